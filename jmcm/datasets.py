@@ -1,0 +1,112 @@
+"""Example data sets.
+
+Two are bundled. The others are downloaded on first use and kept in the folder that
+the environment variable ``JMCM_DATA`` names, or else in the user's cache folder.
+"""
+
+import hashlib
+import os
+import tomllib
+from pathlib import Path
+
+import pandas as pd
+
+__all__ = ["load_cattle", "load_cd4", "load_milk", "load_orthodont"]
+
+_PACKAGE = Path(__file__).parent
+# A wheel holds the files inside the package, a checkout beside it.
+_FOLDER = _PACKAGE / "_datasets"
+if not _FOLDER.is_dir():
+    _FOLDER = _PACKAGE.parent / "datasets"
+
+
+def load_milk() -> pd.DataFrame:
+    """Load the weekly milk protein of 79 cows on three diets, with dropout.
+
+    Returns
+    -------
+    DataFrame
+        1,337 rows of ``cow``, ``diet``, ``week`` and ``protein``, from Diggle, Liang
+        and Zeger (1994).
+    """
+    return pd.read_csv(_FOLDER / "milk.csv")
+
+
+def load_orthodont() -> pd.DataFrame:
+    """Load a dental distance of 27 children, each measured at four ages.
+
+    Returns
+    -------
+    DataFrame
+        108 rows of ``child``, ``sex``, ``age`` and ``distance``, from Potthoff and Roy
+        (1964).
+    """
+    return pd.read_csv(_FOLDER / "orthodont.csv")
+
+
+def load_cattle() -> pd.DataFrame:
+    """Load the weights of 60 cattle in two treatment groups, on 11 days.
+
+    Returns
+    -------
+    DataFrame
+        660 rows of ``id``, ``group``, ``day`` and ``weight``, from Kenward (1987).
+
+    Raises
+    ------
+    OSError
+        If the file is not cached and cannot be downloaded.
+    """
+    cattle = pd.read_csv(_fetch("kenward.cattle.csv"))
+    cattle = cattle.rename(columns={"animal": "id", "trt": "group"})
+    return cattle[["id", "group", "day", "weight"]]
+
+
+def load_cd4() -> pd.DataFrame:
+    """Load the CD4 cell counts of 369 men in the Multicenter AIDS Cohort Study.
+
+    Returns
+    -------
+    DataFrame
+        2,376 rows of ``id``, ``time`` (years since seroconversion), ``cd4``, ``age``,
+        ``packs``, ``drugs``, ``sex`` (the centred number of partners) and ``cesd`` (a
+        depression score), from Zeger and Diggle (1994).
+
+    Raises
+    ------
+    OSError
+        If the file is not cached and cannot be downloaded.
+    """
+    cd4 = pd.read_csv(_fetch("aids.csv"))
+    return cd4[["id", "time", "cd4", "age", "packs", "drugs", "sex", "cesd"]]
+
+
+def _registry() -> dict[str, dict[str, str]]:
+    return tomllib.loads((_FOLDER / "registry.toml").read_text(encoding="utf-8"))
+
+
+def _cache() -> Path:
+    import pooch
+
+    return Path(os.environ.get("JMCM_DATA") or pooch.os_cache("jmcm")).expanduser()
+
+
+def _fetch(name: str) -> Path:
+    import pooch
+
+    entry = _registry()[name]
+    path = _cache() / name
+    remedy = (
+        f"Get {entry['url']} and save it as {path}, or set JMCM_DATA to a folder that "
+        f"holds {name}."
+    )
+    if path.exists():
+        # pooch would overwrite it, but the file may be the user's own.
+        if hashlib.sha256(path.read_bytes()).hexdigest() != entry["sha256"]:
+            raise OSError(f"{path} does not have the expected checksum. {remedy}")
+        return path
+    try:
+        pooch.retrieve(entry["url"], entry["sha256"], fname=name, path=path.parent)
+    except (OSError, ValueError) as error:
+        raise OSError(f"{name} could not be downloaded. {remedy}") from error
+    return path

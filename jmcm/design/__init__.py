@@ -1,0 +1,1 @@
+"""A data frame and formulas in; checked, sorted arrays, penalties and names out."""

@@ -1,0 +1,90 @@
+"""A model given as arrays, recast as columns and formulas that name them."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmcm.design.formula import Formula
+from jmcm.design.frames import line_up
+from jmcm.design.partitions import Partitions
+from jmcm.design.request import Request
+from jmcm.design.scope import Scope
+
+
+def read_arrays(
+    endog: Any,
+    exog: Any,
+    exog_variance: Any,
+    exog_dependence: Any,
+    *,
+    groups: Any,
+    time: Any,
+    missing: str,
+) -> tuple[Request, Partitions]:
+    """Name the arrays' columns, and read them as a table."""
+    if np.ndim(endog) != 1:
+        raise ValueError(f"endog must be one-dimensional; got shape {np.shape(endog)}.")
+    index = endog.index if isinstance(endog, pd.Series) else pd.RangeIndex(len(endog))
+    columns: dict[str, pd.Series] = {}
+
+    def add(values: Any, default: str) -> str:
+        name = getattr(values, "name", None)
+        name = name if isinstance(name, str) else default
+        if isinstance(values, pd.Series) and not isinstance(endog, pd.Series):
+            values = values.array
+        series = line_up(values, index, name)
+        while name in columns and not columns[name].equals(series):
+            name += "_"
+        columns[name] = series
+        return name
+
+    def add_all(matrix: Any, prefix: str) -> list[str]:
+        names = [add(values, name) for name, values in _split(matrix, prefix)]
+        if len(set(names)) < len(names):
+            raise ValueError(f"These columns are aliased, as one is repeated: {names}.")
+        return names
+
+    response = add(endog, "y")
+    groups, time = add(groups, "groups"), add(time, "time")
+    in_mean = add_all(exog, "x")
+    in_variance = None if exog_variance is None else add_all(exog_variance, "z")
+    scope = Scope(list(columns), {})
+    variance = Formula.parse("1", scope, "variance")
+    if in_variance is not None:
+        variance = Formula.of_columns(in_variance, scope)
+
+    dependence, pair_columns = None, {}
+    if isinstance(exog_dependence, str):
+        dependence = Formula.parse(exog_dependence, scope, "dependence")
+    elif exog_dependence is not None:
+        pair_columns = {
+            name: np.array(values, dtype=float)
+            for name, values in _split(exog_dependence, "w")
+        }
+        dependence = Formula.of_columns(pair_columns, Scope(list(pair_columns), {}))
+    mean = Formula.of_columns(in_mean, scope, response)
+    request = Request(mean, variance, dependence, groups, time, pair_columns)
+    frame = pd.DataFrame({name: v.array for name, v in columns.items()}, index=index)
+    return request, Partitions([request.read_all(frame, missing)])
+
+
+def _split(matrix: Any, prefix: str) -> list[tuple[str, Any]]:
+    """List the columns of a matrix, with names as statsmodels would give them."""
+    if isinstance(matrix, pd.Series | pd.DataFrame):
+        named = list(pd.DataFrame(matrix).items())
+    else:
+        matrix = np.asarray(matrix)
+        if matrix.ndim not in (1, 2):
+            raise ValueError(f"A design must be a matrix; got shape {matrix.shape}.")
+        named = [(None, values) for values in np.atleast_2d(matrix.T)]
+    columns, count = [], 0
+    for name, values in named:
+        if not isinstance(name, str):
+            is_constant = bool(np.all(values == 1))
+            count += not is_constant
+            name = "const" if is_constant else f"{prefix}{count}"
+        if getattr(values, "dtype", np.dtype(float)).kind == "b":
+            values = values.astype(float)
+        columns.append((name, values))
+    return columns

@@ -1,0 +1,253 @@
+"""One formula, learnt from the rows of a fit: its columns, basis and penalties."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from jmcm.design import conditioning
+from jmcm.design.batch import Array
+from jmcm.design.coding import Coding, Values, code_terms, merge_shapes, observe_shape
+from jmcm.design.factor import Inputs
+from jmcm.design.formula import Formula, spelling
+from jmcm.design.local import LocalTerms
+from jmcm.design.messages import check_choice
+from jmcm.design.panel import Covariates
+from jmcm.design.partitions import Partitions
+from jmcm.design.penalties import Penalty, list_penalties, name_parts
+from jmcm.design.terms.kernel import Kernel
+from jmcm.design.terms.smooth import Smooth
+from jmcm.design.terms.spline import Spline
+
+#: Keywords that overrule those of a term's call, by the term's name.
+Settings = Mapping[str, Mapping[str, Any]]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All the columns that a formula spells out, aliased or not.
+
+    Attributes
+    ----------
+    formula : Formula
+    coding : Coding
+    local : LocalTerms or None
+    n_constants : int
+        Columns of ones after the coded columns: one for a spline with no intercept.
+    collective : list of str
+        The factors in which a row's value depends on other rows.
+    """
+
+    formula: Formula
+    coding: Coding
+    local: LocalTerms | None
+    n_constants: int
+    collective: list[str]
+
+    def matrices(self, inputs: Inputs, values: Values) -> Covariates:
+        matrix = self.coding.matrix(values, inputs.n_rows)
+        if self.n_constants:
+            matrix = np.column_stack([matrix, np.ones(inputs.n_rows)])
+        if self.local is None:
+            return Covariates.of(matrix)
+        return Covariates(matrix, self.local.matrix(values))
+
+
+@dataclass(frozen=True)
+class Component:
+    """The columns of one component that are fitted.
+
+    Attributes
+    ----------
+    layout : Layout
+    kept : ndarray
+        Which of the layout's columns these are.
+    names, terms, parts : list of str
+        Each column's name, its term and, in a penalized term, its ANOVA part.
+    smooth_terms : list of str
+        The splines, penalized or not, that a summary shows as one line.
+    penalties : list of Penalty
+    conditioner : ndarray
+        T, such that the model is fitted with the design XT.
+    triangle : ndarray
+        R, such that R'R is the mean of xx' over the fitted rows.
+    """
+
+    layout: Layout
+    kept: Array
+    names: list[str]
+    terms: list[str]
+    parts: list[str]
+    smooth_terms: list[str]
+    penalties: list[Penalty]
+    conditioner: Array
+    triangle: Array
+
+    @property
+    def formula(self) -> Formula:
+        return self.layout.formula
+
+    def columns_of(self, term: str) -> Array:
+        return np.flatnonzero([name == term for name in self.terms])
+
+    def evaluate(self, inputs: Inputs) -> Covariates:
+        """Build the design in the user's basis."""
+        raw = self.layout.matrices(inputs, evaluate_factors(self.formula, inputs))
+        return replace(raw, linear=raw.linear[:, self.kept])
+
+    def covariates(self, inputs: Inputs) -> Covariates:
+        """Build the design for new rows, in the basis of the fit."""
+        if self.layout.collective:
+            raise collective_error(self.layout.collective[0], "on new data")
+        plain = self.evaluate(inputs)
+        return replace(plain, linear=plain.linear @ self.conditioner)
+
+    def isolate(
+        self, covariates: Covariates, term: str, part: str | None = None
+    ) -> Covariates:
+        """Blank all of a conditioned design but one term, or one ANOVA part of it."""
+        local = self.layout.local
+        local_names = local.names if local else []
+        choices = list(dict.fromkeys(self.terms + local_names))
+        by_spelling = {spelling(choice): choice for choice in choices}
+        term = by_spelling.get(spelling(term), term)
+        check_choice("term", term, choices)
+        labels = zip(self.terms, self.parts, strict=True)
+        is_kept = np.array(
+            [t == term and part in (None, p) for t, p in labels], dtype=bool
+        )
+        blanking = np.linalg.solve(
+            self.conditioner, is_kept[:, None] * self.conditioner
+        )
+        in_local = [True, *(name == term for name in local_names)] if local else []
+        return Covariates(covariates.linear @ blanking, covariates.local * in_local)
+
+    def condition(self, raw: Covariates) -> Covariates:
+        """Take the layout's columns to the basis of the fit."""
+        change = np.zeros((raw.linear.shape[1], len(self.kept)))
+        change[self.kept] = self.conditioner
+        return replace(raw, linear=raw.linear @ change)
+
+
+def evaluate_factors(formula: Formula, inputs: Inputs) -> Values:
+    """Evaluate each factor of a learnt formula."""
+    return {name: factor.evaluate(inputs) for name, factor in formula.factors.items()}
+
+
+def collective_error(name: str, where: str) -> ValueError:
+    """Make the error for a term that would change its meaning with the rows."""
+    return ValueError(
+        f"In the term {name} a row's value depends on the other rows, so it would "
+        f"mean something else {where}. Compute it as a column beforehand, or use "
+        "center() or standardize(), which remember the fitted values."
+    )
+
+
+def learn_layout(
+    formula: Formula, inputs: Partitions, settings: Settings
+) -> tuple[Layout, Partitions]:
+    """Learn knots, polynomials and levels. Also return the factors' values."""
+    for name, factor in formula.factors.items():
+        factor.learn(inputs, settings.get(name, {}))
+    values = inputs.map(partial(evaluate_factors, formula))
+    seen = inputs.collect(partial(_observe, formula), values)
+    collective = [n for n in formula.factors if not all(part[n][1] for part in seen)]
+    if collective and not inputs.is_local:
+        raise collective_error(collective[0], "in each partition")
+
+    local = LocalTerms.of(formula)
+    kernels = {name for name, f in formula.factors.items() if f.kind is Kernel}
+    terms = [term for term in formula.terms if not kernels.intersection(term)]
+    if local and local.has_intercept and () not in terms:
+        terms.insert(0, ())  # so that categories are coded against it
+    shapes = {
+        name: merge_shapes([part[name][0] for part in seen], name)
+        for name in formula.factors
+        if name not in kernels
+    }
+    n_constants = int(() not in terms and bool(_alone(formula, Spline)))
+    layout = Layout(formula, code_terms(terms, shapes), local, n_constants, collective)
+    return layout, values
+
+
+def learn_basis(
+    layout: Layout, inputs: Partitions, values: Partitions, component: str
+) -> tuple[Component, Partitions]:
+    """Resolve aliasing and condition. Also return the layout's own matrices."""
+    raw = inputs.map(layout.matrices, values)
+    pooled = inputs.collect(_triangle, raw)
+    n_rows = sum(count for count, _ in pooled)
+    square = conditioning.pool([part for _, part in pooled])
+
+    formula = layout.formula
+    splines, smooths = _alone(formula, Spline), _alone(formula, Smooth)
+    names = list(layout.coding.names)
+    terms = [":".join(term) or "Intercept" for term in layout.coding.terms]
+    if layout.n_constants:
+        names.append(f"{splines[0]}[constant]")
+        terms.append(splines[0])
+    parts = np.full(len(names), "", dtype=object)
+    penalties = []
+    for name in smooths:
+        columns = np.flatnonzero([term == name for term in terms])
+        penalties += list_penalties(formula.factors[name], columns, len(names))
+        parts[columns] = name_parts(formula.factors[name], columns)
+
+    # A smooth gives up whichever of its unpenalized columns others already provide.
+    is_free = np.ones(len(names), dtype=bool)
+    for penalty in penalties:
+        is_free &= penalty.weights == 0
+    is_smooth = np.array([term in splines + smooths for term in terms], dtype=bool)
+    ordinary = np.flatnonzero(~is_smooth)
+    conditioning.check_not_aliased(square, ordinary, names, component)
+    is_kept = ~is_smooth | ~is_free
+    if is_smooth.any():
+        order = np.concatenate([ordinary, np.flatnonzero(is_smooth & is_free)])
+        is_kept[conditioning.independent(square, order)] = True
+    if layout.local and layout.local.has_intercept:
+        is_kept[0] = False
+
+    kept = np.flatnonzero(is_kept)
+    square = square[:, kept]
+    learnt = Component(
+        layout=layout,
+        kept=kept,
+        names=[names[column] for column in kept],
+        terms=[terms[column] for column in kept],
+        parts=list(parts[kept]),
+        smooth_terms=[t for t in dict.fromkeys(terms) if t in splines + smooths],
+        penalties=[replace(p, weights=p.weights[kept]) for p in penalties],
+        conditioner=conditioning.conditioner(square, is_free[kept], n_rows),
+        triangle=square / np.sqrt(n_rows),
+    )
+    if layout.local:
+        _check_varying(layout.local, raw.map(attrgetter("local")).only("kernel()"))
+    return learnt, raw
+
+
+def _alone(formula: Formula, kind: type) -> list[str]:
+    """List the terms that are just one call of this kind."""
+    names = [term[0] for term in formula.terms if len(term) == 1]
+    return [n for n in names if isinstance(formula.factors[n].transform, kind)]
+
+
+def _observe(formula: Formula, inputs: Inputs, values: Values) -> dict[str, Any]:
+    return {
+        name: (observe_shape(values[name]), factor.is_rowwise(inputs, values[name]))
+        for name, factor in formula.factors.items()
+    }
+
+
+def _triangle(inputs: Inputs, raw: Covariates) -> tuple[float, Array]:
+    count = inputs.n_rows if inputs.weights is None else inputs.weights.sum()
+    return count, conditioning.triangle(raw.linear, inputs.weights)
+
+
+def _check_varying(local: LocalTerms, matrix: Array) -> None:
+    square = conditioning.triangle(matrix[:, 1:])
+    conditioning.check_not_aliased(
+        square, np.arange(len(square)), local.names, "kernel"
+    )

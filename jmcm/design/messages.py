@@ -1,0 +1,58 @@
+"""Wording that many errors share."""
+
+from collections.abc import Collection, Iterable
+from difflib import get_close_matches
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+
+class UnidentifiedError(ValueError):
+    """The data cannot tell some of a formula's columns apart."""
+
+
+def quote(value: Any) -> str:
+    """Show a value as the user would type it."""
+    return repr(value.item() if isinstance(value, np.generic) else value)
+
+
+def listing(values: Iterable[Any], most: int | None = 8) -> str:
+    """Quote the first few of some values."""
+    values = list(values)
+    shown = ", ".join(map(quote, values[:most]))
+    if most is not None and len(values) > most:
+        shown += f" and {len(values) - most} more"
+    return shown
+
+
+def unknown(kind: str, name: Any, choices: Iterable[Any]) -> ValueError:
+    """Make the error for a name that is not among its choices."""
+    choices = list(choices)
+    spellings = {str(choice).strip().lower(): choice for choice in choices}
+    nearest = get_close_matches(str(name).lower(), spellings, n=1, cutoff=0.5)
+    hint = f" Did you mean {quote(spellings[nearest[0]])}?" if nearest else ""
+    known = f"The choices are {listing(choices, 20)}." if choices else "There are none."
+    return ValueError(f"Unknown {kind} {quote(name)}.{hint} {known}")
+
+
+def check_choice(kind: str, name: Any, choices: Collection[str]) -> None:
+    """Refuse a name that is not among its choices."""
+    if not isinstance(name, str) or name not in choices:
+        raise unknown(kind, name, choices)
+
+
+def check_count(name: str, value: Any, least: int) -> int:
+    """Return a whole number of at least `least`, or refuse it."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        got = quote(value) if np.ndim(value) == 0 else "an array"
+        raise ValueError(f"{name} must be a whole number, {least} or more; got {got}.")
+    return int(value)
+
+
+def check_alpha(alpha: float) -> None:
+    """Refuse a significance level outside (0, 1)."""
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha must lie between 0 and 1, as 0.05 does; got {alpha}.")

@@ -1,0 +1,55 @@
+"""The caller's variables and functions that formulas refer to."""
+
+import copy
+import importlib
+import pickle
+import sys
+from collections import ChainMap
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+
+def caller_names() -> Mapping[str, Any]:
+    """Return the names visible where the function that calls this one was called."""
+    frame = sys._getframe(2)
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+class Namespace:
+    """Just the names that one term uses, in a form that pickles."""
+
+    def __init__(self) -> None:
+        self.values: dict[str, Any] = {}
+
+    def keep(self, name: str, value: Any) -> None:
+        """Remember a value as it is now: a list of knots may be edited later."""
+        is_container = isinstance(value, list | dict | set | np.ndarray)
+        self.values[name] = copy.copy(value) if is_container else value
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Namespace":
+        return self  # never changed once its term is read
+
+    def __getstate__(self) -> tuple[dict[str, str], dict[str, Any]]:
+        modules, others = {}, {}
+        for name, value in self.values.items():
+            if isinstance(value, ModuleType):
+                modules[name] = value.__name__
+                continue
+            try:
+                pickle.dumps(value)
+            except Exception as error:
+                raise pickle.PicklingError(
+                    f"A formula uses {name.removesuffix('()')!r}, which cannot be "
+                    "pickled. Define it with def at the top level of a module, or "
+                    "compute the column beforehand."
+                ) from error
+            others[name] = value
+        return modules, others
+
+    def __setstate__(self, state: tuple[dict[str, str], dict[str, Any]]) -> None:
+        modules, self.values = state
+        for name, module in modules.items():
+            self.values[name] = importlib.import_module(module)

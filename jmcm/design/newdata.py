@@ -1,0 +1,142 @@
+"""Rows that the model has not seen, read and coded as the fitted ones were."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmcm.design.batch import Array
+from jmcm.design.component import collective_error
+from jmcm.design.design import (
+    Design,
+    assemble,
+    is_rowwise,
+    lag_column,
+    response_values,
+)
+from jmcm.design.factor import Inputs
+from jmcm.design.frames import column_names
+from jmcm.design.levels import encode
+from jmcm.design.messages import listing
+from jmcm.design.pairs import LAG, Patterns, of_times, pair_times
+from jmcm.design.panel import Covariates, Panel
+from jmcm.design.scope import SIDES, Variable
+from jmcm.design.table import Table, Visits
+
+
+def read_rows(
+    design: Design, frame: pd.DataFrame, names: list[Any], *, grouped: bool = False
+) -> Table:
+    """Read the complete rows of some columns, with time on the fitted scale."""
+    table = design.request.read(frame, names, grouped=grouped, missing="drop")
+    columns = dict(table.columns)
+    for name in columns.keys() & design.categories.keys():
+        dtype = design.categories[name]
+        codes = encode(columns[name], list(dtype.categories), repr(name))
+        columns[name] = pd.Categorical.from_codes(codes, dtype=dtype)
+    return replace(table, columns=columns).on_scale(design.scale)
+
+
+def read_visits(
+    design: Design, frame: pd.DataFrame, extra: list[Any] | None = None
+) -> Visits:
+    """Read subjects' visits with all their covariates, and any `extra` columns."""
+    request = design.request
+    names = [request.time, *request.covariate_columns, *(extra or [])]
+    visits = read_rows(design, frame, names, grouped=True).visits(request.time)
+    if not design.needs.allows_ties:
+        visits.check_no_ties(request.time)
+    return visits
+
+
+def row_covariates(design: Design, component: str, table: Table) -> Covariates:
+    """Build the mean's or the variance's design."""
+    inputs = Inputs.of_columns(table.columns, len(table))
+    return design.components[component].covariates(inputs)
+
+
+def read_response(design: Design, table: Table) -> Array:
+    """Evaluate the response."""
+    response = design.request.mean.response
+    inputs = Inputs.of_columns(table.columns, len(table))
+    if response and not is_rowwise(response, inputs):
+        raise collective_error(response.name, "on new data")
+    return response_values(response, inputs)
+
+
+def new_panel(design: Design, visits: Visits) -> Panel:
+    """Build all three designs for some visits. The response is left at zero."""
+    table = visits.table
+    mean, variance = (row_covariates(design, c, table) for c in ("mean", "variance"))
+    patterns = Patterns.unshared(visits)
+    dependence = visit_pairs(design, patterns)
+    return assemble(patterns, np.zeros(len(table)), mean, variance, dependence)
+
+
+def visit_pairs(design: Design, patterns: Patterns) -> Covariates:
+    """Build the dependence design for the pairs of some visits."""
+    if "dependence" not in design.components:
+        return lag_column(patterns)
+    if design.request.pair_columns:
+        raise ValueError(
+            "The dependence design was given as an array, so it is not known for other "
+            "visits. Give exog_dependence as a formula instead."
+        )
+    component = design.components["dependence"]
+    patterns.check_memory(len(component.names))
+    return component.covariates(patterns.inputs(component.formula.variables))
+
+
+def pair_variables(design: Design) -> list[Variable]:
+    """List the variables on which the dependence depends."""
+    component = design.components.get("dependence")
+    return component.formula.variables if component else [LAG]
+
+
+def read_pairs(design: Design, frame: pd.DataFrame) -> tuple[Inputs, Table]:
+    """Read a frame with a row for each pair, and columns named as in the formula."""
+    time, variables = design.request.time, pair_variables(design)
+    at_visits = [f"{side}({time})" for side in SIDES]
+    wanted = dict.fromkeys([*map(str, variables), "lag", "mid", *at_visits])
+    names = [name for name in wanted if name in column_names(frame)]
+    table = Table.read(frame, names, text_allowed=names)
+    given = dict(table.columns)
+    for name in given.keys() & {"lag", "mid", *at_visits}:
+        given[name] = _as_time(design, given[name], name)
+    times = pair_times(given, time)
+
+    values = {}
+    for variable in variables:
+        if str(variable) in given and variable != Variable("pair", "pair"):
+            values[variable] = given[str(variable)]
+        elif times and variable.role == "pair" and variable.name != "step":
+            values[variable] = of_times(variable.name, *times)
+        elif times and variable.role in SIDES and variable.name == time:
+            values[variable] = times[SIDES.index(variable.role)]
+        else:
+            raise ValueError(
+                f"To predict the dependence, give a row for each pair with the columns "
+                f"{listing(map(str, variables))} ({str(variable)!r} is missing), or a "
+                f"row for each visit with {design.request.groups!r} and {time!r}."
+            )
+    if LAG in values and (values[LAG] < 0).any():
+        raise ValueError(
+            "lag is the later time less the earlier, and cannot be negative."
+        )
+    return Inputs(values, len(table)), table
+
+
+def pair_covariates(design: Design, inputs: Inputs) -> Covariates:
+    """Build the dependence design for pairs that were listed directly."""
+    if "dependence" not in design.components:
+        return Covariates.of(inputs.values[LAG][:, None])
+    return design.components["dependence"].covariates(inputs)
+
+
+def _as_time(design: Design, column: Any, name: str) -> Array:
+    is_duration = name == "lag" and design.scale.meaning is not None
+    scale = replace(design.scale, name=name)
+    if is_duration and scale.labels is None:
+        scale = replace(scale, origin=None, is_duration=True)
+    return scale.to_numbers(column)

@@ -1,0 +1,178 @@
+"""Pairs of visits: which subjects share them, and the variables defined on them."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jmcm.design.batch import Array
+from jmcm.design.factor import Inputs
+from jmcm.design.panel import BATCH_OVERHEAD, count_pairs, list_pairs, ranges
+from jmcm.design.scope import Variable
+from jmcm.design.table import Visits
+
+MOST_ROWS_A_SUBJECT = 5000
+_ASSUMED_MEMORY = 16 * 2**30  # where the system does not tell
+
+LAG = Variable("lag", "pair")
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """Which subjects have the same covariance whatever the parameters.
+
+    Attributes
+    ----------
+    visits : Visits
+    leader : ndarray
+        For each subject, the first with its pattern. Only leaders' pairs are listed.
+    """
+
+    visits: Visits
+    leader: Array
+
+    @classmethod
+    def unshared(cls, visits: Visits) -> Self:
+        _check_sizes(visits)
+        return cls(visits, np.arange(len(visits.sizes)))
+
+    @classmethod
+    def find(
+        cls, visits: Visits, designs: Sequence[Array], variables: Sequence[Variable]
+    ) -> Self:
+        """Match subjects on time, some designs and the variables of the pairs."""
+        patterns = cls.unshared(visits)
+        sizes = visits.sizes
+        starts = np.cumsum(sizes) - sizes
+        # Irregular times seldom agree even in their sum, which is quick to compare.
+        sums = np.add.reduceat(visits.time, starts) + 1j * sizes
+        _, alike, counts = np.unique(sums, return_inverse=True, return_counts=True)
+        candidates = np.flatnonzero(
+            (counts[alike] > 1) & (counts[alike] * sizes**2 >= BATCH_OVERHEAD)
+        )
+        if not len(candidates):
+            return patterns
+        columns = [visits.table.columns[v.name] for v in variables if v.role != "pair"]
+        keys = np.column_stack([*designs, *(pd.factorize(c)[0] for c in columns)])
+        keys = np.column_stack([visits.time, keys[visits.order]])
+        for size in np.unique(sizes[candidates]):
+            subjects = candidates[sizes[candidates] == size]
+            rows = ranges(starts[subjects], sizes[subjects])
+            whole = np.ascontiguousarray(keys[rows]).reshape(len(subjects), -1)
+            whole = whole.view(f"V{whole[0].nbytes}")[:, 0]
+            _, first, inverse = np.unique(whole, return_index=True, return_inverse=True)
+            patterns.leader[subjects] = subjects[first][inverse]
+        return patterns
+
+    @property
+    def pair_start(self) -> Array:
+        """Where each subject's pairs begin among those that are listed."""
+        counts = self._listed_pairs()
+        return (np.cumsum(counts) - counts)[self.leader]
+
+    def check_memory(self, n_columns: int) -> None:
+        """Refuse a model whose arrays on pairs would not fit, before they are made."""
+        # Each pair is held in the design, in its conditioned copy, twice over in the
+        # square batches, and as a few indices.
+        needed = 8 * int(self._listed_pairs().sum()) * (4 * n_columns + 6)
+        available = _memory()
+        if needed > available:
+            raise ValueError(
+                f"The model needs about {needed / 2**30:,.0f} GB for its pairs of "
+                f"visits, and this machine has {available / 2**30:,.0f} GB. The largest "
+                f"subject has {self.visits.sizes.max():,} rows: check groups=, use fewer "
+                "dependence columns, or thin the visits."
+            )
+
+    def inputs(self, variables: Sequence[Variable]) -> Inputs:
+        """Compute the variables on the leaders' pairs."""
+        self.check_memory(len(variables))
+        visits = self.visits
+        n_sharing = np.bincount(self.leader, minlength=len(self.leader))
+        leaders = np.flatnonzero(n_sharing)
+        starts = np.cumsum(visits.sizes) - visits.sizes
+        later, earlier = list_pairs(starts[leaders], visits.sizes[leaders])
+        values = {v: _on_pairs(v, visits, later, earlier) for v in variables}
+        weights = None
+        if len(leaders) < len(self.leader):
+            weights = np.repeat(n_sharing[leaders], count_pairs(visits.sizes[leaders]))
+        return Inputs(values, len(later), weights)
+
+    def _listed_pairs(self) -> Array:
+        is_leader = self.leader == np.arange(len(self.leader))
+        return count_pairs(self.visits.sizes) * is_leader
+
+
+def pair_categories(later: Array, earlier: Array) -> pd.Categorical:
+    """Make a category, labelled (earlier, later), of each distinct pair of times."""
+    distinct, codes = np.unique(earlier + 1j * later, return_inverse=True)
+    labels = pd.Index(
+        [(z.real, z.imag) for z in distinct.tolist()], tupleize_cols=False
+    )
+    return pd.Categorical.from_codes(codes, labels)
+
+
+def pair_times(given: Mapping[str, Array], time: Any) -> tuple[Array, Array] | None:
+    """Recover the later and earlier time from any two variables that fix them."""
+    on_times = {
+        "lag": (1.0, -1.0),
+        "mid": (0.5, 0.5),
+        f"later({time})": (1.0, 0.0),
+        f"earlier({time})": (0.0, 1.0),
+    }
+    known = [name for name in on_times if name in given][-2:]
+    if len(known) < 2:
+        return None
+    system = np.array([on_times[name] for name in known])
+    later, earlier = np.linalg.inv(system) @ np.array([given[name] for name in known])
+    return later, earlier
+
+
+def _on_pairs(variable: Variable, visits: Visits, later: Array, earlier: Array) -> Any:
+    if variable.role == "pair":
+        if variable.name == "step":
+            return (later - earlier).astype(float)
+        return of_times(variable.name, visits.time[later], visits.time[earlier])
+    column = visits.table.columns[variable.name][visits.order]
+    if variable.role == "column":
+        _check_constant(variable.name, column, visits)
+    return column[earlier if variable.role == "earlier" else later]
+
+
+def of_times(name: str, later: Array, earlier: Array) -> Any:
+    """Compute ``lag``, ``mid`` or ``pair``."""
+    if name == "pair":
+        return pair_categories(later, earlier)
+    return later - earlier if name == "lag" else (later + earlier) / 2
+
+
+def _check_constant(name: Any, column: Any, visits: Visits) -> None:
+    follows = visits.follows
+    changes = follows[np.asarray(column[follows] != column[follows - 1])]
+    if len(changes):
+        raise ValueError(
+            f"Column {name!r} varies within subject {visits.label(changes[0])}, so it "
+            f"has no single value for a pair of visits. In the dependence formula "
+            f"write later({name}) or earlier({name})."
+        )
+
+
+def _check_sizes(visits: Visits) -> None:
+    if visits.sizes.max(initial=0) > MOST_ROWS_A_SUBJECT:
+        largest = visits.sizes.argmax()
+        raise ValueError(
+            f"Subject {visits.label(visits.sizes[:largest].sum())} has "
+            f"{visits.sizes[largest]:,} rows. Memory grows with the square of that, and "
+            f"the limit is {MOST_ROWS_A_SUBJECT:,} rows a subject. Check that groups="
+            f"{visits.table.labels.name!r} is the column that identifies subjects."
+        )
+
+
+def _memory() -> int:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return _ASSUMED_MEMORY

@@ -1,0 +1,97 @@
+"""Pieces of a data set that each hold whole subjects, here or on a cluster."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, Self
+
+
+class Partitions:
+    """Pieces held in this process. An ordinary data frame is a single piece.
+
+    Whatever reads data goes through `map` and `collect`, so the same code serves a
+    frame in memory and one spread over workers.
+    """
+
+    is_local = True
+
+    def __init__(self, pieces: Sequence[Any]) -> None:
+        self.pieces = list(pieces)
+
+    def map(self, function: Callable[..., Any], *others: "Partitions") -> Self:
+        """Apply a function to each piece, and leave the results where they are."""
+        return type(self)(self.collect(function, *others))
+
+    def collect(self, function: Callable[..., Any], *others: "Partitions") -> list[Any]:
+        """Apply a function to each piece, and bring the (small) results here."""
+        return [function(*pieces) for pieces in self._beside(others)]
+
+    def where(self, keep: Sequence[bool]) -> Self:
+        """Keep some of the pieces."""
+        pairs = zip(self.pieces, keep, strict=True)
+        return type(self)([piece for piece, kept in pairs if kept])
+
+    def only(self, purpose: str) -> Any:
+        """Return the single local piece, which `purpose` needs."""
+        return self.pieces[0]
+
+    def _beside(self, others: Sequence["Partitions"]) -> list[tuple[Any, ...]]:
+        return list(zip(self.pieces, *(other.pieces for other in others), strict=True))
+
+
+class DaskPartitions(Partitions):
+    """Pieces held by Dask. It keeps their recipes, and remakes those a worker loses."""
+
+    is_local = False
+
+    @classmethod
+    def of_frame(cls, frame: Any, groups: str) -> Self:
+        """Split a Dask DataFrame, shuffling it if a subject spans partitions."""
+        import dask
+
+        if groups not in frame.columns:
+            frame = frame.reset_index()
+        labels = frame[groups]
+        in_each = labels.map_partitions(_count_subjects, meta=(groups, "int64"))
+        in_all, counted = dask.compute(labels.nunique(), in_each.sum())
+        if counted != in_all:
+            # The peer-to-peer shuffle cannot remake one lost partition on its own.
+            frame = frame.shuffle(on=groups, shuffle_method="tasks")
+        return cls(frame.to_delayed())
+
+    def map(self, function: Callable[..., Any], *others: Partitions) -> Self:
+        import dask
+
+        return type(self)(dask.persist(*self._tasks(function, others)))
+
+    def collect(self, function: Callable[..., Any], *others: Partitions) -> list[Any]:
+        import dask
+
+        return list(dask.compute(*self._tasks(function, others)))
+
+    def only(self, purpose: str) -> Any:
+        raise ValueError(
+            f"{purpose} needs the rows in memory, and this model's are in a Dask "
+            "DataFrame. Use a pandas frame instead, such as data.compute()."
+        )
+
+    def __getstate__(self) -> None:
+        self.only("Pickling or copying")
+
+    def _tasks(
+        self, function: Callable[..., Any], others: Sequence[Partitions]
+    ) -> list[Any]:
+        import dask
+
+        task = dask.delayed(partial(function), traverse=False)
+        return [task(*pieces) for pieces in self._beside(others)]
+
+
+def is_dask_frame(data: Any) -> bool:
+    """Recognize a Dask DataFrame without importing Dask."""
+    return hasattr(data, "__dask_graph__") and hasattr(data, "columns")
+
+
+def _count_subjects(labels: Any) -> Any:
+    import pandas as pd
+
+    return pd.Series([labels.nunique()], name=labels.name)

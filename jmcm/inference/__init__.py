@@ -1,0 +1,1 @@
+"""Estimates in; standard errors, tests, predictions and resamples out."""

@@ -1,0 +1,25 @@
+"""Many independent fits, in parallel and with a progress bar."""
+
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any
+
+
+def run_jobs(
+    function: Callable[[Any], Any], jobs: Sequence[Any], n_jobs: int | None, title: str
+) -> list[Any]:
+    """Apply a function to each job, on whichever backend joblib has been given."""
+    from joblib import Parallel, delayed
+
+    in_notebook = "ipykernel" in sys.modules
+    if in_notebook and "ipywidgets" in sys.modules:
+        from tqdm.notebook import tqdm
+    else:
+        from tqdm import tqdm
+
+    results = Parallel(n_jobs, return_as="generator")(
+        delayed(function)(job) for job in jobs
+    )
+    # With disable=None there is a bar only on a terminal.
+    hidden = False if in_notebook else None
+    return list(tqdm(results, title, len(jobs), leave=False, disable=hidden, delay=1))

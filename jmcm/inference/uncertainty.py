@@ -1,0 +1,152 @@
+"""The covariance of the estimates, and the degrees of freedom of its contrasts."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from jmcm.design.batch import Array, Batch
+from jmcm.design.design import Design
+from jmcm.solvers.equations import Equations
+from jmcm.solvers.estimate import Estimate
+from jmcm.solvers.matrices import inverse_root
+from jmcm.solvers.reml import RestrictedEquations
+
+COV_TYPES = ("robust", "naive", "bias_reduced")
+_FULL_LEVERAGE = 1 - 1e-8
+
+
+@dataclass(frozen=True)
+class Satterthwaite:
+    """How uncertain the mean's variances are, for being functions of estimates.
+
+    Attributes
+    ----------
+    mean_root : ndarray
+        F, with FF' the covariance of the mean's parameters.
+    slopes : ndarray
+        The derivatives of F⁻¹ Cov(β) F'⁻¹ in uncorrelated covariance parameters of
+        unit variance.
+    """
+
+    mean_root: Array
+    slopes: Array
+
+    def degrees(self, contrasts: Array) -> Array:
+        n_mean = len(self.mean_root)
+        unit = contrasts[:, :n_mean] @ self.mean_root
+        changes = np.sum(unit @ self.slopes * unit, axis=2)
+        spread = np.sum(changes**2, axis=0)
+        applies = ~contrasts[:, n_mean:].any(axis=1) & (spread > 0)
+        degrees = np.full(len(contrasts), np.inf)
+        return np.divide(
+            2 * np.sum(unit**2, axis=1) ** 2, spread, out=degrees, where=applies
+        )
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """The covariance FMM'F' in the basis of the fit.
+
+    Kept as factors, it gives the errors of raw polynomials without cancellation.
+
+    Attributes
+    ----------
+    model_root : ndarray
+        F, the root of the model-based covariance. Held parameters have rows of zeros.
+    correction : ndarray
+        M: the identity, or the root of the sandwich's meat in the coordinates of F.
+    df : float
+        The degrees of freedom of every contrast, unless `satterthwaite` is given.
+    satterthwaite : Satterthwaite, optional
+    """
+
+    model_root: Array
+    correction: Array
+    df: float = np.inf
+    satterthwaite: Satterthwaite | None = None
+
+    @classmethod
+    def of(cls, estimate: Estimate, design: Design, cov_type: str) -> Self:
+        if cov_type == "naive" and isinstance(estimate.equations, RestrictedEquations):
+            return cls._restricted(estimate, estimate.equations)
+        root = _root(estimate.moments.information, estimate)
+        if cov_type == "naive":
+            return cls(root, np.eye(root.shape[1]))
+        n_subjects, df = design.facts.n_subjects, np.inf
+        # A penalty keeps the scores from summing to zero, so they are centred.
+        centre = estimate.moments.score / n_subjects
+        meat = estimate.moments.meat - n_subjects * np.outer(centre, centre)
+        meat = root.T @ meat @ root
+        if cov_type == "bias_reduced" and not estimate.failure:
+            meat, n_saturated = estimate.problem.total(
+                _corrected_meat, estimate.equations, estimate.params, root, centre
+            )
+            df = n_subjects - max(design.n_between, 1)
+            if n_saturated or df < 1:
+                raise ValueError(
+                    "cov_type='bias_reduced' is undefined here: one subject alone "
+                    "determines some parameter, as when it is the only one with a level "
+                    "or a visit. Simplify the model, or use cov_type='naive'."
+                )
+        # The penalty stands for the smoothing bias, as it does in the Bayesian form.
+        meat = meat + (root.T * estimate.penalty) @ root
+        values, vectors = np.linalg.eigh(np.nan_to_num(meat))
+        is_real = values > 1e-12 * values.max(initial=0.0)
+        return cls(root, vectors[:, is_real] * np.sqrt(values[is_real]), df)
+
+    @classmethod
+    def _restricted(cls, estimate: Estimate, equations: RestrictedEquations) -> Self:
+        lost, slopes = equations.adjustments(estimate.problem, estimate.params)
+        information, n_mean = (
+            estimate.moments.information.copy(),
+            len(equations.mean_root),
+        )
+        information[n_mean:, n_mean:] -= lost
+        root = _root(information, estimate)
+        slopes = np.tensordot(root[n_mean:], slopes, axes=(0, 0))
+        satterthwaite = Satterthwaite(equations.mean_root, slopes)
+        return cls(root, np.eye(root.shape[1]), satterthwaite=satterthwaite)
+
+    @property
+    def use_t(self) -> bool:
+        return self.satterthwaite is not None or bool(np.isfinite(self.df))
+
+    def root(self, contrasts: Array) -> Array:
+        """Return G, with GG' the covariance of the contrasts."""
+        return contrasts @ (self.model_root @ self.correction)
+
+    def sd(self, contrasts: Array) -> Array:
+        return np.linalg.norm(self.root(contrasts), axis=1)
+
+    def degrees(self, contrasts: Array) -> Array:
+        if self.satterthwaite is not None:
+            return self.satterthwaite.degrees(contrasts)
+        return np.full(len(contrasts), float(self.df))
+
+
+def effective_freedom(estimate: Estimate) -> Array:
+    """Give each parameter's share of the degrees of freedom: 1 unless penalized."""
+    variances = np.sum(_root(estimate.moments.information, estimate) ** 2, axis=1)
+    is_removed = ~estimate.is_free & estimate.problem.penalties.any(axis=0)
+    return np.clip(1 - variances * estimate.penalty, 0.0, 1.0) * ~is_removed
+
+
+def _root(information: Array, estimate: Estimate) -> Array:
+    free = estimate.is_free
+    bread = np.nan_to_num(information + np.diag(estimate.penalty))[np.ix_(free, free)]
+    root = np.zeros((len(free), len(bread)))
+    root[free] = inverse_root(bread)
+    return root
+
+
+def _corrected_meat(
+    batch: Batch, equations: Equations, params: Array, root: Array, centre: Array
+) -> tuple[Array, int]:
+    """Divide each subject's score by one less its leverage (Mancl and DeRouen, 2001)."""
+    local = equations.linearize(batch, params)
+    leverage, axes = np.linalg.eigh(root.T @ local.subject_information() @ root)
+    scores = (np.moveaxis(local.scores, 0, -1) - centre) @ root
+    along = (axes.mT @ scores[..., None]) / (1 - leverage[..., None])
+    corrected = (axes @ along).reshape(-1, root.shape[1])
+    return corrected.T @ corrected, int(np.sum(leverage > _FULL_LEVERAGE))

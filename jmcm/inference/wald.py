@@ -1,0 +1,199 @@
+"""Wald tests, returned as statsmodels' contrast results."""
+
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from scipy import special
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.tools.sm_exceptions import InvalidTestWarning
+
+from jmcm.design.batch import Array
+from jmcm.inference.inferred import Inferred
+from jmcm.inference.uncertainty import Uncertainty
+
+
+@dataclass(frozen=True)
+class Wald:
+    """A joint test: chi-squared on `rank` degrees, or F on `rank` and `df`."""
+
+    chi2: float
+    rank: int
+    df: float = np.inf
+    #: Hotelling's factor, which allows for a sandwich being estimated.
+    deflation: float = 1.0
+
+    @property
+    def f(self) -> float:
+        return self.deflation * self.chi2 / self.rank
+
+    @property
+    def pvalue(self) -> float:
+        if np.isinf(self.df):
+            return float(special.chdtrc(self.rank, self.chi2))
+        return float(special.fdtrc(self.rank, self.df, self.f))
+
+
+def t_test(inferred: Inferred, hypotheses: Any, use_t: bool | None) -> ContrastResults:
+    """Test each linear hypothesis on its own."""
+    matrix, constants = read_hypotheses(hypotheses, inferred.parametrization.names)
+    contrasts = matrix @ inferred.jacobian
+    effect, sd = matrix @ inferred.values, inferred.uncertainty.sd(contrasts)
+    sd[matrix[:, inferred.on_boundary].any(axis=1) | (sd == 0)] = np.nan
+    statistic = (effect - constants) / sd
+    if inferred.uncertainty.use_t if use_t is None else use_t:
+        degrees = inferred.uncertainty.degrees(contrasts)
+        df = degrees[0] if np.all(degrees == degrees[0]) else degrees
+        return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=df)
+    return ContrastResults(
+        effect=effect, statistic=statistic, sd=sd, distribution="norm"
+    )
+
+
+def wald_test(
+    inferred: Inferred, hypotheses: Any, use_f: bool | None
+) -> ContrastResults:
+    """Test linear hypotheses jointly."""
+    matrix, constants = read_hypotheses(hypotheses, inferred.parametrization.names)
+    test = _test_matrix(inferred, matrix, constants)
+    _warn_if_undefined([test])
+    if not (inferred.uncertainty.use_t if use_f is None else use_f):
+        return ContrastResults(
+            statistic=test.chi2,
+            df_denom=test.rank,
+            distribution="chi2",
+            dist_args=(test.rank,),
+        )
+    result = ContrastResults(F=test.f, df_num=test.rank, df_denom=test.df)
+    result.pvalue = np.float64(test.pvalue)  # scipy's F has no infinite denominator
+    return result
+
+
+def wald_test_terms(
+    inferred: Inferred,
+    skip_single: bool,
+    extra_constraints: Sequence[tuple[str, Any]],
+    combine_terms: Sequence[str],
+) -> WaldTestResults:
+    """Test each term, then each group of terms, then each further hypothesis."""
+    names = inferred.parametrization.names
+    tests = {
+        term: term_test(inferred, term)
+        for term, places in inferred.parametrization.terms.items()
+        if len(places) > 1 or not skip_single
+    }
+    for text in combine_terms:
+        chosen = np.eye(len(names))[[text in name for name in names]]
+        if not len(chosen):
+            raise ValueError(f"No parameter has {text!r} in its name.")
+        tests[text] = _test_matrix(inferred, chosen, np.zeros(len(chosen)))
+    for label, hypotheses in extra_constraints:
+        tests[label] = _test_matrix(inferred, *read_hypotheses(hypotheses, names))
+    _warn_if_undefined(list(tests.values()))
+    use_f = inferred.uncertainty.use_t
+    table = pd.DataFrame(
+        [(t.f if use_f else t.chi2, t.pvalue, t.rank, t.df) for t in tests.values()],
+        index=list(tests),
+        columns=["statistic", "pvalue", "df_constraint", "df_denom"],
+    )
+    if use_f:
+        return WaldTestResults(None, "F", None, table=table)
+    return WaldTestResults(None, "chi2", None, table=table.drop(columns="df_denom"))
+
+
+def term_test(inferred: Inferred, term: str) -> Wald:
+    """Test that a term is zero; approximately, if it is penalized."""
+    places = inferred.parametrization.terms[term]
+    chosen = np.eye(len(inferred.values))[places]
+    if inferred.problem.penalties[:, places].any():
+        # Only the directions that the smoothing leaves free are tested (Wood, 2013).
+        component = term.partition(".")[0]
+        start = inferred.parametrization.slice_of(component).start
+        fitted = (
+            inferred.design.components[component].triangle[:, places - start] @ chosen
+        )
+        axes = np.linalg.svd(inferred.uncertainty.root(fitted @ inferred.jacobian))[0]
+        chosen = axes[:, : max(round(inferred.edf_by_term[term]), 1)].T @ fitted
+    return _test_matrix(inferred, chosen, np.zeros(len(chosen)))
+
+
+def read_hypotheses(hypotheses: Any, names: list[str]) -> tuple[Array, Array]:
+    """Read a matrix, a (matrix, constants) pair or text in the parameters' names."""
+    if isinstance(hypotheses, pd.Series | pd.DataFrame):
+        hypotheses = _by_name(hypotheses, names)
+    # patsy takes the first name that fits, so one must not hide a longer one.
+    order = sorted(range(len(names)), key=lambda place: -len(names[place]))
+    is_text = isinstance(hypotheses, str | Mapping) or (
+        isinstance(hypotheses, list) and all(isinstance(h, str) for h in hypotheses)
+    )
+    if isinstance(hypotheses, Mapping) and not set(hypotheses) <= set(names):
+        is_text = False
+    order = order if is_text else list(range(len(names)))
+    try:
+        read = patsy.DesignInfo([names[k] for k in order]).linear_constraint(hypotheses)
+    except (patsy.PatsyError, ValueError) as error:
+        reason = re.sub(r"\s*\n.*", "", str(error), flags=re.S)
+        raise ValueError(
+            f"Cannot read the hypothesis: {reason}. It needs a column for each of "
+            f"{len(names)} parameters, or their full names, as in '{names[-1]} = 0'."
+        ) from error
+    return read.coefs[:, np.argsort(order)], read.constants[:, 0]
+
+
+def _by_name(labelled: pd.Series | pd.DataFrame, names: list[str]) -> Array:
+    frame = labelled.to_frame().T if isinstance(labelled, pd.Series) else labelled
+    if frame.columns.isin(names).all():
+        frame = frame.reindex(columns=names, fill_value=0.0)
+    elif not pd.api.types.is_integer_dtype(frame.columns):
+        raise ValueError(f"Not all of {list(frame.columns)} are names of parameters.")
+    return frame.to_numpy(dtype=float)
+
+
+def _test_matrix(inferred: Inferred, matrix: Array, constants: Array) -> Wald:
+    if matrix[:, inferred.on_boundary].any():
+        return Wald(np.nan, len(matrix))
+    excess = matrix @ inferred.values - constants
+    return _test(inferred.uncertainty, matrix @ inferred.jacobian, excess)
+
+
+def _test(uncertainty: Uncertainty, contrasts: Array, excess: Array) -> Wald:
+    # First to independent contrasts of unit model-based variance.
+    whitened = contrasts @ uncertainty.model_root
+    lengths = np.linalg.norm(whitened, axis=1)
+    lengths[lengths == 0] = 1.0
+    left, singular, _ = np.linalg.svd(whitened / lengths[:, None], full_matrices=False)
+    rank = int(np.sum(singular > 1e-13))
+    mixing = (left[:, :rank] / singular[:rank]).T / lengths
+    root = mixing @ whitened @ uncertainty.correction
+    if rank == 0 or np.linalg.matrix_rank(root, tol=1e-7) < rank:
+        return Wald(np.nan, max(rank, 1))
+    chi2 = float(np.sum(np.linalg.lstsq(root, mixing @ excess, rcond=None)[0] ** 2))
+    if uncertainty.satterthwaite is not None:
+        return Wald(chi2, rank, _pooled(uncertainty.degrees(mixing @ contrasts)))
+    if np.isinf(uncertainty.df):
+        return Wald(chi2, rank)
+    df = uncertainty.df - rank + 1
+    return Wald(chi2, rank, df, df / uncertainty.df) if df > 0 else Wald(np.nan, rank)
+
+
+def _pooled(degrees: Array) -> float:
+    """Match the mean of F to that of its squared t's (Fai and Cornelius, 1996)."""
+    if np.isinf(degrees).all() or degrees.min() <= 2:
+        return float(degrees.min())
+    mean = np.sum(1 / (1 - 2 / degrees))
+    return float(2 * mean / (mean - len(degrees)))
+
+
+def _warn_if_undefined(tests: Sequence[Wald]) -> None:
+    if any(np.isnan(test.chi2) for test in tests):
+        warnings.warn(
+            "A Wald test is undefined and given as NaN: it involves a parameter on the "
+            "boundary, or has more constraints than the subjects' sandwich can support.",
+            InvalidTestWarning,
+            stacklevel=4,
+        )

@@ -1,0 +1,468 @@
+"""The model: its factory, and the dispatch to a solver."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmcm.design.arrays import read_arrays
+from jmcm.design.batch import Array
+from jmcm.design.design import Design, Needs
+from jmcm.design.factor import Inputs
+from jmcm.design.messages import check_choice, check_count
+from jmcm.design.namespace import caller_names
+from jmcm.design.partitions import Partitions
+from jmcm.design.request import Request, read_formulas
+from jmcm.inference.inferred import Inferred
+from jmcm.inference.parameters import Parametrization
+from jmcm.inference.simulation import simulate
+from jmcm.inference.smoothing import read_smoothing
+from jmcm.inference.uncertainty import COV_TYPES, Uncertainty
+from jmcm.results import JointResults
+from jmcm.solvers.estimate import Controls, Fit
+from jmcm.solvers.likelihood import Likelihood
+from jmcm.solvers.links import get_link
+from jmcm.solvers.methods import Procedure, choose_method
+from jmcm.solvers.problem import Family, Problem
+from jmcm.structures.base import Structure
+from jmcm.structures.registry import get_structure
+
+
+def joint_model(
+    formula: str,
+    data: Any,
+    *,
+    groups: Any,
+    time: Any,
+    variance: str = "1",
+    dependence: str | None = None,
+    structure: str | Structure = "mcd",
+    link: Any = None,
+    missing: str = "drop",
+    subset: Any = None,
+) -> "JointModel":
+    """Build a joint model of the mean, the variance and the dependence of visits.
+
+    Parameters
+    ----------
+    formula : str
+        The response and its mean, as in ``"sqrt(cd4) ~ poly(time, 8) + packs"``.
+        Without a response the model can be simulated from, but not fitted.
+    data : DataFrame
+        A row for each visit: a pandas, polars or Dask frame, or a dict of columns.
+        It is never changed.
+    groups, time : str
+        The columns, or index levels, of the subject and the time of the visit.
+    variance : str, default "1"
+        The formula of log σ².
+    dependence : str, optional
+        The formula for a pair of visits, in ``lag``, ``mid``, ``step``, ``pair``,
+        ``later(x)``, ``earlier(x)`` and columns that are constant within subjects. The
+        default is ``poly(lag, 3)``, or a lower degree if the lags are too few. The
+        parametric correlations take none.
+    structure : str or Structure, default "mcd"
+        ``"mcd"``, ``"ma"``, ``"acd"`` or ``"hpc"``; or a parametric correlation:
+        ``"independence"``, ``"exchangeable"``, ``"ar1"``, ``"arma11"`` or ``"carma"``.
+    link : str or statsmodels link, optional
+        The link of the mean. The default is the identity.
+    missing : {"drop", "raise"}
+        What to do with a row that lacks a value in any column the model uses.
+    subset : array_like, optional
+        A boolean mask, or index labels, of the rows to use.
+
+    Returns
+    -------
+    JointModel
+
+    Examples
+    --------
+    >>> import jmcm
+    >>> milk = jmcm.datasets.load_milk()
+    >>> model = jmcm.joint_model(
+    ...     "protein ~ poly(week, 4) + diet", milk, variance="poly(week, 2)",
+    ...     groups="cow", time="week", structure="hpc",
+    ... )
+    >>> round(model.fit().llf, 2)
+    68.48
+    """
+    return build_model(
+        (formula, variance, dependence),
+        data,
+        caller_names(),
+        structure,
+        link,
+        groups=groups,
+        time=time,
+        missing=missing,
+        subset=subset,
+    )
+
+
+def build_model(
+    formulas: tuple[str, str, str | None],
+    data: Any,
+    caller: Mapping[str, Any],
+    structure: str | Structure,
+    link: Any,
+    **reading: Any,
+) -> "JointModel":
+    """Do what `joint_model` does, with the caller's names given."""
+    structure, link = get_structure(structure), get_link(link)
+    request, tables = read_formulas(data, formulas, caller, **reading)
+    return JointModel._of_design(_compile(request, tables, structure), structure, link)
+
+
+class JointModel:
+    """A joint mean-covariance model. `joint_model` builds one from formulas.
+
+    Parameters
+    ----------
+    endog : array_like
+        The responses.
+    exog : array_like
+        The mean's design. No intercept is added.
+    exog_variance : array_like, optional
+        The log variance's design. The default is a constant.
+    exog_dependence : str or array_like, optional
+        A formula, as in `joint_model`; or a design with a row for each pair of visits,
+        ordered by subject label, then by the later visit, then by the earlier.
+    groups, time : array_like
+        The subject and the time of each row.
+    structure, link, missing
+        As in `joint_model`.
+
+    Attributes
+    ----------
+    structure : Structure
+    param_names : list of str
+    nobs, n_subjects : int
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        exog_variance: Any = None,
+        exog_dependence: Any = None,
+        *,
+        groups: Any,
+        time: Any,
+        structure: str | Structure = "mcd",
+        link: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        structure, link = get_structure(structure), get_link(link)
+        request, tables = read_arrays(
+            endog,
+            exog,
+            exog_variance,
+            exog_dependence,
+            groups=groups,
+            time=time,
+            missing=missing,
+        )
+        self._adopt(_compile(request, tables, structure), structure, link)
+
+    def __repr__(self) -> str:
+        return (
+            f"<JointModel: {self._design.request.mean.text}, {self.structure.name}, "
+            f"{self.nobs} rows of {self.n_subjects} subjects>"
+        )
+
+    @property
+    def endog(self) -> pd.Series:
+        """The responses, in the order of the rows that are used."""
+        visits, panel = (
+            self._design.visits.only("endog"),
+            self._design.panels.only("endog"),
+        )
+        return pd.Series(visits.to_user_order(panel.response), visits.table.index)
+
+    @property
+    def exog(self) -> pd.DataFrame:
+        """The mean's design."""
+        return self._exog("mean")
+
+    @property
+    def exog_variance(self) -> pd.DataFrame:
+        """The log variance's design."""
+        return self._exog("variance")
+
+    def fit(
+        self,
+        method: str | None = None,
+        *,
+        cov_type: str = "robust",
+        start_params: Any = None,
+        maxiter: int = Controls.maxiter,
+        tol: float = Controls.tol,
+        **options: Any,
+    ) -> JointResults:
+        """Estimate the parameters.
+
+        Parameters
+        ----------
+        method : {"ml", "reml", "gee", "penalized", "kernel"}, optional
+            The default is ``"penalized"`` with a ``ps`` or ``ss`` term, ``"kernel"``
+            with a ``kernel`` term, and otherwise ``"ml"``.
+        cov_type : {"robust", "naive", "bias_reduced"}
+            The sandwich over subjects; the inverse expected information; or the
+            sandwich corrected for leverage, with t and F tests.
+        start_params : array_like, Series or dict, optional
+            In the order of `param_names`, or by name.
+        maxiter : int, default 500
+            The most steps in one maximization.
+        tol : float, default 1e-12
+            The fit stops when the squared Newton step, in standard errors, is below it.
+        **options
+            Of one method, as follows.
+
+        Other Parameters
+        ----------------
+        variance_working : {"independence", "ar1", "exchangeable"}
+            For ``"gee"``: the working correlation of the squared innovations.
+        variance_working_corr : float
+            For ``"gee"``: its parameter. By default it is estimated by moments.
+        criterion : {"reml", "ubre", "loso", "loso_approx"}
+            For ``"penalized"``: what chooses the smoothing parameters.
+        smoothing : float, sequence or dict
+            For ``"penalized"``: fixed values, from 0 to infinity. A dict may name
+            components, terms or single penalties, and the rest are chosen.
+        orders : sequence of int
+            For ``"penalized"``: difference orders to try in each ``ps`` term, by AIC.
+
+        Returns
+        -------
+        JointResults
+
+        Warns
+        -----
+        ConvergenceWarning
+            With the likely cause, if the fit does not converge.
+        """
+        result = self._fit(method, cov_type, start_params, maxiter, tol, **options)
+        for caution in result._cautions:
+            warnings.warn(caution, stacklevel=2)
+        return result
+
+    def loglike(self, params: Any) -> float:
+        """Evaluate the Gaussian log-likelihood, without any penalty.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+
+        Returns
+        -------
+        float
+        """
+        return float(Likelihood(self._problem).evaluate(self._read(params))[0])
+
+    def score(self, params: Any) -> Array:
+        """Evaluate the gradient of `loglike`.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+
+        Returns
+        -------
+        ndarray
+        """
+        fitted = self._read(params)
+        value, gradient = Likelihood(self._problem).evaluate(fitted)
+        gradient = gradient if np.isfinite(value) else np.full(len(fitted), np.nan)
+        return np.linalg.solve(self._parametrization.report(fitted)[1].T, gradient)
+
+    def information(self, params: Any) -> Array:
+        """Evaluate the expected information.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+
+        Returns
+        -------
+        ndarray
+        """
+        fitted = self._read(params)
+        inverse = np.linalg.inv(self._parametrization.report(fitted)[1])
+        return inverse.T @ Likelihood(self._problem).curvature(fitted) @ inverse
+
+    def simulate(
+        self,
+        params: Any,
+        data: Any = None,
+        *,
+        n_draws: int | None = None,
+        rng: Any = None,
+    ) -> pd.Series | pd.DataFrame:
+        """Draw Gaussian responses at chosen parameters, without a fit.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+            In the order of `param_names`, or by name.
+        data, n_draws, rng
+            As in `JointResults.simulate`.
+
+        Returns
+        -------
+        Series or DataFrame
+        """
+        fit = Fit(self._problem.family, self._read(params))
+        return simulate(self._design, fit, data, n_draws, rng)
+
+    @classmethod
+    def _of_design(
+        cls, design: Design, structure: Structure, link: Any
+    ) -> "JointModel":
+        model = cls.__new__(cls)
+        model._adopt(design, structure, link)
+        return model
+
+    def _adopt(self, design: Design, structure: Structure, link: Any) -> None:
+        self._design, self._problem = design, _pose(design, structure, link)
+        self._parametrization = Parametrization(design, self._problem.family)
+        self.structure = structure
+        self.param_names = list(self._parametrization.names)
+        self.nobs, self.n_subjects = design.facts.n_rows, design.facts.n_subjects
+
+    def _fit(
+        self,
+        method: str | None = None,
+        cov_type: str = "robust",
+        start_params: Any = None,
+        maxiter: int = Controls.maxiter,
+        tol: float = Controls.tol,
+        **options: Any,
+    ) -> JointResults:
+        """Fit without raising the warnings."""
+        options = {k: v for k, v in options.items() if v is not None}
+        if self._design.request.mean.response is None:
+            raise ValueError(
+                "The formula has no response to fit. Write it as 'y ~ ...'."
+            )
+        method = choose_method(self._problem, method, options)
+        check_choice("cov_type", cov_type, COV_TYPES)
+        if not isinstance(tol, Real) or not tol > 0:
+            raise ValueError(f"tol must be a positive number; got {tol!r}.")
+        if "orders" in options:
+            if start_params is not None:
+                raise ValueError(
+                    "start_params would be ignored: orders= changes the basis."
+                )
+            orders = options.pop("orders")
+            return self._tune_orders(
+                orders, cov_type=cov_type, maxiter=maxiter, tol=tol, **options
+            )
+        if "smoothing" in options:
+            options["smoothing"] = read_smoothing(options["smoothing"], self._design)
+            if "criterion" in options and not np.isnan(options["smoothing"]).any():
+                raise ValueError(
+                    "The option criterion would be ignored, as smoothing= fixes every "
+                    "smoothing parameter. Leave one of them out."
+                )
+        start = None
+        if start_params is not None:
+            start = self._parametrization.read(start_params, "start_params")
+        controls = Controls(start, check_count("maxiter", maxiter, 0), tol)
+        procedure = Procedure(method, controls, options)
+        estimate = procedure(self._problem)
+        uncertainty = Uncertainty.of(estimate, self._design, cov_type)
+        inferred = Inferred(
+            self._problem,
+            self._parametrization,
+            procedure,
+            estimate,
+            uncertainty,
+            cov_type,
+        )
+        return JointResults(self, inferred)
+
+    def _tune_orders(self, candidates: Iterable[int], **arguments: Any) -> JointResults:
+        """Try each order in each direction of each P-spline in turn, keeping the best."""
+        if np.ndim(candidates) != 1 or not self._design.difference_orders:  # type: ignore[arg-type]
+            raise ValueError(
+                "orders must be a list such as [1, 2, 3], and needs a ps() term."
+            )
+        candidates = [check_count("Each of orders", order, 0) for order in candidates]
+        tried: dict[tuple[Any, ...], JointResults] = {}
+
+        def fitted(orders: dict[tuple[str, str], tuple[int, ...]]) -> JointResults:
+            key = tuple(orders.values())
+            if key not in tried:
+                design = self._design.with_orders(orders)
+                model = self._of_design(
+                    design, self.structure, self._problem.family.link
+                )
+                tried[key] = model._fit(**arguments)
+            return tried[key]
+
+        best = {
+            term: tuple(
+                order if order in candidates else candidates[0] for order in orders
+            )
+            for term, orders in self._design.difference_orders.items()
+        }
+        directions = [(t, axis) for t in best for axis in range(len(best[t]))]
+        for term, axis in directions:
+            now = best[term]
+            trials = [
+                best | {term: (*now[:axis], o, *now[axis + 1 :])} for o in candidates
+            ]
+            best = min(
+                trials,
+                key=lambda trial: (not fitted(trial).converged, fitted(trial).aic),
+            )
+        return fitted(best)
+
+    def _read(self, params: Any) -> Array:
+        if self._problem.windows:
+            raise ValueError(
+                "A kernel curve has no parameters, so this model is not determined by "
+                "params. Fit it, and use the result."
+            )
+        return self._parametrization.read(params, "params")
+
+    def _exog(self, name: str) -> pd.DataFrame:
+        table, component = (
+            self._design.visits.only("exog").table,
+            self._design.components[name],
+        )
+        matrix = component.evaluate(Inputs.of_columns(table.columns, len(table))).linear
+        return pd.DataFrame(matrix, table.index, component.names)
+
+
+def _compile(request: Request, tables: Partitions, structure: Structure) -> Design:
+    if request.dependence is not None and not structure.has_formula:
+        raise ValueError(
+            f"The dependence formula would be ignored by structure={structure.name!r}. "
+            "Leave it out, or use 'mcd', 'ma', 'acd' or 'hpc'."
+        )
+    models_dependence = structure.has_formula or bool(structure.param_names)
+    needs = Needs(structure.has_formula, models_dependence, structure.allows_ties)
+    return Design.compile(request, tables, needs)
+
+
+def _pose(design: Design, structure: Structure, link: Any) -> Problem:
+    """Take from a design just its arrays."""
+    widths = {"dependence": len(structure.param_names)}
+    widths |= {name: len(learnt.names) for name, learnt in design.components.items()}
+    family = Family(
+        structure, link, (widths["mean"], widths["variance"], widths["dependence"])
+    )
+    penalties, windows = [], {}
+    for (name, learnt), part in zip(
+        design.components.items(), family.slices, strict=False
+    ):
+        for penalty in learnt.penalties:
+            penalties.append(np.zeros(sum(family.widths)))
+            penalties[-1][part] = penalty.weights
+        if learnt.layout.local:
+            windows[name] = learnt.layout.local.window
+    matrix = np.reshape(penalties, (len(penalties), sum(family.widths)))
+    return Problem(family, design.panels, design.facts, matrix, windows)

@@ -1,0 +1,116 @@
+"""The call of R's jmcm package, translated."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmcm.design.design import response_values
+from jmcm.design.factor import Inputs
+from jmcm.design.formula import Formula
+from jmcm.design.frames import as_frame, column_names
+from jmcm.design.messages import check_choice, check_count
+from jmcm.design.namespace import caller_names
+from jmcm.design.partitions import Partitions
+from jmcm.design.scope import Scope
+from jmcm.design.table import Table
+from jmcm.model import build_model
+from jmcm.results import JointResults
+
+
+def jmcm(
+    formula: str,
+    data: Any,
+    triple: Sequence[int] = (3, 3, 3),
+    cov_method: str = "mcd",
+    **fit_options: Any,
+) -> JointResults:
+    """Fit a model written as for R's ``jmcm()``.
+
+    Parameters
+    ----------
+    formula : str
+        ``"response | subject | time ~ mean covariates | variance covariates"``, with 1
+        for no covariates. The response and the time may be expressions.
+    data : DataFrame
+    triple : (int, int, int), default (3, 3, 3)
+        The degrees of the mean and the log variance in time, and of the dependence in
+        lag. The powers are raw, so the coefficients are R's.
+    cov_method : {"mcd", "acd", "hpc", "ma"}
+    **fit_options
+        For `JointModel.fit`.
+
+    Returns
+    -------
+    JointResults
+        R's log-likelihood and BIC are its ``llf_no_constant`` and ``bic_per_subject``.
+    """
+    check_choice("cov_method", cov_method, ("mcd", "acd", "hpc", "ma"))
+    sides = [_split(side, "|") for side in _split(str(formula), "~")]
+    if [len(side) for side in sides] != [3, 2] or not all(map(all, sides)):
+        raise ValueError(
+            "The formula must read 'response | subject | time ~ mean covariates | variance "
+            f"covariates', as 'weight | id | day ~ 1 | 1' does; got {formula!r}."
+        )
+    if np.shape(triple) != (3,):
+        raise ValueError("triple must be three degrees: mean, variance and dependence.")
+    degrees = [check_count("Each of triple", degree, 0) for degree in triple]
+    (response, groups, time), covariates = sides
+    caller = caller_names()
+    frame, time = _with_time(as_frame(data), time, caller)
+    variables = [time if time.isidentifier() else f"Q({time!r})"] * 2 + ["lag"]
+    mean, variance, dependence = (
+        " + ".join(
+            [f"poly({x}, {degree}, raw=True)"] * (degree > 0)
+            + [others] * (others != "1")
+        )
+        or "1"
+        for x, degree, others in zip(
+            variables, degrees, [*covariates, "1"], strict=True
+        )
+    )
+    model = build_model(
+        (f"{response} ~ {mean}", variance, dependence),
+        frame,
+        caller,
+        cov_method,
+        None,
+        groups=groups,
+        time=time,
+        missing="drop",
+        subset=None,
+    )
+    return model.fit(**fit_options)
+
+
+def _with_time(
+    frame: pd.DataFrame, code: str, caller: Mapping[str, Any]
+) -> tuple[pd.DataFrame, str]:
+    """Make a column of the time expression, unless it is one."""
+    names = column_names(frame)
+    if code in names:
+        return frame, code
+    expression = Formula.parse(f"I({code}) ~ 1", Scope(names, caller), "mean").response
+    assert expression is not None
+    table = Table.read(frame, [variable.name for variable in expression.variables])
+    inputs = Inputs.of_columns(table.columns, len(table))
+    expression.learn(Partitions([inputs]), {})
+    values = np.full(len(frame), np.nan)
+    values[table.kept] = response_values(expression, inputs)
+    name = "time"
+    while name in names:
+        name += "_"
+    return frame.assign(**{name: values}), name
+
+
+def _split(text: str, separator: str) -> list[str]:
+    """Split where the separator is outside brackets."""
+    parts, depth = [""], 0
+    for char in text:
+        depth += (char in "([") - (char in ")]")
+        if char == separator and not depth:
+            parts.append("")
+        else:
+            parts[-1] += char
+    return [part.strip() for part in parts]

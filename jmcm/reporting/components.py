@@ -1,0 +1,217 @@
+"""The three fitted components, drawn over the data or the sample values."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmcm.design.batch import Array
+from jmcm.design.newdata import pair_variables
+from jmcm.design.pairs import LAG
+from jmcm.design.panel import list_pairs
+from jmcm.design.scope import SIDES, Variable
+from jmcm.inference.anova import anova_components
+from jmcm.inference.inferred import Inferred
+from jmcm.inference.prediction import find_targets, predict, predict_with_errors
+from jmcm.inference.sample import SampleCovariance, sample_values
+from jmcm.reporting.axes import get_axes, lag_label, plain, time_label
+from jmcm.reporting.grids import axis_values, typical_rows
+from jmcm.reporting.summary import response_name
+
+_SURFACE_POINTS = 80
+
+
+def plot_components(inferred: Inferred, axes: Any, alpha: float) -> Any:
+    """Draw the mean, the log variance, and the dependence as a curve or a surface."""
+    visits, panel = inferred.rows("A plot")
+    design, structure = inferred.design, inferred.structure
+    kind, surface_term = _dependence_kind(inferred), _surface_term(inferred)
+    has_parts = kind == "surface" and surface_term is not None
+    figure, axes = get_axes(axes, 6 if has_parts else 3, least=3)
+    resid = panel.response - inferred.estimate.fit.mean(panel)
+    try:
+        sample = sample_values(
+            SampleCovariance.of(visits.subject, panel.time, resid), structure
+        )
+    except ValueError:  # too few subjects for an unstructured estimate
+        sample = None
+
+    name = _axis_column(inferred, "mean")
+    draw_points(axes[0], visits.table.columns[name][visits.order], panel.response)
+    _draw_rows(inferred, axes[0], "mean", name, alpha)
+    axes[0].set(ylabel=plain(response_name(inferred)), title="Mean")
+
+    name = _axis_column(inferred, "variance")
+    if sample and name == design.request.time:
+        draw_sample(axes[1], sample[0]["time"], sample[0]["log_variance"])
+    _draw_rows(inferred, axes[1], "variance", name, alpha)
+    axes[1].set(ylabel=structure.variance_meaning, title="Variance")
+
+    axes[2].set(xlabel=lag_label(design), title="Dependence")
+    if kind == "surface":
+        _draw_surface(
+            inferred, axes[2:6] if len(axes) >= 6 else axes[2:3], surface_term
+        )
+        return figure
+    axes[2].set(ylabel=structure.sample_meaning)
+    if sample:
+        draw_sample(axes[2], sample[1]["lag"], sample[1]["value"])
+    later, earlier = list_pairs(panel.starts, panel.sizes)
+    lags = panel.time[later] - panel.time[earlier]
+    if kind == "points":
+        _draw_fitted_pairs(inferred, axes[2], lags, alpha)
+    elif len(lags):
+        lags = axis_values(design.components.get("dependence"), LAG, lags)
+        _draw_curves(inferred, axes[2], "dependence", "lag", lags, alpha)
+    return figure
+
+
+def draw_points(ax: Any, x: Any, y: Any) -> None:
+    """Scatter many points faintly."""
+    opacity = float(np.clip(15 / np.sqrt(len(x)), 0.05, 0.7))
+    ax.plot(
+        x, y, ".", color="0.45", markersize=3, alpha=opacity, rasterized=len(x) > 5000
+    )
+
+
+def draw_sample(ax: Any, x: Any, y: Any) -> None:
+    """Mark sample values with open circles."""
+    ax.plot(x, y, "o", color="0.35", markerfacecolor="none", markersize=4)
+
+
+def _axis_column(inferred: Inferred, component: str) -> Any:
+    """Choose time, unless the formula has a continuous column and no time."""
+    columns = inferred.rows("A plot")[0].table.columns
+    time, used = (
+        inferred.design.request.time,
+        inferred.design.components[component].formula.columns,
+    )
+    continuous = [
+        n
+        for n in used
+        if columns[n].dtype.kind == "f" and len(np.unique(columns[n])) > 2
+    ]
+    return time if time in used or not continuous else continuous[0]
+
+
+def _draw_rows(
+    inferred: Inferred, ax: Any, component: str, name: Any, alpha: float
+) -> None:
+    design, table = inferred.design, inferred.rows("A plot")[0].table
+    values = axis_values(
+        design.components[component], Variable(name), table.columns[name]
+    )
+    if component in inferred.estimate.curves and len(
+        np.unique(table.columns[name])
+    ) <= len(values):
+        values = np.unique(table.columns[name])  # windows between them may be empty
+    _draw_curves(inferred, ax, component, name, values, alpha)
+    ax.set(xlabel=time_label(design) if name == design.request.time else plain(name))
+
+
+def _draw_curves(
+    inferred: Inferred, ax: Any, component: str, name: Any, values: Array, alpha: float
+) -> None:
+    design, table = inferred.design, inferred.rows("A plot")[0].table
+    curves = typical_rows(design.components.get(component), table, {name: values})
+    for label, rows in curves:
+        targets = find_targets(design, rows, component)
+        band = predict_with_errors(
+            inferred, targets, component, component == "variance"
+        )
+        (line,) = ax.plot(values, band.predicted_mean, label=label and plain(label))
+        limits = band.conf_int(alpha=alpha)
+        ax.fill_between(
+            values, limits[0], limits[1], color=line.get_color(), alpha=0.2, lw=0
+        )
+    if len(curves) > 1:
+        ax.legend(frameon=False, fontsize="small")
+
+
+def _draw_fitted_pairs(inferred: Inferred, ax: Any, lags: Array, alpha: float) -> None:
+    targets = find_targets(inferred.design, None, "dependence")
+    band = predict_with_errors(inferred, targets, "dependence", False)
+    columns = np.column_stack([lags, band.predicted_mean, band.conf_int(alpha=alpha)])
+    lags, values, low, high = np.unique(columns, axis=0).T
+    (line,) = ax.plot(lags, values, ".")
+    ax.vlines(lags, low, high, color=line.get_color(), alpha=0.2)
+
+
+def _dependence_kind(inferred: Inferred) -> str:
+    design = inferred.design
+    variables, component = (
+        set(pair_variables(design)),
+        design.components.get("dependence"),
+    )
+    placing = {
+        Variable("mid", "pair"),
+        *(Variable(design.request.time, side) for side in SIDES),
+    }
+    if design.request.pair_columns or variables & {
+        Variable(n, "pair") for n in ("step", "pair")
+    }:
+        return "points"
+    if component is None or not variables & placing:
+        return "curve"
+    factors, levels = component.formula.factors, component.layout.coding.levels
+    is_gridded = any(
+        (placing | {LAG}).intersection(factors[n].variables) for n in levels
+    )
+    return "points" if is_gridded else "surface"
+
+
+def _surface_term(inferred: Inferred) -> str | None:
+    component = inferred.design.components.get("dependence")
+    for penalty in component.penalties if component else []:
+        smooth = component.formula.factors[penalty.term].transform  # type: ignore[union-attr]
+        if len(smooth.margins) == 2:
+            return penalty.term
+    return None
+
+
+def _draw_surface(inferred: Inferred, axes: list[Any], term: str | None) -> None:
+    design, (visits, panel) = inferred.design, inferred.rows("A plot")
+    first, last, facts = panel.time.min(), panel.time.max(), design.facts
+    lag, mid = np.meshgrid(
+        np.linspace(facts.shortest_lag, facts.longest_lag, _SURFACE_POINTS),
+        np.linspace(first, last, _SURFACE_POINTS),
+    )
+    is_inside = (mid - lag / 2 >= first) & (mid + lag / 2 <= last)
+    times = {"lag": lag[is_inside], "mid": mid[is_inside]}
+    times[f"later({design.request.time})"] = times["mid"] + times["lag"] / 2
+    label, rows = typical_rows(design.components["dependence"], visits.table, times)[0]
+
+    def heat_map(
+        ax: Any, values: pd.Series, title: str, meaning: str = "", **style: Any
+    ) -> None:
+        image = np.full(lag.shape, np.nan)
+        image[is_inside] = values
+        mesh = ax.pcolormesh(lag, mid, image, rasterized=True, **style)
+        ax.figure.colorbar(mesh, ax=ax, label=meaning)
+        ax.set(
+            xlabel=lag_label(design),
+            ylabel=f"mid {time_label(design)}",
+            title=plain(title),
+        )
+
+    surface = predict(
+        inferred, find_targets(design, rows, "dependence"), "dependence", False
+    )
+    title = f"Dependence, {label}" if label else "Dependence"
+    heat_map(axes[0], surface, title, inferred.structure.dependence_meaning)
+    if term is not None:
+        parts = anova_components(inferred, rows, "dependence", term)
+        # With by=, the other levels' parts are zero on these rows.
+        parts = parts.loc[:, [not name.startswith("constant") for name in parts]]
+        if parts.shape[1] > 3:
+            parts = parts.loc[:, parts.abs().max() > 1e-12 * parts.abs().max().max()]
+        reach = parts.abs().max().max()
+        for ax, (name, values) in zip(axes[1:], parts.items(), strict=False):
+            heat_map(
+                ax,
+                values,
+                f"ANOVA part: {name}",
+                cmap="RdBu_r",
+                vmin=-reach,
+                vmax=reach,
+            )

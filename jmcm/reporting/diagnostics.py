@@ -1,0 +1,100 @@
+"""Plots that show where a fit departs from its data."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from jmcm.design.batch import Array
+from jmcm.design.panel import Panel, list_pairs
+from jmcm.inference.inferred import Inferred
+from jmcm.inference.sample import bin_values
+from jmcm.reporting.axes import get_axes, lag_label, plain, time_label
+from jmcm.reporting.components import draw_points, draw_sample
+from jmcm.reporting.summary import response_name
+from jmcm.solvers.factored import Factored
+
+_N_BINS = 20
+_FEWEST_PAIRS = 10
+_GUIDE = {"color": "C3", "linewidth": 1}
+
+
+def plot_diagnostics(inferred: Inferred, axes: Any) -> Any:
+    """Draw four views of the normalized residuals, and one of the covariance."""
+    _, panel = inferred.rows("A plot")
+    figure, axes = get_axes(axes, 5)
+    fitted, factored = (
+        inferred.estimate.fit.mean(panel),
+        inferred.estimate.fit.factored(panel),
+    )
+    resid = panel.response - fitted
+    normalized = factored.whiten(resid)
+
+    against = {
+        "time": (panel.time, time_label(inferred.design)),
+        "fitted": (fitted, f"fitted {plain(response_name(inferred))}"),
+    }
+    for ax, (name, (x, label)) in zip(axes, against.items(), strict=False):
+        draw_points(ax, x, normalized)
+        centres, cell = bin_values(x, _N_BINS)
+        ax.axhline(0, **_GUIDE)
+        ax.plot(centres, np.bincount(cell, normalized) / np.bincount(cell))
+        ax.set(
+            xlabel=label,
+            ylabel="normalized residual",
+            title=f"Residuals against {name}",
+        )
+
+    quantiles = special.ndtri((np.arange(len(resid)) + 0.5) / len(resid))
+    axes[2].plot(quantiles, np.sort(normalized), ".", color="0.35", markersize=3)
+    axes[2].axline((0, 0), slope=1, **_GUIDE)
+    axes[2].set(
+        xlabel="normal quantile", ylabel="normalized residual", title="Normal Q-Q"
+    )
+
+    _draw_correlation(axes[3], panel, normalized)
+    axes[3].set(
+        xlabel=lag_label(inferred.design),
+        ylabel="correlation",
+        title="Residual correlation",
+    )
+    sample, modelled = _covariances(panel, factored, resid)
+    draw_sample(axes[4], sample, modelled)
+    axes[4].axline((modelled.mean(),) * 2, slope=1, **_GUIDE)
+    axes[4].set(
+        xlabel="sample covariance", ylabel="fitted covariance", title="Covariance"
+    )
+    return figure
+
+
+def _draw_correlation(ax: Any, panel: Panel, normalized: Array) -> None:
+    later, earlier = list_pairs(panel.starts, panel.sizes)
+    ax.axhline(0, **_GUIDE)
+    if not len(later):
+        return
+    centres, cell = bin_values(panel.time[later] - panel.time[earlier], _N_BINS)
+    a, b = normalized[later], normalized[earlier]
+    spread = np.sqrt(np.bincount(cell, a**2) * np.bincount(cell, b**2))
+    draw_sample(ax, centres, np.bincount(cell, a * b) / spread)
+    margin = np.minimum(special.ndtri(0.975) / np.sqrt(np.bincount(cell)), 1)
+    ax.fill_between(centres, -margin, margin, alpha=0.2, lw=0)
+
+
+def _covariances(panel: Panel, factored: Factored, resid: Array) -> tuple[Array, Array]:
+    """Average rⱼrₖ and its fitted value over the subjects seen at each two times."""
+    n_distinct = len(np.unique(panel.time))
+    centres, cell = bin_values(
+        panel.time, _N_BINS if n_distinct <= _N_BINS else _N_BINS // 2
+    )
+    n_cells = len(centres) ** 2
+    sums = np.zeros((3, n_cells))
+    for batch, factor in factored:
+        own, place = batch.gather(resid), cell[batch.rows[:, :, 0]]
+        is_used = np.tril(np.broadcast_to(batch.is_row, batch.is_pair.shape))
+        pair = (place[:, :, None] * len(centres) + place[:, None, :])[is_used]
+        fitted = batch.n_sharing * (factor.root @ factor.root.mT)
+        sums[0] += batch.n_sharing * np.bincount(pair, minlength=n_cells)
+        sums[1] += np.bincount(pair, (own @ own.mT)[is_used], n_cells)
+        sums[2] += np.bincount(pair, fitted[is_used], n_cells)
+    counts, sample, modelled = sums[:, sums[0] >= min(_FEWEST_PAIRS, sums[0].max())]
+    return sample / counts, modelled / counts

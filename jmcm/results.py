@@ -1,0 +1,534 @@
+"""The results of a fit."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from jmcm.inference import prediction, subjects, wald
+from jmcm.inference.anova import anova_components
+from jmcm.inference.bootstrap import BootstrapResults, bootstrap
+from jmcm.inference.cautions import find_cautions
+from jmcm.inference.comparable import likelihood_ratio_test
+from jmcm.inference.forecast import Forecast
+from jmcm.inference.inferred import Inferred
+from jmcm.inference.prediction import PredictionResults
+from jmcm.inference.simulation import simulate
+from jmcm.inference.smoothing import smoothing_names
+from jmcm.reporting.components import plot_components
+from jmcm.reporting.diagnostics import plot_diagnostics
+from jmcm.reporting.summary import summarize
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from jmcm.model import JointModel
+
+
+class JointResults:
+    """A fitted joint model. Made by `JointModel.fit`.
+
+    Attributes
+    ----------
+    model : JointModel
+    method, cov_type : str
+    params, bse, tvalues, pvalues : Series
+        Ordered mean, variance, dependence, and named as in ``mean.packs``.
+    mean_params, variance_params, dependence_params : Series
+        The parts of `params`, without the prefix.
+    df_inference : Series
+        The degrees of freedom of each parameter's test; infinite for a z test.
+    use_t : bool
+        Whether any of those is finite.
+    on_boundary : list of str
+        Correlation parameters at an end of their range, or left undetermined by one
+        that is. Their errors are NaN.
+    llf, aic, bic : float
+        With the 2π constant. BIC takes the number of subjects as the sample size.
+    llf_no_constant, bic_per_subject : float
+        The same on the scale of the literature and of R's jmcm.
+    edf : float
+        The effective number of parameters, which AIC and BIC use.
+    edf_by_term : Series
+    nobs, n_subjects, n_dropped : int
+        Rows used, subjects, and rows dropped for missing values.
+    converged : bool
+    n_iter : int
+    """
+
+    def __init__(self, model: "JointModel", inferred: Inferred) -> None:
+        self.model, self._inferred = model, inferred
+        self._cautions = find_cautions(inferred)
+        self.method, self.cov_type = inferred.procedure.method, inferred.cov_type
+        self.converged = inferred.estimate.failure is None
+        self.n_iter = inferred.estimate.n_iter
+        self.nobs, self.n_subjects = model.nobs, model.n_subjects
+        self.n_dropped = inferred.design.n_dropped
+
+        names = pd.Index(inferred.parametrization.names)
+        self.params, self.bse, self.tvalues, self.pvalues, self.df_inference = (
+            pd.Series(values, names, copy=True)
+            for values in (
+                inferred.values,
+                inferred.sd,
+                inferred.statistics,
+                inferred.pvalues,
+                inferred.degrees,
+            )
+        )
+        self.mean_params = self._part("mean")
+        self.variance_params = self._part("variance")
+        self.dependence_params = self._part("dependence")
+        self.use_t = inferred.uncertainty.use_t
+        self.on_boundary: list[str] = list(names[inferred.on_boundary])
+
+        self.llf, self.aic, self.bic = inferred.llf, inferred.aic, inferred.bic
+        self.llf_no_constant = inferred.llf_no_constant
+        constant = self.llf_no_constant - self.llf
+        self.bic_per_subject = (self.bic - 2 * constant) / self.n_subjects
+        self.edf, self.edf_by_term = inferred.edf, pd.Series(inferred.edf_by_term)
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else ", not converged"
+        structure = self._inferred.structure.name
+        return (
+            f"<JointResults: {structure} by {self.method}, llf={self.llf:.2f}{state}>"
+        )
+
+    @cached_property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted means, with the index and order of the rows that were used."""
+        return subjects.fitted_values(self._inferred)
+
+    @cached_property
+    def resid(self) -> pd.Series:
+        """The responses less their fitted means."""
+        return subjects.residuals(self._inferred, normalized=False)
+
+    @cached_property
+    def resid_normalized(self) -> pd.Series:
+        """The standardized innovations: independent N(0, 1) if the model holds."""
+        return subjects.residuals(self._inferred, normalized=True)
+
+    @property
+    def qic(self) -> float:
+        """Pan's (2001) information criterion, of a fit by ``"gee"``."""
+        self._details("qic", "gee")
+        return self._inferred.qic
+
+    @property
+    def variance_working_corr(self) -> float:
+        """The working correlation of the squared innovations, of a fit by ``"gee"``."""
+        return self._details("variance_working_corr", "gee")["variance_working_corr"]
+
+    @property
+    def smoothing(self) -> pd.Series:
+        """The smoothing parameters of a penalized fit."""
+        values = self._details("smoothing", "penalized")["smoothing"]
+        return pd.Series(values, smoothing_names(self._inferred.design), copy=True)
+
+    @property
+    def orders(self) -> dict[str, tuple[int, ...]]:
+        """The difference orders of each ``ps`` term of a penalized fit."""
+        self._details("orders", "penalized")
+        orders = self._inferred.design.difference_orders
+        return {".".join(key): value for key, value in orders.items()}
+
+    @property
+    def initial_params(self) -> pd.Series:
+        """A kernel fit's first, unweighted estimate of `mean_params`."""
+        initial = self._details("initial_params", "kernel")["initial"]
+        conditioner = self._inferred.design.components["mean"].conditioner
+        return pd.Series(conditioner @ initial, self.mean_params.index)
+
+    @property
+    def bandwidths(self) -> pd.Series:
+        """A kernel fit's bandwidth in each component that has one."""
+        self._details("bandwidths", "kernel")
+        curves = self._inferred.estimate.curves
+        return pd.Series(
+            {name: curves[name].smoother.bandwidth for name in sorted(curves)}
+        )
+
+    @property
+    def bandwidth_cv(self) -> dict[str, pd.Series]:
+        """By component, the cross-validation score of each bandwidth that was tried."""
+        searches = self._details("bandwidth_cv", "kernel")["bandwidth_scores"]
+        return {
+            name: pd.Series(
+                tried[:, 1], pd.Index(tried[:, 0], name="bandwidth"), name="score"
+            )
+            for name, tried in searches.items()
+            if tried is not None
+        }
+
+    def cov_params(self) -> pd.DataFrame:
+        """Give the covariance of the estimates.
+
+        Returns
+        -------
+        DataFrame
+        """
+        names = self._inferred.parametrization.names
+        return pd.DataFrame(self._inferred.covariance(), names, names)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give confidence intervals. Those of correlations stay within their range.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        DataFrame
+            The lower and upper limits, as columns 0 and 1.
+        """
+        return pd.DataFrame(
+            self._inferred.intervals(alpha), self._inferred.parametrization.names
+        )
+
+    def covariance(self, subject: Any) -> pd.DataFrame:
+        """Give the fitted covariance of one subject's visits.
+
+        Parameters
+        ----------
+        subject : hashable
+            A value of the ``groups`` column.
+
+        Returns
+        -------
+        DataFrame
+            In time order, labelled by time.
+        """
+        return subjects.subject_covariance(self._inferred, subject)
+
+    def correlation(self, subject: Any) -> pd.DataFrame:
+        """Give the fitted correlation of one subject's visits.
+
+        Parameters
+        ----------
+        subject : hashable
+            A value of the ``groups`` column.
+
+        Returns
+        -------
+        DataFrame
+            In time order, labelled by time.
+        """
+        covariance = self.covariance(subject)
+        variance = np.diag(covariance)
+        return covariance / np.sqrt(np.outer(variance, variance))
+
+    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> ContrastResults:
+        """Test linear hypotheses one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Text such as ``"mean.packs = 0"``, a matrix R for Rθ = 0, or ``(R, q)``.
+        use_t : bool, optional
+            Whether to refer to t rather than the normal. The default is `use_t`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return wald.t_test(self._inferred, r_matrix, use_t)
+
+    def wald_test(
+        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
+        """Test linear hypotheses jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in `t_test`.
+        use_f : bool, optional
+            Whether to refer to F rather than chi-squared. The default is `use_t`.
+        scalar : bool, default True
+            Taken as statsmodels does; the statistic is always a number.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return wald.wald_test(self._inferred, r_matrix, use_f)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term of the three formulas.
+
+        Parameters
+        ----------
+        skip_single : bool, default False
+            Whether to leave out the terms with one column.
+        extra_constraints : list of (str, hypotheses), optional
+            Further tests, each with its label.
+        combine_terms : list of str, optional
+            For each, test together all the parameters whose names contain it.
+        scalar : bool, default True
+            Taken as statsmodels does; the statistics are always numbers.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+        """
+        return wald.wald_test_terms(
+            self._inferred, skip_single, extra_constraints or (), combine_terms or ()
+        )
+
+    def compare_lr_test(self, restricted: "JointResults") -> tuple[float, float, int]:
+        """Test a nested model against this one by their likelihood ratio.
+
+        A null on the boundary, as ``ar1`` is within ``arma11``, is referred to the
+        50:50 mixture of chi-squared distributions.
+
+        Parameters
+        ----------
+        restricted : JointResults
+
+        Returns
+        -------
+        statistic, pvalue : float
+        df : int
+            The difference in the number of parameters.
+
+        Raises
+        ------
+        ValueError
+            If the likelihoods are not comparable, or the models are not nested.
+        """
+        return likelihood_ratio_test(self._inferred, restricted._inferred)
+
+    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
+        """Summarize the fit, with a table for each component.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+        title : str, optional
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            It prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
+        """
+        return summarize(self._inferred, self._cautions, alpha, title)
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        component: str = "mean",
+        given: Any = None,
+        term: str | None = None,
+        linear: bool = False,
+    ) -> pd.Series:
+        """Evaluate a fitted component, or forecast responses from those observed.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            Rows with the columns of the component's formula; by default the fitted
+            rows. For the dependence, either a row for each pair, with columns such as
+            ``lag`` and ``mid``, or visits with the ``groups`` and ``time`` columns.
+        component : {"mean", "variance", "dependence"}
+            These give μ, σ², and the coefficient, angle or correlation.
+        given : DataFrame, optional
+            Visits already observed, of subjects in the fit or not. Each row of `data`
+            is forecast from its subject's rows here. Both frames need ``groups``,
+            ``time`` and every covariate; only this one needs the response.
+        term : str, optional
+            Give just this term's share of the linear predictor.
+        linear : bool, default False
+            Whether to give g(μ) and log σ² in place of μ and σ².
+
+        Returns
+        -------
+        Series
+            With the index of `data`, and NaN where a row has a missing value. The
+            pairs of visits are indexed by subject, later time and earlier time.
+        """
+        if given is not None:
+            return self._forecast(data, component, given, term, linear).as_series()
+        targets = prediction.find_targets(self._inferred.design, data, component, term)
+        return prediction.predict(
+            self._inferred, targets, component, linear or bool(term)
+        )
+
+    def get_prediction(
+        self,
+        data: Any = None,
+        *,
+        component: str = "mean",
+        given: Any = None,
+        term: str | None = None,
+        linear: bool = False,
+    ) -> PredictionResults:
+        """Predict, with standard errors and pointwise intervals.
+
+        Parameters
+        ----------
+        data, component, given, term, linear
+            As in `predict`. With `given` there are prediction intervals too.
+
+        Returns
+        -------
+        PredictionResults
+        """
+        inferred = self._inferred
+        if given is not None:
+            return self._forecast(data, component, given, term, linear).with_errors(
+                inferred
+            )
+        targets = prediction.find_targets(inferred.design, data, component, term)
+        return prediction.predict_with_errors(
+            inferred, targets, component, linear or bool(term)
+        )
+
+    def anova_components(
+        self,
+        data: Any = None,
+        *,
+        component: str = "dependence",
+        term: str | None = None,
+    ) -> pd.DataFrame:
+        """Split a penalized surface into its main effects and their interaction.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            As in `predict`.
+        component : str, default "dependence"
+        term : str, optional
+            Needed if the component has several penalized terms.
+
+        Returns
+        -------
+        DataFrame
+            A column for each part. Each has mean zero over the fitted rows, and
+            together they add up to the term.
+        """
+        return anova_components(self._inferred, data, component, term)
+
+    def anova_norms(
+        self, *, component: str = "dependence", term: str | None = None
+    ) -> pd.Series:
+        """Measure each of `anova_components` by its root mean square in the fit.
+
+        Parameters
+        ----------
+        component, term
+            As in `anova_components`.
+
+        Returns
+        -------
+        Series
+        """
+        return (
+            self.anova_components(component=component, term=term) ** 2
+        ).mean() ** 0.5
+
+    def simulate(
+        self, data: Any = None, *, n_draws: int | None = None, rng: Any = None
+    ) -> pd.Series | pd.DataFrame:
+        """Draw Gaussian responses from the fitted model.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            A new design, with ``groups``, ``time`` and the covariates. The default is
+            the fitted rows.
+        n_draws : int, optional
+        rng : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        Series or DataFrame
+            On the scale of the formula's left side. With `n_draws`, a column for each.
+        """
+        return simulate(
+            self._inferred.design, self._inferred.estimate.fit, data, n_draws, rng
+        )
+
+    def bootstrap(
+        self, n_boot: int = 1000, *, rng: Any = None, n_jobs: int | None = None
+    ) -> BootstrapResults:
+        """Refit to subjects drawn with replacement; one drawn twice counts as two.
+
+        Knots, polynomials, smoothing parameters and bandwidths stay as fitted.
+
+        Parameters
+        ----------
+        n_boot : int, default 1000
+        rng : int or numpy.random.Generator, optional
+        n_jobs : int, optional
+            The number of processes, as in joblib. It does not affect the answer.
+
+        Returns
+        -------
+        BootstrapResults
+        """
+        return bootstrap(self._inferred, n_boot, rng, n_jobs)
+
+    def plot(self, axes: Any = None, *, alpha: float = 0.05) -> "Figure":
+        """Draw the fitted components with bands, over the data or the sample values.
+
+        Parameters
+        ----------
+        axes : sequence of Axes, optional
+            Three, for the components. Three more take the ANOVA parts of a surface.
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        Figure
+        """
+        return plot_components(self._inferred, axes, alpha)
+
+    def plot_diagnostics(self, axes: Any = None) -> "Figure":
+        """Draw the normalized residuals, and the fitted against the sample covariance.
+
+        Parameters
+        ----------
+        axes : sequence of Axes, optional
+            Five: residuals against time and fitted value, their Q-Q plot, their
+            correlation by lag, and the covariances.
+
+        Returns
+        -------
+        Figure
+        """
+        return plot_diagnostics(self._inferred, axes)
+
+    def _part(self, component: str) -> pd.Series:
+        parametrization = self._inferred.parametrization
+        values = self._inferred.values[parametrization.slice_of(component)]
+        return pd.Series(values, parametrization.names_in(component), copy=True)
+
+    def _details(self, attribute: str, method: str) -> dict[str, Any]:
+        if self.method != method:
+            raise AttributeError(
+                f"{attribute} belongs to fits by method={method!r}, not {self.method!r}."
+            )
+        return self._inferred.estimate.details
+
+    def _forecast(
+        self, data: Any, component: str, given: Any, term: str | None, linear: bool
+    ) -> Forecast:
+        if component != "mean" or term is not None or linear:
+            raise ValueError(
+                "given= forecasts the response, so it takes no other component, term or linear."
+            )
+        return Forecast.of(self._inferred, data, given)

@@ -1,0 +1,1 @@
+"""Arrays and a structure in; estimates, scores and information out."""

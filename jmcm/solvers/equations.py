@@ -1,0 +1,106 @@
+"""Each subject's score and expected information, by one formula for every structure.
+
+With Σ = CC', ε = C⁻¹r and Bₐ = C⁻¹∂ₐC, the score of a covariance parameter is
+ε'Bₐε − tr Bₐ, and the information is tr(BₐB_b') + diag Bₐ · diag B_b.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jmcm.design.batch import Array, Batch, gram
+from jmcm.solvers.problem import Family, Problem
+from jmcm.structures.cholesky import outer
+from jmcm.structures.triangular import diagonal
+
+
+@dataclass(frozen=True)
+class Linearization:
+    """A batch near given parameters.
+
+    Attributes
+    ----------
+    whitened : (P, m, S) ndarray
+        ε.
+    mean : (p, P, m, S) ndarray
+        C⁻¹ ∂μ.
+    tangents : (q + d, P, m, m) ndarray
+        B.
+    scores : (p + q + d, P, S) ndarray
+    """
+
+    whitened: Array
+    mean: Array
+    tangents: Array
+    scores: Array
+
+    def information(self) -> Array:
+        """Sum the expected information over the subjects."""
+        p, n_sharing = len(self.mean), self.whitened.shape[2]
+        total = np.zeros((len(self.scores),) * 2)
+        total[:p, :p] = gram(self.mean)
+        total[p:, p:] = n_sharing * (
+            gram(self.tangents) + gram(diagonal(self.tangents))
+        )
+        return total
+
+    def subject_information(self) -> Array:
+        """Give each subject's own, as (P, S, k, k)."""
+        p, (n_patterns, size, n_sharing) = len(self.mean), self.whitened.shape
+        each = np.zeros((n_patterns, n_sharing, len(self.scores), len(self.scores)))
+        mean = self.mean.transpose(1, 3, 0, 2)
+        cells = self.tangents.reshape(len(self.tangents), n_patterns, size * size)
+        rows = np.concatenate([cells, diagonal(self.tangents)], axis=2).swapaxes(0, 1)
+        each[..., :p, :p] = mean @ mean.mT
+        each[..., p:, p:] = (rows @ rows.mT)[:, None]
+        return each
+
+
+class Moments(NamedTuple):
+    """Sums over subjects: information, the scores' outer products, and the scores."""
+
+    information: Array
+    meat: Array
+    score: Array
+
+
+@dataclass(frozen=True)
+class Equations:
+    """The score equations of the Gaussian likelihood."""
+
+    family: Family
+
+    def linearize(self, batch: Batch, params: Array) -> Linearization:
+        factor = self.family.factor(batch, params)
+        resid, slopes = self.family.residuals(batch, params)
+        whitened = factor.whitener @ resid
+        mean = multiply(factor.whitener, slopes)
+        tangents = np.concatenate(
+            [factor.variance_tangents(), factor.dependence_tangents()]
+        )
+        traces = diagonal(tangents).sum(axis=2)[:, :, None]
+        in_mean = np.einsum("apjs,pjs->aps", mean, whitened)
+        scores = np.concatenate([in_mean, _quadratic(tangents, whitened) - traces])
+        return Linearization(whitened, mean, tangents, scores)
+
+    def moments(self, problem: Problem, params: Array) -> Moments:
+        return Moments(*problem.total(self._moments, params))
+
+    def _moments(self, batch: Batch, params: Array) -> tuple[Array, Array, Array]:
+        local = self.linearize(batch, params)
+        return local.information(), gram(local.scores), local.scores.sum(axis=(1, 2))
+
+
+def multiply(matrices: Array, stack: Array) -> Array:
+    """Multiply each (P, m, S) member of a stack by (P, m, m) matrices."""
+    if stack.shape[3] > 1:
+        return matrices @ stack
+    # One product of matrices for each pattern is quicker than many of vectors.
+    return (stack[..., 0].swapaxes(0, 1) @ matrices.mT).swapaxes(0, 1)[..., None]
+
+
+def _quadratic(tangents: Array, whitened: Array) -> Array:
+    if whitened.shape[2] > 1:
+        return np.einsum("apjs,pjs->aps", tangents @ whitened, whitened)
+    return np.einsum("apjk,pjk->ap", tangents, outer(whitened, whitened))[..., None]

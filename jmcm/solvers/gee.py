@@ -1,0 +1,175 @@
+"""Generalized estimating equations (Ye and Pan, 2006; Xing, Liu and Zhang, 2013).
+
+The equations of the mean and the dependence are the Gaussian scores. That of the
+variance is Z'R⁻¹(ε² − 1)/2, with R the working correlation of the squared
+innovations, so with R = I the estimate is maximum likelihood.
+"""
+
+from dataclasses import dataclass, replace
+from numbers import Real
+
+import numpy as np
+
+from jmcm.design.batch import Array, Batch
+from jmcm.design.messages import check_choice
+from jmcm.solvers.equations import Equations, Linearization
+from jmcm.solvers.estimate import Controls, Estimate
+from jmcm.solvers.likelihood import Likelihood
+from jmcm.solvers.matrices import inverse_root
+from jmcm.solvers.ml import FAILURES, fit_ml
+from jmcm.solvers.problem import Family, Problem
+from jmcm.solvers.roots import find_root
+from jmcm.structures import MA, MCD
+from jmcm.structures.triangular import embed_diagonal
+
+WORKING = ("independence", "ar1", "exchangeable")
+_MOST_ROUNDS = 50
+_SETTLED = 1e-7
+_NO_ROOT = (
+    "no solution of the estimating equations was found. Try a smaller "
+    "variance_working_corr, or a simpler variance formula."
+)
+
+
+def fit_gee(
+    problem: Problem,
+    controls: Controls,
+    variance_working: str = "independence",
+    variance_working_corr: float | None = None,
+) -> Estimate:
+    """Solve the three estimating equations, starting from maximum likelihood."""
+    kind, given = variance_working, variance_working_corr
+    least = -1 / max(problem.facts.most_rows - 1, 1) if kind == "exchangeable" else -1.0
+    _check(problem.family, kind, given, least)
+    estimate = fit_ml(problem, controls)
+    details = {"variance_working": kind, "variance_working_corr": given or 0.0}
+    if kind == "independence" or estimate.failure:
+        return replace(estimate, details=details)
+
+    def working_correlation(params: Array) -> float:
+        if given is not None:
+            return given
+        products, n_pairs, squares = problem.total(
+            _moment_sums, problem.family, params, kind
+        )
+        moment = (products / n_pairs) / (squares / problem.facts.n_rows)
+        return float(np.clip(moment, 0.99 * least, 0.99))
+
+    params, n_iter = estimate.params, estimate.n_iter
+    failure: str | None = _NO_ROOT
+    correlation = working_correlation(params)
+    for _ in range(_MOST_ROUNDS):
+        equations = WorkingEquations(problem.family, kind, correlation)
+        params, n_steps, is_solved = _solve(problem, equations, params, controls)
+        n_iter += n_steps
+        if not is_solved:
+            failure = FAILURES["maxiter"] if n_steps >= controls.maxiter else _NO_ROOT
+            break
+        previous, correlation = correlation, working_correlation(params)
+        if abs(correlation - previous) < _SETTLED:
+            failure = None
+            break
+    return replace(
+        estimate,
+        equations=equations,
+        params=params,
+        llf=float(Likelihood(problem).evaluate(params)[0]),
+        moments=equations.moments(problem, params),
+        n_iter=n_iter,
+        failure=failure,
+        details=details | {"variance_working_corr": equations.correlation},
+    )
+
+
+@dataclass(frozen=True)
+class WorkingEquations(Equations):
+    """The Gaussian scores, with the variance's weighted by a working correlation."""
+
+    kind: str
+    correlation: float
+
+    def linearize(self, batch: Batch, params: Array) -> Linearization:
+        local = super().linearize(batch, params)
+        design, excess = self._decorrelated(batch, local.whitened)
+        local.tangents[: len(design)] = embed_diagonal(design / 2)
+        local.scores[self.family.slices[1]] = (
+            np.einsum("apj,pjs->aps", design, excess) / 2
+        )
+        return local
+
+    def variance_score(self, batch: Batch, params: Array) -> tuple[Array]:
+        resid, _ = self.family.residuals(batch, params)
+        whitened = self.family.factor(batch, params).whiten(resid)
+        design, excess = self._decorrelated(batch, whitened)
+        return (np.tensordot(design, excess.sum(axis=2), axes=2) / 2,)
+
+    def _decorrelated(self, batch: Batch, whitened: Array) -> tuple[Array, Array]:
+        """Multiply Z and ε² − 1 by the inverse Cholesky factor of R."""
+        visit = np.arange(whitened.shape[1])
+        steps = np.abs(visit[:, None] - visit)
+        working = self.correlation ** (steps if self.kind == "ar1" else steps > 0)
+        # Being triangular, it serves shorter subjects too: padding comes last.
+        inverse = np.linalg.inv(np.linalg.cholesky(working))
+        design = batch.variance @ inverse.T * batch.is_row[:, :, 0]
+        return design, inverse @ (whitened**2 - 1)
+
+
+def _solve(
+    problem: Problem, equations: WorkingEquations, start: Array, controls: Controls
+) -> tuple[Array, int, bool]:
+    # In these coordinates the expected Jacobian is −I.
+    basis = inverse_root(equations.moments(problem, start).information)
+    likelihood = Likelihood(problem)
+
+    def scores(move: Array) -> Array:
+        params = start + basis @ move
+        value, score = likelihood.evaluate(params)
+        (score[problem.family.slices[1]],) = problem.total(
+            equations.variance_score, params
+        )
+        return basis.T @ score if np.isfinite(value) else np.full(len(score), np.nan)
+
+    move, n_iter, is_solved = find_root(
+        scores, len(start), controls.maxiter, controls.tol
+    )
+    return start + basis @ move, n_iter, is_solved
+
+
+def _moment_sums(
+    batch: Batch, family: Family, params: Array, kind: str
+) -> tuple[float, int, float]:
+    whitened = family.factor(batch, params).whiten(family.residuals(batch, params)[0])
+    excess = (whitened**2 - 1) * batch.is_row
+    squares = np.sum(excess**2)
+    if kind == "ar1":
+        products, n_pairs = (
+            np.sum(excess[:, 1:] * excess[:, :-1]),
+            batch.is_row[:, 1:].sum(),
+        )
+    else:
+        products, n_pairs = (
+            (np.sum(excess.sum(axis=1) ** 2) - squares) / 2,
+            batch.is_pair.sum(),
+        )
+    return products, batch.n_sharing * n_pairs, squares
+
+
+def _check(family: Family, kind: str, correlation: float | None, least: float) -> None:
+    if not isinstance(family.structure, MCD | MA):
+        raise ValueError(
+            f"method='gee' needs structure 'mcd' or 'ma'. For {family.structure.name!r} "
+            "use method='ml' with cov_type='robust', which does not assume normality."
+        )
+    check_choice("variance_working", kind, WORKING)
+    if correlation is None:
+        return
+    if kind == "independence":
+        raise ValueError(
+            "variance_working_corr would be ignored with variance_working="
+            "'independence'. Choose 'ar1' or 'exchangeable', or leave it out."
+        )
+    if not isinstance(correlation, Real) or not least < correlation < 1:
+        raise ValueError(
+            f"variance_working_corr must lie between {least:.4g} and 1; got "
+            f"{correlation!r}."
+        )

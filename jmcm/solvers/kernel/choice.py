@@ -1,0 +1,42 @@
+"""Which of the two kernel methods a model calls for."""
+
+import numpy as np
+
+from jmcm.solvers.estimate import Controls, Estimate
+from jmcm.solvers.kernel.profile import fit_profile
+from jmcm.solvers.kernel.varying import fit_varying
+from jmcm.solvers.problem import Problem
+from jmcm.structures import MCD, Independence
+
+_WHAT_WORKS = (
+    "Kernel terms work in two ways. With structure='mcd' the mean may have one "
+    "kernel(t), beside a parametric variance (or with 'independence', a constant one). "
+    "With a parametric correlation such as 'arma11', give variance='kernel(t)' alone, "
+    "and the mean may have kernel(t) and kernel(t, by=x). For anything else use ps()."
+)
+
+
+def fit_kernel(problem: Problem, controls: Controls) -> Estimate:
+    """Fit by the method that covers the model, if one does."""
+    panel, family = problem.panels.only("kernel()"), problem.family
+    if family.link is not None:
+        raise ValueError("Kernel terms need the identity link. With a link use ps().")
+    structure, variance = family.structure, panel.variance
+    if "variance" in problem.windows:
+        is_alone = _is_one_curve(variance.local) and not variance.linear.shape[1]
+        if is_alone and not structure.has_formula:
+            return fit_varying(problem, controls)
+    elif _is_one_curve(panel.mean.local):
+        is_constant = variance.linear.shape[1] == 1 and np.ptp(variance.linear) < 1e-12
+        if isinstance(structure, MCD) or (
+            isinstance(structure, Independence) and is_constant
+        ):
+            return fit_profile(problem, controls)
+    raise ValueError(
+        f"No kernel method covers these formulas with structure={structure.name!r}. "
+        + _WHAT_WORKS
+    )
+
+
+def _is_one_curve(local: np.ndarray) -> bool:
+    return local.shape[1] == 2 and bool((local[:, 1] == 1).all())

@@ -1,0 +1,79 @@
+"""Fitted kernel curves: their values, and the weights that give their errors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jmcm.design.batch import Array
+from jmcm.design.panel import Covariates
+from jmcm.solvers.kernel.smoother import Smoother
+
+
+@dataclass(frozen=True)
+class MeanCurve:
+    """x'β plus the local fit to what the linear part leaves.
+
+    Attributes
+    ----------
+    smoother : Smoother
+    coefficients : ndarray
+        β.
+    remainder : ndarray
+        The values that are smoothed.
+    design : ndarray
+        The linear part's columns on the fitted rows.
+    influence : ndarray
+        The weight of each response in each element of β.
+    resid : ndarray
+    autoregression : sparse array, optional
+        Φ, if `remainder` has had Φ times a first fit's residuals taken off.
+    """
+
+    smoother: Smoother
+    coefficients: Array
+    remainder: Array
+    design: Array
+    influence: Array
+    resid: Array
+    autoregression: Any = None
+
+    def value(self, at: Covariates) -> Array:
+        local = self.smoother(self.remainder[:, None], at.local)[:, 0]
+        return at.linear @ self.coefficients + local
+
+    def weights(self, at: Covariates) -> Array:
+        """Give the weight of each fitted row's error in the value at a few targets."""
+        weights = self.smoother.weights(at.local)
+        through_linear = (at.linear - weights @ self.design) @ self.influence
+        if self.autoregression is not None:
+            carried = self.autoregression.T @ weights.T
+            weights = weights - (carried - self.smoother.transposed(carried)).T
+        return weights + through_linear
+
+
+@dataclass(frozen=True)
+class VarianceCurve:
+    """The logarithm of the local mean of squared residuals."""
+
+    smoother: Smoother
+    squares: Array
+
+    @property
+    def resid(self) -> Array:
+        return self.squares - self.smoother(self.squares[:, None])[:, 0]
+
+    def value(self, at: Covariates) -> Array:
+        variance = self.smoother(self.squares[:, None], at.local)[:, 0]
+        is_zero = variance <= 1e-14 * self.squares.mean()
+        if is_zero.any():
+            raise ValueError(
+                f"The kernel variance is zero at {at.local[is_zero, 0][0]:.6g}, where the "
+                "mean fits the responses exactly. Use larger bandwidths."
+            )
+        return np.log(variance)
+
+    def weights(self, at: Covariates) -> Array:
+        """Give the weight of each square's error in the value at a few targets."""
+        weights = self.smoother.weights(at.local)
+        return weights / (weights @ self.squares)[:, None]

@@ -1,0 +1,99 @@
+"""The profile estimator of Chen, Shi, Gao and Tang (2011), Procedures A and B."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from jmcm.design.batch import Array
+from jmcm.design.panel import Panel, list_pairs
+from jmcm.solvers.estimate import Controls, Estimate
+from jmcm.solvers.kernel.bandwidth import choose_smoother
+from jmcm.solvers.kernel.curves import MeanCurve
+from jmcm.solvers.kernel.partial import (
+    influence,
+    least_squares,
+    linear_problem,
+    partial_out,
+)
+from jmcm.solvers.kernel.smoother import Smoother
+from jmcm.solvers.ml import fit_ml
+from jmcm.solvers.problem import Problem
+
+_MOST_ROUNDS = 200
+_UNSETTLED = "the curve and the dependence did not settle. Try a larger bandwidth."
+
+
+def fit_profile(problem: Problem, controls: Controls) -> Estimate:
+    """Fit under ``mcd``; under ``independence`` this is Procedure A alone."""
+    panel = problem.panels.only("kernel()")
+    smoother, scores = choose_smoother(
+        panel.mean.local, problem.windows["mean"], lambda s: _prediction_error(s, panel)
+    )
+    response, design = partial_out(smoother, panel)
+    initial = least_squares(design, response)
+    estimate = fit_ml(linear_problem(problem, response, design), controls)
+
+    carried, autoregression = np.zeros(len(response)), None
+    if len(estimate.fit.part("dependence")) and not estimate.failure:
+        # Step B1 smooths y − Xβ − Uγ, where U holds the first fit's earlier residuals.
+        later, earlier = list_pairs(panel.starts, panel.sizes)
+        on_pairs = panel.dependence[panel.pair_rows()]
+
+        def lagging(coefficients: Array) -> sparse.csr_array:
+            return sparse.csr_array(
+                (coefficients, (later, earlier)), (len(response),) * 2
+            )
+
+        first_resid = response - design @ initial
+        earlier_resid = np.column_stack([lagging(w) @ first_resid for w in on_pairs.T])
+        estimate = _alternate(
+            estimate, response, design, smoother(earlier_resid), controls
+        )
+        carried = earlier_resid @ estimate.fit.part("dependence")
+        autoregression = lagging(on_pairs @ estimate.fit.part("dependence"))
+
+    coefficients = estimate.fit.part("mean")
+    partialled = estimate.problem.panels.only("kernel()")
+    curve = MeanCurve(
+        smoother=smoother,
+        coefficients=coefficients,
+        remainder=panel.response - panel.mean.linear @ coefficients - carried,
+        design=panel.mean.linear,
+        influence=influence(design, estimate.fit.factored(panel).solve(design.T)),
+        resid=partialled.response - design @ coefficients,
+        autoregression=autoregression,
+    )
+    details = {"initial": initial, "bandwidth_scores": {"mean": scores}}
+    return replace(estimate, curves={"mean": curve}, details=details)
+
+
+def _alternate(
+    first: Estimate, response: Array, design: Array, smoothed: Array, controls: Controls
+) -> Estimate:
+    """Maximize with the curve held, then move the curve with γ, until neither changes.
+
+    This is the fixed point of their Appendix A.2, which their tables report. It differs
+    slightly from the maximum of their (5), in which γ also acts through the curve.
+    """
+    estimate, n_iter = first, first.n_iter
+    for _ in range(_MOST_ROUNDS):
+        shifted = response + smoothed @ estimate.fit.part("dependence")
+        problem = linear_problem(first.problem, shifted, design)
+        previous = estimate.params
+        estimate = fit_ml(problem, replace(controls, start=previous))
+        n_iter += estimate.n_iter
+        move = estimate.params - previous
+        if (
+            estimate.failure
+            or move @ estimate.moments.information @ move < controls.tol
+        ):
+            return replace(estimate, n_iter=n_iter)
+    return replace(estimate, n_iter=n_iter, failure=_UNSETTLED)
+
+
+def _prediction_error(smoother: Smoother, panel: Panel) -> float:
+    both = np.column_stack([panel.response, panel.mean.linear])
+    both -= smoother.without_own_subject(both, panel)
+    response, design = both[:, 0], both[:, 1:]
+    return float(np.mean((response - design @ least_squares(design, response)) ** 2))

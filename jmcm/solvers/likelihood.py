@@ -1,0 +1,96 @@
+"""The Gaussian log-likelihood as a function to maximize."""
+
+from typing import Any
+
+import numpy as np
+
+from jmcm.design.batch import Array, Batch, contract
+from jmcm.solvers.equations import Equations, Moments
+from jmcm.solvers.problem import Family, Problem
+
+LOG_2PI = float(np.log(2 * np.pi))
+# The gain for each row beyond which the information is computed afresh.
+_LARGE_GAIN = 0.05
+
+
+class Likelihood:
+    """The log-likelihood less ½ Σ penalty × parameter².
+
+    Parameters
+    ----------
+    problem : Problem
+    least_log_sd : float
+        The log standard deviation below which a row's variance has collapsed.
+    penalty : ndarray, optional
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        least_log_sd: float = -np.inf,
+        penalty: Array | None = None,
+    ) -> None:
+        self.problem = problem
+        self.least_log_sd = least_log_sd
+        n_params = sum(problem.family.widths)
+        self.penalty = np.zeros(n_params) if penalty is None else penalty
+        self.large_gain = _LARGE_GAIN * problem.facts.n_rows
+        self.is_unbounded = False
+        self._last: tuple[Array, Moments] | None = None
+
+    def evaluate(self, params: Array) -> tuple[float, Array]:
+        try:
+            value, gradient, n_collapsed = self._sums(params)
+        except np.linalg.LinAlgError:  # a correlation that is not positive definite
+            return -np.inf, np.zeros(len(params))
+        if not np.isfinite(value) or not np.isfinite(gradient).all():
+            return -np.inf, np.zeros(len(params))
+        self.is_unbounded = n_collapsed > 0
+        pull = self.penalty * params
+        return value - pull @ params / 2, gradient - pull
+
+    def curvature(self, params: Array) -> Array:
+        return self.moments(params).information + np.diag(self.penalty)
+
+    def equations(self, params: Array) -> Equations:
+        return Equations(self.problem.family)
+
+    def moments(self, params: Array) -> Moments:
+        """Sum the scores and information. The last sums serve the standard errors."""
+        if self._last is None or not np.array_equal(self._last[0], params):
+            self._last = params, self.equations(params).moments(self.problem, params)
+        return self._last[1]
+
+    def _sums(self, params: Array, mean_root: Array | None = None) -> Any:
+        problem = self.problem
+        value, gradient, n_collapsed = problem.total(
+            _contribution, problem.family, params, self.least_log_sd, mean_root
+        )
+        return value - problem.facts.n_rows * LOG_2PI / 2, gradient, n_collapsed
+
+
+def _contribution(
+    batch: Batch,
+    family: Family,
+    params: Array,
+    least_log_sd: float,
+    mean_root: Array | None,
+) -> tuple[float, Array, int]:
+    factor = family.factor(batch, params)
+    resid, slopes = family.residuals(batch, params)
+    n_sharing = batch.n_sharing
+    if mean_root is not None:
+        # −½ log |X'Σ⁻¹X| has the gradient that these further residuals would add.
+        extra = np.tensordot(slopes, mean_root, axes=(0, 0))
+        resid = np.concatenate([resid, extra.reshape(*resid.shape[:2], -1)], axis=2)
+    whitened = factor.whiten(resid)
+    dual, on_rows, in_dependence = factor.gradient(resid, whitened)
+    own = whitened[:, :, :n_sharing].ravel()
+    gradient = [
+        contract(slopes, dual[:, :, :n_sharing]),
+        contract(batch.variance, on_rows),
+        in_dependence,
+    ]
+    collapsed = (factor.log_sd < least_log_sd) & batch.is_row[:, :, 0]
+    value = -n_sharing * factor.log_sd.sum() - own @ own / 2
+    return value, np.concatenate(gradient), int(np.count_nonzero(collapsed))

@@ -1,0 +1,34 @@
+"""statsmodels' link functions, by name."""
+
+from typing import Any
+
+from statsmodels.genmod.families import links
+
+from jmcm.design.messages import check_choice
+
+_BY_NAME = {
+    "identity": links.Identity,
+    "log": links.Log,
+    "logit": links.Logit,
+    "probit": links.Probit,
+    "cloglog": links.CLogLog,
+    "loglog": links.LogLog,
+    "cauchy": links.Cauchy,
+    "logc": links.LogC,
+    "sqrt": links.Sqrt,
+    "inverse": links.InversePower,
+    "inverse_power": links.InversePower,
+    "inverse_squared": links.InverseSquared,
+}
+
+
+def get_link(link: Any) -> links.Link | None:
+    """Turn a name or class into a link. The identity becomes None, and is skipped."""
+    if isinstance(link, type) and issubclass(link, links.Link):
+        link = link()
+    if link is not None and not isinstance(link, links.Link):
+        spellings = {name.replace("_", ""): name for name in _BY_NAME}
+        name = spellings.get(str(link).lower().replace("_", ""), link)
+        check_choice("link", name, _BY_NAME)
+        link = _BY_NAME[name]()
+    return None if isinstance(link, links.Power) and link.power == 1 else link

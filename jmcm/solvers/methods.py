@@ -1,0 +1,86 @@
+"""The solvers by name, and a fit that can be repeated on other subjects."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from jmcm.design.messages import check_choice, unknown
+from jmcm.solvers.estimate import Controls, Estimate
+from jmcm.solvers.gee import fit_gee
+from jmcm.solvers.kernel.choice import fit_kernel
+from jmcm.solvers.ml import fit_ml
+from jmcm.solvers.penalized import fit_penalized
+from jmcm.solvers.problem import Problem
+from jmcm.solvers.reml import fit_reml
+from jmcm.solvers.threads import single_threaded
+
+
+@dataclass(frozen=True)
+class Method:
+    """A solver, its name in words, and the options that users may give it."""
+
+    solver: Callable[..., Estimate]
+    title: str
+    options: tuple[str, ...] = ()
+
+
+METHODS = {
+    "ml": Method(fit_ml, "maximum likelihood"),
+    "reml": Method(fit_reml, "restricted maximum likelihood"),
+    "gee": Method(fit_gee, "GEE", ("variance_working", "variance_working_corr")),
+    "penalized": Method(
+        fit_penalized, "penalized likelihood", ("criterion", "smoothing", "orders")
+    ),
+    "kernel": Method(fit_kernel, "kernel smoothing"),
+}
+
+
+@dataclass(frozen=True)
+class Procedure:
+    """A method with its controls and options."""
+
+    method: str
+    controls: Controls
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def __call__(self, problem: Problem) -> Estimate:
+        with single_threaded():
+            return METHODS[self.method].solver(problem, self.controls, **self.options)
+
+
+def choose_method(
+    problem: Problem, method: str | None, options: Mapping[str, Any]
+) -> str:
+    """Settle the method, refusing one that would ignore a term or an option."""
+    has_penalties, has_kernels = len(problem.penalties) > 0, bool(problem.windows)
+    if has_penalties and has_kernels:
+        raise ValueError(
+            "kernel() cannot be combined with ps() or ss(). Use ps() for every curve, "
+            "or spline() beside kernel()."
+        )
+    required = "kernel" if has_kernels else "penalized" if has_penalties else None
+    method = method if method is not None else required or "ml"
+    check_choice("method", method, METHODS)
+    terms = {"kernel": "kernel()", "penalized": "ps() or ss()"}
+    if required and method != required:
+        raise ValueError(
+            f"method={method!r} cannot fit a {terms[required]} term. Use "
+            f"method={required!r}, or spline() in its place."
+        )
+    if method in terms and not required:
+        raise ValueError(
+            f"method={method!r} needs a {terms[method]} term in a formula. Add one, or "
+            "use method='ml'."
+        )
+    owners = {name: key for key, entry in METHODS.items() for name in entry.options}
+    for name in options:
+        if name not in owners:
+            raise unknown(
+                "option", name, ["cov_type", "start_params", "maxiter", "tol", *owners]
+            )
+        if owners[name] != method:
+            raise ValueError(
+                f"The option {name} would be ignored by method={method!r}. Leave it "
+                f"out, or use method={owners[name]!r}."
+            )
+    return method

@@ -1,0 +1,120 @@
+"""Maximum likelihood, and the search that the other methods share with it."""
+
+import numpy as np
+
+from jmcm.design.batch import Array
+from jmcm.solvers.estimate import Controls, Estimate
+from jmcm.solvers.likelihood import Likelihood
+from jmcm.solvers.matrices import is_singular
+from jmcm.solvers.optimize import Optimum, maximize
+from jmcm.solvers.problem import Problem
+from jmcm.solvers.start import Start
+
+# A later search, over a larger model, must beat an earlier one by this much.
+_WORTH_MORE = 1e-7
+
+FAILURES = {
+    "unbounded": (
+        "the likelihood is unbounded, because a fitted variance collapses to zero. The "
+        "model reproduces some responses exactly: it has more parameters than the "
+        "subjects support. Simplify the variance or the dependence."
+    ),
+    "maxiter": (
+        "the iteration limit was reached. Raise maxiter or, if the subjects are few for "
+        "the parameters, simplify the variance or the dependence."
+    ),
+    "stalled": (
+        "no step improves the fit, though it is not at a maximum. The covariance is "
+        "probably near singular. Simplify the variance or the dependence."
+    ),
+    "singular": (
+        "the information matrix is singular, so the data do not identify every "
+        "parameter. Simplify the variance or the dependence."
+    ),
+}
+
+
+def fit_ml(problem: Problem, controls: Controls) -> Estimate:
+    """Maximize the Gaussian likelihood."""
+    start = Start.of(problem)
+    likelihood = Likelihood(problem, start.least_log_sd)
+    return conclude(likelihood, start, search(likelihood, start, controls))
+
+
+def search(
+    likelihood: Likelihood,
+    start: Start,
+    controls: Controls,
+    at_zero: Array | None = None,
+) -> Optimum:
+    """Make the searches that the structure asks for, and keep the best.
+
+    The parameters marked by `at_zero` are held there.
+    """
+    problem = likelihood.problem
+    searches = problem.family.structure.searches(problem.facts, start.constant)
+    best = None
+    for box in searches if controls.start is None else searches[-1:]:
+        lower, upper = _bounds(len(start.params), box.lower, box.upper)
+        if at_zero is not None:
+            lower[at_zero] = upper[at_zero] = 0.0
+        points = [np.concatenate([start.params, point]) for point in box.starts]
+        if controls.start is not None:
+            points = [controls.start]
+        elif len(points) > 1:
+            points.sort(key=lambda point: -likelihood.evaluate(point)[0])
+        found = maximize(
+            likelihood,
+            points[0],
+            lower,
+            upper,
+            maxiter=controls.maxiter,
+            tol=controls.tol,
+        )
+        if best is None or found.value > best.value + _WORTH_MORE:
+            best = found
+    assert best is not None
+    if best.status == "undefined":
+        raise ValueError(
+            "The likelihood cannot be computed at the starting values. Check any "
+            "start_params and the link; 'hpc' also needs an intercept in the dependence."
+        )
+    return best
+
+
+def conclude(
+    likelihood: Likelihood, start: Start, optimum: Optimum, at_zero: Array | None = None
+) -> Estimate:
+    """Put an optimum in its canonical form, and check that it is identified."""
+    problem = likelihood.problem
+    structure, dependence = problem.family.structure, problem.family.slices[2]
+    params = optimum.params.copy()
+    params[dependence] = structure.canonical(
+        params[dependence], start.constant, start.average
+    )
+    box = structure.searches(problem.facts, start.constant)[-1]
+    at_bound = (params[dependence] <= box.lower) | (params[dependence] >= box.upper)
+    is_free = np.ones(len(params), dtype=bool) if at_zero is None else ~at_zero
+    is_free[dependence] &= ~at_bound & ~structure.is_undetermined(params[dependence])
+
+    moments = likelihood.moments(params)
+    status = optimum.status
+    bread = likelihood.curvature(params)[np.ix_(is_free, is_free)]
+    if status == "converged" and is_singular(bread):
+        status = "singular"
+    return Estimate(
+        problem=problem,
+        equations=likelihood.equations(params),
+        params=params,
+        llf=float(optimum.value + likelihood.penalty @ params**2 / 2),
+        moments=moments,
+        is_free=is_free,
+        penalty=likelihood.penalty,
+        n_iter=optimum.n_iter,
+        failure=FAILURES.get(status),
+    )
+
+
+def _bounds(n_unbounded: int, lower: Array, upper: Array) -> tuple[Array, Array]:
+    unbounded = np.full(n_unbounded, np.inf)
+    return np.concatenate([-unbounded, lower]), np.concatenate([unbounded, upper])

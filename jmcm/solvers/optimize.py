@@ -1,0 +1,157 @@
+"""Maximization within bounds: Fisher scoring to begin with, then BFGS.
+
+Scoring alone zigzags where the observed information is far from the expected, as it
+is in small samples. BFGS, started from the expected information, learns the
+difference at the cost of gradients alone.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from jmcm.design.batch import Array
+from jmcm.solvers.matrices import solve
+
+_SUFFICIENT_RISE = 1e-4
+_MOST_TRIALS = 40
+_ROUNDING = 1e-13  # of the objective, relative to its size
+#: A decrement that counts as converged when rounding stops further progress.
+_STALLED_TOL = 1e-6
+
+
+class Objective(Protocol):
+    """A function to maximize."""
+
+    #: A step that gains more than this leaves the expected information out of date.
+    large_gain: float
+    #: Whether the last point evaluated shows the function to have no maximum.
+    is_unbounded: bool
+
+    def evaluate(self, params: Array) -> tuple[float, Array]:
+        """Return the value, −inf where there is none, and the gradient."""
+
+    def curvature(self, params: Array) -> Array:
+        """Return the expected negative Hessian."""
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """Where a search ended. `status` is "converged" or says why not."""
+
+    params: Array
+    value: float
+    n_iter: int
+    status: str
+
+
+def maximize(
+    objective: Objective,
+    start: Array,
+    lower: Array,
+    upper: Array,
+    *,
+    maxiter: int,
+    tol: float,
+) -> Optimum:
+    """Climb until the Newton decrement, which has no units, is below `tol`."""
+    params = np.clip(start, lower, upper)
+    value, gradient = objective.evaluate(params)
+    if not np.isfinite(value):
+        return Optimum(params, value, 0, "undefined")
+    curvature, is_exact = objective.curvature(params), True
+    n_iter = n_idle = 0
+    while True:
+        if objective.is_unbounded or not np.isfinite(curvature).all():
+            return Optimum(params, value, n_iter, "unbounded")
+        target = _newton_target(curvature, gradient, params, lower, upper)
+        decrement = gradient @ (target - params)
+        reaches_bound = (
+            (target != params) & ((target == lower) | (target == upper))
+        ).any()
+        is_done = abs(decrement) < tol and not reaches_bound
+        found = None
+        if not is_done and n_iter < maxiter and n_idle < 5:
+            found = _line_search(objective, params, value, target, decrement)
+        if found is None:
+            if not is_exact:  # only the true information may end the search
+                curvature, is_exact = objective.curvature(params), True
+                continue
+            if is_done or (n_iter < maxiter and abs(decrement) < _STALLED_TOL):
+                return Optimum(params, value, n_iter, "converged")
+            status = "maxiter" if n_iter >= maxiter else "stalled"
+            return Optimum(params, value, n_iter, status)
+
+        n_iter += 1
+        gain = found[1] - value
+        is_idle = gain <= _ROUNDING * abs(value) and not tol <= decrement < _STALLED_TOL
+        n_idle = n_idle + 1 if is_idle or (n_idle and gain <= 0) else 0
+        step, change = found[0] - params, gradient - found[2]
+        params, value, gradient = found
+        is_exact = gain > objective.large_gain or reaches_bound
+        if is_exact:
+            curvature = objective.curvature(params)
+        else:
+            curvature = _bfgs_update(curvature, step, change)
+
+
+def _newton_target(
+    curvature: Array, gradient: Array, params: Array, lower: Array, upper: Array
+) -> Array:
+    """Climb the quadratic model, holding each parameter at the bound that it meets."""
+    pushes_out = ((params <= lower) & (gradient <= 0)) | (
+        (params >= upper) & (gradient >= 0)
+    )
+    is_free = ~pushes_out & (curvature.diagonal() > 0)
+    if is_free.all():
+        target = params + solve(curvature, gradient)
+        if ((lower <= target) & (target <= upper)).all():
+            return target
+    target = params.copy()
+    while is_free.any():
+        slope = gradient - curvature @ (target - params)
+        step = np.zeros(len(params))
+        step[is_free] = solve(curvature[np.ix_(is_free, is_free)], slope[is_free])
+        bound = np.where(step > 0, upper, lower)
+        room = np.full(len(params), np.inf)
+        np.divide(bound - target, step, out=room, where=step != 0)
+        first = room.argmin()
+        if room[first] >= 1:
+            return target + step
+        target += room[first] * step
+        target[first], is_free[first] = bound[first], False
+    return target
+
+
+def _line_search(
+    objective: Objective, params: Array, value: float, target: Array, slope: float
+) -> tuple[Array, float, Array] | None:
+    noise = _ROUNDING * max(abs(value), 1.0)
+    length, trial = 1.0, target
+    for _ in range(_MOST_TRIALS if slope > -noise else 0):
+        reached, gradient = objective.evaluate(trial)
+        if reached >= value + _SUFFICIENT_RISE * length * slope - noise:
+            return trial, reached, gradient
+        # The peak of the parabola through what is known, within limits.
+        shortfall = value + length * slope - reached
+        length *= min(max(length * slope / (2 * shortfall), 0.1), 0.5)
+        trial = params + length * (target - params)
+    objective.is_unbounded = False  # that was said of a point that is not taken
+    return None
+
+
+def _bfgs_update(curvature: Array, step: Array, change: Array) -> Array:
+    """Update with Powell's damping, which keeps the matrix positive definite."""
+    predicted = curvature @ step
+    expected, observed = step @ predicted, step @ change
+    if not expected > 0:
+        return curvature
+    if observed < 0.2 * expected:
+        share = 0.8 * expected / (expected - observed)
+        change = share * change + (1 - share) * predicted
+        observed = 0.2 * expected
+    return (
+        curvature
+        + change[:, None] * (change / observed)
+        - predicted[:, None] * (predicted / expected)
+    )

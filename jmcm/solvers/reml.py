@@ -1,0 +1,100 @@
+"""Restricted maximum likelihood: the likelihood less ½ log |X'Σ⁻¹X|.
+
+That term does not involve the mean's parameters, so maximizing over all parameters
+at once gives generalized least squares for those, and REML for the rest.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jmcm.design.batch import Array, Batch, gram
+from jmcm.solvers.equations import Equations, Linearization, multiply
+from jmcm.solvers.estimate import Controls, Estimate
+from jmcm.solvers.likelihood import LOG_2PI, Likelihood
+from jmcm.solvers.matrices import inverse_root
+from jmcm.solvers.ml import conclude, search
+from jmcm.solvers.problem import Family, Problem
+from jmcm.solvers.start import Start
+
+
+def fit_reml(problem: Problem, controls: Controls) -> Estimate:
+    """Maximize the restricted likelihood."""
+    if problem.family.link is not None:
+        raise ValueError(
+            "REML needs a mean that is linear. With a link use method='ml'."
+        )
+    start = Start.of(problem)
+    likelihood = RestrictedLikelihood(problem, start.least_log_sd)
+    return conclude(likelihood, start, search(likelihood, start, controls))
+
+
+@dataclass(frozen=True)
+class RestrictedEquations(Equations):
+    """Scores in which each subject has its share of the REML correction.
+
+    Attributes
+    ----------
+    mean_root : ndarray
+        F, such that FF' = (X'Σ⁻¹X)⁻¹.
+    """
+
+    mean_root: Array
+
+    def linearize(self, batch: Batch, params: Array) -> Linearization:
+        local = super().linearize(batch, params)
+        scores = local.scores.copy()
+        for column in self._orthonormal(local):
+            share = np.einsum("apjs,pjs->aps", local.tangents @ column, column)
+            scores[len(local.mean) :] += share
+        return replace(local, scores=scores)
+
+    def adjustments(self, problem: Problem, params: Array) -> tuple[Array, Array]:
+        """Return what Satterthwaite's approximation and REML's own errors need.
+
+        That is the information on the covariance parameters lost to the mean, and the
+        derivative in each of them of F⁻¹ Cov(β) F'⁻¹.
+        """
+        squares, slopes = problem.total(self._adjustments, params)
+        return squares - gram(slopes) / 2, slopes
+
+    def _adjustments(self, batch: Batch, params: Array) -> tuple[Array, Array]:
+        local = super().linearize(batch, params)
+        columns = self._orthonormal(local)
+        changes = local.tangents + local.tangents.mT  # C⁻¹ ∂Σ C'⁻¹
+        squares = np.zeros((len(changes),) * 2)
+        slopes = np.zeros((len(changes), len(columns), len(columns)))
+        for place, column in enumerate(columns):
+            moved = changes @ column
+            squares += gram(moved)
+            slopes[:, place] = np.tensordot(moved, columns, axes=([1, 2, 3],) * 2)
+        return squares, slopes
+
+    def _orthonormal(self, local: Linearization) -> Array:
+        return np.tensordot(self.mean_root, local.mean, axes=(0, 0))
+
+
+class RestrictedLikelihood(Likelihood):
+    """The restricted log-likelihood, for the conditioned design."""
+
+    def equations(self, params: Array) -> Equations:
+        return RestrictedEquations(self.problem.family, self._mean_root(params))
+
+    def _sums(self, params: Array, mean_root: Array | None = None) -> Any:
+        root = self._mean_root(params)
+        value, gradient, n_collapsed = super()._sums(params, root)
+        value += np.linalg.slogdet(root)[1] + len(root) * LOG_2PI / 2
+        return value, gradient, n_collapsed
+
+    def _mean_root(self, params: Array) -> Array:
+        (information,) = self.problem.total(
+            _mean_information, self.problem.family, params
+        )
+        if not np.isfinite(information).all():
+            raise np.linalg.LinAlgError("The covariance has overflowed.")
+        return inverse_root(information)
+
+
+def _mean_information(batch: Batch, family: Family, params: Array) -> tuple[Array]:
+    return (gram(multiply(family.factor(batch, params).whitener, batch.mean)),)

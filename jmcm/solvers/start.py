@@ -1,0 +1,101 @@
+"""Starting values: least squares, a constant variance and no dependence."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from jmcm.design.batch import Array, Batch, contract, gram
+from jmcm.solvers.matrices import solve
+from jmcm.solvers.problem import Family, Problem
+
+# A standard deviation this far below the residuals', or the response, has collapsed.
+_COLLAPSED = 1e-8
+_EXACT_FIT = 1e-13
+
+
+@dataclass(frozen=True)
+class Start:
+    """A first fit, and what is learnt of the designs on the way.
+
+    Attributes
+    ----------
+    params : ndarray
+        Of the mean and the variance.
+    constant : ndarray
+        The dependence parameters whose predictor is nearest to 1 on every pair.
+    average : ndarray
+        The mean row of the dependence design.
+    least_log_sd : float
+        A fit with a log standard deviation below this has no maximum.
+    linear_variance : float
+        The variance of the response on the scale of the link.
+    """
+
+    params: Array
+    constant: Array
+    average: Array
+    least_log_sd: float
+    linear_variance: float
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        facts, family = problem.facts, problem.family
+        centre = facts.response_sum / facts.n_rows
+        if (
+            family.link is not None
+            and not _in_range(family.link, np.array([centre]))[0]
+        ):
+            raise ValueError(
+                f"The mean response, {centre:.4g}, is outside the range of the "
+                f"{type(family.link).__name__} link. Use another link."
+            )
+        xx, xy, zz, z1, ww, w1, n_pairs, spread = problem.total(_sums, family, centre)
+        # A mild penalty settles what the data leave open in a smooth's basis.
+        ridge = [
+            np.diag(problem.penalties[:, part].sum(axis=0)) for part in family.slices
+        ]
+        mean, variance = solve(xx + ridge[0], xy), solve(zz + ridge[1], z1)
+        has_formula = family.structure.has_formula
+        constant = solve(ww + ridge[2], w1) if has_formula else np.zeros(0)
+        (squares,) = problem.total(_squares, family, mean)
+        size = max(abs(facts.response_low), abs(facts.response_high))
+        sd = np.sqrt(squares / facts.n_rows)
+        least_sd = max(_COLLAPSED * sd, _EXACT_FIT * size)
+        return cls(
+            params=np.concatenate([mean, 2 * np.log(max(sd, least_sd / 2)) * variance]),
+            constant=constant,
+            average=w1 / max(n_pairs, 1),
+            least_log_sd=np.log(least_sd),
+            linear_variance=spread / facts.n_rows,
+        )
+
+
+def _sums(batch: Batch, family: Family, centre: float) -> tuple[Any, ...]:
+    """Regress the response on the mean's design, and ones on the other two."""
+    target, link = batch.response, family.link
+    if link is not None:
+        halfway = (target + centre) / 2
+        target = link(np.where(_in_range(link, halfway), halfway, centre))
+        centre = link(np.array([centre]))[0]
+    n_sharing = batch.n_sharing
+    return (
+        gram(batch.mean),
+        contract(batch.mean, target),
+        n_sharing * gram(batch.variance),
+        n_sharing * batch.variance.sum(axis=(1, 2)),
+        n_sharing * gram(batch.dependence),
+        n_sharing * batch.dependence.sum(axis=(1, 2, 3)),
+        n_sharing * np.count_nonzero(batch.is_pair),
+        np.sum((target - centre) ** 2 * batch.is_row),
+    )
+
+
+def _squares(batch: Batch, family: Family, mean: Array) -> tuple[float]:
+    return (np.sum(family.residuals(batch, mean)[0] ** 2),)
+
+
+def _in_range(link: Any, mean: Array) -> Array:
+    # statsmodels' links clip what they cannot take, so try the round trip.
+    with np.errstate(all="ignore"):
+        return np.isclose(link.inverse(link(mean)), mean, rtol=1e-6, atol=0)
