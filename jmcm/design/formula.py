@@ -125,7 +125,7 @@ def _read(text: str) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
 
 def _check_powers(node: Any) -> None:
     if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
-        base, power = (part.origin.relevant_code() for part in node.args)
+        base, power = node.args[0].token.extra, node.args[1].origin.relevant_code()
         raise ValueError(
             f"In a formula {base}^{power} crosses {base} with itself, which leaves "
             f"just {base}. For the power write I({base}^{power})."

@@ -61,7 +61,8 @@ def merge_levels(parts: Sequence[Levels], name: str) -> tuple[Any, ...]:
 
 def encode(values: Any, levels: Sequence[Any], name: str) -> Array:
     """Find each row's position in `levels`."""
-    values = values if isinstance(values, Categories) else Categories(values)
+    if not isinstance(values, Categories):  # new data may give levels as plain numbers
+        values = Categories(values[:, 0] if np.ndim(values) == 2 else values)
     codes, distinct = values.factorize()
     position = {level: place for place, level in enumerate(levels)}
     unseen = [level for level in distinct if level not in position]

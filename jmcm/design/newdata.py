@@ -16,13 +16,37 @@ from jmcm.design.design import (
     response_values,
 )
 from jmcm.design.factor import Inputs
-from jmcm.design.frames import column_names
+from jmcm.design.frames import as_frame, column_names
 from jmcm.design.levels import encode
 from jmcm.design.messages import listing
 from jmcm.design.pairs import LAG, Patterns, of_times, pair_times
 from jmcm.design.panel import Covariates, Panel
 from jmcm.design.scope import SIDES, Variable
 from jmcm.design.table import Table, Visits
+
+
+def frame_for(design: Design, component: str, data: Any) -> pd.DataFrame:
+    """Accept a frame or, for a model that was built from arrays, a design matrix."""
+    if not (design.request.has_plain_columns and isinstance(data, np.ndarray | list)):
+        return as_frame(data)
+    names = (
+        design.components[component].formula.variables
+        if component != "dependence"
+        else pair_variables(design)
+    )
+    matrix = np.asarray(data)
+    matrix = (
+        matrix[:, None]
+        if matrix.ndim == 1 and len(names) == 1
+        else np.atleast_2d(matrix)
+    )
+    if not names:
+        return pd.DataFrame(index=range(len(matrix)))
+    if matrix.shape[1:] != (len(names),):
+        raise ValueError(
+            f"data must have a column for each of {listing(map(str, names))}."
+        )
+    return pd.DataFrame(matrix, columns=list(map(str, names)))
 
 
 def read_rows(

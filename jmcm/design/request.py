@@ -34,6 +34,8 @@ class Request:
     groups, time : hashable
     pair_columns : dict
         The dependence design, where the user gave it as an array.
+    has_plain_columns : bool
+        Whether the designs were given as arrays, so that new rows may be too.
     """
 
     mean: Formula
@@ -42,6 +44,7 @@ class Request:
     groups: Any
     time: Any
     pair_columns: Mapping[str, Array] = field(default_factory=dict)
+    has_plain_columns: bool = False
 
     @property
     def formulas(self) -> list[Formula]:

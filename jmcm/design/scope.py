@@ -2,7 +2,7 @@
 
 import ast
 import builtins
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
@@ -183,7 +183,7 @@ class Resolver(ast.NodeTransformer):
             if name in names and (
                 module_allowed or not isinstance(names[name], ModuleType)
             ):
-                self.is_opaque |= np.ndim(names[name]) > 0
+                self.is_opaque |= isinstance(names[name], Sized)
                 return self._keep(name, names[name])
         if name in ("float", "int", "str", "bool"):
             return self._keep(name, getattr(builtins, name))

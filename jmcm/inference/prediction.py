@@ -10,9 +10,10 @@ from scipy import sparse
 
 from jmcm.design.batch import COMPONENTS, Array
 from jmcm.design.design import Design
-from jmcm.design.frames import as_frame, column_names
+from jmcm.design.frames import column_names
 from jmcm.design.messages import check_choice
 from jmcm.design.newdata import (
+    frame_for,
     pair_covariates,
     pair_variables,
     read_pairs,
@@ -155,9 +156,9 @@ def find_targets(
     if data is None:
         targets = _fitted_targets(design, component)
     elif component == "dependence":
-        targets = _new_pairs(design, as_frame(data))
+        targets = _new_pairs(design, frame_for(design, component, data))
     else:
-        frame = as_frame(data)
+        frame = frame_for(design, component, data)
         table = read_rows(design, frame, design.components[component].formula.columns)
         targets = Targets(
             row_covariates(design, component, table), frame.index, table.kept

@@ -117,7 +117,10 @@ class Uncertainty:
         return contrasts @ (self.model_root @ self.correction)
 
     def sd(self, contrasts: Array) -> Array:
-        return np.linalg.norm(self.root(contrasts), axis=1)
+        root = self.root(contrasts)
+        # With time in large units rho may be 1e-200, whose square would underflow.
+        size = np.abs(root).max(axis=1, initial=np.finfo(float).tiny)
+        return size * np.linalg.norm(root / size[:, None], axis=1)
 
     def degrees(self, contrasts: Array) -> Array:
         if self.satterthwaite is not None:

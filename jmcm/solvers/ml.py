@@ -100,6 +100,8 @@ def conclude(
     moments = likelihood.moments(params)
     status = optimum.status
     bread = likelihood.curvature(params)[np.ix_(is_free, is_free)]
+    if structure.is_degenerate(params[dependence], problem.facts):
+        status = "unbounded"
     if status == "converged" and is_singular(bread):
         status = "singular"
     return Estimate(

@@ -69,6 +69,10 @@ class Structure(ABC):
         """Mark the parameters that have no effect while others are at a bound."""
         return np.zeros(len(params), dtype=bool)
 
+    def is_degenerate(self, params: Array, facts: Facts) -> bool:
+        """Tell whether a search has ended at a bound where the matrix is singular."""
+        return False
+
     def report(self, params: Array) -> tuple[Array, Array]:
         """Return the parameters as users see them, and the Jacobian of that map."""
         return params, np.eye(len(params))

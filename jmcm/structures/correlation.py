@@ -11,6 +11,7 @@ from jmcm.structures.base import Structure
 from jmcm.structures.cholesky import Cholesky, ScaledCholesky, outer
 from jmcm.structures.triangular import diagonal
 
+_NO_DECAY = 1e-8  # the least fall of ρ^lag over the longest lag
 _SIGNS = np.array([-1.0, 1.0])
 
 
@@ -50,6 +51,12 @@ class DecayingCorrelation(Correlation):
     def n_weights(self) -> int:
         return sum(name.startswith("gamma") for name in self.param_names)
 
+    def is_degenerate(self, params: Array, facts: Facts) -> bool:
+        return (
+            self.at_lags(np.array([facts.longest_lag]), params)[0][0]
+            > 1 - 2 * _NO_DECAY
+        )
+
     def report(self, params: Array) -> tuple[Array, Array]:
         rates = np.exp(params[self.n_weights :])
         values = np.concatenate([params[: self.n_weights], np.exp(-rates)])
@@ -73,7 +80,7 @@ class DecayingCorrelation(Correlation):
 
     def box(self, facts: Facts) -> tuple[Array, Array]:
         """Bound the rates where ρ^lag is 1 at every lag, and where it is 0."""
-        slowest = np.log(1e-8 / (facts.longest_lag or 1.0))
+        slowest = np.log(_NO_DECAY / (facts.longest_lag or 1.0))
         fastest = np.log(20 / min(facts.shortest_lag, facts.longest_lag or 1.0))
         counts = [self.n_weights, len(self.param_names) - self.n_weights]
         return np.repeat([0.0, slowest], counts), np.repeat([1.0, fastest], counts)

@@ -28,6 +28,9 @@ class Exchangeable(Correlation):
         lower, upper = np.array([[_least(facts) + _MARGIN], [1 - _MARGIN]])
         return [Search(starts, lower, upper)]
 
+    def is_degenerate(self, params: Array, facts: Facts) -> bool:
+        return not _least(facts) + _MARGIN < params[0] < 1 - _MARGIN
+
     def interval(self, params: Array, margin: Array, facts: Facts) -> Array:
         return bounded_interval(params, margin, _least(facts), 1.0)
 

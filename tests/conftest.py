@@ -1,0 +1,55 @@
+import os
+
+import matplotlib
+import pytest
+from hypothesis import settings
+
+import jmcm
+from tests.samples import irregular
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "seeded", derandomize=True, max_examples=12, deadline=None, database=None
+)
+settings.load_profile("seeded")
+
+
+def downloaded(name, load):
+    """Load a data set only if it is cached, so that no test reaches the network."""
+    if not (jmcm.datasets._cache() / name).exists():
+        advice = (
+            f"{name} is not cached. Run jmcm.datasets.{load.__name__}() once, or set "
+            "JMCM_DATA to a folder that holds it."
+        )
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(advice)
+    return load()
+
+
+@pytest.fixture
+def cattle():
+    return downloaded("kenward.cattle.csv", jmcm.datasets.load_cattle)
+
+
+@pytest.fixture
+def cattle_a(cattle):
+    return cattle.query("group == 'A'")
+
+
+@pytest.fixture
+def cd4():
+    return downloaded("aids.csv", jmcm.datasets.load_cd4)
+
+
+@pytest.fixture
+def milk():
+    return jmcm.datasets.load_milk()
+
+
+@pytest.fixture
+def orthodont():
+    return jmcm.datasets.load_orthodont()
+
+
+@pytest.fixture
+def data():
+    return irregular()

@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jmcm import covariance
+
+LAG = np.abs(np.subtract.outer(range(12), range(12)))
+TRUTH = np.select([LAG == 0, LAG == 1], [1.0, 0.45])
+DATA = np.random.default_rng(0).multivariate_normal(np.zeros(12), TRUTH, 200)
+SAMPLE = np.cov(DATA.T)
+
+
+def test_estimators_at_fixed_tuning():
+    assert_allclose(covariance.sample(DATA), SAMPLE)
+    assert_allclose(covariance.banded(DATA, 2), np.where(LAG <= 2, SAMPLE, 0))
+    assert_allclose(
+        covariance.tapered(DATA, 4)[0, :5] / SAMPLE[0, :5], [1, 1, 1, 0.5, 0]
+    )
+    shrunk = covariance.soft_thresholded(DATA, 0.3)
+    assert_allclose(shrunk[0, :3], [SAMPLE[0, 0], SAMPLE[0, 1] - 0.3, 0])
+
+
+@pytest.mark.parametrize(
+    "estimator", [covariance.banded, covariance.tapered, covariance.soft_thresholded]
+)
+def test_cross_validation_beats_the_sample(estimator):
+    assert np.linalg.norm(estimator(DATA) - TRUTH) < 0.85 * np.linalg.norm(
+        SAMPLE - TRUTH
+    )
+
+
+def test_losses():
+    ratio = np.linalg.solve(TRUTH, SAMPLE)
+    entropy = np.trace(ratio) - np.log(np.linalg.det(ratio)) - 12
+    assert_allclose(covariance.entropy_loss(TRUTH, SAMPLE), entropy)
+    assert_allclose(covariance.kl_loss(SAMPLE, TRUTH), entropy)
+    excess = ratio - np.eye(12)
+    assert_allclose(covariance.quadratic_loss(TRUTH, SAMPLE), np.trace(excess @ excess))
+    assert covariance.entropy_loss(TRUTH, np.cov(DATA[:5].T)) == np.inf
+
+
+def test_refusals():
+    with pytest.raises(ValueError, match="no missing"):
+        covariance.sample([[1, np.nan], [2, 3]])
+    with pytest.raises(ValueError, match="positive definite"):
+        covariance.entropy_loss(-TRUTH, SAMPLE)
+    with pytest.raises(ValueError, match="one size"):
+        covariance.kl_loss(TRUTH, np.eye(3))

@@ -1,0 +1,130 @@
+import copy
+import doctest
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jmcm
+from tests.samples import assert_same_fit, build, fit
+
+
+def test_names_and_criteria(data):
+    result = fit(data, "y ~ x", "arma11")
+    assert list(result.params.index) == [
+        "mean.Intercept", "mean.x", "variance.Intercept", "variance.t",
+        "dependence.gamma", "dependence.rho",
+    ]  # fmt: skip
+    assert list(result.variance_params.index) == ["Intercept", "t"]
+    assert_allclose(result.aic, -2 * result.llf + 12)
+    assert_allclose(result.bic, -2 * result.llf + 6 * np.log(60))
+    assert_allclose(
+        result.llf_no_constant, result.llf + len(data) * np.log(2 * np.pi) / 2
+    )
+    assert_allclose(
+        result.bic_per_subject, (-2 * result.llf_no_constant + 6 * np.log(60)) / 60
+    )
+    assert_allclose(result.fittedvalues + result.resid, data.y)
+
+
+def test_from_arrays(data):
+    expected = fit(data, "y ~ x")
+    lags = np.concatenate(
+        [
+            [a - b for j, a in enumerate(t) for b in t[:j]]
+            for t in data.groupby("id").t.agg(list)
+        ]
+    )
+    data = data.sample(frac=1, random_state=0)
+    exog, variance = (
+        np.column_stack([np.ones(len(data)), data[name]]) for name in "xt"
+    )
+    keys = {"groups": data.id.to_numpy(), "time": data.t.to_numpy()}
+    for dependence in ("lag", np.column_stack([np.ones(len(lags)), lags])):
+        result = jmcm.JointModel(
+            data.y.to_numpy(), exog, variance, dependence, **keys
+        ).fit()
+        assert_same_fit(result, expected)
+        assert_allclose(result.predict(exog[:3]), expected.predict(data[:3]))
+    assert list(result.mean_params.index) == ["const", "x1"]
+    with pytest.raises(ValueError, match=f"make {len(lags)} pairs"):
+        jmcm.JointModel(data.y, exog, variance, np.ones((3, 1)), **keys)
+
+
+def test_from_pandas_objects(data):
+    exog = data[["x", "t"]].assign(const=1)
+    result = jmcm.JointModel(
+        data.y, exog[::-1], groups=data.id, time=data.t, structure="ar1"
+    ).fit()
+    assert_allclose(result.llf, fit(data, "y ~ x + t", "ar1", variance="1").llf)
+    assert_allclose(result.predict(exog), result.fittedvalues)
+
+
+@pytest.mark.parametrize(
+    "clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))]
+)
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"formula": "np.log(y) ~ spline(t) + center(x) + C(arm, Sum) + bs(x^2, df=3)"},
+        {
+            "formula": "y ~ ps(t, by=arm, k=5)",
+            "dependence": "ss(lag, mid)",
+            "link": "log",
+        },
+        {"formula": "y ~ x + kernel(t, bandwidth=1)"},
+        {"formula": "y ~ x", "variance": "kernel(t)", "structure": "ar1"},
+    ],
+)
+def test_copies_fit_and_predict(data, model, clone):
+    result = fit(data, **model)
+    twin = clone(result)
+    pd.testing.assert_frame_equal(
+        twin.get_prediction(data.tail()).summary_frame(),
+        result.get_prediction(data.tail()).summary_frame(),
+    )
+    assert twin.summary().as_text() == result.summary().as_text()
+    assert_same_fit(clone(result.model).fit(), result)
+
+
+def test_only_the_names_in_use_are_kept(data):
+    unused, degree = (lambda: None), 2  # noqa: F841
+    model = jmcm.joint_model(
+        "y ~ poly(t, degree)", data.assign(secret="hidden"), groups="id", time="t"
+    )
+    assert b"hidden" not in pickle.dumps(model)
+
+
+def test_a_function_that_cannot_be_pickled_is_named(data):
+    def twice(x):
+        return 2 * x
+
+    result = jmcm.joint_model("y ~ twice(x)", data, groups="id", time="t").fit()
+    assert_allclose(copy.deepcopy(result).predict(data), result.fittedvalues)
+    with pytest.raises(pickle.PicklingError, match="uses 'twice'"):
+        pickle.dumps(result)
+
+
+def test_a_model_without_a_response_only_simulates(data):
+    model = build(data.drop(columns="y"), "~ x", "ar1")
+    truth = dict(zip(model.param_names, [1, 2, 0, 0.1, 0.5], strict=True))
+    result = fit(data.assign(y=model.simulate(truth, rng=0)), "y ~ x", "ar1")
+    assert (np.abs(result.params - pd.Series(truth)) < 3 * result.bse).all()
+    with pytest.raises(ValueError, match="no response"):
+        model.fit()
+
+
+def test_import_is_light():
+    code = "import jmcm, sys; print({'matplotlib', 'dask', 'joblib', 'tqdm', 'pooch'} & set(sys.modules))"
+    assert (
+        subprocess.check_output([sys.executable, "-c", code], text=True).strip()
+        == "set()"
+    )
+
+
+def test_docstring_example():
+    assert doctest.testmod(jmcm.model) == (0, 4)
