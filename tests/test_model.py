@@ -119,7 +119,8 @@ def test_a_model_without_a_response_only_simulates(data):
 
 
 def test_import_is_light():
-    code = "import jmcm, sys; print({'matplotlib', 'dask', 'joblib', 'tqdm', 'pooch'} & set(sys.modules))"
+    heavy = {"matplotlib", "dask", "joblib", "tqdm", "pooch"}
+    code = f"import jmcm, sys; print({heavy} & set(sys.modules))"
     assert (
         subprocess.check_output([sys.executable, "-c", code], text=True).strip()
         == "set()"

@@ -131,29 +131,13 @@ class Factor:
         """Tell whether a row has the same value alone, unlike in ``x - x.mean()``."""
         if not self._is_opaque or not inputs.n_rows:
             return True
-        if isinstance(value, Categories):
-            extent = value.factorize()[0]
-        else:
-            extent = value.sum(axis=1)
+        extent = value.factorize()[0] if isinstance(value, Categories) else value.sum(1)
         for row in (extent.argmin(), extent.argmax()):
             try:
                 alone = self.evaluate(inputs.take(np.array([row])))
             except ValueError:
                 return False
-            if isinstance(value, Categories) and isinstance(alone, Categories):
-                if alone.factorize()[1][0] != value.factorize()[1][extent[row]]:
-                    return False
-            elif (
-                isinstance(value, Categories)
-                or isinstance(alone, Categories)
-                or alone[0].shape != value[row].shape
-                or not np.allclose(
-                    alone[0],
-                    value[row],
-                    rtol=1e-9,
-                    atol=1e-12 * np.abs(value[row]).max(),
-                )
-            ):
+            if not _is_same_row(alone, value, row):
                 return False
         return True
 
@@ -193,3 +177,17 @@ class Factor:
                 f"The term {self.name} {fault} in {np.count_nonzero(~is_good)} of "
                 f"{len(is_good)} rows. Change the term, or leave those rows out."
             )
+
+
+def _is_same_row(
+    alone: Array | Categories, whole: Array | Categories, row: int
+) -> bool:
+    if isinstance(alone, Categories) and isinstance(whole, Categories):
+        codes, levels = whole.factorize()
+        return alone.factorize()[1] == [levels[codes[row]]]
+    if isinstance(alone, Categories) or isinstance(whole, Categories):
+        return False
+    tolerance = 1e-9 * np.abs(whole[row]).max(initial=0.0)
+    return alone[0].shape == whole[row].shape and np.allclose(
+        alone[0], whole[row], 0, tolerance
+    )

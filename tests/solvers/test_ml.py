@@ -62,7 +62,7 @@ def test_scale_of_the_response_changes_only_what_it_should(structure, power):
     assert_allclose(result.mean_params / scale, expected.mean_params, atol=1e-5)
     assert_allclose(
         result.variance_params,
-        expected.variance_params + [2 * np.log(scale), 0],
+        expected.variance_params + np.array([2 * np.log(scale), 0]),
         atol=1e-5,
     )
     assert_allclose(result.dependence_params, expected.dependence_params, atol=1e-5)

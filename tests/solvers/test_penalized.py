@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.interpolate import make_smoothing_spline
 
-from jmcm.solvers.penalized import CRITERIA
+from jmcm.solvers.tuning import CRITERIA
 from jmcm.solvers.working import WorkingModel, working_rows
 from tests import dense
 from tests.samples import (

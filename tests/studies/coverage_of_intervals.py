@@ -20,6 +20,7 @@ FITS = {
     "robust": {},
     "bias_reduced": {"cov_type": "bias_reduced"},
     "REML, naive": {"method": "reml", "cov_type": "naive"},
+    "REML, bias_reduced": {"method": "reml", "cov_type": "bias_reduced"},
 }
 
 
