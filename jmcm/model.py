@@ -1,7 +1,8 @@
 """The model: its factory, and the dispatch to a solver."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -10,7 +11,8 @@ import pandas as pd
 
 from jmcm.design.arrays import read_arrays
 from jmcm.design.batch import Array
-from jmcm.design.design import Design, Needs
+from jmcm.design.compiler import compile_design, with_orders
+from jmcm.design.design import Design, Needs, Orders
 from jmcm.design.factor import Inputs
 from jmcm.design.messages import check_choice, check_count
 from jmcm.design.namespace import caller_names
@@ -19,7 +21,7 @@ from jmcm.design.request import Request, read_formulas
 from jmcm.inference.inferred import Inferred
 from jmcm.inference.parameters import Parametrization
 from jmcm.inference.simulation import simulate
-from jmcm.inference.smoothing import read_smoothing
+from jmcm.inference.smoothing import read_smoothing, tune_orders
 from jmcm.inference.uncertainty import COV_TYPES, Uncertainty
 from jmcm.results import JointResults
 from jmcm.solvers.estimate import Controls, Fit
@@ -356,9 +358,10 @@ class JointModel:
                     "start_params would be ignored: orders= changes the basis."
                 )
             orders = options.pop("orders")
-            return self._tune_orders(
-                orders, cov_type=cov_type, maxiter=maxiter, tol=tol, **options
+            fit = partial(
+                self._fit_orders, cov_type=cov_type, maxiter=maxiter, tol=tol, **options
             )
+            return tune_orders(self._design.difference_orders, orders, fit)
         if "smoothing" in options:
             options["smoothing"] = read_smoothing(options["smoothing"], self._design)
             if "criterion" in options and not np.isnan(options["smoothing"]).any():
@@ -383,42 +386,11 @@ class JointModel:
         )
         return JointResults(self, inferred)
 
-    def _tune_orders(self, candidates: Iterable[int], **arguments: Any) -> JointResults:
-        """Try each order in each direction of each P-spline in turn, keeping the best."""
-        if np.ndim(candidates) != 1 or not self._design.difference_orders:  # type: ignore[arg-type]
-            raise ValueError(
-                "orders must be a list such as [1, 2, 3], and needs a ps() term."
-            )
-        candidates = [check_count("Each of orders", order, 0) for order in candidates]
-        tried: dict[tuple[Any, ...], JointResults] = {}
-
-        def fitted(orders: dict[tuple[str, str], tuple[int, ...]]) -> JointResults:
-            key = tuple(orders.values())
-            if key not in tried:
-                design = self._design.with_orders(orders)
-                model = self._of_design(
-                    design, self.structure, self._problem.family.link
-                )
-                tried[key] = model._fit(**arguments)
-            return tried[key]
-
-        best = {
-            term: tuple(
-                order if order in candidates else candidates[0] for order in orders
-            )
-            for term, orders in self._design.difference_orders.items()
-        }
-        directions = [(t, axis) for t in best for axis in range(len(best[t]))]
-        for term, axis in directions:
-            now = best[term]
-            trials = [
-                best | {term: (*now[:axis], o, *now[axis + 1 :])} for o in candidates
-            ]
-            best = min(
-                trials,
-                key=lambda trial: (not fitted(trial).converged, fitted(trial).aic),
-            )
-        return fitted(best)
+    def _fit_orders(self, orders: Orders, **arguments: Any) -> JointResults:
+        design = with_orders(self._design, orders)
+        return self._of_design(design, self.structure, self._problem.family.link)._fit(
+            **arguments
+        )
 
     def _read(self, params: Any) -> Array:
         if self._problem.windows:
@@ -445,7 +417,7 @@ def _compile(request: Request, tables: Partitions, structure: Structure) -> Desi
         )
     models_dependence = structure.has_formula or bool(structure.param_names)
     needs = Needs(structure.has_formula, models_dependence, structure.allows_ties)
-    return Design.compile(request, tables, needs)
+    return compile_design(request, tables, needs)
 
 
 def _pose(design: Design, structure: Structure, link: Any) -> Problem:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmcm.design.design import response_values
+from jmcm.design.assembly import response_values
 from jmcm.design.factor import Inputs
 from jmcm.design.formula import Formula
 from jmcm.design.frames import as_frame, column_names

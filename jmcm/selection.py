@@ -159,10 +159,17 @@ def select(
         )
     formulas, visible = (formula, variance, dependence), caller_names()
     words = set(re.findall(r"\w+", " ".join(map(str, formulas))))
+    frame = as_frame(data)
+    # Only what the formulas can mean is sent to the workers.
+    caller = {
+        name: visible[name]
+        for name in words & visible.keys()
+        if name not in frame.columns or callable(visible[name])
+    }
     family = _Family(
         formulas,
-        as_frame(data),
-        {name: visible[name] for name in words if name in visible},
+        frame,
+        caller,
         link,
         {"groups": groups, "time": time, "missing": missing, "subset": subset},
         fit_options,

@@ -56,7 +56,10 @@ def polynomials(data, mean, dependence, variance, structure="hpc"):
     ).fit(cov_type="naive")  # fmt: skip
 
 
-triples = [(8, 2, 2), (6, 1, 1), (3, 3, 3), (4, 3, 4), (7, 2, 2), (8, 4, 7), (9, 3, 1), (9, 3, 4), (9, 5, 8)]  # fmt: skip
+triples = [
+    (8, 2, 2), (6, 1, 1), (3, 3, 3), (4, 3, 4), (7, 2, 2),
+    (8, 4, 7), (9, 3, 1), (9, 3, 4), (9, 5, 8),
+]  # fmt: skip
 fits = {str(triple): polynomials(group_a, *triple) for triple in triples}
 rows = {name: (fit.llf_no_constant, fit.bic_per_subject) for name, fit in fits.items()}
 report("table-1", pd.DataFrame(rows, ["llf", "bic"]).T)

@@ -42,7 +42,10 @@ def estimates(fits, names):
 
 
 # Zhang, Leng and Tang's Table 2, whose triples are (mean, dependence, variance).
-triples = [(8, 1, 1), (8, 3, 1), (6, 1, 1), (3, 3, 3), (4, 3, 4), (8, 3, 3), (8, 4, 7), (9, 3, 1), (9, 3, 4), (9, 5, 8)]  # fmt: skip
+triples = [
+    (8, 1, 1), (8, 3, 1), (6, 1, 1), (3, 3, 3), (4, 3, 4), (8, 3, 3),
+    (8, 4, 7), (9, 3, 1), (9, 3, 4), (9, 5, 8),
+]  # fmt: skip
 table = pd.DataFrame(index=list(map(str, triples)))
 for structure in ("hpc", "mcd"):
     fits = [

@@ -86,3 +86,9 @@ def gram(stack: Array) -> Array:
     """Take the inner products of a design's columns with each other."""
     rows = as_rows(stack)
     return rows @ rows.T
+
+
+def row_products(left: Array, right: Array) -> Array:
+    """Multiply every column of `left` by every one of `right`, which runs fastest."""
+    products = left[:, :, None] * right[:, None, :]
+    return products.reshape(len(left), left.shape[1] * right.shape[1])

@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import patsy
 
-from jmcm.design.batch import Array
+from jmcm.design.batch import Array, row_products
 from jmcm.design.formula import Term
 from jmcm.design.levels import Categories, Levels, encode, merge_levels
-from jmcm.design.terms.base import row_products
 
 Values = Mapping[str, Array | Categories]
 

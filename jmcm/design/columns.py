@@ -31,6 +31,8 @@ def is_missing(series: pd.Series) -> Array:
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiub":
         values = series.to_numpy()
         return values != values
+    if series.dtype.kind in "Mm":
+        return series.isna().to_numpy(dtype=bool)
     if series.dtype.kind == "f":  # nullable floats can hold NaN beside their NA
         return np.isnan(series.to_numpy(dtype=float, na_value=np.nan))
     codes, distinct = pd.factorize(series)

@@ -110,7 +110,7 @@ class Component:
     ) -> Covariates:
         """Blank all of a conditioned design but one term, or one ANOVA part of it."""
         local = self.layout.local
-        local_names = local.names if local else []
+        local_names = local.terms if local else []
         choices = list(dict.fromkeys(self.terms + local_names))
         by_spelling = {spelling(choice): choice for choice in choices}
         term = by_spelling.get(spelling(term), term)

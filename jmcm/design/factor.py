@@ -132,7 +132,7 @@ class Factor:
         if not self._is_opaque or not inputs.n_rows:
             return True
         extent = value.factorize()[0] if isinstance(value, Categories) else value.sum(1)
-        for row in (extent.argmin(), extent.argmax()):
+        for row in (int(extent.argmin()), int(extent.argmax())):
             try:
                 alone = self.evaluate(inputs.take(np.array([row])))
             except ValueError:

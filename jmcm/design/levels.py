@@ -50,6 +50,8 @@ class Levels:
 def merge_levels(parts: Sequence[Levels], name: str) -> tuple[Any, ...]:
     """Order the levels of all partitions, leaving out those that never occur."""
     seen = frozenset().union(*(part.seen for part in parts))
+    if seen and all(isinstance(level, bool) for level in seen):
+        seen = frozenset([False, True])  # a condition that never holds is then aliased
     declared = parts[0].declared
     if declared is not None and all(part.declared == declared for part in parts):
         levels = tuple(level for level in declared if level in seen)

@@ -10,7 +10,8 @@ import numpy as np
 from jmcm.design.batch import Array
 from jmcm.design.factor import Factor
 from jmcm.design.formula import Formula
-from jmcm.design.terms.kernel import Kernel, Window
+from jmcm.design.panel import Window
+from jmcm.design.terms.kernel import Kernel
 
 
 @dataclass(frozen=True)
@@ -52,17 +53,22 @@ class LocalTerms:
     @property
     def names(self) -> list[str]:
         """A name for each varying coefficient."""
-        names = []
-        for factor in self.factors:
-            levels = factor.transform.levels
-            suffixes = [""] if levels is None else [f"[T.{v}]" for v in levels[1:]]
-            names += [factor.name + suffix for suffix in suffixes]
-        return names
+        return [f.name + suffix for f in self.factors for suffix in _suffixes(f)]
+
+    @property
+    def terms(self) -> list[str]:
+        """The term of each varying coefficient."""
+        return [factor.name for factor in self.factors for _ in _suffixes(factor)]
 
     def matrix(self, values: Any) -> Array:
         """Stack the smoothing variable and the varying columns."""
         blocks = [values[factor.name] for factor in self.factors]
         return np.column_stack([blocks[0][:, 0], *(block[:, 1:] for block in blocks)])
+
+
+def _suffixes(factor: Factor) -> list[str]:
+    levels = factor.transform.levels
+    return [""] if levels is None else [f"[T.{level}]" for level in levels[1:]]
 
 
 def _variable(factor: Factor) -> ast.AST:

@@ -6,15 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jmcm.design.assembly import assemble, is_rowwise, lag_column, response_values
 from jmcm.design.batch import Array
 from jmcm.design.component import collective_error
-from jmcm.design.design import (
-    Design,
-    assemble,
-    is_rowwise,
-    lag_column,
-    response_values,
-)
+from jmcm.design.design import Design
 from jmcm.design.factor import Inputs
 from jmcm.design.frames import as_frame, column_names
 from jmcm.design.levels import encode
@@ -68,10 +63,8 @@ def read_visits(
     """Read subjects' visits with all their covariates, and any `extra` columns."""
     request = design.request
     names = [request.time, *request.covariate_columns, *(extra or [])]
-    visits = read_rows(design, frame, names, grouped=True).visits(request.time)
-    if not design.needs.allows_ties:
-        visits.check_no_ties(request.time)
-    return visits
+    table = read_rows(design, frame, names, grouped=True)
+    return table.visits(request.time, allow_ties=design.needs.allows_ties)
 
 
 def row_covariates(design: Design, component: str, table: Table) -> Covariates:

@@ -16,6 +16,14 @@ _CACHE_CELLS = 32_768
 
 
 @dataclass(frozen=True)
+class Window:
+    """A kernel's bandwidth and shape. None leaves the choice open."""
+
+    bandwidth: float | None = None
+    shape: str | None = None
+
+
+@dataclass(frozen=True)
 class Covariates:
     """One component's inputs, a row for each row of data.
 

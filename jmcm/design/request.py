@@ -118,6 +118,8 @@ def read_formulas(
     if is_remote:
         if subset is not None:
             raise ValueError("Filter a Dask DataFrame itself, in place of subset=.")
+        used = {groups, time, *request.response_columns, *request.covariate_columns}
+        frame = frame[[name for name in frame.columns if name in used]]
         frames: Partitions = DaskPartitions.of_frame(frame, groups)
     else:
         if scope.adopted:

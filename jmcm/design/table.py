@@ -86,11 +86,14 @@ class Table:
         time = scale.to_numbers(self.columns[scale.name])
         return replace(self, columns=self.columns | {scale.name: time})
 
-    def visits(self, time: Any) -> "Visits":
+    def visits(self, time: Any, *, allow_ties: bool) -> "Visits":
         """Sort the rows by subject and time."""
         order = np.lexsort((self.columns[time], self.subject))
         sizes = np.bincount(self.subject, minlength=len(self.labels))
-        return Visits(self, order, sizes, self.columns[time][order])
+        visits = Visits(self, order, sizes, self.columns[time][order])
+        if not allow_ties:
+            visits.check_no_ties(time)
+        return visits
 
 
 @dataclass(frozen=True)
@@ -174,6 +177,11 @@ def _subjects(series: pd.Series, name: Any) -> tuple[Array, pd.Index]:
         codes, labels = pd.factorize(values, sort=True)
     except TypeError:
         codes, labels = pd.factorize(values)
+    if labels.dtype.kind == "f" and (np.spacing(np.abs(labels)) > 1).any():
+        raise ValueError(
+            f"{name!r} holds long numbers as {labels.dtype}, which may have merged "
+            "different subjects. Read the column as text, or as Int64."
+        )
     if labels.dtype == object:
         check_spelling(labels, name)
     return codes, pd.Index(labels, name=name, tupleize_cols=False)

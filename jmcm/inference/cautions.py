@@ -13,6 +13,7 @@ from jmcm.design.batch import Array
 from jmcm.design.panel import Panel
 from jmcm.design.scope import Variable
 from jmcm.inference.inferred import Inferred
+from jmcm.structures.correlation import DecayingCorrelation
 
 
 def find_cautions(inferred: Inferred) -> list[Warning]:
@@ -33,7 +34,7 @@ def find_cautions(inferred: Inferred) -> list[Warning]:
             )
         )
     if "dependence" not in design.components:
-        return cautions
+        return cautions + _lost_digits(inferred)
     variables = design.components["dependence"].formula.variables
     if Variable("pair", "pair") in variables and design.skips_visits:
         cautions.append(
@@ -49,6 +50,24 @@ def find_cautions(inferred: Inferred) -> list[Warning]:
         if text:
             cautions.append(EstimationWarning(text))
     return cautions
+
+
+def _lost_digits(inferred: Inferred) -> list[Warning]:
+    is_rho = [
+        name.startswith("dependence.rho") for name in inferred.parametrization.names
+    ]
+    rho = inferred.values[np.array(is_rho, dtype=bool) & ~inferred.on_boundary]
+    if (
+        not isinstance(inferred.structure, DecayingCorrelation)
+        or ((rho > 1e-290) & (rho < 1 - 1e-13)).all()
+    ):
+        return []
+    return [
+        EstimationWarning(
+            "rho, the correlation at one unit of time, rounds to 0 or 1. The fit is "
+            "sound, but to read rho use a unit nearer to the spacing of the visits."
+        )
+    ]
 
 
 def _range(params: Array, panel: Panel) -> tuple[float, float]:

@@ -166,7 +166,7 @@ def _precision_row(
         subject=subject,
         labels=both.labels[both.subject[distinct]],
     )
-    visits = table.visits(inferred.design.request.time)
+    visits = table.visits(inferred.design.request.time, allow_ties=True)
     factored = inferred.estimate.fit.factored(new_panel(inferred.design, visits))
     is_new = (rows == owners)[visits.order].astype(float)
     return visits.to_user_order(factored.solve(is_new))

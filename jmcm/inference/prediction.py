@@ -253,9 +253,7 @@ def _new_pairs(design: Design, frame: pd.DataFrame) -> Targets:
         return Targets(pair_covariates(design, inputs), frame.index, table.kept)
     names = [v.name for v in pair_variables(design) if v.role != "pair"]
     table = read_rows(design, frame, [request.time, *names], grouped=True)
-    visits = table.visits(request.time)
-    if not design.needs.allows_ties:
-        visits.check_no_ties(request.time)
+    visits = table.visits(request.time, allow_ties=design.needs.allows_ties)
     return _on_pairs(visits, visit_pairs(design, Patterns.unshared(visits)))
 
 

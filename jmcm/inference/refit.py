@@ -8,8 +8,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from jmcm.design.batch import Array
-from jmcm.design.panel import Panel
-from jmcm.design.terms.kernel import Window
+from jmcm.design.panel import Panel, Window
 from jmcm.inference.inferred import Inferred
 from jmcm.solvers.estimate import Fit
 from jmcm.solvers.methods import Procedure

@@ -1,15 +1,16 @@
-"""Smoothing parameters by name."""
+"""The smoothing parameters and difference orders of a penalized fit, by name."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jmcm.design.batch import Array
-from jmcm.design.design import Design
+from jmcm.design.design import Design, Orders
 from jmcm.design.formula import spelling
-from jmcm.design.messages import listing, unknown
+from jmcm.design.messages import check_count, listing, unknown
 
 
 def smoothing_names(design: Design) -> list[str]:
@@ -46,3 +47,35 @@ def read_smoothing(given: Any, design: Design) -> Array:
             f"{listing(names, 20)}. None may be negative."
         )
     return values
+
+
+def tune_orders(written: Orders, candidates: Any, fit: Callable[[Orders], Any]) -> Any:
+    """Try each order in each direction of each P-spline in turn, and keep the least AIC.
+
+    REML cannot choose here: its likelihoods are not comparable between null spaces.
+    """
+    if np.ndim(candidates) != 1 or not len(candidates) or not written:
+        raise ValueError(
+            "orders must be a list such as [1, 2, 3], and needs a ps() term."
+        )
+    candidates = [check_count("Each of orders", order, 0) for order in candidates]
+
+    @cache
+    def fitted(orders: tuple[tuple[int, ...], ...]) -> Any:
+        return fit(dict(zip(written, orders, strict=True)))
+
+    def badness(orders: tuple[tuple[int, ...], ...]) -> tuple[bool, float]:
+        return not fitted(orders).converged, fitted(orders).aic
+
+    best = [
+        [o if o in candidates else candidates[0] for o in term]
+        for term in written.values()
+    ]
+    for term in best:
+        for axis in range(len(term)):
+            scores = {}
+            for order in candidates:
+                term[axis] = order
+                scores[order] = badness(tuple(map(tuple, best)))
+            term[axis] = min(scores, key=scores.__getitem__)
+    return fitted(tuple(map(tuple, best)))

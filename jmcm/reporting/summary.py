@@ -7,6 +7,7 @@ from itertools import zip_longest
 import numpy as np
 
 from jmcm.design.batch import COMPONENTS
+from jmcm.design.messages import listing
 from jmcm.inference.inferred import Inferred
 from jmcm.inference.smoothing import smoothing_names
 from jmcm.inference.wald import term_test
@@ -198,12 +199,23 @@ def _notes(inferred: Inferred) -> list[str]:
         notes.append("The log-likelihood, AIC and BIC are Gaussian working values.")
     if inferred.procedure.method == "penalized":
         notes.append("Tests of penalized terms are approximate.")
+    for (component, term), orders in inferred.design.difference_orders.items():
+        if set(orders) != {2}:
+            notes.append(f"{component}.{term} has difference order {listing(orders)}.")
     for component, curve in estimate.curves.items():
         is_chosen = estimate.details["bandwidth_scores"][component] is not None
         notes.append(
             f"The {component}'s kernel is {curve.smoother.shape}, with bandwidth "
             f"{curve.smoother.bandwidth:.4g}"
             + (" by cross-validation." if is_chosen else ".")
+        )
+    takes_variance_as_known = (
+        "variance" in estimate.curves and inferred.cov_type != "bias_reduced"
+    )
+    if takes_variance_as_known and inferred.structure.param_names:
+        notes.append(
+            "The correlation's errors take the variance curve as known, and are too small "
+            "if it is strong. cov_type='bias_reduced' allows for that."
         )
     if uncertainty.satterthwaite is not None:
         notes.append("The mean's tests use Satterthwaite degrees of freedom.")

@@ -9,9 +9,8 @@ import numpy as np
 
 from jmcm.design.batch import Array, Batch, combine
 from jmcm.design.facts import Facts
-from jmcm.design.panel import Panel
+from jmcm.design.panel import Panel, Window
 from jmcm.design.partitions import Partitions
-from jmcm.design.terms.kernel import Window
 from jmcm.structures.base import Structure
 from jmcm.structures.cholesky import Cholesky
 

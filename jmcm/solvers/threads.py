@@ -8,11 +8,13 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-_limits = []  # one for each running solver; the first knows the original setting
+# One for each running solver. The first knows the original setting.
+_limits: list[Any] = []
 
 
 @cache

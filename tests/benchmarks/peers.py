@@ -120,8 +120,8 @@ def main(folder, peer_python):
         print("Rscript was not found, so nlme and mgcv were left out.")
         return
     for job, formula, model, peer, call, target, tolerance in [
-        ("CD4 `arma11`", "y ~ poly(time, 3) + packs", {"variance": "time", "structure": "arma11"},
-         "nlme", NLME, 8, 1e-3),
+        ("CD4 `arma11`", "y ~ poly(time, 3) + packs",
+         {"variance": "time", "structure": "arma11"}, "nlme", NLME, 8, 1e-3),
         ("CD4 P-spline mean, `independence`", "y ~ packs + ps(time, k=20)",
          {"structure": "independence"}, "mgcv", MGCV, "", 1e-2),
     ]:  # fmt: skip

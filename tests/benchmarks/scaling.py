@@ -5,6 +5,7 @@ import resource
 import time
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 
 import numpy as np
@@ -84,21 +85,28 @@ def search():
     return run
 
 
+STRUCTURES = ("mcd", "ma", "acd", "hpc")
 JOBS = {
-    **{f"CD4 × {k}, `mcd`": (polynomial, (k, "mcd"), {}) for k in (1, 10, 100)},
-    **{f"a million rows, `{s}`": (polynomial, (421, s), {}) for s in ("mcd", "ma", "acd", "hpc")},
-    "a million rows, `ma` by GEE": (polynomial, (421, "ma"), {"method": "gee", "variance_working": "ar1"}),
-    **{f"200 subjects × 200 visits, `{s}`": (shared_visits, (s,), {}) for s in ("mcd", "ma", "acd", "hpc")},
-    **{f"{name}, three smooths": (smooths, (name,), {}) for name in ("cattle", "CD4")},
-    "100,000 rows, Gaussian kernel, `mcd`": (kernel, ("gaussian", "mcd"), {}),
-    "100,000 rows, Epanechnikov kernels, `arma11`": (kernel, ("epanechnikov", "arma11"), {}),
-    "1,000-model `hpc` search on CD4, two cores": (search, (), {}),
-}  # fmt: skip
+    **{f"CD4 × {k}, `mcd`": partial(polynomial, k, "mcd") for k in (1, 10, 100)},
+    **{f"a million rows, `{s}`": partial(polynomial, 421, s) for s in STRUCTURES},
+    "a million rows, `ma` by GEE": partial(
+        polynomial, 421, "ma", method="gee", variance_working="ar1"
+    ),
+    **{
+        f"200 subjects × 200 visits, `{s}`": partial(shared_visits, s)
+        for s in STRUCTURES
+    },
+    **{f"{name}, three smooths": partial(smooths, name) for name in ("cattle", "CD4")},
+    "100,000 rows, Gaussian kernel, `mcd`": partial(kernel, "gaussian", "mcd"),
+    "100,000 rows, Epanechnikov kernels, `arma11`": partial(
+        kernel, "epanechnikov", "arma11"
+    ),
+    "1,000-model `hpc` search on CD4, two cores": search,
+}
 
 
 def measure(name):
-    prepare, args, options = JOBS[name]
-    job, seconds = prepare(*args, **options), []
+    job, seconds = JOBS[name](), []
     while len(seconds) < 7 and sum(seconds) < 8:
         start = time.perf_counter()
         assert job().converged

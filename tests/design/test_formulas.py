@@ -122,10 +122,12 @@ def test_pair_variables(data):
 
 @pytest.mark.parametrize(("size", "n_params"), [(2, 1), (3, 2), (4, 3), (9, 4)])
 def test_default_dependence_suits_the_lags(size, n_params):
-    assert (
-        len(fit(balanced(size=size), "y ~ 1", dependence=None).dependence_params)
-        == n_params
-    )
+    data = balanced(size=size)
+    for t in (data.t, data.t.round(5), (data.t / 7).astype("float32")):
+        assert (
+            len(fit(data.assign(t=t), "y ~ 1", dependence=None).dependence_params)
+            == n_params
+        )
 
 
 def test_lags_that_differ_by_rounding_are_one_level():

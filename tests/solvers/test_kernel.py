@@ -114,7 +114,7 @@ def test_binary_by_at_irregular_times():
     result = fit(with_w(irregular(400), binary=True), VARYING, **FAN_WU)
     assert abs(result.initial_params["x"] - 0.5) < 0.1
     rows = {"t": [1.5, 3.0], "w": True, "x": 0.0}
-    curve = result.get_prediction(rows, term="kernel(t, by=w)[T.True]")
+    curve = result.get_prediction(rows, term="kernel(t, by=w)")
     assert (
         np.abs(curve.predicted_mean - np.cos(rows["t"])) < 0.15 + 2 * curve.se_mean
     ).all()
@@ -148,6 +148,19 @@ def test_errors_of_the_curve_match_its_spread(data, model):
         errors.append(band.se_mean)
     for half in (errors[::2], errors[1::2]):
         assert_allclose(np.mean(half, axis=0), np.std(values, axis=0), rtol=0.2)
+
+
+def test_bias_reduced_allows_for_the_estimated_variance():
+    data = balanced(100, size=8)
+    draws = build(data, "~ 0", "ar1").simulate([0, 0.1, 0.9], n_draws=150, rng=0)
+    model = {"structure": "ar1", "variance": "kernel(t, bandwidth=2)"}
+    models = [build(data.assign(y=y), "y ~ 1", **model) for _, y in draws.items()]
+    fits = [model.fit(cov_type="bias_reduced") for model in models]
+    spread = np.std([result.params["dependence.rho"] for result in fits])
+    assert_allclose(np.mean([r.bse["dependence.rho"] for r in fits]), spread, rtol=0.15)
+    plain = models[0].fit()
+    assert plain.bse["dependence.rho"] < 0.7 * spread
+    assert "take the variance curve as known" in plain.summary().as_text()
 
 
 def test_memory_is_not_quadratic():

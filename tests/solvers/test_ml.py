@@ -39,7 +39,7 @@ def test_row_order_and_labels_change_nothing(structure, seed):
     )
 
 
-@given(structures, st.floats(-4, 7), st.floats(-1e3, 1e3))
+@given(structures, st.floats(-1.5, 9), st.floats(-1e3, 1e3))
 def test_unit_and_origin_of_time_change_only_its_coefficients(structure, power, origin):
     unit = 10**power
     result = fit(DATA.assign(t=(DATA.t + origin) * unit), structure=structure)

@@ -124,3 +124,9 @@ def test_hpc_warns_of_angles_out_of_range():
         build(
             data.assign(y=model.simulate(params, rng=0)), "y ~ 1", "hpc", variance="1"
         ).fit(start_params=params)
+
+
+def test_a_unit_in_which_rho_cannot_be_shown(data):
+    with pytest.warns(UserWarning, match="rounds to 0 or 1"):
+        result = fit(data.assign(t=data.t * 1e17), structure="ar1")
+    assert_allclose(result.llf, fit(data, structure="ar1").llf)

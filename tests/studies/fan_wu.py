@@ -82,6 +82,11 @@ def variance_error(result):
     return rase(result.predict({"t": GRID}, component="variance"), true_variance(GRID))
 
 
+def both_errors(result, name):
+    corrected = result.model.fit(cov_type="bias_reduced")
+    return [fit.bse[f"dependence.{name}"] for fit in (result, corrected)]
+
+
 def parametric(rng, noise, rho):
     data = draw_errors(rng, noise, 1.0, rho)
     spread = 0.5 ** np.abs(np.subtract.outer(range(3), range(3)))
@@ -93,7 +98,7 @@ def parametric(rng, noise, rho):
         **dict(zip(PRINTED["Table 2"], result.mean_params, strict=True)),
         "RASE σ²": variance_error(result),
         "ρ": result.dependence_params["rho"],
-        "SE ρ": result.bse["dependence.rho"],
+        "SE ρ": both_errors(result, "rho"),
         "converged": result.converged,
     }
 
@@ -113,8 +118,8 @@ def varying(rng, noise, rho):
     return {
         **dict(zip(PRINTED["Table 3"], values, strict=True)),
         **dict(zip(PRINTED["Table 4"], result.dependence_params, strict=True)),
-        "SE γ": result.bse["dependence.gamma"],
-        "SE ρ": result.bse["dependence.rho"],
+        "SE γ": both_errors(result, "gamma"),
+        "SE ρ": both_errors(result, "rho"),
         "converged": result.converged,
     }
 
@@ -151,8 +156,9 @@ def print_tables(fits, titles):
                 found = mean_and_spread(fits[place][name])
                 rows[-1][name] = f"{found}<br>{mean:.4f} ({spread:.4f})"
                 if f"SE {name}" in fits[place]:
-                    rows[-1][f"mean SE of {name}"] = (
-                        f"{fits[place][f'SE {name}'].mean():.4f}"
+                    errors = np.nanmean(fits[place][f"SE {name}"].tolist(), axis=0)
+                    rows[-1][f"SE of {name}: robust, bias_reduced"] = (
+                        "{:.4f}, {:.4f}".format(*errors)
                     )
         print_table(rows)
     print(f"{sum((~cell.converged).sum() for cell in fits)} fits did not converge.\n")

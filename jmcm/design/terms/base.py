@@ -61,9 +61,3 @@ def is_categorical(values: Any) -> bool:
         return True
     dtype = values.dtype if hasattr(values, "dtype") else np.asarray(values).dtype
     return dtype.kind in "ObUST"
-
-
-def row_products(left: Array, right: Array) -> Array:
-    """Multiply every column of `left` by every one of `right`, which runs fastest."""
-    products = left[:, :, None] * right[:, None, :]
-    return products.reshape(len(left), left.shape[1] * right.shape[1])

@@ -1,7 +1,6 @@
 """``kernel()``: a coefficient that is estimated locally, and has no parameters."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
@@ -10,17 +9,10 @@ import numpy as np
 from jmcm.design.batch import Array
 from jmcm.design.levels import Categories, Levels, encode, merge_levels
 from jmcm.design.messages import check_choice
+from jmcm.design.panel import Window
 from jmcm.design.terms.base import Transform, as_variable, is_categorical
 
 SHAPES = ("epanechnikov", "gaussian")
-
-
-@dataclass(frozen=True)
-class Window:
-    """A kernel's bandwidth and shape. None leaves the choice open."""
-
-    bandwidth: float | None = None
-    shape: str | None = None
 
 
 class Kernel(Transform):

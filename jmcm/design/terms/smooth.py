@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from jmcm.design.batch import Array
+from jmcm.design.batch import Array, row_products
 from jmcm.design.levels import Categories, Levels, encode, merge_levels
 from jmcm.design.messages import check_count
 from jmcm.design.tally import Tally
-from jmcm.design.terms.base import Transform, as_variable, is_categorical, row_products
+from jmcm.design.terms.base import Transform, as_variable, is_categorical
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jmcm.design.batch import Array
-from jmcm.design.terms.kernel import Window
+from jmcm.design.panel import Window
 from jmcm.solvers.kernel.smoother import EmptyWindowError, Smoother
 
 _N_CANDIDATES = 25

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from jmcm.design.batch import Array
-from jmcm.design.terms.base import row_products
+from jmcm.design.batch import Array, row_products
 from jmcm.solvers.kernel.smoother import orthonormalizer
 
 

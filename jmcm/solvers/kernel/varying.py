@@ -18,6 +18,7 @@ from jmcm.solvers.kernel.partial import (
     partial_out,
 )
 from jmcm.solvers.kernel.smoother import Smoother
+from jmcm.solvers.kernel.two_step import TwoStepEquations
 from jmcm.solvers.likelihood import Likelihood
 from jmcm.solvers.ml import fit_ml
 from jmcm.solvers.problem import Problem
@@ -79,7 +80,7 @@ def fit_varying(problem: Problem, controls: Controls) -> Estimate:
     likelihood = Likelihood(linear_problem(problem, response, design, log_variance))
     return Estimate(
         problem=likelihood.problem,
-        equations=likelihood.equations(params),
+        equations=TwoStepEquations.of(likelihood.problem.family, factored, variance),
         params=params,
         llf=float(likelihood.evaluate(params)[0]),
         moments=likelihood.moments(params),

@@ -1,0 +1,56 @@
+"""Steps from a table to a panel that fitting and prediction share."""
+
+import numpy as np
+
+from jmcm.design.batch import Array
+from jmcm.design.factor import Factor, Inputs
+from jmcm.design.levels import Categories
+from jmcm.design.pairs import LAG, Patterns
+from jmcm.design.panel import Covariates, Panel
+
+
+def lag_column(patterns: Patterns) -> Covariates:
+    """Make the dependence "design" of a structure without a formula."""
+    return Covariates.of(patterns.inputs([LAG]).values[LAG][:, None])
+
+
+def assemble(
+    patterns: Patterns,
+    response: Array,
+    mean: Covariates,
+    variance: Covariates,
+    dependence: Covariates,
+) -> Panel:
+    """Sort arrays that are in the user's row order into a panel."""
+    visits = patterns.visits
+    return Panel(
+        sizes=visits.sizes,
+        pattern=patterns.leader,
+        pair_start=patterns.pair_start,
+        time=visits.time,
+        response=response[visits.order],
+        mean=mean.take(visits.order),
+        variance=variance.take(visits.order),
+        dependence=dependence.linear,
+    )
+
+
+def response_values(response: Factor | None, inputs: Inputs) -> Array:
+    """Evaluate the left side of the mean formula; zeros if there is none."""
+    if response is None:
+        return np.zeros(inputs.n_rows)
+    value = response.evaluate(inputs)
+    if not isinstance(value, Categories):
+        if value.shape[1] == 1:
+            return value[:, 0]
+    elif np.asarray(value.data).dtype == bool:
+        return np.asarray(value.data, dtype=float)
+    raise ValueError(
+        f"The response {response.name} must be one numeric column. If it holds text or "
+        "categories, convert it with pandas.to_numeric."
+    )
+
+
+def is_rowwise(factor: Factor, inputs: Inputs) -> bool:
+    """Tell whether a row's value is the same whatever the other rows are."""
+    return factor.is_rowwise(inputs, factor.evaluate(inputs))

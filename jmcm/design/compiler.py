@@ -1,0 +1,163 @@
+"""A request and its tables, compiled to a design."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from jmcm.design.assembly import assemble, is_rowwise, lag_column, response_values
+from jmcm.design.batch import Array
+from jmcm.design.component import (
+    Component,
+    Settings,
+    collective_error,
+    learn_basis,
+    learn_layout,
+)
+from jmcm.design.dependence import find_patterns, learn_dependence
+from jmcm.design.design import Design, Needs, Orders
+from jmcm.design.factor import Factor, Inputs
+from jmcm.design.facts import Facts
+from jmcm.design.messages import listing
+from jmcm.design.pairs import Patterns
+from jmcm.design.panel import Covariates, Panel
+from jmcm.design.partitions import Partitions
+from jmcm.design.request import Request
+from jmcm.design.table import Table, Visits
+from jmcm.design.timescale import TimeScale
+
+
+def compile_design(request: Request, tables: Partitions, needs: Needs) -> Design:
+    """Check and sort the rows, and learn the formulas from them."""
+    counts = tables.collect(_count_rows)
+    n_dropped = sum(dropped for _, dropped in counts)
+    if not any(kept for kept, _ in counts):
+        raise ValueError(
+            f"No rows are left to fit: {n_dropped} had a missing value in one of "
+            f"{listing(dict.fromkeys(tables.collect(_names)[0]), None)}. Check "
+            "those columns, and subset=."
+        )
+    tables = tables.where([kept > 0 for kept, _ in counts])
+    scale = TimeScale.merge(tables.collect(partial(_time_scale, request.time)))
+    visits = tables.map(partial(_sort, scale=scale, needs=needs))
+    return _learn(request, needs, scale, visits, n_dropped, {})
+
+
+def with_orders(design: Design, orders: Orders) -> Design:
+    """Compile again, with other difference orders in the P-splines."""
+    settings: dict[str, dict[str, Any]] = {}
+    for (component, name), order in orders.items():
+        settings.setdefault(component, {})[name] = {"order": order}
+    request = deepcopy(design.request)
+    return _learn(
+        request, design.needs, design.scale, design.visits, design.n_dropped, settings
+    )
+
+
+def _learn(
+    request: Request,
+    needs: Needs,
+    scale: TimeScale,
+    visits: Partitions,
+    n_dropped: int,
+    settings: Mapping[str, Settings],
+) -> Design:
+    if needs.models_dependence and not any(visits.collect(_has_pairs)):
+        raise ValueError(
+            "No subject has two rows, so dependence cannot be estimated. Check "
+            f"that groups={request.groups!r} identifies subjects, or use "
+            "structure='independence'."
+        )
+    rows = visits.map(_row_inputs)
+    response = _response(request.mean.response, rows)
+    components, raw = {}, {}
+    for name, formula in (("mean", request.mean), ("variance", request.variance)):
+        layout, values = learn_layout(formula, rows, settings.get(name, {}))
+        components[name], raw[name] = learn_basis(layout, rows, values, name)
+
+    patterns = visits.map(partial(find_patterns, request), raw["variance"])
+    if needs.has_formula:
+        components["dependence"], patterns, on_pairs = learn_dependence(
+            request, patterns, settings.get("dependence", {})
+        )
+    else:
+        on_pairs = patterns.map(lag_column)
+    panels = patterns.map(
+        partial(_fitted_panel, components), response, *raw.values(), on_pairs
+    )
+    facts = Facts.merge(panels.collect(Facts.of))
+    if request.mean.response and facts.response_low == facts.response_high:
+        raise ValueError(
+            f"The response {request.mean.response.name} is constant, so it has no "
+            "variance to model. Check the column. A model that is only simulated "
+            "from needs no response: write '~ x'."
+        )
+    categories = visits.collect(_categories)[0] if visits.is_local else {}
+    return Design(
+        request,
+        needs,
+        components,
+        scale,
+        categories,
+        visits,
+        panels,
+        facts,
+        n_dropped,
+    )
+
+
+def _sort(table: Table, scale: TimeScale, needs: Needs) -> Visits:
+    return table.on_scale(scale).visits(scale.name, allow_ties=needs.allows_ties)
+
+
+def _response(response: Factor | None, rows: Partitions) -> Partitions:
+    if response:
+        response.learn(rows, {})
+    values = rows.map(partial(response_values, response))
+    if (
+        response
+        and not rows.is_local
+        and not all(rows.collect(partial(is_rowwise, response)))
+    ):
+        raise collective_error(response.name, "in each partition")
+    return values
+
+
+def _fitted_panel(
+    components: Mapping[str, Component],
+    patterns: Patterns,
+    response: Array,
+    mean: Covariates,
+    variance: Covariates,
+    dependence: Covariates,
+) -> Panel:
+    mean = components["mean"].condition(mean)
+    variance = components["variance"].condition(variance)
+    return assemble(patterns, response, mean, variance, dependence)
+
+
+def _count_rows(table: Table) -> tuple[int, int]:
+    return len(table), len(table.kept) - len(table)
+
+
+def _names(table: Table) -> list[Any]:
+    return [table.labels.name, *table.columns]
+
+
+def _time_scale(time: Any, table: Table) -> TimeScale:
+    return TimeScale.of(table.columns[time], time)
+
+
+def _has_pairs(visits: Visits) -> bool:
+    return bool(visits.sizes.max() > 1)
+
+
+def _row_inputs(visits: Visits) -> Inputs:
+    return Inputs.of_columns(visits.table.columns, len(visits.table))
+
+
+def _categories(visits: Visits) -> dict[Any, pd.CategoricalDtype]:
+    columns = visits.table.columns.items()
+    return {name: c.dtype for name, c in columns if isinstance(c, pd.Categorical)}

@@ -1,0 +1,89 @@
+"""The dependence formula, learnt on the pairs of each visit pattern."""
+
+from functools import partial
+from operator import attrgetter, methodcaller
+
+import numpy as np
+
+from jmcm.design.batch import Array
+from jmcm.design.component import (
+    Component,
+    Settings,
+    learn_basis,
+    learn_layout,
+)
+from jmcm.design.factor import Inputs
+from jmcm.design.formula import Formula
+from jmcm.design.pairs import LAG, Patterns
+from jmcm.design.panel import Covariates
+from jmcm.design.partitions import Partitions
+from jmcm.design.request import Request
+from jmcm.design.scope import Scope, Variable
+from jmcm.design.table import Visits
+
+_DEFAULT_DEGREE = 3
+_ROUNDED_TIMES = 1e-4  # relative to the longest lag
+
+
+def find_patterns(request: Request, visits: Visits, variance: Covariates) -> Patterns:
+    """Match the subjects whose covariance has the same inputs."""
+    if request.pair_columns:
+        return Patterns.unshared(visits)
+    variables = request.dependence.variables if request.dependence else []
+    return Patterns.find(visits, [variance.linear, variance.local], variables)
+
+
+def learn_dependence(
+    request: Request, patterns: Partitions, settings: Settings
+) -> tuple[Component, Partitions, Partitions]:
+    """Return the component, the patterns whose pairs it lists, and their design."""
+    formula = request.dependence
+    inputs = patterns.map(partial(_pair_inputs, request))
+    formula = formula or _default_dependence(inputs)
+    layout, values = learn_layout(formula, inputs, settings)
+    if layout.local:
+        raise ValueError(
+            "kernel() cannot be used in the dependence formula. Use ps(lag) or ss(lag)."
+        )
+    if layout.collective:  # it must see each subject's pairs, not each pattern's
+        patterns = patterns.map(attrgetter("visits")).map(Patterns.unshared)
+        inputs = patterns.map(partial(_pair_inputs, request))
+        layout, values = learn_layout(formula, inputs, settings)
+    patterns.collect(methodcaller("check_memory", len(layout.coding.names)))
+    component, raw = learn_basis(layout, inputs, values, "dependence")
+    return component, patterns, raw.map(component.condition)
+
+
+def _default_dependence(inputs: Partitions) -> Formula:
+    degree = len(_well_apart(np.concatenate(inputs.collect(_some_lags)))) - 1
+    text = f"poly(lag, {degree})" if degree else "1"
+    return Formula.parse(text, Scope([], {}), "dependence")
+
+
+def _some_lags(inputs: Inputs) -> Array:
+    return _well_apart(inputs.values[LAG])
+
+
+def _well_apart(lags: Array) -> Array:
+    """Pick a few lags that differ by more than times rounded in a file would."""
+    picked: list[float] = []
+    gap = _ROUNDED_TIMES * lags.max(initial=0.0)
+    while len(lags) and len(picked) <= _DEFAULT_DEGREE:
+        picked.append(lags.max())
+        lags = lags[lags < picked[-1] - gap]
+    return np.array(picked)
+
+
+def _pair_inputs(request: Request, patterns: Patterns) -> Inputs:
+    if not request.pair_columns:
+        return patterns.inputs(
+            request.dependence.variables if request.dependence else [LAG]
+        )
+    n_pairs = patterns.inputs([]).n_rows
+    n_given = len(next(iter(request.pair_columns.values())))
+    if n_given != n_pairs:
+        raise ValueError(
+            f"exog_dependence has {n_given} rows, but the complete rows make {n_pairs} "
+            "pairs of visits. It needs a row for each."
+        )
+    return Inputs({Variable(k): v for k, v in request.pair_columns.items()}, n_pairs)

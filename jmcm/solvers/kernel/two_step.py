@@ -1,0 +1,44 @@
+"""Scores of the correlation that allow for the kernel variance being estimated.
+
+Fan and Wu's Theorem 3 takes the variance function as known. A strong correlation is
+sensitive to it, and its errors are then too small by as much as half.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from jmcm.design.batch import Array, Batch
+from jmcm.solvers.equations import Equations, Linearization
+from jmcm.solvers.factored import Factored
+from jmcm.solvers.kernel.curves import VarianceCurve
+from jmcm.solvers.problem import Family
+
+
+@dataclass(frozen=True)
+class TwoStepEquations(Equations):
+    """The Gaussian scores, less what each row does to them by way of the variance."""
+
+    through_variance: Array
+
+    @classmethod
+    def of(cls, family: Family, factored: Factored, variance: VarianceCurve) -> Self:
+        # The information between a parameter and a row's log variance: ½ (∂Σ Σ⁻¹)ⱼⱼ.
+        crossed = np.zeros((family.widths[2], len(variance.squares)))
+        for batch, factor in factored:
+            tangents = factor.dependence_tangents()
+            changes = factor.root @ (tangents + tangents.mT)
+            halves = np.sum(changes * factor.whitener.mT, axis=3, keepdims=True) / 2
+            batch.scatter(np.repeat(halves, batch.n_sharing, axis=3), crossed)
+        weights = variance.smoother.transposed(
+            (crossed / np.exp(factored.log_variance)).T
+        )
+        return cls(family, weights.T * variance.resid)
+
+    def linearize(self, batch: Batch, params: Array) -> Linearization:
+        local = super().linearize(batch, params)
+        local.scores[self.family.slices[2]] -= batch.gather(self.through_variance).sum(
+            axis=2
+        )
+        return local
