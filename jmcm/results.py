@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -36,14 +37,11 @@ class JointResults:
     ----------
     model : JointModel
     method, cov_type : str
-    params, bse, tvalues, pvalues : Series
-        Ordered mean, variance, dependence, and named as in ``mean.packs``.
-    mean_params, variance_params, dependence_params : Series
-        The parts of `params`, without the prefix.
-    df_inference : Series
-        The degrees of freedom of each parameter's test; infinite for a z test.
+    params, bse : Series
+        The estimates and their standard errors: ordered mean, variance, dependence,
+        and named as in ``mean.packs``.
     use_t : bool
-        Whether any of those is finite.
+        Whether tests refer to t and F distributions.
     on_boundary : list of str
         Correlation parameters at an end of their range, or left undetermined by one
         that is. Their errors are NaN.
@@ -53,7 +51,6 @@ class JointResults:
         The same on the scale of the literature and of R's jmcm.
     edf : float
         The effective number of parameters, which AIC and BIC use.
-    edf_by_term : Series
     nobs, n_subjects, n_dropped : int
         Rows used, subjects, and rows dropped for missing values.
     converged : bool
@@ -69,28 +66,15 @@ class JointResults:
         self.nobs, self.n_subjects = model.nobs, model.n_subjects
         self.n_dropped = inferred.design.n_dropped
 
-        names = pd.Index(inferred.parametrization.names)
-        self.params, self.bse, self.tvalues, self.pvalues, self.df_inference = (
-            pd.Series(values, names, copy=True)
-            for values in (
-                inferred.values,
-                inferred.sd,
-                inferred.statistics,
-                inferred.pvalues,
-                inferred.degrees,
-            )
-        )
-        self.mean_params = self._part("mean")
-        self.variance_params = self._part("variance")
-        self.dependence_params = self._part("dependence")
+        self.params, self.bse = self._named(inferred.values), self._named(inferred.sd)
         self.use_t = inferred.uncertainty.use_t
-        self.on_boundary: list[str] = list(names[inferred.on_boundary])
+        self.on_boundary = list(compress(model.param_names, inferred.on_boundary))
 
         self.llf, self.aic, self.bic = inferred.llf, inferred.aic, inferred.bic
         self.llf_no_constant = inferred.llf_no_constant
         constant = self.llf_no_constant - self.llf
         self.bic_per_subject = (self.bic - 2 * constant) / self.n_subjects
-        self.edf, self.edf_by_term = inferred.edf, pd.Series(inferred.edf_by_term)
+        self.edf = inferred.edf
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
@@ -98,6 +82,41 @@ class JointResults:
         return (
             f"<JointResults: {structure} by {self.method}, llf={self.llf:.2f}{state}>"
         )
+
+    @cached_property
+    def tvalues(self) -> pd.Series:
+        """The estimates over their errors."""
+        return self._named(self._inferred.statistics)
+
+    @cached_property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-values."""
+        return self._named(self._inferred.pvalues)
+
+    @cached_property
+    def df_inference(self) -> pd.Series:
+        """The degrees of freedom of each parameter's test; infinite for a z test."""
+        return self._named(self._inferred.degrees)
+
+    @cached_property
+    def mean_params(self) -> pd.Series:
+        """The mean's part of `params`, without the prefix."""
+        return self._part("mean")
+
+    @cached_property
+    def variance_params(self) -> pd.Series:
+        """The variance's part of `params`, without the prefix."""
+        return self._part("variance")
+
+    @cached_property
+    def dependence_params(self) -> pd.Series:
+        """The dependence's part of `params`, without the prefix."""
+        return self._part("dependence")
+
+    @cached_property
+    def edf_by_term(self) -> pd.Series:
+        """Each term's share of `edf`."""
+        return pd.Series(self._inferred.edf_by_term)
 
     @cached_property
     def fittedvalues(self) -> pd.Series:
@@ -511,6 +530,9 @@ class JointResults:
         Figure
         """
         return plot_diagnostics(self._inferred, axes)
+
+    def _named(self, values: Any) -> pd.Series:
+        return pd.Series(values, self._inferred.parametrization.names, copy=True)
 
     def _part(self, component: str) -> pd.Series:
         parametrization = self._inferred.parametrization

@@ -55,9 +55,10 @@ class Selection:
     n_failed: int
 
     def __repr__(self) -> str:
+        shown = self.table[[*_Candidate._fields, "edf", "llf", "aic", "bic"]].head(10)
         return (
             f"{len(self.table)} models fitted, of which {self.n_failed} did not converge; "
-            f"{len(self.skipped)} skipped\n{self.table.head(10)}"
+            f"{len(self.skipped)} skipped\n{shown}"
         )
 
 

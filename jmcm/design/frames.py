@@ -18,6 +18,10 @@ def as_frame(data: Any) -> pd.DataFrame:
         raise ValueError(
             "Only joint_model takes a Dask DataFrame. Pass data.compute() here."
         )
+    if isinstance(data, Mapping) and not any(
+        map(pd.api.types.is_list_like, data.values())
+    ):
+        return pd.DataFrame([data])
     if isinstance(data, Mapping) or getattr(data, "dtype", np.dtype(float)).names:
         return pd.DataFrame(data)
     if hasattr(data, "to_pandas"):
@@ -88,6 +92,8 @@ def take_subset(frame: pd.DataFrame, subset: Any) -> pd.DataFrame:
             "subset must be a boolean mask, such as data['diet'] == 'barley', or a "
             "list of index labels."
         )
+    if hasattr(subset, "to_list") and not isinstance(subset, pd.Series | pd.Index):
+        subset = subset.to_list()  # a polars Series
     if pd.api.types.infer_dtype(subset) == "boolean":
         mask = line_up(subset, frame.index, "subset").astype("boolean")
         return frame[mask.to_numpy(dtype=bool, na_value=False)]

@@ -183,6 +183,13 @@ class Resolver(ast.NodeTransformer):
             if name in names and (
                 module_allowed or not isinstance(names[name], ModuleType)
             ):
+                if isinstance(
+                    names[name], pd.DataFrame
+                ):  # its rows may be in any order
+                    raise ValueError(
+                        f"A formula cannot use the frame {name!r}. Put the column in "
+                        "the data, and write just its name."
+                    )
                 self.is_opaque |= isinstance(names[name], Sized)
                 return self._keep(name, names[name])
         if name in ("float", "int", "str", "bool"):

@@ -48,33 +48,41 @@ class _Angles(ScaledCholesky):
 
     def __init__(self, batch: Batch, log_variance: Array, params: Array) -> None:
         pairs = np.flatnonzero(batch.is_pair)
-        angles = combine(params, batch.dependence).ravel()[pairs]
+        # The tangent of the half angle gives both sine and cosine, for one slow call.
         # Cells that are not pairs get right angles: padding is then independent.
-        cosine, self.sine = np.zeros(batch.is_pair.shape), np.ones(batch.is_pair.shape)
-        cosine.ravel()[pairs], self.sine.ravel()[pairs] = np.cos(angles), np.sin(angles)
-        self.cotangent = cosine / self.sine
-        diagonal(cosine)[...] = 1.0
+        half = np.ones(batch.is_pair.shape)
+        half.ravel()[pairs] = np.tan(
+            combine(params, batch.dependence).ravel()[pairs] / 2
+        )
+        inverse = 1 / half
+        self.cotangent = (inverse - half) / 2
         #: ∏(l ≤ k) sin aⱼₗ, which is also −∂Tⱼₖ/∂aⱼₖ.
-        self.products = np.cumprod(self.sine, axis=2)
-        super().__init__(batch, log_variance, cosine * self.products / self.sine)
+        self.products = np.cumprod(2 / (inverse + half), axis=2)
+        shape = self.cotangent * self.products
+        diagonal(shape)[...] = diagonal(self.products)
+        super().__init__(batch, log_variance, shape)
 
     def pull_back(self, dual: Array, whitened: Array) -> Array:
         in_shape = outer(dual, whitened)
         weighted = in_shape * self.shape
         diagonal(weighted)[...] -= self.batch.n_sharing
         # An angle scales every later entry of its row, through its sine.
-        running = np.cumsum(weighted, axis=2)
-        on_pairs = self.cotangent * (running[:, :, -1:] - running)
+        on_pairs = self.cotangent * _sum_along_rows(weighted, later=True)
         on_pairs -= in_shape * self.products
         return contract(self.batch.dependence, on_pairs)
 
     def dependence_tangents(self) -> Array:
         design = self.batch.dependence
-        size = design.shape[-1]
-        before = np.triu(np.ones((size, size)), 1)  # sums a row's earlier entries
-        change = ((design * self.cotangent).reshape(-1, size) @ before).reshape(
-            design.shape
-        )
+        change = _sum_along_rows(design * self.cotangent, later=False)
         change *= self.shape
         change -= design * self.products
         return self.inverse_shape @ change
+
+
+def _sum_along_rows(values: Array, *, later: bool) -> Array:
+    """Sum the entries after, or before, each one. On short rows this beats cumsum."""
+    size = values.shape[-1]
+    after = np.tri(size, k=-1)
+    return (values.reshape(-1, size) @ (after if later else after.T)).reshape(
+        values.shape
+    )

@@ -10,6 +10,7 @@ from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
+from joblib.externals.loky import get_reusable_executor
 
 import jmcm
 
@@ -80,6 +81,7 @@ def search():
             "sqrt(cd4) ~ 1", data, structure="hpc", n_jobs=2, **degrees, **KEYS
         )
         assert len(found.table) == 1000 and not found.n_failed
+        get_reusable_executor().shutdown()  # idle workers would delay this process's exit
         return found.best
 
     return run

@@ -10,6 +10,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
+import jmcm
 from tests.samples import assert_same_fit, balanced, build, fit, irregular
 
 DATA = irregular()
@@ -201,3 +202,16 @@ def test_files_saved_in_other_ways(milk, saving, message):
     frame = pd.read_csv(io.StringIO(milk.to_csv(index=False, **saving)))
     with pytest.raises(ValueError, match=message):
         build(frame, "protein ~ diet", groups="cow", time="week", variance="1")
+
+
+def test_a_polars_mask():
+    frame = pl.from_pandas(DATA)
+    assert_same_fit(fit(frame, subset=frame["id"] > 3), fit(DATA[DATA.id > 3]))
+
+
+def test_the_callers_series_is_matched_by_index_and_their_frame_is_refused():
+    dose, keys = DATA.x[::-1], {"groups": "id", "time": "t"}  # noqa: F841
+    result = jmcm.joint_model("y ~ dose", DATA, **keys).fit()
+    assert_same_fit(result, jmcm.joint_model("y ~ x", DATA, **keys).fit())
+    with pytest.raises(ValueError, match="cannot use the frame 'DATA'"):
+        jmcm.joint_model("y ~ DATA.x", DATA[::-1], **keys)
