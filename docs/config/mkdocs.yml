@@ -1,0 +1,47 @@
+site_name: jmcm
+site_description: Joint mean-covariance models for longitudinal data
+docs_dir: ..
+site_dir: ../../site
+exclude_docs: |
+  /config/
+  __pycache__/
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [../..]
+          options:
+            docstring_style: numpy
+            docstring_options: {warn_unknown_params: false}
+            heading_level: 3
+            members_order: source
+            show_root_heading: true
+            show_source: false
+            filters: ["!^_"]
+nav:
+  - Getting started: index.md
+  - Using jmcm:
+      - choosing.md
+      - formulas.md
+      - data.md
+      - inference.md
+      - smoothing.md
+      - kernels.md
+      - workflow.md
+      - from-r.md
+  - Evidence:
+      - cattle.md
+      - cd4.md
+      - studies.md
+      - performance.md
+  - Look-up:
+      - methods.md
+      - limits.md
+      - reference.md
+      - architecture.md

@@ -1,0 +1,128 @@
+"""The manual's code runs, and its analyses give the values that it shows."""
+
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    text = page.read_text(encoding="utf-8")
+    return re.findall(rf"^```{language}\n(.*?)^```", text, flags=re.M | re.S)
+
+
+def run_example(name):
+    runpy.run_path(str(ROOT / "docs" / "examples" / f"{name}.py"), run_name="example")
+    return {
+        path.stem: pd.read_csv(path, index_col=0) for path in Path().glob("*/*.csv")
+    }
+
+
+def assert_figures_are_the_manuals(name):
+    made = {f"{name}-{path.name}" for path in Path().glob("*/*.png")}
+    assert made == {path.name for path in (ROOT / "docs" / "figures").glob(f"{name}-*")}
+
+
+@pytest.fixture(autouse=True)
+def in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name
+)
+def test_code_runs(page, request):
+    code = "\n".join(blocks(page, "python"))
+    for name in re.findall(r"load_(cattle|cd4)\(", code):
+        request.getfixturevalue(name)
+    exec(compile(code, page.name, "exec"), {"__name__": "manual"})
+
+
+def test_the_readme_shows_the_real_summary(capsys):
+    (shown,) = blocks(ROOT / "README.md", "text")
+    run_example("milk")
+    assert capsys.readouterr().out == shown
+    exec(blocks(ROOT / "README.md", "python")[0], {})
+    assert capsys.readouterr().out == shown
+
+
+def test_cattle(cattle):
+    tables = run_example("cattle")
+    # The maxima that an independent implementation finds.
+    maxima = [
+        -747.953,
+        -764.668,
+        -800.267,
+        -772.611,
+        -752.613,
+        -743.565,
+        -749.675,
+        -745.938,
+        -741.995,
+    ]
+    assert_allclose(tables["table-1"].llf, maxima, atol=1e-3)
+    assert_allclose(
+        tables["sample-variances"].log_variance.iloc[[0, -1]], [4.659, 2.242], atol=5e-4
+    )
+    assert_allclose(tables["bootstrap-sd"]["mean"], [0.065, 0.025], atol=1e-3)
+    assert_allclose(tables["surface-norms"].norm, [0.342, 0.028, 0.115], atol=2e-3)
+    assert_allclose(tables["cubic-and-surface"].bic, [2241.2, 2177.3], atol=0.1)
+    assert_allclose(tables["both-groups"].bic, [4427.1, 4412.6], atol=0.05)
+    assert_figures_are_the_manuals("cattle")
+
+
+def test_cd4(cd4):
+    tables = run_example("cd4")
+    # The maxima that an independent implementation finds.
+    hpc = [
+        4892.679,
+        4890.396,
+        4902.175,
+        4919.522,
+        4902.100,
+        4886.337,
+        4881.736,
+        4881.266,
+        4875.877,
+        4871.577,
+    ]
+    mcd = [
+        5008.753,
+        4979.193,
+        5018.470,
+        5006.177,
+        4995.509,
+        4974.683,
+        4971.712,
+        4974.104,
+        4970.209,
+        4962.655,
+    ]
+    assert_allclose(
+        -tables["zhang-table-2"][["hpc llf", "mcd llf"]].T, [hpc, mcd], atol=1e-3
+    )
+    # The printed values.
+    assert_allclose(
+        tables["xing-table-4"].SMA, [0.0274, 0.6202, 0.8491, 0.0493, -0.0349], atol=2e-3
+    )
+    assert_allclose(
+        tables["chen-table-6"].CDSE, [0.009, 0.760, 0.862, 0.0332, -0.0333], atol=1e-3
+    )
+    assert_allclose(
+        tables["chen-table-7"].CDSE.iloc[:4], [0.690, -0.583, 0.177, -0.0178], atol=5e-4
+    )
+    held_out = tables["cross-validation"]
+    assert_allclose(held_out.mspe.iloc[:2], [37.113, 36.936], rtol=1e-4)
+    assert_allclose(held_out.covariance.iloc[:2], [220.761, 229.069], rtol=1e-3)
+    assert_allclose(held_out.press["CDSE"], 86917, atol=0.5)
+    assert list(tables["structures"].index[:2]) == ["hpc", "arma11"]
+    assert_figures_are_the_manuals("cd4")
