@@ -23,6 +23,8 @@ def read_arrays(
     missing: str,
 ) -> tuple[Request, Partitions]:
     """Name the arrays' columns, and read them as a table."""
+    if np.shape(endog)[1:] == (1,):
+        endog = endog.iloc[:, 0] if isinstance(endog, pd.DataFrame) else np.ravel(endog)
     if np.ndim(endog) != 1:
         raise ValueError(f"endog must be one-dimensional; got shape {np.shape(endog)}.")
     index = endog.index if isinstance(endog, pd.Series) else pd.RangeIndex(len(endog))

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from copy import deepcopy
 from functools import partial
+from operator import methodcaller
 from typing import Any
 
 import pandas as pd
@@ -84,6 +85,11 @@ def _learn(
         )
     else:
         on_pairs = patterns.map(lag_column)
+    widths = [
+        len(components[c].names) if c in components else 1
+        for c in ("dependence", "variance")
+    ]
+    patterns.collect(methodcaller("check_memory", *widths))
     panels = patterns.map(
         partial(_fitted_panel, components), response, *raw.values(), on_pairs
     )

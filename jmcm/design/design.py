@@ -84,7 +84,9 @@ class Design:
         for penalty in self.components["mean"].penalties:
             is_free &= penalty.weights == 0
         spectrum = np.linalg.eigvalsh(within[np.ix_(is_free, is_free)])
-        return int(np.sum(spectrum < 1e-10 * self.facts.n_rows))
+        local = self.components["mean"].layout.local
+        is_intercept_absorbed = local is not None and local.has_intercept
+        return int(np.sum(spectrum < 1e-10 * self.facts.n_rows)) + is_intercept_absorbed
 
 
 def _distinct_times(visits: Visits) -> Array:

@@ -73,18 +73,21 @@ class Patterns:
         counts = self._listed_pairs()
         return (np.cumsum(counts) - counts)[self.leader]
 
-    def check_memory(self, n_columns: int) -> None:
-        """Refuse a model whose arrays on pairs would not fit, before they are made."""
+    def check_memory(self, n_dependence: int, n_variance: int = 0) -> None:
+        """Refuse a model whose arrays would not fit, before they are made."""
         # Each pair is held in the design, in its conditioned copy, twice over in the
-        # square batches, and as a few indices.
-        needed = 8 * int(self._listed_pairs().sum()) * (4 * n_columns + 6)
-        available = _memory()
-        if needed > available:
+        # square batches, and as a few indices. The largest subject also needs a few
+        # matrices for each covariance parameter.
+        largest = int(self.visits.sizes.max(initial=0))
+        needed = 8 * int(self._listed_pairs().sum()) * (4 * n_dependence + 6)
+        needed += 8 * 4 * (n_dependence + n_variance) * largest**2
+        limit = _memory() / 2
+        if needed > limit:
             raise ValueError(
-                f"The model needs about {needed / 2**30:,.0f} GB for its pairs of "
-                f"visits, and this machine has {available / 2**30:,.0f} GB. The largest "
-                f"subject has {self.visits.sizes.max():,} rows: check groups=, use fewer "
-                "dependence columns, or thin the visits."
+                f"The model needs about {needed / 2**30:,.0f} GB of memory for its pairs of "
+                f"visits, and the limit is {limit / 2**30:,.0f} GB, half of this machine's. "
+                f"The largest subject has {largest:,} rows: check groups=, use fewer "
+                "covariance parameters, or thin the visits."
             )
 
     def inputs(self, variables: Sequence[Variable]) -> Inputs:

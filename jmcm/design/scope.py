@@ -142,6 +142,12 @@ class Resolver(ast.NodeTransformer):
                 self._note_text(node.left)
         return node
 
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Add):  # NumPy would add booleans as "or"
+            node.right = ast.BinOp(ast.Constant(1), ast.Mult(), node.right)
+        return node
+
     def visit_keyword(self, node: ast.keyword) -> ast.AST:
         outer, self.in_setting = self.in_setting, node.arg in ("knots", "levels")
         self.generic_visit(node)

@@ -15,6 +15,7 @@ from jmcm.solvers.matrices import solve
 
 _SUFFICIENT_RISE = 1e-4
 _MOST_TRIALS = 40
+_MOST_IDLE = 8  # steps in a row that gain nothing beyond rounding
 _ROUNDING = 1e-13  # of the objective, relative to its size
 #: A decrement that counts as converged when rounding stops further progress.
 _STALLED_TOL = 1e-6
@@ -60,7 +61,7 @@ def maximize(
     if not np.isfinite(value):
         return Optimum(params, value, 0, "undefined")
     curvature, is_exact = objective.curvature(params), True
-    n_iter = n_idle = 0
+    n_iter, n_idle, least_decrement = 0, 0, np.inf
     while True:
         if objective.is_unbounded or not np.isfinite(curvature).all():
             return Optimum(params, value, n_iter, "unbounded")
@@ -71,7 +72,7 @@ def maximize(
         ).any()
         is_done = abs(decrement) < tol and not reaches_bound
         found = None
-        if not is_done and n_iter < maxiter and n_idle < 5:
+        if not is_done and n_iter < maxiter and n_idle < _MOST_IDLE:
             found = _line_search(objective, params, value, target, decrement)
         if found is None:
             if not is_exact:  # only the true information may end the search
@@ -84,8 +85,9 @@ def maximize(
 
         n_iter += 1
         gain = found[1] - value
-        is_idle = gain <= _ROUNDING * abs(value) and not tol <= decrement < _STALLED_TOL
-        n_idle = n_idle + 1 if is_idle or (n_idle and gain <= 0) else 0
+        has_progressed = gain > _ROUNDING * abs(value) or decrement < least_decrement
+        n_idle = 0 if has_progressed else n_idle + 1
+        least_decrement = min(least_decrement, decrement)
         step, change = found[0] - params, gradient - found[2]
         params, value, gradient = found
         is_exact = gain > objective.large_gain or reaches_bound

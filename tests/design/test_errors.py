@@ -156,7 +156,7 @@ def test_a_wrong_groups_column_is_refused_before_allocating(structure):
 
 
 def test_too_many_pairs_for_the_memory(monkeypatch):
-    monkeypatch.setattr(pairs, "_memory", lambda: 100_000)
+    monkeypatch.setattr(pairs, "_memory", lambda: 300_000)
     build(DATA)
     with pytest.raises(ValueError, match="pairs of visits"):
         build(DATA, dependence="poly(lag, 12)")

@@ -72,7 +72,7 @@ def test_narrow_dtypes():
         x=DATA.x.astype("float32"), n=(DATA.id + 60).astype("int8"), b=DATA.x > 0
     )
     wide = narrow.astype({"x": float, "n": float, "b": float})
-    formula = "y ~ b + x + I(n^10 / 1e20)"
+    formula = "y ~ b + x + I(n^10 / 1e20) + I(b + (t > 2) + b * (t > 4))"
     assert_same_fit(fit(narrow, formula), fit(wide, formula))
     assert_same_fit(fit(narrow.astype({"b": "boolean"}), formula), fit(wide, formula))
 
