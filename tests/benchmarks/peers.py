@@ -2,6 +2,9 @@
 
 PyPI's jmcm is installed into a virtual environment of its own. nlme and mgcv are run
 if Rscript is on the path (on Debian: r-cran-nlme and r-cran-mgcv).
+
+A machine's speed drifts, so the programs take turns. Each turn gives a median time, and
+the table has the median of the rounds and the range of their ratios.
 """
 
 import argparse
@@ -14,6 +17,7 @@ import venv
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import jmcm
 
@@ -88,52 +92,65 @@ def install_pypi_jmcm(folder):
     return python
 
 
-def print_row(job, seconds, peer, peer_seconds, target=""):
-    times = f"{1000 * seconds:.1f} ms | {peer}, {1000 * peer_seconds:.0f} ms"
-    print(f"| {job} | {times} | {peer_seconds / seconds:.1f} | {target} |", flush=True)
-
-
-def main(folder, peer_python):
-    cd4 = jmcm.datasets.load_cd4().eval("y = sqrt(cd4)")
+def beside_pypi_jmcm(cd4, folder, python):
     cattle = jmcm.datasets.load_cattle().query("group == 'A'")
     cattle = cattle.rename(columns={"weight": "y", "day": "time"})
-    cd4.to_csv(folder / "cd4.csv")
-    python = peer_python or install_pypi_jmcm(folder / "peer")
     yardstick, peer_llf = run_peer([python, "-c", PYPI_JMCM], folder)
-
-    print("| job | jmcm | peer | ratio | target |\n| --- | --- | --- | --- | --- |")
-    for name, data, structure, degrees, target in [
-        ("CD4", cd4, "mcd", (8, 1, 3), 35),
-        ("CD4", cd4, "acd", (8, 1, 3), 30),
-        ("CD4", cd4, "hpc", (8, 1, 1), 25),
-        ("cattle", cattle, "mcd", (8, 3, 4), 60),
-        ("cattle", cattle, "hpc", (8, 2, 2), 60),
+    for name, data, structure, degrees in [
+        ("CD4", cd4, "mcd", (8, 1, 3)),
+        ("CD4", cd4, "acd", (8, 1, 3)),
+        ("CD4", cd4, "hpc", (8, 1, 1)),
+        ("cattle", cattle, "mcd", (8, 3, 4)),
+        ("cattle", cattle, "hpc", (8, 2, 2)),
     ]:
         seconds, result = polynomials(data, structure, *degrees)
         if (name, structure) == ("CD4", "mcd"):
             np.testing.assert_allclose(result.llf_no_constant, peer_llf, atol=1e-3)
-        print_row(
-            f"{name} `{structure}` {degrees}", seconds, "PyPI jmcm", yardstick, target
-        )
+        yield f"{name} `{structure}` {degrees}", "PyPI jmcm", seconds, yardstick
 
-    if not shutil.which("Rscript"):
-        print("Rscript was not found, so nlme and mgcv were left out.")
-        return
-    for job, formula, model, peer, call, target, tolerance in [
+
+def beside_r(cd4, folder):
+    for job, formula, model, peer, call, tolerance in [
         ("CD4 `arma11`", "y ~ poly(time, 3) + packs",
-         {"variance": "time", "structure": "arma11"}, "nlme", NLME, 8, 1e-3),
+         {"variance": "time", "structure": "arma11"}, "nlme", NLME, 1e-3),
         ("CD4 P-spline mean, `independence`", "y ~ packs + ps(time, k=20)",
-         {"structure": "independence"}, "mgcv", MGCV, "", 1e-2),
+         {"structure": "independence"}, "mgcv", MGCV, 1e-2),
     ]:  # fmt: skip
         (folder / "peer.R").write_text(R_TIMING % call)
         peer_seconds, peer_llf = run_peer(["Rscript", "peer.R"], folder)
         seconds, result = timed(cd4, formula, **model)
         np.testing.assert_allclose(result.llf, peer_llf, atol=tolerance)
-        print_row(job, seconds, peer, peer_seconds, target)
+        yield job, peer, seconds, peer_seconds
+
+
+def print_table(timings):
+    table = pd.DataFrame(timings, columns=["job", "peer", "ours", "theirs"])
+    print("| job | jmcm | peer | ratio | range |\n| --- | --- | --- | --- | --- |")
+    for (job, peer), rounds in table.groupby(["job", "peer"], sort=False):
+        ours, theirs = 1000 * rounds[["ours", "theirs"]].median()
+        low, middle, high = (rounds.theirs / rounds.ours).quantile([0, 0.5, 1])
+        times = f"{ours:.0f} ms | {peer}, {theirs:.0f} ms"
+        print(f"| {job} | {times} | {middle:.1f} | {low:.1f}–{high:.1f} |")
+
+
+def main(folder, arguments):
+    cd4 = jmcm.datasets.load_cd4().eval("y = sqrt(cd4)")
+    cd4.to_csv(folder / "cd4.csv")
+    python = arguments.peer_python or install_pypi_jmcm(folder / "peer")
+    has_r = shutil.which("Rscript") is not None
+    if not has_r:
+        print("Rscript was not found, so nlme and mgcv are left out.")
+    timings = []
+    for _ in range(arguments.rounds):
+        timings += beside_pypi_jmcm(cd4, folder, python)
+        if has_r:
+            timings += beside_r(cd4, folder)
+    print_table(timings)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peer-python", help="a Python that already has PyPI's jmcm")
+    parser.add_argument("--rounds", type=int, default=9)
     with tempfile.TemporaryDirectory() as folder:
-        main(Path(folder), parser.parse_args().peer_python)
+        main(Path(folder), parser.parse_args())
