@@ -12,6 +12,8 @@ from jmcm.solvers.start import Start
 
 # A later search, over a larger model, must beat an earlier one by this much.
 _WORTH_MORE = 1e-7
+# A start this near the best in log-likelihood may lie under a higher peak.
+_CONTENDING = 15.0
 
 FAILURES = {
     "unbounded": (
@@ -61,18 +63,17 @@ def search(
         points = [np.concatenate([start.params, point]) for point in box.starts]
         if controls.start is not None:
             points = [controls.start]
-        elif len(points) > 1:
-            points.sort(key=lambda point: -likelihood.evaluate(point)[0])
-        found = maximize(
-            likelihood,
-            points[0],
-            lower,
-            upper,
-            maxiter=controls.maxiter,
-            tol=controls.tol,
-        )
-        if best is None or found.value > best.value + _WORTH_MORE:
-            best = found
+        for point in _contenders(likelihood, points):
+            found = maximize(
+                likelihood,
+                point,
+                lower,
+                upper,
+                maxiter=controls.maxiter,
+                tol=controls.tol,
+            )
+            if best is None or found.value > best.value + _WORTH_MORE:
+                best = found
     assert best is not None
     if best.status == "undefined":
         raise ValueError(
@@ -115,6 +116,16 @@ def conclude(
         n_iter=optimum.n_iter,
         failure=FAILURES.get(status),
     )
+
+
+def _contenders(likelihood: Likelihood, points: list[Array]) -> list[Array]:
+    """Keep the starts worth a climb, best first. Large data mostly leave one."""
+    if len(points) == 1:
+        return points
+    values = np.array([likelihood.evaluate(point)[0] for point in points])
+    first, *rest = np.argsort(-values, kind="stable")
+    near = [k for k in rest if values[k] > values[first] - _CONTENDING]
+    return [points[k] for k in (first, *near)]
 
 
 def _bounds(n_unbounded: int, lower: Array, upper: Array) -> tuple[Array, Array]:

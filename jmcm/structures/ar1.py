@@ -5,7 +5,12 @@ import numpy as np
 from jmcm.design.batch import Array
 from jmcm.design.facts import Facts
 from jmcm.structures.base import Search
-from jmcm.structures.correlation import DecayingCorrelation, decay, log_rate
+from jmcm.structures.correlation import (
+    DecayingCorrelation,
+    decay,
+    fast_log_rate,
+    log_rate,
+)
 
 
 class AR1(DecayingCorrelation):
@@ -21,5 +26,7 @@ class AR1(DecayingCorrelation):
         return values, slopes[None]
 
     def searches(self, facts: Facts, constant: Array) -> list[Search]:
-        starts = [np.array([log_rate(rho, facts)]) for rho in (0.01, 0.3, 0.6, 0.9)]
+        slow = [log_rate(rho, facts) for rho in (0.3, 0.6, 0.9)]
+        fast = np.linspace(log_rate(0.01, facts), fast_log_rate(facts), 4)
+        starts = [np.array([rate]) for rate in (*slow, *fast)]
         return [Search(starts, *self.box(facts))]

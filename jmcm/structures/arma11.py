@@ -5,9 +5,14 @@ import numpy as np
 from jmcm.design.batch import Array
 from jmcm.design.facts import Facts
 from jmcm.structures.base import Search
-from jmcm.structures.correlation import DecayingCorrelation, decay, log_rate
+from jmcm.structures.correlation import (
+    DecayingCorrelation,
+    decay,
+    fast_log_rate,
+    log_rate,
+)
 
-_STARTS = [(0.2, 0.9), (0.6, 0.9), (0.7, 0.5), (0.9, 0.9)]
+_STARTS = [(0.2, 0.99), (0.6, 0.9), (0.7, 0.5), (0.9, 0.9), (0.7, 0.02)]
 
 
 class ARMA11(DecayingCorrelation):
@@ -25,6 +30,7 @@ class ARMA11(DecayingCorrelation):
 
     def searches(self, facts: Facts, constant: Array) -> list[Search]:
         starts = [np.array([gamma, log_rate(rho, facts)]) for gamma, rho in _STARTS]
+        starts.append(np.array([0.7, fast_log_rate(facts)]))
         return [Search(starts, *self.box(facts))]
 
     def is_undetermined(self, params: Array) -> Array:

@@ -13,7 +13,7 @@ from jmcm.structures.cholesky import Cholesky
 
 @dataclass(frozen=True)
 class Search:
-    """A box of dependence parameters to maximize over, from the best of some starts."""
+    """A box of dependence parameters to maximize over, and points to start from."""
 
     starts: list[Array]
     lower: Array

@@ -8,7 +8,12 @@ from jmcm.design.batch import Array
 from jmcm.design.facts import Facts
 from jmcm.design.messages import check_count
 from jmcm.structures.base import Search
-from jmcm.structures.correlation import DecayingCorrelation, decay, log_rate
+from jmcm.structures.correlation import (
+    DecayingCorrelation,
+    decay,
+    fast_log_rate,
+    log_rate,
+)
 
 
 class CARMA(DecayingCorrelation):
@@ -51,6 +56,7 @@ class CARMA(DecayingCorrelation):
         rates = np.linspace(
             log_rate(0.98, facts), log_rate(1e-3, facts), self.n_components + 3
         )
+        rates = np.append(rates, max(fast_log_rate(facts), rates[-1] + 1))
         searches = []
         for n_used in range(1, self.n_components + 1):
             lower, upper = self.box(facts)

@@ -91,6 +91,11 @@ def log_rate(correlation: float, facts: Facts) -> float:
     return np.log(-np.log(correlation) / (facts.typical_lag or 1.0))
 
 
+def fast_log_rate(facts: Facts) -> float:
+    """Find the parameter under which only the very closest visits are correlated."""
+    return -np.log(min(facts.shortest_lag, facts.typical_lag or 1.0))
+
+
 def decay(lags: Array, log_rate: float) -> tuple[Array, Array]:
     """Return ρ^lag and its derivative in log(−log ρ)."""
     exponent = -np.exp(log_rate) * lags

@@ -130,3 +130,25 @@ def test_a_unit_in_which_rho_cannot_be_shown(data):
     with pytest.warns(UserWarning, match="rounds to 0 or 1"):
         result = fit(data.assign(t=data.t * 1e17), structure="ar1")
     assert_allclose(result.llf, fit(data, structure="ar1").llf)
+
+
+def test_a_mixture_finds_the_nugget_between_replicate_visits():
+    """With one slow and one instant component it is the exchangeable model."""
+    data = with_correlation(0.7 * np.eye(8) + 0.3, n_subjects=20, seed=5)
+    data["t"] = 3 * (data.t // 2) + 0.01 * (data.t % 2)
+    mixture, nested = (
+        fit(data, "y ~ 1", s, variance="1") for s in ("carma", "exchangeable")
+    )
+    assert mixture.llf > nested.llf - 1e-5
+
+
+@pytest.mark.parametrize("seed", [20, 41, 51])
+def test_arma11_finds_the_highest_of_several_peaks(seed):
+    rng = np.random.default_rng(seed)
+    ids = np.repeat(range(20), 5)
+    y = rng.normal(0, 0.5, 20)[ids] + rng.standard_normal(100)
+    data = pd.DataFrame({"id": ids, "t": rng.uniform(0, 10, 100), "y": y})
+    model = jmcm.joint_model("y ~ 1", data, groups="id", time="t", structure="arma11")
+    peaks = [model.fit(start_params=[0, 0, 0.5, rho]).llf for rho in (1e-4, 0.3, 0.99)]
+    assert np.ptp(peaks) > 0.1
+    assert model.fit().llf > max(peaks) - 1e-6
