@@ -14,6 +14,7 @@ from jmcm.solvers.start import Start
 _WORTH_MORE = 1e-7
 # A start this near the best in log-likelihood may lie under a higher peak.
 _CONTENDING = 15.0
+_MOST_CONTENDERS = 4
 
 FAILURES = {
     "unbounded": (
@@ -123,7 +124,7 @@ def _contenders(likelihood: Likelihood, points: list[Array]) -> list[Array]:
     if len(points) == 1:
         return points
     values = np.array([likelihood.evaluate(point)[0] for point in points])
-    first, *rest = np.argsort(-values, kind="stable")
+    first, *rest = np.argsort(-values, kind="stable")[:_MOST_CONTENDERS]
     near = [k for k in rest if values[k] > values[first] - _CONTENDING]
     return [points[k] for k in (first, *near)]
 
