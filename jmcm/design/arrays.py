@@ -66,7 +66,9 @@ def read_arrays(
         }
         dependence = Formula.of_columns(pair_columns, Scope(list(pair_columns), {}))
     mean = Formula.of_columns(in_mean, scope, response)
-    request = Request(mean, variance, dependence, groups, time, pair_columns, True)
+    request = Request(
+        mean, variance, dependence, groups, time, pair_columns, has_plain_columns=True
+    )
     frame = pd.DataFrame({name: v.array for name, v in columns.items()}, index=index)
     return request, Partitions([request.read_all(frame, missing)])
 

@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jmcm.design.batch import Array
-from jmcm.design.component import (
-    Component,
-)
+from jmcm.design.component import Component
 from jmcm.design.facts import Facts
 from jmcm.design.panel import Panel
 from jmcm.design.partitions import Partitions

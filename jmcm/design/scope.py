@@ -189,9 +189,8 @@ class Resolver(ast.NodeTransformer):
             if name in names and (
                 module_allowed or not isinstance(names[name], ModuleType)
             ):
-                if isinstance(
-                    names[name], pd.DataFrame
-                ):  # its rows may be in any order
+                # Another frame's rows may be in any order.
+                if isinstance(names[name], pd.DataFrame):
                     raise ValueError(
                         f"A formula cannot use the frame {name!r}. Put the column in "
                         "the data, and write just its name."

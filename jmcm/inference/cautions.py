@@ -53,14 +53,13 @@ def find_cautions(inferred: Inferred) -> list[Warning]:
 
 
 def _lost_digits(inferred: Inferred) -> list[Warning]:
+    if not isinstance(inferred.structure, DecayingCorrelation):
+        return []
     is_rho = [
         name.startswith("dependence.rho") for name in inferred.parametrization.names
     ]
     rho = inferred.values[np.array(is_rho, dtype=bool) & ~inferred.on_boundary]
-    if (
-        not isinstance(inferred.structure, DecayingCorrelation)
-        or ((rho > 1e-290) & (rho < 1 - 1e-13)).all()
-    ):
+    if ((rho > 1e-290) & (rho < 1 - 1e-13)).all():
         return []
     return [
         EstimationWarning(
