@@ -1,15 +1,15 @@
 """Joint mean-covariance models for longitudinal data."""
 
 from jmcm import covariance, datasets, structures
-from jmcm.comparison import Comparison, compare
-from jmcm.exploration import Regressogram, regressogram
-from jmcm.inference.bootstrap import BootstrapResults
-from jmcm.inference.prediction import PredictionResults
 from jmcm.model import JointModel, joint_model
+from jmcm.prediction.components import PredictionResults
 from jmcm.rcall import jmcm
+from jmcm.resampling.bootstrap import BootstrapResults
 from jmcm.results import JointResults
-from jmcm.selection import Selection, select
-from jmcm.validation import CrossValidation, cross_validate
+from jmcm.workflow.comparison import Comparison, compare
+from jmcm.workflow.cross_validation import CrossValidation, cross_validate
+from jmcm.workflow.regressogram import Regressogram, regressogram
+from jmcm.workflow.selection import Selection, select
 
 __version__ = "0.1.0"
 

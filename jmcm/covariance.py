@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import eigvalsh
 
-from jmcm.design.batch import Array
-from jmcm.design.messages import check_count
+from jmcm.arguments import check_count
+from jmcm.core.batch import Array
 
 __all__ = [
     "banded",

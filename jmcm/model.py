@@ -9,26 +9,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jmcm.arguments import check_choice, check_count
+from jmcm.core.batch import Array
+from jmcm.core.partitions import Partitions
 from jmcm.design.arrays import read_arrays
-from jmcm.design.batch import Array
 from jmcm.design.compiler import compile_design, with_orders
+from jmcm.design.description import Request, read_formulas
 from jmcm.design.design import Design, Needs, Orders
-from jmcm.design.factor import Inputs
-from jmcm.design.messages import check_choice, check_count
-from jmcm.design.namespace import caller_names
-from jmcm.design.partitions import Partitions
-from jmcm.design.request import Request, read_formulas
-from jmcm.inference.inferred import Inferred
+from jmcm.formula.expression import Inputs
+from jmcm.formula.namespace import caller_names
+from jmcm.inference.estimates import Inferred
 from jmcm.inference.parameters import Parametrization
-from jmcm.inference.simulation import simulate
 from jmcm.inference.smoothing import read_smoothing, tune_orders
 from jmcm.inference.uncertainty import COV_TYPES, Uncertainty
+from jmcm.prediction.simulation import simulate
 from jmcm.results import JointResults
-from jmcm.solvers.estimate import Controls, Fit
 from jmcm.solvers.likelihood import Likelihood
 from jmcm.solvers.links import get_link
 from jmcm.solvers.methods import Procedure, choose_method
 from jmcm.solvers.problem import Family, Problem
+from jmcm.solvers.solution import Controls, Fit
 from jmcm.structures.base import Structure
 from jmcm.structures.registry import get_structure
 

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jmcm.arguments import check_choice, check_count
+from jmcm.core.partitions import Partitions
+from jmcm.data.frames import as_frame, column_names
+from jmcm.data.model_frame import Table
 from jmcm.design.assembly import response_values
-from jmcm.design.factor import Inputs
-from jmcm.design.formula import Formula
-from jmcm.design.frames import as_frame, column_names
-from jmcm.design.messages import check_choice, check_count
-from jmcm.design.namespace import caller_names
-from jmcm.design.partitions import Partitions
-from jmcm.design.scope import Scope
-from jmcm.design.table import Table
+from jmcm.formula.expression import Inputs
+from jmcm.formula.namespace import caller_names
+from jmcm.formula.parsing import Formula
+from jmcm.formula.scope import Scope
 from jmcm.model import build_model
 from jmcm.results import JointResults
 

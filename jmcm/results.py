@@ -10,19 +10,25 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from jmcm.inference import prediction, subjects, wald
-from jmcm.inference.anova import anova_components
-from jmcm.inference.bootstrap import BootstrapResults, bootstrap
-from jmcm.inference.cautions import find_cautions
-from jmcm.inference.comparable import likelihood_ratio_test
-from jmcm.inference.forecast import Forecast
-from jmcm.inference.inferred import Inferred
-from jmcm.inference.prediction import PredictionResults
-from jmcm.inference.simulation import simulate
+from jmcm.inference import wald
+from jmcm.inference.estimates import Inferred
+from jmcm.inference.fit_warnings import find_cautions
+from jmcm.inference.likelihood_ratio import likelihood_ratio_test
 from jmcm.inference.smoothing import smoothing_names
+from jmcm.prediction import subjects
+from jmcm.prediction.anova import anova_components
+from jmcm.prediction.components import (
+    PredictionResults,
+    find_targets,
+    predict,
+    predict_with_errors,
+)
+from jmcm.prediction.forecast import Forecast
+from jmcm.prediction.simulation import simulate
 from jmcm.reporting.components import plot_components
 from jmcm.reporting.diagnostics import plot_diagnostics
 from jmcm.reporting.summary import summarize
+from jmcm.resampling.bootstrap import BootstrapResults, bootstrap
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -381,10 +387,8 @@ class JointResults:
         """
         if given is not None:
             return self._forecast(data, component, given, term, linear).as_series()
-        targets = prediction.find_targets(self._inferred.design, data, component, term)
-        return prediction.predict(
-            self._inferred, targets, component, linear or bool(term)
-        )
+        targets = find_targets(self._inferred.design, data, component, term)
+        return predict(self._inferred, targets, component, linear or bool(term))
 
     def get_prediction(
         self,
@@ -411,10 +415,8 @@ class JointResults:
             return self._forecast(data, component, given, term, linear).with_errors(
                 inferred
             )
-        targets = prediction.find_targets(inferred.design, data, component, term)
-        return prediction.predict_with_errors(
-            inferred, targets, component, linear or bool(term)
-        )
+        targets = find_targets(inferred.design, data, component, term)
+        return predict_with_errors(inferred, targets, component, linear or bool(term))
 
     def anova_components(
         self,

@@ -1,1 +1,1 @@
-"""A data frame and formulas in; checked, sorted arrays, penalties and names out."""
+"""Columns and terms in; matrices, penalties and visit patterns out."""

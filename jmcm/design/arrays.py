@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmcm.design.formula import Formula
-from jmcm.design.frames import line_up
-from jmcm.design.partitions import Partitions
-from jmcm.design.request import Request
-from jmcm.design.scope import Scope
+from jmcm.core.partitions import Partitions
+from jmcm.data.frames import line_up
+from jmcm.design.description import Request
+from jmcm.formula.parsing import Formula
+from jmcm.formula.scope import Scope
 
 
 def read_arrays(

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jmcm.design.batch import Array
-from jmcm.design.factor import Factor, Inputs
-from jmcm.design.levels import Categories
+from jmcm.core.batch import Array
+from jmcm.core.panel import Covariates, Panel
+from jmcm.data.levels import Categories
 from jmcm.design.pairs import LAG, Patterns
-from jmcm.design.panel import Covariates, Panel
+from jmcm.formula.expression import Factor, Inputs
 
 
 def lag_column(patterns: Patterns) -> Covariates:

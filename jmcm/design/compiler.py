@@ -8,8 +8,14 @@ from typing import Any
 
 import pandas as pd
 
+from jmcm.arguments import listing
+from jmcm.core.batch import Array
+from jmcm.core.panel import Covariates, Panel
+from jmcm.core.partitions import Partitions
+from jmcm.core.stats import Facts
+from jmcm.data.model_frame import Table, Visits
+from jmcm.data.timescale import TimeScale
 from jmcm.design.assembly import assemble, is_rowwise, lag_column, response_values
-from jmcm.design.batch import Array
 from jmcm.design.component import (
     Component,
     Settings,
@@ -18,16 +24,10 @@ from jmcm.design.component import (
     learn_layout,
 )
 from jmcm.design.dependence import find_patterns, learn_dependence
+from jmcm.design.description import Request
 from jmcm.design.design import Design, Needs, Orders
-from jmcm.design.factor import Factor, Inputs
-from jmcm.design.facts import Facts
-from jmcm.design.messages import listing
 from jmcm.design.pairs import Patterns
-from jmcm.design.panel import Covariates, Panel
-from jmcm.design.partitions import Partitions
-from jmcm.design.request import Request
-from jmcm.design.table import Table, Visits
-from jmcm.design.timescale import TimeScale
+from jmcm.formula.expression import Factor, Inputs
 
 
 def compile_design(request: Request, tables: Partitions, needs: Needs) -> Design:

@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from jmcm.design import conditioning
-from jmcm.design.batch import Array
-from jmcm.design.coding import Coding, Values, code_terms, merge_shapes, observe_shape
-from jmcm.design.factor import Inputs
-from jmcm.design.formula import Formula, spelling
-from jmcm.design.local import LocalTerms
-from jmcm.design.messages import check_choice
-from jmcm.design.panel import Covariates
-from jmcm.design.partitions import Partitions
+from jmcm.arguments import check_choice
+from jmcm.core.batch import Array
+from jmcm.core.panel import Covariates
+from jmcm.core.partitions import Partitions
+from jmcm.core.qr import check_not_aliased, conditioner, independent, pool, triangle
+from jmcm.design.kernel_terms import LocalTerms
 from jmcm.design.penalties import Penalty, list_penalties, name_parts
-from jmcm.design.terms.kernel import Kernel
-from jmcm.design.terms.smooth import Smooth
-from jmcm.design.terms.spline import Spline
+from jmcm.formula.coding import Coding, Values, code_terms, merge_shapes, observe_shape
+from jmcm.formula.expression import Inputs
+from jmcm.formula.parsing import Formula, spelling
+from jmcm.formula.transforms.kernel import Kernel
+from jmcm.formula.transforms.smooth import Smooth
+from jmcm.formula.transforms.spline import Spline
 
 #: Keywords that overrule those of a term's call, by the term's name.
 Settings = Mapping[str, Mapping[str, Any]]
@@ -180,7 +180,7 @@ def learn_basis(
     raw = inputs.map(layout.matrices, values)
     pooled = inputs.collect(_triangle, raw)
     n_rows = sum(count for count, _ in pooled)
-    square = conditioning.pool([part for _, part in pooled])
+    square = pool([part for _, part in pooled])
 
     formula = layout.formula
     splines, smooths = _alone(formula, Spline), _alone(formula, Smooth)
@@ -202,11 +202,11 @@ def learn_basis(
         is_free &= penalty.weights == 0
     is_smooth = np.array([term in splines + smooths for term in terms], dtype=bool)
     ordinary = np.flatnonzero(~is_smooth)
-    conditioning.check_not_aliased(square, ordinary, names, component)
+    check_not_aliased(square, ordinary, names, component)
     is_kept = ~is_smooth | ~is_free
     if is_smooth.any():
         order = np.concatenate([ordinary, np.flatnonzero(is_smooth & is_free)])
-        is_kept[conditioning.independent(square, order)] = True
+        is_kept[independent(square, order)] = True
     if layout.local and layout.local.has_intercept:
         is_kept[0] = False
 
@@ -220,7 +220,7 @@ def learn_basis(
         parts=list(parts[kept]),
         smooth_terms=[t for t in dict.fromkeys(terms) if t in splines + smooths],
         penalties=[replace(p, weights=p.weights[kept]) for p in penalties],
-        conditioner=conditioning.conditioner(square, is_free[kept], n_rows),
+        conditioner=conditioner(square, is_free[kept], n_rows),
         triangle=square / np.sqrt(n_rows),
     )
     if layout.local:
@@ -243,11 +243,9 @@ def _observe(formula: Formula, inputs: Inputs, values: Values) -> dict[str, Any]
 
 def _triangle(inputs: Inputs, raw: Covariates) -> tuple[float, Array]:
     count = inputs.n_rows if inputs.weights is None else inputs.weights.sum()
-    return count, conditioning.triangle(raw.linear, inputs.weights)
+    return count, triangle(raw.linear, inputs.weights)
 
 
 def _check_varying(local: LocalTerms, matrix: Array) -> None:
-    square = conditioning.triangle(matrix[:, 1:])
-    conditioning.check_not_aliased(
-        square, np.arange(len(square)), local.names, "kernel"
-    )
+    square = triangle(matrix[:, 1:])
+    check_not_aliased(square, np.arange(len(square)), local.names, "kernel")

@@ -5,21 +5,21 @@ from operator import attrgetter, methodcaller
 
 import numpy as np
 
-from jmcm.design.batch import Array
+from jmcm.core.batch import Array
+from jmcm.core.panel import Covariates
+from jmcm.core.partitions import Partitions
+from jmcm.data.model_frame import Visits
 from jmcm.design.component import (
     Component,
     Settings,
     learn_basis,
     learn_layout,
 )
-from jmcm.design.factor import Inputs
-from jmcm.design.formula import Formula
+from jmcm.design.description import Request
 from jmcm.design.pairs import LAG, Patterns
-from jmcm.design.panel import Covariates
-from jmcm.design.partitions import Partitions
-from jmcm.design.request import Request
-from jmcm.design.scope import Scope, Variable
-from jmcm.design.table import Visits
+from jmcm.formula.expression import Inputs
+from jmcm.formula.parsing import Formula
+from jmcm.formula.scope import Scope, Variable
 
 _DEFAULT_DEGREE = 3
 _ROUNDED_TIMES = 1e-4  # relative to the longest lag

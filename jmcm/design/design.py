@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmcm.design.batch import Array
+from jmcm.core.batch import Array
+from jmcm.core.panel import Panel
+from jmcm.core.partitions import Partitions
+from jmcm.core.stats import Facts
+from jmcm.data.model_frame import Visits
+from jmcm.data.timescale import TimeScale
 from jmcm.design.component import Component
-from jmcm.design.facts import Facts
-from jmcm.design.panel import Panel
-from jmcm.design.partitions import Partitions
-from jmcm.design.request import Request
-from jmcm.design.table import Visits
-from jmcm.design.terms.pspline import PSpline
-from jmcm.design.timescale import TimeScale
+from jmcm.design.description import Request
+from jmcm.formula.transforms.pspline import PSpline
 
 #: The difference orders of each P-spline, by its component and name.
 Orders = dict[tuple[str, str], tuple[int, ...]]

@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jmcm.arguments import listing
+from jmcm.core.batch import Array
+from jmcm.core.panel import Covariates, Panel
+from jmcm.data.frames import as_frame, column_names
+from jmcm.data.levels import encode
+from jmcm.data.model_frame import Table, Visits
 from jmcm.design.assembly import assemble, is_rowwise, lag_column, response_values
-from jmcm.design.batch import Array
 from jmcm.design.component import collective_error
 from jmcm.design.design import Design
-from jmcm.design.factor import Inputs
-from jmcm.design.frames import as_frame, column_names
-from jmcm.design.levels import encode
-from jmcm.design.messages import listing
 from jmcm.design.pairs import LAG, Patterns, of_times, pair_times
-from jmcm.design.panel import Covariates, Panel
-from jmcm.design.scope import SIDES, Variable
-from jmcm.design.table import Table, Visits
+from jmcm.formula.expression import Inputs
+from jmcm.formula.scope import SIDES, Variable
 
 
 def frame_for(design: Design, component: str, data: Any) -> pd.DataFrame:

@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jmcm.design.batch import Array
-from jmcm.design.factor import Inputs
-from jmcm.design.panel import BATCH_OVERHEAD, count_pairs, list_pairs, ranges
-from jmcm.design.scope import Variable
-from jmcm.design.table import Visits
+from jmcm.core.batch import Array
+from jmcm.core.panel import BATCH_OVERHEAD, count_pairs, list_pairs, ranges
+from jmcm.data.model_frame import Visits
+from jmcm.formula.expression import Inputs
+from jmcm.formula.scope import Variable
 
 MOST_ROWS_A_SUBJECT = 5000
 _ASSUMED_MEMORY = 16 * 2**30  # where the system does not tell

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmcm.design.batch import Array
-from jmcm.design.factor import Factor
+from jmcm.core.batch import Array
+from jmcm.formula.expression import Factor
 
 
 @dataclass(frozen=True)

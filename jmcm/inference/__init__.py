@@ -1,1 +1,1 @@
-"""Estimates in; standard errors, tests, predictions and resamples out."""
+"""Estimates in; standard errors and tests out."""

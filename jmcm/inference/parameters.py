@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmcm.design.batch import COMPONENTS, Array
+from jmcm.arguments import listing
+from jmcm.core.batch import COMPONENTS, Array
 from jmcm.design.design import Design
-from jmcm.design.messages import listing
 from jmcm.solvers.problem import Family
 
 

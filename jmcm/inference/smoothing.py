@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmcm.design.batch import Array
+from jmcm.arguments import check_count, listing, unknown
+from jmcm.core.batch import Array
 from jmcm.design.design import Design, Orders
-from jmcm.design.formula import spelling
-from jmcm.design.messages import check_count, listing, unknown
+from jmcm.formula.parsing import spelling
 
 
 def smoothing_names(design: Design) -> list[str]:

@@ -13,8 +13,8 @@ from scipy import special
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
-from jmcm.design.batch import Array
-from jmcm.inference.inferred import Inferred
+from jmcm.core.batch import Array
+from jmcm.inference.estimates import Inferred
 from jmcm.inference.uncertainty import Uncertainty
 
 

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmcm.design.batch import Array
+from jmcm.core.batch import Array
+from jmcm.core.panel import list_pairs
 from jmcm.design.newdata import pair_variables
 from jmcm.design.pairs import LAG
-from jmcm.design.panel import list_pairs
-from jmcm.design.scope import SIDES, Variable
-from jmcm.inference.anova import anova_components
-from jmcm.inference.inferred import Inferred
-from jmcm.inference.prediction import find_targets, predict, predict_with_errors
-from jmcm.inference.sample import SampleCovariance, sample_values
+from jmcm.formula.scope import SIDES, Variable
+from jmcm.inference.estimates import Inferred
+from jmcm.inference.sample_covariance import SampleCovariance, sample_values
+from jmcm.prediction.anova import anova_components
+from jmcm.prediction.components import find_targets, predict, predict_with_errors
 from jmcm.reporting.axes import get_axes, lag_label, plain, time_label
 from jmcm.reporting.grids import axis_values, typical_rows
 from jmcm.reporting.summary import response_name

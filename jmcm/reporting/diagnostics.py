@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from jmcm.design.batch import Array
-from jmcm.design.panel import Panel, list_pairs
-from jmcm.inference.inferred import Inferred
-from jmcm.inference.sample import bin_values
+from jmcm.core.batch import Array
+from jmcm.core.panel import Panel, list_pairs
+from jmcm.inference.estimates import Inferred
+from jmcm.inference.sample_covariance import bin_values
 from jmcm.reporting.axes import get_axes, lag_label, plain, time_label
 from jmcm.reporting.components import draw_points, draw_sample
 from jmcm.reporting.summary import response_name
-from jmcm.solvers.factored import Factored
+from jmcm.solvers.block_cholesky import Factored
 
 _N_BINS = 20
 _FEWEST_PAIRS = 10

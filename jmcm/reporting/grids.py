@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmcm.design.batch import Array
+from jmcm.core.batch import Array
+from jmcm.data.model_frame import Table
 from jmcm.design.component import Component
-from jmcm.design.scope import Variable
-from jmcm.design.table import Table
+from jmcm.formula.scope import Variable
 
 _N_POINTS = 200
 _MOST_CURVES = 6

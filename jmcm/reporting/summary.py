@@ -6,14 +6,14 @@ from itertools import zip_longest
 
 import numpy as np
 
-from jmcm.design.batch import COMPONENTS
-from jmcm.design.messages import listing
-from jmcm.inference.inferred import Inferred
+from jmcm.arguments import listing
+from jmcm.core.batch import COMPONENTS
+from jmcm.inference.estimates import Inferred
 from jmcm.inference.smoothing import smoothing_names
 from jmcm.inference.wald import term_test
 from jmcm.reporting.tables import WIDTH, Report, Table, fixed, number, pvalue
 from jmcm.solvers.methods import METHODS
-from jmcm.structures.correlation import Correlation
+from jmcm.structures.correlation.base import Correlation
 
 _FEW_SUBJECTS = 50
 

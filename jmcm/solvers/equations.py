@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmcm.design.batch import Array, Batch, gram
+from jmcm.core.batch import Array, Batch, gram
+from jmcm.core.triangular import diagonal
 from jmcm.solvers.problem import Family, Problem
 from jmcm.structures.cholesky import outer
-from jmcm.structures.triangular import diagonal
 
 
 @dataclass(frozen=True)

@@ -10,17 +10,18 @@ from numbers import Real
 
 import numpy as np
 
-from jmcm.design.batch import Array, Batch
-from jmcm.design.messages import check_choice
+from jmcm.arguments import check_choice
+from jmcm.core.batch import Array, Batch
+from jmcm.core.symmetric import inverse_root
+from jmcm.core.triangular import embed_diagonal
 from jmcm.solvers.equations import Equations, Linearization
-from jmcm.solvers.estimate import Controls, Estimate
 from jmcm.solvers.likelihood import Likelihood
-from jmcm.solvers.matrices import inverse_root
 from jmcm.solvers.ml import FAILURES, fit_ml
 from jmcm.solvers.problem import Family, Problem
 from jmcm.solvers.roots import find_root
-from jmcm.structures import MA, MCD
-from jmcm.structures.triangular import embed_diagonal
+from jmcm.solvers.solution import Controls, Estimate
+from jmcm.structures.decomposition.ma import MA
+from jmcm.structures.decomposition.mcd import MCD
 
 WORKING = ("independence", "ar1", "exchangeable")
 _MOST_ROUNDS = 50

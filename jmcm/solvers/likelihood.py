@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jmcm.design.batch import Array, Batch, contract
+from jmcm.core.batch import Array, Batch, contract
 from jmcm.solvers.equations import Equations, Moments
 from jmcm.solvers.problem import Family, Problem
 

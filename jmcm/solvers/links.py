@@ -4,7 +4,7 @@ from typing import Any
 
 from statsmodels.genmod.families import links
 
-from jmcm.design.messages import check_choice
+from jmcm.arguments import check_choice
 
 _BY_NAME = {
     "identity": links.Identity,

@@ -4,14 +4,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from jmcm.design.messages import check_choice, unknown
-from jmcm.solvers.estimate import Controls, Estimate
+from jmcm.arguments import check_choice, unknown
 from jmcm.solvers.gee import fit_gee
 from jmcm.solvers.kernel.choice import fit_kernel
 from jmcm.solvers.ml import fit_ml
-from jmcm.solvers.penalized import fit_penalized
+from jmcm.solvers.penalized.alternation import fit_penalized
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.reml import fit_reml
+from jmcm.solvers.solution import Controls, Estimate
 from jmcm.solvers.threads import single_threaded
 
 

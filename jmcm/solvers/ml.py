@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from jmcm.design.batch import Array
-from jmcm.solvers.estimate import Controls, Estimate
+from jmcm.core.batch import Array
+from jmcm.core.symmetric import is_singular
 from jmcm.solvers.likelihood import Likelihood
-from jmcm.solvers.matrices import is_singular
 from jmcm.solvers.optimize import Optimum, maximize
 from jmcm.solvers.problem import Problem
+from jmcm.solvers.solution import Controls, Estimate
 from jmcm.solvers.start import Start
 
 # A later search, over a larger model, must beat an earlier one by this much.

@@ -10,8 +10,8 @@ from typing import Protocol
 
 import numpy as np
 
-from jmcm.design.batch import Array
-from jmcm.solvers.matrices import solve
+from jmcm.core.batch import Array
+from jmcm.core.symmetric import solve
 
 _SUFFICIENT_RISE = 1e-4
 _MOST_TRIALS = 40

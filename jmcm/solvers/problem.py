@@ -7,10 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from jmcm.design.batch import Array, Batch, combine
-from jmcm.design.facts import Facts
-from jmcm.design.panel import Panel, Window
-from jmcm.design.partitions import Partitions
+from jmcm.core.batch import Array, Batch, combine
+from jmcm.core.panel import Panel, Window
+from jmcm.core.partitions import Partitions
+from jmcm.core.stats import Facts
 from jmcm.structures.base import Structure
 from jmcm.structures.cholesky import Cholesky
 

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from jmcm.design.batch import Array, Batch, gram
+from jmcm.core.batch import Array, Batch, gram
+from jmcm.core.symmetric import inverse_root
 from jmcm.solvers.equations import Equations, Linearization, multiply
-from jmcm.solvers.estimate import Controls, Estimate
 from jmcm.solvers.likelihood import LOG_2PI, Likelihood
-from jmcm.solvers.matrices import inverse_root
 from jmcm.solvers.ml import conclude, search
 from jmcm.solvers.problem import Family, Problem
+from jmcm.solvers.solution import Controls, Estimate
 from jmcm.solvers.start import Start
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jmcm.design.batch import Array
+from jmcm.core.batch import Array
 
 _DIFFERENCE = 1e-5  # in standard errors
 _LENGTHS = 0.5 ** np.arange(12)

@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from jmcm.design.batch import Array, Batch, contract, gram
-from jmcm.solvers.matrices import solve
+from jmcm.core.batch import Array, Batch, contract, gram
+from jmcm.core.symmetric import solve
 from jmcm.solvers.problem import Family, Problem
 
 # A standard deviation this far below the residuals', or the response, has collapsed.

@@ -1,15 +1,15 @@
 """Covariance structures: how two linear predictors become a covariance matrix."""
 
-from jmcm.structures.acd import ACD
-from jmcm.structures.ar1 import AR1
-from jmcm.structures.arma11 import ARMA11
 from jmcm.structures.base import Structure
-from jmcm.structures.carma import CARMA
-from jmcm.structures.exchangeable import Exchangeable
-from jmcm.structures.hpc import HPC
-from jmcm.structures.independence import Independence
-from jmcm.structures.ma import MA
-from jmcm.structures.mcd import MCD
+from jmcm.structures.correlation.ar1 import AR1
+from jmcm.structures.correlation.arma11 import ARMA11
+from jmcm.structures.correlation.carma import CARMA
+from jmcm.structures.correlation.exchangeable import Exchangeable
+from jmcm.structures.correlation.independence import Independence
+from jmcm.structures.decomposition.acd import ACD
+from jmcm.structures.decomposition.hpc import HPC
+from jmcm.structures.decomposition.ma import MA
+from jmcm.structures.decomposition.mcd import MCD
 
 __all__ = [
     "ACD",

@@ -6,8 +6,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from jmcm.design.batch import Array, Batch
-from jmcm.design.facts import Facts
+from jmcm.core.batch import Array, Batch
+from jmcm.core.stats import Facts
 from jmcm.structures.cholesky import Cholesky
 
 

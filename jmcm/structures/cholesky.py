@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from jmcm.design.batch import Array, Batch
-from jmcm.structures.triangular import diagonal, invert_lower, solve_lower
+from jmcm.core.batch import Array, Batch
+from jmcm.core.triangular import diagonal, invert_lower, solve_lower
 
 
 class Cholesky(ABC):

@@ -1,7 +1,7 @@
 """Structures by name."""
 
 from jmcm import structures
-from jmcm.design.messages import check_choice
+from jmcm.arguments import check_choice
 from jmcm.structures.base import Structure
 
 _NAMES = "MCD MA ACD HPC Independence Exchangeable AR1 ARMA11 CARMA"

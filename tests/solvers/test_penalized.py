@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.interpolate import make_smoothing_spline
 
-from jmcm.solvers.tuning import CRITERIA
-from jmcm.solvers.working import WorkingModel, working_rows
+from jmcm.solvers.penalized.criteria import WorkingModel, working_rows
+from jmcm.solvers.penalized.tuning import CRITERIA
 from tests import dense
 from tests.samples import (
     FORMULA_STRUCTURES,

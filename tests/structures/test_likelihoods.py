@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jmcm
+from jmcm.core.triangular import solve_lower
 from jmcm.structures.registry import get_structure
-from jmcm.structures.triangular import solve_lower
 from tests import dense
 from tests.samples import FORMULA_STRUCTURES, STRUCTURES, balanced, build, irregular
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jmcm.design.batch import Array
-from jmcm.design.panel import Window
+from jmcm.core.batch import Array
+from jmcm.core.panel import Window
 from jmcm.solvers.kernel.smoother import EmptyWindowError, Smoother
 
 _N_CANDIDATES = 25

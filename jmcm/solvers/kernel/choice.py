@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from jmcm.solvers.estimate import Controls, Estimate
 from jmcm.solvers.kernel.profile import fit_profile
 from jmcm.solvers.kernel.varying import fit_varying
 from jmcm.solvers.problem import Problem
-from jmcm.structures import MCD, Independence
+from jmcm.solvers.solution import Controls, Estimate
+from jmcm.structures.correlation.independence import Independence
+from jmcm.structures.decomposition.mcd import MCD
 
 _WHAT_WORKS = (
     "Kernel terms work in two ways. With structure='mcd' the mean may have one "

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jmcm.design.batch import Array
-from jmcm.design.panel import Covariates
+from jmcm.core.batch import Array
+from jmcm.core.panel import Covariates
 from jmcm.solvers.kernel.smoother import Smoother
 
 

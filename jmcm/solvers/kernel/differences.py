@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jmcm.design.batch import Array, row_products
+from jmcm.core.batch import Array, row_products
 from jmcm.solvers.kernel.smoother import orthonormalizer
 
 

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from jmcm.design.batch import Array
-from jmcm.design.panel import Covariates, Panel
+from jmcm.core.batch import Array
+from jmcm.core.panel import Covariates, Panel
 from jmcm.solvers.kernel.smoother import Smoother
 from jmcm.solvers.problem import Problem
 

@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from jmcm.design.batch import Array
-from jmcm.design.panel import Panel, list_pairs
-from jmcm.solvers.estimate import Controls, Estimate
+from jmcm.core.batch import Array
+from jmcm.core.panel import Panel, list_pairs
 from jmcm.solvers.kernel.bandwidth import choose_smoother
 from jmcm.solvers.kernel.curves import MeanCurve
 from jmcm.solvers.kernel.partial import (
@@ -19,6 +18,7 @@ from jmcm.solvers.kernel.partial import (
 from jmcm.solvers.kernel.smoother import Smoother
 from jmcm.solvers.ml import fit_ml
 from jmcm.solvers.problem import Problem
+from jmcm.solvers.solution import Controls, Estimate
 
 _MOST_ROUNDS = 200
 _UNSETTLED = "the curve and the dependence did not settle. Try a larger bandwidth."

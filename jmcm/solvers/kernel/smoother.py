@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from jmcm.design.batch import Array, row_products
-from jmcm.design.conditioning import conditioner, triangle
-from jmcm.design.panel import Panel, list_pairs
+from jmcm.core.batch import Array, row_products
+from jmcm.core.panel import Panel, list_pairs
+from jmcm.core.qr import conditioner, triangle
 from jmcm.solvers.kernel.sums import kernel_sums, kernel_weights
 
 # The least weight, in rows at a window's centre, that a coefficient may rest on.

@@ -9,9 +9,9 @@ from typing import Self
 
 import numpy as np
 
-from jmcm.design.batch import Array, Batch
+from jmcm.core.batch import Array, Batch
+from jmcm.solvers.block_cholesky import Factored
 from jmcm.solvers.equations import Equations, Linearization
-from jmcm.solvers.factored import Factored
 from jmcm.solvers.kernel.curves import VarianceCurve
 from jmcm.solvers.problem import Family
 

@@ -4,10 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from jmcm.design.batch import Array
-from jmcm.design.panel import Panel
-from jmcm.solvers.estimate import Controls, Estimate
-from jmcm.solvers.factored import Factored
+from jmcm.core.batch import Array
+from jmcm.core.panel import Panel
+from jmcm.solvers.block_cholesky import Factored
 from jmcm.solvers.kernel.bandwidth import choose_smoother
 from jmcm.solvers.kernel.curves import MeanCurve, VarianceCurve
 from jmcm.solvers.kernel.differences import difference_estimate
@@ -22,6 +21,7 @@ from jmcm.solvers.kernel.two_step import TwoStepEquations
 from jmcm.solvers.likelihood import Likelihood
 from jmcm.solvers.ml import fit_ml
 from jmcm.solvers.problem import Problem
+from jmcm.solvers.solution import Controls, Estimate
 
 
 def fit_varying(problem: Problem, controls: Controls) -> Estimate:

@@ -1,0 +1,1 @@
+"""Arrays with no statistics in them: matrix algebra, ragged panels and partitions."""

@@ -1,0 +1,70 @@
+"""The few totals about a data set that solvers and reports need."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from jmcm.core.panel import Panel
+
+
+@dataclass(frozen=True)
+class Facts:
+    """Counts and ranges.
+
+    Attributes
+    ----------
+    n_rows, n_subjects, most_rows : int
+        The last is the size of the largest subject.
+    shortest_lag, longest_lag : float
+        The least positive and the greatest time between a subject's visits.
+    total_span : float
+        The sum over subjects of the time from first visit to last.
+    response_sum, response_low, response_high : float
+    """
+
+    n_rows: int
+    n_subjects: int
+    most_rows: int
+    shortest_lag: float
+    longest_lag: float
+    total_span: float
+    response_sum: float
+    response_low: float
+    response_high: float
+
+    @classmethod
+    def of(cls, panel: Panel) -> Self:
+        gaps = np.delete(np.diff(panel.time), panel.starts[1:] - 1)
+        spans = panel.time[panel.starts + panel.sizes - 1] - panel.time[panel.starts]
+        return cls(
+            n_rows=len(panel.time),
+            n_subjects=len(panel.sizes),
+            most_rows=int(panel.sizes.max()),
+            shortest_lag=gaps[gaps > 0].min(initial=np.inf),
+            longest_lag=spans.max(),
+            total_span=spans.sum(),
+            response_sum=panel.response.sum(),
+            response_low=panel.response.min(),
+            response_high=panel.response.max(),
+        )
+
+    @classmethod
+    def merge(cls, parts: Sequence[Self]) -> Self:
+        return cls(
+            n_rows=sum(part.n_rows for part in parts),
+            n_subjects=sum(part.n_subjects for part in parts),
+            most_rows=max(part.most_rows for part in parts),
+            shortest_lag=min(part.shortest_lag for part in parts),
+            longest_lag=max(part.longest_lag for part in parts),
+            total_span=sum(part.total_span for part in parts),
+            response_sum=sum(part.response_sum for part in parts),
+            response_low=min(part.response_low for part in parts),
+            response_high=max(part.response_high for part in parts),
+        )
+
+    @property
+    def typical_lag(self) -> float:
+        """The mean time from one visit to the next."""
+        return self.total_span / max(self.n_rows - self.n_subjects, 1)

@@ -1,0 +1,41 @@
+"""Information matrices, whose parameters differ in scale and may be unidentified."""
+
+import numpy as np
+
+from jmcm.core.batch import Array
+
+#: With a unit diagonal, an eigenvalue below this is rounding error.
+SINGULAR = 1e-13
+
+
+def inverse_root(information: Array) -> Array:
+    """Return F with FF' the inverse. A direction without information gets a vast one."""
+    scale, unit = _equilibrated(information)
+    values, vectors = np.linalg.eigh(unit)
+    return vectors / np.sqrt(np.maximum(values, SINGULAR / 100)) / scale[:, None]
+
+
+def solve(information: Array, vector: Array) -> Array:
+    """Solve a system, with a ridge at the level of rounding in case it is singular."""
+    scale, unit = _equilibrated(information)
+    unit.flat[:: len(unit) + 1] += SINGULAR
+    return np.linalg.solve(unit, vector / scale) / scale
+
+
+def is_singular(information: Array) -> bool:
+    """Tell whether some direction has no information."""
+    if not np.isfinite(information).all():
+        return True
+    return bool((np.linalg.eigvalsh(_equilibrated(information)[1]) < SINGULAR).any())
+
+
+def square_root(matrix: Array) -> Array:
+    """Return F with FF' equal to a positive semidefinite matrix."""
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(np.maximum(values, 0.0))
+
+
+def _equilibrated(information: Array) -> tuple[Array, Array]:
+    squares = information.diagonal()
+    scale = np.sqrt(np.where(squares > 0, squares, 1.0))
+    return scale, information / scale / scale[:, None]

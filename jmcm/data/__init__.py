@@ -1,0 +1,1 @@
+"""A user's frame in; checked, complete, sorted columns out."""

@@ -1,0 +1,114 @@
+"""Columns of any dtype, as the few kinds that formulas see.
+
+Those are float64, bool, text (object), categorical, datetime and timedelta.
+"""
+
+import re
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmcm.arguments import listing
+from jmcm.core.batch import Array
+
+Column = Any  # an ndarray, or a pandas array for categories and dates
+
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
+_DATES = {"datetime", "datetime64", "date"}
+_DURATIONS = {"timedelta", "timedelta64"}
+# A number as people type it: "1,5", "<5", "1 234.5", "12%", "$3", "(4.5)", "'7".
+_TYPED_NUMBER = re.compile(
+    r"""[\s'"=(<>≤≥~$€£]*[-+−]?[.,]?\d[\d.,'’\s]*(e[-+]?\d+)?[-\s%$€£)*"]*""", re.I
+)
+_NUMBER_WITH_UNIT = re.compile(r"[-+]?\d[\d.,]*\s*[^\W\d][\w/%]*")
+_MOST_LEVELS_WITH_UNITS = 20
+
+
+def is_missing(series: pd.Series) -> Array:
+    """Mark None, NaN, NaT, ``pd.NA`` and blank text."""
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "fiub":
+        values = series.to_numpy()
+        return values != values
+    if series.dtype.kind in "Mm":
+        return series.isna().to_numpy(dtype=bool)
+    if series.dtype.kind == "f":  # nullable floats can hold NaN beside their NA
+        return np.isnan(series.to_numpy(dtype=float, na_value=np.nan))
+    codes, distinct = pd.factorize(series)
+    blank = [
+        isinstance(value, str) and not value.strip() for value in distinct.tolist()
+    ]
+    return np.append(np.array(blank, dtype=bool), True)[codes]
+
+
+def as_column(series: pd.Series, name: Any) -> Column:
+    """Copy a series without missing values into one of the plain kinds."""
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return series.array.copy()
+    kind = series.dtype.kind
+    if kind == "c":
+        raise ValueError(f"Column {name!r} holds complex numbers. Take a real part.")
+    if kind in "fiu":
+        return _finite(series.to_numpy(dtype=float, copy=True), name)
+    if kind == "b":
+        return series.to_numpy(dtype=bool, copy=True)
+    if kind in "Mm" and not isinstance(series.dtype, pd.ArrowDtype):
+        return series.array.copy()
+    values = series.to_numpy(dtype=object, copy=True)
+    held = pd.api.types.infer_dtype(values)
+    if held == "boolean":
+        return values.astype(bool)
+    if held in _DATES:
+        aware = getattr(values[0], "tzinfo", None) is not None
+        return pd.to_datetime(values, utc=aware).array
+    if held in _DURATIONS:
+        return pd.to_timedelta(values).array
+    if held in _NUMBERS or all(isinstance(value, Number) for value in values):
+        return _finite(values.astype(float), name)
+    return values
+
+
+def is_text(column: Column) -> bool:
+    """Tell whether a plain column holds text."""
+    return isinstance(column, np.ndarray) and column.dtype == object
+
+
+def check_not_numbers(column: Column, name: Any) -> None:
+    """Refuse text that is mostly numbers: it would become a dummy for each value."""
+    distinct = [str(value) for value in pd.unique(column)]
+    n_numbers = sum(bool(_TYPED_NUMBER.fullmatch(value)) for value in distinct)
+    if len(distinct) > _MOST_LEVELS_WITH_UNITS:
+        n_numbers += sum(bool(_NUMBER_WITH_UNIT.fullmatch(value)) for value in distinct)
+    if 2 * n_numbers < max(len(distinct), 1):
+        return
+    unreadable = np.isnan(pd.to_numeric(distinct, errors="coerce").astype(float))
+    culprits = np.array(distinct, dtype=object)[unreadable]
+    example = listing(culprits if len(culprits) else distinct, 3)
+    raise ValueError(
+        f"Column {name!r} holds numbers as text, such as {example}. Convert it with "
+        "pandas.to_numeric, or read the file with decimal= or na_values=. If the "
+        f"values are categories, write C({name})."
+    )
+
+
+def check_spelling(labels: Any, name: Any) -> None:
+    """Refuse distinct labels that differ only by blanks or type, as 1 and '1' do."""
+    seen: dict[str, Any] = {}
+    for label in labels:
+        twin = seen.setdefault(str(label).strip(), label)
+        if twin is not label:
+            raise ValueError(
+                f"{name!r} has the labels {listing([twin, label])}, which would count "
+                "as different. Make them the same, with .astype(str).str.strip()."
+            )
+
+
+def _finite(values: Array, name: Any) -> Array:
+    n_infinite = np.count_nonzero(np.isinf(values))
+    if n_infinite:
+        raise ValueError(
+            f"Column {name!r} is infinite in {n_infinite} of {len(values)} rows. "
+            "Correct those values, or replace them with NaN to drop the rows."
+        )
+    return values

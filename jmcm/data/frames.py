@@ -1,0 +1,110 @@
+"""Whatever holds the user's columns, as a pandas frame."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmcm.arguments import listing, unknown
+from jmcm.core.partitions import is_dask_frame
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """Accept a pandas or polars frame, an Arrow table or a dict of columns."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if is_dask_frame(data):
+        raise ValueError(
+            "Only joint_model takes a Dask DataFrame. Pass data.compute() here."
+        )
+    if isinstance(data, Mapping) and not any(
+        map(pd.api.types.is_list_like, data.values())
+    ):
+        return pd.DataFrame([data])
+    if isinstance(data, Mapping) or getattr(data, "dtype", np.dtype(float)).names:
+        return pd.DataFrame(data)
+    if hasattr(data, "to_pandas"):
+        try:
+            return data.to_pandas()
+        except ImportError:  # polars converts by way of pyarrow, which is optional
+            return pd.DataFrame(data.to_dict(as_series=False))
+    raise ValueError(
+        "data must be a data frame or a dict of columns, with a row for each visit; "
+        f"got a {type(data).__name__}."
+    )
+
+
+def column_names(frame: Any) -> list[Any]:
+    """List the columns and the named index levels."""
+    index = frame.index
+    levels = index.names if isinstance(index, pd.Index) else [index.name]
+    names = list(frame.columns)
+    return names + [name for name in levels if name is not None and name not in names]
+
+
+def unknown_column(name: Any, names: list[Any]) -> ValueError:
+    """Make the error for a column that the frame lacks."""
+    error = unknown("column", name, names)
+    if any(str(name) in str(other) and set(str(other)) & set(";\t") for other in names):
+        return ValueError(f"{error} The file seems to need another sep= in read_csv.")
+    return error
+
+
+def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
+    """Find a column or, failing that, an index level."""
+    if not pd.api.types.is_hashable(name) or isinstance(name, pd.Series):
+        raise ValueError(
+            f"Give the name of a column, not a {type(name).__name__} of its values."
+        )
+    if name in frame.columns:
+        column = frame[name]
+        if isinstance(column, pd.DataFrame):
+            raise ValueError(f"The data have several columns {name!r}. Rename them.")
+        return column
+    if name is not None and name in frame.index.names:
+        return pd.Series(frame.index.get_level_values(name), index=frame.index)
+    raise unknown_column(name, column_names(frame))
+
+
+def line_up(values: Any, index: pd.Index, name: str) -> pd.Series:
+    """Match values from outside the frame to its rows: by label, if they have any."""
+    if isinstance(values, pd.Series):
+        if values.index.equals(index):
+            return values
+        if values.index.is_unique and index.isin(values.index).all():
+            return values.reindex(index)
+        raise ValueError(
+            f"The index of {name} does not match that of the data. Give it the same "
+            "index, or pass an array in the order of the rows."
+        )
+    if len(values) != len(index):
+        raise ValueError(f"{name} has {len(values)} values for {len(index)} rows.")
+    return pd.Series(values, index=index)
+
+
+def take_subset(frame: pd.DataFrame, subset: Any) -> pd.DataFrame:
+    """Keep the rows that a boolean mask or a list of index labels picks."""
+    if subset is None:
+        return frame
+    if not pd.api.types.is_list_like(subset):
+        raise ValueError(
+            "subset must be a boolean mask, such as data['diet'] == 'barley', or a "
+            "list of index labels."
+        )
+    if hasattr(subset, "to_list") and not isinstance(subset, pd.Series | pd.Index):
+        subset = subset.to_list()  # a polars Series
+    if pd.api.types.infer_dtype(subset) == "boolean":
+        mask = line_up(subset, frame.index, "subset").astype("boolean")
+        return frame[mask.to_numpy(dtype=bool, na_value=False)]
+    labels = pd.Index(subset)
+    if (
+        labels.has_duplicates
+        and len(labels) == len(frame)
+        and labels.isin([0, 1]).all()
+    ):
+        raise ValueError("subset holds only 0 and 1. Pass it as booleans.")
+    absent = labels[~labels.isin(frame.index)]
+    if len(absent):
+        raise ValueError(f"subset has labels not in the index: {listing(absent)}.")
+    return frame[frame.index.isin(labels)]

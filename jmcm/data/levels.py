@@ -1,0 +1,88 @@
+"""Categorical values: which levels occur, and each row's place among them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from patsy.util import SortAnythingKey
+
+from jmcm.arguments import listing
+from jmcm.core.batch import Array
+from jmcm.data.columns import check_spelling
+
+
+@dataclass(frozen=True)
+class Categories:
+    """Values to be coded as categories: what ``C()`` makes in a formula."""
+
+    data: Any
+    contrast: Any = None
+    levels: Any = None
+
+    def factorize(self) -> tuple[Array, list[Any]]:
+        """Give each row's code, −1 if it has no value, and each code's level."""
+        data = self.data if hasattr(self.data, "dtype") else np.asarray(self.data)
+        codes, distinct = pd.factorize(data)
+        return codes, [_tidy(level) for level in distinct.tolist()]
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The levels that occur, and the order that the user declared, if any."""
+
+    seen: frozenset[Any]
+    declared: tuple[Any, ...] | None
+    contrast: Any
+
+    @classmethod
+    def of(cls, values: Categories) -> Self:
+        declared = values.levels
+        if declared is None:
+            dtype = getattr(values.data, "dtype", None)
+            declared = getattr(dtype, "categories", None)
+        if declared is not None:
+            declared = tuple(map(_tidy, declared))
+        return cls(frozenset(values.factorize()[1]), declared, values.contrast)
+
+
+def merge_levels(parts: Sequence[Levels], name: str) -> tuple[Any, ...]:
+    """Order the levels of all partitions, leaving out those that never occur."""
+    seen = frozenset().union(*(part.seen for part in parts))
+    if seen and all(isinstance(level, bool) for level in seen):
+        seen = frozenset([False, True])  # a condition that never holds is then aliased
+    declared = parts[0].declared
+    if declared is not None and all(part.declared == declared for part in parts):
+        levels = tuple(level for level in declared if level in seen)
+    else:
+        levels = tuple(sorted(seen, key=SortAnythingKey))
+    check_spelling(levels, name)
+    return levels
+
+
+def encode(values: Any, levels: Sequence[Any], name: str) -> Array:
+    """Find each row's position in `levels`."""
+    if not isinstance(values, Categories):  # new data may give levels as plain numbers
+        values = Categories(values[:, 0] if np.ndim(values) == 2 else values)
+    codes, distinct = values.factorize()
+    position = {level: place for place, level in enumerate(levels)}
+    unseen = [level for level in distinct if level not in position]
+    if unseen:
+        raise ValueError(
+            f"{name} has levels that the model has not seen: {listing(unseen)}. Use "
+            f"only those it was built with: {listing(levels)}."
+        )
+    return np.array([position[level] for level in distinct], dtype=int)[codes]
+
+
+def _tidy(level: Any) -> Any:
+    """Name 8.0 as 8, and let 0.3 − 0.1 be the same lag as 0.2."""
+    if isinstance(level, np.generic):
+        level = level.item()
+    if isinstance(level, tuple):
+        return tuple(map(_tidy, level))
+    if isinstance(level, float):
+        level = level if level.is_integer() else float(f"{level:.11g}")
+        return int(level) if level.is_integer() else level
+    return level

@@ -1,0 +1,187 @@
+"""The complete rows of the columns that a model uses."""
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jmcm.arguments import quote
+from jmcm.core.batch import Array
+from jmcm.data.columns import (
+    Column,
+    as_column,
+    check_not_numbers,
+    check_spelling,
+    is_missing,
+    is_text,
+)
+from jmcm.data.frames import get_column
+from jmcm.data.timescale import TimeScale
+
+
+@dataclass(frozen=True)
+class Table:
+    """Plain columns, in the user's row order.
+
+    Attributes
+    ----------
+    columns : dict
+        The variables of the formulas, and time.
+    index : Index
+        The user's labels of the rows that are kept.
+    kept : ndarray
+        Which of the user's rows those are, as a mask.
+    subject : ndarray
+        Each row's position in `labels`.
+    labels : Index
+        The subjects' labels, sorted.
+    """
+
+    columns: dict[Any, Column]
+    index: pd.Index
+    kept: Array
+    subject: Array
+    labels: pd.Index
+
+    @classmethod
+    def read(
+        cls,
+        frame: pd.DataFrame,
+        names: Iterable[Any],
+        *,
+        groups: Any = None,
+        missing: str = "drop",
+        text_allowed: Collection[Any] = (),
+    ) -> Self:
+        """Read the named columns. Without `groups`, all rows are one subject's.
+
+        Text that looks like numbers is refused outside `text_allowed`.
+        """
+        names = list(dict.fromkeys(names))
+        needed = names if groups is None else [groups, *names]
+        series = {name: get_column(frame, name) for name in needed}
+        kept = _complete_rows(series, len(frame), missing)
+        index = frame.index
+        if not kept.all():
+            series = {name: values[kept] for name, values in series.items()}
+            index = index[kept]
+        columns = {name: as_column(series[name], name) for name in names}
+        for name, column in columns.items():
+            if is_text(column) and name not in text_allowed:
+                check_not_numbers(column, name)
+        if groups is None:
+            return cls(columns, index, kept, np.zeros(len(index), int), pd.Index([0]))
+        return cls(columns, index, kept, *_subjects(series[groups], groups))
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def on_scale(self, scale: TimeScale) -> Self:
+        """Turn the time column, if there is one, into numbers."""
+        if scale.name not in self.columns:
+            return self
+        time = scale.to_numbers(self.columns[scale.name])
+        return replace(self, columns=self.columns | {scale.name: time})
+
+    def visits(self, time: Any, *, allow_ties: bool) -> "Visits":
+        """Sort the rows by subject and time."""
+        order = np.lexsort((self.columns[time], self.subject))
+        sizes = np.bincount(self.subject, minlength=len(self.labels))
+        visits = Visits(self, order, sizes, self.columns[time][order])
+        if not allow_ties:
+            visits.check_no_ties(time)
+        return visits
+
+
+@dataclass(frozen=True)
+class Visits:
+    """A table's rows by subject and time.
+
+    Attributes
+    ----------
+    table : Table
+        The rows in the user's order.
+    order : ndarray
+        The table's row at each sorted position.
+    sizes : ndarray
+        The number of rows of each subject.
+    time : ndarray
+        The sorted rows' times.
+    """
+
+    table: Table
+    order: Array
+    sizes: Array
+    time: Array
+
+    @cached_property
+    def subject(self) -> Array:
+        """Each sorted row's subject."""
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    @cached_property
+    def follows(self) -> Array:
+        """The sorted rows that are not their subject's first."""
+        return np.flatnonzero(self.subject[1:] == self.subject[:-1]) + 1
+
+    def label(self, row: int) -> str:
+        """Quote the subject of a sorted row."""
+        return quote(self.table.labels[self.table.subject[self.order[row]]])
+
+    def to_user_order(self, values: Array) -> Array:
+        """Put values for the sorted rows in the order of the table."""
+        unsorted = np.empty_like(values)
+        unsorted[self.order] = values
+        return unsorted
+
+    def check_no_ties(self, time: Any) -> None:
+        """Refuse two rows of one subject at one time."""
+        tied = self.follows[self.time[self.follows] == self.time[self.follows - 1]]
+        if len(tied):
+            row = tied[0]
+            first, second = map(quote, self.table.index[self.order[[row - 1, row]]])
+            raise ValueError(
+                f"Subject {self.label(row)} has two rows at {time} = "
+                f"{self.time[row]:.12g}, with index {first} and {second} ({len(tied)} "
+                "such repeats in all). Check groups=, drop or average the repeats, or "
+                "use a structure that takes ties: 'independence', 'exchangeable' or "
+                "'arma11'."
+            )
+
+
+def _complete_rows(series: Mapping[Any, pd.Series], n_rows: int, missing: str) -> Array:
+    absent = {name: is_missing(values) for name, values in series.items()}
+    kept = np.ones(n_rows, dtype=bool)
+    for mask in absent.values():
+        kept &= ~mask
+    if missing == "raise" and not kept.all():
+        counts = [
+            f"{mask.sum()} in column {name!r}"
+            for name, mask in absent.items()
+            if mask.any()
+        ]
+        raise ValueError(
+            f"Values are missing: {', '.join(counts)}. Fill them in, or pass "
+            "missing='drop' to leave those rows out."
+        )
+    return kept
+
+
+def _subjects(series: pd.Series, name: Any) -> tuple[Array, pd.Index]:
+    # Not as_column: a float cannot hold a long integer identifier.
+    values = np.asarray(series)
+    try:
+        codes, labels = pd.factorize(values, sort=True)
+    except TypeError:
+        codes, labels = pd.factorize(values)
+    if labels.dtype.kind == "f" and (np.spacing(np.abs(labels)) > 1).any():
+        raise ValueError(
+            f"{name!r} holds long numbers as {labels.dtype}, which may have merged "
+            "different subjects. Read the column as text, or as Int64."
+        )
+    if labels.dtype == object:
+        check_spelling(labels, name)
+    return codes, pd.Index(labels, name=name, tupleize_cols=False)

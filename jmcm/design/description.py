@@ -1,0 +1,124 @@
+"""What the user asked for: formulas and columns, before anything is learnt."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from jmcm.arguments import check_choice
+from jmcm.core.batch import Array
+from jmcm.core.partitions import DaskPartitions, Partitions, is_dask_frame
+from jmcm.data.frames import as_frame, column_names, get_column, line_up, take_subset
+from jmcm.data.model_frame import Table
+from jmcm.formula.parsing import Formula
+from jmcm.formula.scope import Scope
+
+
+@dataclass(frozen=True)
+class Request:
+    """A model's formulas and the columns that arrange its rows.
+
+    Attributes
+    ----------
+    mean, variance : Formula
+    dependence : Formula or None
+        None asks for the default, or for lags if the structure has no formula.
+    groups, time : hashable
+    pair_columns : dict
+        The dependence design, where the user gave it as an array.
+    has_plain_columns : bool
+        Whether the designs were given as arrays, so that new rows may be too.
+    """
+
+    mean: Formula
+    variance: Formula
+    dependence: Formula | None
+    groups: Any
+    time: Any
+    pair_columns: Mapping[str, Array] = field(default_factory=dict)
+    has_plain_columns: bool = False
+
+    @property
+    def formulas(self) -> list[Formula]:
+        """The formulas that read the frame."""
+        if self.dependence is None or self.pair_columns:
+            return [self.mean, self.variance]
+        return [self.mean, self.variance, self.dependence]
+
+    @property
+    def response_columns(self) -> list[Any]:
+        response = self.mean.response
+        return [variable.name for variable in response.variables] if response else []
+
+    @property
+    def covariate_columns(self) -> list[Any]:
+        return [name for formula in self.formulas for name in formula.columns]
+
+    def read(
+        self, frame: pd.DataFrame, names: list[Any], *, grouped: bool, missing: str
+    ) -> Table:
+        """Read some of the model's columns from a frame."""
+        as_numbers = {
+            name
+            for formula in self.formulas
+            for name in set(formula.columns) - formula.used_as_text
+        }
+        as_numbers.update(self.response_columns)
+        return Table.read(
+            frame,
+            names,
+            groups=self.groups if grouped else None,
+            missing=missing,
+            text_allowed=(set(names) - as_numbers) | {self.time},
+        )
+
+    def read_all(self, frame: pd.DataFrame, missing: str) -> Table:
+        """Read every column that the model uses."""
+        check_choice("value of missing", missing, ("drop", "raise"))
+        names = [self.time, *self.response_columns, *self.covariate_columns]
+        return self.read(frame, names, grouped=True, missing=missing)
+
+
+def read_formulas(
+    data: Any,
+    formulas: tuple[str, str, str | None],
+    caller: Mapping[str, Any],
+    *,
+    groups: Any,
+    time: Any,
+    missing: str,
+    subset: Any,
+) -> tuple[Request, Partitions]:
+    """Parse the formulas, and read the tables that they need."""
+    is_remote = is_dask_frame(data)
+    frame = data if is_remote else as_frame(data)
+    scope = Scope(column_names(frame), caller, None if is_remote else len(frame))
+    for name in (groups, time):
+        get_column(frame._meta if is_remote else frame, name)
+    if groups == time:
+        raise ValueError(
+            f"groups and time must be different columns; both are {time!r}."
+        )
+    mean, variance, dependence = formulas
+    request = Request(
+        Formula.parse(mean, scope, "mean"),
+        Formula.parse(variance, scope, "variance"),
+        None if dependence is None else Formula.parse(dependence, scope, "dependence"),
+        groups,
+        time,
+    )
+    if is_remote:
+        if subset is not None:
+            raise ValueError("Filter a Dask DataFrame itself, in place of subset=.")
+        used = {groups, time, *request.response_columns, *request.covariate_columns}
+        frame = frame[[name for name in frame.columns if name in used]]
+        frames: Partitions = DaskPartitions.of_frame(frame, groups)
+    else:
+        if scope.adopted:
+            frame = frame.copy(deep=False)
+            for name, values in scope.adopted.items():
+                frame[name] = line_up(values, frame.index, repr(name)).array
+        frames = Partitions([take_subset(frame, subset)])
+    return request, frames.map(partial(request.read_all, missing=missing))

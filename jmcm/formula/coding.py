@@ -1,0 +1,147 @@
+"""Terms as columns. patsy chooses the contrasts; what is kept of them pickles."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import patsy
+
+from jmcm.core.batch import Array, row_products
+from jmcm.data.levels import Categories, Levels, encode, merge_levels
+from jmcm.formula.parsing import Term
+
+Values = Mapping[str, Array | Categories]
+
+MOST_COLUMNS = 2000
+
+
+@dataclass(frozen=True)
+class Shape:
+    """A factor's number of columns or, if it is categorical, its levels."""
+
+    width: int
+    levels: tuple[Any, ...] | None = None
+    contrast: Any = None
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How the values of a formula's factors become its columns.
+
+    Attributes
+    ----------
+    names, terms : list
+        Each column's name and term.
+    levels : dict
+        Those of each categorical factor.
+    products : list of dict
+        For each run of columns, the factors to multiply, with their contrasts if
+        they are categorical.
+    """
+
+    names: list[str]
+    terms: list[Term]
+    levels: dict[str, tuple[Any, ...]]
+    products: list[dict[str, Array | None]]
+
+    def matrix(self, values: Values, n_rows: int) -> Array:
+        codes = {
+            name: encode(values[name], levels, name)
+            for name, levels in self.levels.items()
+        }
+        matrix = np.empty((n_rows, len(self.names)), order="F")
+        start = 0
+        for product in self.products:
+            blocks = [
+                _numbers(values[name], name)
+                if contrast is None
+                else contrast[codes[name]]
+                for name, contrast in product.items()
+            ]
+            columns = blocks[0] if blocks else np.ones((n_rows, 1))
+            for block in blocks[1:]:
+                columns = row_products(block, columns)
+            matrix[:, start : start + columns.shape[1]] = columns
+            start += columns.shape[1]
+        return matrix
+
+
+def observe_shape(value: Array | Categories) -> Levels | int:
+    """Summarize a factor's value in one partition."""
+    return Levels.of(value) if isinstance(value, Categories) else value.shape[1]
+
+
+def merge_shapes(parts: Sequence[Levels | int], name: str) -> Shape:
+    """Settle a factor's shape over all partitions."""
+    categorical = [part for part in parts if isinstance(part, Levels)]
+    widths = {part for part in parts if isinstance(part, int)}
+    if len(widths) + bool(categorical) > 1:
+        raise ValueError(f"{name} has different types in different partitions.")
+    if not categorical:
+        return Shape(widths.pop())
+    levels = merge_levels(categorical, name)
+    return Shape(len(levels), levels, categorical[0].contrast)
+
+
+def code_terms(terms: Sequence[Term], shapes: Mapping[str, Shape]) -> Coding:
+    """Let patsy order and code the terms, on stand-ins that hold no data."""
+    widths = {term: np.prod([shapes[name].width for name in term]) for term in terms}
+    if sum(widths.values()) > MOST_COLUMNS:
+        widest = max(widths, key=lambda term: widths[term])
+        raise ValueError(
+            f"The term {':'.join(widest)} has {widths[widest]:,} columns, and a formula "
+            f"may have {MOST_COLUMNS:,} in all. If it is a category made of a continuous "
+            "variable or of irregular times, use a polynomial or a spline."
+        )
+    stand_ins = {name: _StandIn(name, shape) for name, shape in shapes.items()}
+    listed = [
+        patsy.Term([stand_ins[n] for n in term]) for term in terms if widths[term]
+    ]
+    try:
+        (info,) = patsy.design_matrix_builders(
+            [listed], lambda: iter([{}]), patsy.EvalEnvironment([])
+        )
+    except patsy.PatsyError as error:
+        raise ValueError(f"Cannot code the categories: {error}") from error
+    column_terms, products = [], []
+    for term, subterms in info.term_codings.items():
+        for subterm in subterms:
+            names = tuple(factor.name() for factor in term.factors)
+            column_terms += [names] * subterm.num_columns
+            contrasts = {f: c.matrix for f, c in subterm.contrast_matrices.items()}
+            products.append({f.name(): contrasts.get(f) for f in subterm.factors})
+    levels = {name: s.levels for name, s in shapes.items() if s.levels is not None}
+    return Coding(list(info.column_names), column_terms, levels, products)
+
+
+class _StandIn:
+    """Follows patsy's factor protocol."""
+
+    origin = None
+
+    def __init__(self, name: str, shape: Shape) -> None:
+        self._name, self._shape = name, shape
+
+    def name(self) -> str:
+        return self._name
+
+    def memorize_passes_needed(self, state: Any, environment: Any) -> int:
+        return 0
+
+    def eval(self, state: Any, data: Any) -> Any:
+        shape = self._shape
+        if shape.levels is None:
+            return np.zeros((1, shape.width))
+        return patsy.builtins.C([], shape.contrast, shape.levels)
+
+
+def _numbers(value: Array | Categories, name: str) -> Array:
+    if not isinstance(value, Categories):
+        return value
+    if np.asarray(value.data).dtype.kind not in "fiub":
+        raise ValueError(
+            f"{name} was numeric in fitting, but here it holds text or categories. "
+            "Convert it with pandas.to_numeric."
+        )
+    return np.asarray(value.data, dtype=float)[:, None]

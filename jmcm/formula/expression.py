@@ -1,0 +1,193 @@
+"""One Python expression of a formula, learnt once and then evaluated on any rows."""
+
+import ast
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jmcm.arguments import UnidentifiedError
+from jmcm.core.batch import Array
+from jmcm.core.partitions import Partitions
+from jmcm.data.columns import Column
+from jmcm.data.levels import Categories
+from jmcm.formula.scope import Resolver, Scope, Variable
+from jmcm.formula.transforms.base import Transform, is_categorical
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The rows, or pairs of rows, on which a formula is evaluated.
+
+    Attributes
+    ----------
+    values : dict
+        A column for each variable.
+    n_rows : int
+    weights : ndarray or None
+        How many subjects each row stands for, where that is not always 1.
+    """
+
+    values: Mapping[Variable, Column]
+    n_rows: int
+    weights: Array | None = None
+
+    @classmethod
+    def of_columns(cls, columns: Mapping[Any, Column], n_rows: int) -> Self:
+        return cls({Variable(name): values for name, values in columns.items()}, n_rows)
+
+    def take(self, rows: Array) -> Self:
+        return type(self)({k: v[rows] for k, v in self.values.items()}, len(rows))
+
+
+class Factor:
+    """An expression with its names resolved. Its value is a matrix or `Categories`."""
+
+    def __init__(
+        self, code: str, scope: Scope, on_pairs: bool, name: str | None = None
+    ) -> None:
+        self.name = code if name is None else name
+        try:
+            tree = ast.parse(code, mode="eval").body
+        except SyntaxError as error:
+            raise ValueError(
+                f"The term {code} is not valid Python. A column whose name has spaces "
+                "or signs is written Q('its name')."
+            ) from error
+        #: The positional arguments, if the expression is a call, as they were written.
+        self.arguments = list(map(ast.unparse, getattr(tree, "args", [])))
+        resolver = Resolver(scope, on_pairs)
+        self.tree = ast.fix_missing_locations(resolver.visit(tree))
+        self.variables = resolver.variables
+        self.used_as_text = resolver.used_as_text
+        self._namespace = resolver.namespace
+        self._learners = resolver.learners
+        self._is_opaque = resolver.is_opaque
+        self._learnt: list[Transform] = []
+        for kind, call in self._learners:
+            if kind.stands_alone and call is not self.tree:
+                raise ValueError(
+                    f"In {code}, the smooth must be a term of its own. Use its by= to "
+                    "multiply it by a column."
+                )
+
+    @property
+    def kind(self) -> type[Transform] | None:
+        """The class of the outermost call, if that learns from the data."""
+        if self._learners and self._learners[-1][1] is self.tree:
+            return self._learners[-1][0]
+        return None
+
+    @property
+    def transform(self) -> Any:
+        """What the outermost call has learnt, or None."""
+        return self._learnt[-1] if self.kind else None
+
+    def learn(self, inputs: Partitions, settings: Mapping[str, Any]) -> None:
+        """Fix knots and scalings. `settings` overrule the outermost call's keywords."""
+        self._learnt = []
+        for kind, call in self._learners:
+            if not kind.summarizes:
+                inputs.only(f"The term {self.name}")
+            overruled = settings if call is self.tree else {}
+            observations = inputs.collect(partial(self._observe, kind, call, overruled))
+            try:
+                self._learnt.append(kind(observations))
+            except UnidentifiedError as error:
+                raise UnidentifiedError(f"In the term {self.name}: {error}") from None
+            except (ValueError, TypeError) as error:
+                raise ValueError(f"In the term {self.name}: {error}") from error
+
+    def evaluate(self, inputs: Inputs) -> Array | Categories:
+        if isinstance(self.tree, ast.Name) and self.variables:
+            value = inputs.values[self.variables[0]]
+        else:
+            value = self._run(self.tree, inputs)
+        data = value.data if isinstance(value, Categories) else value
+        if np.shape(data)[:1] != (inputs.n_rows,) or np.ndim(data) > 2:
+            raise ValueError(
+                f"The term {self.name} has shape {np.shape(data)}, but needs a value "
+                f"for each of {inputs.n_rows} rows. Write it in the data's columns."
+            )
+        if is_categorical(value):
+            self._check_all(~np.asarray(pd.isna(data)), "has no category")
+            return value if isinstance(value, Categories) else Categories(value)
+        if getattr(getattr(value, "dtype", None), "kind", "f") in "Mmc":
+            raise ValueError(
+                f"The term {self.name} holds {value.dtype} values. Convert them to "
+                "real numbers, such as days."
+            )
+        matrix = np.asarray(value, dtype=float)
+        matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+        if not np.isfinite(matrix).all():
+            self._check_all(~np.isinf(matrix).any(axis=1), "is infinite, as log(0) is,")
+            self._check_all(~np.isnan(matrix).any(axis=1), "is NaN, as sqrt(-1) is,")
+        return matrix
+
+    def is_rowwise(self, inputs: Inputs, value: Array | Categories) -> bool:
+        """Tell whether a row has the same value alone, unlike in ``x - x.mean()``."""
+        if not self._is_opaque or not inputs.n_rows:
+            return True
+        extent = value.factorize()[0] if isinstance(value, Categories) else value.sum(1)
+        for row in (int(extent.argmin()), int(extent.argmax())):
+            try:
+                alone = self.evaluate(inputs.take(np.array([row])))
+            except ValueError:
+                return False
+            if not _is_same_row(alone, value, row):
+                return False
+        return True
+
+    def _observe(
+        self,
+        kind: type[Transform],
+        call: ast.Call,
+        overruled: Mapping[str, Any],
+        inputs: Inputs,
+    ) -> Any:
+        def observe(*args: Any, **kwargs: Any) -> Any:
+            return kind.observe(inputs.weights, *args, **{**kwargs, **overruled})
+
+        return self._run(call, inputs, observe)
+
+    def _run(self, tree: ast.expr, inputs: Inputs, *unlearnt: Any) -> Any:
+        names = dict(self._namespace.values)
+        for variable in self.variables:
+            # Other code may want a Series' methods, and may write to its argument.
+            column = inputs.values[variable]
+            plain = not self._is_opaque and isinstance(column, np.ndarray)
+            names[variable.identifier] = (
+                column if plain else pd.Series(column, copy=True)
+            )
+        for place, learner in enumerate([*self._learnt, *unlearnt]):
+            names[f"learner:{place}"] = learner
+        code = compile(ast.Expression(tree), "<formula>", "eval")
+        try:
+            with np.errstate(all="ignore"):
+                return eval(code, names)
+        except Exception as error:
+            raise ValueError(f"In the term {self.name}: {error}") from error
+
+    def _check_all(self, is_good: Array, fault: str) -> None:
+        if not is_good.all():
+            raise ValueError(
+                f"The term {self.name} {fault} in {np.count_nonzero(~is_good)} of "
+                f"{len(is_good)} rows. Change the term, or leave those rows out."
+            )
+
+
+def _is_same_row(
+    alone: Array | Categories, whole: Array | Categories, row: int
+) -> bool:
+    if isinstance(alone, Categories) and isinstance(whole, Categories):
+        codes, levels = whole.factorize()
+        return alone.factorize()[1] == [levels[codes[row]]]
+    if isinstance(alone, Categories) or isinstance(whole, Categories):
+        return False
+    tolerance = 1e-9 * np.abs(whole[row]).max(initial=0.0)
+    return alone[0].shape == whole[row].shape and np.allclose(
+        alone[0], whole[row], 0, tolerance
+    )

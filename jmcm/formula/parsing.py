@@ -1,0 +1,137 @@
+"""A formula's text, read into terms and factors."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, Self
+
+from patsy import ModelDesc, PatsyError
+from patsy.parse_formula import parse_formula
+
+from jmcm.formula.expression import Factor
+from jmcm.formula.scope import Scope, Variable
+
+Term = tuple[str, ...]  # the names of its factors; none for the intercept
+
+_CARET_OR_STRING = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|\^""")
+
+
+@dataclass(frozen=True)
+class Formula:
+    """The terms of one component.
+
+    Attributes
+    ----------
+    text : str
+        As the user wrote it.
+    terms : tuple
+    factors : dict
+        By name.
+    response : Factor or None
+    """
+
+    text: str
+    terms: tuple[Term, ...]
+    factors: dict[str, Factor]
+    response: Factor | None = None
+
+    @classmethod
+    def parse(cls, text: str, scope: Scope, component: str) -> Self:
+        if not isinstance(text, str):
+            raise ValueError(
+                f"The {component} formula must be a string; got {type(text).__name__}."
+            )
+        left, terms = _read(text)
+        if left and component != "mean":
+            raise ValueError(
+                f"The {component} formula {text!r} must have nothing before its ~."
+            )
+        if left and (len(left) > 1 or len(left[0]) != 1):
+            raise ValueError(
+                f"{text!r} must have one response. For arithmetic write I(a + b) ~ ..."
+            )
+        on_pairs = component == "dependence"
+        codes = dict.fromkeys(code for term in terms for code in term)
+        factors = {code: Factor(code, scope, on_pairs) for code in codes}
+        for term in terms:
+            kinds = [factors[code].kind for code in term]
+            if len(term) > 1 and any(kind and kind.stands_alone for kind in kinds):
+                raise ValueError(
+                    f"In {':'.join(term)}, a smooth cannot be part of an interaction. "
+                    "Use its by=, as in ps(time, by=group)."
+                )
+        response = Factor(left[0][0], scope, False) if left else None
+        return cls(text.strip(), terms, factors, response)
+
+    @classmethod
+    def of_columns(
+        cls, names: Iterable[str], scope: Scope, response: str | None = None
+    ) -> Self:
+        """Take columns as they are, with no intercept added."""
+
+        def factor(name: str) -> Factor:
+            return Factor(f"Q({name!r})", scope, False, name)
+
+        factors = {name: factor(name) for name in names}
+        text = (f"{response} ~ " if response else "") + " + ".join(["0", *factors])
+        terms = tuple((name,) for name in factors)
+        return cls(text, terms, factors, factor(response) if response else None)
+
+    @property
+    def variables(self) -> list[Variable]:
+        """The variables on the right side."""
+        factors = self.factors.values()
+        return list(dict.fromkeys(v for factor in factors for v in factor.variables))
+
+    @property
+    def columns(self) -> list[Any]:
+        """The columns of the frame that the right side reads."""
+        return [v.name for v in self.variables if v.role != "pair"]
+
+    @property
+    def used_as_text(self) -> set[Any]:
+        """The columns that are only ever used in a way that suits text."""
+        factors = self.factors.values()
+        others = {
+            variable.name
+            for factor in factors
+            for variable in factor.variables
+            if variable.name not in factor.used_as_text
+        }
+        return set(self.columns) - others
+
+
+def spelling(name: str) -> str:
+    """Reduce a term's name to what survives patsy's reformatting."""
+    return "".join(str(name).split()).replace("^", "**")
+
+
+@lru_cache(maxsize=256)  # searches and simulations read one formula many times
+def _read(text: str) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
+    source = _CARET_OR_STRING.sub(lambda match: match[1] or "**", text)
+    try:
+        tree = parse_formula(source)
+        _check_powers(tree)
+        description = ModelDesc.from_formula(tree)
+    except (PatsyError, SyntaxError) as error:
+        raise ValueError(f"Cannot read the formula {text!r}: {error}") from error
+    left, right = (
+        tuple(tuple(factor.code for factor in term.factors) for term in terms)
+        for terms in (description.lhs_termlist, description.rhs_termlist)
+    )
+    return left, right
+
+
+def _check_powers(node: Any) -> None:
+    if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
+        base, power = node.args[0].token.extra, node.args[1].origin.relevant_code()
+        raise ValueError(
+            f"In a formula {base}^{power} crosses {base} with itself, which leaves "
+            f"just {base}. For the power write I({base}^{power})."
+        )
+    # (x - 1)^2 reads as "x without an intercept, crossed with itself".
+    if node.type == "**" and any(p.type in ("ONE", "ZERO") for p in node.args[0].args):
+        raise ValueError("In a formula ^ crosses terms. For a power use I().")
+    for child in node.args:
+        _check_powers(child)

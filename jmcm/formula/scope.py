@@ -1,0 +1,250 @@
+"""What each name in a formula stands for: a column, a function or a caller's value."""
+
+import ast
+import builtins
+from collections.abc import Mapping, Sequence, Sized
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy.builtins
+
+from jmcm.arguments import unknown
+from jmcm.data.frames import unknown_column
+from jmcm.data.levels import Categories
+from jmcm.formula.namespace import Namespace
+from jmcm.formula.transforms.base import Transform
+from jmcm.formula.transforms.kernel import Kernel
+from jmcm.formula.transforms.patsy_stateful import Foreign
+from jmcm.formula.transforms.polynomial import Polynomial
+from jmcm.formula.transforms.pspline import PSpline
+from jmcm.formula.transforms.smoothing_spline import SmoothingSpline
+from jmcm.formula.transforms.spline import Spline
+
+PAIR_VARIABLES = ("lag", "mid", "step", "pair")
+SIDES = ("later", "earlier")
+
+_TRANSFORMS: dict[str, type[Transform]] = {
+    "poly": Polynomial,
+    "spline": Spline,
+    "ps": PSpline,
+    "ss": SmoothingSpline,
+    "kernel": Kernel,
+}
+_SYNTAX = {"C": Categories, "I": patsy.builtins.I}
+_MATHEMATICS = {"log": np.log, "exp": np.exp, "sqrt": np.sqrt}
+_PROVIDED = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+_PROVIDED |= _MATHEMATICS | {"np": np}
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A column, or in the dependence formula a pair variable or a column at a visit.
+
+    Attributes
+    ----------
+    name : hashable
+    role : {"column", "pair", "later", "earlier"}
+    """
+
+    name: Any
+    role: str = "column"
+
+    def __str__(self) -> str:
+        return f"{self.role}({self.name})" if self.role in SIDES else str(self.name)
+
+    @property
+    def identifier(self) -> str:
+        """Its name in compiled code, which no Python name can clash with."""
+        return f"{self.role}:{self.name!r}"
+
+
+@dataclass
+class Scope:
+    """The names that the formulas of one model can see.
+
+    Attributes
+    ----------
+    columns : list
+        The frame's columns and index levels.
+    caller : mapping
+        The caller's variables.
+    n_rows : int or None
+        The length of the frame.
+    adopted : dict
+        Those of the caller's variables that have a value for each row. They become
+        columns, so that they lose the same rows as the rest.
+    """
+
+    columns: Sequence[Any]
+    caller: Mapping[str, Any]
+    n_rows: int | None = None
+    adopted: dict[str, Any] = field(default_factory=dict)
+
+    def is_column(self, name: Any, *, adopt: bool = True) -> bool:
+        if name in self.columns:
+            return True
+        value = self.caller.get(name)
+        is_vector = isinstance(value, list | pd.Series | pd.Index | pd.Categorical) or (
+            isinstance(value, np.ndarray) and value.ndim == 1
+        )
+        if adopt and is_vector and len(value) == self.n_rows:  # type: ignore[arg-type]
+            self.adopted[name] = value
+            return True
+        return False
+
+
+class Resolver(ast.NodeTransformer):
+    """Rewrites the code of one factor so that every name has a single meaning.
+
+    A name that is called is a function and any other is first a column, so columns
+    may be called ``log`` or ``C``.
+    """
+
+    def __init__(self, scope: Scope, on_pairs: bool) -> None:
+        self.scope = scope
+        self.on_pairs = on_pairs
+        self.side: str | None = None
+        self.in_setting = False
+        self.variables: list[Variable] = []
+        self.namespace = Namespace()
+        #: The calls that learn from the data, innermost first.
+        self.learners: list[tuple[type[Transform], ast.Call]] = []
+        #: The columns that are used in a way that suits text.
+        self.used_as_text: set[Any] = set()
+        #: Whether it runs code that might look at more than one row at a time.
+        self.is_opaque = False
+
+    def visit_Name(self, node: ast.Name) -> ast.Name:
+        return self._resolve(node.id)
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        self.is_opaque = True
+        if isinstance(node.value, ast.Name):
+            node.value = self._resolve(node.value.id, module_allowed=True)
+        else:
+            node.value = self.visit(node.value)
+        if node.attr in ("str", "astype", "map", "isin", "replace"):
+            self._note_text(node.value)
+        return node
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        self.is_opaque = True
+        return self.generic_visit(node)
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.ops[0], ast.Eq | ast.NotEq):
+            other = node.comparators[0]
+            if isinstance(other, ast.Constant) and isinstance(other.value, str):
+                self._note_text(node.left)
+        return node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Add):  # NumPy would add booleans as "or"
+            node.right = ast.BinOp(ast.Constant(1), ast.Mult(), node.right)
+        return node
+
+    def visit_keyword(self, node: ast.keyword) -> ast.AST:
+        outer, self.in_setting = self.in_setting, node.arg in ("knots", "levels")
+        self.generic_visit(node)
+        self.in_setting = outer
+        return node
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if not isinstance(node.func, ast.Name):
+            return self.generic_visit(node)
+        name = node.func.id
+        if name == "Q":
+            if len(node.args) != 1 or not isinstance(node.args[0], ast.Constant):
+                raise ValueError("Q() takes one name in quotes, as in Q('body mass').")
+            return self._resolve(node.args[0].value)
+        if name in SIDES and (self.on_pairs or name not in self.scope.caller):
+            return self._at_visit(name, node)
+        node.args = [self.visit(argument) for argument in node.args]
+        node.keywords = [self.visit(keyword) for keyword in node.keywords]
+        if name in _TRANSFORMS:
+            return self._learner(_TRANSFORMS[name], node)
+        function = self._function(name)
+        if hasattr(function, "__patsy_stateful_transform__"):
+            kind = function.__patsy_stateful_transform__
+            node.args.insert(0, self._keep(f"{name}()", kind))
+            return self._learner(Foreign, node)
+        if name == "C" and node.args:
+            self._note_text(node.args[0])
+        self.is_opaque |= name not in _SYNTAX and not isinstance(function, np.ufunc)
+        node.func = self._keep(f"{name}()", function)
+        return node
+
+    def _resolve(self, name: Any, *, module_allowed: bool = False) -> ast.Name:
+        if self.on_pairs and self.side is None and name in PAIR_VARIABLES:
+            return self._use(Variable(name, "pair"))
+        if self.scope.is_column(name, adopt=not self.in_setting):
+            return self._use(Variable(name, self.side or "column"))
+        for names in (self.scope.caller, _PROVIDED):
+            # `import time` must not hide that a column is spelt "Time".
+            if name in names and (
+                module_allowed or not isinstance(names[name], ModuleType)
+            ):
+                # Another frame's rows may be in any order.
+                if isinstance(names[name], pd.DataFrame):
+                    raise ValueError(
+                        f"A formula cannot use the frame {name!r}. Put the column in "
+                        "the data, and write just its name."
+                    )
+                self.is_opaque |= isinstance(names[name], Sized)
+                return self._keep(name, names[name])
+        if name in ("float", "int", "str", "bool"):
+            return self._keep(name, getattr(builtins, name))
+        if name in PAIR_VARIABLES and not self.on_pairs:
+            raise ValueError(
+                f"{name!r} is not a column. As a property of a pair of visits it "
+                "exists only in the dependence formula."
+            )
+        extra = PAIR_VARIABLES if self.on_pairs else ()
+        raise unknown_column(name, [*self.scope.columns, *extra])
+
+    def _function(self, name: str) -> Any:
+        if name in _SYNTAX:
+            return _SYNTAX[name]
+        own = self.scope.caller.get(name)
+        # math.log and its kin take one number, and would fail on a column.
+        is_scalar = name in _MATHEMATICS and getattr(own, "__module__", "") == "math"
+        if callable(own) and not is_scalar:
+            return own
+        function = _PROVIDED.get(name, getattr(builtins, name, None))
+        if not callable(function):
+            raise unknown("function", name, [*_TRANSFORMS, *_MATHEMATICS, *_SYNTAX])
+        return function
+
+    def _at_visit(self, side: str, node: ast.Call) -> ast.AST:
+        if not self.on_pairs:
+            raise ValueError(f"{side}() exists only in the dependence formula.")
+        if len(node.args) != 1 or node.keywords or self.side is not None:
+            raise ValueError(f"{side}() takes one column, as in {side}(dose).")
+        self.side = side
+        inner = self.visit(node.args[0])
+        self.side = None
+        return inner
+
+    def _learner(self, kind: type[Transform], node: ast.Call) -> ast.Call:
+        node.func = ast.Name(f"learner:{len(self.learners)}", ast.Load())
+        self.learners.append((kind, node))
+        return node
+
+    def _use(self, variable: Variable) -> ast.Name:
+        if variable not in self.variables:
+            self.variables.append(variable)
+        return ast.Name(variable.identifier, ast.Load())
+
+    def _keep(self, name: str, value: Any) -> ast.Name:
+        self.namespace.keep(name, value)
+        return ast.Name(name, ast.Load())
+
+    def _note_text(self, node: ast.AST) -> None:
+        for variable in self.variables:
+            if isinstance(node, ast.Name) and node.id == variable.identifier:
+                self.used_as_text.add(variable.name)

@@ -1,0 +1,40 @@
+"""patsy's stateful transforms, such as ``center`` and ``bs``, and the caller's own."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmcm.core.batch import Array
+from jmcm.formula.transforms.base import Transform
+
+
+class Foreign(Transform):
+    """A patsy transform, kept as its class and fields because it refuses pickling."""
+
+    summarizes = False
+
+    @staticmethod
+    def observe(weights: Array | None, kind: type, /, *args: Any, **kwargs: Any) -> Any:
+        if weights is not None:
+            args = tuple(_repeated(argument, weights) for argument in args)
+        return kind, args, kwargs
+
+    def __init__(self, observations: Sequence[Any]) -> None:
+        ((self.kind, args, kwargs),) = observations
+        transform = self.kind()
+        transform.memorize_chunk(*args, **kwargs)
+        transform.memorize_finish()
+        self.fields = vars(transform)
+
+    def __call__(self, _: type, /, *args: Any, **kwargs: Any) -> Any:
+        transform = self.kind.__new__(self.kind)
+        vars(transform).update(self.fields)
+        return transform.transform(*args, **kwargs)
+
+
+def _repeated(argument: Any, weights: Array) -> Any:
+    if isinstance(argument, pd.Series | np.ndarray) and len(argument) == len(weights):
+        return np.repeat(np.asarray(argument), weights, axis=0)
+    return argument

@@ -1,0 +1,74 @@
+"""``ps()``: P-splines and their tensor products."""
+
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from jmcm.core.batch import Array
+from jmcm.core.frequencies import Tally
+from jmcm.formula.transforms.smooth import Arguments, Margin, Smooth, read_arguments
+from jmcm.formula.transforms.spline import continue_linearly
+
+_DEGREE = 3
+_DEFAULT_SIZE = {1: 20, 2: 10}  # by the number of variables
+
+
+class PSpline(Smooth):
+    """Cubic B-splines on equally spaced knots, with a difference penalty each way."""
+
+    @staticmethod
+    def observe(
+        weights: Array | None,
+        /,
+        *variables: Any,
+        k: Any = None,
+        order: Any = 2,
+        by: Any = None,
+        shrink: bool = False,
+    ) -> Arguments:
+        return read_arguments(weights, variables, by, shrink, k, order)
+
+    def _margins(self, tallies: list[Tally], arguments: Arguments) -> list[Margin]:
+        largest = _DEFAULT_SIZE[len(tallies)]
+        return [
+            _margin(tally, size or max(min(len(tally), largest), 4, order + 1), order)
+            for tally, size, order in zip(
+                tallies, arguments.sizes, arguments.orders, strict=True
+            )
+        ]
+
+    def _arrange(self) -> tuple[Array, dict[str, Array]]:
+        choices = [range(len(margin.roughness)) for margin in self.margins]
+        products = np.array(list(product(*choices)))
+        penalties = {
+            f"{{{axis}}}": margin.roughness[products[:, axis]]
+            for axis, margin in enumerate(self.margins)
+        }
+        return products, penalties
+
+
+def _margin(tally: Tally, size: int, order: int) -> Margin:
+    """Rotate the B-splines to the eigenvectors of their difference penalty."""
+    if order >= size:
+        raise ValueError(f"order={order} needs k={order + 1} or more; got k={size}.")
+    low, high = tally.values[[0, -1]]
+    slack = (high - low) / 1000  # as in mgcv, so that the two give the same curve
+    spacing = (high - low + 2 * slack) / (size - _DEGREE)
+    knots = low - slack + spacing * np.arange(-_DEGREE, size + 1)
+
+    # The null space is written out, so that it runs constant, line, parabola.
+    n_free = max(order, 1)
+    powers = np.vander(np.linspace(-1, 1, size), n_free, increasing=True)
+    rotation, triangle = np.linalg.qr(powers, mode="complete")
+    rotation[:, :n_free] *= np.sign(np.diag(triangle))
+    roughness = np.ones(size)
+    roughness[:n_free] = 0.0
+    if order:
+        _, singular, vectors = np.linalg.svd(np.diff(np.eye(size), order, axis=0))
+        rotation[:, order:] = vectors[: size - order][::-1].T
+        roughness[order:] = singular[::-1] ** 2
+    basis = BSpline(knots, rotation, _DEGREE)
+    return Margin(partial(continue_linearly, basis, low=low, high=high), roughness)

@@ -1,0 +1,88 @@
+"""``spline()``: regression B-splines."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from jmcm.arguments import check_count
+from jmcm.core.batch import Array
+from jmcm.core.frequencies import Tally
+from jmcm.formula.transforms.base import Transform, as_variable
+
+
+class Spline(Transform):
+    """B-splines without the first, which the intercept stands for."""
+
+    @staticmethod
+    def observe(
+        weights: Array | None, /, x: Any, knots: Any = None, degree: int = 3
+    ) -> tuple[Tally, Any, int]:
+        degree = check_count("the degree", degree, 1)
+        return Tally.of(as_variable(x), weights), knots, degree
+
+    def __init__(self, observations: Sequence[tuple[Tally, Any, int]]) -> None:
+        _, knots, degree = observations[0]
+        tally = Tally.merge([observation[0] for observation in observations])
+        self.low, self.high = tally.values[[0, -1]]
+        interior = _interior_knots(tally, knots, degree)
+        n_functions = len(interior) + degree + 1
+        ends = np.ones(degree + 1)
+        sequence = np.concatenate([self.low * ends, interior, self.high * ends])
+        # Schoenberg and Whitney: every function needs a value of its own under it.
+        if n_functions > len(tally) or not _interlaced(tally.values, sequence, degree):
+            raise ValueError(
+                f"degree {degree} with {len(interior)} knots is too high for the "
+                f"{len(tally)} distinct values, or too few lie between some knots. "
+                "Use fewer knots or a lower degree."
+            )
+        self.basis = BSpline(sequence, np.eye(n_functions)[:, 1:], degree)
+
+    def __call__(self, x: Any, *_: Any, **__: Any) -> Array:
+        return continue_linearly(self.basis, as_variable(x), self.low, self.high)
+
+
+def continue_linearly(
+    basis: Callable[[Array, int], Array], x: Array, low: float, high: float
+) -> Array:
+    """Evaluate ``basis(x, derivative)`` within a range, and its tangents beyond."""
+    inside = np.clip(x, low, high)
+    columns = basis(inside, 0)
+    beyond = inside != x
+    if beyond.any():
+        columns[beyond] += (x - inside)[beyond, None] * basis(inside[beyond], 1)
+    return columns
+
+
+def _interior_knots(tally: Tally, knots: Any, degree: int) -> Array:
+    low, high = tally.values[[0, -1]]
+    if np.ndim(knots) == 1:
+        places = np.sort(np.asarray(knots, dtype=float))
+        if not ((low < places) & (places < high)).all():
+            raise ValueError(
+                f"the knots must lie strictly inside the data, between {low:g} and "
+                f"{high:g}."
+            )
+        return places
+    if knots is None:
+        count = max(0, min(int(len(tally) ** 0.2 + 1e-9), len(tally) - degree - 1))
+    else:
+        count = check_count("knots", knots, 0)
+    places = np.unique(tally.quantiles(np.arange(1, count + 1) / (count + 1)))
+    places = places[(low < places) & (places < high)]
+    if knots is not None and len(places) < count:
+        raise ValueError(
+            f"{count} knots are too many for {len(tally)} distinct values: some fall "
+            "on each other or on an end. Use fewer, or list their places."
+        )
+    return places
+
+
+def _interlaced(values: Array, sequence: Array, degree: int) -> bool:
+    used = 0  # the least value serves the first function, the greatest the last
+    for first in range(1, len(sequence) - degree - 2):
+        used = max(used + 1, int(np.searchsorted(values, sequence[first], "right")))
+        if used >= len(values) - 1 or values[used] >= sequence[first + degree + 1]:
+            return False
+    return True

@@ -1,0 +1,158 @@
+"""An estimate together with its names and its uncertainty."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from jmcm.arguments import check_alpha
+from jmcm.core.batch import Array
+from jmcm.core.panel import Panel
+from jmcm.data.model_frame import Visits
+from jmcm.design.design import Design
+from jmcm.inference.parameters import Parametrization
+from jmcm.inference.uncertainty import Uncertainty, effective_freedom
+from jmcm.solvers.equations import Equations
+from jmcm.solvers.likelihood import LOG_2PI
+from jmcm.solvers.methods import Procedure
+from jmcm.solvers.problem import Problem
+from jmcm.solvers.solution import Estimate
+from jmcm.structures.base import Structure
+
+
+@dataclass(frozen=True)
+class Inferred:
+    """Everything known of one fit, as arrays. Results and reports are made from it."""
+
+    problem: Problem
+    parametrization: Parametrization
+    procedure: Procedure
+    estimate: Estimate
+    uncertainty: Uncertainty
+    cov_type: str
+
+    @property
+    def design(self) -> Design:
+        return self.parametrization.design
+
+    @property
+    def structure(self) -> Structure:
+        return self.problem.family.structure
+
+    def rows(self, purpose: str) -> tuple[Visits, Panel]:
+        """Return the fitted rows, which `purpose` needs to have in memory."""
+        return self.design.visits.only(purpose), self.design.panels.only(purpose)
+
+    @cached_property
+    def values(self) -> Array:
+        return self.parametrization.report(self.estimate.params)[0]
+
+    @cached_property
+    def jacobian(self) -> Array:
+        """The users' parameters as contrasts in the basis of the fit."""
+        return self.parametrization.report(self.estimate.params)[1]
+
+    @cached_property
+    def on_boundary(self) -> Array:
+        """Which correlation parameters are at a bound, or undetermined by one that is."""
+        return ~self.estimate.is_free & ~self.problem.penalties.any(axis=0)
+
+    @cached_property
+    def sd(self) -> Array:
+        return np.where(self.on_boundary, np.nan, self.uncertainty.sd(self.jacobian))
+
+    @cached_property
+    def degrees(self) -> Array:
+        return self.uncertainty.degrees(self.jacobian)
+
+    @cached_property
+    def statistics(self) -> Array:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return self.values / self.sd
+
+    @cached_property
+    def pvalues(self) -> Array:
+        return 2 * special.stdtr(self.degrees, -np.abs(self.statistics))
+
+    def covariance(self) -> Array:
+        root = self.uncertainty.root(self.jacobian)
+        root[self.on_boundary] = np.nan
+        return root @ root.T
+
+    def intervals(self, alpha: float) -> Array:
+        margin = critical_value(alpha, self.degrees) * self.sd
+        limits = self.values[:, None] + np.outer(margin, [-1, 1])
+        if not self.structure.has_formula:
+            part = self.parametrization.slice_of("dependence")
+            limits[part] = self.structure.interval(
+                self.estimate.params[part], margin[part], self.design.facts
+            )
+        return limits
+
+    @cached_property
+    def freedom(self) -> Array:
+        """Each parameter's effective degrees of freedom."""
+        return effective_freedom(self.estimate)
+
+    @cached_property
+    def edf_by_term(self) -> dict[str, float]:
+        terms = self.parametrization.terms
+        edf = {
+            term: float(self.freedom[places].sum()) for term, places in terms.items()
+        }
+        for name, curve in self.estimate.curves.items():
+            edf[f"{name}.{self.kernel_name(name)}"] = curve.smoother.trace
+        return edf
+
+    def kernel_name(self, component: str) -> str:
+        """Name the kernel terms of a component, which are fitted as one."""
+        local = self.design.components[component].layout.local
+        return " + ".join(factor.name for factor in local.factors) if local else ""
+
+    @property
+    def edf(self) -> float:
+        return sum(self.edf_by_term.values())
+
+    @cached_property
+    def llf(self) -> float:
+        if self.procedure.method != "reml":
+            return self.estimate.llf
+        # As in nlme, log |X'Σ⁻¹X| is that of the user's own columns.
+        conditioner = self.design.components["mean"].conditioner
+        return self.estimate.llf + float(np.linalg.slogdet(conditioner)[1])
+
+    @property
+    def llf_no_constant(self) -> float:
+        n_lost = self.problem.family.widths[0] if self.procedure.method == "reml" else 0
+        return self.llf + (self.design.facts.n_rows - n_lost) * LOG_2PI / 2
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.llf + 2 * self.edf
+
+    @property
+    def bic(self) -> float:
+        return -2 * self.llf + self.edf * float(np.log(self.design.facts.n_subjects))
+
+    @cached_property
+    def qic(self) -> float:
+        """Pan's (2001) criterion, with the Gaussian likelihood as quasi-likelihood."""
+        estimate, problem = self.estimate, self.estimate.problem
+        robust = Uncertainty.of(estimate, self.design, "robust")
+        root = robust.root(np.eye(len(estimate.params)))
+        information = (
+            Equations(problem.family).moments(problem, estimate.params).information
+        )
+        return -2 * self.llf + 2 * float(np.sum(root * (information @ root)))
+
+
+def critical_value(alpha: float, degrees: Array | float) -> Array:
+    """Give the two-sided quantile of t, or of the normal at infinite degrees."""
+    check_alpha(alpha)
+    finite = np.where(np.isinf(degrees), 1.0, degrees)
+    return np.where(
+        np.isinf(degrees),
+        -special.ndtri(alpha / 2),
+        -special.stdtrit(finite, alpha / 2),
+    )

@@ -1,0 +1,1 @@
+"""Fitted components, forecasts and simulated responses."""

@@ -1,0 +1,183 @@
+"""A subject's unseen visits, given those that were observed.
+
+Each row is forecast from the covariance of the given rows and that row alone. A
+Cholesky model's covariance depends on which visits are listed, so a dense grid taken
+jointly would be another model, and an explosive one.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from jmcm.core.batch import Array
+from jmcm.core.panel import Covariates, ranges
+from jmcm.data.columns import check_spelling
+from jmcm.data.frames import as_frame
+from jmcm.data.model_frame import Table, Visits
+from jmcm.design.newdata import (
+    new_panel,
+    read_response,
+    read_rows,
+    read_visits,
+    row_covariates,
+)
+from jmcm.inference.estimates import Inferred
+from jmcm.prediction.components import (
+    PredictionResults,
+    Scale,
+    Targets,
+    combination_errors,
+)
+from jmcm.structures.correlation.base import Correlation
+
+_CHUNK_CELLS = 2**21
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Gaussian conditional means and variances.
+
+    Attributes
+    ----------
+    targets : Targets
+        The mean's design on the given rows and then the new, with the new rows' labels.
+    values, variances : ndarray
+    sensitivity : sparse array
+        The derivative of each forecast in the linear predictor of each of those rows.
+    """
+
+    targets: Targets
+    values: Array
+    variances: Array
+    sensitivity: Any
+
+    @classmethod
+    def of(cls, inferred: Inferred, data: Any, given: Any) -> Self:
+        design, request, fit = (
+            inferred.design,
+            inferred.design.request,
+            inferred.estimate.fit,
+        )
+        if data is None:
+            raise ValueError("With given=, pass the rows to forecast as data.")
+        frame, names = as_frame(data), [request.time, *request.covariate_columns]
+        new = read_rows(design, frame, names, grouped=True)
+        history = read_visits(design, as_frame(given), request.response_columns)
+        both = _join(history.table, new)
+        n_given = len(history.table)
+
+        covariates: Covariates = row_covariates(design, "mean", both)
+        linear = fit.linear("mean", covariates)
+        mean = fit.family.mean(linear)
+        resid = read_response(design, history.table) - mean[:n_given]
+        weights, variances = _condition(inferred, history, both)
+        own = sparse.eye_array(len(new))
+        slopes = Scale.of(fit.family, "mean", linear=False).derivative(linear)
+        return cls(
+            Targets(covariates, frame.index, new.kept),
+            mean[n_given:] + weights @ resid,
+            variances,
+            sparse.csr_array(
+                sparse.hstack([-weights, own]) @ sparse.diags_array(slopes)
+            ),
+        )
+
+    def as_series(self) -> pd.Series:
+        return pd.Series(
+            self.targets.fill(self.values), self.targets.index, name="mean"
+        )
+
+    def with_errors(self, inferred: Inferred) -> PredictionResults:
+        sd, degrees = combination_errors(
+            inferred, "mean", self.targets.covariates, self.sensitivity
+        )
+        values, sd, degrees, variances = map(
+            self.targets.fill, (self.values, sd, degrees, self.variances)
+        )
+        return PredictionResults(
+            self.targets.index, values, sd, degrees, Scale(), variances
+        )
+
+
+def _join(given: Table, new: Table) -> Table:
+    """Put the new rows under the given ones. New subjects are numbered after those."""
+    unseen = new.labels[given.labels.get_indexer(new.labels) < 0]
+    labels = pd.Index(
+        [*given.labels, *unseen], name=new.labels.name, tupleize_cols=False
+    )
+    check_spelling(labels.tolist(), labels.name)
+    columns = {}
+    for name, column in new.columns.items():
+        parts = [pd.Series(part) for part in (given.columns[name], column) if len(part)]
+        joined = pd.concat(parts) if parts else pd.Series(column)
+        columns[name] = (
+            joined.to_numpy() if isinstance(column, np.ndarray) else joined.array
+        )
+    subject = np.concatenate(
+        [given.subject, labels.get_indexer(new.labels)[new.subject]]
+    )
+    index = pd.RangeIndex(len(subject))
+    return Table(columns, index, np.ones(len(index), dtype=bool), subject, labels)
+
+
+def _condition(inferred: Inferred, history: Visits, both: Table) -> tuple[Any, Array]:
+    """Return each new row's weights on the given residuals, and its variance."""
+    n_given = len(history.table)
+    time = both.columns[inferred.design.request.time]
+    counts = np.zeros(len(both.labels), dtype=int)
+    counts[: len(history.sizes)] = history.sizes
+    new = np.arange(n_given, len(both))
+    sizes = counts[both.subject[new]]
+    owner = np.repeat(new, sizes)
+    source = history.order[
+        ranges((np.cumsum(counts) - counts)[both.subject[new]], sizes)
+    ]
+
+    weight, variances = np.zeros(len(source)), np.zeros(len(new))
+    is_open = np.ones(len(new), dtype=bool)
+    if not _ties_differ(inferred):  # a visit that was observed is its own forecast
+        weight[time[source] == time[owner]] = 1.0
+        is_open[owner[weight == 1] - n_given] = False
+    chunk_of = np.where(is_open, np.cumsum((sizes + 1) ** 2) // _CHUNK_CELLS, -1)
+    for chunk in np.unique(chunk_of[is_open]):
+        is_here = chunk_of == chunk
+        used = np.repeat(is_here, sizes)
+        rows = np.concatenate([source[used], new[is_here]])
+        owners = np.concatenate([owner[used], new[is_here]])
+        precision = _precision_row(inferred, both, rows, owners)
+        variances[is_here] = 1 / precision[used.sum() :]
+        weight[used] = -precision[: used.sum()] * variances[owner[used] - n_given]
+    shape = (len(new), n_given)
+    return sparse.csr_array((weight, (owner - n_given, source)), shape), variances
+
+
+def _precision_row(
+    inferred: Inferred, both: Table, rows: Array, owners: Array
+) -> Array:
+    """Make a subject of each new row and its history, and get that row of its Σ⁻¹."""
+    distinct, subject = np.unique(owners, return_inverse=True)
+    table = replace(
+        both,
+        columns={name: column[rows] for name, column in both.columns.items()},
+        index=pd.RangeIndex(len(rows)),
+        subject=subject,
+        labels=both.labels[both.subject[distinct]],
+    )
+    visits = table.visits(inferred.design.request.time, allow_ties=True)
+    factored = inferred.estimate.fit.factored(new_panel(inferred.design, visits))
+    is_new = (rows == owners)[visits.order].astype(float)
+    return visits.to_user_order(factored.solve(is_new))
+
+
+def _ties_differ(inferred: Inferred) -> bool:
+    """Tell whether two responses at one time may differ under the fitted model."""
+    structure = inferred.structure
+    if not isinstance(structure, Correlation) or not structure.allows_ties:
+        return False
+    return (
+        structure.at_lags(np.zeros(1), inferred.estimate.fit.part("dependence"))[0][0]
+        < 1
+    )

@@ -1,0 +1,36 @@
+"""Gaussian responses drawn from a model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmcm.arguments import check_count
+from jmcm.data.frames import as_frame
+from jmcm.design.design import Design
+from jmcm.design.newdata import new_panel, read_visits
+from jmcm.solvers.solution import Fit
+
+
+def simulate(
+    design: Design, fit: Fit, data: Any, n_draws: int | None, rng: Any
+) -> pd.Series | pd.DataFrame:
+    """Draw responses for the model's own rows, or for a new design."""
+    count = 1 if n_draws is None else check_count("n_draws", n_draws, 1)
+    if data is None:
+        purpose = "Simulation without new data"
+        visits, panel = design.visits.only(purpose), design.panels.only(purpose)
+        index, kept = visits.table.index, np.ones(len(visits.table), dtype=bool)
+    else:
+        frame = as_frame(data)
+        visits = read_visits(design, frame)
+        panel, index, kept = new_panel(design, visits), frame.index, visits.table.kept
+    noise = np.random.default_rng(rng).standard_normal((count, len(panel.time)))
+    draws = np.full((len(index), count), np.nan)
+    draws[kept] = visits.to_user_order(
+        (fit.mean(panel) + fit.factored(panel).colour(noise)).T
+    )
+    if n_draws is not None:
+        return pd.DataFrame(draws, index)
+    response = design.request.mean.response
+    return pd.Series(draws[:, 0], index, name=response.name if response else None)

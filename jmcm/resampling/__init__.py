@@ -1,0 +1,1 @@
+"""Fits repeated on other subjects."""

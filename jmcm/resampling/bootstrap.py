@@ -1,0 +1,134 @@
+"""The bootstrap over subjects."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmcm.arguments import check_alpha, check_count
+from jmcm.core.batch import Array
+from jmcm.inference.estimates import Inferred
+from jmcm.prediction.components import Scale, find_targets, predict
+from jmcm.resampling.jobs import run_jobs
+from jmcm.resampling.refit import Refitter, report_failures
+from jmcm.solvers.solution import Fit
+
+
+class BootstrapResults:
+    """Fits to resampled subjects. Made by `JointResults.bootstrap`.
+
+    Attributes
+    ----------
+    replicates : DataFrame
+        The parameters of each replicate that converged, indexed by its number.
+    bse : Series
+        Their standard deviations.
+    n_failed : int
+    failures : Series
+        The reason for each replicate that failed, indexed by its number.
+    """
+
+    def __init__(
+        self, inferred: Inferred, fits: dict[int, Fit], failures: pd.Series
+    ) -> None:
+        self._inferred, self._fits = inferred, list(fits.values())
+        parametrization = inferred.parametrization
+        values = [parametrization.report(fit.params)[0] for fit in self._fits]
+        self.replicates = pd.DataFrame(values, list(fits), parametrization.names)
+        self.bse = self.replicates.std()
+        self.failures, self.n_failed = failures, len(failures)
+
+    def __repr__(self) -> str:
+        table = self.conf_int().set_axis(["2.5%", "97.5%"], axis=1)
+        table.insert(0, "std err", self.bse)
+        return f"Bootstrap of {len(self._fits)} replicates; {self.n_failed} failed\n{table}"
+
+    def cov_params(self) -> pd.DataFrame:
+        """Give the covariance of the replicates.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return self.replicates.cov()
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give percentile intervals for the parameters.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        DataFrame
+            The lower and upper limits, as columns 0 and 1.
+        """
+        return pd.DataFrame(
+            _percentiles(self.replicates, alpha).T, self.replicates.columns
+        )
+
+    def band(
+        self,
+        data: Any = None,
+        *,
+        component: str = "mean",
+        term: str | None = None,
+        linear: bool = False,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Give a pointwise percentile band for a fitted curve.
+
+        Parameters
+        ----------
+        data, component, term, linear
+            As in `JointResults.predict`.
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
+        """
+        linear = linear or term is not None
+        targets = find_targets(self._inferred.design, data, component, term)
+        scale = Scale.of(self._inferred.problem.family, component, linear)
+        curves = scale.function(
+            np.array([fit.linear(component, targets.covariates) for fit in self._fits])
+        )
+        frame = predict(self._inferred, targets, component, linear).to_frame("mean")
+        frame["mean_se"] = targets.fill(curves.std(axis=0, ddof=1))
+        frame["mean_ci_lower"], frame["mean_ci_upper"] = map(
+            targets.fill, _percentiles(curves, alpha)
+        )
+        return frame
+
+
+def bootstrap(
+    inferred: Inferred, n_boot: int, rng: Any, n_jobs: int | None
+) -> BootstrapResults:
+    """Refit to subjects drawn with replacement."""
+    # A subject drawn twice would predict itself, and mislead any choice of smoothing.
+    refitter = Refitter.of(inferred, "The bootstrap", hold_smoothing=True)
+    seeds = np.random.default_rng(rng).integers(
+        2**63, size=check_count("n_boot", n_boot, 2)
+    )
+    outcomes = run_jobs(
+        partial(_replicate, refitter), seeds.tolist(), n_jobs, "bootstrap"
+    )
+    failures = report_failures(outcomes, "bootstrap replicates", stacklevel=4)
+    fits = {
+        k: outcome for k, outcome in enumerate(outcomes) if isinstance(outcome, Fit)
+    }
+    return BootstrapResults(inferred, fits, failures)
+
+
+def _replicate(refitter: Refitter, seed: int) -> Fit | str:
+    n_subjects = refitter.problem.facts.n_subjects
+    return refitter(np.random.default_rng(seed).integers(n_subjects, size=n_subjects))
+
+
+def _percentiles(values: Any, alpha: float) -> Array:
+    check_alpha(alpha)
+    return np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=0)

@@ -1,0 +1,123 @@
+"""One round of choosing the smoothing parameters, at a given fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.optimize import minimize
+
+from jmcm.core.batch import Array
+from jmcm.solvers.equations import Equations
+from jmcm.solvers.penalized.criteria import WorkingModel, working_rows
+from jmcm.solvers.problem import Problem
+
+CRITERIA = ("reml", "ubre", "loso", "loso_approx")
+# The likelihood has spikes where a variance collapses, and a fit that is too rough can
+# fall into one. So smoothing starts heavy, and a round may lower log λ below that
+# level, or below where it stands, by only this much.
+_LARGEST_FALL = 3.0
+
+
+def total_penalty(smoothing: Array, penalties: Array) -> Array:
+    """Add up the diagonals. An infinite one's columns are held at zero instead."""
+    return np.where(np.isinf(smoothing), 0.0, smoothing) @ penalties
+
+
+@dataclass(frozen=True)
+class Tuner:
+    """Moves the smoothing parameters marked by `is_chosen`, and leaves the rest."""
+
+    problem: Problem
+    criterion: str
+    penalties: Array
+    is_chosen: Array
+    at_zero: Array
+
+    def first(self, smoothing: Array, information: Array) -> Array:
+        """Start from heavy smoothing."""
+        smoothing = smoothing.copy()
+        heavy = _landmarks(self.penalties[self.is_chosen], information)[2]
+        smoothing[self.is_chosen] = np.exp(heavy)
+        return smoothing
+
+    def improve(
+        self, smoothing: Array, params: Array, pace: float, *, afresh: bool
+    ) -> Array:
+        """Go a share `pace` of the way to the working models' best smoothing."""
+        problem, smoothing = self.problem, smoothing.copy()
+        equations = Equations(problem.family)
+        batches = problem.panels.only("method='penalized'").batches
+        rows = [
+            working_rows(batch, equations.linearize(batch, params)) for batch in batches
+        ]
+        for columns in self._blocks():
+            own = self.is_chosen & self.penalties[:, columns].any(axis=1)
+            if not own.any():
+                continue
+            model = WorkingModel.of(rows, params, columns)
+            criterion = getattr(model, self.criterion)
+            if self.criterion == "reml" and columns[0] < problem.family.widths[0]:
+                criterion = partial(criterion, n_rows=problem.facts.n_rows)
+            weights = self.penalties[own][:, columns]
+            fixed = total_penalty(np.where(own, 0.0, smoothing), self.penalties)[
+                columns
+            ]
+            low, light, heavy, high = _landmarks(weights, model.information)
+            now = np.log(smoothing[own])
+            best = _minimize(
+                criterion, weights, fixed, [now, light][: 1 + afresh], low, high
+            )
+            best = np.maximum(best, np.minimum(now, heavy) - _LARGEST_FALL)
+            smoothing[own] = np.exp(now + pace * (best - now))
+        return smoothing
+
+    def _blocks(self) -> list[Array]:
+        """List the parameters of each working model."""
+        mean, variance, dependence = self.problem.family.slices
+        parts = [mean, variance, dependence]
+        if not self.problem.family.structure.has_formula:
+            parts = [mean, variance]
+        elif self.criterion == "reml":  # it can allow for the two not being orthogonal
+            parts = [mean, slice(variance.start, dependence.stop)]
+        places = np.arange(len(self.at_zero))
+        return [places[part][~self.at_zero[part]] for part in parts]
+
+
+def _landmarks(weights: Array, information: Array) -> Array:
+    """Find the log λ at which each penalty is negligible, light, heavy and total."""
+    landmarks = []
+    for row in weights:
+        # At each of these values the penalty halves one coefficient.
+        ratios = information.diagonal()[row > 0] / row[row > 0]
+        logs = np.log(np.maximum(ratios, 1e-14 * max(ratios.max(), 1e-280)))
+        middle, light, heavy = np.quantile(logs, [0.5, 0.75, 1.0])
+        landmarks.append([middle - 12, light, heavy, heavy + 14])
+    return np.reshape(landmarks, (-1, 4)).T
+
+
+def _minimize(
+    criterion: Callable[[Array], tuple[float, Array]],
+    weights: Array,
+    fixed: Array,
+    starts: list[Array],
+    low: Array,
+    high: Array,
+) -> Array:
+    def in_logs(logs: Array) -> tuple[float, Array]:
+        value, gradient = criterion(fixed + np.exp(logs) @ weights)
+        return value, np.exp(logs) * (weights @ gradient)
+
+    options = {"ftol": 1e-13, "gtol": 1e-4, "maxfun": 200}
+    found = [
+        minimize(
+            in_logs,
+            np.clip(start, low, high),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=np.column_stack([low, high]),
+            options=options,
+        )
+        for start in starts
+    ]
+    return min(found, key=lambda result: result.fun).x

@@ -1,0 +1,91 @@
+"""What every solver returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from jmcm.core.batch import COMPONENTS, Array
+from jmcm.core.panel import Covariates, Panel
+from jmcm.solvers.block_cholesky import Factored
+from jmcm.solvers.equations import Equations, Moments
+from jmcm.solvers.problem import Family, Problem
+
+
+@dataclass(frozen=True)
+class Controls:
+    """Where a solver starts, in the basis of the fit, and when it stops."""
+
+    start: Array | None = None
+    maxiter: int = 500
+    tol: float = 1e-12
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Just what predicts: parameters in the basis of the fit, and any kernel curves."""
+
+    family: Family
+    params: Array
+    curves: dict[str, Any] = field(default_factory=dict)
+
+    def part(self, component: str) -> Array:
+        return self.params[self.family.slices[COMPONENTS.index(component)]]
+
+    def linear(self, component: str, covariates: Covariates) -> Array:
+        """Evaluate g(μ), log σ², the dependence predictor or the correlation."""
+        if component in self.curves:
+            return self.curves[component].value(covariates)
+        structure: Any = self.family.structure
+        if component == "dependence" and not structure.has_formula:
+            return structure.at_lags(covariates.linear[:, 0], self.part(component))[0]
+        return covariates.linear @ self.part(component)
+
+    def mean(self, panel: Panel) -> Array:
+        return self.family.mean(self.linear("mean", panel.mean))
+
+    def factored(self, panel: Panel) -> Factored:
+        """Factor the fitted covariances of any subjects."""
+        log_variance = self.linear("variance", panel.variance)
+        structure = self.family.structure
+        return Factored(panel, structure, log_variance, self.part("dependence"))
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Parameters in the basis of the fit, and what their errors are computed from.
+
+    Attributes
+    ----------
+    problem : Problem
+        The data that `equations` are summed over.
+    equations : Equations
+    params : ndarray
+    llf : float
+    moments : Moments
+    is_free : ndarray
+        False for a parameter that is held at a bound, or has no effect.
+    penalty : ndarray
+        The diagonal of the total penalty.
+    n_iter : int
+    failure : str or None
+        Why the fit did not converge.
+    curves : dict
+        The kernel estimates, by component.
+    details : dict
+        What only one method has, such as its smoothing parameters.
+    """
+
+    problem: Problem
+    equations: Equations
+    params: Array
+    llf: float
+    moments: Moments
+    is_free: Array
+    penalty: Array
+    n_iter: int
+    failure: str | None
+    curves: dict[str, Any] = field(default_factory=dict)
+    details: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def fit(self) -> Fit:
+        return Fit(self.problem.family, self.params, self.curves)

@@ -1,0 +1,32 @@
+"""First-order autoregression in continuous time."""
+
+import numpy as np
+
+from jmcm.core.batch import Array
+from jmcm.core.stats import Facts
+from jmcm.structures.base import Search
+from jmcm.structures.correlation.base import (
+    DecayingCorrelation,
+    decay,
+    fast_log_rate,
+    log_rate,
+)
+
+
+class AR1(DecayingCorrelation):
+    """Correlation ρ^lag, where ρ in [0, 1] is that at one unit of time."""
+
+    name = "ar1"
+    title = "continuous-time AR(1)"
+    dependence_meaning = "correlation rho^lag"
+    param_names = ("rho",)
+
+    def at_lags(self, lags: Array, params: Array) -> tuple[Array, Array]:
+        values, slopes = decay(lags, params[0])
+        return values, slopes[None]
+
+    def searches(self, facts: Facts, constant: Array) -> list[Search]:
+        slow = [log_rate(rho, facts) for rho in (0.3, 0.6, 0.9)]
+        fast = np.linspace(log_rate(0.01, facts), fast_log_rate(facts), 4)
+        starts = [np.array([rate]) for rate in (*slow, *fast)]
+        return [Search(starts, *self.box(facts))]

@@ -1,0 +1,141 @@
+"""What the parametric correlations share: Σ = D^½ R D^½, with R a function of lag."""
+
+from abc import abstractmethod
+
+import numpy as np
+from scipy.special import expit, logit
+
+from jmcm.core.batch import Array, Batch, contract
+from jmcm.core.stats import Facts
+from jmcm.core.triangular import diagonal
+from jmcm.structures.base import Structure
+from jmcm.structures.cholesky import Cholesky, ScaledCholesky, outer
+
+_NO_DECAY = 1e-8  # the least fall of ρ^lag over the longest lag
+_SIGNS = np.array([-1.0, 1.0])
+
+
+class Correlation(Structure):
+    """A structure with a few named parameters in place of a formula."""
+
+    has_formula = False
+    dependence_meaning = "correlation"
+    #: Whether zero is the least value of each parameter, so that no z test applies.
+    is_nonnegative = True
+
+    @abstractmethod
+    def at_lags(self, lags: Array, params: Array) -> tuple[Array, Array]:
+        """Return the correlations, and their derivative in each parameter."""
+
+    def factor(self, batch: Batch, log_variance: Array, params: Array) -> Cholesky:
+        pairs = np.flatnonzero(batch.is_pair)
+        values, slopes = self.at_lags(batch.dependence[0].ravel()[pairs], params)
+        lower = np.zeros(batch.is_pair.shape)
+        lower.ravel()[pairs] = values
+        diagonal(lower)[...] = 1.0
+        shape = np.linalg.cholesky(lower)  # which reads only the lower triangle
+        return _Correlated(batch, log_variance, shape, pairs, slopes)
+
+    def decompose(self, covariance: Array) -> tuple[Array, Array]:
+        variance = covariance.diagonal()
+        return np.log(variance), covariance / np.sqrt(np.outer(variance, variance))
+
+
+class DecayingCorrelation(Correlation):
+    """Weights in [0, 1], then rates of decay, each fitted as log(−log ρ).
+
+    A change in the unit of time only shifts those, so the fit does not depend on it.
+    """
+
+    @property
+    def n_weights(self) -> int:
+        return sum(name.startswith("gamma") for name in self.param_names)
+
+    def is_degenerate(self, params: Array, facts: Facts) -> bool:
+        return (
+            self.at_lags(np.array([facts.longest_lag]), params)[0][0]
+            > 1 - 2 * _NO_DECAY
+        )
+
+    def report(self, params: Array) -> tuple[Array, Array]:
+        rates = np.exp(params[self.n_weights :])
+        values = np.concatenate([params[: self.n_weights], np.exp(-rates)])
+        slopes = np.concatenate([np.ones(self.n_weights), -rates * np.exp(-rates)])
+        return values, np.diag(slopes)
+
+    def unreport(self, reported: Array) -> Array:
+        weights, rho = np.split(reported, [self.n_weights])
+        if (reported < 0).any() or weights.sum() > 1 + 1e-12 or (rho > 1).any():
+            raise ValueError("rho and gamma must lie between 0 and 1.")
+        rates = -np.log(np.maximum(rho, 1e-300))
+        return np.concatenate([weights, np.log(np.maximum(rates, 1e-300))])
+
+    def interval(self, params: Array, margin: Array, facts: Facts) -> Array:
+        values, jacobian = self.report(params)
+        n = self.n_weights
+        with np.errstate(all="ignore"):
+            reach = margin[n:] / -np.diag(jacobian)[n:]
+            rho = np.exp(-np.exp(params[n:, None] - np.outer(reach, _SIGNS)))
+        return np.vstack([bounded_interval(values[:n], margin[:n], 0.0, 1.0), rho])
+
+    def box(self, facts: Facts) -> tuple[Array, Array]:
+        """Bound the rates where ρ^lag is 1 at every lag, and where it is 0."""
+        slowest = np.log(_NO_DECAY / (facts.longest_lag or 1.0))
+        fastest = np.log(20 / min(facts.shortest_lag, facts.longest_lag or 1.0))
+        counts = [self.n_weights, len(self.param_names) - self.n_weights]
+        return np.repeat([0.0, slowest], counts), np.repeat([1.0, fastest], counts)
+
+
+def log_rate(correlation: float, facts: Facts) -> float:
+    """Find the parameter that gives this correlation between neighbouring visits."""
+    return np.log(-np.log(correlation) / (facts.typical_lag or 1.0))
+
+
+def fast_log_rate(facts: Facts) -> float:
+    """Find the parameter under which only the very closest visits are correlated."""
+    return -np.log(min(facts.shortest_lag, facts.typical_lag or 1.0))
+
+
+def decay(lags: Array, log_rate: float) -> tuple[Array, Array]:
+    """Return ρ^lag and its derivative in log(−log ρ)."""
+    exponent = -np.exp(log_rate) * lags
+    values = np.exp(exponent)
+    return values, exponent * values
+
+
+def bounded_interval(values: Array, margin: Array, low: float, high: float) -> Array:
+    """Make intervals on the logit scale, so that they stay within a range."""
+    share = (values - low) / (high - low)
+    with np.errstate(all="ignore"):
+        reach = margin / (high - low) / (share * (1 - share))
+        return low + (high - low) * expit(
+            logit(share)[:, None] + np.outer(reach, _SIGNS)
+        )
+
+
+class _Correlated(ScaledCholesky):
+    def __init__(
+        self,
+        batch: Batch,
+        log_variance: Array,
+        shape: Array,
+        pairs: Array,
+        slopes: Array,
+    ) -> None:
+        super().__init__(batch, log_variance, shape)
+        self.pairs, self.slopes = pairs, slopes
+
+    def pull_back(self, dual: Array, whitened: Array) -> Array:
+        precision = self.inverse_shape.mT @ self.inverse_shape
+        on_pairs = outer(dual, dual) - self.batch.n_sharing * precision
+        return contract(self.slopes, on_pairs.ravel()[self.pairs])
+
+    def dependence_tangents(self) -> Array:
+        change = np.zeros((len(self.slopes), self.shape.size))
+        change[:, self.pairs] = self.slopes
+        change = change.reshape(len(change), *self.shape.shape)
+        # T⁻¹ ∂R T'⁻¹ is the tangent plus its transpose.
+        half = self.inverse_shape @ change @ self.inverse_shape.mT
+        tangents = np.tril(half + half.mT)
+        diagonal(tangents)[...] /= 2
+        return tangents

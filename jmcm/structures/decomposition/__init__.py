@@ -1,0 +1,1 @@
+"""Decompositions whose entries follow the dependence formula, one file each."""

@@ -1,0 +1,34 @@
+"""The alternative Cholesky decomposition (Chen and Dunson, 2003)."""
+
+import numpy as np
+
+from jmcm.core.batch import Array, Batch, combine, contract
+from jmcm.core.triangular import diagonal
+from jmcm.structures.base import Structure
+from jmcm.structures.cholesky import Cholesky, ScaledCholesky, outer
+
+
+class ACD(Structure):
+    """Σ = D^½ (I + A)(I + A)' D^½: the correlations do not depend on D."""
+
+    name = "acd"
+    title = "alternative Cholesky"
+    variance_meaning = "log squared scale"
+    dependence_meaning = "rescaled moving-average coefficient"
+
+    def factor(self, batch: Batch, log_variance: Array, params: Array) -> Cholesky:
+        shape = combine(params, batch.dependence)
+        diagonal(shape)[...] = 1.0
+        return _RescaledMovingAverage(batch, log_variance, shape)
+
+    def decompose(self, covariance: Array) -> tuple[Array, Array]:
+        root = np.linalg.cholesky(covariance)
+        return 2 * np.log(root.diagonal()), root / root.diagonal()[:, None]
+
+
+class _RescaledMovingAverage(ScaledCholesky):
+    def pull_back(self, dual: Array, whitened: Array) -> Array:
+        return contract(self.batch.dependence, outer(dual, whitened))
+
+    def dependence_tangents(self) -> Array:
+        return self.inverse_shape @ self.batch.dependence

@@ -1,0 +1,63 @@
+"""The modified Cholesky decomposition (Pourahmadi, 1999)."""
+
+from functools import cached_property
+
+import numpy as np
+
+from jmcm.core.batch import Array, Batch, combine, contract
+from jmcm.core.triangular import embed_diagonal, invert_lower
+from jmcm.structures.base import Structure
+from jmcm.structures.cholesky import Cholesky, outer
+
+
+class MCD(Structure):
+    """(I − A) Σ (I − A)' = D: each visit is regressed on the earlier ones."""
+
+    name = "mcd"
+    title = "modified Cholesky"
+    variance_meaning = "log innovation variance"
+    dependence_meaning = "autoregressive coefficient"
+
+    def factor(self, batch: Batch, log_variance: Array, params: Array) -> Cholesky:
+        return _Autoregression(batch, log_variance, params)
+
+    def decompose(self, covariance: Array) -> tuple[Array, Array]:
+        root = np.linalg.cholesky(covariance)
+        return 2 * np.log(root.diagonal()), -np.linalg.inv(root / root.diagonal())
+
+
+class _Autoregression(Cholesky):
+    """C⁻¹ = D^-½ (I − A) is explicit, so the gradient needs no solve."""
+
+    def __init__(self, batch: Batch, log_variance: Array, params: Array) -> None:
+        self.batch = batch
+        self.log_sd = log_variance / 2
+        self.scale = np.exp(self.log_sd)[:, :, None]
+        self.coefficients = combine(params, batch.dependence)
+
+    @cached_property
+    def whitener(self) -> Array:
+        return (np.eye(self.scale.shape[1]) - self.coefficients) / self.scale
+
+    @cached_property
+    def root(self) -> Array:  # type: ignore[override]
+        return invert_lower(self.whitener)
+
+    def whiten(self, values: Array) -> Array:
+        return (values - self.coefficients @ values) / self.scale
+
+    def gradient(self, resid: Array, whitened: Array) -> tuple[Array, Array, Array]:
+        weighted = whitened / self.scale
+        return (
+            weighted - self.coefficients.mT @ weighted,
+            self.in_variance(whitened, whitened),
+            contract(self.batch.dependence, outer(weighted, resid)),
+        )
+
+    def variance_tangents(self) -> Array:
+        return embed_diagonal(self.batch.variance / 2)
+
+    def dependence_tangents(self) -> Array:
+        tangents = self.batch.dependence @ self.root
+        tangents /= self.scale
+        return tangents

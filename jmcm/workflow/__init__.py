@@ -1,0 +1,1 @@
+"""What fits or compares many models."""

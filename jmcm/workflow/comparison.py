@@ -1,0 +1,123 @@
+"""Fits side by side."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+import pandas as pd
+
+from jmcm.arguments import check_choice
+from jmcm.core.batch import COMPONENTS
+from jmcm.inference.likelihood_ratio import check_comparable
+from jmcm.reporting.tables import Report, Table, fixed, number
+from jmcm.results import JointResults
+
+_CRITERIA = {"edf": "Parameters", "llf": "Log-likelihood", "aic": "AIC", "bic": "BIC"}
+
+
+class Comparison(Report):
+    """A table of several fits. Made by `compare`.
+
+    It prints as text, shows as HTML in a notebook, and has ``as_latex``, ``as_html``
+    and ``as_csv``.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each fit: its structure, method, ``edf``, ``llf``, ``aic``, ``bic``
+        and whether it converged.
+    params, bse : DataFrame
+        A column for each fit.
+    """
+
+    def __init__(
+        self, results: Mapping[str, JointResults], components: Sequence[str]
+    ) -> None:
+        self.params = pd.DataFrame({name: fit.params for name, fit in results.items()})
+        self.bse = pd.DataFrame({name: fit.bse for name, fit in results.items()})
+        columns = ["method", *_CRITERIA, "converged"]
+        self.table = pd.DataFrame(
+            [
+                [
+                    fit.model.structure.name,
+                    *(getattr(fit, column) for column in columns),
+                ]
+                for fit in results.values()
+            ],
+            index=list(results),
+            columns=["structure", *columns],
+        )
+        fits = list(results.values())
+        rows = [row for component in components for row in _estimates(fits, component)]
+        rows.append(["Structure", *self.table["structure"]])
+        rows.append(["Method", *self.table["method"]])
+        rows.append(["Parameters", *(f"{edf:.4g}" for edf in self.table["edf"])])
+        for column in ("llf", "aic", "bic"):
+            rows.append([_CRITERIA[column], *(fixed(v, 2) for v in self.table[column])])
+        notes = [f"{fits[0].nobs} rows of {fits[0].n_subjects} subjects."]
+        if components:
+            notes[0] += " Standard errors are in parentheses."
+        if (self.table["method"] == "gee").any():
+            notes.append("For GEE the log-likelihood, AIC and BIC are working values.")
+        notes += [
+            f"Warning: {n} did not converge."
+            for n, f in results.items()
+            if not f.converged
+        ]
+        table = Table(rows, "l" + "r" * len(fits), ["", *results], "Model comparison")
+        super().__init__([table], notes)
+
+
+def compare(
+    results: Sequence[JointResults] | Mapping[str, JointResults],
+    *,
+    components: Sequence[str] = COMPONENTS,
+) -> Comparison:
+    """Set fits side by side, with their log-likelihood, AIC and BIC.
+
+    Parameters
+    ----------
+    results : sequence or dict of JointResults
+        A dict's keys head the columns.
+    components : sequence of str, optional
+        Those whose estimates are shown; by default all three. The coefficients of
+        splines are never shown.
+
+    Returns
+    -------
+    Comparison
+
+    Raises
+    ------
+    ValueError
+        If the fits used other rows or another response, or are REML fits with
+        different means.
+    """
+    if isinstance(results, Mapping):
+        named = {str(name): fit for name, fit in results.items()}
+    elif isinstance(results, Iterable):
+        named = {f"({number})": fit for number, fit in enumerate(results, 1)}
+    else:
+        named = {}
+    if not named or not all(isinstance(fit, JointResults) for fit in named.values()):
+        raise ValueError("compare takes a list or a dict of results from fit().")
+    components = [components] if isinstance(components, str) else components
+    for component in components:
+        check_choice("component", component, COMPONENTS)
+    check_comparable([fit._inferred for fit in named.values()])
+    return Comparison(named, components)
+
+
+def _estimates(fits: Sequence[JointResults], component: str) -> list[list[str]]:
+    cells: dict[str, dict[int, tuple[str, str]]] = {}
+    for column, fit in enumerate(fits):
+        learnt = fit._inferred.design.components.get(component)
+        for place, name in enumerate(fit._inferred.parametrization.names_in(component)):
+            if learnt is None or learnt.terms[place] not in learnt.smooth_terms:
+                name = f"{component}.{name}"
+                value, sd = fit.params[name], fit.bse[name]
+                shown = number(value, sd), f"({number(sd) or 'boundary'})"
+                cells.setdefault(name, {})[column] = shown
+    return [
+        [label, *(row.get(column, ("", ""))[line] for column in range(len(fits)))]
+        for name, row in cells.items()
+        for line, label in enumerate([name, ""])
+    ]

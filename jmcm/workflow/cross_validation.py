@@ -1,0 +1,147 @@
+"""Cross-validation over subjects."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmcm.arguments import check_count
+from jmcm.core.batch import Array
+from jmcm.core.panel import Panel
+from jmcm.model import JointModel
+from jmcm.resampling.jobs import run_jobs
+from jmcm.resampling.refit import Refitter, report_failures
+from jmcm.results import JointResults
+from jmcm.solvers.likelihood import LOG_2PI
+from jmcm.solvers.solution import Fit
+
+
+@dataclass(frozen=True)
+class CrossValidation:
+    """Errors on subjects that were held out. Made by `cross_validate`.
+
+    Attributes
+    ----------
+    press : float
+        The sum of the squared errors of the predicted means (Chen et al., 2011).
+    mspe : float
+        Their mean over rows.
+    covariance_error : float
+        The mean over subjects of ‖rr' − Σ‖, in the spectral norm, for residuals r and
+        the predicted covariance Σ (Xing, Liu and Zhang, 2013).
+    llf : float
+        The Gaussian log-likelihood of the held-out subjects.
+    n_failed : int
+        The number of folds whose fit failed. Their subjects are not in the above.
+    failures : Series
+        The reason for each, by fold.
+    by_subject : DataFrame
+        Each subject's ``fold``, ``rows``, ``squared_error``, ``covariance_error`` and
+        ``llf``.
+    """
+
+    press: float
+    mspe: float
+    covariance_error: float
+    llf: float
+    n_failed: int
+    failures: pd.Series = field(repr=False)
+    by_subject: pd.DataFrame = field(repr=False)
+
+
+def cross_validate(
+    model: JointModel | JointResults,
+    folds: int | None = None,
+    *,
+    rng: Any = None,
+    n_jobs: int | None = None,
+    **fit_options: Any,
+) -> CrossValidation:
+    """Predict each subject from a fit to the others.
+
+    Knots and polynomials stay those of all the rows. Smoothing parameters and
+    bandwidths that were not fixed are chosen again in each fold.
+
+    Parameters
+    ----------
+    model : JointModel or JointResults
+        A result brings the method and options that it was fitted with.
+    folds : int, optional
+        The number of random groups of subjects. By default each is left out alone.
+    rng : int or numpy.random.Generator, optional
+    n_jobs : int, optional
+        The number of processes, as in joblib. It does not affect the answer.
+    **fit_options
+        For `JointModel.fit`, if a model is given.
+
+    Returns
+    -------
+    CrossValidation
+    """
+    if isinstance(model, JointModel):
+        model = model._fit(**fit_options)
+    elif not isinstance(model, JointResults) or fit_options:
+        raise ValueError(
+            "cross_validate takes a model with options for its fit, or a result alone."
+        )
+    refitter = Refitter.of(model._inferred, "Cross-validation", hold_smoothing=False)
+    n_subjects = model.n_subjects
+    n_folds = n_subjects if folds is None else check_count("folds", folds, 2)
+    if not 2 <= n_folds <= n_subjects:
+        raise ValueError(
+            f"{n_subjects} subjects cannot be split into {max(n_folds, 2)} folds."
+        )
+    fold = np.arange(n_subjects) % n_folds
+    if n_folds < n_subjects:
+        fold = np.random.default_rng(rng).permutation(fold)
+
+    job = partial(_hold_out, refitter, fold)
+    outcomes = run_jobs(job, range(n_folds), n_jobs, "cross-validation")
+    failures = report_failures(outcomes, "folds", stacklevel=3)
+    errors = np.full((n_subjects, 3), np.nan)
+    for number, outcome in enumerate(outcomes):
+        if number not in failures.index:
+            errors[fold == number] = outcome
+    labels = model._inferred.rows("Cross-validation")[0].table.labels
+    table = pd.DataFrame(errors, labels, ["squared_error", "covariance_error", "llf"])
+    table.insert(0, "fold", fold)
+    table.insert(1, "rows", refitter.panel.sizes)
+    done = table.dropna()
+    return CrossValidation(
+        press=float(done["squared_error"].sum()),
+        mspe=float(done["squared_error"].sum() / done["rows"].sum()),
+        covariance_error=float(done["covariance_error"].mean()),
+        llf=float(done["llf"].sum()),
+        n_failed=len(failures),
+        failures=failures,
+        by_subject=table,
+    )
+
+
+def _hold_out(refitter: Refitter, fold: Array, number: int) -> Array | str:
+    fit = refitter(np.flatnonzero(fold != number))
+    if isinstance(fit, str):
+        return fit
+    try:
+        return _errors(fit, refitter.panel.take(np.flatnonzero(fold == number)))
+    except ValueError as error:  # such as a kernel window that held only this fold
+        return str(error)
+
+
+def _errors(fit: Fit, panel: Panel) -> Array:
+    resid = panel.response - fit.mean(panel)
+    errors = np.empty((len(panel.sizes), 3))
+    for batch, factor in fit.factored(panel):
+        own = batch.gather(resid)
+        root, columns = factor.root * batch.is_row, own.mT[..., None]
+        excess = columns @ columns.mT - (root @ root.mT)[:, None]
+        constant = panel.sizes[batch.subjects] * LOG_2PI
+        distance = np.sum(factor.whiten(own) ** 2, axis=1)
+        errors[batch.subjects, 0] = np.sum(own**2, axis=1)
+        errors[batch.subjects, 1] = np.abs(np.linalg.eigvalsh(excess)).max(axis=2)
+        errors[batch.subjects, 2] = (
+            -factor.log_sd.sum(1)[:, None] - (constant + distance) / 2
+        )
+    return errors

@@ -1,0 +1,122 @@
+"""The sample values that the variance and dependence formulas model."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from jmcm.data.frames import as_frame, column_names
+from jmcm.formula.namespace import caller_names
+from jmcm.inference.sample_covariance import SampleCovariance, sample_values
+from jmcm.model import build_model
+from jmcm.reporting.axes import get_axes, lag_label, time_label
+from jmcm.reporting.components import draw_sample
+from jmcm.structures.base import Structure
+from jmcm.structures.registry import get_structure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Regressogram:
+    """A decomposed sample covariance. Made by `regressogram`.
+
+    Attributes
+    ----------
+    variance : DataFrame
+        For each ``time``, the ``log_variance`` and the number ``n`` of subjects.
+    dependence : DataFrame
+        For each pair of times ``later`` and ``earlier``, its ``lag``, ``mid``, ``value``
+        and ``n``. A pair that fewer than three subjects have is left out.
+    covariance : DataFrame
+        The matrix that was decomposed.
+    is_exact : bool
+        Whether the data are balanced, so that this is their sample covariance.
+    """
+
+    variance: pd.DataFrame
+    dependence: pd.DataFrame
+    covariance: pd.DataFrame = field(repr=False)
+    is_exact: bool
+    _labels: tuple[tuple[str, str], tuple[str, str]] = field(repr=False)
+
+    def plot(self, axes: Any = None) -> "Figure":
+        """Draw the dependence values against lag, and the log variances against time.
+
+        Parameters
+        ----------
+        axes : sequence of two Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        figure, axes = get_axes(axes, 2)
+        draw_sample(axes[0], self.dependence["lag"], self.dependence["value"])
+        draw_sample(axes[1], self.variance["time"], self.variance["log_variance"])
+        for ax, (xlabel, ylabel) in zip(axes, self._labels, strict=False):
+            ax.set(xlabel=xlabel, ylabel=ylabel)
+        return figure
+
+
+def regressogram(
+    data: Any,
+    response: str,
+    *,
+    groups: Any,
+    time: Any,
+    structure: str | Structure = "mcd",
+    bins: int | None = None,
+) -> Regressogram:
+    """Decompose the sample covariance, to see what formulas might suit it.
+
+    Balanced data give the exact decomposition, of the covariance with divisor n − 1.
+    For other data the covariance is estimated by EM, at the distinct times if they are
+    few and otherwise in bins of time.
+
+    Parameters
+    ----------
+    data : DataFrame
+    response : str
+        A column, or an expression such as ``"sqrt(cd4)"``.
+    groups, time : str
+        As in `joint_model`.
+    structure : str or Structure, default "mcd"
+        A parametric correlation gives the variances and the correlations.
+    bins : int, optional
+        The number of bins, which hold equal shares of the rows. The default is up to 8.
+
+    Returns
+    -------
+    Regressogram
+    """
+    structure, frame = get_structure(structure), as_frame(data)
+    code = f"Q({response!r})" if response in column_names(frame) else f"I({response})"
+    design = build_model(
+        (f"{code} ~ 1", "1", None),
+        frame,
+        caller_names(),
+        "exchangeable",  # which asks only that some subject has two rows
+        None,
+        groups=groups,
+        time=time,
+        missing="drop",
+        subset=None,
+    )._design
+    visits, panel = (
+        design.visits.only("A regressogram"),
+        design.panels.only("A regressogram"),
+    )
+    if not structure.allows_ties:
+        visits.check_no_ties(time)
+    sample = SampleCovariance.of(visits.subject, panel.time, panel.response, bins)
+    times = pd.Index(sample.times, name=time)
+    labels = (
+        (lag_label(design), structure.sample_meaning),
+        (time_label(design), structure.variance_meaning),
+    )
+    matrix = pd.DataFrame(sample.matrix, times, times)
+    return Regressogram(
+        *sample_values(sample, structure), matrix, sample.is_exact, labels
+    )
