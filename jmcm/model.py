@@ -14,11 +14,11 @@ from jmcm.core.batch import Array
 from jmcm.core.partitions import Partitions
 from jmcm.design.arrays import read_arrays
 from jmcm.design.compiler import compile_design, with_orders
-from jmcm.design.description import Request, read_formulas
-from jmcm.design.design import Design, Needs, Orders
+from jmcm.design.description import ModelDescription, read_formulas
+from jmcm.design.design import DataRequirements, Design, Orders
 from jmcm.formula.expression import Inputs
 from jmcm.formula.namespace import caller_names
-from jmcm.inference.estimates import Inferred
+from jmcm.inference.estimates import Estimates
 from jmcm.inference.parameters import Parametrization
 from jmcm.inference.smoothing import read_smoothing, tune_orders
 from jmcm.inference.uncertainty import COV_TYPES, Uncertainty
@@ -27,8 +27,8 @@ from jmcm.results import JointResults
 from jmcm.solvers.likelihood import Likelihood
 from jmcm.solvers.links import get_link
 from jmcm.solvers.methods import Procedure, choose_method
-from jmcm.solvers.problem import Family, Problem
-from jmcm.solvers.solution import Controls, Fit
+from jmcm.solvers.problem import Problem, ResponseModel
+from jmcm.solvers.solution import Controls, Predictor
 from jmcm.structures.base import Structure
 from jmcm.structures.registry import get_structure
 
@@ -113,8 +113,10 @@ def build_model(
 ) -> "JointModel":
     """Do what `joint_model` does, with the caller's names given."""
     structure, link = get_structure(structure), get_link(link)
-    request, tables = read_formulas(data, formulas, caller, **reading)
-    return JointModel._of_design(_compile(request, tables, structure), structure, link)
+    description, tables = read_formulas(data, formulas, caller, **reading)
+    return JointModel._of_design(
+        _compile(description, tables, structure), structure, link
+    )
 
 
 class JointModel:
@@ -157,7 +159,7 @@ class JointModel:
         missing: str = "drop",
     ) -> None:
         structure, link = get_structure(structure), get_link(link)
-        request, tables = read_arrays(
+        description, tables = read_arrays(
             endog,
             exog,
             exog_variance,
@@ -166,11 +168,11 @@ class JointModel:
             time=time,
             missing=missing,
         )
-        self._adopt(_compile(request, tables, structure), structure, link)
+        self._adopt(_compile(description, tables, structure), structure, link)
 
     def __repr__(self) -> str:
         return (
-            f"<JointModel: {self._design.request.mean.text}, {self.structure.name}, "
+            f"<JointModel: {self._design.description.mean.text}, {self.structure.name}, "
             f"{self.nobs} rows of {self.n_subjects} subjects>"
         )
 
@@ -246,8 +248,8 @@ class JointModel:
             With the likely cause, if the fit does not converge.
         """
         result = self._fit(method, cov_type, start_params, maxiter, tol, **options)
-        for caution in result._cautions:
-            warnings.warn(caution, stacklevel=2)
+        for warning in result._warnings:
+            warnings.warn(warning, stacklevel=2)
         return result
 
     def loglike(self, params: Any) -> float:
@@ -315,8 +317,8 @@ class JointModel:
         -------
         Series or DataFrame
         """
-        fit = Fit(self._problem.family, self._read(params))
-        return simulate(self._design, fit, data, n_draws, rng)
+        predictor = Predictor(self._problem.model, self._read(params))
+        return simulate(self._design, predictor, data, n_draws, rng)
 
     @classmethod
     def _of_design(
@@ -328,10 +330,10 @@ class JointModel:
 
     def _adopt(self, design: Design, structure: Structure, link: Any) -> None:
         self._design, self._problem = design, _pose(design, structure, link)
-        self._parametrization = Parametrization(design, self._problem.family)
+        self._parametrization = Parametrization(design, self._problem.model)
         self.structure = structure
         self.param_names = list(self._parametrization.names)
-        self.nobs, self.n_subjects = design.facts.n_rows, design.facts.n_subjects
+        self.nobs, self.n_subjects = design.stats.n_rows, design.stats.n_subjects
 
     def _fit(
         self,
@@ -344,7 +346,7 @@ class JointModel:
     ) -> JointResults:
         """Fit without raising the warnings."""
         options = {k: v for k, v in options.items() if v is not None}
-        if self._design.request.mean.response is None:
+        if self._design.description.mean.response is None:
             raise ValueError(
                 "The formula has no response to fit. Write it as 'y ~ ...'."
             )
@@ -374,21 +376,21 @@ class JointModel:
             start = self._parametrization.read(start_params, "start_params")
         controls = Controls(start, check_count("maxiter", maxiter, 0), tol)
         procedure = Procedure(method, controls, options)
-        estimate = procedure(self._problem)
-        uncertainty = Uncertainty.of(estimate, self._design, cov_type)
-        inferred = Inferred(
+        solution = procedure(self._problem)
+        uncertainty = Uncertainty.of(solution, self._design, cov_type)
+        estimates = Estimates(
             self._problem,
             self._parametrization,
             procedure,
-            estimate,
+            solution,
             uncertainty,
             cov_type,
         )
-        return JointResults(self, inferred)
+        return JointResults(self, estimates)
 
     def _fit_orders(self, orders: Orders, **arguments: Any) -> JointResults:
         design = with_orders(self._design, orders)
-        return self._of_design(design, self.structure, self._problem.family.link)._fit(
+        return self._of_design(design, self.structure, self._problem.model.link)._fit(
             **arguments
         )
 
@@ -409,32 +411,36 @@ class JointModel:
         return pd.DataFrame(matrix, table.index, component.names)
 
 
-def _compile(request: Request, tables: Partitions, structure: Structure) -> Design:
-    if request.dependence is not None and not structure.has_formula:
+def _compile(
+    description: ModelDescription, tables: Partitions, structure: Structure
+) -> Design:
+    if description.dependence is not None and not structure.has_formula:
         raise ValueError(
             f"The dependence formula would be ignored by structure={structure.name!r}. "
             "Leave it out, or use 'mcd', 'ma', 'acd' or 'hpc'."
         )
     models_dependence = structure.has_formula or bool(structure.param_names)
-    needs = Needs(structure.has_formula, models_dependence, structure.allows_ties)
-    return compile_design(request, tables, needs)
+    requirements = DataRequirements(
+        structure.has_formula, models_dependence, structure.allows_ties
+    )
+    return compile_design(description, tables, requirements)
 
 
 def _pose(design: Design, structure: Structure, link: Any) -> Problem:
     """Take from a design just its arrays."""
     widths = {"dependence": len(structure.param_names)}
     widths |= {name: len(learnt.names) for name, learnt in design.components.items()}
-    family = Family(
+    model = ResponseModel(
         structure, link, (widths["mean"], widths["variance"], widths["dependence"])
     )
     penalties, windows = [], {}
     for (name, learnt), part in zip(
-        design.components.items(), family.slices, strict=False
+        design.components.items(), model.slices, strict=False
     ):
         for penalty in learnt.penalties:
-            penalties.append(np.zeros(sum(family.widths)))
+            penalties.append(np.zeros(sum(model.widths)))
             penalties[-1][part] = penalty.weights
-        if learnt.layout.local:
-            windows[name] = learnt.layout.local.window
-    matrix = np.reshape(penalties, (len(penalties), sum(family.widths)))
-    return Problem(family, design.panels, design.facts, matrix, windows)
+        if learnt.layout.kernel_terms:
+            windows[name] = learnt.layout.kernel_terms.window
+    matrix = np.reshape(penalties, (len(penalties), sum(model.widths)))
+    return Problem(model, design.panels, design.stats, matrix, windows)

@@ -9,7 +9,7 @@ import pandas as pd
 from jmcm.arguments import check_choice, check_count
 from jmcm.core.partitions import Partitions
 from jmcm.data.frames import as_frame, column_names
-from jmcm.data.model_frame import Table
+from jmcm.data.model_frame import ModelFrame
 from jmcm.design.assembly import response_values
 from jmcm.formula.expression import Inputs
 from jmcm.formula.namespace import caller_names
@@ -93,7 +93,7 @@ def _with_time(
         return frame, code
     expression = Formula.parse(f"I({code}) ~ 1", Scope(names, caller), "mean").response
     assert expression is not None
-    table = Table.read(frame, [variable.name for variable in expression.variables])
+    table = ModelFrame.read(frame, [variable.name for variable in expression.variables])
     inputs = Inputs.of_columns(table.columns, len(table))
     expression.learn(Partitions([inputs]), {})
     values = np.full(len(frame), np.nan)

@@ -11,8 +11,8 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from jmcm.inference import wald
-from jmcm.inference.estimates import Inferred
-from jmcm.inference.fit_warnings import find_cautions
+from jmcm.inference.estimates import Estimates
+from jmcm.inference.fit_warnings import find_warnings
 from jmcm.inference.likelihood_ratio import likelihood_ratio_test
 from jmcm.inference.smoothing import smoothing_names
 from jmcm.prediction import subjects
@@ -63,28 +63,28 @@ class JointResults:
     n_iter : int
     """
 
-    def __init__(self, model: "JointModel", inferred: Inferred) -> None:
-        self.model, self._inferred = model, inferred
-        self._cautions = find_cautions(inferred)
-        self.method, self.cov_type = inferred.procedure.method, inferred.cov_type
-        self.converged = inferred.estimate.failure is None
-        self.n_iter = inferred.estimate.n_iter
+    def __init__(self, model: "JointModel", estimates: Estimates) -> None:
+        self.model, self._estimates = model, estimates
+        self._warnings = find_warnings(estimates)
+        self.method, self.cov_type = estimates.procedure.method, estimates.cov_type
+        self.converged = estimates.solution.failure is None
+        self.n_iter = estimates.solution.n_iter
         self.nobs, self.n_subjects = model.nobs, model.n_subjects
-        self.n_dropped = inferred.design.n_dropped
+        self.n_dropped = estimates.design.n_dropped
 
-        self.params, self.bse = self._named(inferred.values), self._named(inferred.sd)
-        self.use_t = inferred.uncertainty.use_t
-        self.on_boundary = list(compress(model.param_names, inferred.on_boundary))
+        self.params, self.bse = self._named(estimates.values), self._named(estimates.sd)
+        self.use_t = estimates.uncertainty.use_t
+        self.on_boundary = list(compress(model.param_names, estimates.on_boundary))
 
-        self.llf, self.aic, self.bic = inferred.llf, inferred.aic, inferred.bic
-        self.llf_no_constant = inferred.llf_no_constant
+        self.llf, self.aic, self.bic = estimates.llf, estimates.aic, estimates.bic
+        self.llf_no_constant = estimates.llf_no_constant
         constant = self.llf_no_constant - self.llf
         self.bic_per_subject = (self.bic - 2 * constant) / self.n_subjects
-        self.edf = inferred.edf
+        self.edf = estimates.edf
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
-        structure = self._inferred.structure.name
+        structure = self._estimates.structure.name
         return (
             f"<JointResults: {structure} by {self.method}, llf={self.llf:.2f}{state}>"
         )
@@ -92,17 +92,17 @@ class JointResults:
     @cached_property
     def tvalues(self) -> pd.Series:
         """The estimates over their errors."""
-        return self._named(self._inferred.statistics)
+        return self._named(self._estimates.statistics)
 
     @cached_property
     def pvalues(self) -> pd.Series:
         """The two-sided p-values."""
-        return self._named(self._inferred.pvalues)
+        return self._named(self._estimates.pvalues)
 
     @cached_property
     def df_inference(self) -> pd.Series:
         """The degrees of freedom of each parameter's test; infinite for a z test."""
-        return self._named(self._inferred.degrees)
+        return self._named(self._estimates.degrees)
 
     @cached_property
     def mean_params(self) -> pd.Series:
@@ -122,28 +122,28 @@ class JointResults:
     @cached_property
     def edf_by_term(self) -> pd.Series:
         """Each term's share of `edf`."""
-        return pd.Series(self._inferred.edf_by_term)
+        return pd.Series(self._estimates.edf_by_term)
 
     @cached_property
     def fittedvalues(self) -> pd.Series:
         """The fitted means, with the index and order of the rows that were used."""
-        return subjects.fitted_values(self._inferred)
+        return subjects.fitted_values(self._estimates)
 
     @cached_property
     def resid(self) -> pd.Series:
         """The responses less their fitted means."""
-        return subjects.residuals(self._inferred, normalized=False)
+        return subjects.residuals(self._estimates, normalized=False)
 
     @cached_property
     def resid_normalized(self) -> pd.Series:
         """The standardized innovations: independent N(0, 1) if the model holds."""
-        return subjects.residuals(self._inferred, normalized=True)
+        return subjects.residuals(self._estimates, normalized=True)
 
     @property
     def qic(self) -> float:
         """Pan's (2001) information criterion, of a fit by ``"gee"``."""
         self._details("qic", "gee")
-        return self._inferred.qic
+        return self._estimates.qic
 
     @property
     def variance_working_corr(self) -> float:
@@ -154,27 +154,27 @@ class JointResults:
     def smoothing(self) -> pd.Series:
         """The smoothing parameters of a penalized fit."""
         values = self._details("smoothing", "penalized")["smoothing"]
-        return pd.Series(values, smoothing_names(self._inferred.design), copy=True)
+        return pd.Series(values, smoothing_names(self._estimates.design), copy=True)
 
     @property
     def orders(self) -> dict[str, tuple[int, ...]]:
         """The difference orders of each ``ps`` term of a penalized fit."""
         self._details("orders", "penalized")
-        orders = self._inferred.design.difference_orders
+        orders = self._estimates.design.difference_orders
         return {".".join(key): value for key, value in orders.items()}
 
     @property
     def initial_params(self) -> pd.Series:
         """A kernel fit's first, unweighted estimate of `mean_params`."""
         initial = self._details("initial_params", "kernel")["initial"]
-        conditioner = self._inferred.design.components["mean"].conditioner
+        conditioner = self._estimates.design.components["mean"].conditioner
         return pd.Series(conditioner @ initial, self.mean_params.index)
 
     @property
     def bandwidths(self) -> pd.Series:
         """A kernel fit's bandwidth in each component that has one."""
         self._details("bandwidths", "kernel")
-        curves = self._inferred.estimate.curves
+        curves = self._estimates.solution.curves
         return pd.Series(
             {name: curves[name].smoother.bandwidth for name in sorted(curves)}
         )
@@ -198,8 +198,8 @@ class JointResults:
         -------
         DataFrame
         """
-        names = self._inferred.parametrization.names
-        return pd.DataFrame(self._inferred.covariance(), names, names)
+        names = self._estimates.parametrization.names
+        return pd.DataFrame(self._estimates.covariance(), names, names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give confidence intervals. Those of correlations stay within their range.
@@ -214,7 +214,7 @@ class JointResults:
             The lower and upper limits, as columns 0 and 1.
         """
         return pd.DataFrame(
-            self._inferred.intervals(alpha), self._inferred.parametrization.names
+            self._estimates.intervals(alpha), self._estimates.parametrization.names
         )
 
     def covariance(self, subject: Any) -> pd.DataFrame:
@@ -230,7 +230,7 @@ class JointResults:
         DataFrame
             In time order, labelled by time.
         """
-        return subjects.subject_covariance(self._inferred, subject)
+        return subjects.subject_covariance(self._estimates, subject)
 
     def correlation(self, subject: Any) -> pd.DataFrame:
         """Give the fitted correlation of one subject's visits.
@@ -263,7 +263,7 @@ class JointResults:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return wald.t_test(self._inferred, r_matrix, use_t)
+        return wald.t_test(self._estimates, r_matrix, use_t)
 
     def wald_test(
         self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
@@ -283,7 +283,7 @@ class JointResults:
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return wald.wald_test(self._inferred, r_matrix, use_f)
+        return wald.wald_test(self._estimates, r_matrix, use_f)
 
     def wald_test_terms(
         self,
@@ -310,7 +310,7 @@ class JointResults:
         statsmodels.stats.contrast.WaldTestResults
         """
         return wald.wald_test_terms(
-            self._inferred, skip_single, extra_constraints or (), combine_terms or ()
+            self._estimates, skip_single, extra_constraints or (), combine_terms or ()
         )
 
     def compare_lr_test(self, restricted: "JointResults") -> tuple[float, float, int]:
@@ -334,7 +334,7 @@ class JointResults:
         ValueError
             If the likelihoods are not comparable, or the models are not nested.
         """
-        return likelihood_ratio_test(self._inferred, restricted._inferred)
+        return likelihood_ratio_test(self._estimates, restricted._estimates)
 
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
         """Summarize the fit, with a table for each component.
@@ -349,7 +349,7 @@ class JointResults:
         statsmodels.iolib.summary.Summary
             It prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        return summarize(self._inferred, self._cautions, alpha, title)
+        return summarize(self._estimates, self._warnings, alpha, title)
 
     def predict(
         self,
@@ -387,8 +387,8 @@ class JointResults:
         """
         if given is not None:
             return self._forecast(data, component, given, term, linear).as_series()
-        targets = find_targets(self._inferred.design, data, component, term)
-        return predict(self._inferred, targets, component, linear or bool(term))
+        targets = find_targets(self._estimates.design, data, component, term)
+        return predict(self._estimates, targets, component, linear or bool(term))
 
     def get_prediction(
         self,
@@ -410,13 +410,13 @@ class JointResults:
         -------
         PredictionResults
         """
-        inferred = self._inferred
+        estimates = self._estimates
         if given is not None:
             return self._forecast(data, component, given, term, linear).with_errors(
-                inferred
+                estimates
             )
-        targets = find_targets(inferred.design, data, component, term)
-        return predict_with_errors(inferred, targets, component, linear or bool(term))
+        targets = find_targets(estimates.design, data, component, term)
+        return predict_with_errors(estimates, targets, component, linear or bool(term))
 
     def anova_components(
         self,
@@ -441,7 +441,7 @@ class JointResults:
             A column for each part. Each has mean zero over the fitted rows, and
             together they add up to the term.
         """
-        return anova_components(self._inferred, data, component, term)
+        return anova_components(self._estimates, data, component, term)
 
     def anova_norms(
         self, *, component: str = "dependence", term: str | None = None
@@ -480,7 +480,11 @@ class JointResults:
             On the scale of the formula's left side. With `n_draws`, a column for each.
         """
         return simulate(
-            self._inferred.design, self._inferred.estimate.fit, data, n_draws, rng
+            self._estimates.design,
+            self._estimates.solution.predictor,
+            data,
+            n_draws,
+            rng,
         )
 
     def bootstrap(
@@ -501,7 +505,7 @@ class JointResults:
         -------
         BootstrapResults
         """
-        return bootstrap(self._inferred, n_boot, rng, n_jobs)
+        return bootstrap(self._estimates, n_boot, rng, n_jobs)
 
     def plot(self, axes: Any = None, *, alpha: float = 0.05) -> "Figure":
         """Draw the fitted components with bands, over the data or the sample values.
@@ -516,7 +520,7 @@ class JointResults:
         -------
         Figure
         """
-        return plot_components(self._inferred, axes, alpha)
+        return plot_components(self._estimates, axes, alpha)
 
     def plot_diagnostics(self, axes: Any = None) -> "Figure":
         """Draw the normalized residuals, and the fitted against the sample covariance.
@@ -531,14 +535,14 @@ class JointResults:
         -------
         Figure
         """
-        return plot_diagnostics(self._inferred, axes)
+        return plot_diagnostics(self._estimates, axes)
 
     def _named(self, values: Any) -> pd.Series:
-        return pd.Series(values, self._inferred.parametrization.names, copy=True)
+        return pd.Series(values, self._estimates.parametrization.names, copy=True)
 
     def _part(self, component: str) -> pd.Series:
-        parametrization = self._inferred.parametrization
-        values = self._inferred.values[parametrization.slice_of(component)]
+        parametrization = self._estimates.parametrization
+        values = self._estimates.values[parametrization.slice_of(component)]
         return pd.Series(values, parametrization.names_in(component), copy=True)
 
     def _details(self, attribute: str, method: str) -> dict[str, Any]:
@@ -546,7 +550,7 @@ class JointResults:
             raise AttributeError(
                 f"{attribute} belongs to fits by method={method!r}, not {self.method!r}."
             )
-        return self._inferred.estimate.details
+        return self._estimates.solution.details
 
     def _forecast(
         self, data: Any, component: str, given: Any, term: str | None, linear: bool
@@ -555,4 +559,4 @@ class JointResults:
             raise ValueError(
                 "given= forecasts the response, so it takes no other component, term or linear."
             )
-        return Forecast.of(self._inferred, data, given)
+        return Forecast.of(self._estimates, data, given)

@@ -13,7 +13,7 @@ _RESOLUTION = 1e-9
 
 
 @dataclass(frozen=True)
-class Tally:
+class Frequencies:
     """The distinct values in increasing order, and how often each occurs."""
 
     values: Array

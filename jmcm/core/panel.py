@@ -31,13 +31,13 @@ class Covariates:
     ----------
     linear : ndarray
         The conditioned design.
-    local : ndarray
+    kernel : ndarray
         The variable of the kernel terms, then the columns whose coefficients vary
         with it. It has no columns where there are no such terms.
     """
 
     linear: Array
-    local: Array
+    kernel: Array
 
     @classmethod
     def of(cls, linear: Array) -> Self:
@@ -45,7 +45,7 @@ class Covariates:
         return cls(linear, np.empty((len(linear), 0)))
 
     def take(self, rows: Array | slice) -> Self:
-        return type(self)(self.linear[rows], self.local[rows])
+        return type(self)(self.linear[rows], self.kernel[rows])
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from jmcm.core.panel import Panel
 
 
 @dataclass(frozen=True)
-class Facts:
+class PanelStats:
     """Counts and ranges.
 
     Attributes

@@ -23,7 +23,7 @@ from jmcm.data.timescale import TimeScale
 
 
 @dataclass(frozen=True)
-class Table:
+class ModelFrame:
     """Plain columns, in the user's row order.
 
     Attributes
@@ -102,7 +102,7 @@ class Visits:
 
     Attributes
     ----------
-    table : Table
+    table : ModelFrame
         The rows in the user's order.
     order : ndarray
         The table's row at each sorted position.
@@ -112,7 +112,7 @@ class Visits:
         The sorted rows' times.
     """
 
-    table: Table
+    table: ModelFrame
     order: Array
     sizes: Array
     time: Array

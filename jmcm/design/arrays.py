@@ -7,7 +7,7 @@ import pandas as pd
 
 from jmcm.core.partitions import Partitions
 from jmcm.data.frames import line_up
-from jmcm.design.description import Request
+from jmcm.design.description import ModelDescription
 from jmcm.formula.parsing import Formula
 from jmcm.formula.scope import Scope
 
@@ -21,7 +21,7 @@ def read_arrays(
     groups: Any,
     time: Any,
     missing: str,
-) -> tuple[Request, Partitions]:
+) -> tuple[ModelDescription, Partitions]:
     """Name the arrays' columns, and read them as a table."""
     if np.shape(endog)[1:] == (1,):
         endog = endog.iloc[:, 0] if isinstance(endog, pd.DataFrame) else np.ravel(endog)
@@ -66,11 +66,11 @@ def read_arrays(
         }
         dependence = Formula.of_columns(pair_columns, Scope(list(pair_columns), {}))
     mean = Formula.of_columns(in_mean, scope, response)
-    request = Request(
+    description = ModelDescription(
         mean, variance, dependence, groups, time, pair_columns, has_plain_columns=True
     )
     frame = pd.DataFrame({name: v.array for name, v in columns.items()}, index=index)
-    return request, Partitions([request.read_all(frame, missing)])
+    return description, Partitions([description.read_all(frame, missing)])
 
 
 def _split(matrix: Any, prefix: str) -> list[tuple[str, Any]]:

@@ -6,7 +6,7 @@ from jmcm.core.batch import Array
 from jmcm.core.panel import Covariates, Panel
 from jmcm.data.levels import Categories
 from jmcm.design.pairs import LAG, Patterns
-from jmcm.formula.expression import Factor, Inputs
+from jmcm.formula.expression import Expression, Inputs
 
 
 def lag_column(patterns: Patterns) -> Covariates:
@@ -35,7 +35,7 @@ def assemble(
     )
 
 
-def response_values(response: Factor | None, inputs: Inputs) -> Array:
+def response_values(response: Expression | None, inputs: Inputs) -> Array:
     """Evaluate the left side of the mean formula; zeros if there is none."""
     if response is None:
         return np.zeros(inputs.n_rows)
@@ -51,6 +51,6 @@ def response_values(response: Factor | None, inputs: Inputs) -> Array:
     )
 
 
-def is_rowwise(factor: Factor, inputs: Inputs) -> bool:
+def is_rowwise(expression: Expression, inputs: Inputs) -> bool:
     """Tell whether a row's value is the same whatever the other rows are."""
-    return factor.is_rowwise(inputs, factor.evaluate(inputs))
+    return expression.is_rowwise(inputs, expression.evaluate(inputs))

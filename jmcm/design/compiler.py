@@ -12,8 +12,8 @@ from jmcm.arguments import listing
 from jmcm.core.batch import Array
 from jmcm.core.panel import Covariates, Panel
 from jmcm.core.partitions import Partitions
-from jmcm.core.stats import Facts
-from jmcm.data.model_frame import Table, Visits
+from jmcm.core.stats import PanelStats
+from jmcm.data.model_frame import ModelFrame, Visits
 from jmcm.data.timescale import TimeScale
 from jmcm.design.assembly import assemble, is_rowwise, lag_column, response_values
 from jmcm.design.component import (
@@ -24,13 +24,15 @@ from jmcm.design.component import (
     learn_layout,
 )
 from jmcm.design.dependence import find_patterns, learn_dependence
-from jmcm.design.description import Request
-from jmcm.design.design import Design, Needs, Orders
+from jmcm.design.description import ModelDescription
+from jmcm.design.design import DataRequirements, Design, Orders
 from jmcm.design.pairs import Patterns
-from jmcm.formula.expression import Factor, Inputs
+from jmcm.formula.expression import Expression, Inputs
 
 
-def compile_design(request: Request, tables: Partitions, needs: Needs) -> Design:
+def compile_design(
+    description: ModelDescription, tables: Partitions, requirements: DataRequirements
+) -> Design:
     """Check and sort the rows, and learn the formulas from them."""
     counts = tables.collect(_count_rows)
     n_dropped = sum(dropped for _, dropped in counts)
@@ -41,9 +43,9 @@ def compile_design(request: Request, tables: Partitions, needs: Needs) -> Design
             "those columns, and subset=."
         )
     tables = tables.where([kept > 0 for kept, _ in counts])
-    scale = TimeScale.merge(tables.collect(partial(_time_scale, request.time)))
-    visits = tables.map(partial(_sort, scale=scale, needs=needs))
-    return _learn(request, needs, scale, visits, n_dropped, {})
+    scale = TimeScale.merge(tables.collect(partial(_time_scale, description.time)))
+    visits = tables.map(partial(_sort, scale=scale, requirements=requirements))
+    return _learn(description, requirements, scale, visits, n_dropped, {})
 
 
 def with_orders(design: Design, orders: Orders) -> Design:
@@ -51,37 +53,45 @@ def with_orders(design: Design, orders: Orders) -> Design:
     settings: dict[str, dict[str, Any]] = {}
     for (component, name), order in orders.items():
         settings.setdefault(component, {})[name] = {"order": order}
-    request = deepcopy(design.request)
+    description = deepcopy(design.description)
     return _learn(
-        request, design.needs, design.scale, design.visits, design.n_dropped, settings
+        description,
+        design.requirements,
+        design.scale,
+        design.visits,
+        design.n_dropped,
+        settings,
     )
 
 
 def _learn(
-    request: Request,
-    needs: Needs,
+    description: ModelDescription,
+    requirements: DataRequirements,
     scale: TimeScale,
     visits: Partitions,
     n_dropped: int,
     settings: Mapping[str, Settings],
 ) -> Design:
-    if needs.models_dependence and not any(visits.collect(_has_pairs)):
+    if requirements.models_dependence and not any(visits.collect(_has_pairs)):
         raise ValueError(
             "No subject has two rows, so dependence cannot be estimated. Check "
-            f"that groups={request.groups!r} identifies subjects, or use "
+            f"that groups={description.groups!r} identifies subjects, or use "
             "structure='independence'."
         )
     rows = visits.map(_row_inputs)
-    response = _response(request.mean.response, rows)
+    response = _response(description.mean.response, rows)
     components, raw = {}, {}
-    for name, formula in (("mean", request.mean), ("variance", request.variance)):
+    for name, formula in (
+        ("mean", description.mean),
+        ("variance", description.variance),
+    ):
         layout, values = learn_layout(formula, rows, settings.get(name, {}))
         components[name], raw[name] = learn_basis(layout, rows, values, name)
 
-    patterns = visits.map(partial(find_patterns, request), raw["variance"])
-    if needs.has_formula:
+    patterns = visits.map(partial(find_patterns, description), raw["variance"])
+    if requirements.has_formula:
         components["dependence"], patterns, on_pairs = learn_dependence(
-            request, patterns, settings.get("dependence", {})
+            description, patterns, settings.get("dependence", {})
         )
     else:
         on_pairs = patterns.map(lag_column)
@@ -93,32 +103,34 @@ def _learn(
     panels = patterns.map(
         partial(_fitted_panel, components), response, *raw.values(), on_pairs
     )
-    facts = Facts.merge(panels.collect(Facts.of))
-    if request.mean.response and facts.response_low == facts.response_high:
+    stats = PanelStats.merge(panels.collect(PanelStats.of))
+    if description.mean.response and stats.response_low == stats.response_high:
         raise ValueError(
-            f"The response {request.mean.response.name} is constant, so it has no "
+            f"The response {description.mean.response.name} is constant, so it has no "
             "variance to model. Check the column. A model that is only simulated "
             "from needs no response: write '~ x'."
         )
     categories = visits.collect(_categories)[0] if visits.is_local else {}
     return Design(
-        request,
-        needs,
+        description,
+        requirements,
         components,
         scale,
         categories,
         visits,
         panels,
-        facts,
+        stats,
         n_dropped,
     )
 
 
-def _sort(table: Table, scale: TimeScale, needs: Needs) -> Visits:
-    return table.on_scale(scale).visits(scale.name, allow_ties=needs.allows_ties)
+def _sort(
+    table: ModelFrame, scale: TimeScale, requirements: DataRequirements
+) -> Visits:
+    return table.on_scale(scale).visits(scale.name, allow_ties=requirements.allows_ties)
 
 
-def _response(response: Factor | None, rows: Partitions) -> Partitions:
+def _response(response: Expression | None, rows: Partitions) -> Partitions:
     if response:
         response.learn(rows, {})
     values = rows.map(partial(response_values, response))
@@ -144,15 +156,15 @@ def _fitted_panel(
     return assemble(patterns, response, mean, variance, dependence)
 
 
-def _count_rows(table: Table) -> tuple[int, int]:
+def _count_rows(table: ModelFrame) -> tuple[int, int]:
     return len(table), len(table.kept) - len(table)
 
 
-def _names(table: Table) -> list[Any]:
+def _names(table: ModelFrame) -> list[Any]:
     return [table.labels.name, *table.columns]
 
 
-def _time_scale(time: Any, table: Table) -> TimeScale:
+def _time_scale(time: Any, table: ModelFrame) -> TimeScale:
     return TimeScale.of(table.columns[time], time)
 
 

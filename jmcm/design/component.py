@@ -13,7 +13,7 @@ from jmcm.core.batch import Array
 from jmcm.core.panel import Covariates
 from jmcm.core.partitions import Partitions
 from jmcm.core.qr import check_not_aliased, conditioner, independent, pool, triangle
-from jmcm.design.kernel_terms import LocalTerms
+from jmcm.design.kernel_terms import KernelTerms
 from jmcm.design.penalties import Penalty, list_penalties, name_parts
 from jmcm.formula.coding import Coding, Values, code_terms, merge_shapes, observe_shape
 from jmcm.formula.expression import Inputs
@@ -34,7 +34,7 @@ class Layout:
     ----------
     formula : Formula
     coding : Coding
-    local : LocalTerms or None
+    kernel_terms : KernelTerms or None
     n_constants : int
         Columns of ones after the coded columns: one for a spline with no intercept.
     collective : list of str
@@ -43,7 +43,7 @@ class Layout:
 
     formula: Formula
     coding: Coding
-    local: LocalTerms | None
+    kernel_terms: KernelTerms | None
     n_constants: int
     collective: list[str]
 
@@ -51,9 +51,9 @@ class Layout:
         matrix = self.coding.matrix(values, inputs.n_rows)
         if self.n_constants:
             matrix = np.column_stack([matrix, np.ones(inputs.n_rows)])
-        if self.local is None:
+        if self.kernel_terms is None:
             return Covariates.of(matrix)
-        return Covariates(matrix, self.local.matrix(values))
+        return Covariates(matrix, self.kernel_terms.matrix(values))
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ class Component:
 
     def evaluate(self, inputs: Inputs) -> Covariates:
         """Build the design in the user's basis."""
-        raw = self.layout.matrices(inputs, evaluate_factors(self.formula, inputs))
+        raw = self.layout.matrices(inputs, evaluate_expressions(self.formula, inputs))
         return replace(raw, linear=raw.linear[:, self.kept])
 
     def covariates(self, inputs: Inputs) -> Covariates:
@@ -109,9 +109,9 @@ class Component:
         self, covariates: Covariates, term: str, part: str | None = None
     ) -> Covariates:
         """Blank all of a conditioned design but one term, or one ANOVA part of it."""
-        local = self.layout.local
-        local_names = local.terms if local else []
-        choices = list(dict.fromkeys(self.terms + local_names))
+        kernel_terms = self.layout.kernel_terms
+        kernel_names = kernel_terms.terms if kernel_terms else []
+        choices = list(dict.fromkeys(self.terms + kernel_names))
         by_spelling = {spelling(choice): choice for choice in choices}
         term = by_spelling.get(spelling(term), term)
         check_choice("term", term, choices)
@@ -122,8 +122,10 @@ class Component:
         blanking = np.linalg.solve(
             self.conditioner, is_kept[:, None] * self.conditioner
         )
-        in_local = [True, *(name == term for name in local_names)] if local else []
-        return Covariates(covariates.linear @ blanking, covariates.local * in_local)
+        in_kernel = (
+            [True, *(name == term for name in kernel_names)] if kernel_terms else []
+        )
+        return Covariates(covariates.linear @ blanking, covariates.kernel * in_kernel)
 
     def condition(self, raw: Covariates) -> Covariates:
         """Take the layout's columns to the basis of the fit."""
@@ -132,9 +134,12 @@ class Component:
         return replace(raw, linear=raw.linear @ change)
 
 
-def evaluate_factors(formula: Formula, inputs: Inputs) -> Values:
+def evaluate_expressions(formula: Formula, inputs: Inputs) -> Values:
     """Evaluate each factor of a learnt formula."""
-    return {name: factor.evaluate(inputs) for name, factor in formula.factors.items()}
+    return {
+        name: expression.evaluate(inputs)
+        for name, expression in formula.expressions.items()
+    }
 
 
 def collective_error(name: str, where: str) -> ValueError:
@@ -150,26 +155,30 @@ def learn_layout(
     formula: Formula, inputs: Partitions, settings: Settings
 ) -> tuple[Layout, Partitions]:
     """Learn knots, polynomials and levels. Also return the factors' values."""
-    for name, factor in formula.factors.items():
-        factor.learn(inputs, settings.get(name, {}))
-    values = inputs.map(partial(evaluate_factors, formula))
+    for name, expression in formula.expressions.items():
+        expression.learn(inputs, settings.get(name, {}))
+    values = inputs.map(partial(evaluate_expressions, formula))
     seen = inputs.collect(partial(_observe, formula), values)
-    collective = [n for n in formula.factors if not all(part[n][1] for part in seen)]
+    collective = [
+        n for n in formula.expressions if not all(part[n][1] for part in seen)
+    ]
     if collective and not inputs.is_local:
         raise collective_error(collective[0], "in each partition")
 
-    local = LocalTerms.of(formula)
-    kernels = {name for name, f in formula.factors.items() if f.kind is Kernel}
+    kernel_terms = KernelTerms.of(formula)
+    kernels = {name for name, f in formula.expressions.items() if f.kind is Kernel}
     terms = [term for term in formula.terms if not kernels.intersection(term)]
-    if local and local.has_intercept and () not in terms:
+    if kernel_terms and kernel_terms.has_intercept and () not in terms:
         terms.insert(0, ())  # so that categories are coded against it
     shapes = {
         name: merge_shapes([part[name][0] for part in seen], name)
-        for name in formula.factors
+        for name in formula.expressions
         if name not in kernels
     }
     n_constants = int(() not in terms and bool(_alone(formula, Spline)))
-    layout = Layout(formula, code_terms(terms, shapes), local, n_constants, collective)
+    layout = Layout(
+        formula, code_terms(terms, shapes), kernel_terms, n_constants, collective
+    )
     return layout, values
 
 
@@ -193,8 +202,8 @@ def learn_basis(
     penalties = []
     for name in smooths:
         columns = np.flatnonzero([term == name for term in terms])
-        penalties += list_penalties(formula.factors[name], columns, len(names))
-        parts[columns] = name_parts(formula.factors[name], columns)
+        penalties += list_penalties(formula.expressions[name], columns, len(names))
+        parts[columns] = name_parts(formula.expressions[name], columns)
 
     # A smooth gives up whichever of its unpenalized columns others already provide.
     is_free = np.ones(len(names), dtype=bool)
@@ -207,7 +216,7 @@ def learn_basis(
     if is_smooth.any():
         order = np.concatenate([ordinary, np.flatnonzero(is_smooth & is_free)])
         is_kept[independent(square, order)] = True
-    if layout.local and layout.local.has_intercept:
+    if layout.kernel_terms and layout.kernel_terms.has_intercept:
         is_kept[0] = False
 
     kept = np.flatnonzero(is_kept)
@@ -223,21 +232,23 @@ def learn_basis(
         conditioner=conditioner(square, is_free[kept], n_rows),
         triangle=square / np.sqrt(n_rows),
     )
-    if layout.local:
-        _check_varying(layout.local, raw.map(attrgetter("local")).only("kernel()"))
+    if layout.kernel_terms:
+        _check_varying(
+            layout.kernel_terms, raw.map(attrgetter("kernel")).only("kernel()")
+        )
     return learnt, raw
 
 
 def _alone(formula: Formula, kind: type) -> list[str]:
     """List the terms that are just one call of this kind."""
     names = [term[0] for term in formula.terms if len(term) == 1]
-    return [n for n in names if isinstance(formula.factors[n].transform, kind)]
+    return [n for n in names if isinstance(formula.expressions[n].transform, kind)]
 
 
 def _observe(formula: Formula, inputs: Inputs, values: Values) -> dict[str, Any]:
     return {
-        name: (observe_shape(values[name]), factor.is_rowwise(inputs, values[name]))
-        for name, factor in formula.factors.items()
+        name: (observe_shape(values[name]), expression.is_rowwise(inputs, values[name]))
+        for name, expression in formula.expressions.items()
     }
 
 
@@ -246,6 +257,6 @@ def _triangle(inputs: Inputs, raw: Covariates) -> tuple[float, Array]:
     return count, triangle(raw.linear, inputs.weights)
 
 
-def _check_varying(local: LocalTerms, matrix: Array) -> None:
+def _check_varying(kernel_terms: KernelTerms, matrix: Array) -> None:
     square = triangle(matrix[:, 1:])
-    check_not_aliased(square, np.arange(len(square)), local.names, "kernel")
+    check_not_aliased(square, np.arange(len(square)), kernel_terms.names, "kernel")

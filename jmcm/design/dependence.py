@@ -15,7 +15,7 @@ from jmcm.design.component import (
     learn_basis,
     learn_layout,
 )
-from jmcm.design.description import Request
+from jmcm.design.description import ModelDescription
 from jmcm.design.pairs import LAG, Patterns
 from jmcm.formula.expression import Inputs
 from jmcm.formula.parsing import Formula
@@ -25,29 +25,31 @@ _DEFAULT_DEGREE = 3
 _ROUNDED_TIMES = 1e-4  # relative to the longest lag
 
 
-def find_patterns(request: Request, visits: Visits, variance: Covariates) -> Patterns:
+def find_patterns(
+    description: ModelDescription, visits: Visits, variance: Covariates
+) -> Patterns:
     """Match the subjects whose covariance has the same inputs."""
-    if request.pair_columns:
+    if description.pair_columns:
         return Patterns.unshared(visits)
-    variables = request.dependence.variables if request.dependence else []
-    return Patterns.find(visits, [variance.linear, variance.local], variables)
+    variables = description.dependence.variables if description.dependence else []
+    return Patterns.find(visits, [variance.linear, variance.kernel], variables)
 
 
 def learn_dependence(
-    request: Request, patterns: Partitions, settings: Settings
+    description: ModelDescription, patterns: Partitions, settings: Settings
 ) -> tuple[Component, Partitions, Partitions]:
     """Return the component, the patterns whose pairs it lists, and their design."""
-    formula = request.dependence
-    inputs = patterns.map(partial(_pair_inputs, request))
+    formula = description.dependence
+    inputs = patterns.map(partial(_pair_inputs, description))
     formula = formula or _default_dependence(inputs)
     layout, values = learn_layout(formula, inputs, settings)
-    if layout.local:
+    if layout.kernel_terms:
         raise ValueError(
             "kernel() cannot be used in the dependence formula. Use ps(lag) or ss(lag)."
         )
     if layout.collective:  # it must see each subject's pairs, not each pattern's
         patterns = patterns.map(attrgetter("visits")).map(Patterns.unshared)
-        inputs = patterns.map(partial(_pair_inputs, request))
+        inputs = patterns.map(partial(_pair_inputs, description))
         layout, values = learn_layout(formula, inputs, settings)
     patterns.collect(methodcaller("check_memory", len(layout.coding.names)))
     component, raw = learn_basis(layout, inputs, values, "dependence")
@@ -74,16 +76,18 @@ def _well_apart(lags: Array) -> Array:
     return np.array(picked)
 
 
-def _pair_inputs(request: Request, patterns: Patterns) -> Inputs:
-    if not request.pair_columns:
+def _pair_inputs(description: ModelDescription, patterns: Patterns) -> Inputs:
+    if not description.pair_columns:
         return patterns.inputs(
-            request.dependence.variables if request.dependence else [LAG]
+            description.dependence.variables if description.dependence else [LAG]
         )
     n_pairs = patterns.inputs([]).n_rows
-    n_given = len(next(iter(request.pair_columns.values())))
+    n_given = len(next(iter(description.pair_columns.values())))
     if n_given != n_pairs:
         raise ValueError(
             f"exog_dependence has {n_given} rows, but the complete rows make {n_pairs} "
             "pairs of visits. It needs a row for each."
         )
-    return Inputs({Variable(k): v for k, v in request.pair_columns.items()}, n_pairs)
+    return Inputs(
+        {Variable(k): v for k, v in description.pair_columns.items()}, n_pairs
+    )

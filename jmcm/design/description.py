@@ -11,13 +11,13 @@ from jmcm.arguments import check_choice
 from jmcm.core.batch import Array
 from jmcm.core.partitions import DaskPartitions, Partitions, is_dask_frame
 from jmcm.data.frames import as_frame, column_names, get_column, line_up, take_subset
-from jmcm.data.model_frame import Table
+from jmcm.data.model_frame import ModelFrame
 from jmcm.formula.parsing import Formula
 from jmcm.formula.scope import Scope
 
 
 @dataclass(frozen=True)
-class Request:
+class ModelDescription:
     """A model's formulas and the columns that arrange its rows.
 
     Attributes
@@ -58,7 +58,7 @@ class Request:
 
     def read(
         self, frame: pd.DataFrame, names: list[Any], *, grouped: bool, missing: str
-    ) -> Table:
+    ) -> ModelFrame:
         """Read some of the model's columns from a frame."""
         as_numbers = {
             name
@@ -66,7 +66,7 @@ class Request:
             for name in set(formula.columns) - formula.used_as_text
         }
         as_numbers.update(self.response_columns)
-        return Table.read(
+        return ModelFrame.read(
             frame,
             names,
             groups=self.groups if grouped else None,
@@ -74,7 +74,7 @@ class Request:
             text_allowed=(set(names) - as_numbers) | {self.time},
         )
 
-    def read_all(self, frame: pd.DataFrame, missing: str) -> Table:
+    def read_all(self, frame: pd.DataFrame, missing: str) -> ModelFrame:
         """Read every column that the model uses."""
         check_choice("value of missing", missing, ("drop", "raise"))
         names = [self.time, *self.response_columns, *self.covariate_columns]
@@ -90,7 +90,7 @@ def read_formulas(
     time: Any,
     missing: str,
     subset: Any,
-) -> tuple[Request, Partitions]:
+) -> tuple[ModelDescription, Partitions]:
     """Parse the formulas, and read the tables that they need."""
     is_remote = is_dask_frame(data)
     frame = data if is_remote else as_frame(data)
@@ -102,7 +102,7 @@ def read_formulas(
             f"groups and time must be different columns; both are {time!r}."
         )
     mean, variance, dependence = formulas
-    request = Request(
+    description = ModelDescription(
         Formula.parse(mean, scope, "mean"),
         Formula.parse(variance, scope, "variance"),
         None if dependence is None else Formula.parse(dependence, scope, "dependence"),
@@ -112,7 +112,12 @@ def read_formulas(
     if is_remote:
         if subset is not None:
             raise ValueError("Filter a Dask DataFrame itself, in place of subset=.")
-        used = {groups, time, *request.response_columns, *request.covariate_columns}
+        used = {
+            groups,
+            time,
+            *description.response_columns,
+            *description.covariate_columns,
+        }
         frame = frame[[name for name in frame.columns if name in used]]
         frames: Partitions = DaskPartitions.of_frame(frame, groups)
     else:
@@ -121,4 +126,4 @@ def read_formulas(
             for name, values in scope.adopted.items():
                 frame[name] = line_up(values, frame.index, repr(name)).array
         frames = Partitions([take_subset(frame, subset)])
-    return request, frames.map(partial(request.read_all, missing=missing))
+    return description, frames.map(partial(description.read_all, missing=missing))

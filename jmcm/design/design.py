@@ -10,11 +10,11 @@ import pandas as pd
 from jmcm.core.batch import Array
 from jmcm.core.panel import Panel
 from jmcm.core.partitions import Partitions
-from jmcm.core.stats import Facts
+from jmcm.core.stats import PanelStats
 from jmcm.data.model_frame import Visits
 from jmcm.data.timescale import TimeScale
 from jmcm.design.component import Component
-from jmcm.design.description import Request
+from jmcm.design.description import ModelDescription
 from jmcm.formula.transforms.pspline import PSpline
 
 #: The difference orders of each P-spline, by its component and name.
@@ -22,7 +22,7 @@ Orders = dict[tuple[str, str], tuple[int, ...]]
 
 
 @dataclass(frozen=True)
-class Needs:
+class DataRequirements:
     """What a covariance structure asks of the data."""
 
     has_formula: bool
@@ -36,36 +36,36 @@ class Design:
 
     Attributes
     ----------
-    request : Request
-    needs : Needs
+    description : ModelDescription
+    requirements : DataRequirements
     components : dict of Component
         Without ``"dependence"`` if the structure has no formula.
     scale : TimeScale
     categories : dict
         The dtype of each categorical column, which new data are cast to.
     visits, panels : Partitions
-    facts : Facts
+    stats : PanelStats
     n_dropped : int
         Rows left out for missing values.
     """
 
-    request: Request
-    needs: Needs
+    description: ModelDescription
+    requirements: DataRequirements
     components: dict[str, Component]
     scale: TimeScale
     categories: dict[Any, pd.CategoricalDtype]
     visits: Partitions
     panels: Partitions
-    facts: Facts
+    stats: PanelStats
     n_dropped: int
 
     @property
     def difference_orders(self) -> Orders:
         return {
-            (component, name): tuple(factor.transform.orders)
+            (component, name): tuple(expression.transform.orders)
             for component, learnt in self.components.items()
-            for name, factor in learnt.formula.factors.items()
-            if factor.kind is PSpline
+            for name, expression in learnt.formula.expressions.items()
+            if expression.kind is PSpline
         }
 
     @cached_property
@@ -82,9 +82,9 @@ class Design:
         for penalty in self.components["mean"].penalties:
             is_free &= penalty.weights == 0
         spectrum = np.linalg.eigvalsh(within[np.ix_(is_free, is_free)])
-        local = self.components["mean"].layout.local
-        is_intercept_absorbed = local is not None and local.has_intercept
-        return int(np.sum(spectrum < 1e-10 * self.facts.n_rows)) + is_intercept_absorbed
+        kernel_terms = self.components["mean"].layout.kernel_terms
+        is_intercept_absorbed = kernel_terms is not None and kernel_terms.has_intercept
+        return int(np.sum(spectrum < 1e-10 * self.stats.n_rows)) + is_intercept_absorbed
 
 
 def _distinct_times(visits: Visits) -> Array:

@@ -9,70 +9,74 @@ import numpy as np
 
 from jmcm.core.batch import Array
 from jmcm.core.panel import Window
-from jmcm.formula.expression import Factor
+from jmcm.formula.expression import Expression
 from jmcm.formula.parsing import Formula
 from jmcm.formula.transforms.kernel import Kernel
 
 
 @dataclass(frozen=True)
-class LocalTerms:
+class KernelTerms:
     """Kernel terms in one variable, with one window.
 
     Attributes
     ----------
-    factors : list of Factor
+    expressions : list of Expression
     window : Window
     has_intercept : bool
         Whether a term without ``by`` takes the intercept's place.
     """
 
-    factors: Sequence[Factor]
+    expressions: Sequence[Expression]
     window: Window
     has_intercept: bool
 
     @classmethod
     def of(cls, formula: Formula) -> Self | None:
-        factors = [f for f in formula.factors.values() if f.kind is Kernel]
-        if not factors:
+        expressions = [f for f in formula.expressions.values() if f.kind is Kernel]
+        if not expressions:
             return None
-        windows = [factor.transform.window for factor in factors]
+        windows = [expression.transform.window for expression in expressions]
         bandwidths = {window.bandwidth for window in windows} - {None}
         shapes = {window.shape for window in windows} - {None}
-        variables = {ast.dump(_variable(factor)) for factor in factors}
+        variables = {ast.dump(_variable(expression)) for expression in expressions}
         if max(len(bandwidths), len(shapes), len(variables)) > 1:
             raise ValueError(
                 "The kernel terms of a formula are fitted together, so they need the "
                 "same variable, bandwidth and shape, as in kernel(t) + kernel(t, by=x). "
                 "For curves in several variables use ps()."
             )
-        for factor in factors:
-            _check_not_absorbed(formula, factor)
+        for expression in expressions:
+            _check_not_absorbed(formula, expression)
         window = Window(next(iter(bandwidths), None), next(iter(shapes), None))
-        return cls(factors, window, any(f.transform.is_plain for f in factors))
+        return cls(expressions, window, any(f.transform.is_plain for f in expressions))
 
     @property
     def names(self) -> list[str]:
         """A name for each varying coefficient."""
-        return [f.name + suffix for f in self.factors for suffix in _suffixes(f)]
+        return [f.name + suffix for f in self.expressions for suffix in _suffixes(f)]
 
     @property
     def terms(self) -> list[str]:
         """The term of each varying coefficient."""
-        return [factor.name for factor in self.factors for _ in _suffixes(factor)]
+        return [
+            expression.name
+            for expression in self.expressions
+            for _ in _suffixes(expression)
+        ]
 
     def matrix(self, values: Any) -> Array:
         """Stack the smoothing variable and the varying columns."""
-        blocks = [values[factor.name] for factor in self.factors]
+        blocks = [values[expression.name] for expression in self.expressions]
         return np.column_stack([blocks[0][:, 0], *(block[:, 1:] for block in blocks)])
 
 
-def _suffixes(factor: Factor) -> list[str]:
-    levels = factor.transform.levels
+def _suffixes(expression: Expression) -> list[str]:
+    levels = expression.transform.levels
     return [""] if levels is None else [f"[T.{level}]" for level in levels[1:]]
 
 
-def _variable(factor: Factor) -> ast.AST:
-    call: Any = factor.tree
+def _variable(expression: Expression) -> ast.AST:
+    call: Any = expression.tree
     return (
         call.args[0]
         if call.args
@@ -80,15 +84,17 @@ def _variable(factor: Factor) -> ast.AST:
     )
 
 
-def _check_not_absorbed(formula: Formula, kernel: Factor) -> None:
+def _check_not_absorbed(formula: Formula, kernel: Expression) -> None:
     """Refuse a linear term that the kernel's curve could stand in for."""
     in_x = {getattr(node, "id", None) for node in ast.walk(_variable(kernel))}
     whole = set(kernel.variables)
     by = {variable for variable in whole if variable.identifier not in in_x}
     for term in formula.terms:
-        factors = [formula.factors[name] for name in term]
-        used = {variable for factor in factors for variable in factor.variables}
-        if used and by <= used <= whole and factors[0].kind is not Kernel:
+        expressions = [formula.expressions[name] for name in term]
+        used = {
+            variable for expression in expressions for variable in expression.variables
+        }
+        if used and by <= used <= whole and expressions[0].kind is not Kernel:
             raise ValueError(
                 f"The term {':'.join(term)} is aliased with {kernel.name}, whose curve "
                 "includes it. Drop the term."

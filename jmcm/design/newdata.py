@@ -11,7 +11,7 @@ from jmcm.core.batch import Array
 from jmcm.core.panel import Covariates, Panel
 from jmcm.data.frames import as_frame, column_names
 from jmcm.data.levels import encode
-from jmcm.data.model_frame import Table, Visits
+from jmcm.data.model_frame import ModelFrame, Visits
 from jmcm.design.assembly import assemble, is_rowwise, lag_column, response_values
 from jmcm.design.component import collective_error
 from jmcm.design.design import Design
@@ -22,7 +22,9 @@ from jmcm.formula.scope import SIDES, Variable
 
 def frame_for(design: Design, component: str, data: Any) -> pd.DataFrame:
     """Accept a frame or, for a model that was built from arrays, a design matrix."""
-    if not (design.request.has_plain_columns and isinstance(data, np.ndarray | list)):
+    if not (
+        design.description.has_plain_columns and isinstance(data, np.ndarray | list)
+    ):
         return as_frame(data)
     names = (
         design.components[component].formula.variables
@@ -46,9 +48,9 @@ def frame_for(design: Design, component: str, data: Any) -> pd.DataFrame:
 
 def read_rows(
     design: Design, frame: pd.DataFrame, names: list[Any], *, grouped: bool = False
-) -> Table:
+) -> ModelFrame:
     """Read the complete rows of some columns, with time on the fitted scale."""
-    table = design.request.read(frame, names, grouped=grouped, missing="drop")
+    table = design.description.read(frame, names, grouped=grouped, missing="drop")
     columns = dict(table.columns)
     for name in columns.keys() & design.categories.keys():
         dtype = design.categories[name]
@@ -61,21 +63,21 @@ def read_visits(
     design: Design, frame: pd.DataFrame, extra: list[Any] | None = None
 ) -> Visits:
     """Read subjects' visits with all their covariates, and any `extra` columns."""
-    request = design.request
-    names = [request.time, *request.covariate_columns, *(extra or [])]
+    description = design.description
+    names = [description.time, *description.covariate_columns, *(extra or [])]
     table = read_rows(design, frame, names, grouped=True)
-    return table.visits(request.time, allow_ties=design.needs.allows_ties)
+    return table.visits(description.time, allow_ties=design.requirements.allows_ties)
 
 
-def row_covariates(design: Design, component: str, table: Table) -> Covariates:
+def row_covariates(design: Design, component: str, table: ModelFrame) -> Covariates:
     """Build the mean's or the variance's design."""
     inputs = Inputs.of_columns(table.columns, len(table))
     return design.components[component].covariates(inputs)
 
 
-def read_response(design: Design, table: Table) -> Array:
+def read_response(design: Design, table: ModelFrame) -> Array:
     """Evaluate the response."""
-    response = design.request.mean.response
+    response = design.description.mean.response
     inputs = Inputs.of_columns(table.columns, len(table))
     if response and not is_rowwise(response, inputs):
         raise collective_error(response.name, "on new data")
@@ -95,7 +97,7 @@ def visit_pairs(design: Design, patterns: Patterns) -> Covariates:
     """Build the dependence design for the pairs of some visits."""
     if "dependence" not in design.components:
         return lag_column(patterns)
-    if design.request.pair_columns:
+    if design.description.pair_columns:
         raise ValueError(
             "The dependence design was given as an array, so it is not known for other "
             "visits. Give exog_dependence as a formula instead."
@@ -111,13 +113,13 @@ def pair_variables(design: Design) -> list[Variable]:
     return component.formula.variables if component else [LAG]
 
 
-def read_pairs(design: Design, frame: pd.DataFrame) -> tuple[Inputs, Table]:
+def read_pairs(design: Design, frame: pd.DataFrame) -> tuple[Inputs, ModelFrame]:
     """Read a frame with a row for each pair, and columns named as in the formula."""
-    time, variables = design.request.time, pair_variables(design)
+    time, variables = design.description.time, pair_variables(design)
     at_visits = [f"{side}({time})" for side in SIDES]
     wanted = dict.fromkeys([*map(str, variables), "lag", "mid", *at_visits])
     names = [name for name in wanted if name in column_names(frame)]
-    table = Table.read(frame, names, text_allowed=names)
+    table = ModelFrame.read(frame, names, text_allowed=names)
     given = dict(table.columns)
     for name in given.keys() & {"lag", "mid", *at_visits}:
         given[name] = _as_time(design, given[name], name)
@@ -135,7 +137,7 @@ def read_pairs(design: Design, frame: pd.DataFrame) -> tuple[Inputs, Table]:
             raise ValueError(
                 f"To predict the dependence, give a row for each pair with the columns "
                 f"{listing(map(str, variables))} ({str(variable)!r} is missing), or a "
-                f"row for each visit with {design.request.groups!r} and {time!r}."
+                f"row for each visit with {design.description.groups!r} and {time!r}."
             )
     if LAG in values and (values[LAG] < 0).any():
         raise ValueError(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jmcm.core.batch import Array
-from jmcm.formula.expression import Factor
+from jmcm.formula.expression import Expression
 
 
 @dataclass(frozen=True)
@@ -25,33 +25,37 @@ class Penalty:
     weights: Array
 
 
-def list_penalties(factor: Factor, columns: Array, width: int) -> list[Penalty]:
+def list_penalties(expression: Expression, columns: Array, width: int) -> list[Penalty]:
     """Place a smooth's penalties among the `width` columns of its component."""
-    smooth = factor.transform
+    smooth = expression.transform
     penalties = []
-    for level, of_level in _curves(factor, columns):
+    for level, of_level in _curves(expression, columns):
         for template, diagonal in smooth.penalties.items():
             weights = np.zeros(width)
             weights[of_level] = diagonal
-            which = f"[{template.format(*factor.arguments)}]"
-            name = factor.name + level + (which if len(smooth.penalties) > 1 else "")
-            penalties.append(Penalty(factor.name, name, weights))
+            which = f"[{template.format(*expression.arguments)}]"
+            name = (
+                expression.name + level + (which if len(smooth.penalties) > 1 else "")
+            )
+            penalties.append(Penalty(expression.name, name, weights))
     return penalties
 
 
-def name_parts(factor: Factor, columns: Array) -> list[str]:
+def name_parts(expression: Expression, columns: Array) -> list[str]:
     """Say of each column which main effect or interaction it belongs to."""
     effects = [
-        ":".join(np.array(factor.arguments)[product > 0]) or "constant"
-        for product in factor.transform.products
+        ":".join(np.array(expression.arguments)[product > 0]) or "constant"
+        for product in expression.transform.products
     ]
     return [
-        effect + level for level, _ in _curves(factor, columns) for effect in effects
+        effect + level
+        for level, _ in _curves(expression, columns)
+        for effect in effects
     ]
 
 
-def _curves(factor: Factor, columns: Array) -> list[tuple[str, Array]]:
-    levels = factor.transform.levels
+def _curves(expression: Expression, columns: Array) -> list[tuple[str, Array]]:
+    levels = expression.transform.levels
     if levels is None:
         return [("", columns)]
     labels = [f"[{level}]" for level in levels]

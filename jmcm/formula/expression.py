@@ -43,7 +43,7 @@ class Inputs:
         return type(self)({k: v[rows] for k, v in self.values.items()}, len(rows))
 
 
-class Factor:
+class Expression:
     """An expression with its names resolved. Its value is a matrix or `Categories`."""
 
     def __init__(

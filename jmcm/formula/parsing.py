@@ -9,7 +9,7 @@ from typing import Any, Self
 from patsy import ModelDesc, PatsyError
 from patsy.parse_formula import parse_formula
 
-from jmcm.formula.expression import Factor
+from jmcm.formula.expression import Expression
 from jmcm.formula.scope import Scope, Variable
 
 Term = tuple[str, ...]  # the names of its factors; none for the intercept
@@ -26,15 +26,15 @@ class Formula:
     text : str
         As the user wrote it.
     terms : tuple
-    factors : dict
+    expressions : dict
         By name.
-    response : Factor or None
+    response : Expression or None
     """
 
     text: str
     terms: tuple[Term, ...]
-    factors: dict[str, Factor]
-    response: Factor | None = None
+    expressions: dict[str, Expression]
+    response: Expression | None = None
 
     @classmethod
     def parse(cls, text: str, scope: Scope, component: str) -> Self:
@@ -53,16 +53,16 @@ class Formula:
             )
         on_pairs = component == "dependence"
         codes = dict.fromkeys(code for term in terms for code in term)
-        factors = {code: Factor(code, scope, on_pairs) for code in codes}
+        expressions = {code: Expression(code, scope, on_pairs) for code in codes}
         for term in terms:
-            kinds = [factors[code].kind for code in term]
+            kinds = [expressions[code].kind for code in term]
             if len(term) > 1 and any(kind and kind.stands_alone for kind in kinds):
                 raise ValueError(
                     f"In {':'.join(term)}, a smooth cannot be part of an interaction. "
                     "Use its by=, as in ps(time, by=group)."
                 )
-        response = Factor(left[0][0], scope, False) if left else None
-        return cls(text.strip(), terms, factors, response)
+        response = Expression(left[0][0], scope, False) if left else None
+        return cls(text.strip(), terms, expressions, response)
 
     @classmethod
     def of_columns(
@@ -70,19 +70,21 @@ class Formula:
     ) -> Self:
         """Take columns as they are, with no intercept added."""
 
-        def factor(name: str) -> Factor:
-            return Factor(f"Q({name!r})", scope, False, name)
+        def expression(name: str) -> Expression:
+            return Expression(f"Q({name!r})", scope, False, name)
 
-        factors = {name: factor(name) for name in names}
-        text = (f"{response} ~ " if response else "") + " + ".join(["0", *factors])
-        terms = tuple((name,) for name in factors)
-        return cls(text, terms, factors, factor(response) if response else None)
+        expressions = {name: expression(name) for name in names}
+        text = (f"{response} ~ " if response else "") + " + ".join(["0", *expressions])
+        terms = tuple((name,) for name in expressions)
+        return cls(text, terms, expressions, expression(response) if response else None)
 
     @property
     def variables(self) -> list[Variable]:
         """The variables on the right side."""
-        factors = self.factors.values()
-        return list(dict.fromkeys(v for factor in factors for v in factor.variables))
+        expressions = self.expressions.values()
+        return list(
+            dict.fromkeys(v for expression in expressions for v in expression.variables)
+        )
 
     @property
     def columns(self) -> list[Any]:
@@ -92,12 +94,12 @@ class Formula:
     @property
     def used_as_text(self) -> set[Any]:
         """The columns that are only ever used in a way that suits text."""
-        factors = self.factors.values()
+        expressions = self.expressions.values()
         others = {
             variable.name
-            for factor in factors
-            for variable in factor.variables
-            if variable.name not in factor.used_as_text
+            for expression in expressions
+            for variable in expression.variables
+            if variable.name not in expression.used_as_text
         }
         return set(self.columns) - others
 

@@ -17,7 +17,7 @@ from jmcm.data.levels import Categories
 from jmcm.formula.namespace import Namespace
 from jmcm.formula.transforms.base import Transform
 from jmcm.formula.transforms.kernel import Kernel
-from jmcm.formula.transforms.patsy_stateful import Foreign
+from jmcm.formula.transforms.patsy_stateful import PatsyTransform
 from jmcm.formula.transforms.polynomial import Polynomial
 from jmcm.formula.transforms.pspline import PSpline
 from jmcm.formula.transforms.smoothing_spline import SmoothingSpline
@@ -172,7 +172,7 @@ class Resolver(ast.NodeTransformer):
         if hasattr(function, "__patsy_stateful_transform__"):
             kind = function.__patsy_stateful_transform__
             node.args.insert(0, self._keep(f"{name}()", kind))
-            return self._learner(Foreign, node)
+            return self._learner(PatsyTransform, node)
         if name == "C" and node.args:
             self._note_text(node.args[0])
         self.is_opaque |= name not in _SYNTAX and not isinstance(function, np.ufunc)

@@ -17,18 +17,18 @@ from jmcm.solvers.equations import Equations
 from jmcm.solvers.likelihood import LOG_2PI
 from jmcm.solvers.methods import Procedure
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.solution import Estimate
+from jmcm.solvers.solution import Solution
 from jmcm.structures.base import Structure
 
 
 @dataclass(frozen=True)
-class Inferred:
+class Estimates:
     """Everything known of one fit, as arrays. Results and reports are made from it."""
 
     problem: Problem
     parametrization: Parametrization
     procedure: Procedure
-    estimate: Estimate
+    solution: Solution
     uncertainty: Uncertainty
     cov_type: str
 
@@ -38,7 +38,7 @@ class Inferred:
 
     @property
     def structure(self) -> Structure:
-        return self.problem.family.structure
+        return self.problem.model.structure
 
     def rows(self, purpose: str) -> tuple[Visits, Panel]:
         """Return the fitted rows, which `purpose` needs to have in memory."""
@@ -46,17 +46,17 @@ class Inferred:
 
     @cached_property
     def values(self) -> Array:
-        return self.parametrization.report(self.estimate.params)[0]
+        return self.parametrization.report(self.solution.params)[0]
 
     @cached_property
     def jacobian(self) -> Array:
         """The users' parameters as contrasts in the basis of the fit."""
-        return self.parametrization.report(self.estimate.params)[1]
+        return self.parametrization.report(self.solution.params)[1]
 
     @cached_property
     def on_boundary(self) -> Array:
         """Which correlation parameters are at a bound, or undetermined by one that is."""
-        return ~self.estimate.is_free & ~self.problem.penalties.any(axis=0)
+        return ~self.solution.is_free & ~self.problem.penalties.any(axis=0)
 
     @cached_property
     def sd(self) -> Array:
@@ -86,14 +86,14 @@ class Inferred:
         if not self.structure.has_formula:
             part = self.parametrization.slice_of("dependence")
             limits[part] = self.structure.interval(
-                self.estimate.params[part], margin[part], self.design.facts
+                self.solution.params[part], margin[part], self.design.stats
             )
         return limits
 
     @cached_property
     def freedom(self) -> Array:
         """Each parameter's effective degrees of freedom."""
-        return effective_freedom(self.estimate)
+        return effective_freedom(self.solution)
 
     @cached_property
     def edf_by_term(self) -> dict[str, float]:
@@ -101,14 +101,18 @@ class Inferred:
         edf = {
             term: float(self.freedom[places].sum()) for term, places in terms.items()
         }
-        for name, curve in self.estimate.curves.items():
+        for name, curve in self.solution.curves.items():
             edf[f"{name}.{self.kernel_name(name)}"] = curve.smoother.trace
         return edf
 
     def kernel_name(self, component: str) -> str:
         """Name the kernel terms of a component, which are fitted as one."""
-        local = self.design.components[component].layout.local
-        return " + ".join(factor.name for factor in local.factors) if local else ""
+        kernel_terms = self.design.components[component].layout.kernel_terms
+        return (
+            " + ".join(expression.name for expression in kernel_terms.expressions)
+            if kernel_terms
+            else ""
+        )
 
     @property
     def edf(self) -> float:
@@ -117,15 +121,15 @@ class Inferred:
     @cached_property
     def llf(self) -> float:
         if self.procedure.method != "reml":
-            return self.estimate.llf
+            return self.solution.llf
         # As in nlme, log |X'Σ⁻¹X| is that of the user's own columns.
         conditioner = self.design.components["mean"].conditioner
-        return self.estimate.llf + float(np.linalg.slogdet(conditioner)[1])
+        return self.solution.llf + float(np.linalg.slogdet(conditioner)[1])
 
     @property
     def llf_no_constant(self) -> float:
-        n_lost = self.problem.family.widths[0] if self.procedure.method == "reml" else 0
-        return self.llf + (self.design.facts.n_rows - n_lost) * LOG_2PI / 2
+        n_lost = self.problem.model.widths[0] if self.procedure.method == "reml" else 0
+        return self.llf + (self.design.stats.n_rows - n_lost) * LOG_2PI / 2
 
     @property
     def aic(self) -> float:
@@ -133,16 +137,16 @@ class Inferred:
 
     @property
     def bic(self) -> float:
-        return -2 * self.llf + self.edf * float(np.log(self.design.facts.n_subjects))
+        return -2 * self.llf + self.edf * float(np.log(self.design.stats.n_subjects))
 
     @cached_property
     def qic(self) -> float:
         """Pan's (2001) criterion, with the Gaussian likelihood as quasi-likelihood."""
-        estimate, problem = self.estimate, self.estimate.problem
-        robust = Uncertainty.of(estimate, self.design, "robust")
-        root = robust.root(np.eye(len(estimate.params)))
+        solution, problem = self.solution, self.solution.problem
+        robust = Uncertainty.of(solution, self.design, "robust")
+        root = robust.root(np.eye(len(solution.params)))
         information = (
-            Equations(problem.family).moments(problem, estimate.params).information
+            Equations(problem.model).score_sums(problem, solution.params).information
         )
         return -2 * self.llf + 2 * float(np.sum(root * (information @ root)))
 

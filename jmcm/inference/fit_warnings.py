@@ -12,21 +12,21 @@ from statsmodels.tools.sm_exceptions import (
 from jmcm.core.batch import Array
 from jmcm.core.panel import Panel
 from jmcm.formula.scope import Variable
-from jmcm.inference.estimates import Inferred
+from jmcm.inference.estimates import Estimates
 from jmcm.structures.correlation.base import DecayingCorrelation
 
 
-def find_cautions(inferred: Inferred) -> list[Warning]:
+def find_warnings(estimates: Estimates) -> list[Warning]:
     """List the warnings. The summary repeats them."""
-    design, estimate = inferred.design, inferred.estimate
-    cautions: list[Warning] = []
-    if estimate.failure:
-        cautions.append(
-            ConvergenceWarning(f"The fit did not converge: {estimate.failure}")
+    design, solution = estimates.design, estimates.solution
+    fit_warnings: list[Warning] = []
+    if solution.failure:
+        fit_warnings.append(
+            ConvergenceWarning(f"The fit did not converge: {solution.failure}")
         )
-    n_params, n_subjects = inferred.freedom.sum(), design.facts.n_subjects
-    if inferred.cov_type != "naive" and n_subjects <= n_params:
-        cautions.append(
+    n_params, n_subjects = estimates.freedom.sum(), design.stats.n_subjects
+    if estimates.cov_type != "naive" and n_subjects <= n_params:
+        fit_warnings.append(
             EstimationWarning(
                 f"Robust errors from {n_subjects} subjects for {n_params:.4g} parameters "
                 "are unreliable, as they need more subjects than parameters. Use a "
@@ -34,31 +34,33 @@ def find_cautions(inferred: Inferred) -> list[Warning]:
             )
         )
     if "dependence" not in design.components:
-        return cautions + _lost_digits(inferred)
+        return fit_warnings + _lost_digits(estimates)
     variables = design.components["dependence"].formula.variables
     if Variable("pair", "pair") in variables and design.skips_visits:
-        cautions.append(
+        fit_warnings.append(
             SpecificationWarning(
                 "Some subjects skip a visit and return. The decomposition is of the visits "
                 "that a subject has, so with such gaps 'pair' is not the unstructured "
                 "covariance: a pair's coefficient means something else for them."
             )
         )
-    if not estimate.failure:
-        ranges = design.panels.collect(partial(_range, estimate.fit.part("dependence")))
-        text = inferred.structure.caution(np.min(ranges, 0)[0], np.max(ranges, 0)[1])
+    if not solution.failure:
+        ranges = design.panels.collect(
+            partial(_range, solution.predictor.block("dependence"))
+        )
+        text = estimates.structure.warning(np.min(ranges, 0)[0], np.max(ranges, 0)[1])
         if text:
-            cautions.append(EstimationWarning(text))
-    return cautions
+            fit_warnings.append(EstimationWarning(text))
+    return fit_warnings
 
 
-def _lost_digits(inferred: Inferred) -> list[Warning]:
-    if not isinstance(inferred.structure, DecayingCorrelation):
+def _lost_digits(estimates: Estimates) -> list[Warning]:
+    if not isinstance(estimates.structure, DecayingCorrelation):
         return []
     is_rho = [
-        name.startswith("dependence.rho") for name in inferred.parametrization.names
+        name.startswith("dependence.rho") for name in estimates.parametrization.names
     ]
-    rho = inferred.values[np.array(is_rho, dtype=bool) & ~inferred.on_boundary]
+    rho = estimates.values[np.array(is_rho, dtype=bool) & ~estimates.on_boundary]
     if ((rho > 1e-290) & (rho < 1 - 1e-13)).all():
         return []
     return [

@@ -7,20 +7,20 @@ from scipy import special
 
 from jmcm.core.batch import Array
 from jmcm.formula.scope import Variable
-from jmcm.inference.estimates import Inferred
+from jmcm.inference.estimates import Estimates
 
 # (restricted, full): the restriction puts one parameter at an end of its range.
 _ON_BOUNDARY = {("ar1", "arma11"), ("exchangeable", "arma11"), ("independence", "ar1")}
 
 
-def check_comparable(fits: Sequence[Inferred]) -> None:
+def check_comparable(fits: Sequence[Estimates]) -> None:
     """Refuse fits whose likelihoods are of different data."""
     first = fits[0]
     for other in fits[1:]:
-        facts = first.design.facts, other.design.facts
-        if len({(f.n_rows, f.n_subjects) for f in facts}) > 1:
+        stats = first.design.stats, other.design.stats
+        if len({(f.n_rows, f.n_subjects) for f in stats}) > 1:
             counts = " and ".join(
-                f"{f.n_rows} rows of {f.n_subjects} subjects" for f in facts
+                f"{f.n_rows} rows of {f.n_subjects} subjects" for f in stats
             )
             raise ValueError(
                 f"The likelihoods are not comparable: the fits used {counts}. Fit both "
@@ -45,7 +45,7 @@ def check_comparable(fits: Sequence[Inferred]) -> None:
 
 
 def likelihood_ratio_test(
-    full: Inferred, restricted: Inferred
+    full: Estimates, restricted: Estimates
 ) -> tuple[float, float, int]:
     """Return the statistic, its p-value and the difference in parameters."""
     check_comparable([full, restricted])
@@ -55,7 +55,7 @@ def likelihood_ratio_test(
                 f"A fit by method={fit.procedure.method!r} does not maximize a likelihood "
                 "over a fixed set of parameters. Use wald_test, or compare AIC."
             )
-        if fit.estimate.failure:
+        if fit.solution.failure:
             raise ValueError(
                 "A likelihood-ratio test needs both fits to have converged."
             )
@@ -75,24 +75,24 @@ def likelihood_ratio_test(
     return statistic, float(pvalue), df
 
 
-def _is_same_response(one: Inferred, other: Inferred) -> bool:
+def _is_same_response(one: Estimates, other: Estimates) -> bool:
     if one.design.panels.is_local and other.design.panels.is_local:
         return np.allclose(_fingerprint(one), _fingerprint(other), rtol=1e-9, atol=0)
     totals = [
-        (facts.response_sum, facts.response_low, facts.response_high)
-        for facts in (one.design.facts, other.design.facts)
+        (stats.response_sum, stats.response_low, stats.response_high)
+        for stats in (one.design.stats, other.design.stats)
     ]
     return np.allclose(totals[0], totals[1], rtol=1e-9, atol=0)
 
 
-def _fingerprint(fit: Inferred) -> Array:
+def _fingerprint(fit: Estimates) -> Array:
     """Describe the rows without regard to their order or the subjects' labels."""
     _, panel = fit.rows("Comparison")
     rows = np.array([panel.response, np.repeat(panel.sizes, panel.sizes)])
     return rows[:, np.lexsort(rows)]
 
 
-def _is_same_mean(one: Inferred, other: Inferred) -> bool:
+def _is_same_mean(one: Estimates, other: Estimates) -> bool:
     """Tell whether the columns span one space and, as REML needs, have one volume."""
     means = [fit.design.components["mean"] for fit in (one, other)]
     if len(means[0].names) != len(means[1].names):
@@ -101,8 +101,8 @@ def _is_same_mean(one: Inferred, other: Inferred) -> bool:
     return abs(volumes[0] - volumes[1]) < 1e-7 and _spans(one, other, "mean")
 
 
-def _is_nested(full: Inferred, restricted: Inferred) -> bool:
-    links = [fit.problem.family.link for fit in (full, restricted)]
+def _is_nested(full: Estimates, restricted: Estimates) -> bool:
+    links = [fit.problem.model.link for fit in (full, restricted)]
     if len({(type(link), getattr(link, "power", None)) for link in links}) > 1:
         return False
     if not _spans(full, restricted, "mean"):
@@ -121,20 +121,20 @@ def _is_nested(full: Inferred, restricted: Inferred) -> bool:
     return is_within and _spans(full, restricted, "variance")
 
 
-def _is_unstructured(fit: Inferred) -> bool:
+def _is_unstructured(fit: Estimates) -> bool:
     dependence, size = (
         fit.design.components.get("dependence"),
-        fit.design.facts.most_rows,
+        fit.design.stats.most_rows,
     )
     return (
         dependence is not None
         and Variable("pair", "pair") in dependence.formula.variables
-        and fit.problem.family.widths[1] >= size
+        and fit.problem.model.widths[1] >= size
         and not fit.design.skips_visits
     )
 
 
-def _spans(outer: Inferred, inner: Inferred, component: str) -> bool:
+def _spans(outer: Estimates, inner: Estimates, component: str) -> bool:
     """Tell whether one fit's columns can reproduce another's."""
     if not (outer.design.panels.is_local and inner.design.panels.is_local):
         outer_terms, inner_terms = (

@@ -11,7 +11,7 @@ import pandas as pd
 from jmcm.arguments import listing
 from jmcm.core.batch import COMPONENTS, Array
 from jmcm.design.design import Design
-from jmcm.solvers.problem import Family
+from jmcm.solvers.problem import ResponseModel
 
 
 @dataclass(frozen=True)
@@ -19,15 +19,15 @@ class Parametrization:
     """Names the parameters of a model, and converts them to and from its basis."""
 
     design: Design
-    family: Family
+    model: ResponseModel
 
     def names_in(self, component: str) -> list[str]:
         if component in self.design.components:
             return self.design.components[component].names
-        return list(self.family.structure.param_names)
+        return list(self.model.structure.param_names)
 
     def slice_of(self, component: str) -> slice:
-        return self.family.slices[COMPONENTS.index(component)]
+        return self.model.slices[COMPONENTS.index(component)]
 
     @cached_property
     def names(self) -> list[str]:
@@ -46,9 +46,9 @@ class Parametrization:
 
     def report(self, params: Array) -> tuple[Array, Array]:
         """Return the users' values, and their Jacobian in the fitted ones."""
-        part = self.family.slices[2]
+        part = self.model.slices[2]
         values, jacobian = params.copy(), np.eye(len(params))
-        values[part], jacobian[part, part] = self.family.structure.report(params[part])
+        values[part], jacobian[part, part] = self.model.structure.report(params[part])
         return self._conditioner @ values, self._conditioner @ jacobian
 
     def read(self, given: Any, argument: str) -> Array:
@@ -72,8 +72,8 @@ class Parametrization:
                 f"{listing(self.names, 20)}."
             )
         params = np.linalg.solve(self._conditioner, values)
-        part = self.family.slices[2]
-        params[part] = self.family.structure.unreport(params[part])
+        part = self.model.slices[2]
+        params[part] = self.model.structure.unreport(params[part])
         return params
 
     @cached_property

@@ -10,7 +10,7 @@ from jmcm.core.symmetric import inverse_root
 from jmcm.design.design import Design
 from jmcm.solvers.equations import Equations
 from jmcm.solvers.reml import RestrictedEquations
-from jmcm.solvers.solution import Estimate
+from jmcm.solvers.solution import Solution
 
 COV_TYPES = ("robust", "naive", "bias_reduced")
 _FULL_LEVERAGE = 1 - 1e-8
@@ -67,20 +67,20 @@ class Uncertainty:
     satterthwaite: Satterthwaite | None = None
 
     @classmethod
-    def of(cls, estimate: Estimate, design: Design, cov_type: str) -> Self:
-        if cov_type == "naive" and isinstance(estimate.equations, RestrictedEquations):
-            return cls._restricted(estimate, estimate.equations)
-        root = _root(estimate.moments.information, estimate)
+    def of(cls, solution: Solution, design: Design, cov_type: str) -> Self:
+        if cov_type == "naive" and isinstance(solution.equations, RestrictedEquations):
+            return cls._restricted(solution, solution.equations)
+        root = _root(solution.score_sums.information, solution)
         if cov_type == "naive":
             return cls(root, np.eye(root.shape[1]))
-        n_subjects, df = design.facts.n_subjects, np.inf
+        n_subjects, df = design.stats.n_subjects, np.inf
         # A penalty keeps the scores from summing to zero, so they are centred.
-        centre = estimate.moments.score / n_subjects
-        meat = estimate.moments.meat - n_subjects * np.outer(centre, centre)
+        centre = solution.score_sums.score / n_subjects
+        meat = solution.score_sums.meat - n_subjects * np.outer(centre, centre)
         meat = root.T @ meat @ root
-        if cov_type == "bias_reduced" and not estimate.failure:
-            meat, n_saturated = estimate.problem.total(
-                _corrected_meat, estimate.equations, estimate.params, root, centre
+        if cov_type == "bias_reduced" and not solution.failure:
+            meat, n_saturated = solution.problem.total(
+                _corrected_meat, solution.equations, solution.params, root, centre
             )
             df = n_subjects - max(design.n_between, 1)
             if n_saturated or df < 1:
@@ -90,20 +90,20 @@ class Uncertainty:
                     "or a visit. Simplify the model, or use cov_type='naive'."
                 )
         # The penalty stands for the smoothing bias, as it does in the Bayesian form.
-        meat = meat + (root.T * estimate.penalty) @ root
+        meat = meat + (root.T * solution.penalty) @ root
         values, vectors = np.linalg.eigh(np.nan_to_num(meat))
         is_real = values > 1e-12 * values.max(initial=0.0)
         return cls(root, vectors[:, is_real] * np.sqrt(values[is_real]), df)
 
     @classmethod
-    def _restricted(cls, estimate: Estimate, equations: RestrictedEquations) -> Self:
-        lost, slopes = equations.adjustments(estimate.problem, estimate.params)
+    def _restricted(cls, solution: Solution, equations: RestrictedEquations) -> Self:
+        lost, slopes = equations.adjustments(solution.problem, solution.params)
         information, n_mean = (
-            estimate.moments.information.copy(),
+            solution.score_sums.information.copy(),
             len(equations.mean_root),
         )
         information[n_mean:, n_mean:] -= lost
-        root = _root(information, estimate)
+        root = _root(information, solution)
         slopes = np.tensordot(root[n_mean:], slopes, axes=(0, 0))
         satterthwaite = Satterthwaite(equations.mean_root, slopes)
         return cls(root, np.eye(root.shape[1]), satterthwaite=satterthwaite)
@@ -128,16 +128,16 @@ class Uncertainty:
         return np.full(len(contrasts), float(self.df))
 
 
-def effective_freedom(estimate: Estimate) -> Array:
+def effective_freedom(solution: Solution) -> Array:
     """Give each parameter's share of the degrees of freedom: 1 unless penalized."""
-    variances = np.sum(_root(estimate.moments.information, estimate) ** 2, axis=1)
-    is_removed = ~estimate.is_free & estimate.problem.penalties.any(axis=0)
-    return np.clip(1 - variances * estimate.penalty, 0.0, 1.0) * ~is_removed
+    variances = np.sum(_root(solution.score_sums.information, solution) ** 2, axis=1)
+    is_removed = ~solution.is_free & solution.problem.penalties.any(axis=0)
+    return np.clip(1 - variances * solution.penalty, 0.0, 1.0) * ~is_removed
 
 
-def _root(information: Array, estimate: Estimate) -> Array:
-    free = estimate.is_free
-    bread = np.nan_to_num(information + np.diag(estimate.penalty))[np.ix_(free, free)]
+def _root(information: Array, solution: Solution) -> Array:
+    free = solution.is_free
+    bread = np.nan_to_num(information + np.diag(solution.penalty))[np.ix_(free, free)]
     root = np.zeros((len(free), len(bread)))
     root[free] = inverse_root(bread)
     return root
@@ -147,9 +147,9 @@ def _corrected_meat(
     batch: Batch, equations: Equations, params: Array, root: Array, centre: Array
 ) -> tuple[Array, int]:
     """Divide each subject's score by one less its leverage (Mancl and DeRouen, 2001)."""
-    local = equations.linearize(batch, params)
-    leverage, axes = np.linalg.eigh(root.T @ local.subject_information() @ root)
-    scores = (np.moveaxis(local.scores, 0, -1) - centre) @ root
+    linearized = equations.linearize(batch, params)
+    leverage, axes = np.linalg.eigh(root.T @ linearized.subject_information() @ root)
+    scores = (np.moveaxis(linearized.scores, 0, -1) - centre) @ root
     along = (axes.mT @ scores[..., None]) / (1 - leverage[..., None])
     corrected = (axes @ along).reshape(-1, root.shape[1])
     return corrected.T @ corrected, int(np.sum(leverage > _FULL_LEVERAGE))

@@ -14,7 +14,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
 from jmcm.core.batch import Array
-from jmcm.inference.estimates import Inferred
+from jmcm.inference.estimates import Estimates
 from jmcm.inference.uncertainty import Uncertainty
 
 
@@ -39,15 +39,17 @@ class Wald:
         return float(special.fdtrc(self.rank, self.df, self.f))
 
 
-def t_test(inferred: Inferred, hypotheses: Any, use_t: bool | None) -> ContrastResults:
+def t_test(
+    estimates: Estimates, hypotheses: Any, use_t: bool | None
+) -> ContrastResults:
     """Test each linear hypothesis on its own."""
-    matrix, constants = read_hypotheses(hypotheses, inferred.parametrization.names)
-    contrasts = matrix @ inferred.jacobian
-    effect, sd = matrix @ inferred.values, inferred.uncertainty.sd(contrasts)
-    sd[matrix[:, inferred.on_boundary].any(axis=1) | (sd == 0)] = np.nan
+    matrix, constants = read_hypotheses(hypotheses, estimates.parametrization.names)
+    contrasts = matrix @ estimates.jacobian
+    effect, sd = matrix @ estimates.values, estimates.uncertainty.sd(contrasts)
+    sd[matrix[:, estimates.on_boundary].any(axis=1) | (sd == 0)] = np.nan
     statistic = (effect - constants) / sd
-    if inferred.uncertainty.use_t if use_t is None else use_t:
-        degrees = inferred.uncertainty.degrees(contrasts)
+    if estimates.uncertainty.use_t if use_t is None else use_t:
+        degrees = estimates.uncertainty.degrees(contrasts)
         df = degrees[0] if np.all(degrees == degrees[0]) else degrees
         return ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=df)
     return ContrastResults(
@@ -56,13 +58,13 @@ def t_test(inferred: Inferred, hypotheses: Any, use_t: bool | None) -> ContrastR
 
 
 def wald_test(
-    inferred: Inferred, hypotheses: Any, use_f: bool | None
+    estimates: Estimates, hypotheses: Any, use_f: bool | None
 ) -> ContrastResults:
     """Test linear hypotheses jointly."""
-    matrix, constants = read_hypotheses(hypotheses, inferred.parametrization.names)
-    test = _test_matrix(inferred, matrix, constants)
+    matrix, constants = read_hypotheses(hypotheses, estimates.parametrization.names)
+    test = _test_matrix(estimates, matrix, constants)
     _warn_if_undefined([test])
-    if not (inferred.uncertainty.use_t if use_f is None else use_f):
+    if not (estimates.uncertainty.use_t if use_f is None else use_f):
         return ContrastResults(
             statistic=test.chi2,
             df_denom=test.rank,
@@ -75,27 +77,27 @@ def wald_test(
 
 
 def wald_test_terms(
-    inferred: Inferred,
+    estimates: Estimates,
     skip_single: bool,
     extra_constraints: Sequence[tuple[str, Any]],
     combine_terms: Sequence[str],
 ) -> WaldTestResults:
     """Test each term, then each group of terms, then each further hypothesis."""
-    names = inferred.parametrization.names
+    names = estimates.parametrization.names
     tests = {
-        term: term_test(inferred, term)
-        for term, places in inferred.parametrization.terms.items()
+        term: term_test(estimates, term)
+        for term, places in estimates.parametrization.terms.items()
         if len(places) > 1 or not skip_single
     }
     for text in combine_terms:
         chosen = np.eye(len(names))[[text in name for name in names]]
         if not len(chosen):
             raise ValueError(f"No parameter has {text!r} in its name.")
-        tests[text] = _test_matrix(inferred, chosen, np.zeros(len(chosen)))
+        tests[text] = _test_matrix(estimates, chosen, np.zeros(len(chosen)))
     for label, hypotheses in extra_constraints:
-        tests[label] = _test_matrix(inferred, *read_hypotheses(hypotheses, names))
+        tests[label] = _test_matrix(estimates, *read_hypotheses(hypotheses, names))
     _warn_if_undefined(list(tests.values()))
-    use_f = inferred.uncertainty.use_t
+    use_f = estimates.uncertainty.use_t
     table = pd.DataFrame(
         [(t.f if use_f else t.chi2, t.pvalue, t.rank, t.df) for t in tests.values()],
         index=list(tests),
@@ -106,20 +108,20 @@ def wald_test_terms(
     return WaldTestResults(None, "chi2", None, table=table.drop(columns="df_denom"))
 
 
-def term_test(inferred: Inferred, term: str) -> Wald:
+def term_test(estimates: Estimates, term: str) -> Wald:
     """Test that a term is zero; approximately, if it is penalized."""
-    places = inferred.parametrization.terms[term]
-    chosen = np.eye(len(inferred.values))[places]
-    if inferred.problem.penalties[:, places].any():
+    places = estimates.parametrization.terms[term]
+    chosen = np.eye(len(estimates.values))[places]
+    if estimates.problem.penalties[:, places].any():
         # Only the directions that the smoothing leaves free are tested (Wood, 2013).
         component = term.partition(".")[0]
-        start = inferred.parametrization.slice_of(component).start
+        start = estimates.parametrization.slice_of(component).start
         fitted = (
-            inferred.design.components[component].triangle[:, places - start] @ chosen
+            estimates.design.components[component].triangle[:, places - start] @ chosen
         )
-        axes = np.linalg.svd(inferred.uncertainty.root(fitted @ inferred.jacobian))[0]
-        chosen = axes[:, : max(round(inferred.edf_by_term[term]), 1)].T @ fitted
-    return _test_matrix(inferred, chosen, np.zeros(len(chosen)))
+        axes = np.linalg.svd(estimates.uncertainty.root(fitted @ estimates.jacobian))[0]
+        chosen = axes[:, : max(round(estimates.edf_by_term[term]), 1)].T @ fitted
+    return _test_matrix(estimates, chosen, np.zeros(len(chosen)))
 
 
 def read_hypotheses(hypotheses: Any, names: list[str]) -> tuple[Array, Array]:
@@ -154,11 +156,11 @@ def _by_name(labelled: pd.Series | pd.DataFrame, names: list[str]) -> Array:
     return frame.to_numpy(dtype=float)
 
 
-def _test_matrix(inferred: Inferred, matrix: Array, constants: Array) -> Wald:
-    if matrix[:, inferred.on_boundary].any():
+def _test_matrix(estimates: Estimates, matrix: Array, constants: Array) -> Wald:
+    if matrix[:, estimates.on_boundary].any():
         return Wald(np.nan, len(matrix))
-    excess = matrix @ inferred.values - constants
-    return _test(inferred.uncertainty, matrix @ inferred.jacobian, excess)
+    excess = matrix @ estimates.values - constants
+    return _test(estimates.uncertainty, matrix @ estimates.jacobian, excess)
 
 
 def _test(uncertainty: Uncertainty, contrasts: Array, excess: Array) -> Wald:

@@ -6,16 +6,16 @@ import pandas as pd
 
 from jmcm.arguments import check_choice, listing
 from jmcm.formula.parsing import spelling
-from jmcm.inference.estimates import Inferred
+from jmcm.inference.estimates import Estimates
 from jmcm.prediction.components import find_targets
 
 
 def anova_components(
-    inferred: Inferred, data: Any, component: str, term: str | None
+    estimates: Estimates, data: Any, component: str, term: str | None
 ) -> pd.DataFrame:
     """Evaluate the main effects and the interaction of a penalized term."""
-    targets = find_targets(inferred.design, data, component)
-    learnt = inferred.design.components.get(component)
+    targets = find_targets(estimates.design, data, component)
+    learnt = estimates.design.components.get(component)
     terms = list(dict.fromkeys(p.term for p in learnt.penalties)) if learnt else []
     if learnt is None or not terms:
         raise ValueError(f"The {component} has no ps() or ss() term to decompose.")
@@ -23,15 +23,15 @@ def anova_components(
         raise ValueError(f"Say which term to decompose: one of {listing(terms)}.")
     term = {spelling(t): t for t in terms}.get(spelling(term or terms[0]), str(term))
     check_choice("penalized term", term, terms)
-    first = learnt.formula.factors[term].arguments[0]
+    first = learnt.formula.expressions[term].arguments[0]
     parts = list(
         dict.fromkeys(learnt.parts[column] for column in learnt.columns_of(term))
     )
     parts.sort(key=lambda part: (":" in part, not part.startswith(first)))
-    fit = inferred.estimate.fit
+    predictor = estimates.solution.predictor
     values = {
         part: targets.fill(
-            fit.linear(component, learnt.isolate(targets.covariates, term, part))
+            predictor.linear(component, learnt.isolate(targets.covariates, term, part))
         )
         for part in parts
     }

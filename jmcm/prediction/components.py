@@ -24,8 +24,8 @@ from jmcm.design.newdata import (
     visit_pairs,
 )
 from jmcm.design.pairs import Patterns
-from jmcm.inference.estimates import Inferred, critical_value
-from jmcm.solvers.problem import Family
+from jmcm.inference.estimates import Estimates, critical_value
+from jmcm.solvers.problem import ResponseModel
 from jmcm.structures.correlation.base import Correlation
 
 _CHUNK_CELLS = 2**21
@@ -55,14 +55,14 @@ class Scale:
     limits: tuple[float, float] = (-np.inf, np.inf)
 
     @classmethod
-    def of(cls, family: Family, component: str, linear: bool) -> "Scale":
-        structure = family.structure
+    def of(cls, model: ResponseModel, component: str, linear: bool) -> "Scale":
+        structure = model.structure
         if component == "dependence" and isinstance(structure, Correlation):
             return cls(limits=(0.0 if structure.is_nonnegative else -1.0, 1.0))
         if component == "variance" and not linear:
             return cls(np.exp, np.exp)
-        if component == "mean" and not linear and family.link is not None:
-            return cls(family.link.inverse, family.link.inverse_deriv)
+        if component == "mean" and not linear and model.link is not None:
+            return cls(model.link.inverse, model.link.inverse_deriv)
         return cls()
 
 
@@ -172,54 +172,58 @@ def find_targets(
 
 
 def predict(
-    inferred: Inferred, targets: Targets, component: str, linear: bool
+    estimates: Estimates, targets: Targets, component: str, linear: bool
 ) -> pd.Series:
     """Evaluate a component."""
-    values = inferred.estimate.fit.linear(component, targets.covariates)
-    scale = Scale.of(inferred.problem.family, component, linear)
+    values = estimates.solution.predictor.linear(component, targets.covariates)
+    scale = Scale.of(estimates.problem.model, component, linear)
     return pd.Series(
         targets.fill(scale.function(values)), targets.index, name=component
     )
 
 
 def predict_with_errors(
-    inferred: Inferred, targets: Targets, component: str, linear: bool
+    estimates: Estimates, targets: Targets, component: str, linear: bool
 ) -> PredictionResults:
     """Evaluate a component, with the errors that its estimation leaves."""
-    values = inferred.estimate.fit.linear(component, targets.covariates)
+    values = estimates.solution.predictor.linear(component, targets.covariates)
     each_alone = sparse.eye_array(len(values), format="csr")
     sd, degrees = combination_errors(
-        inferred, component, targets.covariates, each_alone
+        estimates, component, targets.covariates, each_alone
     )
-    scale = Scale.of(inferred.problem.family, component, linear)
+    scale = Scale.of(estimates.problem.model, component, linear)
     values, sd, degrees = map(targets.fill, (values, sd, degrees))
     return PredictionResults(targets.index, values, sd, degrees, scale)
 
 
 def combination_errors(
-    inferred: Inferred, component: str, at: Covariates, combinations: Any
+    estimates: Estimates, component: str, at: Covariates, combinations: Any
 ) -> tuple[Array, Array]:
     """Give the errors, and their degrees, of sparse combinations of linear predictors."""
-    if component in inferred.estimate.curves:
-        sd = _kernel_errors(inferred, component, at, combinations)
-        return sd, np.full(len(sd), float(inferred.uncertainty.df))
-    slopes, structure = at.linear, inferred.structure
-    part = inferred.parametrization.slice_of(component)
+    if component in estimates.solution.curves:
+        sd = _kernel_errors(estimates, component, at, combinations)
+        return sd, np.full(len(sd), float(estimates.uncertainty.df))
+    slopes, structure = at.linear, estimates.structure
+    part = estimates.parametrization.slice_of(component)
     if component == "dependence" and isinstance(structure, Correlation):
-        slopes = structure.at_lags(at.linear[:, 0], inferred.estimate.params[part])[1].T
-    contrasts = np.zeros((combinations.shape[0], len(inferred.values)))
+        slopes = structure.at_lags(at.linear[:, 0], estimates.solution.params[part])[
+            1
+        ].T
+    contrasts = np.zeros((combinations.shape[0], len(estimates.values)))
     contrasts[:, part] = combinations @ slopes
-    return inferred.uncertainty.sd(contrasts), inferred.uncertainty.degrees(contrasts)
+    return estimates.uncertainty.sd(contrasts), estimates.uncertainty.degrees(contrasts)
 
 
 def _kernel_errors(
-    inferred: Inferred, component: str, at: Covariates, combinations: Any
+    estimates: Estimates, component: str, at: Covariates, combinations: Any
 ) -> Array:
     """Treat the curve as the linear smoother that it is, a few targets at a time."""
-    curve, (_, panel) = inferred.estimate.curves[component], inferred.rows("kernel()")
+    curve, (_, panel) = estimates.solution.curves[component], estimates.rows("kernel()")
     resid = curve.resid
-    is_model_based = inferred.cov_type == "naive" and component == "mean"
-    factored = inferred.estimate.fit.factored(panel) if is_model_based else None
+    is_model_based = estimates.cov_type == "naive" and component == "mean"
+    block_cholesky = (
+        estimates.solution.predictor.block_cholesky(panel) if is_model_based else None
+    )
     sd = np.empty(combinations.shape[0])
     widest = np.diff(combinations.indptr).max(initial=1)
     step = max(_CHUNK_CELLS // (len(resid) * widest), 1)
@@ -227,8 +231,8 @@ def _kernel_errors(
         chunk = combinations[begin : begin + step]
         used = np.unique(chunk.indices)
         weights = chunk[:, used] @ curve.weights(at.take(used))
-        if factored is not None:
-            shares = factored.apply(lambda factor: factor.root.mT, weights)
+        if block_cholesky is not None:
+            shares = block_cholesky.apply(lambda cholesky: cholesky.root.mT, weights)
         else:
             shares = np.add.reduceat(weights * resid, panel.starts, axis=1)
         sd[begin : begin + step] = np.linalg.norm(shares, axis=1)
@@ -247,13 +251,13 @@ def _fitted_targets(design: Design, component: str) -> Targets:
 
 
 def _new_pairs(design: Design, frame: pd.DataFrame) -> Targets:
-    request = design.request
-    if not {request.groups, request.time} <= set(column_names(frame)):
+    description = design.description
+    if not {description.groups, description.time} <= set(column_names(frame)):
         inputs, table = read_pairs(design, frame)
         return Targets(pair_covariates(design, inputs), frame.index, table.kept)
     names = [v.name for v in pair_variables(design) if v.role != "pair"]
-    table = read_rows(design, frame, [request.time, *names], grouped=True)
-    visits = table.visits(request.time, allow_ties=design.needs.allows_ties)
+    table = read_rows(design, frame, [description.time, *names], grouped=True)
+    visits = table.visits(description.time, allow_ties=design.requirements.allows_ties)
     return _on_pairs(visits, visit_pairs(design, Patterns.unshared(visits)))
 
 

@@ -16,7 +16,7 @@ from jmcm.core.batch import Array
 from jmcm.core.panel import Covariates, ranges
 from jmcm.data.columns import check_spelling
 from jmcm.data.frames import as_frame
-from jmcm.data.model_frame import Table, Visits
+from jmcm.data.model_frame import ModelFrame, Visits
 from jmcm.design.newdata import (
     new_panel,
     read_response,
@@ -24,7 +24,7 @@ from jmcm.design.newdata import (
     read_visits,
     row_covariates,
 )
-from jmcm.inference.estimates import Inferred
+from jmcm.inference.estimates import Estimates
 from jmcm.prediction.components import (
     PredictionResults,
     Scale,
@@ -55,27 +55,30 @@ class Forecast:
     sensitivity: Any
 
     @classmethod
-    def of(cls, inferred: Inferred, data: Any, given: Any) -> Self:
-        design, request, fit = (
-            inferred.design,
-            inferred.design.request,
-            inferred.estimate.fit,
+    def of(cls, estimates: Estimates, data: Any, given: Any) -> Self:
+        design, description, predictor = (
+            estimates.design,
+            estimates.design.description,
+            estimates.solution.predictor,
         )
         if data is None:
             raise ValueError("With given=, pass the rows to forecast as data.")
-        frame, names = as_frame(data), [request.time, *request.covariate_columns]
+        frame, names = (
+            as_frame(data),
+            [description.time, *description.covariate_columns],
+        )
         new = read_rows(design, frame, names, grouped=True)
-        history = read_visits(design, as_frame(given), request.response_columns)
+        history = read_visits(design, as_frame(given), description.response_columns)
         both = _join(history.table, new)
         n_given = len(history.table)
 
         covariates: Covariates = row_covariates(design, "mean", both)
-        linear = fit.linear("mean", covariates)
-        mean = fit.family.mean(linear)
+        linear = predictor.linear("mean", covariates)
+        mean = predictor.model.mean(linear)
         resid = read_response(design, history.table) - mean[:n_given]
-        weights, variances = _condition(inferred, history, both)
+        weights, variances = _condition(estimates, history, both)
         own = sparse.eye_array(len(new))
-        slopes = Scale.of(fit.family, "mean", linear=False).derivative(linear)
+        slopes = Scale.of(predictor.model, "mean", linear=False).derivative(linear)
         return cls(
             Targets(covariates, frame.index, new.kept),
             mean[n_given:] + weights @ resid,
@@ -90,9 +93,9 @@ class Forecast:
             self.targets.fill(self.values), self.targets.index, name="mean"
         )
 
-    def with_errors(self, inferred: Inferred) -> PredictionResults:
+    def with_errors(self, estimates: Estimates) -> PredictionResults:
         sd, degrees = combination_errors(
-            inferred, "mean", self.targets.covariates, self.sensitivity
+            estimates, "mean", self.targets.covariates, self.sensitivity
         )
         values, sd, degrees, variances = map(
             self.targets.fill, (self.values, sd, degrees, self.variances)
@@ -102,7 +105,7 @@ class Forecast:
         )
 
 
-def _join(given: Table, new: Table) -> Table:
+def _join(given: ModelFrame, new: ModelFrame) -> ModelFrame:
     """Put the new rows under the given ones. New subjects are numbered after those."""
     unseen = new.labels[given.labels.get_indexer(new.labels) < 0]
     labels = pd.Index(
@@ -120,13 +123,15 @@ def _join(given: Table, new: Table) -> Table:
         [given.subject, labels.get_indexer(new.labels)[new.subject]]
     )
     index = pd.RangeIndex(len(subject))
-    return Table(columns, index, np.ones(len(index), dtype=bool), subject, labels)
+    return ModelFrame(columns, index, np.ones(len(index), dtype=bool), subject, labels)
 
 
-def _condition(inferred: Inferred, history: Visits, both: Table) -> tuple[Any, Array]:
+def _condition(
+    estimates: Estimates, history: Visits, both: ModelFrame
+) -> tuple[Any, Array]:
     """Return each new row's weights on the given residuals, and its variance."""
     n_given = len(history.table)
-    time = both.columns[inferred.design.request.time]
+    time = both.columns[estimates.design.description.time]
     counts = np.zeros(len(both.labels), dtype=int)
     counts[: len(history.sizes)] = history.sizes
     new = np.arange(n_given, len(both))
@@ -138,7 +143,7 @@ def _condition(inferred: Inferred, history: Visits, both: Table) -> tuple[Any, A
 
     weight, variances = np.zeros(len(source)), np.zeros(len(new))
     is_open = np.ones(len(new), dtype=bool)
-    if not _ties_differ(inferred):  # a visit that was observed is its own forecast
+    if not _ties_differ(estimates):  # a visit that was observed is its own forecast
         weight[time[source] == time[owner]] = 1.0
         is_open[owner[weight == 1] - n_given] = False
     chunk_of = np.where(is_open, np.cumsum((sizes + 1) ** 2) // _CHUNK_CELLS, -1)
@@ -147,7 +152,7 @@ def _condition(inferred: Inferred, history: Visits, both: Table) -> tuple[Any, A
         used = np.repeat(is_here, sizes)
         rows = np.concatenate([source[used], new[is_here]])
         owners = np.concatenate([owner[used], new[is_here]])
-        precision = _precision_row(inferred, both, rows, owners)
+        precision = _precision_row(estimates, both, rows, owners)
         variances[is_here] = 1 / precision[used.sum() :]
         weight[used] = -precision[: used.sum()] * variances[owner[used] - n_given]
     shape = (len(new), n_given)
@@ -155,7 +160,7 @@ def _condition(inferred: Inferred, history: Visits, both: Table) -> tuple[Any, A
 
 
 def _precision_row(
-    inferred: Inferred, both: Table, rows: Array, owners: Array
+    estimates: Estimates, both: ModelFrame, rows: Array, owners: Array
 ) -> Array:
     """Make a subject of each new row and its history, and get that row of its Σ⁻¹."""
     distinct, subject = np.unique(owners, return_inverse=True)
@@ -166,18 +171,22 @@ def _precision_row(
         subject=subject,
         labels=both.labels[both.subject[distinct]],
     )
-    visits = table.visits(inferred.design.request.time, allow_ties=True)
-    factored = inferred.estimate.fit.factored(new_panel(inferred.design, visits))
+    visits = table.visits(estimates.design.description.time, allow_ties=True)
+    block_cholesky = estimates.solution.predictor.block_cholesky(
+        new_panel(estimates.design, visits)
+    )
     is_new = (rows == owners)[visits.order].astype(float)
-    return visits.to_user_order(factored.solve(is_new))
+    return visits.to_user_order(block_cholesky.solve(is_new))
 
 
-def _ties_differ(inferred: Inferred) -> bool:
+def _ties_differ(estimates: Estimates) -> bool:
     """Tell whether two responses at one time may differ under the fitted model."""
-    structure = inferred.structure
+    structure = estimates.structure
     if not isinstance(structure, Correlation) or not structure.allows_ties:
         return False
     return (
-        structure.at_lags(np.zeros(1), inferred.estimate.fit.part("dependence"))[0][0]
+        structure.at_lags(
+            np.zeros(1), estimates.solution.predictor.block("dependence")
+        )[0][0]
         < 1
     )

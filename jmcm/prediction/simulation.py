@@ -9,11 +9,11 @@ from jmcm.arguments import check_count
 from jmcm.data.frames import as_frame
 from jmcm.design.design import Design
 from jmcm.design.newdata import new_panel, read_visits
-from jmcm.solvers.solution import Fit
+from jmcm.solvers.solution import Predictor
 
 
 def simulate(
-    design: Design, fit: Fit, data: Any, n_draws: int | None, rng: Any
+    design: Design, predictor: Predictor, data: Any, n_draws: int | None, rng: Any
 ) -> pd.Series | pd.DataFrame:
     """Draw responses for the model's own rows, or for a new design."""
     count = 1 if n_draws is None else check_count("n_draws", n_draws, 1)
@@ -28,9 +28,9 @@ def simulate(
     noise = np.random.default_rng(rng).standard_normal((count, len(panel.time)))
     draws = np.full((len(index), count), np.nan)
     draws[kept] = visits.to_user_order(
-        (fit.mean(panel) + fit.factored(panel).colour(noise)).T
+        (predictor.mean(panel) + predictor.block_cholesky(panel).colour(noise)).T
     )
     if n_draws is not None:
         return pd.DataFrame(draws, index)
-    response = design.request.mean.response
+    response = design.description.mean.response
     return pd.Series(draws[:, 0], index, name=response.name if response else None)

@@ -8,36 +8,38 @@ import pandas as pd
 from jmcm.arguments import unknown
 from jmcm.core.batch import Array
 from jmcm.data.model_frame import Visits
-from jmcm.inference.estimates import Inferred
+from jmcm.inference.estimates import Estimates
 
 
-def fitted_values(inferred: Inferred) -> pd.Series:
+def fitted_values(estimates: Estimates) -> pd.Series:
     """Give the fitted means in the user's row order."""
-    visits, panel = inferred.rows("fittedvalues")
-    return _labelled(visits, inferred.estimate.fit.mean(panel), "fittedvalues")
+    visits, panel = estimates.rows("fittedvalues")
+    return _labelled(visits, estimates.solution.predictor.mean(panel), "fittedvalues")
 
 
-def residuals(inferred: Inferred, *, normalized: bool) -> pd.Series:
+def residuals(estimates: Estimates, *, normalized: bool) -> pd.Series:
     """Give y − μ or C⁻¹(y − μ), in the user's row order."""
     name = "resid_normalized" if normalized else "resid"
-    visits, panel = inferred.rows(name)
-    fit = inferred.estimate.fit
-    resid = panel.response - fit.mean(panel)
+    visits, panel = estimates.rows(name)
+    predictor = estimates.solution.predictor
+    resid = panel.response - predictor.mean(panel)
     return _labelled(
-        visits, fit.factored(panel).whiten(resid) if normalized else resid, name
+        visits,
+        predictor.block_cholesky(panel).whiten(resid) if normalized else resid,
+        name,
     )
 
 
-def subject_covariance(inferred: Inferred, subject: Any) -> pd.DataFrame:
+def subject_covariance(estimates: Estimates, subject: Any) -> pd.DataFrame:
     """Give one subject's fitted covariance, labelled by time."""
-    visits, panel = inferred.rows("A subject's covariance")
+    visits, panel = estimates.rows("A subject's covariance")
     labels = visits.table.labels
     if not pd.api.types.is_hashable(subject) or subject not in labels:
         raise unknown("subject", subject, labels)
     own = panel.take(np.array([labels.get_loc(subject)]))
-    ((_, factor),) = inferred.estimate.fit.factored(own)
-    times = inferred.design.scale.to_labels(own.time)
-    return pd.DataFrame(factor.root[0] @ factor.root[0].T, times, times)
+    ((_, cholesky),) = estimates.solution.predictor.block_cholesky(own)
+    times = estimates.design.scale.to_labels(own.time)
+    return pd.DataFrame(cholesky.root[0] @ cholesky.root[0].T, times, times)
 
 
 def _labelled(visits: Visits, values: Array, name: str) -> pd.Series:

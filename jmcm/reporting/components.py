@@ -10,7 +10,7 @@ from jmcm.core.panel import list_pairs
 from jmcm.design.newdata import pair_variables
 from jmcm.design.pairs import LAG
 from jmcm.formula.scope import SIDES, Variable
-from jmcm.inference.estimates import Inferred
+from jmcm.inference.estimates import Estimates
 from jmcm.inference.sample_covariance import SampleCovariance, sample_values
 from jmcm.prediction.anova import anova_components
 from jmcm.prediction.components import find_targets, predict, predict_with_errors
@@ -21,14 +21,14 @@ from jmcm.reporting.summary import response_name
 _SURFACE_POINTS = 80
 
 
-def plot_components(inferred: Inferred, axes: Any, alpha: float) -> Any:
+def plot_components(estimates: Estimates, axes: Any, alpha: float) -> Any:
     """Draw the mean, the log variance, and the dependence as a curve or a surface."""
-    visits, panel = inferred.rows("A plot")
-    design, structure = inferred.design, inferred.structure
-    kind, surface_term = _dependence_kind(inferred), _surface_term(inferred)
+    visits, panel = estimates.rows("A plot")
+    design, structure = estimates.design, estimates.structure
+    kind, surface_term = _dependence_kind(estimates), _surface_term(estimates)
     has_parts = kind == "surface" and surface_term is not None
     figure, axes = get_axes(axes, 6 if has_parts else 3, least=3)
-    resid = panel.response - inferred.estimate.fit.mean(panel)
+    resid = panel.response - estimates.solution.predictor.mean(panel)
     try:
         sample = sample_values(
             SampleCovariance.of(visits.subject, panel.time, resid), structure
@@ -36,21 +36,21 @@ def plot_components(inferred: Inferred, axes: Any, alpha: float) -> Any:
     except ValueError:  # too few subjects for an unstructured estimate
         sample = None
 
-    name = _axis_column(inferred, "mean")
+    name = _axis_column(estimates, "mean")
     draw_points(axes[0], visits.table.columns[name][visits.order], panel.response)
-    _draw_rows(inferred, axes[0], "mean", name, alpha)
-    axes[0].set(ylabel=plain(response_name(inferred)), title="Mean")
+    _draw_rows(estimates, axes[0], "mean", name, alpha)
+    axes[0].set(ylabel=plain(response_name(estimates)), title="Mean")
 
-    name = _axis_column(inferred, "variance")
-    if sample and name == design.request.time:
+    name = _axis_column(estimates, "variance")
+    if sample and name == design.description.time:
         draw_sample(axes[1], sample[0]["time"], sample[0]["log_variance"])
-    _draw_rows(inferred, axes[1], "variance", name, alpha)
+    _draw_rows(estimates, axes[1], "variance", name, alpha)
     axes[1].set(ylabel=structure.variance_meaning, title="Variance")
 
     axes[2].set(xlabel=lag_label(design), title="Dependence")
     if kind == "surface":
         _draw_surface(
-            inferred, axes[2:6] if len(axes) >= 6 else axes[2:3], surface_term
+            estimates, axes[2:6] if len(axes) >= 6 else axes[2:3], surface_term
         )
         return figure
     axes[2].set(ylabel=structure.sample_meaning)
@@ -59,10 +59,10 @@ def plot_components(inferred: Inferred, axes: Any, alpha: float) -> Any:
     later, earlier = list_pairs(panel.starts, panel.sizes)
     lags = panel.time[later] - panel.time[earlier]
     if kind == "points":
-        _draw_fitted_pairs(inferred, axes[2], lags, alpha)
+        _draw_fitted_pairs(estimates, axes[2], lags, alpha)
     elif len(lags):
         lags = axis_values(design.components.get("dependence"), LAG, lags)
-        _draw_curves(inferred, axes[2], "dependence", "lag", lags, alpha)
+        _draw_curves(estimates, axes[2], "dependence", "lag", lags, alpha)
     return figure
 
 
@@ -79,12 +79,12 @@ def draw_sample(ax: Any, x: Any, y: Any) -> None:
     ax.plot(x, y, "o", color="0.35", markerfacecolor="none", markersize=4)
 
 
-def _axis_column(inferred: Inferred, component: str) -> Any:
+def _axis_column(estimates: Estimates, component: str) -> Any:
     """Choose time, unless the formula has a continuous column and no time."""
-    columns = inferred.rows("A plot")[0].table.columns
+    columns = estimates.rows("A plot")[0].table.columns
     time, used = (
-        inferred.design.request.time,
-        inferred.design.components[component].formula.columns,
+        estimates.design.description.time,
+        estimates.design.components[component].formula.columns,
     )
     continuous = [
         n
@@ -95,29 +95,36 @@ def _axis_column(inferred: Inferred, component: str) -> Any:
 
 
 def _draw_rows(
-    inferred: Inferred, ax: Any, component: str, name: Any, alpha: float
+    estimates: Estimates, ax: Any, component: str, name: Any, alpha: float
 ) -> None:
-    design, table = inferred.design, inferred.rows("A plot")[0].table
+    design, table = estimates.design, estimates.rows("A plot")[0].table
     values = axis_values(
         design.components[component], Variable(name), table.columns[name]
     )
-    if component in inferred.estimate.curves and len(
+    if component in estimates.solution.curves and len(
         np.unique(table.columns[name])
     ) <= len(values):
         values = np.unique(table.columns[name])  # windows between them may be empty
-    _draw_curves(inferred, ax, component, name, values, alpha)
-    ax.set(xlabel=time_label(design) if name == design.request.time else plain(name))
+    _draw_curves(estimates, ax, component, name, values, alpha)
+    ax.set(
+        xlabel=time_label(design) if name == design.description.time else plain(name)
+    )
 
 
 def _draw_curves(
-    inferred: Inferred, ax: Any, component: str, name: Any, values: Array, alpha: float
+    estimates: Estimates,
+    ax: Any,
+    component: str,
+    name: Any,
+    values: Array,
+    alpha: float,
 ) -> None:
-    design, table = inferred.design, inferred.rows("A plot")[0].table
+    design, table = estimates.design, estimates.rows("A plot")[0].table
     curves = typical_rows(design.components.get(component), table, {name: values})
     for label, rows in curves:
         targets = find_targets(design, rows, component)
         band = predict_with_errors(
-            inferred, targets, component, component == "variance"
+            estimates, targets, component, component == "variance"
         )
         (line,) = ax.plot(values, band.predicted_mean, label=label and plain(label))
         limits = band.conf_int(alpha=alpha)
@@ -128,57 +135,59 @@ def _draw_curves(
         ax.legend(frameon=False, fontsize="small")
 
 
-def _draw_fitted_pairs(inferred: Inferred, ax: Any, lags: Array, alpha: float) -> None:
-    targets = find_targets(inferred.design, None, "dependence")
-    band = predict_with_errors(inferred, targets, "dependence", False)
+def _draw_fitted_pairs(
+    estimates: Estimates, ax: Any, lags: Array, alpha: float
+) -> None:
+    targets = find_targets(estimates.design, None, "dependence")
+    band = predict_with_errors(estimates, targets, "dependence", False)
     columns = np.column_stack([lags, band.predicted_mean, band.conf_int(alpha=alpha)])
     lags, values, low, high = np.unique(columns, axis=0).T
     (line,) = ax.plot(lags, values, ".")
     ax.vlines(lags, low, high, color=line.get_color(), alpha=0.2)
 
 
-def _dependence_kind(inferred: Inferred) -> str:
-    design = inferred.design
+def _dependence_kind(estimates: Estimates) -> str:
+    design = estimates.design
     variables, component = (
         set(pair_variables(design)),
         design.components.get("dependence"),
     )
     placing = {
         Variable("mid", "pair"),
-        *(Variable(design.request.time, side) for side in SIDES),
+        *(Variable(design.description.time, side) for side in SIDES),
     }
-    if design.request.pair_columns or variables & {
+    if design.description.pair_columns or variables & {
         Variable(n, "pair") for n in ("step", "pair")
     }:
         return "points"
     if component is None or not variables & placing:
         return "curve"
-    factors, levels = component.formula.factors, component.layout.coding.levels
+    expressions, levels = component.formula.expressions, component.layout.coding.levels
     is_gridded = any(
-        (placing | {LAG}).intersection(factors[n].variables) for n in levels
+        (placing | {LAG}).intersection(expressions[n].variables) for n in levels
     )
     return "points" if is_gridded else "surface"
 
 
-def _surface_term(inferred: Inferred) -> str | None:
-    component = inferred.design.components.get("dependence")
+def _surface_term(estimates: Estimates) -> str | None:
+    component = estimates.design.components.get("dependence")
     for penalty in component.penalties if component else []:
-        smooth = component.formula.factors[penalty.term].transform  # type: ignore[union-attr]
+        smooth = component.formula.expressions[penalty.term].transform  # type: ignore[union-attr]
         if len(smooth.margins) == 2:
             return penalty.term
     return None
 
 
-def _draw_surface(inferred: Inferred, axes: list[Any], term: str | None) -> None:
-    design, (visits, panel) = inferred.design, inferred.rows("A plot")
-    first, last, facts = panel.time.min(), panel.time.max(), design.facts
+def _draw_surface(estimates: Estimates, axes: list[Any], term: str | None) -> None:
+    design, (visits, panel) = estimates.design, estimates.rows("A plot")
+    first, last, stats = panel.time.min(), panel.time.max(), design.stats
     lag, mid = np.meshgrid(
-        np.linspace(facts.shortest_lag, facts.longest_lag, _SURFACE_POINTS),
+        np.linspace(stats.shortest_lag, stats.longest_lag, _SURFACE_POINTS),
         np.linspace(first, last, _SURFACE_POINTS),
     )
     is_inside = (mid - lag / 2 >= first) & (mid + lag / 2 <= last)
     times = {"lag": lag[is_inside], "mid": mid[is_inside]}
-    times[f"later({design.request.time})"] = times["mid"] + times["lag"] / 2
+    times[f"later({design.description.time})"] = times["mid"] + times["lag"] / 2
     label, rows = typical_rows(design.components["dependence"], visits.table, times)[0]
 
     def heat_map(
@@ -195,12 +204,12 @@ def _draw_surface(inferred: Inferred, axes: list[Any], term: str | None) -> None
         )
 
     surface = predict(
-        inferred, find_targets(design, rows, "dependence"), "dependence", False
+        estimates, find_targets(design, rows, "dependence"), "dependence", False
     )
     title = f"Dependence, {label}" if label else "Dependence"
-    heat_map(axes[0], surface, title, inferred.structure.dependence_meaning)
+    heat_map(axes[0], surface, title, estimates.structure.dependence_meaning)
     if term is not None:
-        parts = anova_components(inferred, rows, "dependence", term)
+        parts = anova_components(estimates, rows, "dependence", term)
         # With by=, the other levels' parts are zero on these rows.
         parts = parts.loc[:, [not name.startswith("constant") for name in parts]]
         if parts.shape[1] > 3:

@@ -7,32 +7,32 @@ from scipy import special
 
 from jmcm.core.batch import Array
 from jmcm.core.panel import Panel, list_pairs
-from jmcm.inference.estimates import Inferred
+from jmcm.inference.estimates import Estimates
 from jmcm.inference.sample_covariance import bin_values
 from jmcm.reporting.axes import get_axes, lag_label, plain, time_label
 from jmcm.reporting.components import draw_points, draw_sample
 from jmcm.reporting.summary import response_name
-from jmcm.solvers.block_cholesky import Factored
+from jmcm.solvers.block_cholesky import BlockCholesky
 
 _N_BINS = 20
 _FEWEST_PAIRS = 10
 _GUIDE = {"color": "C3", "linewidth": 1}
 
 
-def plot_diagnostics(inferred: Inferred, axes: Any) -> Any:
+def plot_diagnostics(estimates: Estimates, axes: Any) -> Any:
     """Draw four views of the normalized residuals, and one of the covariance."""
-    _, panel = inferred.rows("A plot")
+    _, panel = estimates.rows("A plot")
     figure, axes = get_axes(axes, 5)
-    fitted, factored = (
-        inferred.estimate.fit.mean(panel),
-        inferred.estimate.fit.factored(panel),
+    fitted, block_cholesky = (
+        estimates.solution.predictor.mean(panel),
+        estimates.solution.predictor.block_cholesky(panel),
     )
     resid = panel.response - fitted
-    normalized = factored.whiten(resid)
+    normalized = block_cholesky.whiten(resid)
 
     against = {
-        "time": (panel.time, time_label(inferred.design)),
-        "fitted": (fitted, f"fitted {plain(response_name(inferred))}"),
+        "time": (panel.time, time_label(estimates.design)),
+        "fitted": (fitted, f"fitted {plain(response_name(estimates))}"),
     }
     for ax, (name, (x, label)) in zip(axes, against.items(), strict=False):
         draw_points(ax, x, normalized)
@@ -54,11 +54,11 @@ def plot_diagnostics(inferred: Inferred, axes: Any) -> Any:
 
     _draw_correlation(axes[3], panel, normalized)
     axes[3].set(
-        xlabel=lag_label(inferred.design),
+        xlabel=lag_label(estimates.design),
         ylabel="correlation",
         title="Residual correlation",
     )
-    sample, modelled = _covariances(panel, factored, resid)
+    sample, modelled = _covariances(panel, block_cholesky, resid)
     draw_sample(axes[4], sample, modelled)
     axes[4].axline((modelled.mean(),) * 2, slope=1, **_GUIDE)
     axes[4].set(
@@ -80,7 +80,9 @@ def _draw_correlation(ax: Any, panel: Panel, normalized: Array) -> None:
     ax.fill_between(centres, -margin, margin, alpha=0.2, lw=0)
 
 
-def _covariances(panel: Panel, factored: Factored, resid: Array) -> tuple[Array, Array]:
+def _covariances(
+    panel: Panel, block_cholesky: BlockCholesky, resid: Array
+) -> tuple[Array, Array]:
     """Average rⱼrₖ and its fitted value over the subjects seen at each two times."""
     n_distinct = len(np.unique(panel.time))
     centres, cell = bin_values(
@@ -88,11 +90,11 @@ def _covariances(panel: Panel, factored: Factored, resid: Array) -> tuple[Array,
     )
     n_cells = len(centres) ** 2
     sums = np.zeros((3, n_cells))
-    for batch, factor in factored:
+    for batch, cholesky in block_cholesky:
         own, place = batch.gather(resid), cell[batch.rows[:, :, 0]]
         is_used = np.tril(np.broadcast_to(batch.is_row, batch.is_pair.shape))
         pair = (place[:, :, None] * len(centres) + place[:, None, :])[is_used]
-        fitted = batch.n_sharing * (factor.root @ factor.root.mT)
+        fitted = batch.n_sharing * (cholesky.root @ cholesky.root.mT)
         sums[0] += batch.n_sharing * np.bincount(pair, minlength=n_cells)
         sums[1] += np.bincount(pair, (own @ own.mT)[is_used], n_cells)
         sums[2] += np.bincount(pair, fitted[is_used], n_cells)

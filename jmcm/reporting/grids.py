@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jmcm.core.batch import Array
-from jmcm.data.model_frame import Table
+from jmcm.data.model_frame import ModelFrame
 from jmcm.design.component import Component
 from jmcm.formula.scope import Variable
 
@@ -26,7 +26,7 @@ def axis_values(
 
 
 def typical_rows(
-    component: Component | None, table: Table, moving: dict[Any, Array]
+    component: Component | None, table: ModelFrame, moving: dict[Any, Array]
 ) -> list[tuple[str | None, pd.DataFrame]]:
     """Make the rows of one curve, or of one for each level of the first category."""
     if component is None:
@@ -59,9 +59,11 @@ def _is_time(variable: Variable, moving: dict[Any, Array]) -> bool:
 
 
 def _as_categories(component: Component) -> set[Variable]:
-    factors = component.formula.factors
+    expressions = component.formula.expressions
     return {
-        v for name in component.layout.coding.levels for v in factors[name].variables
+        v
+        for name in component.layout.coding.levels
+        for v in expressions[name].variables
     }
 
 
@@ -70,5 +72,5 @@ def _only_compared(component: Component, variable: Variable) -> bool:
     return all(
         all(isinstance(level, bool) for level in levels)
         for name, levels in component.layout.coding.levels.items()
-        if variable in component.formula.factors[name].variables
+        if variable in component.formula.expressions[name].variables
     )

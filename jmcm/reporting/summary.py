@@ -8,10 +8,10 @@ import numpy as np
 
 from jmcm.arguments import listing
 from jmcm.core.batch import COMPONENTS
-from jmcm.inference.estimates import Inferred
+from jmcm.inference.estimates import Estimates
 from jmcm.inference.smoothing import smoothing_names
 from jmcm.inference.wald import term_test
-from jmcm.reporting.tables import WIDTH, Report, Table, fixed, number, pvalue
+from jmcm.reporting.tables import WIDTH, Report, TextTable, fixed, number, pvalue
 from jmcm.solvers.methods import METHODS
 from jmcm.structures.correlation.base import Correlation
 
@@ -19,43 +19,48 @@ _FEW_SUBJECTS = 50
 
 
 def summarize(
-    inferred: Inferred, cautions: Sequence[Warning], alpha: float, title: str | None
+    estimates: Estimates,
+    fit_warnings: Sequence[Warning],
+    alpha: float,
+    title: str | None,
 ) -> Report:
     """Lay out the header, the tables of each component, and the notes."""
-    tables = [_description(inferred, title), _statistics(inferred)]
+    tables = [_description(estimates, title), _statistics(estimates)]
     for component in COMPONENTS:
-        heading = _heading(inferred, component)
+        heading = _heading(estimates, component)
         for table in (
-            _coefficients(inferred, component, alpha),
-            _smooths(inferred, component),
+            _coefficients(estimates, component, alpha),
+            _smooths(estimates, component),
         ):
             if table.rows:
-                tables.append(Table(table.rows, table.aligns, table.headers, heading))
+                tables.append(
+                    TextTable(table.rows, table.aligns, table.headers, heading)
+                )
                 heading = ""
-    if "smoothing" in inferred.estimate.details:
-        tables.append(_smoothing(inferred))
+    if "smoothing" in estimates.solution.details:
+        tables.append(_smoothing(estimates))
     return Report(
-        tables, [f"Warning: {caution}" for caution in cautions] + _notes(inferred)
+        tables, [f"Warning: {warning}" for warning in fit_warnings] + _notes(estimates)
     )
 
 
-def response_name(inferred: Inferred) -> str:
+def response_name(estimates: Estimates) -> str:
     """Name the response as the formula does."""
-    response = inferred.design.request.mean.response
+    response = estimates.design.description.mean.response
     return response.name if response else "response"
 
 
-def _description(inferred: Inferred, title: str | None) -> Table:
+def _description(estimates: Estimates, title: str | None) -> TextTable:
     design, structure, details = (
-        inferred.design,
-        inferred.structure,
-        inferred.estimate.details,
+        estimates.design,
+        estimates.structure,
+        estimates.solution.details,
     )
     entries = {
         name.capitalize(): c.formula.text for name, c in design.components.items()
     }
     entries["Structure"] = f"{structure.name} ({structure.title})"
-    entries["Method"] = METHODS[inferred.procedure.method].title
+    entries["Method"] = METHODS[estimates.procedure.method].title
     if "variance_working" in details:
         working = details["variance_working"]
         if working != "independence":
@@ -69,79 +74,79 @@ def _description(inferred: Inferred, title: str | None) -> Table:
             text, WIDTH - 13, break_long_words=False, break_on_hyphens=False
         )
         rows += list(zip_longest([f"{name}:"], lines, fillvalue=""))
-    return Table(
+    return TextTable(
         rows, "ll", title="Joint mean-covariance model" if title is None else title
     )
 
 
-def _statistics(inferred: Inferred) -> Table:
-    facts, method, estimate = (
-        inferred.design.facts,
-        inferred.procedure.method,
-        inferred.estimate,
+def _statistics(estimates: Estimates) -> TextTable:
+    stats, method, solution = (
+        estimates.design.stats,
+        estimates.procedure.method,
+        estimates.solution,
     )
-    errors = inferred.cov_type
+    errors = estimates.cov_type
     if method == "penalized" and errors == "naive":
         errors += " (Bayesian)"
     left = {
-        "Subjects": str(facts.n_subjects),
-        "Rows used": str(facts.n_rows),
-        "Rows dropped": str(inferred.design.n_dropped),
+        "Subjects": str(stats.n_subjects),
+        "Rows used": str(stats.n_rows),
+        "Rows dropped": str(estimates.design.n_dropped),
         "Standard errors": errors,
-        "Converged": "NO" if estimate.failure else "yes",
+        "Converged": "NO" if solution.failure else "yes",
     }
     kind = "Working " if method == "gee" else ""
     likelihood = {"gee": "Working log-likelihood", "reml": "REML log-likelihood"}
     right = {
-        likelihood.get(method, "Log-likelihood"): fixed(inferred.llf, 2),
-        f"{kind}AIC": fixed(inferred.aic, 2),
-        f"{kind}BIC": fixed(inferred.bic, 2),
+        likelihood.get(method, "Log-likelihood"): fixed(estimates.llf, 2),
+        f"{kind}AIC": fixed(estimates.aic, 2),
+        f"{kind}BIC": fixed(estimates.bic, 2),
     }
     if method == "gee":
-        right["QIC"] = fixed(inferred.qic, 2)
+        right["QIC"] = fixed(estimates.qic, 2)
     if method in ("penalized", "kernel"):
-        right["Effective parameters"] = fixed(inferred.edf, 2)
+        right["Effective parameters"] = fixed(estimates.edf, 2)
     else:
-        right["Parameters"] = str(len(inferred.values))
+        right["Parameters"] = str(len(estimates.values))
     halves = (
         [(f"{name}:", text) for name, text in half.items()] for half in (left, right)
     )
-    return Table(
+    return TextTable(
         [(*a, *b) for a, b in zip_longest(*halves, fillvalue=("", ""))], "lrlr"
     )
 
 
-def _heading(inferred: Inferred, component: str) -> str:
+def _heading(estimates: Estimates, component: str) -> str:
     if component == "variance":
-        return f"Variance: {inferred.structure.variance_meaning}"
+        return f"Variance: {estimates.structure.variance_meaning}"
     if component == "dependence":
-        return f"Dependence: {inferred.structure.dependence_meaning}"
-    link = inferred.problem.family.link
+        return f"Dependence: {estimates.structure.dependence_meaning}"
+    link = estimates.problem.model.link
     scale = f", {type(link).__name__.lower()} link" if link is not None else ""
-    return f"Mean: {response_name(inferred)}{scale}"
+    return f"Mean: {response_name(estimates)}{scale}"
 
 
-def _coefficients(inferred: Inferred, component: str, alpha: float) -> Table:
-    learnt, structure = inferred.design.components.get(component), inferred.structure
-    part = inferred.parametrization.slice_of(component)
-    limits = inferred.intervals(alpha)
-    use_t = bool(np.isfinite(inferred.degrees[part]).any())
-    has_df = use_t and inferred.uncertainty.satterthwaite is not None
+def _coefficients(estimates: Estimates, component: str, alpha: float) -> TextTable:
+    learnt, structure = estimates.design.components.get(component), estimates.structure
+    part = estimates.parametrization.slice_of(component)
+    limits = estimates.intervals(alpha)
+    use_t = bool(np.isfinite(estimates.degrees[part]).any())
+    has_df = use_t and estimates.uncertainty.satterthwaite is not None
     has_test = learnt is not None or not (
         isinstance(structure, Correlation) and structure.is_nonnegative
     )
     rows = []
-    for column, name in enumerate(inferred.parametrization.names_in(component)):
+    for column, name in enumerate(estimates.parametrization.names_in(component)):
         if learnt and learnt.terms[column] in learnt.smooth_terms:
             continue
         place = part.start + column
-        sd = inferred.sd[place]
-        row = [name, number(inferred.values[place], sd)]
-        row.append("boundary" if inferred.on_boundary[place] else number(sd))
-        row += [fixed(inferred.degrees[place], 1)] * has_df
+        sd = estimates.sd[place]
+        row = [name, number(estimates.values[place], sd)]
+        row.append("boundary" if estimates.on_boundary[place] else number(sd))
+        row += [fixed(estimates.degrees[place], 1)] * has_df
         row += [
-            fixed(inferred.statistics[place], 2),
-            pvalue(inferred.pvalues[place]),
+            fixed(estimates.statistics[place], 2),
+            pvalue(estimates.pvalues[place]),
         ] * has_test
         rows.append(row + [number(limit, sd) for limit in limits[place]])
     letter = "t" if use_t else "z"
@@ -153,66 +158,66 @@ def _coefficients(inferred: Inferred, component: str, alpha: float) -> Table:
         *[letter, f"P>|{letter}|"] * has_test,
     ]
     headers += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-    return Table(rows, "l" + "r" * (len(headers) - 1), headers)
+    return TextTable(rows, "l" + "r" * (len(headers) - 1), headers)
 
 
-def _smooths(inferred: Inferred, component: str) -> Table:
-    learnt = inferred.design.components.get(component)
-    use_f = inferred.uncertainty.use_t
+def _smooths(estimates: Estimates, component: str) -> TextTable:
+    learnt = estimates.design.components.get(component)
+    use_f = estimates.uncertainty.use_t
     rows = []
     for term in learnt.smooth_terms if learnt else []:
         name = f"{component}.{term}"
-        if name in inferred.edf_by_term:  # unless other terms left it no column
-            test = term_test(inferred, name)
+        if name in estimates.edf_by_term:  # unless other terms left it no column
+            test = term_test(estimates, name)
             statistic = fixed(test.f if use_f else test.chi2, 2)
-            edf = fixed(inferred.edf_by_term[name], 2)
+            edf = fixed(estimates.edf_by_term[name], 2)
             rows.append([term, edf, statistic, str(test.rank), pvalue(test.pvalue)])
-    if component in inferred.estimate.curves:
-        edf = fixed(inferred.estimate.curves[component].smoother.trace, 2)
-        rows.append([inferred.kernel_name(component), edf, "", "", ""])
+    if component in estimates.solution.curves:
+        edf = fixed(estimates.solution.curves[component].smoother.trace, 2)
+        rows.append([estimates.kernel_name(component), edf, "", "", ""])
     statistic = "F" if use_f else "chi2"
-    return Table(
+    return TextTable(
         rows, "lrrrr", ["", "edf", f"Wald {statistic}", "df", f"P>{statistic}"]
     )
 
 
-def _smoothing(inferred: Inferred) -> Table:
-    details = inferred.estimate.details
-    names = smoothing_names(inferred.design)
+def _smoothing(estimates: Estimates) -> TextTable:
+    details = estimates.solution.details
+    names = smoothing_names(estimates.design)
     rows = [
         (name, f"{value:.3g}")
         for name, value in zip(names, details["smoothing"], strict=True)
     ]
     how = f"chosen by {details['criterion']}" if details["criterion"] else "fixed"
-    return Table(rows, "lr", ["", "lambda"], f"Smoothing parameters, {how}")
+    return TextTable(rows, "lr", ["", "lambda"], f"Smoothing parameters, {how}")
 
 
-def _notes(inferred: Inferred) -> list[str]:
-    notes, uncertainty, estimate = [], inferred.uncertainty, inferred.estimate
-    if inferred.on_boundary.any():
-        names = np.array(inferred.parametrization.names)[inferred.on_boundary]
+def _notes(estimates: Estimates) -> list[str]:
+    notes, uncertainty, solution = [], estimates.uncertainty, estimates.solution
+    if estimates.on_boundary.any():
+        names = np.array(estimates.parametrization.names)[estimates.on_boundary]
         notes.append(
             f"On the boundary of the parameter space, or undetermined there: "
             f"{', '.join(names)}. The other errors take these as known."
         )
-    if inferred.procedure.method == "gee":
+    if estimates.procedure.method == "gee":
         notes.append("The log-likelihood, AIC and BIC are Gaussian working values.")
-    if inferred.procedure.method == "penalized":
+    if estimates.procedure.method == "penalized":
         notes.append("Tests of penalized terms are approximate.")
-    for (component, term), orders in inferred.design.difference_orders.items():
+    for (component, term), orders in estimates.design.difference_orders.items():
         if set(orders) != {2}:
             notes.append(f"{component}.{term} has difference order {listing(orders)}.")
-    for component, curve in estimate.curves.items():
-        is_chosen = estimate.details["bandwidth_scores"][component] is not None
+    for component, curve in solution.curves.items():
+        is_chosen = solution.details["bandwidth_scores"][component] is not None
         notes.append(
             f"The {component}'s kernel is {curve.smoother.shape}, with bandwidth "
             f"{curve.smoother.bandwidth:.4g}"
             + (" by cross-validation." if is_chosen else ".")
         )
     takes_variance_as_known = (
-        "variance" in estimate.curves and inferred.cov_type != "bias_reduced"
+        "variance" in solution.curves and estimates.cov_type != "bias_reduced"
     )
-    if takes_variance_as_known and inferred.structure.param_names:
+    if takes_variance_as_known and estimates.structure.param_names:
         notes.append(
             "The correlation's errors take the variance curve as known, and are too small "
             "if it is strong. cov_type='bias_reduced' allows for that."
@@ -223,10 +228,10 @@ def _notes(inferred: Inferred) -> list[str]:
         notes.append(
             f"Tests use t and F distributions, on {uncertainty.df:g} degrees of freedom."
         )
-    elif inferred.design.facts.n_subjects < _FEW_SUBJECTS:
+    elif estimates.design.stats.n_subjects < _FEW_SUBJECTS:
         has_reml = (
-            inferred.procedure.method in ("ml", "reml")
-            and not inferred.problem.family.link
+            estimates.procedure.method in ("ml", "reml")
+            and not estimates.problem.model.link
         )
         other = ", or method='reml' with cov_type='naive'" if has_reml else ""
         notes.append(

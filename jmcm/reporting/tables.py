@@ -31,7 +31,7 @@ _LATEX = str.maketrans(
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """Rows of text. `aligns` has an "l" or an "r" for each column."""
 
     rows: Sequence[Sequence[str]]
@@ -72,7 +72,7 @@ class Table:
 class Report(Summary):
     """A statsmodels summary that escapes its text, which statsmodels' own does not."""
 
-    def __init__(self, tables: Sequence[Table], notes: Sequence[str] = ()) -> None:
+    def __init__(self, tables: Sequence[TextTable], notes: Sequence[str] = ()) -> None:
         super().__init__()
         self._sources = list(tables)
         self._width = max(WIDTH, *(table.width for table in tables))
@@ -103,7 +103,7 @@ class Report(Summary):
         for table in self._sources:
             # SimpleTable would align headers apart, in a tabular of their own.
             rows = [table.headers, *table.rows] if table.headers else table.rows
-            simple = Table(rows, table.aligns).simple(
+            simple = TextTable(rows, table.aligns).simple(
                 _to_latex, ltx_fmt={"replacements": {}}
             )
             lines = simple.as_latex_tabular(center=False).splitlines()

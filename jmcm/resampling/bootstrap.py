@@ -8,11 +8,11 @@ import pandas as pd
 
 from jmcm.arguments import check_alpha, check_count
 from jmcm.core.batch import Array
-from jmcm.inference.estimates import Inferred
+from jmcm.inference.estimates import Estimates
 from jmcm.prediction.components import Scale, find_targets, predict
 from jmcm.resampling.jobs import run_jobs
 from jmcm.resampling.refit import Refitter, report_failures
-from jmcm.solvers.solution import Fit
+from jmcm.solvers.solution import Predictor
 
 
 class BootstrapResults:
@@ -30,19 +30,25 @@ class BootstrapResults:
     """
 
     def __init__(
-        self, inferred: Inferred, fits: dict[int, Fit], failures: pd.Series
+        self,
+        estimates: Estimates,
+        predictors: dict[int, Predictor],
+        failures: pd.Series,
     ) -> None:
-        self._inferred, self._fits = inferred, list(fits.values())
-        parametrization = inferred.parametrization
-        values = [parametrization.report(fit.params)[0] for fit in self._fits]
-        self.replicates = pd.DataFrame(values, list(fits), parametrization.names)
+        self._estimates, self._predictors = estimates, list(predictors.values())
+        parametrization = estimates.parametrization
+        values = [
+            parametrization.report(predictor.params)[0]
+            for predictor in self._predictors
+        ]
+        self.replicates = pd.DataFrame(values, list(predictors), parametrization.names)
         self.bse = self.replicates.std()
         self.failures, self.n_failed = failures, len(failures)
 
     def __repr__(self) -> str:
         table = self.conf_int().set_axis(["2.5%", "97.5%"], axis=1)
         table.insert(0, "std err", self.bse)
-        return f"Bootstrap of {len(self._fits)} replicates; {self.n_failed} failed\n{table}"
+        return f"Bootstrap of {len(self._predictors)} replicates; {self.n_failed} failed\n{table}"
 
     def cov_params(self) -> pd.DataFrame:
         """Give the covariance of the replicates.
@@ -92,12 +98,17 @@ class BootstrapResults:
             ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
         """
         linear = linear or term is not None
-        targets = find_targets(self._inferred.design, data, component, term)
-        scale = Scale.of(self._inferred.problem.family, component, linear)
+        targets = find_targets(self._estimates.design, data, component, term)
+        scale = Scale.of(self._estimates.problem.model, component, linear)
         curves = scale.function(
-            np.array([fit.linear(component, targets.covariates) for fit in self._fits])
+            np.array(
+                [
+                    predictor.linear(component, targets.covariates)
+                    for predictor in self._predictors
+                ]
+            )
         )
-        frame = predict(self._inferred, targets, component, linear).to_frame("mean")
+        frame = predict(self._estimates, targets, component, linear).to_frame("mean")
         frame["mean_se"] = targets.fill(curves.std(axis=0, ddof=1))
         frame["mean_ci_lower"], frame["mean_ci_upper"] = map(
             targets.fill, _percentiles(curves, alpha)
@@ -106,11 +117,11 @@ class BootstrapResults:
 
 
 def bootstrap(
-    inferred: Inferred, n_boot: int, rng: Any, n_jobs: int | None
+    estimates: Estimates, n_boot: int, rng: Any, n_jobs: int | None
 ) -> BootstrapResults:
     """Refit to subjects drawn with replacement."""
     # A subject drawn twice would predict itself, and mislead any choice of smoothing.
-    refitter = Refitter.of(inferred, "The bootstrap", hold_smoothing=True)
+    refitter = Refitter.of(estimates, "The bootstrap", hold_smoothing=True)
     seeds = np.random.default_rng(rng).integers(
         2**63, size=check_count("n_boot", n_boot, 2)
     )
@@ -118,14 +129,16 @@ def bootstrap(
         partial(_replicate, refitter), seeds.tolist(), n_jobs, "bootstrap"
     )
     failures = report_failures(outcomes, "bootstrap replicates", stacklevel=4)
-    fits = {
-        k: outcome for k, outcome in enumerate(outcomes) if isinstance(outcome, Fit)
+    predictors = {
+        k: outcome
+        for k, outcome in enumerate(outcomes)
+        if isinstance(outcome, Predictor)
     }
-    return BootstrapResults(inferred, fits, failures)
+    return BootstrapResults(estimates, predictors, failures)
 
 
-def _replicate(refitter: Refitter, seed: int) -> Fit | str:
-    n_subjects = refitter.problem.facts.n_subjects
+def _replicate(refitter: Refitter, seed: int) -> Predictor | str:
+    n_subjects = refitter.problem.stats.n_subjects
     return refitter(np.random.default_rng(seed).integers(n_subjects, size=n_subjects))
 
 

@@ -9,10 +9,10 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from jmcm.core.batch import Array
 from jmcm.core.panel import Panel, Window
-from jmcm.inference.estimates import Inferred
+from jmcm.inference.estimates import Estimates
 from jmcm.solvers.methods import Procedure
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.solution import Fit
+from jmcm.solvers.solution import Predictor
 
 
 @dataclass(frozen=True)
@@ -23,24 +23,24 @@ class Refitter:
     procedure: Procedure
 
     @classmethod
-    def of(cls, inferred: Inferred, purpose: str, *, hold_smoothing: bool) -> Self:
-        inferred.rows(purpose)
-        problem, procedure, estimate = (
-            inferred.problem,
-            inferred.procedure,
-            inferred.estimate,
+    def of(cls, estimates: Estimates, purpose: str, *, hold_smoothing: bool) -> Self:
+        estimates.rows(purpose)
+        problem, procedure, solution = (
+            estimates.problem,
+            estimates.procedure,
+            estimates.solution,
         )
-        if inferred.structure.has_formula and not estimate.failure:
-            controls = replace(procedure.controls, start=estimate.params)
+        if estimates.structure.has_formula and not solution.failure:
+            controls = replace(procedure.controls, start=solution.params)
             procedure = replace(procedure, controls=controls)
-        if hold_smoothing and "smoothing" in estimate.details:
+        if hold_smoothing and "smoothing" in solution.details:
             procedure = replace(
-                procedure, options={"smoothing": estimate.details["smoothing"]}
+                procedure, options={"smoothing": solution.details["smoothing"]}
             )
         if hold_smoothing:
             windows = {
                 name: Window(curve.smoother.bandwidth, curve.smoother.shape)
-                for name, curve in estimate.curves.items()
+                for name, curve in solution.curves.items()
             }
             problem = replace(problem, windows=windows)
         return cls(problem, procedure)
@@ -49,14 +49,16 @@ class Refitter:
     def panel(self) -> Panel:
         return self.problem.panels.only("Refitting")
 
-    def __call__(self, subjects: Array) -> Fit | str:
+    def __call__(self, subjects: Array) -> Predictor | str:
         """Fit to some subjects, or say why that failed."""
         try:
-            estimate = self.procedure(self.problem.on(self.panel.take(subjects)))
+            solution = self.procedure(self.problem.on(self.panel.take(subjects)))
         except ValueError as error:
             return str(error)
         return (
-            f"No convergence: {estimate.failure}" if estimate.failure else estimate.fit
+            f"No convergence: {solution.failure}"
+            if solution.failure
+            else solution.predictor
         )
 
 

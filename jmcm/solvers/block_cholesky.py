@@ -13,7 +13,7 @@ from jmcm.structures.cholesky import Cholesky
 
 
 @dataclass(frozen=True)
-class Factored:
+class BlockCholesky:
     """Σ = CC' for a panel. Its methods take arrays whose last axis is the rows."""
 
     panel: Panel
@@ -25,39 +25,41 @@ class Factored:
         for batch in self.panel.batches:
             log_variance = batch.gather(self.log_variance)[:, :, 0]
             try:
-                factor = self.structure.factor(batch, log_variance, self.params)
+                cholesky = self.structure.cholesky(batch, log_variance, self.params)
             except np.linalg.LinAlgError as error:
                 raise ValueError(
                     f"The {self.structure.name} correlation is not positive definite for "
                     f"these visits (a subject with {batch.rows.shape[1]} rows, or tied "
                     "times). Check its parameters, or use fewer visits."
                 ) from error
-            yield batch, factor
+            yield batch, cholesky
 
     def whiten(self, values: Array) -> Array:
         """Multiply by C⁻¹."""
-        return self.apply(lambda factor: factor.whitener, values)
+        return self.apply(lambda cholesky: cholesky.whitener, values)
 
     def colour(self, values: Array) -> Array:
         """Multiply by C."""
-        return self.apply(lambda factor: factor.root, values)
+        return self.apply(lambda cholesky: cholesky.root, values)
 
     def solve(self, values: Array) -> Array:
         """Multiply by Σ⁻¹."""
-        return self.apply(lambda factor: factor.whitener.mT @ factor.whitener, values)
+        return self.apply(
+            lambda cholesky: cholesky.whitener.mT @ cholesky.whitener, values
+        )
 
     def apply(self, matrices: Callable[[Cholesky], Array], values: Array) -> Array:
         stack = np.atleast_2d(values)
         products = np.empty(stack.shape)
-        for batch, factor in self:
-            batch.scatter(multiply(matrices(factor), batch.gather(stack)), products)
+        for batch, cholesky in self:
+            batch.scatter(multiply(matrices(cholesky), batch.gather(stack)), products)
         return products.reshape(values.shape)
 
     def log_sd(self) -> Array:
         """Give each row's log standard deviation, given its subject's earlier rows."""
         values = np.empty(len(self.log_variance))
-        for batch, factor in self:
+        for batch, cholesky in self:
             batch.scatter(
-                np.broadcast_to(factor.log_sd[..., None], batch.rows.shape), values
+                np.broadcast_to(cholesky.log_sd[..., None], batch.rows.shape), values
             )
         return values

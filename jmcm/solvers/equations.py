@@ -11,7 +11,7 @@ import numpy as np
 
 from jmcm.core.batch import Array, Batch, gram
 from jmcm.core.triangular import diagonal
-from jmcm.solvers.problem import Family, Problem
+from jmcm.solvers.problem import Problem, ResponseModel
 from jmcm.structures.cholesky import outer
 
 
@@ -57,7 +57,7 @@ class Linearization:
         return each
 
 
-class Moments(NamedTuple):
+class ScoreSums(NamedTuple):
     """Sums over subjects: information, the scores' outer products, and the scores."""
 
     information: Array
@@ -69,27 +69,31 @@ class Moments(NamedTuple):
 class Equations:
     """The score equations of the Gaussian likelihood."""
 
-    family: Family
+    model: ResponseModel
 
     def linearize(self, batch: Batch, params: Array) -> Linearization:
-        factor = self.family.factor(batch, params)
-        resid, slopes = self.family.residuals(batch, params)
-        whitened = factor.whitener @ resid
-        mean = multiply(factor.whitener, slopes)
+        cholesky = self.model.cholesky(batch, params)
+        resid, slopes = self.model.residuals(batch, params)
+        whitened = cholesky.whitener @ resid
+        mean = multiply(cholesky.whitener, slopes)
         tangents = np.concatenate(
-            [factor.variance_tangents(), factor.dependence_tangents()]
+            [cholesky.variance_tangents(), cholesky.dependence_tangents()]
         )
         traces = diagonal(tangents).sum(axis=2)[:, :, None]
         in_mean = np.einsum("apjs,pjs->aps", mean, whitened)
         scores = np.concatenate([in_mean, _quadratic(tangents, whitened) - traces])
         return Linearization(whitened, mean, tangents, scores)
 
-    def moments(self, problem: Problem, params: Array) -> Moments:
-        return Moments(*problem.total(self._moments, params))
+    def score_sums(self, problem: Problem, params: Array) -> ScoreSums:
+        return ScoreSums(*problem.total(self._moments, params))
 
     def _moments(self, batch: Batch, params: Array) -> tuple[Array, Array, Array]:
-        local = self.linearize(batch, params)
-        return local.information(), gram(local.scores), local.scores.sum(axis=(1, 2))
+        linearized = self.linearize(batch, params)
+        return (
+            linearized.information(),
+            gram(linearized.scores),
+            linearized.scores.sum(axis=(1, 2)),
+        )
 
 
 def multiply(matrices: Array, stack: Array) -> Array:

@@ -17,13 +17,13 @@ from jmcm.core.triangular import embed_diagonal
 from jmcm.solvers.equations import Equations, Linearization
 from jmcm.solvers.likelihood import Likelihood
 from jmcm.solvers.ml import FAILURES, fit_ml
-from jmcm.solvers.problem import Family, Problem
+from jmcm.solvers.problem import Problem, ResponseModel
 from jmcm.solvers.roots import find_root
-from jmcm.solvers.solution import Controls, Estimate
+from jmcm.solvers.solution import Controls, Solution
 from jmcm.structures.decomposition.ma import MA
 from jmcm.structures.decomposition.mcd import MCD
 
-WORKING = ("independence", "ar1", "exchangeable")
+_VARIANCE_WORKING = ("independence", "ar1", "exchangeable")
 _MOST_ROUNDS = 50
 _SETTLED = 1e-7
 _NO_ROOT = (
@@ -37,30 +37,30 @@ def fit_gee(
     controls: Controls,
     variance_working: str = "independence",
     variance_working_corr: float | None = None,
-) -> Estimate:
+) -> Solution:
     """Solve the three estimating equations, starting from maximum likelihood."""
     kind, given = variance_working, variance_working_corr
-    least = -1 / max(problem.facts.most_rows - 1, 1) if kind == "exchangeable" else -1.0
-    _check(problem.family, kind, given, least)
-    estimate = fit_ml(problem, controls)
+    least = -1 / max(problem.stats.most_rows - 1, 1) if kind == "exchangeable" else -1.0
+    _check(problem.model, kind, given, least)
+    solution = fit_ml(problem, controls)
     details = {"variance_working": kind, "variance_working_corr": given or 0.0}
-    if kind == "independence" or estimate.failure:
-        return replace(estimate, details=details)
+    if kind == "independence" or solution.failure:
+        return replace(solution, details=details)
 
     def working_correlation(params: Array) -> float:
         if given is not None:
             return given
         products, n_pairs, squares = problem.total(
-            _moment_sums, problem.family, params, kind
+            _moment_sums, problem.model, params, kind
         )
-        moment = (products / n_pairs) / (squares / problem.facts.n_rows)
+        moment = (products / n_pairs) / (squares / problem.stats.n_rows)
         return float(np.clip(moment, 0.99 * least, 0.99))
 
-    params, n_iter = estimate.params, estimate.n_iter
+    params, n_iter = solution.params, solution.n_iter
     failure: str | None = _NO_ROOT
     correlation = working_correlation(params)
     for _ in range(_MOST_ROUNDS):
-        equations = WorkingEquations(problem.family, kind, correlation)
+        equations = GEEEquations(problem.model, kind, correlation)
         params, n_steps, is_solved = _solve(problem, equations, params, controls)
         n_iter += n_steps
         if not is_solved:
@@ -71,11 +71,11 @@ def fit_gee(
             failure = None
             break
     return replace(
-        estimate,
+        solution,
         equations=equations,
         params=params,
         llf=float(Likelihood(problem).evaluate(params)[0]),
-        moments=equations.moments(problem, params),
+        score_sums=equations.score_sums(problem, params),
         n_iter=n_iter,
         failure=failure,
         details=details | {"variance_working_corr": equations.correlation},
@@ -83,24 +83,24 @@ def fit_gee(
 
 
 @dataclass(frozen=True)
-class WorkingEquations(Equations):
+class GEEEquations(Equations):
     """The Gaussian scores, with the variance's weighted by a working correlation."""
 
     kind: str
     correlation: float
 
     def linearize(self, batch: Batch, params: Array) -> Linearization:
-        local = super().linearize(batch, params)
-        design, excess = self._decorrelated(batch, local.whitened)
-        local.tangents[: len(design)] = embed_diagonal(design / 2)
-        local.scores[self.family.slices[1]] = (
+        linearized = super().linearize(batch, params)
+        design, excess = self._decorrelated(batch, linearized.whitened)
+        linearized.tangents[: len(design)] = embed_diagonal(design / 2)
+        linearized.scores[self.model.slices[1]] = (
             np.einsum("apj,pjs->aps", design, excess) / 2
         )
-        return local
+        return linearized
 
     def variance_score(self, batch: Batch, params: Array) -> tuple[Array]:
-        resid, _ = self.family.residuals(batch, params)
-        whitened = self.family.factor(batch, params).whiten(resid)
+        resid, _ = self.model.residuals(batch, params)
+        whitened = self.model.cholesky(batch, params).whiten(resid)
         design, excess = self._decorrelated(batch, whitened)
         return (np.tensordot(design, excess.sum(axis=2), axes=2) / 2,)
 
@@ -108,24 +108,24 @@ class WorkingEquations(Equations):
         """Multiply Z and ε² − 1 by the inverse Cholesky factor of R."""
         visit = np.arange(whitened.shape[1])
         steps = np.abs(visit[:, None] - visit)
-        working = self.correlation ** (steps if self.kind == "ar1" else steps > 0)
+        correlations = self.correlation ** (steps if self.kind == "ar1" else steps > 0)
         # Being triangular, it serves shorter subjects too: padding comes last.
-        inverse = np.linalg.inv(np.linalg.cholesky(working))
+        inverse = np.linalg.inv(np.linalg.cholesky(correlations))
         design = batch.variance @ inverse.T * batch.is_row[:, :, 0]
         return design, inverse @ (whitened**2 - 1)
 
 
 def _solve(
-    problem: Problem, equations: WorkingEquations, start: Array, controls: Controls
+    problem: Problem, equations: GEEEquations, start: Array, controls: Controls
 ) -> tuple[Array, int, bool]:
     # In these coordinates the expected Jacobian is −I.
-    basis = inverse_root(equations.moments(problem, start).information)
+    basis = inverse_root(equations.score_sums(problem, start).information)
     likelihood = Likelihood(problem)
 
     def scores(move: Array) -> Array:
         params = start + basis @ move
         value, score = likelihood.evaluate(params)
-        (score[problem.family.slices[1]],) = problem.total(
+        (score[problem.model.slices[1]],) = problem.total(
             equations.variance_score, params
         )
         return basis.T @ score if np.isfinite(value) else np.full(len(score), np.nan)
@@ -137,9 +137,9 @@ def _solve(
 
 
 def _moment_sums(
-    batch: Batch, family: Family, params: Array, kind: str
+    batch: Batch, model: ResponseModel, params: Array, kind: str
 ) -> tuple[float, int, float]:
-    whitened = family.factor(batch, params).whiten(family.residuals(batch, params)[0])
+    whitened = model.cholesky(batch, params).whiten(model.residuals(batch, params)[0])
     excess = (whitened**2 - 1) * batch.is_row
     squares = np.sum(excess**2)
     if kind == "ar1":
@@ -155,13 +155,15 @@ def _moment_sums(
     return products, batch.n_sharing * n_pairs, squares
 
 
-def _check(family: Family, kind: str, correlation: float | None, least: float) -> None:
-    if not isinstance(family.structure, MCD | MA):
+def _check(
+    model: ResponseModel, kind: str, correlation: float | None, least: float
+) -> None:
+    if not isinstance(model.structure, MCD | MA):
         raise ValueError(
-            f"method='gee' needs structure 'mcd' or 'ma'. For {family.structure.name!r} "
+            f"method='gee' needs structure 'mcd' or 'ma'. For {model.structure.name!r} "
             "use method='ml' with cov_type='robust', which does not assume normality."
         )
-    check_choice("variance_working", kind, WORKING)
+    check_choice("variance_working", kind, _VARIANCE_WORKING)
     if correlation is None:
         return
     if kind == "independence":

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jmcm.core.batch import Array, Batch, contract
-from jmcm.solvers.equations import Equations, Moments
-from jmcm.solvers.problem import Family, Problem
+from jmcm.solvers.equations import Equations, ScoreSums
+from jmcm.solvers.problem import Problem, ResponseModel
 
 LOG_2PI = float(np.log(2 * np.pi))
 # The gain for each row beyond which the information is computed afresh.
@@ -32,11 +32,11 @@ class Likelihood:
     ) -> None:
         self.problem = problem
         self.least_log_sd = least_log_sd
-        n_params = sum(problem.family.widths)
+        n_params = sum(problem.model.widths)
         self.penalty = np.zeros(n_params) if penalty is None else penalty
-        self.large_gain = _LARGE_GAIN * problem.facts.n_rows
+        self.large_gain = _LARGE_GAIN * problem.stats.n_rows
         self.is_unbounded = False
-        self._last: tuple[Array, Moments] | None = None
+        self._last: tuple[Array, ScoreSums] | None = None
 
     def evaluate(self, params: Array) -> tuple[float, Array]:
         try:
@@ -50,47 +50,47 @@ class Likelihood:
         return value - pull @ params / 2, gradient - pull
 
     def curvature(self, params: Array) -> Array:
-        return self.moments(params).information + np.diag(self.penalty)
+        return self.score_sums(params).information + np.diag(self.penalty)
 
     def equations(self, params: Array) -> Equations:
-        return Equations(self.problem.family)
+        return Equations(self.problem.model)
 
-    def moments(self, params: Array) -> Moments:
+    def score_sums(self, params: Array) -> ScoreSums:
         """Sum the scores and information. The last sums serve the standard errors."""
         if self._last is None or not np.array_equal(self._last[0], params):
-            self._last = params, self.equations(params).moments(self.problem, params)
+            self._last = params, self.equations(params).score_sums(self.problem, params)
         return self._last[1]
 
     def _sums(self, params: Array, mean_root: Array | None = None) -> Any:
         problem = self.problem
         value, gradient, n_collapsed = problem.total(
-            _contribution, problem.family, params, self.least_log_sd, mean_root
+            _contribution, problem.model, params, self.least_log_sd, mean_root
         )
-        return value - problem.facts.n_rows * LOG_2PI / 2, gradient, n_collapsed
+        return value - problem.stats.n_rows * LOG_2PI / 2, gradient, n_collapsed
 
 
 def _contribution(
     batch: Batch,
-    family: Family,
+    model: ResponseModel,
     params: Array,
     least_log_sd: float,
     mean_root: Array | None,
 ) -> tuple[float, Array, int]:
-    factor = family.factor(batch, params)
-    resid, slopes = family.residuals(batch, params)
+    cholesky = model.cholesky(batch, params)
+    resid, slopes = model.residuals(batch, params)
     n_sharing = batch.n_sharing
     if mean_root is not None:
         # −½ log |X'Σ⁻¹X| has the gradient that these further residuals would add.
         extra = np.tensordot(slopes, mean_root, axes=(0, 0))
         resid = np.concatenate([resid, extra.reshape(*resid.shape[:2], -1)], axis=2)
-    whitened = factor.whiten(resid)
-    dual, on_rows, in_dependence = factor.gradient(resid, whitened)
+    whitened = cholesky.whiten(resid)
+    dual, on_rows, in_dependence = cholesky.gradient(resid, whitened)
     own = whitened[:, :, :n_sharing].ravel()
     gradient = [
         contract(slopes, dual[:, :, :n_sharing]),
         contract(batch.variance, on_rows),
         in_dependence,
     ]
-    collapsed = (factor.log_sd < least_log_sd) & batch.is_row[:, :, 0]
-    value = -n_sharing * factor.log_sd.sum() - own @ own / 2
+    collapsed = (cholesky.log_sd < least_log_sd) & batch.is_row[:, :, 0]
+    value = -n_sharing * cholesky.log_sd.sum() - own @ own / 2
     return value, np.concatenate(gradient), int(np.count_nonzero(collapsed))

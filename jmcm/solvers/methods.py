@@ -11,7 +11,7 @@ from jmcm.solvers.ml import fit_ml
 from jmcm.solvers.penalized.alternation import fit_penalized
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.reml import fit_reml
-from jmcm.solvers.solution import Controls, Estimate
+from jmcm.solvers.solution import Controls, Solution
 from jmcm.solvers.threads import single_threaded
 
 
@@ -19,7 +19,7 @@ from jmcm.solvers.threads import single_threaded
 class Method:
     """A solver, its name in words, and the options that users may give it."""
 
-    solver: Callable[..., Estimate]
+    solver: Callable[..., Solution]
     title: str
     options: tuple[str, ...] = ()
 
@@ -43,7 +43,7 @@ class Procedure:
     controls: Controls
     options: Mapping[str, Any] = field(default_factory=dict)
 
-    def __call__(self, problem: Problem) -> Estimate:
+    def __call__(self, problem: Problem) -> Solution:
         with single_threaded():
             return METHODS[self.method].solver(problem, self.controls, **self.options)
 

@@ -7,7 +7,7 @@ from jmcm.core.symmetric import is_singular
 from jmcm.solvers.likelihood import Likelihood
 from jmcm.solvers.optimize import Optimum, maximize
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.solution import Controls, Estimate
+from jmcm.solvers.solution import Controls, Solution
 from jmcm.solvers.start import Start
 
 # A later search, over a larger model, must beat an earlier one by this much.
@@ -37,7 +37,7 @@ FAILURES = {
 }
 
 
-def fit_ml(problem: Problem, controls: Controls) -> Estimate:
+def fit_ml(problem: Problem, controls: Controls) -> Solution:
     """Maximize the Gaussian likelihood."""
     start = Start.of(problem)
     likelihood = Likelihood(problem, start.least_log_sd)
@@ -55,7 +55,7 @@ def search(
     The parameters marked by `at_zero` are held there.
     """
     problem = likelihood.problem
-    searches = problem.family.structure.searches(problem.facts, start.constant)
+    searches = problem.model.structure.searches(problem.stats, start.constant)
     best = None
     for box in searches if controls.start is None else searches[-1:]:
         lower, upper = _bounds(len(start.params), box.lower, box.upper)
@@ -86,32 +86,32 @@ def search(
 
 def conclude(
     likelihood: Likelihood, start: Start, optimum: Optimum, at_zero: Array | None = None
-) -> Estimate:
+) -> Solution:
     """Put an optimum in its canonical form, and check that it is identified."""
     problem = likelihood.problem
-    structure, dependence = problem.family.structure, problem.family.slices[2]
+    structure, dependence = problem.model.structure, problem.model.slices[2]
     params = optimum.params.copy()
     params[dependence] = structure.canonical(
         params[dependence], start.constant, start.average
     )
-    box = structure.searches(problem.facts, start.constant)[-1]
+    box = structure.searches(problem.stats, start.constant)[-1]
     at_bound = (params[dependence] <= box.lower) | (params[dependence] >= box.upper)
     is_free = np.ones(len(params), dtype=bool) if at_zero is None else ~at_zero
     is_free[dependence] &= ~at_bound & ~structure.is_undetermined(params[dependence])
 
-    moments = likelihood.moments(params)
+    score_sums = likelihood.score_sums(params)
     status = optimum.status
     bread = likelihood.curvature(params)[np.ix_(is_free, is_free)]
-    if structure.is_degenerate(params[dependence], problem.facts):
+    if structure.is_degenerate(params[dependence], problem.stats):
         status = "unbounded"
     if status == "converged" and is_singular(bread):
         status = "singular"
-    return Estimate(
+    return Solution(
         problem=problem,
         equations=likelihood.equations(params),
         params=params,
         llf=float(optimum.value + likelihood.penalty @ params**2 / 2),
-        moments=moments,
+        score_sums=score_sums,
         is_free=is_free,
         penalty=likelihood.penalty,
         n_iter=optimum.n_iter,

@@ -10,13 +10,13 @@ import numpy as np
 from jmcm.core.batch import Array, Batch, combine
 from jmcm.core.panel import Panel, Window
 from jmcm.core.partitions import Partitions
-from jmcm.core.stats import Facts
+from jmcm.core.stats import PanelStats
 from jmcm.structures.base import Structure
 from jmcm.structures.cholesky import Cholesky
 
 
 @dataclass(frozen=True)
-class Family:
+class ResponseModel:
     """The map from parameters to a subject's Gaussian distribution. It holds no data.
 
     Attributes
@@ -37,10 +37,10 @@ class Family:
         p, q, d = self.widths
         return slice(0, p), slice(p, p + q), slice(p + q, p + q + d)
 
-    def factor(self, batch: Batch, params: Array) -> Cholesky:
+    def cholesky(self, batch: Batch, params: Array) -> Cholesky:
         _, variance, dependence = self.slices
         log_variance = combine(params[variance], batch.variance) + batch.variance_offset
-        return self.structure.factor(batch, log_variance, params[dependence])
+        return self.structure.cholesky(batch, log_variance, params[dependence])
 
     def residuals(self, batch: Batch, params: Array) -> tuple[Array, Array]:
         """Return y − μ, and the derivative of μ in each mean parameter."""
@@ -62,18 +62,18 @@ class Problem:
 
     Attributes
     ----------
-    family : Family
+    model : ResponseModel
     panels : Partitions
-    facts : Facts
+    stats : PanelStats
     penalties : ndarray
         The diagonal of each penalty, over all the parameters.
     windows : dict
         By component, for those with kernel terms.
     """
 
-    family: Family
+    model: ResponseModel
     panels: Partitions
-    facts: Facts
+    stats: PanelStats
     penalties: Array
     windows: dict[str, Window] = field(default_factory=dict)
 
@@ -83,7 +83,7 @@ class Problem:
 
     def on(self, panel: Panel) -> Self:
         """Pose the same problem on other subjects."""
-        return replace(self, panels=Partitions([panel]), facts=Facts.of(panel))
+        return replace(self, panels=Partitions([panel]), stats=PanelStats.of(panel))
 
 
 def _total(

@@ -14,14 +14,14 @@ from jmcm.core.symmetric import inverse_root
 from jmcm.solvers.equations import Equations, Linearization, multiply
 from jmcm.solvers.likelihood import LOG_2PI, Likelihood
 from jmcm.solvers.ml import conclude, search
-from jmcm.solvers.problem import Family, Problem
-from jmcm.solvers.solution import Controls, Estimate
+from jmcm.solvers.problem import Problem, ResponseModel
+from jmcm.solvers.solution import Controls, Solution
 from jmcm.solvers.start import Start
 
 
-def fit_reml(problem: Problem, controls: Controls) -> Estimate:
+def fit_reml(problem: Problem, controls: Controls) -> Solution:
     """Maximize the restricted likelihood."""
-    if problem.family.link is not None:
+    if problem.model.link is not None:
         raise ValueError(
             "REML needs a mean that is linear. With a link use method='ml'."
         )
@@ -43,12 +43,12 @@ class RestrictedEquations(Equations):
     mean_root: Array
 
     def linearize(self, batch: Batch, params: Array) -> Linearization:
-        local = super().linearize(batch, params)
-        scores = local.scores.copy()
-        for column in self._orthonormal(local):
-            share = np.einsum("apjs,pjs->aps", local.tangents @ column, column)
-            scores[len(local.mean) :] += share
-        return replace(local, scores=scores)
+        linearized = super().linearize(batch, params)
+        scores = linearized.scores.copy()
+        for column in self._orthonormal(linearized):
+            share = np.einsum("apjs,pjs->aps", linearized.tangents @ column, column)
+            scores[len(linearized.mean) :] += share
+        return replace(linearized, scores=scores)
 
     def adjustments(self, problem: Problem, params: Array) -> tuple[Array, Array]:
         """Return what Satterthwaite's approximation and REML's own errors need.
@@ -60,9 +60,9 @@ class RestrictedEquations(Equations):
         return squares - gram(slopes) / 2, slopes
 
     def _adjustments(self, batch: Batch, params: Array) -> tuple[Array, Array]:
-        local = super().linearize(batch, params)
-        columns = self._orthonormal(local)
-        changes = local.tangents + local.tangents.mT  # C⁻¹ ∂Σ C'⁻¹
+        linearized = super().linearize(batch, params)
+        columns = self._orthonormal(linearized)
+        changes = linearized.tangents + linearized.tangents.mT  # C⁻¹ ∂Σ C'⁻¹
         squares = np.zeros((len(changes),) * 2)
         slopes = np.zeros((len(changes), len(columns), len(columns)))
         for place, column in enumerate(columns):
@@ -71,15 +71,15 @@ class RestrictedEquations(Equations):
             slopes[:, place] = np.tensordot(moved, columns, axes=([1, 2, 3],) * 2)
         return squares, slopes
 
-    def _orthonormal(self, local: Linearization) -> Array:
-        return np.tensordot(self.mean_root, local.mean, axes=(0, 0))
+    def _orthonormal(self, linearized: Linearization) -> Array:
+        return np.tensordot(self.mean_root, linearized.mean, axes=(0, 0))
 
 
 class RestrictedLikelihood(Likelihood):
     """The restricted log-likelihood, for the conditioned design."""
 
     def equations(self, params: Array) -> Equations:
-        return RestrictedEquations(self.problem.family, self._mean_root(params))
+        return RestrictedEquations(self.problem.model, self._mean_root(params))
 
     def _sums(self, params: Array, mean_root: Array | None = None) -> Any:
         root = self._mean_root(params)
@@ -89,12 +89,14 @@ class RestrictedLikelihood(Likelihood):
 
     def _mean_root(self, params: Array) -> Array:
         (information,) = self.problem.total(
-            _mean_information, self.problem.family, params
+            _mean_information, self.problem.model, params
         )
         if not np.isfinite(information).all():
             raise np.linalg.LinAlgError("The covariance has overflowed.")
         return inverse_root(information)
 
 
-def _mean_information(batch: Batch, family: Family, params: Array) -> tuple[Array]:
-    return (gram(multiply(family.factor(batch, params).whitener, batch.mean)),)
+def _mean_information(
+    batch: Batch, model: ResponseModel, params: Array
+) -> tuple[Array]:
+    return (gram(multiply(model.cholesky(batch, params).whitener, batch.mean)),)

@@ -5,9 +5,9 @@ from typing import Any
 
 from jmcm.core.batch import COMPONENTS, Array
 from jmcm.core.panel import Covariates, Panel
-from jmcm.solvers.block_cholesky import Factored
-from jmcm.solvers.equations import Equations, Moments
-from jmcm.solvers.problem import Family, Problem
+from jmcm.solvers.block_cholesky import BlockCholesky
+from jmcm.solvers.equations import Equations, ScoreSums
+from jmcm.solvers.problem import Problem, ResponseModel
 
 
 @dataclass(frozen=True)
@@ -20,37 +20,37 @@ class Controls:
 
 
 @dataclass(frozen=True)
-class Fit:
+class Predictor:
     """Just what predicts: parameters in the basis of the fit, and any kernel curves."""
 
-    family: Family
+    model: ResponseModel
     params: Array
     curves: dict[str, Any] = field(default_factory=dict)
 
-    def part(self, component: str) -> Array:
-        return self.params[self.family.slices[COMPONENTS.index(component)]]
+    def block(self, component: str) -> Array:
+        return self.params[self.model.slices[COMPONENTS.index(component)]]
 
     def linear(self, component: str, covariates: Covariates) -> Array:
         """Evaluate g(μ), log σ², the dependence predictor or the correlation."""
         if component in self.curves:
             return self.curves[component].value(covariates)
-        structure: Any = self.family.structure
+        structure: Any = self.model.structure
         if component == "dependence" and not structure.has_formula:
-            return structure.at_lags(covariates.linear[:, 0], self.part(component))[0]
-        return covariates.linear @ self.part(component)
+            return structure.at_lags(covariates.linear[:, 0], self.block(component))[0]
+        return covariates.linear @ self.block(component)
 
     def mean(self, panel: Panel) -> Array:
-        return self.family.mean(self.linear("mean", panel.mean))
+        return self.model.mean(self.linear("mean", panel.mean))
 
-    def factored(self, panel: Panel) -> Factored:
+    def block_cholesky(self, panel: Panel) -> BlockCholesky:
         """Factor the fitted covariances of any subjects."""
         log_variance = self.linear("variance", panel.variance)
-        structure = self.family.structure
-        return Factored(panel, structure, log_variance, self.part("dependence"))
+        structure = self.model.structure
+        return BlockCholesky(panel, structure, log_variance, self.block("dependence"))
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Solution:
     """Parameters in the basis of the fit, and what their errors are computed from.
 
     Attributes
@@ -60,7 +60,7 @@ class Estimate:
     equations : Equations
     params : ndarray
     llf : float
-    moments : Moments
+    score_sums : ScoreSums
     is_free : ndarray
         False for a parameter that is held at a bound, or has no effect.
     penalty : ndarray
@@ -78,7 +78,7 @@ class Estimate:
     equations: Equations
     params: Array
     llf: float
-    moments: Moments
+    score_sums: ScoreSums
     is_free: Array
     penalty: Array
     n_iter: int
@@ -87,5 +87,5 @@ class Estimate:
     details: dict[str, Any] = field(default_factory=dict)
 
     @property
-    def fit(self) -> Fit:
-        return Fit(self.problem.family, self.params, self.curves)
+    def predictor(self) -> Predictor:
+        return Predictor(self.problem.model, self.params, self.curves)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jmcm.core.batch import Array, Batch, contract, gram
 from jmcm.core.symmetric import solve
-from jmcm.solvers.problem import Family, Problem
+from jmcm.solvers.problem import Problem, ResponseModel
 
 # A standard deviation this far below the residuals', or the response, has collapsed.
 _COLLAPSED = 1e-8
@@ -40,40 +40,37 @@ class Start:
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
-        facts, family = problem.facts, problem.family
-        centre = facts.response_sum / facts.n_rows
-        if (
-            family.link is not None
-            and not _in_range(family.link, np.array([centre]))[0]
-        ):
+        stats, model = problem.stats, problem.model
+        centre = stats.response_sum / stats.n_rows
+        if model.link is not None and not _in_range(model.link, np.array([centre]))[0]:
             raise ValueError(
                 f"The mean response, {centre:.4g}, is outside the range of the "
-                f"{type(family.link).__name__} link. Use another link."
+                f"{type(model.link).__name__} link. Use another link."
             )
-        xx, xy, zz, z1, ww, w1, n_pairs, spread = problem.total(_sums, family, centre)
+        xx, xy, zz, z1, ww, w1, n_pairs, spread = problem.total(_sums, model, centre)
         # A mild penalty settles what the data leave open in a smooth's basis.
         ridge = [
-            np.diag(problem.penalties[:, part].sum(axis=0)) for part in family.slices
+            np.diag(problem.penalties[:, part].sum(axis=0)) for part in model.slices
         ]
         mean, variance = solve(xx + ridge[0], xy), solve(zz + ridge[1], z1)
-        has_formula = family.structure.has_formula
+        has_formula = model.structure.has_formula
         constant = solve(ww + ridge[2], w1) if has_formula else np.zeros(0)
-        (squares,) = problem.total(_squares, family, mean)
-        size = max(abs(facts.response_low), abs(facts.response_high))
-        sd = np.sqrt(squares / facts.n_rows)
+        (squares,) = problem.total(_squares, model, mean)
+        size = max(abs(stats.response_low), abs(stats.response_high))
+        sd = np.sqrt(squares / stats.n_rows)
         least_sd = max(_COLLAPSED * sd, _EXACT_FIT * size)
         return cls(
             params=np.concatenate([mean, 2 * np.log(max(sd, least_sd / 2)) * variance]),
             constant=constant,
             average=w1 / max(n_pairs, 1),
             least_log_sd=np.log(least_sd),
-            linear_variance=spread / facts.n_rows,
+            linear_variance=spread / stats.n_rows,
         )
 
 
-def _sums(batch: Batch, family: Family, centre: float) -> tuple[Any, ...]:
+def _sums(batch: Batch, model: ResponseModel, centre: float) -> tuple[Any, ...]:
     """Regress the response on the mean's design, and ones on the other two."""
-    target, link = batch.response, family.link
+    target, link = batch.response, model.link
     if link is not None:
         halfway = (target + centre) / 2
         target = link(np.where(_in_range(link, halfway), halfway, centre))
@@ -91,8 +88,8 @@ def _sums(batch: Batch, family: Family, centre: float) -> tuple[Any, ...]:
     )
 
 
-def _squares(batch: Batch, family: Family, mean: Array) -> tuple[float]:
-    return (np.sum(family.residuals(batch, mean)[0] ** 2),)
+def _squares(batch: Batch, model: ResponseModel, mean: Array) -> tuple[float]:
+    return (np.sum(model.residuals(batch, mean)[0] ** 2),)
 
 
 def _in_range(link: Any, mean: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from jmcm.core.batch import Array, Batch
-from jmcm.core.stats import Facts
+from jmcm.core.stats import PanelStats
 from jmcm.structures.cholesky import Cholesky
 
 
@@ -49,14 +49,14 @@ class Structure(ABC):
     param_names: tuple[str, ...] = ()
 
     @abstractmethod
-    def factor(self, batch: Batch, log_variance: Array, params: Array) -> Cholesky:
+    def cholesky(self, batch: Batch, log_variance: Array, params: Array) -> Cholesky:
         """Factor a batch's covariances."""
 
     @abstractmethod
     def decompose(self, covariance: Array) -> tuple[Array, Array]:
         """Find a matrix's log σ², and its dependence values below the diagonal."""
 
-    def searches(self, facts: Facts, constant: Array) -> list[Search]:
+    def searches(self, stats: PanelStats, constant: Array) -> list[Search]:
         """Say where to look. `constant` are the parameters of a predictor of ones."""
         unbounded = np.full(len(constant), np.inf)
         return [Search([self.neutral * constant], -unbounded, unbounded)]
@@ -69,7 +69,7 @@ class Structure(ABC):
         """Mark the parameters that have no effect while others are at a bound."""
         return np.zeros(len(params), dtype=bool)
 
-    def is_degenerate(self, params: Array, facts: Facts) -> bool:
+    def is_degenerate(self, params: Array, stats: PanelStats) -> bool:
         """Tell whether a search has ended at a bound where the matrix is singular."""
         return False
 
@@ -81,11 +81,11 @@ class Structure(ABC):
         """Invert `report`."""
         return reported
 
-    def interval(self, params: Array, margin: Array, facts: Facts) -> Array:
+    def interval(self, params: Array, margin: Array, stats: PanelStats) -> Array:
         """Return (d, 2) limits of the reported parameters, given their half-widths."""
         return self.report(params)[0][:, None] + np.outer(margin, [-1, 1])
 
-    def caution(self, low: float, high: float) -> str | None:
+    def warning(self, low: float, high: float) -> str | None:
         """Say what is amiss with a fitted predictor of this range, if anything."""
         return None
 

@@ -7,7 +7,7 @@ import pandas as pd
 from jmcm.arguments import check_choice
 from jmcm.core.batch import COMPONENTS
 from jmcm.inference.likelihood_ratio import check_comparable
-from jmcm.reporting.tables import Report, Table, fixed, number
+from jmcm.reporting.tables import Report, TextTable, fixed, number
 from jmcm.results import JointResults
 
 _CRITERIA = {"edf": "Parameters", "llf": "Log-likelihood", "aic": "AIC", "bic": "BIC"}
@@ -46,7 +46,11 @@ class Comparison(Report):
             columns=["structure", *columns],
         )
         fits = list(results.values())
-        rows = [row for component in components for row in _estimates(fits, component)]
+        rows = [
+            row
+            for component in components
+            for row in _coefficient_rows(fits, component)
+        ]
         rows.append(["Structure", *self.table["structure"]])
         rows.append(["Method", *self.table["method"]])
         rows.append(["Parameters", *(f"{edf:.4g}" for edf in self.table["edf"])])
@@ -62,7 +66,9 @@ class Comparison(Report):
             for n, f in results.items()
             if not f.converged
         ]
-        table = Table(rows, "l" + "r" * len(fits), ["", *results], "Model comparison")
+        table = TextTable(
+            rows, "l" + "r" * len(fits), ["", *results], "Model comparison"
+        )
         super().__init__([table], notes)
 
 
@@ -102,15 +108,17 @@ def compare(
     components = [components] if isinstance(components, str) else components
     for component in components:
         check_choice("component", component, COMPONENTS)
-    check_comparable([fit._inferred for fit in named.values()])
+    check_comparable([fit._estimates for fit in named.values()])
     return Comparison(named, components)
 
 
-def _estimates(fits: Sequence[JointResults], component: str) -> list[list[str]]:
+def _coefficient_rows(fits: Sequence[JointResults], component: str) -> list[list[str]]:
     cells: dict[str, dict[int, tuple[str, str]]] = {}
     for column, fit in enumerate(fits):
-        learnt = fit._inferred.design.components.get(component)
-        for place, name in enumerate(fit._inferred.parametrization.names_in(component)):
+        learnt = fit._estimates.design.components.get(component)
+        for place, name in enumerate(
+            fit._estimates.parametrization.names_in(component)
+        ):
             if learnt is None or learnt.terms[place] not in learnt.smooth_terms:
                 name = f"{component}.{name}"
                 value, sd = fit.params[name], fit.bse[name]

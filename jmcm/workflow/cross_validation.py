@@ -15,7 +15,7 @@ from jmcm.resampling.jobs import run_jobs
 from jmcm.resampling.refit import Refitter, report_failures
 from jmcm.results import JointResults
 from jmcm.solvers.likelihood import LOG_2PI
-from jmcm.solvers.solution import Fit
+from jmcm.solvers.solution import Predictor
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ def cross_validate(
         raise ValueError(
             "cross_validate takes a model with options for its fit, or a result alone."
         )
-    refitter = Refitter.of(model._inferred, "Cross-validation", hold_smoothing=False)
+    refitter = Refitter.of(model._estimates, "Cross-validation", hold_smoothing=False)
     n_subjects = model.n_subjects
     n_folds = n_subjects if folds is None else check_count("folds", folds, 2)
     if not 2 <= n_folds <= n_subjects:
@@ -104,7 +104,7 @@ def cross_validate(
     for number, outcome in enumerate(outcomes):
         if number not in failures.index:
             errors[fold == number] = outcome
-    labels = model._inferred.rows("Cross-validation")[0].table.labels
+    labels = model._estimates.rows("Cross-validation")[0].table.labels
     table = pd.DataFrame(errors, labels, ["squared_error", "covariance_error", "llf"])
     table.insert(0, "fold", fold)
     table.insert(1, "rows", refitter.panel.sizes)
@@ -121,27 +121,27 @@ def cross_validate(
 
 
 def _hold_out(refitter: Refitter, fold: Array, number: int) -> Array | str:
-    fit = refitter(np.flatnonzero(fold != number))
-    if isinstance(fit, str):
-        return fit
+    predictor = refitter(np.flatnonzero(fold != number))
+    if isinstance(predictor, str):
+        return predictor
     try:
-        return _errors(fit, refitter.panel.take(np.flatnonzero(fold == number)))
+        return _errors(predictor, refitter.panel.take(np.flatnonzero(fold == number)))
     except ValueError as error:  # such as a kernel window that held only this fold
         return str(error)
 
 
-def _errors(fit: Fit, panel: Panel) -> Array:
-    resid = panel.response - fit.mean(panel)
+def _errors(predictor: Predictor, panel: Panel) -> Array:
+    resid = panel.response - predictor.mean(panel)
     errors = np.empty((len(panel.sizes), 3))
-    for batch, factor in fit.factored(panel):
+    for batch, cholesky in predictor.block_cholesky(panel):
         own = batch.gather(resid)
-        root, columns = factor.root * batch.is_row, own.mT[..., None]
+        root, columns = cholesky.root * batch.is_row, own.mT[..., None]
         excess = columns @ columns.mT - (root @ root.mT)[:, None]
         constant = panel.sizes[batch.subjects] * LOG_2PI
-        distance = np.sum(factor.whiten(own) ** 2, axis=1)
+        distance = np.sum(cholesky.whiten(own) ** 2, axis=1)
         errors[batch.subjects, 0] = np.sum(own**2, axis=1)
         errors[batch.subjects, 1] = np.abs(np.linalg.eigvalsh(excess)).max(axis=2)
         errors[batch.subjects, 2] = (
-            -factor.log_sd.sum(1)[:, None] - (constant + distance) / 2
+            -cholesky.log_sd.sum(1)[:, None] - (constant + distance) / 2
         )
     return errors

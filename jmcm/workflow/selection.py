@@ -70,7 +70,7 @@ class _Candidate(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Family:
+class _Template:
     """What all the models of a search have in common."""
 
     formulas: tuple[str, str, str]
@@ -167,7 +167,7 @@ def select(
         for name in words & visible.keys()
         if name not in frame.columns or callable(visible[name])
     }
-    family = _Family(
+    template = _Template(
         formulas,
         frame,
         caller,
@@ -179,7 +179,7 @@ def select(
 
     def run(candidates: Iterable[_Candidate]) -> None:
         fresh = [candidate for candidate in candidates if candidate not in outcomes]
-        found = run_jobs(partial(_measure, family), fresh, n_jobs, "select")
+        found = run_jobs(partial(_measure, template), fresh, n_jobs, "select")
         outcomes.update(zip(fresh, found, strict=True))
 
     def rank(candidate: _Candidate) -> tuple[bool, float]:
@@ -203,11 +203,11 @@ def select(
         run(best._replace(mean=degree) for degree in means)
 
     ranked = sorted(outcomes, key=rank)
-    return _conclude(family, {candidate: outcomes[candidate] for candidate in ranked})
+    return _conclude(template, {candidate: outcomes[candidate] for candidate in ranked})
 
 
 def _conclude(
-    family: _Family, outcomes: Mapping[_Candidate, list[Any] | str]
+    template: _Template, outcomes: Mapping[_Candidate, list[Any] | str]
 ) -> Selection:
     fitted, skipped = [], []
     for candidate, outcome in outcomes.items():
@@ -228,19 +228,19 @@ def _conclude(
             stacklevel=3,
         )
     return Selection(
-        best=family.model(next(iter(outcomes))).fit(**family.fit_options),
+        best=template.model(next(iter(outcomes))).fit(**template.fit_options),
         table=table.astype({"dependence": "Int64"}),
         skipped=pd.DataFrame(skipped, columns=[*_Candidate._fields, "reason"]),
         n_failed=n_failed,
     )
 
 
-def _measure(family: _Family, candidate: _Candidate) -> list[Any] | str:
+def _measure(template: _Template, candidate: _Candidate) -> list[Any] | str:
     try:
-        model = family.model(candidate)
+        model = template.model(candidate)
     except UnidentifiedError as error:
         return str(error)
-    result = model._fit(**{**family.fit_options, "cov_type": "naive"})
+    result = model._fit(**{**template.fit_options, "cov_type": "naive"})
     return [getattr(result, name) for name in _MEASURES]
 
 

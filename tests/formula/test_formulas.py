@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jmcm
-from jmcm.core.frequencies import Tally
+from jmcm.core.frequencies import Frequencies
 from jmcm.formula.transforms.polynomial import Polynomial
 from tests.samples import assert_same_fit, balanced, build, fit
 
@@ -48,14 +48,14 @@ def test_poly_is_rs():
 def test_poly_from_summaries_of_partitions():
     x = 2000 + np.random.default_rng(0).gamma(2, size=40_000)
     parts = [Polynomial.observe(None, part, 8) for part in np.split(np.sort(x), 2)]
-    assert [len(tally) for tally, *_ in parts] == [10, 10]
+    assert [len(frequencies) for frequencies, *_ in parts] == [10, 10]
     columns = Polynomial(parts)(x)
     assert_allclose(columns.T @ columns, np.eye(8), atol=1e-8)
 
 
 def test_tally_quantiles_are_numpys():
     x, shares = np.random.default_rng(0).integers(0, 30, 101) / 7, np.linspace(0, 1, 14)
-    merged = Tally.merge([Tally.of(x[:40]), Tally.of(x[40:])])
+    merged = Frequencies.merge([Frequencies.of(x[:40]), Frequencies.of(x[40:])])
     assert_allclose(merged.quantiles(shares), np.quantile(x, shares))
 
 

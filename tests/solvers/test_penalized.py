@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.interpolate import make_smoothing_spline
 
-from jmcm.solvers.penalized.criteria import WorkingModel, working_rows
+from jmcm.solvers.penalized.criteria import RidgeRegression, regression_rows
 from jmcm.solvers.penalized.tuning import CRITERIA
 from tests import dense
 from tests.samples import (
@@ -26,15 +26,17 @@ def independent(data, formula, **model):
 
 def working_model(data, structure, component):
     model = build(data, structure=structure, dependence="ps(lag, k=6)", **SMOOTH)
-    inferred = model.fit(smoothing=1.0)._inferred
-    estimate, part = inferred.estimate, inferred.parametrization.slice_of(component)
-    batches = inferred.rows("")[1].batches
+    estimates = model.fit(smoothing=1.0)._estimates
+    solution, part = estimates.solution, estimates.parametrization.slice_of(component)
+    batches = estimates.rows("")[1].batches
     rows = [
-        working_rows(b, estimate.equations.linearize(b, estimate.params))
+        regression_rows(b, solution.equations.linearize(b, solution.params))
         for b in batches
     ]
     columns = np.arange(part.start, part.stop)
-    return WorkingModel.of(rows, estimate.params, columns), 3 * estimate.penalty[part]
+    return RidgeRegression.of(rows, solution.params, columns), 3 * solution.penalty[
+        part
+    ]
 
 
 def test_p_spline_agrees_with_mgcv(milk):

@@ -10,7 +10,7 @@ from jmcm.core.batch import Array
 from jmcm.formula.transforms.base import Transform
 
 
-class Foreign(Transform):
+class PatsyTransform(Transform):
     """A patsy transform, kept as its class and fields because it refuses pickling."""
 
     summarizes = False

@@ -8,10 +8,10 @@ from scipy.linalg import eigh_tridiagonal
 
 from jmcm.arguments import UnidentifiedError, check_count
 from jmcm.core.batch import Array
-from jmcm.core.frequencies import Tally
+from jmcm.core.frequencies import Frequencies
 from jmcm.formula.transforms.base import Transform, as_variable
 
-_LONGEST_TALLY = 10_000
+_MOST_VALUES = 10_000
 
 
 class Polynomial(Transform):
@@ -20,24 +20,26 @@ class Polynomial(Transform):
     @staticmethod
     def observe(
         weights: Array | None, /, x: Any, degree: int = 1, raw: bool = False
-    ) -> tuple[Tally, int, bool]:
+    ) -> tuple[Frequencies, int, bool]:
         degree = check_count("the degree", degree, 0)
-        tally = Tally.of(as_variable(x), weights)
-        if len(tally) > max(_LONGEST_TALLY, degree + 2):
-            tally = _gauss_rule(tally, degree + 2)
-        return tally, degree, raw
+        frequencies = Frequencies.of(as_variable(x), weights)
+        if len(frequencies) > max(_MOST_VALUES, degree + 2):
+            frequencies = _gauss_rule(frequencies, degree + 2)
+        return frequencies, degree, raw
 
-    def __init__(self, observations: Sequence[tuple[Tally, int, bool]]) -> None:
+    def __init__(self, observations: Sequence[tuple[Frequencies, int, bool]]) -> None:
         _, self.degree, self.raw = observations[0]
-        tally = Tally.merge([observation[0] for observation in observations])
-        if self.degree >= len(tally):
+        frequencies = Frequencies.merge(
+            [observation[0] for observation in observations]
+        )
+        if self.degree >= len(frequencies):
             raise UnidentifiedError(
-                f"degree {self.degree} is too high for {len(tally)} distinct values. "
-                f"Use a degree of {len(tally) - 1} or less."
+                f"degree {self.degree} is too high for {len(frequencies)} distinct values. "
+                f"Use a degree of {len(frequencies) - 1} or less."
             )
-        self.n_rows = tally.counts.sum()
-        self.origin = tally.values[0]
-        self.centres, self.scales = _recurrence(tally, self.degree)
+        self.n_rows = frequencies.counts.sum()
+        self.origin = frequencies.values[0]
+        self.centres, self.scales = _recurrence(frequencies, self.degree)
 
     def __call__(self, x: Any, *_: Any, **__: Any) -> Array:
         x = as_variable(x)
@@ -54,11 +56,11 @@ class Polynomial(Transform):
         return columns[1:].T
 
 
-def _recurrence(tally: Tally, degree: int) -> tuple[Array, Array]:
+def _recurrence(frequencies: Frequencies, degree: int) -> tuple[Array, Array]:
     """Find the three-term recurrence, with the least value as origin (Stieltjes)."""
-    x = tally.values - tally.values[0]
+    x = frequencies.values - frequencies.values[0]
     centres, scales = np.empty(degree), np.empty(degree)
-    current = np.sqrt(tally.counts / tally.counts.sum())
+    current = np.sqrt(frequencies.counts / frequencies.counts.sum())
     behind = np.zeros_like(x)
     for k in range(degree):
         ahead = x * current - behind
@@ -69,8 +71,10 @@ def _recurrence(tally: Tally, degree: int) -> tuple[Array, Array]:
     return centres, scales
 
 
-def _gauss_rule(tally: Tally, n_points: int) -> Tally:
+def _gauss_rule(frequencies: Frequencies, n_points: int) -> Frequencies:
     """Shorten a tally to a few points with the same moments, up to 2 n_points − 1."""
-    centres, scales = _recurrence(tally, n_points)
+    centres, scales = _recurrence(frequencies, n_points)
     points, vectors = eigh_tridiagonal(centres, scales[:-1])
-    return Tally(points + tally.values[0], tally.counts.sum() * vectors[0] ** 2)
+    return Frequencies(
+        points + frequencies.values[0], frequencies.counts.sum() * vectors[0] ** 2
+    )

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from jmcm.core.batch import Array
-from jmcm.core.frequencies import Tally
+from jmcm.core.frequencies import Frequencies
 from jmcm.formula.transforms.smooth import Arguments, Margin, Smooth, read_arguments
 from jmcm.formula.transforms.spline import continue_linearly
 
@@ -31,12 +31,18 @@ class PSpline(Smooth):
     ) -> Arguments:
         return read_arguments(weights, variables, by, shrink, k, order)
 
-    def _margins(self, tallies: list[Tally], arguments: Arguments) -> list[Margin]:
-        largest = _DEFAULT_SIZE[len(tallies)]
+    def _margins(
+        self, distributions: list[Frequencies], arguments: Arguments
+    ) -> list[Margin]:
+        largest = _DEFAULT_SIZE[len(distributions)]
         return [
-            _margin(tally, size or max(min(len(tally), largest), 4, order + 1), order)
-            for tally, size, order in zip(
-                tallies, arguments.sizes, arguments.orders, strict=True
+            _margin(
+                frequencies,
+                size or max(min(len(frequencies), largest), 4, order + 1),
+                order,
+            )
+            for frequencies, size, order in zip(
+                distributions, arguments.sizes, arguments.orders, strict=True
             )
         ]
 
@@ -50,11 +56,11 @@ class PSpline(Smooth):
         return products, penalties
 
 
-def _margin(tally: Tally, size: int, order: int) -> Margin:
+def _margin(frequencies: Frequencies, size: int, order: int) -> Margin:
     """Rotate the B-splines to the eigenvectors of their difference penalty."""
     if order >= size:
         raise ValueError(f"order={order} needs k={order + 1} or more; got k={size}.")
-    low, high = tally.values[[0, -1]]
+    low, high = frequencies.values[[0, -1]]
     slack = (high - low) / 1000  # as in mgcv, so that the two give the same curve
     spacing = (high - low + 2 * slack) / (size - _DEGREE)
     knots = low - slack + spacing * np.arange(-_DEGREE, size + 1)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jmcm.arguments import check_count
 from jmcm.core.batch import Array, row_products
-from jmcm.core.frequencies import Tally
+from jmcm.core.frequencies import Frequencies
 from jmcm.data.levels import Categories, Levels, encode, merge_levels
 from jmcm.formula.transforms.base import Transform, as_variable, is_categorical
 
@@ -66,11 +66,11 @@ class Smooth(Transform):
 
     def __init__(self, observations: Sequence[Arguments]) -> None:
         (arguments,) = observations
-        tallies = [Tally.of(x) for x in arguments.variables]
-        if min(map(len, tallies)) < 2:
+        distributions = [Frequencies.of(x) for x in arguments.variables]
+        if min(map(len, distributions)) < 2:
             raise ValueError("its variable is constant. Drop the term.")
         self.orders = arguments.orders
-        self.margins = self._margins(tallies, arguments)
+        self.margins = self._margins(distributions, arguments)
         self.products, self.penalties = self._arrange()
         if arguments.shrink:
             self._penalize_null_space()
@@ -93,7 +93,9 @@ class Smooth(Transform):
         return row_products(indicators, columns)
 
     @abstractmethod
-    def _margins(self, tallies: list[Tally], arguments: Arguments) -> list[Margin]:
+    def _margins(
+        self, distributions: list[Frequencies], arguments: Arguments
+    ) -> list[Margin]:
         """Choose the functions of each variable."""
 
     @abstractmethod

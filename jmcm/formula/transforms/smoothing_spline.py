@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jmcm.core.batch import Array
-from jmcm.core.frequencies import Tally
+from jmcm.core.frequencies import Frequencies
 from jmcm.formula.transforms.smooth import Arguments, Margin, Smooth, read_arguments
 from jmcm.formula.transforms.spline import continue_linearly
 
@@ -32,10 +32,12 @@ class SmoothingSpline(Smooth):
     ) -> Arguments:
         return read_arguments(weights, variables, by, shrink, k)
 
-    def _margins(self, tallies: list[Tally], arguments: Arguments) -> list[Margin]:
+    def _margins(
+        self, distributions: list[Frequencies], arguments: Arguments
+    ) -> list[Margin]:
         return [
-            _margin(tally, size or _DEFAULT_SIZE[len(tallies)])
-            for tally, size in zip(tallies, arguments.sizes, strict=True)
+            _margin(frequencies, size or _DEFAULT_SIZE[len(distributions)])
+            for frequencies, size in zip(distributions, arguments.sizes, strict=True)
         ]
 
     def _arrange(self) -> tuple[Array, dict[str, Array]]:
@@ -78,11 +80,15 @@ class _Functions:
         return _kernel(x, self.points, derivative) @ self.combinations
 
 
-def _margin(tally: Tally, size: int) -> Margin:
-    low, width = tally.values[0], np.ptp(tally.values)
-    ranks = np.linspace(0, len(tally) - 1, min(size, len(tally))).round().astype(int)
+def _margin(frequencies: Frequencies, size: int) -> Margin:
+    low, width = frequencies.values[0], np.ptp(frequencies.values)
+    ranks = (
+        np.linspace(0, len(frequencies) - 1, min(size, len(frequencies)))
+        .round()
+        .astype(int)
+    )
     # The kernel is the same function at both ends, so the last point is left out.
-    points = (tally.values[ranks[:-1]] - low) / width
+    points = (frequencies.values[ranks[:-1]] - low) / width
     values, vectors = np.linalg.eigh(_kernel(points, points, 0))
     keep = np.flatnonzero(values > 1e-11 * values[-1])[::-1]
     # Scaled so, each curve has unit length at the points and roughness 1 / value.

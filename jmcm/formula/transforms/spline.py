@@ -8,7 +8,7 @@ from scipy.interpolate import BSpline
 
 from jmcm.arguments import check_count
 from jmcm.core.batch import Array
-from jmcm.core.frequencies import Tally
+from jmcm.core.frequencies import Frequencies
 from jmcm.formula.transforms.base import Transform, as_variable
 
 
@@ -18,23 +18,27 @@ class Spline(Transform):
     @staticmethod
     def observe(
         weights: Array | None, /, x: Any, knots: Any = None, degree: int = 3
-    ) -> tuple[Tally, Any, int]:
+    ) -> tuple[Frequencies, Any, int]:
         degree = check_count("the degree", degree, 1)
-        return Tally.of(as_variable(x), weights), knots, degree
+        return Frequencies.of(as_variable(x), weights), knots, degree
 
-    def __init__(self, observations: Sequence[tuple[Tally, Any, int]]) -> None:
+    def __init__(self, observations: Sequence[tuple[Frequencies, Any, int]]) -> None:
         _, knots, degree = observations[0]
-        tally = Tally.merge([observation[0] for observation in observations])
-        self.low, self.high = tally.values[[0, -1]]
-        interior = _interior_knots(tally, knots, degree)
+        frequencies = Frequencies.merge(
+            [observation[0] for observation in observations]
+        )
+        self.low, self.high = frequencies.values[[0, -1]]
+        interior = _interior_knots(frequencies, knots, degree)
         n_functions = len(interior) + degree + 1
         ends = np.ones(degree + 1)
         sequence = np.concatenate([self.low * ends, interior, self.high * ends])
         # Schoenberg and Whitney: every function needs a value of its own under it.
-        if n_functions > len(tally) or not _interlaced(tally.values, sequence, degree):
+        if n_functions > len(frequencies) or not _interlaced(
+            frequencies.values, sequence, degree
+        ):
             raise ValueError(
                 f"degree {degree} with {len(interior)} knots is too high for the "
-                f"{len(tally)} distinct values, or too few lie between some knots. "
+                f"{len(frequencies)} distinct values, or too few lie between some knots. "
                 "Use fewer knots or a lower degree."
             )
         self.basis = BSpline(sequence, np.eye(n_functions)[:, 1:], degree)
@@ -55,8 +59,8 @@ def continue_linearly(
     return columns
 
 
-def _interior_knots(tally: Tally, knots: Any, degree: int) -> Array:
-    low, high = tally.values[[0, -1]]
+def _interior_knots(frequencies: Frequencies, knots: Any, degree: int) -> Array:
+    low, high = frequencies.values[[0, -1]]
     if np.ndim(knots) == 1:
         places = np.sort(np.asarray(knots, dtype=float))
         if not ((low < places) & (places < high)).all():
@@ -66,14 +70,16 @@ def _interior_knots(tally: Tally, knots: Any, degree: int) -> Array:
             )
         return places
     if knots is None:
-        count = max(0, min(int(len(tally) ** 0.2 + 1e-9), len(tally) - degree - 1))
+        count = max(
+            0, min(int(len(frequencies) ** 0.2 + 1e-9), len(frequencies) - degree - 1)
+        )
     else:
         count = check_count("knots", knots, 0)
-    places = np.unique(tally.quantiles(np.arange(1, count + 1) / (count + 1)))
+    places = np.unique(frequencies.quantiles(np.arange(1, count + 1) / (count + 1)))
     places = places[(low < places) & (places < high)]
     if knots is not None and len(places) < count:
         raise ValueError(
-            f"{count} knots are too many for {len(tally)} distinct values: some fall "
+            f"{count} knots are too many for {len(frequencies)} distinct values: some fall "
             "on each other or on an end. Use fewer, or list their places."
         )
     return places

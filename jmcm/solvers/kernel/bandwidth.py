@@ -14,7 +14,7 @@ _GAUSSIAN_SHARE = 0.45
 
 
 def choose_smoother(
-    local: Array, window: Window, score: Callable[[Smoother], float]
+    kernel: Array, window: Window, score: Callable[[Smoother], float]
 ) -> tuple[Smoother, Array | None]:
     """Make the smoother of a window, minimizing `score` if it has no bandwidth.
 
@@ -22,8 +22,8 @@ def choose_smoother(
     """
     shape = window.shape or "epanechnikov"
     if window.bandwidth is not None:
-        return Smoother(local, window.bandwidth, shape), None
-    distinct = np.unique(local[:, 0])
+        return Smoother(kernel, window.bandwidth, shape), None
+    distinct = np.unique(kernel[:, 0])
     span = np.ptp(distinct)
     # Over half the widest gap, so that the curve exists throughout the range.
     least = max(0.55 * np.diff(distinct).max(), span / 200)
@@ -32,7 +32,7 @@ def choose_smoother(
     scores = np.full(len(candidates), np.inf)
     for place, bandwidth in enumerate(candidates):
         try:
-            scores[place] = score(Smoother(local, bandwidth, shape))
+            scores[place] = score(Smoother(kernel, bandwidth, shape))
         except EmptyWindowError:
             continue
     if not np.isfinite(scores).any():
@@ -42,6 +42,6 @@ def choose_smoother(
         )
     # Among equals, as windows that hold a single time are, take the widest.
     best = np.flatnonzero(scores <= scores.min() + 1e-10 * abs(scores.min()))[-1]
-    return Smoother(local, candidates[best], shape), np.column_stack(
+    return Smoother(kernel, candidates[best], shape), np.column_stack(
         [candidates, scores]
     )

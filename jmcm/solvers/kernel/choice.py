@@ -5,7 +5,7 @@ import numpy as np
 from jmcm.solvers.kernel.profile import fit_profile
 from jmcm.solvers.kernel.varying import fit_varying
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.solution import Controls, Estimate
+from jmcm.solvers.solution import Controls, Solution
 from jmcm.structures.correlation.independence import Independence
 from jmcm.structures.decomposition.mcd import MCD
 
@@ -17,17 +17,17 @@ _WHAT_WORKS = (
 )
 
 
-def fit_kernel(problem: Problem, controls: Controls) -> Estimate:
+def fit_kernel(problem: Problem, controls: Controls) -> Solution:
     """Fit by the method that covers the model, if one does."""
-    panel, family = problem.panels.only("kernel()"), problem.family
-    if family.link is not None:
+    panel, model = problem.panels.only("kernel()"), problem.model
+    if model.link is not None:
         raise ValueError("Kernel terms need the identity link. With a link use ps().")
-    structure, variance = family.structure, panel.variance
+    structure, variance = model.structure, panel.variance
     if "variance" in problem.windows:
-        is_alone = _is_one_curve(variance.local) and not variance.linear.shape[1]
+        is_alone = _is_one_curve(variance.kernel) and not variance.linear.shape[1]
         if is_alone and not structure.has_formula:
             return fit_varying(problem, controls)
-    elif _is_one_curve(panel.mean.local):
+    elif _is_one_curve(panel.mean.kernel):
         is_constant = variance.linear.shape[1] == 1 and np.ptp(variance.linear) < 1e-12
         if isinstance(structure, MCD) or (
             isinstance(structure, Independence) and is_constant
@@ -39,5 +39,5 @@ def fit_kernel(problem: Problem, controls: Controls) -> Estimate:
     )
 
 
-def _is_one_curve(local: np.ndarray) -> bool:
-    return local.shape[1] == 2 and bool((local[:, 1] == 1).all())
+def _is_one_curve(kernel: np.ndarray) -> bool:
+    return kernel.shape[1] == 2 and bool((kernel[:, 1] == 1).all())

@@ -39,12 +39,12 @@ class MeanCurve:
     autoregression: Any = None
 
     def value(self, at: Covariates) -> Array:
-        local = self.smoother(self.remainder[:, None], at.local)[:, 0]
-        return at.linear @ self.coefficients + local
+        curve = self.smoother(self.remainder[:, None], at.kernel)[:, 0]
+        return at.linear @ self.coefficients + curve
 
     def weights(self, at: Covariates) -> Array:
         """Give the weight of each fitted row's error in the value at a few targets."""
-        weights = self.smoother.weights(at.local)
+        weights = self.smoother.weights(at.kernel)
         through_linear = (at.linear - weights @ self.design) @ self.influence
         if self.autoregression is not None:
             carried = self.autoregression.T @ weights.T
@@ -64,16 +64,16 @@ class VarianceCurve:
         return self.squares - self.smoother(self.squares[:, None])[:, 0]
 
     def value(self, at: Covariates) -> Array:
-        variance = self.smoother(self.squares[:, None], at.local)[:, 0]
+        variance = self.smoother(self.squares[:, None], at.kernel)[:, 0]
         is_zero = variance <= 1e-14 * self.squares.mean()
         if is_zero.any():
             raise ValueError(
-                f"The kernel variance is zero at {at.local[is_zero, 0][0]:.6g}, where the "
+                f"The kernel variance is zero at {at.kernel[is_zero, 0][0]:.6g}, where the "
                 "mean fits the responses exactly. Use larger bandwidths."
             )
         return np.log(variance)
 
     def weights(self, at: Covariates) -> Array:
         """Give the weight of each square's error in the value at a few targets."""
-        weights = self.smoother.weights(at.local)
+        weights = self.smoother.weights(at.kernel)
         return weights / (weights @ self.squares)[:, None]

@@ -6,7 +6,7 @@ from jmcm.core.batch import Array, row_products
 from jmcm.solvers.kernel.smoother import orthonormalizer
 
 
-def difference_estimate(local: Array, design: Array, response: Array) -> Array:
+def difference_estimate(kernel: Array, design: Array, response: Array) -> Array:
     """Estimate β with the varying columns projected out of short runs of rows.
 
     A run begins at each distinct value of the smoothing variable, and takes whole
@@ -15,14 +15,14 @@ def difference_estimate(local: Array, design: Array, response: Array) -> Array:
     """
     if not design.shape[1]:
         return np.zeros(0)
-    order = np.argsort(local[:, 0], kind="stable")
-    varying = local[order, 1:] @ orthonormalizer(local[:, 1:])
+    order = np.argsort(kernel[:, 0], kind="stable")
+    varying = kernel[order, 1:] @ orthonormalizer(kernel[:, 1:])
     width = varying.shape[1]
     both = np.column_stack([design, response])[order]
     # Taking out a global fit changes no projection, and spares the sums cancellation.
     both -= varying @ (varying.T @ both) / len(both)
 
-    starts = np.flatnonzero(np.diff(local[order, 0], prepend=-np.inf))
+    starts = np.flatnonzero(np.diff(kernel[order, 0], prepend=-np.inf))
     edges = np.append(starts, len(order))
     ends = np.searchsorted(edges, starts + width + 1)  # one past each run's last tie
     runs = np.flatnonzero(ends < len(edges))

@@ -39,11 +39,9 @@ def linear_problem(
         mean=Covariates.of(design),
         variance_offset=offset,
     )
-    family = replace(
-        problem.family, widths=(design.shape[1], *problem.family.widths[1:])
-    )
-    penalties = np.zeros((0, sum(family.widths)))
-    return replace(problem.on(panel), family=family, penalties=penalties, windows={})
+    model = replace(problem.model, widths=(design.shape[1], *problem.model.widths[1:]))
+    penalties = np.zeros((0, sum(model.widths)))
+    return replace(problem.on(panel), model=model, penalties=penalties, windows={})
 
 
 def influence(design: Array, weighted: Array) -> Array:

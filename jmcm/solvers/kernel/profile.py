@@ -18,24 +18,26 @@ from jmcm.solvers.kernel.partial import (
 from jmcm.solvers.kernel.smoother import Smoother
 from jmcm.solvers.ml import fit_ml
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.solution import Controls, Estimate
+from jmcm.solvers.solution import Controls, Solution
 
 _MOST_ROUNDS = 200
 _UNSETTLED = "the curve and the dependence did not settle. Try a larger bandwidth."
 
 
-def fit_profile(problem: Problem, controls: Controls) -> Estimate:
+def fit_profile(problem: Problem, controls: Controls) -> Solution:
     """Fit under ``mcd``; under ``independence`` this is Procedure A alone."""
     panel = problem.panels.only("kernel()")
     smoother, scores = choose_smoother(
-        panel.mean.local, problem.windows["mean"], lambda s: _prediction_error(s, panel)
+        panel.mean.kernel,
+        problem.windows["mean"],
+        lambda s: _prediction_error(s, panel),
     )
     response, design = partial_out(smoother, panel)
     initial = least_squares(design, response)
-    estimate = fit_ml(linear_problem(problem, response, design), controls)
+    solution = fit_ml(linear_problem(problem, response, design), controls)
 
     carried, autoregression = np.zeros(len(response)), None
-    if len(estimate.fit.part("dependence")) and not estimate.failure:
+    if len(solution.predictor.block("dependence")) and not solution.failure:
         # Step B1 smooths y − Xβ − Uγ, where U holds the first fit's earlier residuals.
         later, earlier = list_pairs(panel.starts, panel.sizes)
         on_pairs = panel.dependence[panel.pair_rows()]
@@ -47,49 +49,51 @@ def fit_profile(problem: Problem, controls: Controls) -> Estimate:
 
         first_resid = response - design @ initial
         earlier_resid = np.column_stack([lagging(w) @ first_resid for w in on_pairs.T])
-        estimate = _alternate(
-            estimate, response, design, smoother(earlier_resid), controls
+        solution = _alternate(
+            solution, response, design, smoother(earlier_resid), controls
         )
-        carried = earlier_resid @ estimate.fit.part("dependence")
-        autoregression = lagging(on_pairs @ estimate.fit.part("dependence"))
+        carried = earlier_resid @ solution.predictor.block("dependence")
+        autoregression = lagging(on_pairs @ solution.predictor.block("dependence"))
 
-    coefficients = estimate.fit.part("mean")
-    partialled = estimate.problem.panels.only("kernel()")
+    coefficients = solution.predictor.block("mean")
+    partialled = solution.problem.panels.only("kernel()")
     curve = MeanCurve(
         smoother=smoother,
         coefficients=coefficients,
         remainder=panel.response - panel.mean.linear @ coefficients - carried,
         design=panel.mean.linear,
-        influence=influence(design, estimate.fit.factored(panel).solve(design.T)),
+        influence=influence(
+            design, solution.predictor.block_cholesky(panel).solve(design.T)
+        ),
         resid=partialled.response - design @ coefficients,
         autoregression=autoregression,
     )
     details = {"initial": initial, "bandwidth_scores": {"mean": scores}}
-    return replace(estimate, curves={"mean": curve}, details=details)
+    return replace(solution, curves={"mean": curve}, details=details)
 
 
 def _alternate(
-    first: Estimate, response: Array, design: Array, smoothed: Array, controls: Controls
-) -> Estimate:
+    first: Solution, response: Array, design: Array, smoothed: Array, controls: Controls
+) -> Solution:
     """Maximize with the curve held, then move the curve with γ, until neither changes.
 
     This is the fixed point of their Appendix A.2, which their tables report. It differs
     slightly from the maximum of their (5), in which γ also acts through the curve.
     """
-    estimate, n_iter = first, first.n_iter
+    solution, n_iter = first, first.n_iter
     for _ in range(_MOST_ROUNDS):
-        shifted = response + smoothed @ estimate.fit.part("dependence")
+        shifted = response + smoothed @ solution.predictor.block("dependence")
         problem = linear_problem(first.problem, shifted, design)
-        previous = estimate.params
-        estimate = fit_ml(problem, replace(controls, start=previous))
-        n_iter += estimate.n_iter
-        move = estimate.params - previous
+        previous = solution.params
+        solution = fit_ml(problem, replace(controls, start=previous))
+        n_iter += solution.n_iter
+        move = solution.params - previous
         if (
-            estimate.failure
-            or move @ estimate.moments.information @ move < controls.tol
+            solution.failure
+            or move @ solution.score_sums.information @ move < controls.tol
         ):
-            return replace(estimate, n_iter=n_iter)
-    return replace(estimate, n_iter=n_iter, failure=_UNSETTLED)
+            return replace(solution, n_iter=n_iter)
+    return replace(solution, n_iter=n_iter, failure=_UNSETTLED)
 
 
 def _prediction_error(smoother: Smoother, panel: Panel) -> float:

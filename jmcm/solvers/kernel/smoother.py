@@ -23,21 +23,21 @@ class Smoother:
 
     Parameters
     ----------
-    local : ndarray
+    kernel : ndarray
         The smoothing variable, then the columns whose coefficients vary.
     bandwidth : float
     shape : str
     """
 
-    def __init__(self, local: Array, bandwidth: float, shape: str) -> None:
-        self.local, self.bandwidth, self.shape = local, bandwidth, shape
-        self.x = local[:, 0]
-        self.basis = orthonormalizer(local[:, 1:])
-        self.varying = local[:, 1:] @ self.basis
+    def __init__(self, kernel: Array, bandwidth: float, shape: str) -> None:
+        self.kernel, self.bandwidth, self.shape = kernel, bandwidth, shape
+        self.x = kernel[:, 0]
+        self.basis = orthonormalizer(kernel[:, 1:])
+        self.varying = kernel[:, 1:] @ self.basis
         self._order = np.argsort(self.x, kind="stable")
 
     def __call__(self, values: Array, at: Array | None = None) -> Array:
-        """Smooth each column of `values`, at other rows' `local` if given."""
+        """Smooth each column of `values`, at other rows' `kernel` if given."""
         x, lever = self._levers(at)
         sums = self._sums(row_products(self.varying, values), x)
         return np.einsum(
@@ -81,7 +81,7 @@ class Smoother:
 
     @cached_property
     def _own_levers(self) -> Array:
-        return self._levers(self.local)[1]
+        return self._levers(self.kernel)[1]
 
     def _levers(self, at: Array | None) -> tuple[Array, Array]:
         """Return the targets, and (Σ K vv')⁻¹ v at each, for its varying columns v."""

@@ -10,10 +10,10 @@ from typing import Self
 import numpy as np
 
 from jmcm.core.batch import Array, Batch
-from jmcm.solvers.block_cholesky import Factored
+from jmcm.solvers.block_cholesky import BlockCholesky
 from jmcm.solvers.equations import Equations, Linearization
 from jmcm.solvers.kernel.curves import VarianceCurve
-from jmcm.solvers.problem import Family
+from jmcm.solvers.problem import ResponseModel
 
 
 @dataclass(frozen=True)
@@ -23,22 +23,27 @@ class TwoStepEquations(Equations):
     through_variance: Array
 
     @classmethod
-    def of(cls, family: Family, factored: Factored, variance: VarianceCurve) -> Self:
+    def of(
+        cls,
+        model: ResponseModel,
+        block_cholesky: BlockCholesky,
+        variance: VarianceCurve,
+    ) -> Self:
         # The information between a parameter and a row's log variance: ½ (∂Σ Σ⁻¹)ⱼⱼ.
-        crossed = np.zeros((family.widths[2], len(variance.squares)))
-        for batch, factor in factored:
-            tangents = factor.dependence_tangents()
-            changes = factor.root @ (tangents + tangents.mT)
-            halves = np.sum(changes * factor.whitener.mT, axis=3, keepdims=True) / 2
+        crossed = np.zeros((model.widths[2], len(variance.squares)))
+        for batch, cholesky in block_cholesky:
+            tangents = cholesky.dependence_tangents()
+            changes = cholesky.root @ (tangents + tangents.mT)
+            halves = np.sum(changes * cholesky.whitener.mT, axis=3, keepdims=True) / 2
             batch.scatter(np.repeat(halves, batch.n_sharing, axis=3), crossed)
         weights = variance.smoother.transposed(
-            (crossed / np.exp(factored.log_variance)).T
+            (crossed / np.exp(block_cholesky.log_variance)).T
         )
-        return cls(family, weights.T * variance.resid)
+        return cls(model, weights.T * variance.resid)
 
     def linearize(self, batch: Batch, params: Array) -> Linearization:
-        local = super().linearize(batch, params)
-        local.scores[self.family.slices[2]] -= batch.gather(self.through_variance).sum(
-            axis=2
-        )
-        return local
+        linearized = super().linearize(batch, params)
+        linearized.scores[self.model.slices[2]] -= batch.gather(
+            self.through_variance
+        ).sum(axis=2)
+        return linearized

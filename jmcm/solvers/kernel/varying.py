@@ -6,7 +6,7 @@ import numpy as np
 
 from jmcm.core.batch import Array
 from jmcm.core.panel import Panel
-from jmcm.solvers.block_cholesky import Factored
+from jmcm.solvers.block_cholesky import BlockCholesky
 from jmcm.solvers.kernel.bandwidth import choose_smoother
 from jmcm.solvers.kernel.curves import MeanCurve, VarianceCurve
 from jmcm.solvers.kernel.differences import difference_estimate
@@ -21,19 +21,19 @@ from jmcm.solvers.kernel.two_step import TwoStepEquations
 from jmcm.solvers.likelihood import Likelihood
 from jmcm.solvers.ml import fit_ml
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.solution import Controls, Estimate
+from jmcm.solvers.solution import Controls, Solution
 
 
-def fit_varying(problem: Problem, controls: Controls) -> Estimate:
+def fit_varying(problem: Problem, controls: Controls) -> Solution:
     """Estimate the mean, the variance and the correlation in turn, then refit β."""
     panel = problem.panels.only("kernel()")
     response, design = panel.response, panel.mean.linear
     scores, smoother = {}, None
     if "mean" in problem.windows:
-        initial = difference_estimate(panel.mean.local, design, response)
+        initial = difference_estimate(panel.mean.kernel, design, response)
         remainder = (response - design @ initial)[:, None]
         smoother, scores["mean"] = choose_smoother(
-            panel.mean.local,
+            panel.mean.kernel,
             problem.windows["mean"],
             lambda s: np.mean(
                 (remainder - s.without_own_subject(remainder, panel)) ** 2
@@ -46,7 +46,7 @@ def fit_varying(problem: Problem, controls: Controls) -> Estimate:
 
     squares = first_resid**2
     variance_smoother, scores["variance"] = choose_smoother(
-        panel.variance.local,
+        panel.variance.kernel,
         problem.windows["variance"],
         lambda s: _deviance(s, squares, panel),
     )
@@ -60,10 +60,10 @@ def fit_varying(problem: Problem, controls: Controls) -> Estimate:
         replace(controls, start=start),
     )
     # Weighting the differences instead would undo them, and bring back their bias.
-    factored = Factored(
-        panel, problem.family.structure, log_variance, correlation.params
+    block_cholesky = BlockCholesky(
+        panel, problem.model.structure, log_variance, correlation.params
     )
-    weights = influence(design, factored.solve(design.T))
+    weights = influence(design, block_cholesky.solve(design.T))
     coefficients = weights @ response
 
     curves: dict[str, MeanCurve | VarianceCurve] = {"variance": variance}
@@ -78,12 +78,14 @@ def fit_varying(problem: Problem, controls: Controls) -> Estimate:
         )
     params = np.concatenate([coefficients, correlation.params])
     likelihood = Likelihood(linear_problem(problem, response, design, log_variance))
-    return Estimate(
+    return Solution(
         problem=likelihood.problem,
-        equations=TwoStepEquations.of(likelihood.problem.family, factored, variance),
+        equations=TwoStepEquations.of(
+            likelihood.problem.model, block_cholesky, variance
+        ),
         params=params,
         llf=float(likelihood.evaluate(params)[0]),
-        moments=likelihood.moments(params),
+        score_sums=likelihood.score_sums(params),
         is_free=np.concatenate([np.ones(n_mean, dtype=bool), correlation.is_free]),
         penalty=likelihood.penalty,
         n_iter=correlation.n_iter,

@@ -17,7 +17,7 @@ from jmcm.solvers.likelihood import Likelihood
 from jmcm.solvers.ml import conclude, search
 from jmcm.solvers.penalized.tuning import CRITERIA, Tuner, total_penalty
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.solution import Controls, Estimate
+from jmcm.solvers.solution import Controls, Solution
 from jmcm.solvers.start import Start
 
 _MOST_ROUNDS = 100
@@ -33,17 +33,17 @@ def fit_penalized(
     controls: Controls,
     criterion: str = "reml",
     smoothing: Array | None = None,
-) -> Estimate:
+) -> Solution:
     """Fit, choosing the smoothing parameters that are NaN in `smoothing`."""
     check_choice("criterion", criterion, CRITERIA)
     start = Start.of(problem)
     penalties = problem.penalties.copy()
-    penalties[:, problem.family.slices[0]] /= start.linear_variance  # frees λ of units
+    penalties[:, problem.model.slices[0]] /= start.linear_variance  # frees λ of units
     given = np.full(len(penalties), np.nan) if smoothing is None else smoothing
 
-    box = problem.family.structure.searches(problem.facts, start.constant)[-1]
+    box = problem.model.structure.searches(problem.stats, start.constant)[-1]
     first = np.concatenate([start.params, box.starts[0]])
-    information = Equations(problem.family).moments(problem, first).information
+    information = Equations(problem.model).score_sums(problem, first).information
     if not np.isfinite(information).all():
         information = np.eye(len(first))  # the search says what is wrong
     at_zero = _held_at_zero(penalties, given, information)
@@ -64,7 +64,7 @@ def fit_penalized(
             break
         if round_number > _FRESH_ROUNDS:
             move = optimum.params - controls.start
-            weighted = likelihood.moments(optimum.params).information @ move
+            weighted = likelihood.score_sums(optimum.params).information @ move
             if weighted @ move < _SETTLED:
                 break
             # The choice can swing between two values. Shorter steps end that.
@@ -78,13 +78,13 @@ def fit_penalized(
         afresh = round_number < _FRESH_ROUNDS
         smoothing = tuner.improve(smoothing, optimum.params, pace, afresh=afresh)
 
-    estimate = conclude(likelihood, start, optimum, at_zero)
+    solution = conclude(likelihood, start, optimum, at_zero)
     details = {
         "smoothing": smoothing,
         "criterion": criterion if is_chosen.any() else None,
     }
     return replace(
-        estimate, n_iter=n_iter, failure=failure or estimate.failure, details=details
+        solution, n_iter=n_iter, failure=failure or solution.failure, details=details
     )
 
 

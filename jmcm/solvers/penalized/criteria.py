@@ -23,13 +23,13 @@ Rows = tuple[
 ]  # a design (subjects, rows, k) and residuals (subjects, rows)
 
 
-def working_rows(batch: Batch, local: Linearization) -> Rows:
+def regression_rows(batch: Batch, linearized: Linearization) -> Rows:
     """Form a batch's regression for all the parameters."""
-    whitened, n_mean = local.whitened, len(local.mean)
-    scales = diagonal(local.tangents)[..., None]
-    design = np.zeros((len(local.scores), 2, *whitened.shape))
-    design[:n_mean, 0] = local.mean
-    design[n_mean:, 0] = local.tangents @ whitened - scales * whitened
+    whitened, n_mean = linearized.whitened, len(linearized.mean)
+    scales = diagonal(linearized.tangents)[..., None]
+    design = np.zeros((len(linearized.scores), 2, *whitened.shape))
+    design[:n_mean, 0] = linearized.mean
+    design[n_mean:, 0] = linearized.tangents @ whitened - scales * whitened
     design[n_mean:, 1] = np.sqrt(2) * scales
     resid = np.array([whitened, (whitened**2 - 1) / np.sqrt(2) * batch.is_row])
     n_subjects = batch.subjects.size
@@ -40,7 +40,7 @@ def working_rows(batch: Batch, local: Linearization) -> Rows:
 
 
 @dataclass(frozen=True)
-class WorkingModel:
+class RidgeRegression:
     """A ridge regression of current residuals on the change in some parameters.
 
     Each criterion takes the diagonal of the penalty, and returns its value and its

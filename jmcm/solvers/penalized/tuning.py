@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 
 from jmcm.core.batch import Array
 from jmcm.solvers.equations import Equations
-from jmcm.solvers.penalized.criteria import WorkingModel, working_rows
+from jmcm.solvers.penalized.criteria import RidgeRegression, regression_rows
 from jmcm.solvers.problem import Problem
 
 CRITERIA = ("reml", "ubre", "loso", "loso_approx")
@@ -46,19 +46,20 @@ class Tuner:
     ) -> Array:
         """Go a share `pace` of the way to the working models' best smoothing."""
         problem, smoothing = self.problem, smoothing.copy()
-        equations = Equations(problem.family)
+        equations = Equations(problem.model)
         batches = problem.panels.only("method='penalized'").batches
         rows = [
-            working_rows(batch, equations.linearize(batch, params)) for batch in batches
+            regression_rows(batch, equations.linearize(batch, params))
+            for batch in batches
         ]
         for columns in self._blocks():
             own = self.is_chosen & self.penalties[:, columns].any(axis=1)
             if not own.any():
                 continue
-            model = WorkingModel.of(rows, params, columns)
+            model = RidgeRegression.of(rows, params, columns)
             criterion = getattr(model, self.criterion)
-            if self.criterion == "reml" and columns[0] < problem.family.widths[0]:
-                criterion = partial(criterion, n_rows=problem.facts.n_rows)
+            if self.criterion == "reml" and columns[0] < problem.model.widths[0]:
+                criterion = partial(criterion, n_rows=problem.stats.n_rows)
             weights = self.penalties[own][:, columns]
             fixed = total_penalty(np.where(own, 0.0, smoothing), self.penalties)[
                 columns
@@ -74,9 +75,9 @@ class Tuner:
 
     def _blocks(self) -> list[Array]:
         """List the parameters of each working model."""
-        mean, variance, dependence = self.problem.family.slices
+        mean, variance, dependence = self.problem.model.slices
         parts = [mean, variance, dependence]
-        if not self.problem.family.structure.has_formula:
+        if not self.problem.model.structure.has_formula:
             parts = [mean, variance]
         elif self.criterion == "reml":  # it can allow for the two not being orthogonal
             parts = [mean, slice(variance.start, dependence.stop)]

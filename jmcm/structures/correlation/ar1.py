@@ -3,7 +3,7 @@
 import numpy as np
 
 from jmcm.core.batch import Array
-from jmcm.core.stats import Facts
+from jmcm.core.stats import PanelStats
 from jmcm.structures.base import Search
 from jmcm.structures.correlation.base import (
     DecayingCorrelation,
@@ -25,8 +25,8 @@ class AR1(DecayingCorrelation):
         values, slopes = decay(lags, params[0])
         return values, slopes[None]
 
-    def searches(self, facts: Facts, constant: Array) -> list[Search]:
-        slow = [log_rate(rho, facts) for rho in (0.3, 0.6, 0.9)]
-        fast = np.linspace(log_rate(0.01, facts), fast_log_rate(facts), 4)
+    def searches(self, stats: PanelStats, constant: Array) -> list[Search]:
+        slow = [log_rate(rho, stats) for rho in (0.3, 0.6, 0.9)]
+        fast = np.linspace(log_rate(0.01, stats), fast_log_rate(stats), 4)
         starts = [np.array([rate]) for rate in (*slow, *fast)]
-        return [Search(starts, *self.box(facts))]
+        return [Search(starts, *self.box(stats))]

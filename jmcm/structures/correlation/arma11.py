@@ -3,7 +3,7 @@
 import numpy as np
 
 from jmcm.core.batch import Array
-from jmcm.core.stats import Facts
+from jmcm.core.stats import PanelStats
 from jmcm.structures.base import Search
 from jmcm.structures.correlation.base import (
     DecayingCorrelation,
@@ -28,10 +28,10 @@ class ARMA11(DecayingCorrelation):
         values, slopes = decay(lags, params[1])
         return params[0] * values, np.array([values, params[0] * slopes])
 
-    def searches(self, facts: Facts, constant: Array) -> list[Search]:
-        starts = [np.array([gamma, log_rate(rho, facts)]) for gamma, rho in _STARTS]
-        starts.append(np.array([0.7, fast_log_rate(facts)]))
-        return [Search(starts, *self.box(facts))]
+    def searches(self, stats: PanelStats, constant: Array) -> list[Search]:
+        starts = [np.array([gamma, log_rate(rho, stats)]) for gamma, rho in _STARTS]
+        starts.append(np.array([0.7, fast_log_rate(stats)]))
+        return [Search(starts, *self.box(stats))]
 
     def is_undetermined(self, params: Array) -> Array:
         return np.array([False, params[0] == 0])

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from jmcm.core.batch import Array, Batch, contract
-from jmcm.core.stats import Facts
+from jmcm.core.stats import PanelStats
 from jmcm.core.triangular import diagonal
 from jmcm.structures.base import Structure
 from jmcm.structures.cholesky import Cholesky, ScaledCholesky, outer
@@ -27,7 +27,7 @@ class Correlation(Structure):
     def at_lags(self, lags: Array, params: Array) -> tuple[Array, Array]:
         """Return the correlations, and their derivative in each parameter."""
 
-    def factor(self, batch: Batch, log_variance: Array, params: Array) -> Cholesky:
+    def cholesky(self, batch: Batch, log_variance: Array, params: Array) -> Cholesky:
         pairs = np.flatnonzero(batch.is_pair)
         values, slopes = self.at_lags(batch.dependence[0].ravel()[pairs], params)
         lower = np.zeros(batch.is_pair.shape)
@@ -51,9 +51,9 @@ class DecayingCorrelation(Correlation):
     def n_weights(self) -> int:
         return sum(name.startswith("gamma") for name in self.param_names)
 
-    def is_degenerate(self, params: Array, facts: Facts) -> bool:
+    def is_degenerate(self, params: Array, stats: PanelStats) -> bool:
         return (
-            self.at_lags(np.array([facts.longest_lag]), params)[0][0]
+            self.at_lags(np.array([stats.longest_lag]), params)[0][0]
             > 1 - 2 * _NO_DECAY
         )
 
@@ -70,7 +70,7 @@ class DecayingCorrelation(Correlation):
         rates = -np.log(np.maximum(rho, 1e-300))
         return np.concatenate([weights, np.log(np.maximum(rates, 1e-300))])
 
-    def interval(self, params: Array, margin: Array, facts: Facts) -> Array:
+    def interval(self, params: Array, margin: Array, stats: PanelStats) -> Array:
         values, jacobian = self.report(params)
         n = self.n_weights
         with np.errstate(all="ignore"):
@@ -78,22 +78,22 @@ class DecayingCorrelation(Correlation):
             rho = np.exp(-np.exp(params[n:, None] - np.outer(reach, _SIGNS)))
         return np.vstack([bounded_interval(values[:n], margin[:n], 0.0, 1.0), rho])
 
-    def box(self, facts: Facts) -> tuple[Array, Array]:
+    def box(self, stats: PanelStats) -> tuple[Array, Array]:
         """Bound the rates where ρ^lag is 1 at every lag, and where it is 0."""
-        slowest = np.log(_NO_DECAY / (facts.longest_lag or 1.0))
-        fastest = np.log(20 / min(facts.shortest_lag, facts.longest_lag or 1.0))
+        slowest = np.log(_NO_DECAY / (stats.longest_lag or 1.0))
+        fastest = np.log(20 / min(stats.shortest_lag, stats.longest_lag or 1.0))
         counts = [self.n_weights, len(self.param_names) - self.n_weights]
         return np.repeat([0.0, slowest], counts), np.repeat([1.0, fastest], counts)
 
 
-def log_rate(correlation: float, facts: Facts) -> float:
+def log_rate(correlation: float, stats: PanelStats) -> float:
     """Find the parameter that gives this correlation between neighbouring visits."""
-    return np.log(-np.log(correlation) / (facts.typical_lag or 1.0))
+    return np.log(-np.log(correlation) / (stats.typical_lag or 1.0))
 
 
-def fast_log_rate(facts: Facts) -> float:
+def fast_log_rate(stats: PanelStats) -> float:
     """Find the parameter under which only the very closest visits are correlated."""
-    return -np.log(min(facts.shortest_lag, facts.typical_lag or 1.0))
+    return -np.log(min(stats.shortest_lag, stats.typical_lag or 1.0))
 
 
 def decay(lags: Array, log_rate: float) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jmcm.arguments import check_count
 from jmcm.core.batch import Array
-from jmcm.core.stats import Facts
+from jmcm.core.stats import PanelStats
 from jmcm.structures.base import Search
 from jmcm.structures.correlation.base import (
     DecayingCorrelation,
@@ -50,16 +50,16 @@ class CARMA(DecayingCorrelation):
             [jacobian.T @ values, weights[:, None] * slopes]
         )
 
-    def searches(self, facts: Facts, constant: Array) -> list[Search]:
+    def searches(self, stats: PanelStats, constant: Array) -> list[Search]:
         # Where fewer components do as well, the full model's maximum is a ridge on
         # which no search settles. So each smaller model is searched too.
         rates = np.linspace(
-            log_rate(0.98, facts), log_rate(1e-3, facts), self.n_components + 3
+            log_rate(0.98, stats), log_rate(1e-3, stats), self.n_components + 3
         )
-        rates = np.append(rates, max(fast_log_rate(facts), rates[-1] + 1))
+        rates = np.append(rates, max(fast_log_rate(stats), rates[-1] + 1))
         searches = []
         for n_used in range(1, self.n_components + 1):
-            lower, upper = self.box(facts)
+            lower, upper = self.box(stats)
             lower[n_used - 1 : self.n_weights] = 1.0
             shares = 1 / np.maximum(n_used - np.arange(self.n_weights), 1)
             unused = np.full(self.n_components - n_used, rates[-1])

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jmcm.core.batch import Array
-from jmcm.core.stats import Facts
+from jmcm.core.stats import PanelStats
 from jmcm.structures.base import Search
 from jmcm.structures.correlation.base import Correlation, bounded_interval
 
@@ -23,17 +23,17 @@ class Exchangeable(Correlation):
     def at_lags(self, lags: Array, params: Array) -> tuple[Array, Array]:
         return np.full(len(lags), params[0]), np.ones((1, len(lags)))
 
-    def searches(self, facts: Facts, constant: Array) -> list[Search]:
+    def searches(self, stats: PanelStats, constant: Array) -> list[Search]:
         starts = [np.array([rho]) for rho in (0.0, 0.4, 0.8)]
-        lower, upper = np.array([[_least(facts) + _MARGIN], [1 - _MARGIN]])
+        lower, upper = np.array([[_least(stats) + _MARGIN], [1 - _MARGIN]])
         return [Search(starts, lower, upper)]
 
-    def is_degenerate(self, params: Array, facts: Facts) -> bool:
-        return not _least(facts) + _MARGIN < params[0] < 1 - _MARGIN
+    def is_degenerate(self, params: Array, stats: PanelStats) -> bool:
+        return not _least(stats) + _MARGIN < params[0] < 1 - _MARGIN
 
-    def interval(self, params: Array, margin: Array, facts: Facts) -> Array:
-        return bounded_interval(params, margin, _least(facts), 1.0)
+    def interval(self, params: Array, margin: Array, stats: PanelStats) -> Array:
+        return bounded_interval(params, margin, _least(stats), 1.0)
 
 
-def _least(facts: Facts) -> float:
-    return -1 / (facts.most_rows - 1)
+def _least(stats: PanelStats) -> float:
+    return -1 / (stats.most_rows - 1)

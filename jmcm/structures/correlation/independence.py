@@ -3,7 +3,7 @@
 import numpy as np
 
 from jmcm.core.batch import Array, Batch
-from jmcm.core.stats import Facts
+from jmcm.core.stats import PanelStats
 from jmcm.core.triangular import embed_diagonal
 from jmcm.structures.base import Search
 from jmcm.structures.cholesky import Cholesky
@@ -20,10 +20,10 @@ class Independence(Correlation):
     def at_lags(self, lags: Array, params: Array) -> tuple[Array, Array]:
         return np.zeros(len(lags)), np.zeros((0, len(lags)))
 
-    def factor(self, batch: Batch, log_variance: Array, params: Array) -> Cholesky:
+    def cholesky(self, batch: Batch, log_variance: Array, params: Array) -> Cholesky:
         return _Diagonal(batch, log_variance)
 
-    def searches(self, facts: Facts, constant: Array) -> list[Search]:
+    def searches(self, stats: PanelStats, constant: Array) -> list[Search]:
         return [Search([np.zeros(0)], np.zeros(0), np.zeros(0))]
 
 

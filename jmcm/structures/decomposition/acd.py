@@ -16,7 +16,7 @@ class ACD(Structure):
     variance_meaning = "log squared scale"
     dependence_meaning = "rescaled moving-average coefficient"
 
-    def factor(self, batch: Batch, log_variance: Array, params: Array) -> Cholesky:
+    def cholesky(self, batch: Batch, log_variance: Array, params: Array) -> Cholesky:
         shape = combine(params, batch.dependence)
         diagonal(shape)[...] = 1.0
         return _RescaledMovingAverage(batch, log_variance, shape)

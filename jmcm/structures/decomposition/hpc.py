@@ -16,7 +16,7 @@ class HPC(Structure):
     dependence_meaning = "angle"
     neutral = np.pi / 2
 
-    def factor(self, batch: Batch, log_variance: Array, params: Array) -> Cholesky:
+    def cholesky(self, batch: Batch, log_variance: Array, params: Array) -> Cholesky:
         return _Angles(batch, log_variance, params)
 
     def decompose(self, covariance: Array) -> tuple[Array, Array]:
@@ -34,7 +34,7 @@ class HPC(Structure):
             )
         return -params if average @ params < 0 else params
 
-    def caution(self, low: float, high: float) -> str | None:
+    def warning(self, low: float, high: float) -> str | None:
         if low > 0 and high < np.pi:
             return None
         return (

@@ -16,7 +16,7 @@ class MA(Structure):
     variance_meaning = "log innovation variance"
     dependence_meaning = "moving-average coefficient"
 
-    def factor(self, batch: Batch, log_variance: Array, params: Array) -> Cholesky:
+    def cholesky(self, batch: Batch, log_variance: Array, params: Array) -> Cholesky:
         return _MovingAverage(batch, log_variance, params)
 
     def decompose(self, covariance: Array) -> tuple[Array, Array]:

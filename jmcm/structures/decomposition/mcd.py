@@ -18,7 +18,7 @@ class MCD(Structure):
     variance_meaning = "log innovation variance"
     dependence_meaning = "autoregressive coefficient"
 
-    def factor(self, batch: Batch, log_variance: Array, params: Array) -> Cholesky:
+    def cholesky(self, batch: Batch, log_variance: Array, params: Array) -> Cholesky:
         return _Autoregression(batch, log_variance, params)
 
     def decompose(self, covariance: Array) -> tuple[Array, Array]:
