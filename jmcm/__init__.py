@@ -1,6 +1,6 @@
 """Joint mean-covariance models for longitudinal data."""
 
-from jmcm import covariance, datasets, structures
+from jmcm import covariance, datasets, exceptions, structures
 from jmcm.model import JointModel, joint_model
 from jmcm.prediction.components import PredictionResults
 from jmcm.rcall import jmcm
@@ -26,6 +26,7 @@ __all__ = [
     "covariance",
     "cross_validate",
     "datasets",
+    "exceptions",
     "jmcm",
     "joint_model",
     "regressogram",

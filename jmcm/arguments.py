@@ -1,23 +1,18 @@
-"""Wording that many errors share."""
+"""Checks of arguments, and the wording that their errors share."""
 
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 
 
-class UnidentifiedError(ValueError):
-    """The data cannot tell some of a formula's columns apart."""
-
-
-def quote(value: Any) -> str:
+def quote(value: object) -> str:
     """Show a value as the user would type it."""
     return repr(value.item() if isinstance(value, np.generic) else value)
 
 
-def listing(values: Iterable[Any], most: int | None = 8) -> str:
+def listing(values: Iterable[object], most: int | None = 8) -> str:
     """Quote the first few of some values."""
     values = list(values)
     shown = ", ".join(map(quote, values[:most]))
@@ -26,7 +21,7 @@ def listing(values: Iterable[Any], most: int | None = 8) -> str:
     return shown
 
 
-def unknown(kind: str, name: Any, choices: Iterable[Any]) -> ValueError:
+def unknown(kind: str, name: object, choices: Iterable[object]) -> ValueError:
     """Make the error for a name that is not among its choices."""
     choices = list(choices)
     spellings = {str(choice).strip().lower(): choice for choice in choices}
@@ -36,18 +31,18 @@ def unknown(kind: str, name: Any, choices: Iterable[Any]) -> ValueError:
     return ValueError(f"Unknown {kind} {quote(name)}.{hint} {known}")
 
 
-def check_choice(kind: str, name: Any, choices: Collection[str]) -> None:
+def check_choice(kind: str, name: object, choices: Collection[str]) -> None:
     """Refuse a name that is not among its choices."""
     if not isinstance(name, str) or name not in choices:
         raise unknown(kind, name, choices)
 
 
-def check_count(name: str, value: Any, least: int) -> int:
+def check_count(name: str, value: object, least: int) -> int:
     """Return a whole number of at least `least`, or refuse it."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-        got = quote(value) if np.ndim(value) == 0 else "an array"
+        got = "an array" if np.asarray(value).ndim else quote(value)
         raise ValueError(f"{name} must be a whole number, {least} or more; got {got}.")
     return int(value)
 

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.linalg import eigvalsh
 
 from jmcm.arguments import check_count
-from jmcm.core.batch import Array
+from jmcm.typing import Array, Seed
 
 __all__ = [
     "banded",
@@ -43,7 +43,7 @@ def sample(data: ArrayLike) -> Array:
 
 
 def banded(
-    data: ArrayLike, k: int | None = None, *, folds: int = 10, rng: Any = 0
+    data: ArrayLike, k: int | None = None, *, folds: int = 10, rng: Seed = 0
 ) -> Array:
     """Keep the sample covariance within `k` of the diagonal (Bickel and Levina, 2008).
 
@@ -67,7 +67,7 @@ def banded(
 
 
 def tapered(
-    data: ArrayLike, k: int | None = None, *, folds: int = 10, rng: Any = 0
+    data: ArrayLike, k: int | None = None, *, folds: int = 10, rng: Seed = 0
 ) -> Array:
     """Fade the sample covariance from k/2 off the diagonal to nothing at `k`.
 
@@ -88,7 +88,7 @@ def tapered(
 
 
 def soft_thresholded(
-    data: ArrayLike, threshold: float | None = None, *, folds: int = 10, rng: Any = 0
+    data: ArrayLike, threshold: float | None = None, *, folds: int = 10, rng: Seed = 0
 ) -> Array:
     """Move each covariance towards zero by `threshold`, leaving the variances alone.
 
@@ -185,7 +185,7 @@ def _tuned(
     regularize: Callable[[Array, Any], Array],
     candidates: Sequence[Any],
     folds: int,
-    rng: Any,
+    rng: Seed,
 ) -> Array:
     errors = np.zeros(len(candidates))
     if len(candidates) > 1:

@@ -1,21 +1,22 @@
 """The model: its factory, and the dispatch to a solver."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod.families.links import Link
 
 from jmcm.arguments import check_choice, check_count
-from jmcm.core.batch import Array
 from jmcm.core.partitions import Partitions
 from jmcm.design.arrays import read_arrays
 from jmcm.design.compiler import compile_design, with_orders
 from jmcm.design.description import ModelDescription, read_formulas
-from jmcm.design.design import DataRequirements, Design, Orders
+from jmcm.design.design import Design
+from jmcm.design.spec import DataRequirements, Orders
 from jmcm.formula.expression import Inputs
 from jmcm.formula.namespace import caller_names
 from jmcm.inference.estimates import Estimates
@@ -31,20 +32,21 @@ from jmcm.solvers.problem import Problem, ResponseModel
 from jmcm.solvers.solution import Controls, Predictor
 from jmcm.structures.base import Structure
 from jmcm.structures.registry import get_structure
+from jmcm.typing import Array, Data, LinkLike, Matrix, Params, Seed, Vector
 
 
 def joint_model(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    groups: Any,
-    time: Any,
+    groups: Hashable,
+    time: Hashable,
     variance: str = "1",
     dependence: str | None = None,
     structure: str | Structure = "mcd",
-    link: Any = None,
+    link: LinkLike = None,
     missing: str = "drop",
-    subset: Any = None,
+    subset: "Vector | None" = None,
 ) -> "JointModel":
     """Build a joint model of the mean, the variance and the dependence of visits.
 
@@ -105,10 +107,10 @@ def joint_model(
 
 def build_model(
     formulas: tuple[str, str, str | None],
-    data: Any,
-    caller: Mapping[str, Any],
+    data: Data,
+    caller: Mapping[str, object],
     structure: str | Structure,
-    link: Any,
+    link: LinkLike,
     **reading: Any,
 ) -> "JointModel":
     """Do what `joint_model` does, with the caller's names given."""
@@ -147,15 +149,15 @@ class JointModel:
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        exog_variance: Any = None,
-        exog_dependence: Any = None,
+        endog: Vector,
+        exog: Matrix,
+        exog_variance: "Matrix | None" = None,
+        exog_dependence: "str | Matrix | None" = None,
         *,
-        groups: Any,
-        time: Any,
+        groups: Vector,
+        time: Vector,
         structure: str | Structure = "mcd",
-        link: Any = None,
+        link: LinkLike = None,
         missing: str = "drop",
     ) -> None:
         structure, link = get_structure(structure), get_link(link)
@@ -172,7 +174,7 @@ class JointModel:
 
     def __repr__(self) -> str:
         return (
-            f"<JointModel: {self._design.description.mean.text}, {self.structure.name}, "
+            f"<JointModel: {self._design.spec.description.mean.text}, {self.structure.name}, "
             f"{self.nobs} rows of {self.n_subjects} subjects>"
         )
 
@@ -200,7 +202,7 @@ class JointModel:
         method: str | None = None,
         *,
         cov_type: str = "robust",
-        start_params: Any = None,
+        start_params: "Params | None" = None,
         maxiter: int = Controls.maxiter,
         tol: float = Controls.tol,
         **options: Any,
@@ -252,7 +254,7 @@ class JointModel:
             warnings.warn(warning, stacklevel=2)
         return result
 
-    def loglike(self, params: Any) -> float:
+    def loglike(self, params: Params) -> float:
         """Evaluate the Gaussian log-likelihood, without any penalty.
 
         Parameters
@@ -265,7 +267,7 @@ class JointModel:
         """
         return float(Likelihood(self._problem).evaluate(self._read(params))[0])
 
-    def score(self, params: Any) -> Array:
+    def score(self, params: Params) -> Array:
         """Evaluate the gradient of `loglike`.
 
         Parameters
@@ -281,7 +283,7 @@ class JointModel:
         gradient = gradient if np.isfinite(value) else np.full(len(fitted), np.nan)
         return np.linalg.solve(self._parametrization.report(fitted)[1].T, gradient)
 
-    def information(self, params: Any) -> Array:
+    def information(self, params: Params) -> Array:
         """Evaluate the expected information.
 
         Parameters
@@ -298,11 +300,11 @@ class JointModel:
 
     def simulate(
         self,
-        params: Any,
-        data: Any = None,
+        params: Params,
+        data: "Data | None" = None,
         *,
         n_draws: int | None = None,
-        rng: Any = None,
+        rng: Seed = None,
     ) -> pd.Series | pd.DataFrame:
         """Draw Gaussian responses at chosen parameters, without a fit.
 
@@ -322,15 +324,15 @@ class JointModel:
 
     @classmethod
     def _of_design(
-        cls, design: Design, structure: Structure, link: Any
+        cls, design: Design, structure: Structure, link: Link | None
     ) -> "JointModel":
         model = cls.__new__(cls)
         model._adopt(design, structure, link)
         return model
 
-    def _adopt(self, design: Design, structure: Structure, link: Any) -> None:
+    def _adopt(self, design: Design, structure: Structure, link: Link | None) -> None:
         self._design, self._problem = design, _pose(design, structure, link)
-        self._parametrization = Parametrization(design, self._problem.model)
+        self._parametrization = Parametrization(design.spec, self._problem.model)
         self.structure = structure
         self.param_names = list(self._parametrization.names)
         self.nobs, self.n_subjects = design.stats.n_rows, design.stats.n_subjects
@@ -339,14 +341,14 @@ class JointModel:
         self,
         method: str | None = None,
         cov_type: str = "robust",
-        start_params: Any = None,
+        start_params: "Params | None" = None,
         maxiter: int = Controls.maxiter,
         tol: float = Controls.tol,
         **options: Any,
     ) -> JointResults:
         """Fit without raising the warnings."""
         options = {k: v for k, v in options.items() if v is not None}
-        if self._design.description.mean.response is None:
+        if self._design.spec.description.mean.response is None:
             raise ValueError(
                 "The formula has no response to fit. Write it as 'y ~ ...'."
             )
@@ -363,7 +365,7 @@ class JointModel:
             fit = partial(
                 self._fit_orders, cov_type=cov_type, maxiter=maxiter, tol=tol, **options
             )
-            return tune_orders(self._design.difference_orders, orders, fit)
+            return tune_orders(self._design.spec.difference_orders, orders, fit)
         if "smoothing" in options:
             options["smoothing"] = read_smoothing(options["smoothing"], self._design)
             if "criterion" in options and not np.isnan(options["smoothing"]).any():
@@ -379,6 +381,7 @@ class JointModel:
         solution = procedure(self._problem)
         uncertainty = Uncertainty.of(solution, self._design, cov_type)
         estimates = Estimates(
+            self._design,
             self._problem,
             self._parametrization,
             procedure,
@@ -394,7 +397,7 @@ class JointModel:
             **arguments
         )
 
-    def _read(self, params: Any) -> Array:
+    def _read(self, params: Params) -> Array:
         if self._problem.windows:
             raise ValueError(
                 "A kernel curve has no parameters, so this model is not determined by "
@@ -405,7 +408,7 @@ class JointModel:
     def _exog(self, name: str) -> pd.DataFrame:
         table, component = (
             self._design.visits.only("exog").table,
-            self._design.components[name],
+            self._design.spec.components[name],
         )
         matrix = component.evaluate(Inputs.of_columns(table.columns, len(table))).linear
         return pd.DataFrame(matrix, table.index, component.names)
@@ -426,21 +429,17 @@ def _compile(
     return compile_design(description, tables, requirements)
 
 
-def _pose(design: Design, structure: Structure, link: Any) -> Problem:
+def _pose(design: Design, structure: Structure, link: Link | None) -> Problem:
     """Take from a design just its arrays."""
-    widths = {"dependence": len(structure.param_names)}
-    widths |= {name: len(learnt.names) for name, learnt in design.components.items()}
-    model = ResponseModel(
-        structure, link, (widths["mean"], widths["variance"], widths["dependence"])
-    )
-    penalties, windows = [], {}
-    for (name, learnt), part in zip(
-        design.components.items(), model.slices, strict=False
-    ):
+    components = design.spec.components
+    widths = {name: len(learnt.names) for name, learnt in components.items()}
+    widths.setdefault("dependence", len(structure.param_names))
+    model = ResponseModel(structure, link, widths | {"distribution": 0})
+    penalties, windows = np.zeros((0, model.n_params)), {}
+    for name, learnt in components.items():
         for penalty in learnt.penalties:
-            penalties.append(np.zeros(sum(model.widths)))
-            penalties[-1][part] = penalty.weights
+            penalties = np.vstack([penalties, np.zeros(model.n_params)])
+            penalties[-1, model.slices[name]] = penalty.weights
         if learnt.layout.kernel_terms:
             windows[name] = learnt.layout.kernel_terms.window
-    matrix = np.reshape(penalties, (len(penalties), sum(model.widths)))
-    return Problem(model, design.panels, design.stats, matrix, windows)
+    return Problem(model, design.panels, design.stats, penalties, windows)

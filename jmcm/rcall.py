@@ -17,11 +17,12 @@ from jmcm.formula.parsing import Formula
 from jmcm.formula.scope import Scope
 from jmcm.model import build_model
 from jmcm.results import JointResults
+from jmcm.typing import Data
 
 
 def jmcm(
     formula: str,
-    data: Any,
+    data: Data,
     triple: Sequence[int] = (3, 3, 3),
     cov_method: str = "mcd",
     **fit_options: Any,
@@ -85,7 +86,7 @@ def jmcm(
 
 
 def _with_time(
-    frame: pd.DataFrame, code: str, caller: Mapping[str, Any]
+    frame: pd.DataFrame, code: str, caller: Mapping[str, object]
 ) -> tuple[pd.DataFrame, str]:
     """Make a column of the time expression, unless it is one."""
     names = column_names(frame)

@@ -1,6 +1,6 @@
 """The results of a fit."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from itertools import compress
 from typing import TYPE_CHECKING, Any
@@ -29,6 +29,7 @@ from jmcm.reporting.components import plot_components
 from jmcm.reporting.diagnostics import plot_diagnostics
 from jmcm.reporting.summary import summarize
 from jmcm.resampling.bootstrap import BootstrapResults, bootstrap
+from jmcm.typing import Array, AxesLike, Data, Hypotheses, Seed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -160,14 +161,14 @@ class JointResults:
     def orders(self) -> dict[str, tuple[int, ...]]:
         """The difference orders of each ``ps`` term of a penalized fit."""
         self._details("orders", "penalized")
-        orders = self._estimates.design.difference_orders
+        orders = self._estimates.spec.difference_orders
         return {".".join(key): value for key, value in orders.items()}
 
     @property
     def initial_params(self) -> pd.Series:
         """A kernel fit's first, unweighted estimate of `mean_params`."""
         initial = self._details("initial_params", "kernel")["initial"]
-        conditioner = self._estimates.design.components["mean"].conditioner
+        conditioner = self._estimates.spec.components["mean"].conditioner
         return pd.Series(conditioner @ initial, self.mean_params.index)
 
     @property
@@ -217,7 +218,7 @@ class JointResults:
             self._estimates.intervals(alpha), self._estimates.parametrization.names
         )
 
-    def covariance(self, subject: Any) -> pd.DataFrame:
+    def covariance(self, subject: Hashable) -> pd.DataFrame:
         """Give the fitted covariance of one subject's visits.
 
         Parameters
@@ -232,7 +233,7 @@ class JointResults:
         """
         return subjects.subject_covariance(self._estimates, subject)
 
-    def correlation(self, subject: Any) -> pd.DataFrame:
+    def correlation(self, subject: Hashable) -> pd.DataFrame:
         """Give the fitted correlation of one subject's visits.
 
         Parameters
@@ -249,7 +250,9 @@ class JointResults:
         variance = np.diag(covariance)
         return covariance / np.sqrt(np.outer(variance, variance))
 
-    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> ContrastResults:
+    def t_test(
+        self, r_matrix: Hypotheses, *, use_t: bool | None = None
+    ) -> ContrastResults:
         """Test linear hypotheses one at a time.
 
         Parameters
@@ -266,7 +269,7 @@ class JointResults:
         return wald.t_test(self._estimates, r_matrix, use_t)
 
     def wald_test(
-        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
+        self, r_matrix: Hypotheses, *, use_f: bool | None = None, scalar: bool = True
     ) -> ContrastResults:
         """Test linear hypotheses jointly.
 
@@ -288,7 +291,7 @@ class JointResults:
     def wald_test_terms(
         self,
         skip_single: bool = False,
-        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        extra_constraints: Sequence[tuple[str, Hypotheses]] | None = None,
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> WaldTestResults:
@@ -353,10 +356,10 @@ class JointResults:
 
     def predict(
         self,
-        data: Any = None,
+        data: "Data | None" = None,
         *,
         component: str = "mean",
-        given: Any = None,
+        given: "Data | None" = None,
         term: str | None = None,
         linear: bool = False,
     ) -> pd.Series:
@@ -392,10 +395,10 @@ class JointResults:
 
     def get_prediction(
         self,
-        data: Any = None,
+        data: "Data | None" = None,
         *,
         component: str = "mean",
-        given: Any = None,
+        given: "Data | None" = None,
         term: str | None = None,
         linear: bool = False,
     ) -> PredictionResults:
@@ -420,7 +423,7 @@ class JointResults:
 
     def anova_components(
         self,
-        data: Any = None,
+        data: "Data | None" = None,
         *,
         component: str = "dependence",
         term: str | None = None,
@@ -462,7 +465,11 @@ class JointResults:
         ).mean() ** 0.5
 
     def simulate(
-        self, data: Any = None, *, n_draws: int | None = None, rng: Any = None
+        self,
+        data: "Data | None" = None,
+        *,
+        n_draws: int | None = None,
+        rng: Seed = None,
     ) -> pd.Series | pd.DataFrame:
         """Draw Gaussian responses from the fitted model.
 
@@ -488,7 +495,7 @@ class JointResults:
         )
 
     def bootstrap(
-        self, n_boot: int = 1000, *, rng: Any = None, n_jobs: int | None = None
+        self, n_boot: int = 1000, *, rng: Seed = None, n_jobs: int | None = None
     ) -> BootstrapResults:
         """Refit to subjects drawn with replacement; one drawn twice counts as two.
 
@@ -507,7 +514,7 @@ class JointResults:
         """
         return bootstrap(self._estimates, n_boot, rng, n_jobs)
 
-    def plot(self, axes: Any = None, *, alpha: float = 0.05) -> "Figure":
+    def plot(self, axes: AxesLike = None, *, alpha: float = 0.05) -> "Figure":
         """Draw the fitted components with bands, over the data or the sample values.
 
         Parameters
@@ -522,7 +529,7 @@ class JointResults:
         """
         return plot_components(self._estimates, axes, alpha)
 
-    def plot_diagnostics(self, axes: Any = None) -> "Figure":
+    def plot_diagnostics(self, axes: AxesLike = None) -> "Figure":
         """Draw the normalized residuals, and the fitted against the sample covariance.
 
         Parameters
@@ -537,7 +544,7 @@ class JointResults:
         """
         return plot_diagnostics(self._estimates, axes)
 
-    def _named(self, values: Any) -> pd.Series:
+    def _named(self, values: Array) -> pd.Series:
         return pd.Series(values, self._estimates.parametrization.names, copy=True)
 
     def _part(self, component: str) -> pd.Series:
@@ -553,7 +560,12 @@ class JointResults:
         return self._estimates.solution.details
 
     def _forecast(
-        self, data: Any, component: str, given: Any, term: str | None, linear: bool
+        self,
+        data: "Data | None",
+        component: str,
+        given: Data,
+        term: str | None,
+        linear: bool,
     ) -> Forecast:
         if component != "mean" or term is not None or linear:
             raise ValueError(

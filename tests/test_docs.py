@@ -55,6 +55,37 @@ def test_the_readme_shows_the_real_summary(capsys):
     assert capsys.readouterr().out == shown
 
 
+def assert_page_shows(name, patterns):
+    page = (ROOT / "docs" / f"{name}.md").read_text(encoding="utf-8")
+    page = " ".join(page.replace("−", "-").split())
+    for pattern in patterns:
+        assert re.search(re.escape(pattern).replace("…", "[^|]*"), page), pattern
+
+
+def cattle_figures(tables):
+    """Spell each computed figure as the page should. An ellipsis is a printed one."""
+    for triple, row in tables["table-1"].iterrows():
+        yield f"| {triple} |…| {row.llf:.3f} |…| {row.bic:.3f} |"
+    yield f"last day |…| {tables['sample-correlations'].iloc[0, -1]:.4f} |"
+    for which, row in (("first", 0), ("last", -1)):
+        value = tables["sample-variances"].log_variance.iloc[row]
+        yield f"{which} log innovation variance |…| {value:.3f} |"
+    for part, norm in zip(
+        ("lag", "mid", "interaction"), tables["surface-norms"].norm, strict=True
+    ):
+        yield f"| {part} |…| {norm:.3f} |"
+    yield "{1:.3f}, against {0:.3f} for the sample".format(
+        *tables["bootstrap-sd"]["mean"]
+    )
+    yield "is {1:.1f}, against {0:.1f} for".format(*tables["cubic-and-surface"].bic)
+    yield "{:.1f} with a common covariance, and {:.1f}".format(
+        *tables["both-groups"].bic
+    )
+    yield "ratio is {0:.1f} on {2:.0f} degrees".format(
+        *tables["equal-covariances"].value
+    )
+
+
 def test_cattle(cattle):
     tables = run_example("cattle")
     # The maxima that an independent implementation finds.
@@ -78,6 +109,7 @@ def test_cattle(cattle):
     assert_allclose(tables["cubic-and-surface"].bic, [2241.2, 2177.3], atol=0.1)
     assert_allclose(tables["both-groups"].bic, [4427.1, 4412.6], atol=0.05)
     assert_figures_are_the_manuals("cattle")
+    assert_page_shows("cattle", cattle_figures(tables))
 
 
 def test_cd4(cd4):

@@ -8,33 +8,39 @@ import pytest
 import jmcm
 
 ROOT = Path(jmcm.__file__).parent
-LAYERS = [
-    "design",
-    "structures",
-    "solvers",
-    "inference",
-    "reporting",
-    "results",
-    "model",
-]
-ARRAYS_ONLY = {"batch", "conditioning", "facts", "messages", "panel", "partitions"}
+LAYERS = """exceptions typing arguments core data formula design structures solvers
+    inference prediction resampling reporting results model workflow rcall covariance
+    datasets""".split()  # noqa: SIM905
+ON_ARRAYS = {"core", "structures", "solvers"}
 
 
-def imports(path):
-    """List the modules imported at the top level, which leaves out those for typing."""
-    for node in ast.parse(path.read_text(encoding="utf-8")).body:
-        if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+def imports(node):
+    """List the modules imported anywhere, but for those needed only by annotations."""
+    if isinstance(node, ast.Import):
+        yield from (alias.name.split(".") for alias in node.names)
+    elif isinstance(node, ast.ImportFrom):
+        yield from ([*node.module.split("."), alias.name] for alias in node.names)
+    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        for child in ast.iter_child_nodes(node):
+            yield from imports(child)
+
+
+def test_imports_inside_functions_are_seen():
+    code = "class A:\n def f():\n  from jmcm import model"
+    assert list(imports(ast.parse(code))) == [["jmcm", "model"]]
+
+
+def test_every_module_has_a_layer():
+    found = {path.relative_to(ROOT).parts[0] for path in ROOT.rglob("*.py")}
+    assert {name.removesuffix(".py") for name in found} == {*LAYERS, "__init__"}
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_direction(layer):
-    paths = list((ROOT / layer).rglob("*.py")) or [ROOT / f"{layer}.py"]
-    for module in (module for path in paths for module in imports(path)):
-        if module[0] == "jmcm":
-            assert module[1] in LAYERS[: LAYERS.index(layer) + 1]
-        if layer in ("structures", "solvers"):
-            assert module[0] not in ("pandas", "patsy")
-            assert module[:2] != ["jmcm", "design"] or module[2] in ARRAYS_ONLY
+    allowed = set(LAYERS[: LAYERS.index(layer) + 1])
+    if layer in ON_ARRAYS:
+        allowed -= {"data", "formula", "design"}
+    for path in list((ROOT / layer).rglob("*.py")) or [ROOT / f"{layer}.py"]:
+        for module in imports(ast.parse(path.read_text(encoding="utf-8"))):
+            assert module[0] != "jmcm" or module[1] in allowed, path
+            assert layer not in ON_ARRAYS or module[0] not in ("pandas", "patsy"), path

@@ -1,14 +1,43 @@
 """Subjects stacked into arrays, the only form in which solvers see them."""
 
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[Any]
+from jmcm.core.stacks import combine
+from jmcm.typing import Array
 
 COMPONENTS = ("mean", "variance", "dependence")
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The m visits on which each of P covariances is built, for `n_sharing` subjects.
+
+    Attributes
+    ----------
+    is_pair : (P, m, m) ndarray
+        True in the strict lower triangle, padding aside.
+    variance : (q, P, m) ndarray
+    dependence : (d, P, m, m) ndarray
+        The designs. For a structure without a formula, `dependence` holds the lag.
+    variance_offset, dependence_offset : ndarray or None
+        Known parts of the two linear predictors.
+    """
+
+    n_sharing: int
+    is_pair: Array
+    variance: Array
+    variance_offset: Array | None
+    dependence: Array
+    dependence_offset: Array | None
+
+    def predict_variance(self, params: Array) -> Array:
+        return combine(params, self.variance, self.variance_offset)
+
+    def predict_dependence(self, params: Array) -> Array:
+        return combine(params, self.dependence, self.dependence_offset)
 
 
 @dataclass(frozen=True)
@@ -28,32 +57,29 @@ class Batch:
         The rows' positions in their panel.
     is_row : (P, m, 1) ndarray
         False for padding.
-    is_pair : (P, m, m) ndarray
-        True in the strict lower triangle, padding aside.
-    response : (P, m, S) ndarray
+    response, mean_offset : (P, m, S) ndarray
     mean : (p, P, m, S) ndarray
-    variance : (q, P, m) ndarray
-    dependence : (d, P, m, m) ndarray
-        The designs, columns first. For a structure without a formula, `dependence`
-        has one column, the lag.
-    variance_offset : (P, m) ndarray or float
-        A known part of the log variance.
+    grid : Grid
+        The visits of the covariance, which need not be those with a response.
     """
 
     subjects: Array
     rows: Array
     is_row: Array
-    is_pair: Array
     response: Array
     mean: Array
-    variance: Array
-    dependence: Array
-    variance_offset: Array | float = 0.0
+    mean_offset: Array | None
+    grid: Grid
 
     @property
     def n_sharing(self) -> int:
         """The number of subjects to a pattern, S."""
         return self.rows.shape[2]
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The number of rows of each pattern, as (P, 1)."""
+        return self.is_row.sum(axis=1)
 
     def gather(self, values: Array) -> Array:
         """Stack the panel's (..., rows) values as (..., P, m, S)."""
@@ -63,32 +89,3 @@ class Batch:
         """Write (..., P, m, S) values into the panel's (..., rows)."""
         real = np.broadcast_to(self.is_row, self.rows.shape)
         values[..., self.rows[real]] = stacked[..., real]
-
-
-def as_rows(stack: Array) -> Array:
-    """View a stack of any shape, even an empty one, as one row for each member."""
-    return stack.reshape(len(stack), stack[0].size if len(stack) else 0)
-
-
-def combine(params: Array, stack: Array) -> Array:
-    """Form the linear predictor of a design whose columns come first."""
-    if not len(stack):
-        return np.zeros(stack.shape[1:])
-    return (params @ as_rows(stack)).reshape(stack.shape[1:])
-
-
-def contract(stack: Array, values: Array) -> Array:
-    """Take the inner product of each column of a design with some values."""
-    return as_rows(stack) @ values.ravel() if len(stack) else np.zeros(0)
-
-
-def gram(stack: Array) -> Array:
-    """Take the inner products of a design's columns with each other."""
-    rows = as_rows(stack)
-    return rows @ rows.T
-
-
-def row_products(left: Array, right: Array) -> Array:
-    """Multiply every column of `left` by every one of `right`, which runs fastest."""
-    products = left[:, :, None] * right[:, None, :]
-    return products.reshape(len(left), left.shape[1] * right.shape[1])

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from jmcm.core.batch import Array
+from jmcm.typing import Array
 
 # Lags that should be equal differ by rounding; this share of the range unites them.
 _RESOLUTION = 1e-9

@@ -3,11 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from jmcm.core.batch import Array, Batch
+from jmcm.core.batch import Batch, Grid
+from jmcm.core.ragged import count_pairs, ranges
+from jmcm.core.stacks import combine
+from jmcm.typing import Array
 
 # Sizes are counted in cells of the subjects' covariance matrices.
 #: About what the fixed cost of one more batch would pay for.
@@ -34,10 +37,13 @@ class Covariates:
     kernel : ndarray
         The variable of the kernel terms, then the columns whose coefficients vary
         with it. It has no columns where there are no such terms.
+    offset : ndarray, optional
+        A known part of the linear predictor.
     """
 
     linear: Array
     kernel: Array
+    offset: Array | None = None
 
     @classmethod
     def of(cls, linear: Array) -> Self:
@@ -45,7 +51,11 @@ class Covariates:
         return cls(linear, np.empty((len(linear), 0)))
 
     def take(self, rows: Array | slice) -> Self:
-        return type(self)(self.linear[rows], self.kernel[rows])
+        offset = None if self.offset is None else self.offset[rows]
+        return type(self)(self.linear[rows], self.kernel[rows], offset)
+
+    def predict(self, params: Array) -> Array:
+        return combine(params, self.linear.T, self.offset)
 
 
 @dataclass(frozen=True)
@@ -59,10 +69,8 @@ class Panel:
         known to have its covariance, and where its pairs begin in `dependence`.
     time, response, mean, variance
         A row for each row of data.
-    dependence : ndarray
+    dependence : Covariates
         A row for each pair of each pattern, by later and then earlier visit.
-    variance_offset : ndarray, optional
-        A known part of each row's log variance.
     """
 
     sizes: Array
@@ -72,8 +80,7 @@ class Panel:
     response: Array
     mean: Covariates
     variance: Covariates
-    dependence: Array
-    variance_offset: Array | None = None
+    dependence: Covariates
 
     @cached_property
     def starts(self) -> Array:
@@ -92,7 +99,6 @@ class Panel:
     def take(self, subjects: Array) -> Self:
         """Make a panel of some subjects. One listed twice counts as two."""
         rows = self.rows_of(subjects)
-        offset = self.variance_offset
         return replace(
             self,
             sizes=self.sizes[subjects],
@@ -102,14 +108,13 @@ class Panel:
             response=self.response[rows],
             mean=self.mean.take(rows),
             variance=self.variance.take(rows),
-            variance_offset=None if offset is None else offset[rows],
         )
 
-    def pair_rows(self) -> Array:
-        """List the row of `dependence` for every pair of every subject."""
-        return ranges(self.pair_start, count_pairs(self.sizes))
+    def on_pairs(self) -> Covariates:
+        """Give the dependence design of every pair of every subject."""
+        return self.dependence.take(ranges(self.pair_start, count_pairs(self.sizes)))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "batches"}
 
     def _groups(self) -> Iterator[Array]:
@@ -145,42 +150,30 @@ class Panel:
         is_row = (visit < self.sizes[leaders, None])[:, :, None]
         rows = (self.starts[subjects][:, None, :] + visit[:, None]) * is_row
         is_pair = is_row & (visit[:, None] > visit)
-
-        def stacked(design: Array, rows: Array) -> Array:
-            return np.multiply(np.moveaxis(design[rows], -1, 0), is_row, order="C")
-
         pairs = ranges(self.pair_start[leaders], count_pairs(self.sizes[leaders]))
-        dependence = np.zeros((self.dependence.shape[1], is_pair.size))
-        dependence[:, np.flatnonzero(is_pair)] = self.dependence[pairs].T
-        offset = self.variance_offset
-        return Batch(
-            subjects=subjects,
-            rows=rows,
-            is_row=is_row,
-            is_pair=is_pair,
-            response=self.response[rows] * is_row,
-            mean=stacked(self.mean.linear, rows),
-            variance=stacked(self.variance.linear, rows[:, :, :1])[..., 0],
-            dependence=dependence.reshape(len(dependence), *is_pair.shape),
-            variance_offset=0.0 if offset is None else (offset[rows] * is_row)[..., 0],
-        )
+        mean, mean_offset = _on_rows(self.mean.take(rows), is_row)
+        variance = _on_rows(self.variance.take(rows[..., 0]), is_row[..., 0])
+        dependence = _on_pairs(self.dependence.take(pairs), is_pair)
+        grid = Grid(subjects.shape[1], is_pair, *variance, *dependence)
+        response = self.response[rows] * is_row
+        return Batch(subjects, rows, is_row, response, mean, mean_offset, grid)
 
 
-def count_pairs(sizes: Array) -> Array:
-    """Count the pairs of rows of subjects of these sizes."""
-    return sizes * (sizes - 1) // 2
+def _on_rows(covariates: Covariates, is_row: Array) -> tuple[Array, Array | None]:
+    design = np.multiply(np.moveaxis(covariates.linear, -1, 0), is_row, order="C")
+    return design, None if covariates.offset is None else covariates.offset * is_row
 
 
-def ranges(starts: Array, lengths: Array) -> Array:
-    """Join ``arange(start, start + length)`` for each start and length."""
-    ends = np.cumsum(lengths)
-    return np.arange(lengths.sum()) + np.repeat(starts - ends + lengths, lengths)
+def _on_pairs(covariates: Covariates, is_pair: Array) -> tuple[Array, Array | None]:
+    def placed(columns: Array) -> Array:
+        stack = np.zeros((len(columns), is_pair.size))
+        stack[:, np.flatnonzero(is_pair)] = columns
+        return stack.reshape(len(stack), *is_pair.shape)
 
-
-def list_pairs(starts: Array, sizes: Array) -> tuple[Array, Array]:
-    """List the later and the earlier row of each pair of some subjects."""
-    rows, first = ranges(starts, sizes), np.repeat(starts, sizes)
-    return np.repeat(rows, rows - first), ranges(first, rows - first)
+    offset = covariates.offset
+    return placed(covariates.linear.T), None if offset is None else placed(
+        offset[None]
+    )[0]
 
 
 def _runs(members: Array, keys: Array) -> list[Array]:

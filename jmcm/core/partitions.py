@@ -1,11 +1,17 @@
 """Pieces of a data set that each hold whole subjects, here or on a cluster."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+
+if TYPE_CHECKING:
+    from dask.dataframe import DataFrame
+
+Piece = TypeVar("Piece")
+Made = TypeVar("Made")
 
 
-class Partitions:
+class Partitions(Generic[Piece]):
     """Pieces held in this process. An ordinary data frame is a single piece.
 
     Whatever reads data goes through `map` and `collect`, so the same code serves a
@@ -14,14 +20,18 @@ class Partitions:
 
     is_local = True
 
-    def __init__(self, pieces: Sequence[Any]) -> None:
+    def __init__(self, pieces: Sequence[Piece]) -> None:
         self.pieces = list(pieces)
 
-    def map(self, function: Callable[..., Any], *others: "Partitions") -> Self:
+    def map(
+        self, function: Callable[..., Made], *others: "Partitions"
+    ) -> "Partitions[Made]":
         """Apply a function to each piece, and leave the results where they are."""
-        return type(self)(self.collect(function, *others))
+        return Partitions(self.collect(function, *others))
 
-    def collect(self, function: Callable[..., Any], *others: "Partitions") -> list[Any]:
+    def collect(
+        self, function: Callable[..., Made], *others: "Partitions"
+    ) -> list[Made]:
         """Apply a function to each piece, and bring the (small) results here."""
         return [function(*pieces) for pieces in self._beside(others)]
 
@@ -30,21 +40,21 @@ class Partitions:
         pairs = zip(self.pieces, keep, strict=True)
         return type(self)([piece for piece, kept in pairs if kept])
 
-    def only(self, purpose: str) -> Any:
+    def only(self, purpose: str) -> Piece:
         """Return the single local piece, which `purpose` needs."""
         return self.pieces[0]
 
-    def _beside(self, others: Sequence["Partitions"]) -> list[tuple[Any, ...]]:
+    def _beside(self, others: Sequence["Partitions"]) -> list[tuple[object, ...]]:
         return list(zip(self.pieces, *(other.pieces for other in others), strict=True))
 
 
-class DaskPartitions(Partitions):
+class DaskPartitions(Partitions[Piece]):
     """Pieces held by Dask. It keeps their recipes, and remakes those a worker loses."""
 
     is_local = False
 
     @classmethod
-    def of_frame(cls, frame: Any, groups: str) -> Self:
+    def of_frame(cls, frame: "DataFrame", groups: Hashable) -> Self:
         """Split a Dask DataFrame, shuffling it if a subject spans partitions."""
         import dask
 
@@ -58,17 +68,19 @@ class DaskPartitions(Partitions):
             frame = frame.shuffle(on=groups, shuffle_method="tasks")
         return cls(frame.to_delayed())
 
-    def map(self, function: Callable[..., Any], *others: Partitions) -> Self:
+    def map(
+        self, function: Callable[..., Made], *others: Partitions
+    ) -> Partitions[Made]:
         import dask
 
-        return type(self)(dask.persist(*self._tasks(function, others)))
+        return DaskPartitions(dask.persist(*self._tasks(function, others)))
 
-    def collect(self, function: Callable[..., Any], *others: Partitions) -> list[Any]:
+    def collect(self, function: Callable[..., Made], *others: Partitions) -> list[Made]:
         import dask
 
         return list(dask.compute(*self._tasks(function, others)))
 
-    def only(self, purpose: str) -> Any:
+    def only(self, purpose: str) -> Piece:
         raise ValueError(
             f"{purpose} needs the rows in memory, and this model's are in a Dask "
             "DataFrame. Use a pandas frame instead, such as data.compute()."
@@ -78,20 +90,18 @@ class DaskPartitions(Partitions):
         self.only("Pickling or copying")
 
     def _tasks(
-        self, function: Callable[..., Any], others: Sequence[Partitions]
-    ) -> list[Any]:
+        self, function: Callable[..., Made], others: Sequence[Partitions]
+    ) -> list[Made]:
         import dask
 
         task = dask.delayed(partial(function), traverse=False)
         return [task(*pieces) for pieces in self._beside(others)]
 
 
-def is_dask_frame(data: Any) -> bool:
+def is_dask_frame(data: object) -> bool:
     """Recognize a Dask DataFrame without importing Dask."""
     return hasattr(data, "__dask_graph__") and hasattr(data, "columns")
 
 
-def _count_subjects(labels: Any) -> Any:
-    import pandas as pd
-
-    return pd.Series([labels.nunique()], name=labels.name)
+def _count_subjects(labels: Any) -> object:
+    return type(labels)([labels.nunique()], name=labels.name)

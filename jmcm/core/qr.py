@@ -10,8 +10,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dgeqrf
 
-from jmcm.arguments import UnidentifiedError, listing
-from jmcm.core.batch import Array
+from jmcm.arguments import listing
+from jmcm.exceptions import UnidentifiedError
+from jmcm.typing import Array
 
 # A column with less than this share of its length outside the span of the others
 # would leave its coefficient with under five good digits.

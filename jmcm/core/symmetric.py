@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jmcm.core.batch import Array
+from jmcm.typing import Array
 
 #: With a unit diagonal, an eigenvalue below this is rounding error.
 SINGULAR = 1e-13

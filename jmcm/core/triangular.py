@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg.lapack import dtrtrs
 
-from jmcm.core.batch import Array
+from jmcm.typing import Array
 
 
 def solve_lower(lower: Array, values: Array, *, transposed: bool = False) -> Array:

@@ -4,16 +4,14 @@ Those are float64, bool, text (object), categorical, datetime and timedelta.
 """
 
 import re
+from collections.abc import Hashable, Iterable
 from numbers import Number
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jmcm.arguments import listing
-from jmcm.core.batch import Array
-
-Column = Any  # an ndarray, or a pandas array for categories and dates
+from jmcm.typing import Array, Column
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal"}
 _DATES = {"datetime", "datetime64", "date"}
@@ -42,7 +40,7 @@ def is_missing(series: pd.Series) -> Array:
     return np.append(np.array(blank, dtype=bool), True)[codes]
 
 
-def as_column(series: pd.Series, name: Any) -> Column:
+def as_column(series: pd.Series, name: Hashable) -> Column:
     """Copy a series without missing values into one of the plain kinds."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         return series.array.copy()
@@ -74,7 +72,7 @@ def is_text(column: Column) -> bool:
     return isinstance(column, np.ndarray) and column.dtype == object
 
 
-def check_not_numbers(column: Column, name: Any) -> None:
+def check_not_numbers(column: Column, name: Hashable) -> None:
     """Refuse text that is mostly numbers: it would become a dummy for each value."""
     distinct = [str(value) for value in pd.unique(column)]
     n_numbers = sum(bool(_TYPED_NUMBER.fullmatch(value)) for value in distinct)
@@ -92,9 +90,9 @@ def check_not_numbers(column: Column, name: Any) -> None:
     )
 
 
-def check_spelling(labels: Any, name: Any) -> None:
+def check_spelling(labels: Iterable[Hashable], name: Hashable) -> None:
     """Refuse distinct labels that differ only by blanks or type, as 1 and '1' do."""
-    seen: dict[str, Any] = {}
+    seen: dict[str, Hashable] = {}
     for label in labels:
         twin = seen.setdefault(str(label).strip(), label)
         if twin is not label:
@@ -104,7 +102,7 @@ def check_spelling(labels: Any, name: Any) -> None:
             )
 
 
-def _finite(values: Array, name: Any) -> Array:
+def _finite(values: Array, name: Hashable) -> Array:
     n_infinite = np.count_nonzero(np.isinf(values))
     if n_infinite:
         raise ValueError(

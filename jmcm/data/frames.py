@@ -1,6 +1,6 @@
 """Whatever holds the user's columns, as a pandas frame."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 
 from jmcm.arguments import listing, unknown
 from jmcm.core.partitions import is_dask_frame
+from jmcm.typing import Vector
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -35,7 +36,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     )
 
 
-def column_names(frame: Any) -> list[Any]:
+def column_names(frame: Any) -> list[Hashable]:
     """List the columns and the named index levels."""
     index = frame.index
     levels = index.names if isinstance(index, pd.Index) else [index.name]
@@ -43,7 +44,7 @@ def column_names(frame: Any) -> list[Any]:
     return names + [name for name in levels if name is not None and name not in names]
 
 
-def unknown_column(name: Any, names: list[Any]) -> ValueError:
+def unknown_column(name: Hashable, names: list[Hashable]) -> ValueError:
     """Make the error for a column that the frame lacks."""
     error = unknown("column", name, names)
     if any(str(name) in str(other) and set(str(other)) & set(";\t") for other in names):
@@ -51,7 +52,7 @@ def unknown_column(name: Any, names: list[Any]) -> ValueError:
     return error
 
 
-def get_column(frame: pd.DataFrame, name: Any) -> pd.Series:
+def get_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     """Find a column or, failing that, an index level."""
     if not pd.api.types.is_hashable(name) or isinstance(name, pd.Series):
         raise ValueError(
@@ -83,7 +84,7 @@ def line_up(values: Any, index: pd.Index, name: str) -> pd.Series:
     return pd.Series(values, index=index)
 
 
-def take_subset(frame: pd.DataFrame, subset: Any) -> pd.DataFrame:
+def take_subset(frame: pd.DataFrame, subset: "Vector | None") -> pd.DataFrame:
     """Keep the rows that a boolean mask or a list of index labels picks."""
     if subset is None:
         return frame

@@ -1,6 +1,6 @@
 """Categorical values: which levels occur, and each row's place among them."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -9,8 +9,8 @@ import pandas as pd
 from patsy.util import SortAnythingKey
 
 from jmcm.arguments import listing
-from jmcm.core.batch import Array
 from jmcm.data.columns import check_spelling
+from jmcm.typing import Array, Column
 
 
 @dataclass(frozen=True)
@@ -19,9 +19,9 @@ class Categories:
 
     data: Any
     contrast: Any = None
-    levels: Any = None
+    levels: Iterable[Hashable] | None = None
 
-    def factorize(self) -> tuple[Array, list[Any]]:
+    def factorize(self) -> tuple[Array, list[Hashable]]:
         """Give each row's code, −1 if it has no value, and each code's level."""
         data = self.data if hasattr(self.data, "dtype") else np.asarray(self.data)
         codes, distinct = pd.factorize(data)
@@ -32,8 +32,8 @@ class Categories:
 class Levels:
     """The levels that occur, and the order that the user declared, if any."""
 
-    seen: frozenset[Any]
-    declared: tuple[Any, ...] | None
+    seen: frozenset[Hashable]
+    declared: tuple[Hashable, ...] | None
     contrast: Any
 
     @classmethod
@@ -47,7 +47,7 @@ class Levels:
         return cls(frozenset(values.factorize()[1]), declared, values.contrast)
 
 
-def merge_levels(parts: Sequence[Levels], name: str) -> tuple[Any, ...]:
+def merge_levels(parts: Sequence[Levels], name: str) -> tuple[Hashable, ...]:
     """Order the levels of all partitions, leaving out those that never occur."""
     seen = frozenset().union(*(part.seen for part in parts))
     if seen and all(isinstance(level, bool) for level in seen):
@@ -61,7 +61,9 @@ def merge_levels(parts: Sequence[Levels], name: str) -> tuple[Any, ...]:
     return levels
 
 
-def encode(values: Any, levels: Sequence[Any], name: str) -> Array:
+def encode(
+    values: "Column | Categories", levels: Sequence[Hashable], name: str
+) -> Array:
     """Find each row's position in `levels`."""
     if not isinstance(values, Categories):  # new data may give levels as plain numbers
         values = Categories(values[:, 0] if np.ndim(values) == 2 else values)
@@ -76,7 +78,7 @@ def encode(values: Any, levels: Sequence[Any], name: str) -> Array:
     return np.array([position[level] for level in distinct], dtype=int)[codes]
 
 
-def _tidy(level: Any) -> Any:
+def _tidy(level: Hashable) -> Hashable:
     """Name 8.0 as 8, and let 0.3 − 0.1 be the same lag as 0.2."""
     if isinstance(level, np.generic):
         level = level.item()

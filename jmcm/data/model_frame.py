@@ -1,17 +1,13 @@
 """The complete rows of the columns that a model uses."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from jmcm.arguments import quote
-from jmcm.core.batch import Array
 from jmcm.data.columns import (
-    Column,
     as_column,
     check_not_numbers,
     check_spelling,
@@ -20,6 +16,7 @@ from jmcm.data.columns import (
 )
 from jmcm.data.frames import get_column
 from jmcm.data.timescale import TimeScale
+from jmcm.typing import Array, Column
 
 
 @dataclass(frozen=True)
@@ -40,7 +37,7 @@ class ModelFrame:
         The subjects' labels, sorted.
     """
 
-    columns: dict[Any, Column]
+    columns: dict[Hashable, Column]
     index: pd.Index
     kept: Array
     subject: Array
@@ -50,11 +47,11 @@ class ModelFrame:
     def read(
         cls,
         frame: pd.DataFrame,
-        names: Iterable[Any],
+        names: Iterable[Hashable],
         *,
-        groups: Any = None,
+        groups: Hashable = None,
         missing: str = "drop",
-        text_allowed: Collection[Any] = (),
+        text_allowed: Collection[Hashable] = (),
     ) -> Self:
         """Read the named columns. Without `groups`, all rows are one subject's.
 
@@ -86,73 +83,10 @@ class ModelFrame:
         time = scale.to_numbers(self.columns[scale.name])
         return replace(self, columns=self.columns | {scale.name: time})
 
-    def visits(self, time: Any, *, allow_ties: bool) -> "Visits":
-        """Sort the rows by subject and time."""
-        order = np.lexsort((self.columns[time], self.subject))
-        sizes = np.bincount(self.subject, minlength=len(self.labels))
-        visits = Visits(self, order, sizes, self.columns[time][order])
-        if not allow_ties:
-            visits.check_no_ties(time)
-        return visits
 
-
-@dataclass(frozen=True)
-class Visits:
-    """A table's rows by subject and time.
-
-    Attributes
-    ----------
-    table : ModelFrame
-        The rows in the user's order.
-    order : ndarray
-        The table's row at each sorted position.
-    sizes : ndarray
-        The number of rows of each subject.
-    time : ndarray
-        The sorted rows' times.
-    """
-
-    table: ModelFrame
-    order: Array
-    sizes: Array
-    time: Array
-
-    @cached_property
-    def subject(self) -> Array:
-        """Each sorted row's subject."""
-        return np.repeat(np.arange(len(self.sizes)), self.sizes)
-
-    @cached_property
-    def follows(self) -> Array:
-        """The sorted rows that are not their subject's first."""
-        return np.flatnonzero(self.subject[1:] == self.subject[:-1]) + 1
-
-    def label(self, row: int) -> str:
-        """Quote the subject of a sorted row."""
-        return quote(self.table.labels[self.table.subject[self.order[row]]])
-
-    def to_user_order(self, values: Array) -> Array:
-        """Put values for the sorted rows in the order of the table."""
-        unsorted = np.empty_like(values)
-        unsorted[self.order] = values
-        return unsorted
-
-    def check_no_ties(self, time: Any) -> None:
-        """Refuse two rows of one subject at one time."""
-        tied = self.follows[self.time[self.follows] == self.time[self.follows - 1]]
-        if len(tied):
-            row = tied[0]
-            first, second = map(quote, self.table.index[self.order[[row - 1, row]]])
-            raise ValueError(
-                f"Subject {self.label(row)} has two rows at {time} = "
-                f"{self.time[row]:.12g}, with index {first} and {second} ({len(tied)} "
-                "such repeats in all). Check groups=, drop or average the repeats, or "
-                "use a structure that takes ties: 'independence', 'exchangeable' or "
-                "'arma11'."
-            )
-
-
-def _complete_rows(series: Mapping[Any, pd.Series], n_rows: int, missing: str) -> Array:
+def _complete_rows(
+    series: Mapping[Hashable, pd.Series], n_rows: int, missing: str
+) -> Array:
     absent = {name: is_missing(values) for name, values in series.items()}
     kept = np.ones(n_rows, dtype=bool)
     for mask in absent.values():
@@ -170,7 +104,7 @@ def _complete_rows(series: Mapping[Any, pd.Series], n_rows: int, missing: str) -
     return kept
 
 
-def _subjects(series: pd.Series, name: Any) -> tuple[Array, pd.Index]:
+def _subjects(series: pd.Series, name: Hashable) -> tuple[Array, pd.Index]:
     # Not as_column: a float cannot hold a long integer identifier.
     values = np.asarray(series)
     try:

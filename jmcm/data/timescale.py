@@ -1,15 +1,15 @@
 """How a time column becomes numbers, the same way in fitting and prediction."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from jmcm.arguments import listing
-from jmcm.core.batch import Array
-from jmcm.data.columns import Column, as_column, is_text
+from jmcm.data.columns import as_column, is_text
+from jmcm.typing import Array, Column
 
 _DAY = pd.Timedelta(days=1)
 
@@ -18,13 +18,13 @@ _DAY = pd.Timedelta(days=1)
 class TimeScale:
     """The meaning of the time column. Numbers are always taken as they are."""
 
-    name: Any
+    name: Hashable
     origin: pd.Timestamp | None = None
-    labels: tuple[Any, ...] | None = None
+    labels: tuple[Hashable, ...] | None = None
     is_duration: bool = False
 
     @classmethod
-    def of(cls, column: Column, name: Any) -> Self:
+    def of(cls, column: Column, name: Hashable) -> Self:
         """Read the scale off the rows to be fitted."""
         column = _uncategorized(column, name)
         if isinstance(column, pd.Categorical) and column.ordered:
@@ -58,7 +58,7 @@ class TimeScale:
         if kind == "f":
             return column
         if kind == "M" and self.origin is not None:
-            if (column.tz is None) != (self.origin.tz is None):
+            if (getattr(column, "tz", None) is None) != (self.origin.tz is None):
                 raise ValueError(
                     f"Time column {self.name!r} must have a time zone if, and only "
                     "if, it had one in fitting."
@@ -104,7 +104,7 @@ class TimeScale:
         return positions + 1.0
 
 
-def _uncategorized(column: Column, name: Any) -> Column:
+def _uncategorized(column: Column, name: Hashable) -> Column:
     """Replace categories that are numbers or dates with their values."""
     if not isinstance(column, pd.Categorical):
         return column

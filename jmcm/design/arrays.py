@@ -10,16 +10,17 @@ from jmcm.data.frames import line_up
 from jmcm.design.description import ModelDescription
 from jmcm.formula.parsing import Formula
 from jmcm.formula.scope import Scope
+from jmcm.typing import Matrix, Vector
 
 
 def read_arrays(
-    endog: Any,
-    exog: Any,
-    exog_variance: Any,
-    exog_dependence: Any,
+    endog: Vector,
+    exog: Matrix,
+    exog_variance: "Matrix | None",
+    exog_dependence: "str | Matrix | None",
     *,
-    groups: Any,
-    time: Any,
+    groups: Vector,
+    time: Vector,
     missing: str,
 ) -> tuple[ModelDescription, Partitions]:
     """Name the arrays' columns, and read them as a table."""

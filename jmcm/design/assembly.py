@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from jmcm.core.batch import Array
 from jmcm.core.panel import Covariates, Panel
 from jmcm.data.levels import Categories
 from jmcm.design.pairs import LAG, Patterns
 from jmcm.formula.expression import Expression, Inputs
+from jmcm.typing import Array
 
 
 def lag_column(patterns: Patterns) -> Covariates:
@@ -31,7 +31,7 @@ def assemble(
         response=response[visits.order],
         mean=mean.take(visits.order),
         variance=variance.take(visits.order),
-        dependence=dependence.linear,
+        dependence=dependence,
     )
 
 

@@ -1,20 +1,19 @@
 """A request and its tables, compiled to a design."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from copy import deepcopy
 from functools import partial
 from operator import methodcaller
-from typing import Any
 
 import pandas as pd
 
 from jmcm.arguments import listing
-from jmcm.core.batch import Array
 from jmcm.core.panel import Covariates, Panel
 from jmcm.core.partitions import Partitions
 from jmcm.core.stats import PanelStats
-from jmcm.data.model_frame import ModelFrame, Visits
+from jmcm.data.model_frame import ModelFrame
 from jmcm.data.timescale import TimeScale
+from jmcm.data.visits import Visits
 from jmcm.design.assembly import assemble, is_rowwise, lag_column, response_values
 from jmcm.design.component import (
     Component,
@@ -25,13 +24,17 @@ from jmcm.design.component import (
 )
 from jmcm.design.dependence import find_patterns, learn_dependence
 from jmcm.design.description import ModelDescription
-from jmcm.design.design import DataRequirements, Design, Orders
+from jmcm.design.design import Design
 from jmcm.design.pairs import Patterns
+from jmcm.design.spec import DataRequirements, ModelSpec, Orders
 from jmcm.formula.expression import Expression, Inputs
+from jmcm.typing import Array
 
 
 def compile_design(
-    description: ModelDescription, tables: Partitions, requirements: DataRequirements
+    description: ModelDescription,
+    tables: Partitions[ModelFrame],
+    requirements: DataRequirements,
 ) -> Design:
     """Check and sort the rows, and learn the formulas from them."""
     counts = tables.collect(_count_rows)
@@ -50,14 +53,15 @@ def compile_design(
 
 def with_orders(design: Design, orders: Orders) -> Design:
     """Compile again, with other difference orders in the P-splines."""
-    settings: dict[str, dict[str, Any]] = {}
+    settings: dict[str, dict[str, dict[str, object]]] = {}
     for (component, name), order in orders.items():
         settings.setdefault(component, {})[name] = {"order": order}
-    description = deepcopy(design.description)
+    spec = design.spec
+    description = deepcopy(spec.description)
     return _learn(
         description,
-        design.requirements,
-        design.scale,
+        spec.requirements,
+        spec.scale,
         design.visits,
         design.n_dropped,
         settings,
@@ -111,23 +115,16 @@ def _learn(
             "from needs no response: write '~ x'."
         )
     categories = visits.collect(_categories)[0] if visits.is_local else {}
-    return Design(
-        description,
-        requirements,
-        components,
-        scale,
-        categories,
-        visits,
-        panels,
-        stats,
-        n_dropped,
-    )
+    spec = ModelSpec(description, requirements, components, scale, categories)
+    return Design(spec, visits, panels, stats, n_dropped)
 
 
 def _sort(
     table: ModelFrame, scale: TimeScale, requirements: DataRequirements
 ) -> Visits:
-    return table.on_scale(scale).visits(scale.name, allow_ties=requirements.allows_ties)
+    return Visits.of(
+        table.on_scale(scale), scale.name, allow_ties=requirements.allows_ties
+    )
 
 
 def _response(response: Expression | None, rows: Partitions) -> Partitions:
@@ -160,11 +157,11 @@ def _count_rows(table: ModelFrame) -> tuple[int, int]:
     return len(table), len(table.kept) - len(table)
 
 
-def _names(table: ModelFrame) -> list[Any]:
+def _names(table: ModelFrame) -> list[Hashable]:
     return [table.labels.name, *table.columns]
 
 
-def _time_scale(time: Any, table: ModelFrame) -> TimeScale:
+def _time_scale(time: Hashable, table: ModelFrame) -> TimeScale:
     return TimeScale.of(table.columns[time], time)
 
 
@@ -176,6 +173,6 @@ def _row_inputs(visits: Visits) -> Inputs:
     return Inputs.of_columns(visits.table.columns, len(visits.table))
 
 
-def _categories(visits: Visits) -> dict[Any, pd.CategoricalDtype]:
+def _categories(visits: Visits) -> dict[Hashable, pd.CategoricalDtype]:
     columns = visits.table.columns.items()
     return {name: c.dtype for name, c in columns if isinstance(c, pd.Categorical)}

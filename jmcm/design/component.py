@@ -4,15 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import attrgetter
-from typing import Any
 
 import numpy as np
 
 from jmcm.arguments import check_choice
-from jmcm.core.batch import Array
 from jmcm.core.panel import Covariates
 from jmcm.core.partitions import Partitions
 from jmcm.core.qr import check_not_aliased, conditioner, independent, pool, triangle
+from jmcm.data.levels import Levels
 from jmcm.design.kernel_terms import KernelTerms
 from jmcm.design.penalties import Penalty, list_penalties, name_parts
 from jmcm.formula.coding import Coding, Values, code_terms, merge_shapes, observe_shape
@@ -21,9 +20,10 @@ from jmcm.formula.parsing import Formula, spelling
 from jmcm.formula.transforms.kernel import Kernel
 from jmcm.formula.transforms.smooth import Smooth
 from jmcm.formula.transforms.spline import Spline
+from jmcm.typing import Array
 
 #: Keywords that overrule those of a term's call, by the term's name.
-Settings = Mapping[str, Mapping[str, Any]]
+Settings = Mapping[str, Mapping[str, object]]
 
 
 @dataclass(frozen=True)
@@ -245,7 +245,9 @@ def _alone(formula: Formula, kind: type) -> list[str]:
     return [n for n in names if isinstance(formula.expressions[n].transform, kind)]
 
 
-def _observe(formula: Formula, inputs: Inputs, values: Values) -> dict[str, Any]:
+def _observe(
+    formula: Formula, inputs: Inputs, values: Values
+) -> dict[str, tuple[Levels | int, bool]]:
     return {
         name: (observe_shape(values[name]), expression.is_rowwise(inputs, values[name]))
         for name, expression in formula.expressions.items()

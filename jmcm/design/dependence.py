@@ -5,10 +5,9 @@ from operator import attrgetter, methodcaller
 
 import numpy as np
 
-from jmcm.core.batch import Array
 from jmcm.core.panel import Covariates
 from jmcm.core.partitions import Partitions
-from jmcm.data.model_frame import Visits
+from jmcm.data.visits import Visits
 from jmcm.design.component import (
     Component,
     Settings,
@@ -20,6 +19,7 @@ from jmcm.design.pairs import LAG, Patterns
 from jmcm.formula.expression import Inputs
 from jmcm.formula.parsing import Formula
 from jmcm.formula.scope import Scope, Variable
+from jmcm.typing import Array
 
 _DEFAULT_DEGREE = 3
 _ROUNDED_TIMES = 1e-4  # relative to the longest lag

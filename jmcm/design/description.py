@@ -1,19 +1,18 @@
 """What the user asked for: formulas and columns, before anything is learnt."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import pandas as pd
 
 from jmcm.arguments import check_choice
-from jmcm.core.batch import Array
 from jmcm.core.partitions import DaskPartitions, Partitions, is_dask_frame
 from jmcm.data.frames import as_frame, column_names, get_column, line_up, take_subset
 from jmcm.data.model_frame import ModelFrame
 from jmcm.formula.parsing import Formula
 from jmcm.formula.scope import Scope
+from jmcm.typing import Array, Data, Vector
 
 
 @dataclass(frozen=True)
@@ -35,8 +34,8 @@ class ModelDescription:
     mean: Formula
     variance: Formula
     dependence: Formula | None
-    groups: Any
-    time: Any
+    groups: Hashable
+    time: Hashable
     pair_columns: Mapping[str, Array] = field(default_factory=dict)
     has_plain_columns: bool = False
 
@@ -48,16 +47,16 @@ class ModelDescription:
         return [self.mean, self.variance, self.dependence]
 
     @property
-    def response_columns(self) -> list[Any]:
+    def response_columns(self) -> list[Hashable]:
         response = self.mean.response
         return [variable.name for variable in response.variables] if response else []
 
     @property
-    def covariate_columns(self) -> list[Any]:
+    def covariate_columns(self) -> list[Hashable]:
         return [name for formula in self.formulas for name in formula.columns]
 
     def read(
-        self, frame: pd.DataFrame, names: list[Any], *, grouped: bool, missing: str
+        self, frame: pd.DataFrame, names: list[Hashable], *, grouped: bool, missing: str
     ) -> ModelFrame:
         """Read some of the model's columns from a frame."""
         as_numbers = {
@@ -82,18 +81,18 @@ class ModelDescription:
 
 
 def read_formulas(
-    data: Any,
+    data: Data,
     formulas: tuple[str, str, str | None],
-    caller: Mapping[str, Any],
+    caller: Mapping[str, object],
     *,
-    groups: Any,
-    time: Any,
+    groups: Hashable,
+    time: Hashable,
     missing: str,
-    subset: Any,
+    subset: "Vector | None",
 ) -> tuple[ModelDescription, Partitions]:
     """Parse the formulas, and read the tables that they need."""
     is_remote = is_dask_frame(data)
-    frame = data if is_remote else as_frame(data)
+    frame: pd.DataFrame = data if is_remote else as_frame(data)
     scope = Scope(column_names(frame), caller, None if is_remote else len(frame))
     for name in (groups, time):
         get_column(frame._meta if is_remote else frame, name)

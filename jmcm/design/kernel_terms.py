@@ -7,11 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from jmcm.core.batch import Array
 from jmcm.core.panel import Window
+from jmcm.formula.coding import Values
 from jmcm.formula.expression import Expression
 from jmcm.formula.parsing import Formula
 from jmcm.formula.transforms.kernel import Kernel
+from jmcm.typing import Array
 
 
 @dataclass(frozen=True)
@@ -64,9 +65,11 @@ class KernelTerms:
             for _ in _suffixes(expression)
         ]
 
-    def matrix(self, values: Any) -> Array:
+    def matrix(self, values: Values) -> Array:
         """Stack the smoothing variable and the varying columns."""
-        blocks = [values[expression.name] for expression in self.expressions]
+        blocks = [
+            np.asarray(values[expression.name]) for expression in self.expressions
+        ]
         return np.column_stack([blocks[0][:, 0], *(block[:, 1:] for block in blocks)])
 
 

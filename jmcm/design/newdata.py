@@ -1,35 +1,34 @@
 """Rows that the model has not seen, read and coded as the fitted ones were."""
 
+from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jmcm.arguments import listing
-from jmcm.core.batch import Array
 from jmcm.core.panel import Covariates, Panel
 from jmcm.data.frames import as_frame, column_names
 from jmcm.data.levels import encode
-from jmcm.data.model_frame import ModelFrame, Visits
+from jmcm.data.model_frame import ModelFrame
+from jmcm.data.visits import Visits
 from jmcm.design.assembly import assemble, is_rowwise, lag_column, response_values
 from jmcm.design.component import collective_error
-from jmcm.design.design import Design
 from jmcm.design.pairs import LAG, Patterns, of_times, pair_times
+from jmcm.design.spec import ModelSpec
 from jmcm.formula.expression import Inputs
 from jmcm.formula.scope import SIDES, Variable
+from jmcm.typing import Array, Column, Data
 
 
-def frame_for(design: Design, component: str, data: Any) -> pd.DataFrame:
+def frame_for(spec: ModelSpec, component: str, data: Data) -> pd.DataFrame:
     """Accept a frame or, for a model that was built from arrays, a design matrix."""
-    if not (
-        design.description.has_plain_columns and isinstance(data, np.ndarray | list)
-    ):
+    if not (spec.description.has_plain_columns and isinstance(data, np.ndarray | list)):
         return as_frame(data)
     names = (
-        design.components[component].formula.variables
+        spec.components[component].formula.variables
         if component != "dependence"
-        else pair_variables(design)
+        else pair_variables(spec)
     )
     matrix = np.asarray(data)
     matrix = (
@@ -47,82 +46,86 @@ def frame_for(design: Design, component: str, data: Any) -> pd.DataFrame:
 
 
 def read_rows(
-    design: Design, frame: pd.DataFrame, names: list[Any], *, grouped: bool = False
+    spec: ModelSpec,
+    frame: pd.DataFrame,
+    names: list[Hashable],
+    *,
+    grouped: bool = False,
 ) -> ModelFrame:
     """Read the complete rows of some columns, with time on the fitted scale."""
-    table = design.description.read(frame, names, grouped=grouped, missing="drop")
+    table = spec.description.read(frame, names, grouped=grouped, missing="drop")
     columns = dict(table.columns)
-    for name in columns.keys() & design.categories.keys():
-        dtype = design.categories[name]
+    for name in columns.keys() & spec.categories.keys():
+        dtype = spec.categories[name]
         codes = encode(columns[name], list(dtype.categories), repr(name))
         columns[name] = pd.Categorical.from_codes(codes, dtype=dtype)
-    return replace(table, columns=columns).on_scale(design.scale)
+    return replace(table, columns=columns).on_scale(spec.scale)
 
 
 def read_visits(
-    design: Design, frame: pd.DataFrame, extra: list[Any] | None = None
+    spec: ModelSpec, frame: pd.DataFrame, extra: list[Hashable] | None = None
 ) -> Visits:
     """Read subjects' visits with all their covariates, and any `extra` columns."""
-    description = design.description
+    description = spec.description
     names = [description.time, *description.covariate_columns, *(extra or [])]
-    table = read_rows(design, frame, names, grouped=True)
-    return table.visits(description.time, allow_ties=design.requirements.allows_ties)
+    table = read_rows(spec, frame, names, grouped=True)
+    return Visits.of(table, description.time, allow_ties=spec.requirements.allows_ties)
 
 
-def row_covariates(design: Design, component: str, table: ModelFrame) -> Covariates:
+def row_covariates(spec: ModelSpec, component: str, table: ModelFrame) -> Covariates:
     """Build the mean's or the variance's design."""
     inputs = Inputs.of_columns(table.columns, len(table))
-    return design.components[component].covariates(inputs)
+    return spec.components[component].covariates(inputs)
 
 
-def read_response(design: Design, table: ModelFrame) -> Array:
+def read_response(spec: ModelSpec, table: ModelFrame) -> Array:
     """Evaluate the response."""
-    response = design.description.mean.response
+    response = spec.description.mean.response
     inputs = Inputs.of_columns(table.columns, len(table))
     if response and not is_rowwise(response, inputs):
         raise collective_error(response.name, "on new data")
     return response_values(response, inputs)
 
 
-def new_panel(design: Design, visits: Visits) -> Panel:
+def new_panel(spec: ModelSpec, visits: Visits) -> Panel:
     """Build all three designs for some visits. The response is left at zero."""
     table = visits.table
-    mean, variance = (row_covariates(design, c, table) for c in ("mean", "variance"))
+    mean, variance = (row_covariates(spec, c, table) for c in ("mean", "variance"))
     patterns = Patterns.unshared(visits)
-    dependence = visit_pairs(design, patterns)
+    dependence = visit_pairs(spec, patterns)
     return assemble(patterns, np.zeros(len(table)), mean, variance, dependence)
 
 
-def visit_pairs(design: Design, patterns: Patterns) -> Covariates:
+def visit_pairs(spec: ModelSpec, patterns: Patterns) -> Covariates:
     """Build the dependence design for the pairs of some visits."""
-    if "dependence" not in design.components:
+    if "dependence" not in spec.components:
         return lag_column(patterns)
-    if design.description.pair_columns:
+    if spec.description.pair_columns:
         raise ValueError(
             "The dependence design was given as an array, so it is not known for other "
             "visits. Give exog_dependence as a formula instead."
         )
-    component = design.components["dependence"]
+    component = spec.components["dependence"]
     patterns.check_memory(len(component.names))
     return component.covariates(patterns.inputs(component.formula.variables))
 
 
-def pair_variables(design: Design) -> list[Variable]:
+def pair_variables(spec: ModelSpec) -> list[Variable]:
     """List the variables on which the dependence depends."""
-    component = design.components.get("dependence")
+    component = spec.components.get("dependence")
     return component.formula.variables if component else [LAG]
 
 
-def read_pairs(design: Design, frame: pd.DataFrame) -> tuple[Inputs, ModelFrame]:
+def read_pairs(spec: ModelSpec, frame: pd.DataFrame) -> tuple[Inputs, ModelFrame]:
     """Read a frame with a row for each pair, and columns named as in the formula."""
-    time, variables = design.description.time, pair_variables(design)
+    time, variables = spec.description.time, pair_variables(spec)
     at_visits = [f"{side}({time})" for side in SIDES]
     wanted = dict.fromkeys([*map(str, variables), "lag", "mid", *at_visits])
     names = [name for name in wanted if name in column_names(frame)]
     table = ModelFrame.read(frame, names, text_allowed=names)
     given = dict(table.columns)
     for name in given.keys() & {"lag", "mid", *at_visits}:
-        given[name] = _as_time(design, given[name], name)
+        given[name] = _as_time(spec, given[name], name)
     times = pair_times(given, time)
 
     values = {}
@@ -137,7 +140,7 @@ def read_pairs(design: Design, frame: pd.DataFrame) -> tuple[Inputs, ModelFrame]
             raise ValueError(
                 f"To predict the dependence, give a row for each pair with the columns "
                 f"{listing(map(str, variables))} ({str(variable)!r} is missing), or a "
-                f"row for each visit with {design.description.groups!r} and {time!r}."
+                f"row for each visit with {spec.description.groups!r} and {time!r}."
             )
     if LAG in values and (values[LAG] < 0).any():
         raise ValueError(
@@ -146,16 +149,16 @@ def read_pairs(design: Design, frame: pd.DataFrame) -> tuple[Inputs, ModelFrame]
     return Inputs(values, len(table)), table
 
 
-def pair_covariates(design: Design, inputs: Inputs) -> Covariates:
+def pair_covariates(spec: ModelSpec, inputs: Inputs) -> Covariates:
     """Build the dependence design for pairs that were listed directly."""
-    if "dependence" not in design.components:
+    if "dependence" not in spec.components:
         return Covariates.of(inputs.values[LAG][:, None])
-    return design.components["dependence"].covariates(inputs)
+    return spec.components["dependence"].covariates(inputs)
 
 
-def _as_time(design: Design, column: Any, name: str) -> Array:
-    is_duration = name == "lag" and design.scale.meaning is not None
-    scale = replace(design.scale, name=name)
+def _as_time(spec: ModelSpec, column: Column, name: Hashable) -> Array:
+    is_duration = name == "lag" and spec.scale.meaning is not None
+    scale = replace(spec.scale, name=name)
     if is_duration and scale.labels is None:
         scale = replace(scale, origin=None, is_duration=True)
     return scale.to_numbers(column)

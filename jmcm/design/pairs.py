@@ -1,18 +1,19 @@
 """Pairs of visits: which subjects share them, and the variables defined on them."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from jmcm.core.batch import Array
-from jmcm.core.panel import BATCH_OVERHEAD, count_pairs, list_pairs, ranges
-from jmcm.data.model_frame import Visits
+from jmcm.core.panel import BATCH_OVERHEAD
+from jmcm.core.ragged import count_pairs, list_pairs, ranges
+from jmcm.data.visits import Visits
 from jmcm.formula.expression import Inputs
 from jmcm.formula.scope import Variable
+from jmcm.typing import Array, Column
 
 MOST_ROWS_A_SUBJECT = 5000
 _ASSUMED_MEMORY = 16 * 2**30  # where the system does not tell
@@ -118,7 +119,9 @@ def pair_categories(later: Array, earlier: Array) -> pd.Categorical:
     return pd.Categorical.from_codes(codes, labels)
 
 
-def pair_times(given: Mapping[str, Array], time: Any) -> tuple[Array, Array] | None:
+def pair_times(
+    given: Mapping[Hashable, Array], time: Hashable
+) -> tuple[Array, Array] | None:
     """Recover the later and earlier time from any two variables that fix them."""
     on_times = {
         "lag": (1.0, -1.0),
@@ -134,7 +137,9 @@ def pair_times(given: Mapping[str, Array], time: Any) -> tuple[Array, Array] | N
     return later, earlier
 
 
-def _on_pairs(variable: Variable, visits: Visits, later: Array, earlier: Array) -> Any:
+def _on_pairs(
+    variable: Variable, visits: Visits, later: Array, earlier: Array
+) -> Column:
     if variable.role == "pair":
         if variable.name == "step":
             return (later - earlier).astype(float)
@@ -145,14 +150,14 @@ def _on_pairs(variable: Variable, visits: Visits, later: Array, earlier: Array) 
     return column[earlier if variable.role == "earlier" else later]
 
 
-def of_times(name: str, later: Array, earlier: Array) -> Any:
+def of_times(name: Hashable, later: Array, earlier: Array) -> Column:
     """Compute ``lag``, ``mid`` or ``pair``."""
     if name == "pair":
         return pair_categories(later, earlier)
     return later - earlier if name == "lag" else (later + earlier) / 2
 
 
-def _check_constant(name: Any, column: Any, visits: Visits) -> None:
+def _check_constant(name: Hashable, column: Column, visits: Visits) -> None:
     follows = visits.follows
     changes = follows[np.asarray(column[follows] != column[follows - 1])]
     if len(changes):

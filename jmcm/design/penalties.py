@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmcm.core.batch import Array
 from jmcm.formula.expression import Expression
+from jmcm.typing import Array
 
 
 @dataclass(frozen=True)

@@ -1,15 +1,16 @@
 """Terms as columns. patsy chooses the contrasts; what is kept of them pickles."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import patsy
 
-from jmcm.core.batch import Array, row_products
+from jmcm.core.stacks import row_products
 from jmcm.data.levels import Categories, Levels, encode, merge_levels
 from jmcm.formula.parsing import Term
+from jmcm.typing import Array
 
 Values = Mapping[str, Array | Categories]
 
@@ -21,7 +22,7 @@ class Shape:
     """A factor's number of columns or, if it is categorical, its levels."""
 
     width: int
-    levels: tuple[Any, ...] | None = None
+    levels: tuple[Hashable, ...] | None = None
     contrast: Any = None
 
 
@@ -42,7 +43,7 @@ class Coding:
 
     names: list[str]
     terms: list[Term]
-    levels: dict[str, tuple[Any, ...]]
+    levels: dict[str, tuple[Hashable, ...]]
     products: list[dict[str, Array | None]]
 
     def matrix(self, values: Values, n_rows: int) -> Array:
@@ -126,10 +127,10 @@ class _StandIn:
     def name(self) -> str:
         return self._name
 
-    def memorize_passes_needed(self, state: Any, environment: Any) -> int:
+    def memorize_passes_needed(self, state: object, environment: object) -> int:
         return 0
 
-    def eval(self, state: Any, data: Any) -> Any:
+    def eval(self, state: object, data: object) -> object:
         shape = self._shape
         if shape.levels is None:
             return np.zeros((1, shape.width))

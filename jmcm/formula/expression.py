@@ -1,7 +1,7 @@
 """One Python expression of a formula, learnt once and then evaluated on any rows."""
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -9,13 +9,12 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jmcm.arguments import UnidentifiedError
-from jmcm.core.batch import Array
 from jmcm.core.partitions import Partitions
-from jmcm.data.columns import Column
 from jmcm.data.levels import Categories
+from jmcm.exceptions import UnidentifiedError
 from jmcm.formula.scope import Resolver, Scope, Variable
 from jmcm.formula.transforms.base import Transform, is_categorical
+from jmcm.typing import Array, Column
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class Inputs:
     weights: Array | None = None
 
     @classmethod
-    def of_columns(cls, columns: Mapping[Any, Column], n_rows: int) -> Self:
+    def of_columns(cls, columns: Mapping[Hashable, Column], n_rows: int) -> Self:
         return cls({Variable(name): values for name, values in columns.items()}, n_rows)
 
     def take(self, rows: Array) -> Self:
@@ -86,7 +85,7 @@ class Expression:
         """What the outermost call has learnt, or None."""
         return self._learnt[-1] if self.kind else None
 
-    def learn(self, inputs: Partitions, settings: Mapping[str, Any]) -> None:
+    def learn(self, inputs: Partitions, settings: Mapping[str, object]) -> None:
         """Fix knots and scalings. `settings` overrule the outermost call's keywords."""
         self._learnt = []
         for kind, call in self._learners:
@@ -145,15 +144,15 @@ class Expression:
         self,
         kind: type[Transform],
         call: ast.Call,
-        overruled: Mapping[str, Any],
+        overruled: Mapping[str, object],
         inputs: Inputs,
-    ) -> Any:
-        def observe(*args: Any, **kwargs: Any) -> Any:
+    ) -> object:
+        def observe(*args: object, **kwargs: object) -> object:
             return kind.observe(inputs.weights, *args, **{**kwargs, **overruled})
 
         return self._run(call, inputs, observe)
 
-    def _run(self, tree: ast.expr, inputs: Inputs, *unlearnt: Any) -> Any:
+    def _run(self, tree: ast.expr, inputs: Inputs, *unlearnt: object) -> Any:
         names = dict(self._namespace.values)
         for variable in self.variables:
             # Other code may want a Series' methods, and may write to its argument.

@@ -7,12 +7,11 @@ import sys
 from collections import ChainMap
 from collections.abc import Mapping
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 
 
-def caller_names() -> Mapping[str, Any]:
+def caller_names() -> Mapping[str, object]:
     """Return the names visible where the function that calls this one was called."""
     frame = sys._getframe(2)
     return ChainMap(dict(frame.f_locals), frame.f_globals)
@@ -22,17 +21,17 @@ class Namespace:
     """Just the names that one term uses, in a form that pickles."""
 
     def __init__(self) -> None:
-        self.values: dict[str, Any] = {}
+        self.values: dict[str, object] = {}
 
-    def keep(self, name: str, value: Any) -> None:
+    def keep(self, name: str, value: object) -> None:
         """Remember a value as it is now: a list of knots may be edited later."""
         is_container = isinstance(value, list | dict | set | np.ndarray)
         self.values[name] = copy.copy(value) if is_container else value
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Namespace":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Namespace":
         return self  # never changed once its term is read
 
-    def __getstate__(self) -> tuple[dict[str, str], dict[str, Any]]:
+    def __getstate__(self) -> tuple[dict[str, str], dict[str, object]]:
         modules, others = {}, {}
         for name, value in self.values.items():
             if isinstance(value, ModuleType):
@@ -49,7 +48,7 @@ class Namespace:
             others[name] = value
         return modules, others
 
-    def __setstate__(self, state: tuple[dict[str, str], dict[str, Any]]) -> None:
+    def __setstate__(self, state: tuple[dict[str, str], dict[str, object]]) -> None:
         modules, self.values = state
         for name, module in modules.items():
             self.values[name] = importlib.import_module(module)

@@ -1,12 +1,13 @@
 """A formula's text, read into terms and factors."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, Self
+from typing import Self
 
 from patsy import ModelDesc, PatsyError
+from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 
 from jmcm.formula.expression import Expression
@@ -87,12 +88,12 @@ class Formula:
         )
 
     @property
-    def columns(self) -> list[Any]:
+    def columns(self) -> list[Hashable]:
         """The columns of the frame that the right side reads."""
         return [v.name for v in self.variables if v.role != "pair"]
 
     @property
-    def used_as_text(self) -> set[Any]:
+    def used_as_text(self) -> set[Hashable]:
         """The columns that are only ever used in a way that suits text."""
         expressions = self.expressions.values()
         others = {
@@ -125,7 +126,7 @@ def _read(text: str) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
     return left, right
 
 
-def _check_powers(node: Any) -> None:
+def _check_powers(node: ParseNode) -> None:
     if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
         base, power = node.args[0].token.extra, node.args[1].origin.relevant_code()
         raise ValueError(

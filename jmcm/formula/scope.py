@@ -2,7 +2,7 @@
 
 import ast
 import builtins
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Callable, Hashable, Mapping, Sequence, Sized
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any
@@ -22,6 +22,7 @@ from jmcm.formula.transforms.polynomial import Polynomial
 from jmcm.formula.transforms.pspline import PSpline
 from jmcm.formula.transforms.smoothing_spline import SmoothingSpline
 from jmcm.formula.transforms.spline import Spline
+from jmcm.typing import Vector
 
 PAIR_VARIABLES = ("lag", "mid", "step", "pair")
 SIDES = ("later", "earlier")
@@ -49,7 +50,7 @@ class Variable:
     role : {"column", "pair", "later", "earlier"}
     """
 
-    name: Any
+    name: Hashable
     role: str = "column"
 
     def __str__(self) -> str:
@@ -78,20 +79,20 @@ class Scope:
         columns, so that they lose the same rows as the rest.
     """
 
-    columns: Sequence[Any]
-    caller: Mapping[str, Any]
+    columns: Sequence[Hashable]
+    caller: Mapping[str, object]
     n_rows: int | None = None
-    adopted: dict[str, Any] = field(default_factory=dict)
+    adopted: dict[str, Vector] = field(default_factory=dict)
 
-    def is_column(self, name: Any, *, adopt: bool = True) -> bool:
+    def is_column(self, name: Hashable, *, adopt: bool = True) -> bool:
         if name in self.columns:
             return True
-        value = self.caller.get(name)
+        value: Any = self.caller.get(str(name))
         is_vector = isinstance(value, list | pd.Series | pd.Index | pd.Categorical) or (
             isinstance(value, np.ndarray) and value.ndim == 1
         )
-        if adopt and is_vector and len(value) == self.n_rows:  # type: ignore[arg-type]
-            self.adopted[name] = value
+        if adopt and is_vector and len(value) == self.n_rows:
+            self.adopted[str(name)] = value
             return True
         return False
 
@@ -113,7 +114,7 @@ class Resolver(ast.NodeTransformer):
         #: The calls that learn from the data, innermost first.
         self.learners: list[tuple[type[Transform], ast.Call]] = []
         #: The columns that are used in a way that suits text.
-        self.used_as_text: set[Any] = set()
+        self.used_as_text: set[Hashable] = set()
         #: Whether it runs code that might look at more than one row at a time.
         self.is_opaque = False
 
@@ -179,11 +180,12 @@ class Resolver(ast.NodeTransformer):
         node.func = self._keep(f"{name}()", function)
         return node
 
-    def _resolve(self, name: Any, *, module_allowed: bool = False) -> ast.Name:
+    def _resolve(self, name: Hashable, *, module_allowed: bool = False) -> ast.Name:
         if self.on_pairs and self.side is None and name in PAIR_VARIABLES:
             return self._use(Variable(name, "pair"))
         if self.scope.is_column(name, adopt=not self.in_setting):
             return self._use(Variable(name, self.side or "column"))
+        name = name if isinstance(name, str) else repr(name)
         for names in (self.scope.caller, _PROVIDED):
             # `import time` must not hide that a column is spelt "Time".
             if name in names and (
@@ -207,7 +209,7 @@ class Resolver(ast.NodeTransformer):
         extra = PAIR_VARIABLES if self.on_pairs else ()
         raise unknown_column(name, [*self.scope.columns, *extra])
 
-    def _function(self, name: str) -> Any:
+    def _function(self, name: str) -> Callable[..., object]:
         if name in _SYNTAX:
             return _SYNTAX[name]
         own = self.scope.caller.get(name)
@@ -240,7 +242,7 @@ class Resolver(ast.NodeTransformer):
             self.variables.append(variable)
         return ast.Name(variable.identifier, ast.Load())
 
-    def _keep(self, name: str, value: Any) -> ast.Name:
+    def _keep(self, name: str, value: object) -> ast.Name:
         self.namespace.keep(name, value)
         return ast.Name(name, ast.Load())
 

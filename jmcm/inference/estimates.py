@@ -7,24 +7,26 @@ import numpy as np
 from scipy import special
 
 from jmcm.arguments import check_alpha
-from jmcm.core.batch import Array
 from jmcm.core.panel import Panel
-from jmcm.data.model_frame import Visits
+from jmcm.data.visits import Visits
 from jmcm.design.design import Design
+from jmcm.design.spec import ModelSpec
 from jmcm.inference.parameters import Parametrization
 from jmcm.inference.uncertainty import Uncertainty, effective_freedom
+from jmcm.solvers.distributions import LOG_2PI
 from jmcm.solvers.equations import Equations
-from jmcm.solvers.likelihood import LOG_2PI
 from jmcm.solvers.methods import Procedure
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Solution
 from jmcm.structures.base import Structure
+from jmcm.typing import Array
 
 
 @dataclass(frozen=True)
 class Estimates:
     """Everything known of one fit, as arrays. Results and reports are made from it."""
 
+    design: Design
     problem: Problem
     parametrization: Parametrization
     procedure: Procedure
@@ -33,8 +35,8 @@ class Estimates:
     cov_type: str
 
     @property
-    def design(self) -> Design:
-        return self.parametrization.design
+    def spec(self) -> ModelSpec:
+        return self.design.spec
 
     @property
     def structure(self) -> Structure:
@@ -83,11 +85,11 @@ class Estimates:
     def intervals(self, alpha: float) -> Array:
         margin = critical_value(alpha, self.degrees) * self.sd
         limits = self.values[:, None] + np.outer(margin, [-1, 1])
-        if not self.structure.has_formula:
-            part = self.parametrization.slice_of("dependence")
-            limits[part] = self.structure.interval(
-                self.solution.params[part], margin[part], self.design.stats
-            )
+        for name, block in self.problem.model.blocks.items():
+            if block.param_names:
+                part = self.parametrization.slice_of(name)
+                own = self.solution.params[part]
+                limits[part] = block.interval(own, margin[part], self.design.stats)
         return limits
 
     @cached_property
@@ -107,7 +109,7 @@ class Estimates:
 
     def kernel_name(self, component: str) -> str:
         """Name the kernel terms of a component, which are fitted as one."""
-        kernel_terms = self.design.components[component].layout.kernel_terms
+        kernel_terms = self.spec.components[component].layout.kernel_terms
         return (
             " + ".join(expression.name for expression in kernel_terms.expressions)
             if kernel_terms
@@ -123,12 +125,14 @@ class Estimates:
         if self.procedure.method != "reml":
             return self.solution.llf
         # As in nlme, log |X'Σ⁻¹X| is that of the user's own columns.
-        conditioner = self.design.components["mean"].conditioner
+        conditioner = self.spec.components["mean"].conditioner
         return self.solution.llf + float(np.linalg.slogdet(conditioner)[1])
 
     @property
     def llf_no_constant(self) -> float:
-        n_lost = self.problem.model.widths[0] if self.procedure.method == "reml" else 0
+        n_lost = (
+            self.problem.model.widths["mean"] if self.procedure.method == "reml" else 0
+        )
         return self.llf + (self.design.stats.n_rows - n_lost) * LOG_2PI / 2
 
     @property

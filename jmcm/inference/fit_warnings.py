@@ -9,11 +9,11 @@ from statsmodels.tools.sm_exceptions import (
     SpecificationWarning,
 )
 
-from jmcm.core.batch import Array
 from jmcm.core.panel import Panel
 from jmcm.formula.scope import Variable
 from jmcm.inference.estimates import Estimates
 from jmcm.structures.correlation.base import DecayingCorrelation
+from jmcm.typing import Array
 
 
 def find_warnings(estimates: Estimates) -> list[Warning]:
@@ -33,9 +33,9 @@ def find_warnings(estimates: Estimates) -> list[Warning]:
                 "smaller model, or cov_type='naive'."
             )
         )
-    if "dependence" not in design.components:
+    if "dependence" not in design.spec.components:
         return fit_warnings + _lost_digits(estimates)
-    variables = design.components["dependence"].formula.variables
+    variables = design.spec.components["dependence"].formula.variables
     if Variable("pair", "pair") in variables and design.skips_visits:
         fit_warnings.append(
             SpecificationWarning(
@@ -72,5 +72,5 @@ def _lost_digits(estimates: Estimates) -> list[Warning]:
 
 
 def _range(params: Array, panel: Panel) -> tuple[float, float]:
-    predictor = panel.dependence @ params
+    predictor = panel.dependence.predict(params)
     return predictor.min(initial=np.inf), predictor.max(initial=-np.inf)

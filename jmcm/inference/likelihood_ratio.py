@@ -5,12 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from jmcm.core.batch import Array
 from jmcm.formula.scope import Variable
 from jmcm.inference.estimates import Estimates
+from jmcm.structures.correlation.ar1 import AR1
+from jmcm.structures.correlation.arma11 import ARMA11
+from jmcm.structures.correlation.exchangeable import Exchangeable
+from jmcm.structures.correlation.independence import Independence
+from jmcm.typing import Array
 
 # (restricted, full): the restriction puts one parameter at an end of its range.
-_ON_BOUNDARY = {("ar1", "arma11"), ("exchangeable", "arma11"), ("independence", "ar1")}
+_ON_BOUNDARY = {(AR1, ARMA11), (Exchangeable, ARMA11), (Independence, AR1)}
 
 
 def check_comparable(fits: Sequence[Estimates]) -> None:
@@ -69,7 +73,7 @@ def likelihood_ratio_test(
         )
     statistic = statistic if statistic > 1e-6 else 0.0
     pvalue = special.chdtrc(df, statistic)
-    if (restricted.structure.name, full.structure.name) in _ON_BOUNDARY:
+    if (type(restricted.structure), type(full.structure)) in _ON_BOUNDARY:
         with_one_fewer = special.chdtrc(df - 1, statistic) if df > 1 else statistic == 0
         pvalue = (pvalue + with_one_fewer) / 2
     return statistic, float(pvalue), df
@@ -94,7 +98,7 @@ def _fingerprint(fit: Estimates) -> Array:
 
 def _is_same_mean(one: Estimates, other: Estimates) -> bool:
     """Tell whether the columns span one space and, as REML needs, have one volume."""
-    means = [fit.design.components["mean"] for fit in (one, other)]
+    means = [fit.design.spec.components["mean"] for fit in (one, other)]
     if len(means[0].names) != len(means[1].names):
         return False
     volumes = [np.linalg.slogdet(mean.conditioner)[1] for mean in means]
@@ -110,26 +114,26 @@ def _is_nested(full: Estimates, restricted: Estimates) -> bool:
     if _is_unstructured(full):
         return True
     inner, outer = restricted.structure, full.structure
-    if repr(inner) == repr(outer):
+    if inner.is_same(outer):
         is_within = not outer.has_formula or _spans(full, restricted, "dependence")
-    elif inner.name == "independence" and (
-        outer.has_formula or outer.name == "exchangeable"
+    elif type(inner) is Independence and (
+        outer.has_formula or type(outer) is Exchangeable
     ):
         is_within = True
     else:
-        is_within = (inner.name, outer.name) in _ON_BOUNDARY
+        is_within = (type(inner), type(outer)) in _ON_BOUNDARY
     return is_within and _spans(full, restricted, "variance")
 
 
 def _is_unstructured(fit: Estimates) -> bool:
     dependence, size = (
-        fit.design.components.get("dependence"),
+        fit.design.spec.components.get("dependence"),
         fit.design.stats.most_rows,
     )
     return (
         dependence is not None
         and Variable("pair", "pair") in dependence.formula.variables
-        and fit.problem.model.widths[1] >= size
+        and fit.problem.model.widths["variance"] >= size
         and not fit.design.skips_visits
     )
 
@@ -138,7 +142,10 @@ def _spans(outer: Estimates, inner: Estimates, component: str) -> bool:
     """Tell whether one fit's columns can reproduce another's."""
     if not (outer.design.panels.is_local and inner.design.panels.is_local):
         outer_terms, inner_terms = (
-            {term.partition("(")[0] for term in fit.design.components[component].terms}
+            {
+                term.partition("(")[0]
+                for term in fit.design.spec.components[component].terms
+            }
             for fit in (outer, inner)
         )
         return inner_terms <= outer_terms
@@ -149,7 +156,7 @@ def _spans(outer: Estimates, inner: Estimates, component: str) -> bool:
             "their designs cannot be compared. Fit both to the same frame."
         )
     large, small = (
-        panel.dependence[panel.pair_rows()]
+        panel.on_pairs().linear
         if component == "dependence"
         else getattr(panel, component).linear
         for panel in panels

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jmcm.arguments import check_count
-from jmcm.core.batch import Array
 from jmcm.core.symmetric import is_singular
 from jmcm.structures.base import Structure
+from jmcm.typing import Array
 
 _MOST_TIMES = 30  # unbalanced data with more are binned
 _DEFAULT_BINS = 8

@@ -1,21 +1,22 @@
 """The smoothing parameters and difference orders of a penalized fit, by name."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
-from typing import Any
+from typing import Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from jmcm.arguments import check_count, listing, unknown
-from jmcm.core.batch import Array
-from jmcm.design.design import Design, Orders
+from jmcm.design.design import Design
+from jmcm.design.spec import Orders
 from jmcm.formula.parsing import spelling
+from jmcm.typing import Array, Params
 
 
 def smoothing_names(design: Design) -> list[str]:
     """Name each penalty, with its component."""
-    components = design.components.items()
+    components = design.spec.components.items()
     return [
         f"{name}.{p.name}"
         for name, component in components
@@ -23,7 +24,7 @@ def smoothing_names(design: Design) -> list[str]:
     ]
 
 
-def read_smoothing(given: Any, design: Design) -> Array:
+def read_smoothing(given: Params, design: Design) -> Array:
     """List a value for each penalty, NaN for one that is to be chosen."""
     names = smoothing_names(design)
     if isinstance(given, Mapping | pd.Series):
@@ -49,7 +50,17 @@ def read_smoothing(given: Any, design: Design) -> Array:
     return values
 
 
-def tune_orders(written: Orders, candidates: Any, fit: Callable[[Orders], Any]) -> Any:
+class _Scored(Protocol):
+    converged: bool
+    aic: float
+
+
+Scored = TypeVar("Scored", bound=_Scored)
+
+
+def tune_orders(
+    written: Orders, candidates: Sequence[int], fit: Callable[[Orders], Scored]
+) -> Scored:
     """Try each order in each direction of each P-spline in turn, and keep the least AIC.
 
     REML cannot choose here: its likelihoods are not comparable between null spaces.
@@ -61,7 +72,7 @@ def tune_orders(written: Orders, candidates: Any, fit: Callable[[Orders], Any]) 
     candidates = [check_count("Each of orders", order, 0) for order in candidates]
 
     @cache
-    def fitted(orders: tuple[tuple[int, ...], ...]) -> Any:
+    def fitted(orders: tuple[tuple[int, ...], ...]) -> Scored:
         return fit(dict(zip(written, orders, strict=True)))
 
     def badness(orders: tuple[tuple[int, ...], ...]) -> tuple[bool, float]:

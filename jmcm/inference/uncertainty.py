@@ -5,12 +5,13 @@ from typing import Self
 
 import numpy as np
 
-from jmcm.core.batch import Array, Batch
+from jmcm.core.batch import Batch
 from jmcm.core.symmetric import inverse_root
 from jmcm.design.design import Design
 from jmcm.solvers.equations import Equations
 from jmcm.solvers.reml import RestrictedEquations
 from jmcm.solvers.solution import Solution
+from jmcm.typing import Array
 
 COV_TYPES = ("robust", "naive", "bias_reduced")
 _FULL_LEVERAGE = 1 - 1e-8

@@ -4,7 +4,6 @@ import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,9 +12,9 @@ from scipy import special
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
-from jmcm.core.batch import Array
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.uncertainty import Uncertainty
+from jmcm.typing import Array, Hypotheses
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ class Wald:
 
 
 def t_test(
-    estimates: Estimates, hypotheses: Any, use_t: bool | None
+    estimates: Estimates, hypotheses: Hypotheses, use_t: bool | None
 ) -> ContrastResults:
     """Test each linear hypothesis on its own."""
     matrix, constants = read_hypotheses(hypotheses, estimates.parametrization.names)
@@ -58,7 +57,7 @@ def t_test(
 
 
 def wald_test(
-    estimates: Estimates, hypotheses: Any, use_f: bool | None
+    estimates: Estimates, hypotheses: Hypotheses, use_f: bool | None
 ) -> ContrastResults:
     """Test linear hypotheses jointly."""
     matrix, constants = read_hypotheses(hypotheses, estimates.parametrization.names)
@@ -79,7 +78,7 @@ def wald_test(
 def wald_test_terms(
     estimates: Estimates,
     skip_single: bool,
-    extra_constraints: Sequence[tuple[str, Any]],
+    extra_constraints: Sequence[tuple[str, Hypotheses]],
     combine_terms: Sequence[str],
 ) -> WaldTestResults:
     """Test each term, then each group of terms, then each further hypothesis."""
@@ -117,14 +116,14 @@ def term_test(estimates: Estimates, term: str) -> Wald:
         component = term.partition(".")[0]
         start = estimates.parametrization.slice_of(component).start
         fitted = (
-            estimates.design.components[component].triangle[:, places - start] @ chosen
+            estimates.spec.components[component].triangle[:, places - start] @ chosen
         )
         axes = np.linalg.svd(estimates.uncertainty.root(fitted @ estimates.jacobian))[0]
         chosen = axes[:, : max(round(estimates.edf_by_term[term]), 1)].T @ fitted
     return _test_matrix(estimates, chosen, np.zeros(len(chosen)))
 
 
-def read_hypotheses(hypotheses: Any, names: list[str]) -> tuple[Array, Array]:
+def read_hypotheses(hypotheses: Hypotheses, names: list[str]) -> tuple[Array, Array]:
     """Read a matrix, a (matrix, constants) pair or text in the parameters' names."""
     if isinstance(hypotheses, pd.Series | pd.DataFrame):
         hypotheses = _by_name(hypotheses, names)

@@ -1,21 +1,20 @@
 """The main effects and the interaction of a penalized surface."""
 
-from typing import Any
-
 import pandas as pd
 
 from jmcm.arguments import check_choice, listing
 from jmcm.formula.parsing import spelling
 from jmcm.inference.estimates import Estimates
 from jmcm.prediction.components import find_targets
+from jmcm.typing import Data
 
 
 def anova_components(
-    estimates: Estimates, data: Any, component: str, term: str | None
+    estimates: Estimates, data: "Data | None", component: str, term: str | None
 ) -> pd.DataFrame:
     """Evaluate the main effects and the interaction of a penalized term."""
     targets = find_targets(estimates.design, data, component)
-    learnt = estimates.design.components.get(component)
+    learnt = estimates.spec.components.get(component)
     terms = list(dict.fromkeys(p.term for p in learnt.penalties)) if learnt else []
     if learnt is None or not terms:
         raise ValueError(f"The {component} has no ps() or ss() term to decompose.")

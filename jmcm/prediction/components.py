@@ -2,17 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from jmcm.arguments import check_choice
-from jmcm.core.batch import COMPONENTS, Array
-from jmcm.core.panel import Covariates, list_pairs
+from jmcm.core.batch import COMPONENTS
+from jmcm.core.panel import Covariates
+from jmcm.core.ragged import list_pairs
 from jmcm.data.frames import column_names
-from jmcm.data.model_frame import Visits
+from jmcm.data.visits import Visits
 from jmcm.design.design import Design
 from jmcm.design.newdata import (
     frame_for,
@@ -27,6 +27,7 @@ from jmcm.design.pairs import Patterns
 from jmcm.inference.estimates import Estimates, critical_value
 from jmcm.solvers.problem import ResponseModel
 from jmcm.structures.correlation.base import Correlation
+from jmcm.typing import Array, Data
 
 _CHUNK_CELLS = 2**21
 
@@ -149,25 +150,27 @@ class PredictionResults:
 
 
 def find_targets(
-    design: Design, data: Any, component: str, term: str | None = None
+    design: Design, data: "Data | None", component: str, term: str | None = None
 ) -> Targets:
     """Build one component's design on new data, or on the fitted rows."""
     check_choice("component", component, COMPONENTS)
     if data is None:
         targets = _fitted_targets(design, component)
     elif component == "dependence":
-        targets = _new_pairs(design, frame_for(design, component, data))
+        targets = _new_pairs(design, frame_for(design.spec, component, data))
     else:
-        frame = frame_for(design, component, data)
-        table = read_rows(design, frame, design.components[component].formula.columns)
+        frame = frame_for(design.spec, component, data)
+        table = read_rows(
+            design.spec, frame, design.spec.components[component].formula.columns
+        )
         targets = Targets(
-            row_covariates(design, component, table), frame.index, table.kept
+            row_covariates(design.spec, component, table), frame.index, table.kept
         )
     if term is None:
         return targets
-    if component not in design.components:
+    if component not in design.spec.components:
         raise ValueError("A parametric correlation has no terms. Leave out term=.")
-    isolated = design.components[component].isolate(targets.covariates, term)
+    isolated = design.spec.components[component].isolate(targets.covariates, term)
     return Targets(isolated, targets.index, targets.kept)
 
 
@@ -197,7 +200,7 @@ def predict_with_errors(
 
 
 def combination_errors(
-    estimates: Estimates, component: str, at: Covariates, combinations: Any
+    estimates: Estimates, component: str, at: Covariates, combinations: sparse.csr_array
 ) -> tuple[Array, Array]:
     """Give the errors, and their degrees, of sparse combinations of linear predictors."""
     if component in estimates.solution.curves:
@@ -215,7 +218,7 @@ def combination_errors(
 
 
 def _kernel_errors(
-    estimates: Estimates, component: str, at: Covariates, combinations: Any
+    estimates: Estimates, component: str, at: Covariates, combinations: sparse.csr_array
 ) -> Array:
     """Treat the curve as the linear smoother that it is, a few targets at a time."""
     curve, (_, panel) = estimates.solution.curves[component], estimates.rows("kernel()")
@@ -243,7 +246,7 @@ def _fitted_targets(design: Design, component: str) -> Targets:
     purpose = "Prediction without new data"
     visits, panel = design.visits.only(purpose), design.panels.only(purpose)
     if component == "dependence":
-        return _on_pairs(visits, Covariates.of(panel.dependence[panel.pair_rows()]))
+        return _on_pairs(visits, panel.on_pairs())
     covariates = getattr(panel, component).take(np.argsort(visits.order))
     return Targets(
         covariates, visits.table.index, np.ones(len(visits.order), dtype=bool)
@@ -251,14 +254,16 @@ def _fitted_targets(design: Design, component: str) -> Targets:
 
 
 def _new_pairs(design: Design, frame: pd.DataFrame) -> Targets:
-    description = design.description
+    description = design.spec.description
     if not {description.groups, description.time} <= set(column_names(frame)):
-        inputs, table = read_pairs(design, frame)
-        return Targets(pair_covariates(design, inputs), frame.index, table.kept)
-    names = [v.name for v in pair_variables(design) if v.role != "pair"]
-    table = read_rows(design, frame, [description.time, *names], grouped=True)
-    visits = table.visits(description.time, allow_ties=design.requirements.allows_ties)
-    return _on_pairs(visits, visit_pairs(design, Patterns.unshared(visits)))
+        inputs, table = read_pairs(design.spec, frame)
+        return Targets(pair_covariates(design.spec, inputs), frame.index, table.kept)
+    names = [v.name for v in pair_variables(design.spec) if v.role != "pair"]
+    table = read_rows(design.spec, frame, [description.time, *names], grouped=True)
+    visits = Visits.of(
+        table, description.time, allow_ties=design.spec.requirements.allows_ties
+    )
+    return _on_pairs(visits, visit_pairs(design.spec, Patterns.unshared(visits)))
 
 
 def _on_pairs(visits: Visits, covariates: Covariates) -> Targets:

@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jmcm.core.batch import Array
-from jmcm.core.panel import Covariates, ranges
+from jmcm.core.panel import Covariates
+from jmcm.core.ragged import ranges
 from jmcm.data.columns import check_spelling
 from jmcm.data.frames import as_frame
-from jmcm.data.model_frame import ModelFrame, Visits
+from jmcm.data.model_frame import ModelFrame
+from jmcm.data.visits import Visits
 from jmcm.design.newdata import (
     new_panel,
     read_response,
@@ -32,6 +33,7 @@ from jmcm.prediction.components import (
     combination_errors,
 )
 from jmcm.structures.correlation.base import Correlation
+from jmcm.typing import Array, Data
 
 _CHUNK_CELLS = 2**21
 
@@ -52,13 +54,13 @@ class Forecast:
     targets: Targets
     values: Array
     variances: Array
-    sensitivity: Any
+    sensitivity: sparse.csr_array
 
     @classmethod
-    def of(cls, estimates: Estimates, data: Any, given: Any) -> Self:
+    def of(cls, estimates: Estimates, data: "Data | None", given: Data) -> Self:
         design, description, predictor = (
             estimates.design,
-            estimates.design.description,
+            estimates.spec.description,
             estimates.solution.predictor,
         )
         if data is None:
@@ -67,15 +69,17 @@ class Forecast:
             as_frame(data),
             [description.time, *description.covariate_columns],
         )
-        new = read_rows(design, frame, names, grouped=True)
-        history = read_visits(design, as_frame(given), description.response_columns)
+        new = read_rows(design.spec, frame, names, grouped=True)
+        history = read_visits(
+            design.spec, as_frame(given), description.response_columns
+        )
         both = _join(history.table, new)
         n_given = len(history.table)
 
-        covariates: Covariates = row_covariates(design, "mean", both)
+        covariates: Covariates = row_covariates(design.spec, "mean", both)
         linear = predictor.linear("mean", covariates)
         mean = predictor.model.mean(linear)
-        resid = read_response(design, history.table) - mean[:n_given]
+        resid = read_response(design.spec, history.table) - mean[:n_given]
         weights, variances = _condition(estimates, history, both)
         own = sparse.eye_array(len(new))
         slopes = Scale.of(predictor.model, "mean", linear=False).derivative(linear)
@@ -131,7 +135,7 @@ def _condition(
 ) -> tuple[Any, Array]:
     """Return each new row's weights on the given residuals, and its variance."""
     n_given = len(history.table)
-    time = both.columns[estimates.design.description.time]
+    time = both.columns[estimates.spec.description.time]
     counts = np.zeros(len(both.labels), dtype=int)
     counts[: len(history.sizes)] = history.sizes
     new = np.arange(n_given, len(both))
@@ -171,9 +175,9 @@ def _precision_row(
         subject=subject,
         labels=both.labels[both.subject[distinct]],
     )
-    visits = table.visits(estimates.design.description.time, allow_ties=True)
+    visits = Visits.of(table, estimates.spec.description.time, allow_ties=True)
     block_cholesky = estimates.solution.predictor.block_cholesky(
-        new_panel(estimates.design, visits)
+        new_panel(estimates.spec, visits)
     )
     is_new = (rows == owners)[visits.order].astype(float)
     return visits.to_user_order(block_cholesky.solve(is_new))

@@ -1,7 +1,5 @@
 """Gaussian responses drawn from a model."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -10,10 +8,15 @@ from jmcm.data.frames import as_frame
 from jmcm.design.design import Design
 from jmcm.design.newdata import new_panel, read_visits
 from jmcm.solvers.solution import Predictor
+from jmcm.typing import Data, Seed
 
 
 def simulate(
-    design: Design, predictor: Predictor, data: Any, n_draws: int | None, rng: Any
+    design: Design,
+    predictor: Predictor,
+    data: "Data | None",
+    n_draws: int | None,
+    rng: Seed,
 ) -> pd.Series | pd.DataFrame:
     """Draw responses for the model's own rows, or for a new design."""
     count = 1 if n_draws is None else check_count("n_draws", n_draws, 1)
@@ -23,14 +26,20 @@ def simulate(
         index, kept = visits.table.index, np.ones(len(visits.table), dtype=bool)
     else:
         frame = as_frame(data)
-        visits = read_visits(design, frame)
-        panel, index, kept = new_panel(design, visits), frame.index, visits.table.kept
-    noise = np.random.default_rng(rng).standard_normal((count, len(panel.time)))
+        visits = read_visits(design.spec, frame)
+        panel, index, kept = (
+            new_panel(design.spec, visits),
+            frame.index,
+            visits.table.kept,
+        )
+    noise = predictor.model.distribution.draw(
+        np.random.default_rng(rng), count, panel.sizes, predictor.block("distribution")
+    )
     draws = np.full((len(index), count), np.nan)
     draws[kept] = visits.to_user_order(
         (predictor.mean(panel) + predictor.block_cholesky(panel).colour(noise)).T
     )
     if n_draws is not None:
         return pd.DataFrame(draws, index)
-    response = design.description.mean.response
+    response = design.spec.description.mean.response
     return pd.Series(draws[:, 0], index, name=response.name if response else None)

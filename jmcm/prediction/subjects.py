@@ -1,14 +1,14 @@
 """What a fit says of its own rows and subjects."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 
 from jmcm.arguments import unknown
-from jmcm.core.batch import Array
-from jmcm.data.model_frame import Visits
+from jmcm.data.visits import Visits
 from jmcm.inference.estimates import Estimates
+from jmcm.typing import Array
 
 
 def fitted_values(estimates: Estimates) -> pd.Series:
@@ -30,7 +30,7 @@ def residuals(estimates: Estimates, *, normalized: bool) -> pd.Series:
     )
 
 
-def subject_covariance(estimates: Estimates, subject: Any) -> pd.DataFrame:
+def subject_covariance(estimates: Estimates, subject: Hashable) -> pd.DataFrame:
     """Give one subject's fitted covariance, labelled by time."""
     visits, panel = estimates.rows("A subject's covariance")
     labels = visits.table.labels
@@ -38,7 +38,7 @@ def subject_covariance(estimates: Estimates, subject: Any) -> pd.DataFrame:
         raise unknown("subject", subject, labels)
     own = panel.take(np.array([labels.get_loc(subject)]))
     ((_, cholesky),) = estimates.solution.predictor.block_cholesky(own)
-    times = estimates.design.scale.to_labels(own.time)
+    times = estimates.spec.scale.to_labels(own.time)
     return pd.DataFrame(cholesky.root[0] @ cholesky.root[0].T, times, times)
 
 

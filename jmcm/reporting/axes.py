@@ -1,21 +1,29 @@
 """Axes to draw on, and their labels. matplotlib is imported only when one is needed."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jmcm.design.design import Design
+from jmcm.typing import AxesLike
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _PANEL_SIZE = (4.2, 3.4)  # inches
 
 
-def get_axes(axes: Any, count: int, least: int | None = None) -> tuple[Any, list[Any]]:
+def get_axes(
+    axes: AxesLike, count: int, least: int | None = None
+) -> tuple["Figure", list["Axes"]]:
     """Return a figure and its axes: the user's, of which `least` will do, or new ones."""
     if axes is not None:
-        axes, least = list(np.ravel(axes)), least or count
-        if len(axes) < least:
-            raise ValueError(f"This plot needs {least} axes; got {len(axes)}.")
-        return axes[0].figure, axes
+        given, least = list(np.asarray(axes).flat), least or count
+        if len(given) < least:
+            raise ValueError(f"This plot needs {least} axes; got {len(given)}.")
+        return given[0].figure, given
     import matplotlib.pyplot as plt
 
     n_columns, n_rows = min(count, 3), -(-count // 3)
@@ -24,18 +32,18 @@ def get_axes(axes: Any, count: int, least: int | None = None) -> tuple[Any, list
     return figure, [figure.add_subplot(n_rows, n_columns, k + 1) for k in range(count)]
 
 
-def plain(name: Any) -> str:
+def plain(name: Hashable) -> str:
     """Keep matplotlib from reading a user's name as mathematics."""
     return str(name).replace("$", r"\$")
 
 
 def time_label(design: Design) -> str:
     """Name the time axis."""
-    scale = design.scale
+    scale = design.spec.scale
     unit = "position" if scale.labels is not None else scale.meaning
     return plain(f"{scale.name} ({unit})" if unit else scale.name)
 
 
 def lag_label(design: Design) -> str:
     """Name the lag axis."""
-    return plain(f"lag in {design.scale.name}")
+    return plain(f"lag in {design.spec.scale.name}")

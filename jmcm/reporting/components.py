@@ -1,12 +1,12 @@
 """The three fitted components, drawn over the data or the sample values."""
 
-from typing import Any
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jmcm.core.batch import Array
-from jmcm.core.panel import list_pairs
+from jmcm.core.ragged import list_pairs
 from jmcm.design.newdata import pair_variables
 from jmcm.design.pairs import LAG
 from jmcm.formula.scope import SIDES, Variable
@@ -17,11 +17,16 @@ from jmcm.prediction.components import find_targets, predict, predict_with_error
 from jmcm.reporting.axes import get_axes, lag_label, plain, time_label
 from jmcm.reporting.grids import axis_values, typical_rows
 from jmcm.reporting.summary import response_name
+from jmcm.typing import Array, AxesLike
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _SURFACE_POINTS = 80
 
 
-def plot_components(estimates: Estimates, axes: Any, alpha: float) -> Any:
+def plot_components(estimates: Estimates, axes: AxesLike, alpha: float) -> "Figure":
     """Draw the mean, the log variance, and the dependence as a curve or a surface."""
     visits, panel = estimates.rows("A plot")
     design, structure = estimates.design, estimates.structure
@@ -42,7 +47,7 @@ def plot_components(estimates: Estimates, axes: Any, alpha: float) -> Any:
     axes[0].set(ylabel=plain(response_name(estimates)), title="Mean")
 
     name = _axis_column(estimates, "variance")
-    if sample and name == design.description.time:
+    if sample and name == design.spec.description.time:
         draw_sample(axes[1], sample[0]["time"], sample[0]["log_variance"])
     _draw_rows(estimates, axes[1], "variance", name, alpha)
     axes[1].set(ylabel=structure.variance_meaning, title="Variance")
@@ -61,12 +66,12 @@ def plot_components(estimates: Estimates, axes: Any, alpha: float) -> Any:
     if kind == "points":
         _draw_fitted_pairs(estimates, axes[2], lags, alpha)
     elif len(lags):
-        lags = axis_values(design.components.get("dependence"), LAG, lags)
+        lags = axis_values(design.spec.components.get("dependence"), LAG, lags)
         _draw_curves(estimates, axes[2], "dependence", "lag", lags, alpha)
     return figure
 
 
-def draw_points(ax: Any, x: Any, y: Any) -> None:
+def draw_points(ax: "Axes", x: Array, y: Array) -> None:
     """Scatter many points faintly."""
     opacity = float(np.clip(15 / np.sqrt(len(x)), 0.05, 0.7))
     ax.plot(
@@ -74,17 +79,17 @@ def draw_points(ax: Any, x: Any, y: Any) -> None:
     )
 
 
-def draw_sample(ax: Any, x: Any, y: Any) -> None:
+def draw_sample(ax: "Axes", x: Array, y: Array) -> None:
     """Mark sample values with open circles."""
     ax.plot(x, y, "o", color="0.35", markerfacecolor="none", markersize=4)
 
 
-def _axis_column(estimates: Estimates, component: str) -> Any:
+def _axis_column(estimates: Estimates, component: str) -> Hashable:
     """Choose time, unless the formula has a continuous column and no time."""
     columns = estimates.rows("A plot")[0].table.columns
     time, used = (
-        estimates.design.description.time,
-        estimates.design.components[component].formula.columns,
+        estimates.spec.description.time,
+        estimates.spec.components[component].formula.columns,
     )
     continuous = [
         n
@@ -95,11 +100,11 @@ def _axis_column(estimates: Estimates, component: str) -> Any:
 
 
 def _draw_rows(
-    estimates: Estimates, ax: Any, component: str, name: Any, alpha: float
+    estimates: Estimates, ax: "Axes", component: str, name: Hashable, alpha: float
 ) -> None:
     design, table = estimates.design, estimates.rows("A plot")[0].table
     values = axis_values(
-        design.components[component], Variable(name), table.columns[name]
+        design.spec.components[component], Variable(name), table.columns[name]
     )
     if component in estimates.solution.curves and len(
         np.unique(table.columns[name])
@@ -107,20 +112,22 @@ def _draw_rows(
         values = np.unique(table.columns[name])  # windows between them may be empty
     _draw_curves(estimates, ax, component, name, values, alpha)
     ax.set(
-        xlabel=time_label(design) if name == design.description.time else plain(name)
+        xlabel=time_label(design)
+        if name == design.spec.description.time
+        else plain(name)
     )
 
 
 def _draw_curves(
     estimates: Estimates,
-    ax: Any,
+    ax: "Axes",
     component: str,
-    name: Any,
+    name: Hashable,
     values: Array,
     alpha: float,
 ) -> None:
     design, table = estimates.design, estimates.rows("A plot")[0].table
-    curves = typical_rows(design.components.get(component), table, {name: values})
+    curves = typical_rows(design.spec.components.get(component), table, {name: values})
     for label, rows in curves:
         targets = find_targets(design, rows, component)
         band = predict_with_errors(
@@ -136,7 +143,7 @@ def _draw_curves(
 
 
 def _draw_fitted_pairs(
-    estimates: Estimates, ax: Any, lags: Array, alpha: float
+    estimates: Estimates, ax: "Axes", lags: Array, alpha: float
 ) -> None:
     targets = find_targets(estimates.design, None, "dependence")
     band = predict_with_errors(estimates, targets, "dependence", False)
@@ -149,14 +156,14 @@ def _draw_fitted_pairs(
 def _dependence_kind(estimates: Estimates) -> str:
     design = estimates.design
     variables, component = (
-        set(pair_variables(design)),
-        design.components.get("dependence"),
+        set(pair_variables(design.spec)),
+        design.spec.components.get("dependence"),
     )
     placing = {
         Variable("mid", "pair"),
-        *(Variable(design.description.time, side) for side in SIDES),
+        *(Variable(design.spec.description.time, side) for side in SIDES),
     }
-    if design.description.pair_columns or variables & {
+    if design.spec.description.pair_columns or variables & {
         Variable(n, "pair") for n in ("step", "pair")
     }:
         return "points"
@@ -170,7 +177,7 @@ def _dependence_kind(estimates: Estimates) -> str:
 
 
 def _surface_term(estimates: Estimates) -> str | None:
-    component = estimates.design.components.get("dependence")
+    component = estimates.spec.components.get("dependence")
     for penalty in component.penalties if component else []:
         smooth = component.formula.expressions[penalty.term].transform  # type: ignore[union-attr]
         if len(smooth.margins) == 2:
@@ -178,7 +185,7 @@ def _surface_term(estimates: Estimates) -> str | None:
     return None
 
 
-def _draw_surface(estimates: Estimates, axes: list[Any], term: str | None) -> None:
+def _draw_surface(estimates: Estimates, axes: list["Axes"], term: str | None) -> None:
     design, (visits, panel) = estimates.design, estimates.rows("A plot")
     first, last, stats = panel.time.min(), panel.time.max(), design.stats
     lag, mid = np.meshgrid(
@@ -186,12 +193,14 @@ def _draw_surface(estimates: Estimates, axes: list[Any], term: str | None) -> No
         np.linspace(first, last, _SURFACE_POINTS),
     )
     is_inside = (mid - lag / 2 >= first) & (mid + lag / 2 <= last)
-    times = {"lag": lag[is_inside], "mid": mid[is_inside]}
-    times[f"later({design.description.time})"] = times["mid"] + times["lag"] / 2
-    label, rows = typical_rows(design.components["dependence"], visits.table, times)[0]
+    times: dict[Hashable, Array] = {"lag": lag[is_inside], "mid": mid[is_inside]}
+    times[f"later({design.spec.description.time})"] = times["mid"] + times["lag"] / 2
+    label, rows = typical_rows(
+        design.spec.components["dependence"], visits.table, times
+    )[0]
 
     def heat_map(
-        ax: Any, values: pd.Series, title: str, meaning: str = "", **style: Any
+        ax: "Axes", values: pd.Series, title: str, meaning: str = "", **style: Any
     ) -> None:
         image = np.full(lag.shape, np.nan)
         image[is_inside] = values

@@ -1,25 +1,30 @@
 """Plots that show where a fit departs from its data."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
 
-from jmcm.core.batch import Array
-from jmcm.core.panel import Panel, list_pairs
+from jmcm.core.panel import Panel
+from jmcm.core.ragged import list_pairs
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.sample_covariance import bin_values
 from jmcm.reporting.axes import get_axes, lag_label, plain, time_label
 from jmcm.reporting.components import draw_points, draw_sample
 from jmcm.reporting.summary import response_name
 from jmcm.solvers.block_cholesky import BlockCholesky
+from jmcm.typing import Array, AxesLike
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _N_BINS = 20
 _FEWEST_PAIRS = 10
-_GUIDE = {"color": "C3", "linewidth": 1}
+_GUIDE: dict[str, Any] = {"color": "C3", "linewidth": 1}
 
 
-def plot_diagnostics(estimates: Estimates, axes: Any) -> Any:
+def plot_diagnostics(estimates: Estimates, axes: AxesLike) -> "Figure":
     """Draw four views of the normalized residuals, and one of the covariance."""
     _, panel = estimates.rows("A plot")
     figure, axes = get_axes(axes, 5)
@@ -67,7 +72,7 @@ def plot_diagnostics(estimates: Estimates, axes: Any) -> Any:
     return figure
 
 
-def _draw_correlation(ax: Any, panel: Panel, normalized: Array) -> None:
+def _draw_correlation(ax: "Axes", panel: Panel, normalized: Array) -> None:
     later, earlier = list_pairs(panel.starts, panel.sizes)
     ax.axhline(0, **_GUIDE)
     if not len(later):
@@ -92,7 +97,7 @@ def _covariances(
     sums = np.zeros((3, n_cells))
     for batch, cholesky in block_cholesky:
         own, place = batch.gather(resid), cell[batch.rows[:, :, 0]]
-        is_used = np.tril(np.broadcast_to(batch.is_row, batch.is_pair.shape))
+        is_used = np.tril(np.broadcast_to(batch.is_row, batch.grid.is_pair.shape))
         pair = (place[:, :, None] * len(centres) + place[:, None, :])[is_used]
         fitted = batch.n_sharing * (cholesky.root @ cholesky.root.mT)
         sums[0] += batch.n_sharing * np.bincount(pair, minlength=n_cells)

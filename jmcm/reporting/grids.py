@@ -1,14 +1,14 @@
 """Rows on which to draw a fitted component: one variable moves, the rest are typical."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 
-from jmcm.core.batch import Array
 from jmcm.data.model_frame import ModelFrame
 from jmcm.design.component import Component
 from jmcm.formula.scope import Variable
+from jmcm.typing import Array
 
 _N_POINTS = 200
 _MOST_CURVES = 6
@@ -26,7 +26,7 @@ def axis_values(
 
 
 def typical_rows(
-    component: Component | None, table: ModelFrame, moving: dict[Any, Array]
+    component: Component | None, table: ModelFrame, moving: dict[Hashable, Array]
 ) -> list[tuple[str | None, pd.DataFrame]]:
     """Make the rows of one curve, or of one for each level of the first category."""
     if component is None:
@@ -54,7 +54,7 @@ def typical_rows(
     ]
 
 
-def _is_time(variable: Variable, moving: dict[Any, Array]) -> bool:
+def _is_time(variable: Variable, moving: dict[Hashable, Array]) -> bool:
     return f"later({variable.name})" in moving and variable.role != "column"
 
 

@@ -46,7 +46,7 @@ def summarize(
 
 def response_name(estimates: Estimates) -> str:
     """Name the response as the formula does."""
-    response = estimates.design.description.mean.response
+    response = estimates.spec.description.mean.response
     return response.name if response else "response"
 
 
@@ -57,7 +57,7 @@ def _description(estimates: Estimates, title: str | None) -> TextTable:
         estimates.solution.details,
     )
     entries = {
-        name.capitalize(): c.formula.text for name, c in design.components.items()
+        name.capitalize(): c.formula.text for name, c in design.spec.components.items()
     }
     entries["Structure"] = f"{structure.name} ({structure.title})"
     entries["Method"] = METHODS[estimates.procedure.method].title
@@ -66,8 +66,8 @@ def _description(estimates: Estimates, title: str | None) -> TextTable:
         if working != "independence":
             working += f" ({details['variance_working_corr']:.3g})"
         entries["Method"] += f", working correlation of squares: {working}"
-    if design.scale.meaning:
-        entries["Time"] = f"{design.scale.name}, as {design.scale.meaning}"
+    if design.spec.scale.meaning:
+        entries["Time"] = f"{design.spec.scale.name}, as {design.spec.scale.meaning}"
     rows = []
     for name, text in entries.items():
         lines = textwrap.wrap(
@@ -127,7 +127,7 @@ def _heading(estimates: Estimates, component: str) -> str:
 
 
 def _coefficients(estimates: Estimates, component: str, alpha: float) -> TextTable:
-    learnt, structure = estimates.design.components.get(component), estimates.structure
+    learnt, structure = estimates.spec.components.get(component), estimates.structure
     part = estimates.parametrization.slice_of(component)
     limits = estimates.intervals(alpha)
     use_t = bool(np.isfinite(estimates.degrees[part]).any())
@@ -162,7 +162,7 @@ def _coefficients(estimates: Estimates, component: str, alpha: float) -> TextTab
 
 
 def _smooths(estimates: Estimates, component: str) -> TextTable:
-    learnt = estimates.design.components.get(component)
+    learnt = estimates.spec.components.get(component)
     use_f = estimates.uncertainty.use_t
     rows = []
     for term in learnt.smooth_terms if learnt else []:
@@ -204,7 +204,7 @@ def _notes(estimates: Estimates) -> list[str]:
         notes.append("The log-likelihood, AIC and BIC are Gaussian working values.")
     if estimates.procedure.method == "penalized":
         notes.append("Tests of penalized terms are approximate.")
-    for (component, term), orders in estimates.design.difference_orders.items():
+    for (component, term), orders in estimates.spec.difference_orders.items():
         if set(orders) != {2}:
             notes.append(f"{component}.{term} has difference order {listing(orders)}.")
     for component, curve in solution.curves.items():

@@ -1,18 +1,17 @@
 """The bootstrap over subjects."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jmcm.arguments import check_alpha, check_count
-from jmcm.core.batch import Array
 from jmcm.inference.estimates import Estimates
 from jmcm.prediction.components import Scale, find_targets, predict
 from jmcm.resampling.jobs import run_jobs
 from jmcm.resampling.refit import Refitter, report_failures
 from jmcm.solvers.solution import Predictor
+from jmcm.typing import Array, Data, Matrix, Seed
 
 
 class BootstrapResults:
@@ -48,7 +47,8 @@ class BootstrapResults:
     def __repr__(self) -> str:
         table = self.conf_int().set_axis(["2.5%", "97.5%"], axis=1)
         table.insert(0, "std err", self.bse)
-        return f"Bootstrap of {len(self._predictors)} replicates; {self.n_failed} failed\n{table}"
+        count = len(self.replicates)
+        return f"Bootstrap of {count} replicates; {self.n_failed} failed\n{table}"
 
     def cov_params(self) -> pd.DataFrame:
         """Give the covariance of the replicates.
@@ -77,7 +77,7 @@ class BootstrapResults:
 
     def band(
         self,
-        data: Any = None,
+        data: "Data | None" = None,
         *,
         component: str = "mean",
         term: str | None = None,
@@ -117,7 +117,7 @@ class BootstrapResults:
 
 
 def bootstrap(
-    estimates: Estimates, n_boot: int, rng: Any, n_jobs: int | None
+    estimates: Estimates, n_boot: int, rng: Seed, n_jobs: int | None
 ) -> BootstrapResults:
     """Refit to subjects drawn with replacement."""
     # A subject drawn twice would predict itself, and mislead any choice of smoothing.
@@ -142,6 +142,6 @@ def _replicate(refitter: Refitter, seed: int) -> Predictor | str:
     return refitter(np.random.default_rng(seed).integers(n_subjects, size=n_subjects))
 
 
-def _percentiles(values: Any, alpha: float) -> Array:
+def _percentiles(values: Matrix, alpha: float) -> Array:
     check_alpha(alpha)
-    return np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=0)
+    return np.quantile(np.asarray(values), [alpha / 2, 1 - alpha / 2], axis=0)

@@ -2,12 +2,18 @@
 
 import sys
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
+
+Job = TypeVar("Job")
+Outcome = TypeVar("Outcome")
 
 
 def run_jobs(
-    function: Callable[[Any], Any], jobs: Sequence[Any], n_jobs: int | None, title: str
-) -> list[Any]:
+    function: Callable[[Job], Outcome],
+    jobs: Sequence[Job],
+    n_jobs: int | None,
+    title: str,
+) -> list[Outcome]:
     """Apply a function to each job, on whichever backend joblib has been given."""
     from joblib import Parallel, delayed
 

@@ -1,18 +1,19 @@
 """A fit repeated on other subjects, with the same knots, polynomials and levels."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from jmcm.core.batch import Array
 from jmcm.core.panel import Panel, Window
 from jmcm.inference.estimates import Estimates
 from jmcm.solvers.methods import Procedure
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Predictor
+from jmcm.typing import Array
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,9 @@ class Refitter:
         )
 
 
-def report_failures(outcomes: list[object], kind: str, stacklevel: int) -> pd.Series:
+def report_failures(
+    outcomes: Sequence[object], kind: str, stacklevel: int
+) -> pd.Series:
     """Collect the reasons among some outcomes, and warn if there are any."""
     reasons = {
         k: outcome for k, outcome in enumerate(outcomes) if isinstance(outcome, str)

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jmcm.core.batch import Array, Batch
+from jmcm.core.batch import Batch
 from jmcm.core.panel import Panel
-from jmcm.solvers.equations import multiply
-from jmcm.structures.base import Structure
+from jmcm.core.stacks import multiply
+from jmcm.solvers.problem import ResponseModel
 from jmcm.structures.cholesky import Cholesky
+from jmcm.typing import Array
 
 
 @dataclass(frozen=True)
@@ -17,19 +18,17 @@ class BlockCholesky:
     """Σ = CC' for a panel. Its methods take arrays whose last axis is the rows."""
 
     panel: Panel
-    structure: Structure
-    log_variance: Array
+    model: ResponseModel
     params: Array
 
     def __iter__(self) -> Iterator[tuple[Batch, Cholesky]]:
         for batch in self.panel.batches:
-            log_variance = batch.gather(self.log_variance)[:, :, 0]
             try:
-                cholesky = self.structure.cholesky(batch, log_variance, self.params)
+                cholesky = self.model.cholesky(batch, self.params)
             except np.linalg.LinAlgError as error:
                 raise ValueError(
-                    f"The {self.structure.name} correlation is not positive definite for "
-                    f"these visits (a subject with {batch.rows.shape[1]} rows, or tied "
+                    f"The {self.model.structure.name} correlation is not positive definite "
+                    f"for these visits (a subject with {batch.rows.shape[1]} rows, or tied "
                     "times). Check its parameters, or use fewer visits."
                 ) from error
             yield batch, cholesky
@@ -54,12 +53,3 @@ class BlockCholesky:
         for batch, cholesky in self:
             batch.scatter(multiply(matrices(cholesky), batch.gather(stack)), products)
         return products.reshape(values.shape)
-
-    def log_sd(self) -> Array:
-        """Give each row's log standard deviation, given its subject's earlier rows."""
-        values = np.empty(len(self.log_variance))
-        for batch, cholesky in self:
-            batch.scatter(
-                np.broadcast_to(cholesky.log_sd[..., None], batch.rows.shape), values
-            )
-        return values

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jmcm.core.batch import Array, Batch, gram
+from jmcm.core.batch import Batch
+from jmcm.core.stacks import gram, multiply, outer
 from jmcm.core.triangular import diagonal
 from jmcm.solvers.problem import Problem, ResponseModel
-from jmcm.structures.cholesky import outer
+from jmcm.typing import Array
 
 
 @dataclass(frozen=True)
@@ -76,9 +77,7 @@ class Equations:
         resid, slopes = self.model.residuals(batch, params)
         whitened = cholesky.whitener @ resid
         mean = multiply(cholesky.whitener, slopes)
-        tangents = np.concatenate(
-            [cholesky.variance_tangents(), cholesky.dependence_tangents()]
-        )
+        tangents = cholesky.tangents()
         traces = diagonal(tangents).sum(axis=2)[:, :, None]
         in_mean = np.einsum("apjs,pjs->aps", mean, whitened)
         scores = np.concatenate([in_mean, _quadratic(tangents, whitened) - traces])
@@ -94,14 +93,6 @@ class Equations:
             gram(linearized.scores),
             linearized.scores.sum(axis=(1, 2)),
         )
-
-
-def multiply(matrices: Array, stack: Array) -> Array:
-    """Multiply each (P, m, S) member of a stack by (P, m, m) matrices."""
-    if stack.shape[3] > 1:
-        return matrices @ stack
-    # One product of matrices for each pattern is quicker than many of vectors.
-    return (stack[..., 0].swapaxes(0, 1) @ matrices.mT).swapaxes(0, 1)[..., None]
 
 
 def _quadratic(tangents: Array, whitened: Array) -> Array:

@@ -9,23 +9,28 @@ from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
+from scipy import optimize
 
 from jmcm.arguments import check_choice
-from jmcm.core.batch import Array, Batch
+from jmcm.core.batch import Batch
 from jmcm.core.symmetric import inverse_root
 from jmcm.core.triangular import embed_diagonal
 from jmcm.solvers.equations import Equations, Linearization
 from jmcm.solvers.likelihood import Likelihood
 from jmcm.solvers.ml import FAILURES, fit_ml
+from jmcm.solvers.optimize import STALLED_TOL
 from jmcm.solvers.problem import Problem, ResponseModel
-from jmcm.solvers.roots import find_root
 from jmcm.solvers.solution import Controls, Solution
 from jmcm.structures.decomposition.ma import MA
 from jmcm.structures.decomposition.mcd import MCD
+from jmcm.typing import Array
 
 _VARIANCE_WORKING = ("independence", "ar1", "exchangeable")
 _MOST_ROUNDS = 50
 _SETTLED = 1e-7
+
+_DIFFERENCE = 1e-5  # in standard errors
+_OUT_OF_RANGE = 1e50  # stands for the scores where the likelihood overflows
 _NO_ROOT = (
     "no solution of the estimating equations was found. Try a smaller "
     "variance_working_corr, or a simpler variance formula."
@@ -93,7 +98,7 @@ class GEEEquations(Equations):
         linearized = super().linearize(batch, params)
         design, excess = self._decorrelated(batch, linearized.whitened)
         linearized.tangents[: len(design)] = embed_diagonal(design / 2)
-        linearized.scores[self.model.slices[1]] = (
+        linearized.scores[self.model.slices["variance"]] = (
             np.einsum("apj,pjs->aps", design, excess) / 2
         )
         return linearized
@@ -111,7 +116,7 @@ class GEEEquations(Equations):
         correlations = self.correlation ** (steps if self.kind == "ar1" else steps > 0)
         # Being triangular, it serves shorter subjects too: padding comes last.
         inverse = np.linalg.inv(np.linalg.cholesky(correlations))
-        design = batch.variance @ inverse.T * batch.is_row[:, :, 0]
+        design = batch.grid.variance @ inverse.T * batch.is_row[:, :, 0]
         return design, inverse @ (whitened**2 - 1)
 
 
@@ -125,15 +130,27 @@ def _solve(
     def scores(move: Array) -> Array:
         params = start + basis @ move
         value, score = likelihood.evaluate(params)
-        (score[problem.model.slices[1]],) = problem.total(
+        (score[problem.model.slices["variance"]],) = problem.total(
             equations.variance_score, params
         )
-        return basis.T @ score if np.isfinite(value) else np.full(len(score), np.nan)
+        if not np.isfinite(value):
+            return np.full(len(move), _OUT_OF_RANGE)
+        score = basis.T @ score
+        # MINPACK's own tolerance is on the step, but it also stops at an exact zero.
+        return score * (score @ score >= controls.tol)
 
-    move, n_iter, is_solved = find_root(
-        scores, len(start), controls.maxiter, controls.tol
+    def jacobian(move: Array) -> Array:
+        if move.any():
+            return optimize.approx_fprime(move, scores, _DIFFERENCE)
+        return -np.eye(len(move))
+
+    options = {"maxfev": max(controls.maxiter, 1), "xtol": 1e-14}
+    found = optimize.root(scores, np.zeros(len(start)), jac=jacobian, options=options)
+    return (
+        start + basis @ found.x,
+        found.nfev,
+        bool(found.fun @ found.fun < STALLED_TOL),
     )
-    return start + basis @ move, n_iter, is_solved
 
 
 def _moment_sums(
@@ -150,7 +167,7 @@ def _moment_sums(
     else:
         products, n_pairs = (
             (np.sum(excess.sum(axis=1) ** 2) - squares) / 2,
-            batch.is_pair.sum(),
+            batch.grid.is_pair.sum(),
         )
     return products, batch.n_sharing * n_pairs, squares
 

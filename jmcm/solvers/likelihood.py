@@ -1,14 +1,13 @@
 """The Gaussian log-likelihood as a function to maximize."""
 
-from typing import Any
-
 import numpy as np
 
-from jmcm.core.batch import Array, Batch, contract
+from jmcm.core.batch import Batch
+from jmcm.core.stacks import contract
 from jmcm.solvers.equations import Equations, ScoreSums
 from jmcm.solvers.problem import Problem, ResponseModel
+from jmcm.typing import Array
 
-LOG_2PI = float(np.log(2 * np.pi))
 # The gain for each row beyond which the information is computed afresh.
 _LARGE_GAIN = 0.05
 
@@ -32,7 +31,7 @@ class Likelihood:
     ) -> None:
         self.problem = problem
         self.least_log_sd = least_log_sd
-        n_params = sum(problem.model.widths)
+        n_params = problem.model.n_params
         self.penalty = np.zeros(n_params) if penalty is None else penalty
         self.large_gain = _LARGE_GAIN * problem.stats.n_rows
         self.is_unbounded = False
@@ -47,7 +46,7 @@ class Likelihood:
             return -np.inf, np.zeros(len(params))
         self.is_unbounded = n_collapsed > 0
         pull = self.penalty * params
-        return value - pull @ params / 2, gradient - pull
+        return value - float(pull @ params) / 2, gradient - pull
 
     def curvature(self, params: Array) -> Array:
         return self.score_sums(params).information + np.diag(self.penalty)
@@ -61,12 +60,11 @@ class Likelihood:
             self._last = params, self.equations(params).score_sums(self.problem, params)
         return self._last[1]
 
-    def _sums(self, params: Array, mean_root: Array | None = None) -> Any:
-        problem = self.problem
-        value, gradient, n_collapsed = problem.total(
-            _contribution, problem.model, params, self.least_log_sd, mean_root
-        )
-        return value - problem.stats.n_rows * LOG_2PI / 2, gradient, n_collapsed
+    def _sums(
+        self, params: Array, mean_root: Array | None = None
+    ) -> tuple[float, Array, int]:
+        model, least = self.problem.model, self.least_log_sd
+        return self.problem.total(_contribution, model, params, least, mean_root)
 
 
 def _contribution(
@@ -84,13 +82,8 @@ def _contribution(
         extra = np.tensordot(slopes, mean_root, axes=(0, 0))
         resid = np.concatenate([resid, extra.reshape(*resid.shape[:2], -1)], axis=2)
     whitened = cholesky.whiten(resid)
-    dual, on_rows, in_dependence = cholesky.gradient(resid, whitened)
-    own = whitened[:, :, :n_sharing].ravel()
-    gradient = [
-        contract(slopes, dual[:, :, :n_sharing]),
-        contract(batch.variance, on_rows),
-        in_dependence,
-    ]
+    dual, in_covariance = cholesky.gradient(resid, whitened)
+    gradient = [contract(slopes, dual[:, :, :n_sharing]), in_covariance]
     collapsed = (cholesky.log_sd < least_log_sd) & batch.is_row[:, :, 0]
-    value = -n_sharing * cholesky.log_sd.sum() - own @ own / 2
+    value = model.log_density(batch, cholesky, whitened[:, :, :n_sharing], params).sum()
     return value, np.concatenate(gradient), int(np.count_nonzero(collapsed))

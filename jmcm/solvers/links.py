@@ -1,10 +1,9 @@
 """statsmodels' link functions, by name."""
 
-from typing import Any
-
 from statsmodels.genmod.families import links
 
 from jmcm.arguments import check_choice
+from jmcm.typing import LinkLike
 
 _BY_NAME = {
     "identity": links.Identity,
@@ -22,13 +21,13 @@ _BY_NAME = {
 }
 
 
-def get_link(link: Any) -> links.Link | None:
+def get_link(link: LinkLike) -> links.Link | None:
     """Turn a name or class into a link. The identity becomes None, and is skipped."""
     if isinstance(link, type) and issubclass(link, links.Link):
         link = link()
     if link is not None and not isinstance(link, links.Link):
         spellings = {name.replace("_", ""): name for name in _BY_NAME}
-        name = spellings.get(str(link).lower().replace("_", ""), link)
+        name = spellings.get(str(link).lower().replace("_", ""), str(link))
         check_choice("link", name, _BY_NAME)
         link = _BY_NAME[name]()
     return None if isinstance(link, links.Power) and link.power == 1 else link

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 from jmcm.arguments import check_choice, unknown
 from jmcm.solvers.gee import fit_gee
@@ -41,7 +40,7 @@ class Procedure:
 
     method: str
     controls: Controls
-    options: Mapping[str, Any] = field(default_factory=dict)
+    options: Mapping[str, object] = field(default_factory=dict)
 
     def __call__(self, problem: Problem) -> Solution:
         with single_threaded():
@@ -49,7 +48,7 @@ class Procedure:
 
 
 def choose_method(
-    problem: Problem, method: str | None, options: Mapping[str, Any]
+    problem: Problem, method: str | None, options: Mapping[str, object]
 ) -> str:
     """Settle the method, refusing one that would ignore a term or an option."""
     has_penalties, has_kernels = len(problem.penalties) > 0, bool(problem.windows)

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from jmcm.core.batch import Array
 from jmcm.core.symmetric import is_singular
 from jmcm.solvers.likelihood import Likelihood
 from jmcm.solvers.optimize import Optimum, maximize
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Controls, Solution
 from jmcm.solvers.start import Start
+from jmcm.typing import Array
 
 # A later search, over a larger model, must beat an earlier one by this much.
 _WORTH_MORE = 1e-7
@@ -54,16 +54,13 @@ def search(
 
     The parameters marked by `at_zero` are held there.
     """
-    problem = likelihood.problem
-    searches = problem.model.structure.searches(problem.stats, start.constant)
+    searches = start.searches(likelihood.problem)
     best = None
     for box in searches if controls.start is None else searches[-1:]:
-        lower, upper = _bounds(len(start.params), box.lower, box.upper)
+        lower, upper = box.lower, box.upper
         if at_zero is not None:
             lower[at_zero] = upper[at_zero] = 0.0
-        points = [np.concatenate([start.params, point]) for point in box.starts]
-        if controls.start is not None:
-            points = [controls.start]
+        points = box.starts if controls.start is None else [controls.start]
         for point in _contenders(likelihood, points):
             found = maximize(
                 likelihood,
@@ -89,21 +86,19 @@ def conclude(
 ) -> Solution:
     """Put an optimum in its canonical form, and check that it is identified."""
     problem = likelihood.problem
-    structure, dependence = problem.model.structure, problem.model.slices[2]
-    params = optimum.params.copy()
-    params[dependence] = structure.canonical(
-        params[dependence], start.constant, start.average
-    )
-    box = structure.searches(problem.stats, start.constant)[-1]
-    at_bound = (params[dependence] <= box.lower) | (params[dependence] >= box.upper)
+    params, status = optimum.params.copy(), optimum.status
     is_free = np.ones(len(params), dtype=bool) if at_zero is None else ~at_zero
-    is_free[dependence] &= ~at_bound & ~structure.is_undetermined(params[dependence])
+    for name, block in problem.model.blocks.items():
+        part = problem.model.slices[name]
+        params[part] = block.canonical(params[part], start.constant, start.average)
+        is_free[part] &= ~block.is_undetermined(params[part])
+        if block.is_degenerate(params[part], problem.stats):
+            status = "unbounded"
+    box = start.searches(problem)[-1]
+    is_free &= (box.lower < params) & (params < box.upper)
 
     score_sums = likelihood.score_sums(params)
-    status = optimum.status
     bread = likelihood.curvature(params)[np.ix_(is_free, is_free)]
-    if structure.is_degenerate(params[dependence], problem.stats):
-        status = "unbounded"
     if status == "converged" and is_singular(bread):
         status = "singular"
     return Solution(
@@ -127,8 +122,3 @@ def _contenders(likelihood: Likelihood, points: list[Array]) -> list[Array]:
     first, *rest = np.argsort(-values, kind="stable")[:_MOST_CONTENDERS]
     near = [k for k in rest if values[k] > values[first] - _CONTENDING]
     return [points[k] for k in (first, *near)]
-
-
-def _bounds(n_unbounded: int, lower: Array, upper: Array) -> tuple[Array, Array]:
-    unbounded = np.full(n_unbounded, np.inf)
-    return np.concatenate([-unbounded, lower]), np.concatenate([unbounded, upper])

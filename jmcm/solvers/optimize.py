@@ -10,15 +10,15 @@ from typing import Protocol
 
 import numpy as np
 
-from jmcm.core.batch import Array
 from jmcm.core.symmetric import solve
+from jmcm.typing import Array
 
 _SUFFICIENT_RISE = 1e-4
 _MOST_TRIALS = 40
 _MOST_IDLE = 8  # steps in a row that gain nothing beyond rounding
 _ROUNDING = 1e-13  # of the objective, relative to its size
 #: A decrement that counts as converged when rounding stops further progress.
-_STALLED_TOL = 1e-6
+STALLED_TOL = 1e-6
 
 
 class Objective(Protocol):
@@ -78,7 +78,7 @@ def maximize(
             if not is_exact:  # only the true information may end the search
                 curvature, is_exact = objective.curvature(params), True
                 continue
-            if is_done or (n_iter < maxiter and abs(decrement) < _STALLED_TOL):
+            if is_done or (n_iter < maxiter and abs(decrement) < STALLED_TOL):
                 return Optimum(params, value, n_iter, "converged")
             status = "maxiter" if n_iter >= maxiter else "stalled"
             return Optimum(params, value, n_iter, status)

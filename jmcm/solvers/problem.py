@@ -1,55 +1,83 @@
 """What a solver is given, and the one sum through which it reads the data."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any, Self
+from functools import cached_property, partial
+from itertools import accumulate, pairwise
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
+from statsmodels.genmod.families.links import Link
 
-from jmcm.core.batch import Array, Batch, combine
+from jmcm.core.batch import Batch
 from jmcm.core.panel import Panel, Window
 from jmcm.core.partitions import Partitions
+from jmcm.core.stacks import combine
 from jmcm.core.stats import PanelStats
+from jmcm.solvers.distributions import Normal
 from jmcm.structures.base import Structure
 from jmcm.structures.cholesky import Cholesky
+from jmcm.structures.parameters import ParameterBlock
+from jmcm.typing import Array
+
+Sums = TypeVar("Sums", bound=tuple[Any, ...])
 
 
 @dataclass(frozen=True)
 class ResponseModel:
-    """The map from parameters to a subject's Gaussian distribution. It holds no data.
+    """The map from parameters to the distribution of a subject. It holds no data.
 
     Attributes
     ----------
     structure : Structure
-    link : statsmodels link or None
-    widths : tuple of int
-        The numbers of mean, variance and dependence parameters.
+    link : Link or None
+    widths : dict
+        The number of parameters in each block, in order. The mean's come first.
+    distribution : Normal
     """
 
     structure: Structure
-    link: Any
-    widths: tuple[int, int, int]
+    link: Link | None
+    widths: dict[str, int]
+    distribution: Normal = field(default_factory=Normal)
+
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        """Where each block's parameters lie."""
+        edges = pairwise(accumulate(self.widths.values(), initial=0))
+        return {n: slice(*ends) for n, ends in zip(self.widths, edges, strict=True)}
 
     @property
-    def slices(self) -> tuple[slice, slice, slice]:
-        """Where each component's parameters lie."""
-        p, q, d = self.widths
-        return slice(0, p), slice(p, p + q), slice(p + q, p + q + d)
+    def n_params(self) -> int:
+        return sum(self.widths.values())
+
+    @property
+    def blocks(self) -> dict[str, ParameterBlock]:
+        """What governs each block after the mean and the variance."""
+        return {"dependence": self.structure, "distribution": self.distribution}
 
     def cholesky(self, batch: Batch, params: Array) -> Cholesky:
-        _, variance, dependence = self.slices
-        log_variance = combine(params[variance], batch.variance) + batch.variance_offset
-        return self.structure.cholesky(batch, log_variance, params[dependence])
+        grid, slices = batch.grid, self.slices
+        log_variance = grid.predict_variance(params[slices["variance"]])
+        return self.structure.cholesky(grid, log_variance, params[slices["dependence"]])
 
     def residuals(self, batch: Batch, params: Array) -> tuple[Array, Array]:
         """Return y − μ, and the derivative of μ in each mean parameter."""
-        linear = combine(params[: self.widths[0]], batch.mean)
+        linear = combine(params[self.slices["mean"]], batch.mean, batch.mean_offset)
         if self.link is None:
             return batch.response - linear, batch.mean
         resid = np.where(batch.is_row, batch.response - self.link.inverse(linear), 0.0)
         slope = np.where(batch.is_row, self.link.inverse_deriv(linear), 0.0)
         return resid, batch.mean * slope
+
+    def log_density(
+        self, batch: Batch, cholesky: Cholesky, whitened: Array, params: Array
+    ) -> Array:
+        """Give each subject's log-likelihood, as (P, S)."""
+        distance = np.einsum("pjs,pjs->ps", whitened, whitened)
+        own = params[self.slices["distribution"]]
+        density = self.distribution.log_density(distance, batch.sizes, own)
+        return density - cholesky.log_sd.sum(axis=1, keepdims=True)
 
     def mean(self, linear: Array) -> Array:
         """Apply the inverse link."""
@@ -77,7 +105,7 @@ class Problem:
     penalties: Array
     windows: dict[str, Window] = field(default_factory=dict)
 
-    def total(self, function: Callable[..., tuple[Any, ...]], *args: Any) -> Any:
+    def total(self, function: Callable[..., Sums], *args: object) -> Sums:
         """Add up ``function(batch, *args)`` over all the subjects."""
         return _add(self.panels.collect(partial(_total, function, args)))
 
@@ -86,17 +114,15 @@ class Problem:
         return replace(self, panels=Partitions([panel]), stats=PanelStats.of(panel))
 
 
-def _total(
-    function: Callable[..., tuple[Any, ...]], args: tuple[Any, ...], panel: Panel
-) -> tuple[Any, ...]:
+def _total(function: Callable[..., Sums], args: Sequence[object], panel: Panel) -> Sums:
     # A trial step may overflow. The sum is then not finite, and the step is refused.
     with np.errstate(all="ignore"):
         return _add(function(batch, *args) for batch in panel.batches)
 
 
-def _add(terms: Iterable[tuple[Any, ...]]) -> tuple[Any, ...]:
+def _add(terms: Iterable[Sums]) -> Sums:
     remaining = iter(terms)
     sums = next(remaining)
     for term in remaining:
-        sums = tuple(a + b for a, b in zip(sums, term, strict=True))
+        sums = cast(Sums, tuple(a + b for a, b in zip(sums, term, strict=True)))
     return sums

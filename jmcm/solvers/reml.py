@@ -5,18 +5,20 @@ at once gives generalized least squares for those, and REML for the rest.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from jmcm.core.batch import Array, Batch, gram
+from jmcm.core.batch import Batch
+from jmcm.core.stacks import gram, multiply
 from jmcm.core.symmetric import inverse_root
-from jmcm.solvers.equations import Equations, Linearization, multiply
-from jmcm.solvers.likelihood import LOG_2PI, Likelihood
+from jmcm.solvers.distributions import LOG_2PI
+from jmcm.solvers.equations import Equations, Linearization
+from jmcm.solvers.likelihood import Likelihood
 from jmcm.solvers.ml import conclude, search
 from jmcm.solvers.problem import Problem, ResponseModel
 from jmcm.solvers.solution import Controls, Solution
 from jmcm.solvers.start import Start
+from jmcm.typing import Array
 
 
 def fit_reml(problem: Problem, controls: Controls) -> Solution:
@@ -81,7 +83,9 @@ class RestrictedLikelihood(Likelihood):
     def equations(self, params: Array) -> Equations:
         return RestrictedEquations(self.problem.model, self._mean_root(params))
 
-    def _sums(self, params: Array, mean_root: Array | None = None) -> Any:
+    def _sums(
+        self, params: Array, mean_root: Array | None = None
+    ) -> tuple[float, Array, int]:
         root = self._mean_root(params)
         value, gradient, n_collapsed = super()._sums(params, root)
         value += np.linalg.slogdet(root)[1] + len(root) * LOG_2PI / 2

@@ -1,13 +1,16 @@
 """What every solver returns."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from jmcm.core.batch import COMPONENTS, Array
 from jmcm.core.panel import Covariates, Panel
 from jmcm.solvers.block_cholesky import BlockCholesky
 from jmcm.solvers.equations import Equations, ScoreSums
+from jmcm.solvers.kernel.curves import MeanCurve, VarianceCurve
 from jmcm.solvers.problem import Problem, ResponseModel
+from jmcm.structures.correlation.base import Correlation
+from jmcm.typing import Array
 
 
 @dataclass(frozen=True)
@@ -25,28 +28,29 @@ class Predictor:
 
     model: ResponseModel
     params: Array
-    curves: dict[str, Any] = field(default_factory=dict)
+    curves: Mapping[str, MeanCurve | VarianceCurve] = field(default_factory=dict)
 
     def block(self, component: str) -> Array:
-        return self.params[self.model.slices[COMPONENTS.index(component)]]
+        return self.params[self.model.slices[component]]
 
     def linear(self, component: str, covariates: Covariates) -> Array:
         """Evaluate g(μ), log σ², the dependence predictor or the correlation."""
         if component in self.curves:
             return self.curves[component].value(covariates)
-        structure: Any = self.model.structure
-        if component == "dependence" and not structure.has_formula:
+        structure = self.model.structure
+        if component == "dependence" and isinstance(structure, Correlation):
             return structure.at_lags(covariates.linear[:, 0], self.block(component))[0]
-        return covariates.linear @ self.block(component)
+        return covariates.predict(self.block(component))
 
     def mean(self, panel: Panel) -> Array:
         return self.model.mean(self.linear("mean", panel.mean))
 
     def block_cholesky(self, panel: Panel) -> BlockCholesky:
         """Factor the fitted covariances of any subjects."""
-        log_variance = self.linear("variance", panel.variance)
-        structure = self.model.structure
-        return BlockCholesky(panel, structure, log_variance, self.block("dependence"))
+        if "variance" in self.curves:
+            known = self.linear("variance", panel.variance)
+            panel = replace(panel, variance=replace(panel.variance, offset=known))
+        return BlockCholesky(panel, self.model, self.params)
 
 
 @dataclass(frozen=True)
@@ -83,7 +87,7 @@ class Solution:
     penalty: Array
     n_iter: int
     failure: str | None
-    curves: dict[str, Any] = field(default_factory=dict)
+    curves: Mapping[str, MeanCurve | VarianceCurve] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
 
     @property

@@ -1,13 +1,18 @@
 """Starting values: least squares, a constant variance and no dependence."""
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
+from statsmodels.genmod.families.links import Link
 
-from jmcm.core.batch import Array, Batch, contract, gram
+from jmcm.core.batch import COMPONENTS, Batch
+from jmcm.core.stacks import contract, gram
 from jmcm.core.symmetric import solve
 from jmcm.solvers.problem import Problem, ResponseModel
+from jmcm.structures.parameters import Search
+from jmcm.typing import Array
 
 # A standard deviation this far below the residuals', or the response, has collapsed.
 _COLLAPSED = 1e-8
@@ -50,7 +55,7 @@ class Start:
         xx, xy, zz, z1, ww, w1, n_pairs, spread = problem.total(_sums, model, centre)
         # A mild penalty settles what the data leave open in a smooth's basis.
         ridge = [
-            np.diag(problem.penalties[:, part].sum(axis=0)) for part in model.slices
+            np.diag(problem.penalties[:, model.slices[c]].sum(0)) for c in COMPONENTS
         ]
         mean, variance = solve(xx + ridge[0], xy), solve(zz + ridge[1], z1)
         has_formula = model.structure.has_formula
@@ -67,6 +72,24 @@ class Start:
             linear_variance=spread / stats.n_rows,
         )
 
+    def searches(self, problem: Problem) -> list[Search]:
+        """Join the searches of each block into searches over all the parameters."""
+        unbounded = np.full(len(self.params), np.inf)
+        blocks = problem.model.blocks.values()
+        return [
+            Search(
+                [
+                    np.hstack([self.params, *p])
+                    for p in product(*(b.starts for b in boxes))
+                ],
+                np.hstack([-unbounded, *(box.lower for box in boxes)]),
+                np.hstack([unbounded, *(box.upper for box in boxes)]),
+            )
+            for boxes in product(
+                *(b.searches(problem.stats, self.constant) for b in blocks)
+            )
+        ]
+
 
 def _sums(batch: Batch, model: ResponseModel, centre: float) -> tuple[Any, ...]:
     """Regress the response on the mean's design, and ones on the other two."""
@@ -75,15 +98,17 @@ def _sums(batch: Batch, model: ResponseModel, centre: float) -> tuple[Any, ...]:
         halfway = (target + centre) / 2
         target = link(np.where(_in_range(link, halfway), halfway, centre))
         centre = link(np.array([centre]))[0]
-    n_sharing = batch.n_sharing
+    if batch.mean_offset is not None:
+        target = target - batch.mean_offset
+    grid, n_sharing = batch.grid, batch.grid.n_sharing
     return (
         gram(batch.mean),
         contract(batch.mean, target),
-        n_sharing * gram(batch.variance),
-        n_sharing * batch.variance.sum(axis=(1, 2)),
-        n_sharing * gram(batch.dependence),
-        n_sharing * batch.dependence.sum(axis=(1, 2, 3)),
-        n_sharing * np.count_nonzero(batch.is_pair),
+        n_sharing * gram(grid.variance),
+        n_sharing * grid.variance.sum(axis=(1, 2)),
+        n_sharing * gram(grid.dependence),
+        n_sharing * grid.dependence.sum(axis=(1, 2, 3)),
+        n_sharing * np.count_nonzero(grid.is_pair),
         np.sum((target - centre) ** 2 * batch.is_row),
     )
 
@@ -92,7 +117,7 @@ def _squares(batch: Batch, model: ResponseModel, mean: Array) -> tuple[float]:
     return (np.sum(model.residuals(batch, mean)[0] ** 2),)
 
 
-def _in_range(link: Any, mean: Array) -> Array:
+def _in_range(link: Link, mean: Array) -> Array:
     # statsmodels' links clip what they cannot take, so try the round trip.
     with np.errstate(all="ignore"):
         return np.isclose(link.inverse(link(mean)), mean, rtol=1e-6, atol=0)

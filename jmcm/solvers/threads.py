@@ -8,27 +8,21 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-# One for each running solver. The first knows the original setting.
-_limits: list[Any] = []
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+_controller = cache(ThreadpoolController)
 
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
-    """Limit BLAS to one thread until the last solver in this process has finished."""
-    with _lock:
-        _limits.append(_controller().limit(limits=1, user_api="blas"))
-    try:
+    """Limit BLAS to one thread, unless another solver in this process is doing so."""
+    if not _lock.acquire(blocking=False):
         yield
+        return
+    try:
+        with _controller().limit(limits=1, user_api="blas"):
+            yield
     finally:
-        with _lock:
-            _limits.pop().restore_original_limits()
+        _lock.release()

@@ -1,11 +1,19 @@
 """Structures by name."""
 
-from jmcm import structures
 from jmcm.arguments import check_choice
 from jmcm.structures.base import Structure
+from jmcm.structures.correlation.ar1 import AR1
+from jmcm.structures.correlation.arma11 import ARMA11
+from jmcm.structures.correlation.carma import CARMA
+from jmcm.structures.correlation.exchangeable import Exchangeable
+from jmcm.structures.correlation.independence import Independence
+from jmcm.structures.decomposition.acd import ACD
+from jmcm.structures.decomposition.hpc import HPC
+from jmcm.structures.decomposition.ma import MA
+from jmcm.structures.decomposition.mcd import MCD
 
-_NAMES = "MCD MA ACD HPC Independence Exchangeable AR1 ARMA11 CARMA"
-_BY_NAME = {name.lower(): getattr(structures, name) for name in _NAMES.split()}
+_CLASSES = (MCD, MA, ACD, HPC, Independence, Exchangeable, AR1, ARMA11, CARMA)
+_BY_NAME: dict[str, type[Structure]] = {kind.name: kind for kind in _CLASSES}
 
 
 def get_structure(structure: str | Structure) -> Structure:

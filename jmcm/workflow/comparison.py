@@ -115,7 +115,7 @@ def compare(
 def _coefficient_rows(fits: Sequence[JointResults], component: str) -> list[list[str]]:
     cells: dict[str, dict[int, tuple[str, str]]] = {}
     for column, fit in enumerate(fits):
-        learnt = fit._estimates.design.components.get(component)
+        learnt = fit._estimates.spec.components.get(component)
         for place, name in enumerate(
             fit._estimates.parametrization.names_in(component)
         ):

@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 
 from jmcm.arguments import check_count
-from jmcm.core.batch import Array
 from jmcm.core.panel import Panel
 from jmcm.model import JointModel
 from jmcm.resampling.jobs import run_jobs
 from jmcm.resampling.refit import Refitter, report_failures
 from jmcm.results import JointResults
-from jmcm.solvers.likelihood import LOG_2PI
 from jmcm.solvers.solution import Predictor
+from jmcm.typing import Array, Seed
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,7 @@ def cross_validate(
     model: JointModel | JointResults,
     folds: int | None = None,
     *,
-    rng: Any = None,
+    rng: Seed = None,
     n_jobs: int | None = None,
     **fit_options: Any,
 ) -> CrossValidation:
@@ -137,11 +136,10 @@ def _errors(predictor: Predictor, panel: Panel) -> Array:
         own = batch.gather(resid)
         root, columns = cholesky.root * batch.is_row, own.mT[..., None]
         excess = columns @ columns.mT - (root @ root.mT)[:, None]
-        constant = panel.sizes[batch.subjects] * LOG_2PI
-        distance = np.sum(cholesky.whiten(own) ** 2, axis=1)
+
         errors[batch.subjects, 0] = np.sum(own**2, axis=1)
         errors[batch.subjects, 1] = np.abs(np.linalg.eigvalsh(excess)).max(axis=2)
-        errors[batch.subjects, 2] = (
-            -cholesky.log_sd.sum(1)[:, None] - (constant + distance) / 2
+        errors[batch.subjects, 2] = predictor.model.log_density(
+            batch, cholesky, cholesky.whiten(own), predictor.params
         )
     return errors

@@ -1,7 +1,8 @@
 """The sample values that the variance and dependence formulas model."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -13,6 +14,7 @@ from jmcm.reporting.axes import get_axes, lag_label, time_label
 from jmcm.reporting.components import draw_sample
 from jmcm.structures.base import Structure
 from jmcm.structures.registry import get_structure
+from jmcm.typing import AxesLike, Data
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,7 +43,7 @@ class Regressogram:
     is_exact: bool
     _labels: tuple[tuple[str, str], tuple[str, str]] = field(repr=False)
 
-    def plot(self, axes: Any = None) -> "Figure":
+    def plot(self, axes: AxesLike = None) -> "Figure":
         """Draw the dependence values against lag, and the log variances against time.
 
         Parameters
@@ -61,11 +63,11 @@ class Regressogram:
 
 
 def regressogram(
-    data: Any,
+    data: Data,
     response: str,
     *,
-    groups: Any,
-    time: Any,
+    groups: Hashable,
+    time: Hashable,
     structure: str | Structure = "mcd",
     bins: int | None = None,
 ) -> Regressogram:

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -12,14 +12,16 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from jmcm.arguments import UnidentifiedError, check_choice, check_count
+from jmcm.arguments import check_choice, check_count
 from jmcm.data.frames import as_frame
+from jmcm.exceptions import UnidentifiedError
 from jmcm.formula.namespace import caller_names
 from jmcm.model import JointModel, build_model
 from jmcm.resampling.jobs import run_jobs
 from jmcm.results import JointResults
 from jmcm.structures.base import Structure
 from jmcm.structures.registry import get_structure
+from jmcm.typing import Data, LinkLike, Vector
 
 _MEASURES = [
     "edf",
@@ -75,8 +77,8 @@ class _Template:
 
     formulas: tuple[str, str, str]
     data: pd.DataFrame
-    caller: Mapping[str, Any]
-    link: Any
+    caller: Mapping[str, object]
+    link: LinkLike
     reading: Mapping[str, Any]
     fit_options: Mapping[str, Any]
 
@@ -103,10 +105,10 @@ class _Template:
 
 def select(
     formula: str,
-    data: Any,
+    data: Data,
     *,
-    groups: Any,
-    time: Any,
+    groups: Hashable,
+    time: Hashable,
     variance: str = "1",
     dependence: str = "1",
     structure: str | Structure | Sequence[str | Structure] = "mcd",
@@ -115,9 +117,9 @@ def select(
     dependence_degrees: Iterable[int] = range(4),
     by: str = "bic",
     search: str = "exhaustive",
-    link: Any = None,
+    link: LinkLike = None,
     missing: str = "drop",
-    subset: Any = None,
+    subset: "Vector | None" = None,
     n_jobs: int | None = None,
     **fit_options: Any,
 ) -> Selection:

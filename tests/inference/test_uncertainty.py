@@ -185,3 +185,24 @@ def test_likelihoods_that_are_not_comparable(data, comparing):
         with pytest.raises(ValueError, match=message):
             comparing(first, second)
     comparing(reml, build(data, variance="1").fit("reml"))
+
+
+def test_structures_are_known_by_their_class_and_settings(data):
+    def decay(power):
+        class Decay(jmcm.structures.Correlation):
+            name, title, param_names = "decay", "decay", ("rate",)
+
+            def at_lags(self, lags, params):
+                values = np.exp(-params[0] * lags**power)
+                return values, np.array([-(lags**power) * values])
+
+            def searches(self, stats, constant):
+                return [jmcm.structures.Search([np.ones(1)], [0.01], [100.0])]
+
+        return Decay()
+
+    one, other = decay(0.5), decay(0.6)
+    full = fit(data, structure=one)
+    assert full.compare_lr_test(fit(data, "y ~ x", one))[2] == 4
+    with pytest.raises(ValueError, match="nested"):
+        full.compare_lr_test(fit(data, "y ~ x", other))

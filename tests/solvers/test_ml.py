@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
@@ -18,11 +18,13 @@ from tests.samples import (
     irregular,
 )
 
-structures = st.sampled_from(STRUCTURES[:-1])
+every_structure = pytest.mark.parametrize("structure", STRUCTURES)
 DATA = irregular()
 
 
-@given(structures, st.integers(0, 1000))
+@every_structure
+@settings(max_examples=3)
+@given(st.integers(0, 1000))
 def test_row_order_and_labels_change_nothing(structure, seed):
     labels = np.random.default_rng(seed).permutation(60)
     shuffled = DATA.assign(id=[f"s{k}" for k in labels[DATA.id]]).sample(
@@ -39,7 +41,9 @@ def test_row_order_and_labels_change_nothing(structure, seed):
     )
 
 
-@given(structures, st.floats(-1.5, 9), st.floats(-1e3, 1e3))
+@every_structure
+@settings(max_examples=3)
+@given(st.floats(-1.5, 9), st.floats(-1e3, 1e3))
 def test_unit_and_origin_of_time_change_only_its_coefficients(structure, power, origin):
     unit = 10**power
     result = fit(DATA.assign(t=(DATA.t + origin) * unit), structure=structure)
@@ -51,7 +55,9 @@ def test_unit_and_origin_of_time_change_only_its_coefficients(structure, power, 
     )
 
 
-@given(structures, st.floats(-9, 9))
+@every_structure
+@settings(max_examples=3)
+@given(st.floats(-9, 9))
 def test_scale_of_the_response_changes_only_what_it_should(structure, power):
     scale = 10**power
     result, expected = (
@@ -174,5 +180,5 @@ def test_many_shared_visits():
     model = build(
         data, "y ~ 1", variance="I(t == 0)", dependence="0 + I(1.0 * (step == 1))"
     )
-    assert len(model._design.panels.only("").dependence) == 120 * 119 / 2
+    assert len(model._design.panels.only("").dependence.linear) == 120 * 119 / 2
     assert abs(model.fit().dependence_params.iloc[0] - 0.8) < 0.03

@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
 from jmcm.arguments import check_choice
-from jmcm.core.batch import Array
 from jmcm.core.panel import Window
 from jmcm.data.levels import Categories, Levels, encode, merge_levels
-from jmcm.formula.transforms.base import Transform, as_variable, is_categorical
+from jmcm.formula.transforms.base import By, Transform, as_variable, is_categorical
+from jmcm.typing import Array, Column
 
 SHAPES = ("epanechnikov", "gaussian")
 
@@ -25,11 +24,11 @@ class Kernel(Transform):
     def observe(
         weights: Array | None,
         /,
-        x: Any,
-        by: Any = None,
+        x: Column,
+        by: By = None,
         bandwidth: float | None = None,
         shape: str | None = None,
-    ) -> tuple[Any, Window]:
+    ) -> tuple[By, Window]:
         if np.ptp(as_variable(x)) == 0:
             raise ValueError("its variable is constant. Drop the term.")
         if by is not None and not isinstance(by, Categories) and np.ndim(by) == 0:
@@ -42,7 +41,7 @@ class Kernel(Transform):
             check_choice("kernel shape", shape, SHAPES)
         return by, Window(bandwidth, shape)
 
-    def __init__(self, observations: Sequence[tuple[Any, Window]]) -> None:
+    def __init__(self, observations: Sequence[tuple[By, Window]]) -> None:
         ((by, self.window),) = observations
         self.is_plain = by is None
         self.levels = None
@@ -50,7 +49,13 @@ class Kernel(Transform):
             by = by if isinstance(by, Categories) else Categories(by)
             self.levels = merge_levels([Levels.of(by)], "by")
 
-    def __call__(self, x: Any, by: Any = None, *_: Any, **__: Any) -> Array:
+    def __call__(
+        self,
+        x: Column,
+        by: By = None,
+        *_: object,
+        **__: object,
+    ) -> Array:
         x = as_variable(x)
         if by is None:
             varying = np.ones(len(x))

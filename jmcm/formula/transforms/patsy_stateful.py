@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmcm.core.batch import Array
 from jmcm.formula.transforms.base import Transform
+from jmcm.typing import Array
 
 
 class PatsyTransform(Transform):

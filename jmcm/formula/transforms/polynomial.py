@@ -1,15 +1,15 @@
 """``poly()``: orthogonal or raw polynomials."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
-from jmcm.arguments import UnidentifiedError, check_count
-from jmcm.core.batch import Array
+from jmcm.arguments import check_count
 from jmcm.core.frequencies import Frequencies
+from jmcm.exceptions import UnidentifiedError
 from jmcm.formula.transforms.base import Transform, as_variable
+from jmcm.typing import Array, Column
 
 _MOST_VALUES = 10_000
 
@@ -19,7 +19,7 @@ class Polynomial(Transform):
 
     @staticmethod
     def observe(
-        weights: Array | None, /, x: Any, degree: int = 1, raw: bool = False
+        weights: Array | None, /, x: Column, degree: int = 1, raw: bool = False
     ) -> tuple[Frequencies, int, bool]:
         degree = check_count("the degree", degree, 0)
         frequencies = Frequencies.of(as_variable(x), weights)
@@ -41,7 +41,7 @@ class Polynomial(Transform):
         self.origin = frequencies.values[0]
         self.centres, self.scales = _recurrence(frequencies, self.degree)
 
-    def __call__(self, x: Any, *_: Any, **__: Any) -> Array:
+    def __call__(self, x: Column, *_: object, **__: object) -> Array:
         x = as_variable(x)
         if self.raw:
             return np.vander(x, self.degree + 1, increasing=True)[:, 1:]

@@ -2,15 +2,16 @@
 
 from functools import partial
 from itertools import product
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
-from jmcm.core.batch import Array
 from jmcm.core.frequencies import Frequencies
+from jmcm.formula.transforms.base import By
 from jmcm.formula.transforms.smooth import Arguments, Margin, Smooth, read_arguments
 from jmcm.formula.transforms.spline import continue_linearly
+from jmcm.typing import Array, Column
 
 _DEGREE = 3
 _DEFAULT_SIZE = {1: 20, 2: 10}  # by the number of variables
@@ -23,10 +24,10 @@ class PSpline(Smooth):
     def observe(
         weights: Array | None,
         /,
-        *variables: Any,
-        k: Any = None,
-        order: Any = 2,
-        by: Any = None,
+        *variables: Column,
+        k: ArrayLike | None = None,
+        order: ArrayLike | None = 2,
+        by: By = None,
         shrink: bool = False,
     ) -> Arguments:
         return read_arguments(weights, variables, by, shrink, k, order)

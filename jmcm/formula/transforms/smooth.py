@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jmcm.arguments import check_count
-from jmcm.core.batch import Array, row_products
 from jmcm.core.frequencies import Frequencies
+from jmcm.core.stacks import row_products
 from jmcm.data.levels import Categories, Levels, encode, merge_levels
-from jmcm.formula.transforms.base import Transform, as_variable, is_categorical
+from jmcm.formula.transforms.base import By, Transform, as_variable, is_categorical
+from jmcm.typing import Array, Column
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Arguments:
 
     weights: Array | None
     variables: list[Array]
-    by: Any
+    by: By
     shrink: bool
     sizes: list[int | None]
     orders: list[int]
@@ -83,7 +85,7 @@ class Smooth(Transform):
         self.means = np.average(uncentred, axis=0, weights=arguments.weights)
         self.means[0] = 0.0
 
-    def __call__(self, *variables: Any, by: Any = None, **_: Any) -> Array:
+    def __call__(self, *variables: Column, by: By = None, **_: object) -> Array:
         columns = self._curve([as_variable(x) for x in variables]) - self.means
         if by is None:
             return columns
@@ -119,11 +121,11 @@ class Smooth(Transform):
 
 def read_arguments(
     weights: Array | None,
-    variables: Sequence[Any],
-    by: Any,
+    variables: Sequence[Column],
+    by: By,
     shrink: bool,
-    k: Any,
-    order: Any = 2,
+    k: ArrayLike | None,
+    order: ArrayLike | None = 2,
 ) -> Arguments:
     """Check the arguments of ``ps`` or ``ss``."""
     if len(variables) not in (1, 2) or any(np.ndim(x) == 0 for x in variables):

@@ -1,14 +1,15 @@
 """``ss()``: cubic smoothing splines and their tensor-product ANOVA (Blake, 2018)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jmcm.core.batch import Array
 from jmcm.core.frequencies import Frequencies
+from jmcm.formula.transforms.base import By
 from jmcm.formula.transforms.smooth import Arguments, Margin, Smooth, read_arguments
 from jmcm.formula.transforms.spline import continue_linearly
+from jmcm.typing import Array, Column
 
 _DEFAULT_SIZE = {1: 40, 2: 15}  # by the number of variables
 _KINDS = ("", "{{{}}}", "s({{{}}})")  # a margin's constant, line and curves
@@ -25,9 +26,9 @@ class SmoothingSpline(Smooth):
     def observe(
         weights: Array | None,
         /,
-        *variables: Any,
-        k: Any = None,
-        by: Any = None,
+        *variables: Column,
+        k: ArrayLike | None = None,
+        by: By = None,
         shrink: bool = False,
     ) -> Arguments:
         return read_arguments(weights, variables, by, shrink, k)

@@ -1,15 +1,15 @@
 """``spline()``: regression B-splines."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
 from jmcm.arguments import check_count
-from jmcm.core.batch import Array
 from jmcm.core.frequencies import Frequencies
 from jmcm.formula.transforms.base import Transform, as_variable
+from jmcm.typing import Array, Column
 
 
 class Spline(Transform):
@@ -17,12 +17,18 @@ class Spline(Transform):
 
     @staticmethod
     def observe(
-        weights: Array | None, /, x: Any, knots: Any = None, degree: int = 3
-    ) -> tuple[Frequencies, Any, int]:
+        weights: Array | None,
+        /,
+        x: Column,
+        knots: ArrayLike | None = None,
+        degree: int = 3,
+    ) -> tuple[Frequencies, ArrayLike | None, int]:
         degree = check_count("the degree", degree, 1)
         return Frequencies.of(as_variable(x), weights), knots, degree
 
-    def __init__(self, observations: Sequence[tuple[Frequencies, Any, int]]) -> None:
+    def __init__(
+        self, observations: Sequence[tuple[Frequencies, ArrayLike | None, int]]
+    ) -> None:
         _, knots, degree = observations[0]
         frequencies = Frequencies.merge(
             [observation[0] for observation in observations]
@@ -43,7 +49,7 @@ class Spline(Transform):
             )
         self.basis = BSpline(sequence, np.eye(n_functions)[:, 1:], degree)
 
-    def __call__(self, x: Any, *_: Any, **__: Any) -> Array:
+    def __call__(self, x: Column, *_: object, **__: object) -> Array:
         return continue_linearly(self.basis, as_variable(x), self.low, self.high)
 
 
@@ -59,9 +65,11 @@ def continue_linearly(
     return columns
 
 
-def _interior_knots(frequencies: Frequencies, knots: Any, degree: int) -> Array:
+def _interior_knots(
+    frequencies: Frequencies, knots: ArrayLike | None, degree: int
+) -> Array:
     low, high = frequencies.values[[0, -1]]
-    if np.ndim(knots) == 1:
+    if knots is not None and np.ndim(knots) == 1:
         places = np.sort(np.asarray(knots, dtype=float))
         if not ((low < places) & (places < high)).all():
             raise ValueError(

@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jmcm.core.batch import Array
 from jmcm.core.panel import Window
-from jmcm.solvers.kernel.smoother import EmptyWindowError, Smoother
+from jmcm.exceptions import EmptyWindowError
+from jmcm.solvers.kernel.smoother import Smoother
+from jmcm.typing import Array
 
 _N_CANDIDATES = 25
 # An Epanechnikov kernel smooths as much as a Gaussian with this share of its bandwidth.

@@ -1,13 +1,13 @@
 """Fitted kernel curves: their values, and the weights that give their errors."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from jmcm.core.batch import Array
 from jmcm.core.panel import Covariates
 from jmcm.solvers.kernel.smoother import Smoother
+from jmcm.typing import Array
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class MeanCurve:
     design: Array
     influence: Array
     resid: Array
-    autoregression: Any = None
+    autoregression: sparse.csr_array | None = None
 
     def value(self, at: Covariates) -> Array:
         curve = self.smoother(self.remainder[:, None], at.kernel)[:, 0]

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from jmcm.core.batch import Array, row_products
+from jmcm.core.stacks import row_products
 from jmcm.solvers.kernel.smoother import orthonormalizer
+from jmcm.typing import Array
 
 
 def difference_estimate(kernel: Array, design: Array, response: Array) -> Array:

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from jmcm.core.batch import Array
 from jmcm.core.panel import Covariates, Panel
 from jmcm.solvers.kernel.smoother import Smoother
 from jmcm.solvers.problem import Problem
+from jmcm.typing import Array
 
 
 def partial_out(smoother: Smoother, panel: Panel) -> tuple[Array, Array]:
@@ -33,14 +33,14 @@ def linear_problem(
     problem: Problem, response: Array, design: Array, offset: Array | None = None
 ) -> Problem:
     """Pose the parametric problem with this response, design and known log variance."""
-    panel = replace(
-        problem.panels.only("kernel()"),
-        response=response,
-        mean=Covariates.of(design),
-        variance_offset=offset,
+    panel = problem.panels.only("kernel()")
+    panel = replace(panel, response=response, mean=Covariates.of(design))
+    if offset is not None:
+        panel = replace(panel, variance=replace(panel.variance, offset=offset))
+    model = replace(
+        problem.model, widths=problem.model.widths | {"mean": design.shape[1]}
     )
-    model = replace(problem.model, widths=(design.shape[1], *problem.model.widths[1:]))
-    penalties = np.zeros((0, sum(model.widths)))
+    penalties = np.zeros((0, model.n_params))
     return replace(problem.on(panel), model=model, penalties=penalties, windows={})
 
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from jmcm.core.batch import Array
-from jmcm.core.panel import Panel, list_pairs
+from jmcm.core.panel import Panel
+from jmcm.core.ragged import list_pairs
 from jmcm.solvers.kernel.bandwidth import choose_smoother
 from jmcm.solvers.kernel.curves import MeanCurve
 from jmcm.solvers.kernel.partial import (
@@ -19,6 +19,7 @@ from jmcm.solvers.kernel.smoother import Smoother
 from jmcm.solvers.ml import fit_ml
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Controls, Solution
+from jmcm.typing import Array
 
 _MOST_ROUNDS = 200
 _UNSETTLED = "the curve and the dependence did not settle. Try a larger bandwidth."
@@ -40,7 +41,7 @@ def fit_profile(problem: Problem, controls: Controls) -> Solution:
     if len(solution.predictor.block("dependence")) and not solution.failure:
         # Step B1 smooths y − Xβ − Uγ, where U holds the first fit's earlier residuals.
         later, earlier = list_pairs(panel.starts, panel.sizes)
-        on_pairs = panel.dependence[panel.pair_rows()]
+        on_pairs = panel.on_pairs().linear
 
         def lagging(coefficients: Array) -> sparse.csr_array:
             return sparse.csr_array(

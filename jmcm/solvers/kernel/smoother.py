@@ -5,17 +5,16 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from jmcm.core.batch import Array, row_products
-from jmcm.core.panel import Panel, list_pairs
+from jmcm.core.panel import Panel
 from jmcm.core.qr import conditioner, triangle
+from jmcm.core.ragged import list_pairs
+from jmcm.core.stacks import row_products
+from jmcm.exceptions import EmptyWindowError
 from jmcm.solvers.kernel.sums import kernel_sums, kernel_weights
+from jmcm.typing import Array
 
 # The least weight, in rows at a window's centre, that a coefficient may rest on.
 _LEAST_WEIGHT = 1e-8
-
-
-class EmptyWindowError(ValueError):
-    """A window holds too little data to estimate its coefficients."""
 
 
 class Smoother:

@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import factorial
 
-from jmcm.core.batch import Array
+from jmcm.typing import Array
 
 # In bandwidths. The Gaussian is below 1e-15 beyond its reach, and the terms of its
 # series leave an error of that size.

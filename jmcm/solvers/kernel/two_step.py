@@ -9,11 +9,12 @@ from typing import Self
 
 import numpy as np
 
-from jmcm.core.batch import Array, Batch
+from jmcm.core.batch import Batch
 from jmcm.solvers.block_cholesky import BlockCholesky
 from jmcm.solvers.equations import Equations, Linearization
 from jmcm.solvers.kernel.curves import VarianceCurve
 from jmcm.solvers.problem import ResponseModel
+from jmcm.typing import Array
 
 
 @dataclass(frozen=True)
@@ -30,20 +31,20 @@ class TwoStepEquations(Equations):
         variance: VarianceCurve,
     ) -> Self:
         # The information between a parameter and a row's log variance: ½ (∂Σ Σ⁻¹)ⱼⱼ.
-        crossed = np.zeros((model.widths[2], len(variance.squares)))
+        crossed = np.zeros((model.widths["dependence"], len(variance.squares)))
         for batch, cholesky in block_cholesky:
-            tangents = cholesky.dependence_tangents()
+            tangents = cholesky.tangents()
             changes = cholesky.root @ (tangents + tangents.mT)
             halves = np.sum(changes * cholesky.whitener.mT, axis=3, keepdims=True) / 2
             batch.scatter(np.repeat(halves, batch.n_sharing, axis=3), crossed)
         weights = variance.smoother.transposed(
-            (crossed / np.exp(block_cholesky.log_variance)).T
+            (crossed / np.exp(variance.value(block_cholesky.panel.variance))).T
         )
         return cls(model, weights.T * variance.resid)
 
     def linearize(self, batch: Batch, params: Array) -> Linearization:
         linearized = super().linearize(batch, params)
-        linearized.scores[self.model.slices[2]] -= batch.gather(
+        linearized.scores[self.model.slices["dependence"]] -= batch.gather(
             self.through_variance
         ).sum(axis=2)
         return linearized

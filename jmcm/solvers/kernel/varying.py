@@ -4,9 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jmcm.core.batch import Array
 from jmcm.core.panel import Panel
-from jmcm.solvers.block_cholesky import BlockCholesky
 from jmcm.solvers.kernel.bandwidth import choose_smoother
 from jmcm.solvers.kernel.curves import MeanCurve, VarianceCurve
 from jmcm.solvers.kernel.differences import difference_estimate
@@ -22,6 +20,7 @@ from jmcm.solvers.likelihood import Likelihood
 from jmcm.solvers.ml import fit_ml
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Controls, Solution
+from jmcm.typing import Array
 
 
 def fit_varying(problem: Problem, controls: Controls) -> Solution:
@@ -60,8 +59,8 @@ def fit_varying(problem: Problem, controls: Controls) -> Solution:
         replace(controls, start=start),
     )
     # Weighting the differences instead would undo them, and bring back their bias.
-    block_cholesky = BlockCholesky(
-        panel, problem.model.structure, log_variance, correlation.params
+    block_cholesky = correlation.predictor.block_cholesky(
+        correlation.problem.panels.only("kernel()")
     )
     weights = influence(design, block_cholesky.solve(design.T))
     coefficients = weights @ response

@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 
 from jmcm.arguments import check_choice
-from jmcm.core.batch import Array
 from jmcm.core.qr import independent
 from jmcm.core.symmetric import square_root
 from jmcm.solvers.equations import Equations
@@ -19,6 +18,7 @@ from jmcm.solvers.penalized.tuning import CRITERIA, Tuner, total_penalty
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Controls, Solution
 from jmcm.solvers.start import Start
+from jmcm.typing import Array
 
 _MOST_ROUNDS = 100
 # Early working models are poor, and can leave a smoothing parameter on the plateau
@@ -38,11 +38,12 @@ def fit_penalized(
     check_choice("criterion", criterion, CRITERIA)
     start = Start.of(problem)
     penalties = problem.penalties.copy()
-    penalties[:, problem.model.slices[0]] /= start.linear_variance  # frees λ of units
+    penalties[:, problem.model.slices["mean"]] /= (
+        start.linear_variance
+    )  # frees λ of units
     given = np.full(len(penalties), np.nan) if smoothing is None else smoothing
 
-    box = problem.model.structure.searches(problem.stats, start.constant)[-1]
-    first = np.concatenate([start.params, box.starts[0]])
+    first = start.searches(problem)[-1].starts[0]
     information = Equations(problem.model).score_sums(problem, first).information
     if not np.isfinite(information).all():
         information = np.eye(len(first))  # the search says what is wrong

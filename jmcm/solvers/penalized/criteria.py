@@ -13,10 +13,11 @@ from typing import Self
 
 import numpy as np
 
-from jmcm.core.batch import Array, Batch
+from jmcm.core.batch import Batch
 from jmcm.core.symmetric import inverse_root
 from jmcm.core.triangular import diagonal
 from jmcm.solvers.equations import Linearization
+from jmcm.typing import Array
 
 Rows = tuple[
     Array, Array

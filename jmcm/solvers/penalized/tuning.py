@@ -7,10 +7,11 @@ from functools import partial
 import numpy as np
 from scipy.optimize import minimize
 
-from jmcm.core.batch import Array
+from jmcm.core.batch import COMPONENTS
 from jmcm.solvers.equations import Equations
 from jmcm.solvers.penalized.criteria import RidgeRegression, regression_rows
 from jmcm.solvers.problem import Problem
+from jmcm.typing import Array
 
 CRITERIA = ("reml", "ubre", "loso", "loso_approx")
 # The likelihood has spikes where a variance collapses, and a fit that is too rough can
@@ -58,7 +59,7 @@ class Tuner:
                 continue
             model = RidgeRegression.of(rows, params, columns)
             criterion = getattr(model, self.criterion)
-            if self.criterion == "reml" and columns[0] < problem.model.widths[0]:
+            if self.criterion == "reml" and columns[0] < problem.model.widths["mean"]:
                 criterion = partial(criterion, n_rows=problem.stats.n_rows)
             weights = self.penalties[own][:, columns]
             fixed = total_penalty(np.where(own, 0.0, smoothing), self.penalties)[
@@ -75,7 +76,7 @@ class Tuner:
 
     def _blocks(self) -> list[Array]:
         """List the parameters of each working model."""
-        mean, variance, dependence = self.problem.model.slices
+        mean, variance, dependence = (self.problem.model.slices[c] for c in COMPONENTS)
         parts = [mean, variance, dependence]
         if not self.problem.model.structure.has_formula:
             parts = [mean, variance]

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from jmcm.core.batch import Array
 from jmcm.core.stats import PanelStats
-from jmcm.structures.base import Search
 from jmcm.structures.correlation.base import (
     DecayingCorrelation,
     decay,
     fast_log_rate,
     log_rate,
 )
+from jmcm.structures.parameters import Search
+from jmcm.typing import Array
 
 
 class AR1(DecayingCorrelation):

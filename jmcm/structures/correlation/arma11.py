@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from jmcm.core.batch import Array
 from jmcm.core.stats import PanelStats
-from jmcm.structures.base import Search
 from jmcm.structures.correlation.base import (
     DecayingCorrelation,
     decay,
     fast_log_rate,
     log_rate,
 )
+from jmcm.structures.parameters import Search
+from jmcm.typing import Array
 
 _STARTS = [(0.2, 0.99), (0.6, 0.9), (0.7, 0.5), (0.9, 0.9), (0.7, 0.02)]
 

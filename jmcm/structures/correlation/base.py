@@ -5,11 +5,14 @@ from abc import abstractmethod
 import numpy as np
 from scipy.special import expit, logit
 
-from jmcm.core.batch import Array, Batch, contract
+from jmcm.core.batch import Grid
+from jmcm.core.stacks import contract, outer
 from jmcm.core.stats import PanelStats
 from jmcm.core.triangular import diagonal
 from jmcm.structures.base import Structure
-from jmcm.structures.cholesky import Cholesky, ScaledCholesky, outer
+from jmcm.structures.cholesky import Cholesky, ScaledCholesky
+from jmcm.structures.parameters import ParameterBlock, Search
+from jmcm.typing import Array
 
 _NO_DECAY = 1e-8  # the least fall of ρ^lag over the longest lag
 _SIGNS = np.array([-1.0, 1.0])
@@ -27,14 +30,17 @@ class Correlation(Structure):
     def at_lags(self, lags: Array, params: Array) -> tuple[Array, Array]:
         """Return the correlations, and their derivative in each parameter."""
 
-    def cholesky(self, batch: Batch, log_variance: Array, params: Array) -> Cholesky:
-        pairs = np.flatnonzero(batch.is_pair)
-        values, slopes = self.at_lags(batch.dependence[0].ravel()[pairs], params)
-        lower = np.zeros(batch.is_pair.shape)
+    def searches(self, stats: PanelStats, constant: Array) -> list[Search]:
+        return ParameterBlock.searches(self, stats, constant)
+
+    def cholesky(self, grid: Grid, log_variance: Array, params: Array) -> Cholesky:
+        pairs = np.flatnonzero(grid.is_pair)
+        values, slopes = self.at_lags(grid.dependence[0].ravel()[pairs], params)
+        lower = np.zeros(grid.is_pair.shape)
         lower.ravel()[pairs] = values
         diagonal(lower)[...] = 1.0
         shape = np.linalg.cholesky(lower)  # which reads only the lower triangle
-        return _Correlated(batch, log_variance, shape, pairs, slopes)
+        return _Correlated(grid, log_variance, shape, pairs, slopes)
 
     def decompose(self, covariance: Array) -> tuple[Array, Array]:
         variance = covariance.diagonal()
@@ -116,18 +122,18 @@ def bounded_interval(values: Array, margin: Array, low: float, high: float) -> A
 class _Correlated(ScaledCholesky):
     def __init__(
         self,
-        batch: Batch,
+        grid: Grid,
         log_variance: Array,
         shape: Array,
         pairs: Array,
         slopes: Array,
     ) -> None:
-        super().__init__(batch, log_variance, shape)
+        super().__init__(grid, log_variance, shape)
         self.pairs, self.slopes = pairs, slopes
 
     def pull_back(self, dual: Array, whitened: Array) -> Array:
         precision = self.inverse_shape.mT @ self.inverse_shape
-        on_pairs = outer(dual, dual) - self.batch.n_sharing * precision
+        on_pairs = outer(dual, dual) - self.grid.n_sharing * precision
         return contract(self.slopes, on_pairs.ravel()[self.pairs])
 
     def dependence_tangents(self) -> Array:

@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from jmcm.core.batch import Array, Batch
-from jmcm.core.stats import PanelStats
+from jmcm.core.batch import Grid
 from jmcm.core.triangular import embed_diagonal
-from jmcm.structures.base import Search
-from jmcm.structures.cholesky import Cholesky
+from jmcm.structures.cholesky import Cholesky, GridCholesky
 from jmcm.structures.correlation.base import Correlation
+from jmcm.typing import Array
 
 
 class Independence(Correlation):
@@ -20,16 +19,13 @@ class Independence(Correlation):
     def at_lags(self, lags: Array, params: Array) -> tuple[Array, Array]:
         return np.zeros(len(lags)), np.zeros((0, len(lags)))
 
-    def cholesky(self, batch: Batch, log_variance: Array, params: Array) -> Cholesky:
-        return _Diagonal(batch, log_variance)
-
-    def searches(self, stats: PanelStats, constant: Array) -> list[Search]:
-        return [Search([np.zeros(0)], np.zeros(0), np.zeros(0))]
+    def cholesky(self, grid: Grid, log_variance: Array, params: Array) -> Cholesky:
+        return _Diagonal(grid, log_variance)
 
 
-class _Diagonal(Cholesky):
-    def __init__(self, batch: Batch, log_variance: Array) -> None:
-        self.batch = batch
+class _Diagonal(GridCholesky):
+    def __init__(self, grid: Grid, log_variance: Array) -> None:
+        self.grid = grid
         self.log_sd = log_variance / 2
         self.scale = np.exp(self.log_sd)
 
@@ -44,11 +40,8 @@ class _Diagonal(Cholesky):
     def whiten(self, values: Array) -> Array:
         return values / self.scale[:, :, None]
 
-    def gradient(self, resid: Array, whitened: Array) -> tuple[Array, Array, Array]:
-        return self.whiten(whitened), self.in_variance(whitened, whitened), np.zeros(0)
-
-    def variance_tangents(self) -> Array:
-        return embed_diagonal(self.batch.variance / 2)
+    def gradient(self, resid: Array, whitened: Array) -> tuple[Array, Array]:
+        return self.whiten(whitened), self.in_params(whitened, whitened, np.zeros(0))
 
     def dependence_tangents(self) -> Array:
-        return np.zeros((0, *self.batch.is_pair.shape))
+        return np.zeros((0, *self.grid.is_pair.shape))

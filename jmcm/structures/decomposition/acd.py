@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from jmcm.core.batch import Array, Batch, combine, contract
+from jmcm.core.batch import Grid
+from jmcm.core.stacks import contract, outer
 from jmcm.core.triangular import diagonal
 from jmcm.structures.base import Structure
-from jmcm.structures.cholesky import Cholesky, ScaledCholesky, outer
+from jmcm.structures.cholesky import Cholesky, ScaledCholesky
+from jmcm.typing import Array
 
 
 class ACD(Structure):
@@ -16,10 +18,10 @@ class ACD(Structure):
     variance_meaning = "log squared scale"
     dependence_meaning = "rescaled moving-average coefficient"
 
-    def cholesky(self, batch: Batch, log_variance: Array, params: Array) -> Cholesky:
-        shape = combine(params, batch.dependence)
+    def cholesky(self, grid: Grid, log_variance: Array, params: Array) -> Cholesky:
+        shape = grid.predict_dependence(params)
         diagonal(shape)[...] = 1.0
-        return _RescaledMovingAverage(batch, log_variance, shape)
+        return _RescaledMovingAverage(grid, log_variance, shape)
 
     def decompose(self, covariance: Array) -> tuple[Array, Array]:
         root = np.linalg.cholesky(covariance)
@@ -28,7 +30,7 @@ class ACD(Structure):
 
 class _RescaledMovingAverage(ScaledCholesky):
     def pull_back(self, dual: Array, whitened: Array) -> Array:
-        return contract(self.batch.dependence, outer(dual, whitened))
+        return contract(self.grid.dependence, outer(dual, whitened))
 
     def dependence_tangents(self) -> Array:
-        return self.inverse_shape @ self.batch.dependence
+        return self.inverse_shape @ self.grid.dependence

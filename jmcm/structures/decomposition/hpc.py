@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from jmcm.core.batch import Array, Batch, combine, contract
+from jmcm.core.batch import Grid
+from jmcm.core.stacks import contract, outer
 from jmcm.core.triangular import diagonal
 from jmcm.structures.base import Structure
-from jmcm.structures.cholesky import Cholesky, ScaledCholesky, outer
+from jmcm.structures.cholesky import Cholesky, ScaledCholesky
+from jmcm.typing import Array
 
 
 class HPC(Structure):
@@ -16,8 +18,8 @@ class HPC(Structure):
     dependence_meaning = "angle"
     neutral = np.pi / 2
 
-    def cholesky(self, batch: Batch, log_variance: Array, params: Array) -> Cholesky:
-        return _Angles(batch, log_variance, params)
+    def cholesky(self, grid: Grid, log_variance: Array, params: Array) -> Cholesky:
+        return _Angles(grid, log_variance, params)
 
     def decompose(self, covariance: Array) -> tuple[Array, Array]:
         root = np.linalg.cholesky(covariance)
@@ -46,33 +48,31 @@ class HPC(Structure):
 class _Angles(ScaledCholesky):
     """Tⱼₖ = cos aⱼₖ ∏(l < k) sin aⱼₗ, with the angle on the diagonal taken as 0."""
 
-    def __init__(self, batch: Batch, log_variance: Array, params: Array) -> None:
-        pairs = np.flatnonzero(batch.is_pair)
+    def __init__(self, grid: Grid, log_variance: Array, params: Array) -> None:
+        pairs = np.flatnonzero(grid.is_pair)
         # The tangent of the half angle gives both sine and cosine, for one slow call.
         # Cells that are not pairs get right angles: padding is then independent.
-        half = np.ones(batch.is_pair.shape)
-        half.ravel()[pairs] = np.tan(
-            combine(params, batch.dependence).ravel()[pairs] / 2
-        )
+        half = np.ones(grid.is_pair.shape)
+        half.ravel()[pairs] = np.tan(grid.predict_dependence(params).ravel()[pairs] / 2)
         inverse = 1 / half
         self.cotangent = (inverse - half) / 2
         #: ∏(l ≤ k) sin aⱼₗ, which is also −∂Tⱼₖ/∂aⱼₖ.
         self.products = np.cumprod(2 / (inverse + half), axis=2)
         shape = self.cotangent * self.products
         diagonal(shape)[...] = diagonal(self.products)
-        super().__init__(batch, log_variance, shape)
+        super().__init__(grid, log_variance, shape)
 
     def pull_back(self, dual: Array, whitened: Array) -> Array:
         in_shape = outer(dual, whitened)
         weighted = in_shape * self.shape
-        diagonal(weighted)[...] -= self.batch.n_sharing
+        diagonal(weighted)[...] -= self.grid.n_sharing
         # An angle scales every later entry of its row, through its sine.
         on_pairs = self.cotangent * _sum_along_rows(weighted, later=True)
         on_pairs -= in_shape * self.products
-        return contract(self.batch.dependence, on_pairs)
+        return contract(self.grid.dependence, on_pairs)
 
     def dependence_tangents(self) -> Array:
-        design = self.batch.dependence
+        design = self.grid.dependence
         change = _sum_along_rows(design * self.cotangent, later=False)
         change *= self.shape
         change -= design * self.products

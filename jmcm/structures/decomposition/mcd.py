@@ -4,10 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
-from jmcm.core.batch import Array, Batch, combine, contract
-from jmcm.core.triangular import embed_diagonal, invert_lower
+from jmcm.core.batch import Grid
+from jmcm.core.stacks import contract, outer
+from jmcm.core.triangular import invert_lower
 from jmcm.structures.base import Structure
-from jmcm.structures.cholesky import Cholesky, outer
+from jmcm.structures.cholesky import Cholesky, GridCholesky
+from jmcm.typing import Array
 
 
 class MCD(Structure):
@@ -18,22 +20,22 @@ class MCD(Structure):
     variance_meaning = "log innovation variance"
     dependence_meaning = "autoregressive coefficient"
 
-    def cholesky(self, batch: Batch, log_variance: Array, params: Array) -> Cholesky:
-        return _Autoregression(batch, log_variance, params)
+    def cholesky(self, grid: Grid, log_variance: Array, params: Array) -> Cholesky:
+        return _Autoregression(grid, log_variance, params)
 
     def decompose(self, covariance: Array) -> tuple[Array, Array]:
         root = np.linalg.cholesky(covariance)
         return 2 * np.log(root.diagonal()), -np.linalg.inv(root / root.diagonal())
 
 
-class _Autoregression(Cholesky):
+class _Autoregression(GridCholesky):
     """C⁻¹ = D^-½ (I − A) is explicit, so the gradient needs no solve."""
 
-    def __init__(self, batch: Batch, log_variance: Array, params: Array) -> None:
-        self.batch = batch
+    def __init__(self, grid: Grid, log_variance: Array, params: Array) -> None:
+        self.grid = grid
         self.log_sd = log_variance / 2
         self.scale = np.exp(self.log_sd)[:, :, None]
-        self.coefficients = combine(params, batch.dependence)
+        self.coefficients = grid.predict_dependence(params)
 
     @cached_property
     def whitener(self) -> Array:
@@ -46,18 +48,13 @@ class _Autoregression(Cholesky):
     def whiten(self, values: Array) -> Array:
         return (values - self.coefficients @ values) / self.scale
 
-    def gradient(self, resid: Array, whitened: Array) -> tuple[Array, Array, Array]:
+    def gradient(self, resid: Array, whitened: Array) -> tuple[Array, Array]:
         weighted = whitened / self.scale
-        return (
-            weighted - self.coefficients.mT @ weighted,
-            self.in_variance(whitened, whitened),
-            contract(self.batch.dependence, outer(weighted, resid)),
-        )
-
-    def variance_tangents(self) -> Array:
-        return embed_diagonal(self.batch.variance / 2)
+        dual = weighted - self.coefficients.mT @ weighted
+        on_pairs = contract(self.grid.dependence, outer(weighted, resid))
+        return dual, self.in_params(whitened, whitened, on_pairs)
 
     def dependence_tangents(self) -> Array:
-        tangents = self.batch.dependence @ self.root
+        tangents = self.grid.dependence @ self.root
         tangents /= self.scale
         return tangents

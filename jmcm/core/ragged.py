@@ -1,0 +1,22 @@
+"""Index arithmetic for subjects whose rows lie end to end in one array."""
+
+import numpy as np
+
+from jmcm.typing import Array
+
+
+def count_pairs(sizes: Array) -> Array:
+    """Count the pairs of rows of subjects of these sizes."""
+    return sizes * (sizes - 1) // 2
+
+
+def ranges(starts: Array, lengths: Array) -> Array:
+    """Join ``arange(start, start + length)`` for each start and length."""
+    ends = np.cumsum(lengths)
+    return np.arange(lengths.sum()) + np.repeat(starts - ends + lengths, lengths)
+
+
+def list_pairs(starts: Array, sizes: Array) -> tuple[Array, Array]:
+    """List the later and the earlier row of each pair of some subjects."""
+    rows, first = ranges(starts, sizes), np.repeat(starts, sizes)
+    return np.repeat(rows, rows - first), ranges(first, rows - first)

@@ -1,0 +1,77 @@
+"""The rows of a model frame, sorted by subject and time."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from jmcm.arguments import quote
+from jmcm.data.model_frame import ModelFrame
+from jmcm.typing import Array
+
+
+@dataclass(frozen=True)
+class Visits:
+    """A table's rows by subject and time.
+
+    Attributes
+    ----------
+    table : ModelFrame
+        The rows in the user's order.
+    order : ndarray
+        The table's row at each sorted position.
+    sizes : ndarray
+        The number of rows of each subject.
+    time : ndarray
+        The sorted rows' times.
+    """
+
+    table: ModelFrame
+    order: Array
+    sizes: Array
+    time: Array
+
+    @classmethod
+    def of(cls, table: ModelFrame, time: Hashable, *, allow_ties: bool) -> Self:
+        order = np.lexsort((table.columns[time], table.subject))
+        sizes = np.bincount(table.subject, minlength=len(table.labels))
+        visits = cls(table, order, sizes, table.columns[time][order])
+        if not allow_ties:
+            visits.check_no_ties(time)
+        return visits
+
+    @cached_property
+    def subject(self) -> Array:
+        """Each sorted row's subject."""
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    @cached_property
+    def follows(self) -> Array:
+        """The sorted rows that are not their subject's first."""
+        return np.flatnonzero(self.subject[1:] == self.subject[:-1]) + 1
+
+    def label(self, row: int) -> str:
+        """Quote the subject of a sorted row."""
+        return quote(self.table.labels[self.table.subject[self.order[row]]])
+
+    def to_user_order(self, values: Array) -> Array:
+        """Put values for the sorted rows in the order of the table."""
+        unsorted = np.empty_like(values)
+        unsorted[self.order] = values
+        return unsorted
+
+    def check_no_ties(self, time: Hashable) -> None:
+        """Refuse two rows of one subject at one time."""
+        tied = self.follows[self.time[self.follows] == self.time[self.follows - 1]]
+        if len(tied):
+            row = tied[0]
+            first, second = map(quote, self.table.index[self.order[[row - 1, row]]])
+            raise ValueError(
+                f"Subject {self.label(row)} has two rows at {time} = "
+                f"{self.time[row]:.12g}, with index {first} and {second} ({len(tied)} "
+                "such repeats in all). Check groups=, drop or average the repeats, or "
+                "use a structure that takes ties: 'independence', 'exchangeable' or "
+                "'arma11'."
+            )
