@@ -1,7 +1,8 @@
 """Covariance estimators for balanced data, and losses to compare estimates by.
 
 The estimators take a matrix with a row for each subject and a column for each time,
-and return a matrix. Only the sample covariance is sure to be positive semidefinite.
+and return a matrix. Only the sample covariance is sure to be positive semidefinite;
+`positive_definite` repairs the others.
 See Blake (2018), §2.2 and §5.1.
 """
 
@@ -10,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import eigvalsh
+from scipy.linalg import eigvalsh, ldl
 
 from jmcm.arguments import check_count
 from jmcm.typing import Array, Seed
@@ -19,6 +20,7 @@ __all__ = [
     "banded",
     "entropy_loss",
     "kl_loss",
+    "positive_definite",
     "quadratic_loss",
     "sample",
     "soft_thresholded",
@@ -111,6 +113,38 @@ def soft_thresholded(
     largest = np.abs(np.tril(sample(data), -1)).max()
     grid = np.linspace(largest, 0, _N_THRESHOLDS).tolist()
     return _tuned(data, _shrink, grid if threshold is None else [threshold], folds, rng)
+
+
+def positive_definite(estimate: ArrayLike, floor: float | None = None) -> Array:
+    """Repair an estimate by the modified Cholesky method of Cheng and Higham (1998).
+
+    The matrix is factored as LDL' with pivoting, and the eigenvalues of the block
+    diagonal D are raised to `floor`. One that is safely positive definite is unchanged.
+
+    Parameters
+    ----------
+    estimate : (p, p) array_like
+    floor : float, optional
+        By default 1.5e-8 times the largest row sum of absolute values. The repaired
+        matrix is then close to singular, so its entropy loss is finite but large.
+
+    Returns
+    -------
+    (p, p) ndarray
+    """
+    matrix = np.array(estimate, dtype=float)
+    if not _is_symmetric(matrix):
+        raise ValueError("estimate must be a symmetric matrix of finite numbers.")
+    if floor is None:
+        floor = np.finfo(float).eps ** 0.5 * float(
+            np.linalg.norm(matrix, np.inf) or 1.0
+        )
+    if not floor > 0:
+        raise ValueError(f"floor must be positive; got {floor}.")
+    lower, blocks, _ = ldl(matrix)
+    values, vectors = np.linalg.eigh(blocks)
+    lift = lower @ vectors * np.sqrt(np.maximum(floor - values, 0.0))
+    return matrix + lift @ lift.T
 
 
 def entropy_loss(truth: ArrayLike, estimate: ArrayLike) -> float:
@@ -214,16 +248,17 @@ def _as_data(data: ArrayLike) -> Array:
     return matrix
 
 
+def _is_symmetric(matrix: Array) -> bool:
+    is_square = matrix.shape == (len(np.atleast_1d(matrix)),) * 2
+    if not is_square or not np.isfinite(matrix).all():
+        return False
+    return np.allclose(matrix, matrix.T, atol=1e-10 * np.abs(matrix).max())
+
+
 def _relative_eigenvalues(truth: ArrayLike, estimate: ArrayLike) -> Array:
     matrices = [np.asarray(matrix, dtype=float) for matrix in (estimate, truth)]
-    for matrix in matrices:
-        is_square = matrix.shape == (len(np.atleast_1d(matrices[0])),) * 2
-        if not is_square or not np.allclose(
-            matrix, matrix.T, atol=1e-10 * np.abs(matrix).max()
-        ):
-            raise ValueError(
-                "truth and estimate must be symmetric matrices of one size."
-            )
+    if matrices[0].shape != matrices[1].shape or not all(map(_is_symmetric, matrices)):
+        raise ValueError("truth and estimate must be symmetric matrices of one size.")
     try:
         return eigvalsh(*matrices)
     except np.linalg.LinAlgError:

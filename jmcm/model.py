@@ -239,6 +239,9 @@ class JointModel:
             components, terms or single penalties, and the rest are chosen.
         orders : sequence of int
             For ``"penalized"``: difference orders to try in each ``ps`` term, by AIC.
+        iterate : bool, default True
+            For a ``kernel`` variance: whether to repeat the weighted refit until it
+            settles. False gives Fan and Wu's estimator as published.
 
         Returns
         -------

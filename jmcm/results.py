@@ -14,7 +14,8 @@ from jmcm.inference import wald
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.fit_warnings import find_warnings
 from jmcm.inference.likelihood_ratio import likelihood_ratio_test
-from jmcm.inference.smoothing import smoothing_names
+from jmcm.inference.smoothing import smoothing_names, without_shrinkage
+from jmcm.inference.term_tests import term_tests
 from jmcm.prediction import subjects
 from jmcm.prediction.anova import anova_components
 from jmcm.prediction.components import (
@@ -97,7 +98,7 @@ class JointResults:
 
     @cached_property
     def pvalues(self) -> pd.Series:
-        """The two-sided p-values."""
+        """The two-sided p-values; NaN where zero is an end of the parameter's range."""
         return self._named(self._estimates.pvalues)
 
     @cached_property
@@ -142,7 +143,7 @@ class JointResults:
 
     @property
     def qic(self) -> float:
-        """Pan's (2001) information criterion, of a fit by ``"gee"``."""
+        """Takeuchi's criterion, −2 llf + 2 tr(information × sandwich), for ``"gee"``."""
         self._details("qic", "gee")
         return self._estimates.qic
 
@@ -273,6 +274,9 @@ class JointResults:
     ) -> ContrastResults:
         """Test linear hypotheses jointly.
 
+        With a sandwich and several constraints this rejects too often, even with 100
+        subjects. For whole terms use `test_terms`.
+
         Parameters
         ----------
         r_matrix : str, array_like or tuple
@@ -295,7 +299,10 @@ class JointResults:
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> WaldTestResults:
-        """Test each term of the three formulas.
+        """Give the Wald test of each term of the three formulas.
+
+        With a sandwich these reject too often for terms of several columns, as they do
+        for penalized terms. Prefer `test_terms` for those.
 
         Parameters
         ----------
@@ -315,6 +322,23 @@ class JointResults:
         return wald.wald_test_terms(
             self._estimates, skip_single, extra_constraints or (), combine_terms or ()
         )
+
+    def test_terms(self) -> pd.DataFrame:
+        """Test each term, by tests that keep their size with few subjects.
+
+        Under a sandwich `cov_type` these are score tests that stay valid when the
+        covariance model is wrong. Under ``"naive"`` they trust that model: they are
+        Wald tests or, for penalized terms, score tests.
+
+        Returns
+        -------
+        DataFrame
+            A row for each term, named as in `wald_test_terms`, with the ``statistic``,
+            its ``df`` and any ``df_denom``, the ``pvalue`` and the kind of ``test``. A
+            score statistic has mean ``df`` under the null hypothesis.
+        """
+        tests = term_tests(self._estimates, list(self._estimates.parametrization.terms))
+        return pd.DataFrame(list(tests.values()), list(tests))
 
     def compare_lr_test(self, restricted: "JointResults") -> tuple[float, float, int]:
         """Test a nested model against this one by their likelihood ratio.
@@ -419,6 +443,8 @@ class JointResults:
                 estimates
             )
         targets = find_targets(estimates.design, data, component, term)
+        if term is not None:
+            estimates = without_shrinkage(estimates, component, term)
         return predict_with_errors(estimates, targets, component, linear or bool(term))
 
     def anova_components(

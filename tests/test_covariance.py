@@ -46,3 +46,17 @@ def test_refusals():
         covariance.entropy_loss(-TRUTH, SAMPLE)
     with pytest.raises(ValueError, match="one size"):
         covariance.kl_loss(TRUTH, np.eye(3))
+
+
+def test_repair_makes_a_matrix_positive_definite_and_spares_one_that_is():
+    good = 0.9 ** np.abs(np.subtract.outer(range(6), range(6)))
+    assert_allclose(covariance.positive_definite(good), good, rtol=0)
+    banded = np.triu(np.tril(good, 1), -1)
+    least = np.linalg.eigvalsh(banded)[0]
+    repaired = covariance.positive_definite(banded)
+    assert least < 0 < np.linalg.eigvalsh(repaired)[0]
+    assert np.linalg.eigvalsh(repaired - banded)[0] > -1e-12
+    assert np.linalg.norm(repaired - banded, 2) < -10 * least
+    assert_allclose(
+        covariance.positive_definite(np.diag([2, -1]), 0.5), np.diag([2, 0.5])
+    )

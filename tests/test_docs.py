@@ -1,7 +1,13 @@
-"""The manual's code runs, and its analyses give the values that it shows."""
+"""The manual's code runs, and its analyses give the values that it shows.
 
+Run this file on some pages to bring the output that they show up to date.
+"""
+
+import io
 import re
 import runpy
+import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -37,21 +43,37 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
+def with_real_output(page):
+    """Run a page's code, and put what it prints in any text block that comes next."""
+    names = {"__name__": "manual"}
+
+    def run(match):
+        with redirect_stdout(io.StringIO()) as printed:
+            exec(compile(match[2], page.name, "exec"), names)
+        lines = "".join(
+            line.rstrip() + "\n" for line in printed.getvalue().splitlines()
+        )
+        return match[1] + (f"{match[3]}```text\n{lines}```\n" if match[3] else "")
+
+    block = r"(?:(?!^```).)*"
+    pattern = (
+        rf"(^```python\n({block})```\n)(?:(\n(?:!\[[^\n]*\n\n)?)```text\n{block}```\n)?"
+    )
+    return re.sub(pattern, run, page.read_text(encoding="utf-8"), flags=re.M | re.S)
+
+
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name
 )
-def test_code_runs(page, request):
-    code = "\n".join(blocks(page, "python"))
-    for name in re.findall(r"load_(cattle|cd4)\(", code):
+def test_code_runs_and_prints_what_is_shown(page, request):
+    for name in re.findall(r"load_(cattle|cd4)\(", "".join(blocks(page, "python"))):
         request.getfixturevalue(name)
-    exec(compile(code, page.name, "exec"), {"__name__": "manual"})
+    assert with_real_output(page) == page.read_text(encoding="utf-8")
 
 
 def test_the_readme_shows_the_real_summary(capsys):
     (shown,) = blocks(ROOT / "README.md", "text")
     run_example("milk")
-    assert capsys.readouterr().out == shown
-    exec(blocks(ROOT / "README.md", "python")[0], {})
     assert capsys.readouterr().out == shown
 
 
@@ -158,3 +180,8 @@ def test_cd4(cd4):
     assert_allclose(held_out.press["CDSE"], 86917, atol=0.5)
     assert list(tables["structures"].index[:2]) == ["hpc", "arma11"]
     assert_figures_are_the_manuals("cd4")
+
+
+if __name__ == "__main__":
+    for path in map(Path, sys.argv[1:]):
+        path.write_text(with_real_output(path), encoding="utf-8")

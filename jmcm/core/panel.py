@@ -17,12 +17,15 @@ from jmcm.typing import Array
 BATCH_OVERHEAD = 2048
 _CACHE_CELLS = 32_768
 
+#: The bandwidth that asks for a plug-in rule.
+PLUG_IN = "plugin"
+
 
 @dataclass(frozen=True)
 class Window:
     """A kernel's bandwidth and shape. None leaves the choice open."""
 
-    bandwidth: float | None = None
+    bandwidth: float | str | None = None
     shape: str | None = None
 
 

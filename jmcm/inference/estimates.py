@@ -69,9 +69,18 @@ class Estimates:
         return self.uncertainty.degrees(self.jacobian)
 
     @cached_property
+    def has_z_test(self) -> Array:
+        """False where zero is an end of the parameter's range."""
+        marks = np.ones(len(self.values), dtype=bool)
+        for name, block in self.problem.model.blocks.items():
+            if block.param_names:
+                marks[self.parametrization.slice_of(name)] = block.has_z_test()
+        return marks
+
+    @cached_property
     def statistics(self) -> Array:
         with np.errstate(invalid="ignore", divide="ignore"):
-            return self.values / self.sd
+            return np.where(self.has_z_test, self.values / self.sd, np.nan)
 
     @cached_property
     def pvalues(self) -> Array:
@@ -145,7 +154,7 @@ class Estimates:
 
     @cached_property
     def qic(self) -> float:
-        """Pan's (2001) criterion, with the Gaussian likelihood as quasi-likelihood."""
+        """Takeuchi's criterion, with the Gaussian likelihood as the working one."""
         solution, problem = self.solution, self.solution.problem
         robust = Uncertainty.of(solution, self.design, "robust")
         root = robust.root(np.eye(len(solution.params)))

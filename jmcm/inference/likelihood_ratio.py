@@ -5,16 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from jmcm.formula.scope import Variable
 from jmcm.inference.estimates import Estimates
-from jmcm.structures.correlation.ar1 import AR1
-from jmcm.structures.correlation.arma11 import ARMA11
-from jmcm.structures.correlation.exchangeable import Exchangeable
-from jmcm.structures.correlation.independence import Independence
+from jmcm.inference.nesting import is_nested, is_on_boundary, spans
 from jmcm.typing import Array
-
-# (restricted, full): the restriction puts one parameter at an end of its range.
-_ON_BOUNDARY = {(AR1, ARMA11), (Exchangeable, ARMA11), (Independence, AR1)}
 
 
 def check_comparable(fits: Sequence[Estimates]) -> None:
@@ -65,7 +58,7 @@ def likelihood_ratio_test(
             )
     df = len(full.values) - len(restricted.values)
     statistic = 2 * (full.llf - restricted.llf)
-    if df < 1 or statistic < -1e-5 or not _is_nested(full, restricted):
+    if df < 1 or statistic < -1e-5 or not is_nested(full, restricted):
         raise ValueError(
             "The restricted model must be nested in this one, with fewer parameters and "
             "none that it leaves undetermined. Call compare_lr_test on the larger model, "
@@ -73,7 +66,7 @@ def likelihood_ratio_test(
         )
     statistic = statistic if statistic > 1e-6 else 0.0
     pvalue = special.chdtrc(df, statistic)
-    if (type(restricted.structure), type(full.structure)) in _ON_BOUNDARY:
+    if is_on_boundary(full, restricted):
         with_one_fewer = special.chdtrc(df - 1, statistic) if df > 1 else statistic == 0
         pvalue = (pvalue + with_one_fewer) / 2
     return statistic, float(pvalue), df
@@ -102,65 +95,4 @@ def _is_same_mean(one: Estimates, other: Estimates) -> bool:
     if len(means[0].names) != len(means[1].names):
         return False
     volumes = [np.linalg.slogdet(mean.conditioner)[1] for mean in means]
-    return abs(volumes[0] - volumes[1]) < 1e-7 and _spans(one, other, "mean")
-
-
-def _is_nested(full: Estimates, restricted: Estimates) -> bool:
-    links = [fit.problem.model.link for fit in (full, restricted)]
-    if len({(type(link), getattr(link, "power", None)) for link in links}) > 1:
-        return False
-    if not _spans(full, restricted, "mean"):
-        return False
-    if _is_unstructured(full):
-        return True
-    inner, outer = restricted.structure, full.structure
-    if inner.is_same(outer):
-        is_within = not outer.has_formula or _spans(full, restricted, "dependence")
-    elif type(inner) is Independence and (
-        outer.has_formula or type(outer) is Exchangeable
-    ):
-        is_within = True
-    else:
-        is_within = (type(inner), type(outer)) in _ON_BOUNDARY
-    return is_within and _spans(full, restricted, "variance")
-
-
-def _is_unstructured(fit: Estimates) -> bool:
-    dependence, size = (
-        fit.design.spec.components.get("dependence"),
-        fit.design.stats.most_rows,
-    )
-    return (
-        dependence is not None
-        and Variable("pair", "pair") in dependence.formula.variables
-        and fit.problem.model.widths["variance"] >= size
-        and not fit.design.skips_visits
-    )
-
-
-def _spans(outer: Estimates, inner: Estimates, component: str) -> bool:
-    """Tell whether one fit's columns can reproduce another's."""
-    if not (outer.design.panels.is_local and inner.design.panels.is_local):
-        outer_terms, inner_terms = (
-            {
-                term.partition("(")[0]
-                for term in fit.design.spec.components[component].terms
-            }
-            for fit in (outer, inner)
-        )
-        return inner_terms <= outer_terms
-    panels = [fit.rows("Comparison")[1] for fit in (outer, inner)]
-    if not np.allclose(panels[0].response, panels[1].response, rtol=1e-9, atol=0):
-        raise ValueError(
-            "The two fits label their subjects or order their visits differently, so "
-            "their designs cannot be compared. Fit both to the same frame."
-        )
-    large, small = (
-        panel.on_pairs().linear
-        if component == "dependence"
-        else getattr(panel, component).linear
-        for panel in panels
-    )
-    # The conditioned columns are orthogonal, with unit RMS.
-    rest = small - large @ (large.T @ small) / len(large)
-    return bool(np.sqrt(np.mean(rest**2, axis=0)).max(initial=0.0) < 1e-5)
+    return abs(volumes[0] - volumes[1]) < 1e-7 and spans(one, other, "mean")

@@ -1,6 +1,7 @@
 """The smoothing parameters and difference orders of a penalized fit, by name."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from typing import Protocol, TypeVar
 
@@ -11,6 +12,9 @@ from jmcm.arguments import check_count, listing, unknown
 from jmcm.design.design import Design
 from jmcm.design.spec import Orders
 from jmcm.formula.parsing import spelling
+from jmcm.formula.transforms.smooth import NULL_SPACE
+from jmcm.inference.estimates import Estimates
+from jmcm.inference.uncertainty import Uncertainty
 from jmcm.typing import Array, Params
 
 
@@ -48,6 +52,26 @@ def read_smoothing(given: Params, design: Design) -> Array:
             f"{listing(names, 20)}. None may be negative."
         )
     return values
+
+
+def without_shrinkage(estimates: Estimates, component: str, term: str) -> Estimates:
+    """Give a term the errors that it would have without ``shrink=True``.
+
+    A term that is shrunk to nothing would otherwise have a band of no width.
+    """
+    solution = estimates.solution
+    penalty = solution.penalty.copy()
+    on_component = penalty[estimates.parametrization.slice_of(component)]
+    for each in estimates.spec.components[component].penalties:
+        if each.name.endswith(f"[{NULL_SPACE}]") and spelling(each.term) == spelling(
+            term
+        ):
+            on_component[each.weights > 0] = 0.0
+    if np.array_equal(penalty, solution.penalty):
+        return estimates
+    unshrunk = replace(solution, penalty=penalty)
+    uncertainty = Uncertainty.of(unshrunk, estimates.design, estimates.cov_type)
+    return replace(estimates, uncertainty=uncertainty)
 
 
 class _Scored(Protocol):

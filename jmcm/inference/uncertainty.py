@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from jmcm.core.batch import Batch
+from jmcm.core.stacks import as_rows
 from jmcm.core.symmetric import inverse_root
 from jmcm.design.design import Design
 from jmcm.solvers.equations import Equations
@@ -136,6 +137,19 @@ def effective_freedom(solution: Solution) -> Array:
     return np.clip(1 - variances * solution.penalty, 0.0, 1.0) * ~is_removed
 
 
+def effective_subjects(solution: Solution, contrasts: Array) -> Array:
+    """Count the equal subjects on whom each contrast's sandwich would be as steady."""
+    root = _root(solution.score_sums.information, solution)
+    lengths = np.abs(contrasts).max(axis=1, keepdims=True, initial=np.finfo(float).tiny)
+    directions = root @ (contrasts / lengths @ root).T
+    shares, squares = solution.problem.total(
+        _shares, solution.equations, solution.params, directions
+    )
+    return np.divide(
+        shares**2, squares, out=np.full(len(shares), np.inf), where=squares > 0
+    )
+
+
 def _root(information: Array, solution: Solution) -> Array:
     free = solution.is_free
     bread = np.nan_to_num(information + np.diag(solution.penalty))[np.ix_(free, free)]
@@ -154,3 +168,10 @@ def _corrected_meat(
     along = (axes.mT @ scores[..., None]) / (1 - leverage[..., None])
     corrected = (axes @ along).reshape(-1, root.shape[1])
     return corrected.T @ corrected, int(np.sum(leverage > _FULL_LEVERAGE))
+
+
+def _shares(
+    batch: Batch, equations: Equations, params: Array, directions: Array
+) -> tuple[Array, Array]:
+    shares = as_rows(equations.linearize(batch, params).information_along(directions))
+    return shares.sum(axis=1), np.sum(shares**2, axis=1)

@@ -26,6 +26,8 @@ class Wald:
     df: float = np.inf
     #: Hotelling's factor, which allows for a sandwich being estimated.
     deflation: float = 1.0
+    #: False where there is no test to make, as of a zero that ends a range.
+    applies: bool = True
 
     @property
     def f(self) -> float:
@@ -92,7 +94,7 @@ def wald_test_terms(
         chosen = np.eye(len(names))[[text in name for name in names]]
         if not len(chosen):
             raise ValueError(f"No parameter has {text!r} in its name.")
-        tests[text] = _test_matrix(estimates, chosen, np.zeros(len(chosen)))
+        tests[text] = _test_zero(estimates, chosen)
     for label, hypotheses in extra_constraints:
         tests[label] = _test_matrix(estimates, *read_hypotheses(hypotheses, names))
     _warn_if_undefined(list(tests.values()))
@@ -120,7 +122,7 @@ def term_test(estimates: Estimates, term: str) -> Wald:
         )
         axes = np.linalg.svd(estimates.uncertainty.root(fitted @ estimates.jacobian))[0]
         chosen = axes[:, : max(round(estimates.edf_by_term[term]), 1)].T @ fitted
-    return _test_matrix(estimates, chosen, np.zeros(len(chosen)))
+    return _test_zero(estimates, chosen)
 
 
 def read_hypotheses(hypotheses: Hypotheses, names: list[str]) -> tuple[Array, Array]:
@@ -153,6 +155,12 @@ def _by_name(labelled: pd.Series | pd.DataFrame, names: list[str]) -> Array:
     elif not pd.api.types.is_integer_dtype(frame.columns):
         raise ValueError(f"Not all of {list(frame.columns)} are names of parameters.")
     return frame.to_numpy(dtype=float)
+
+
+def _test_zero(estimates: Estimates, matrix: Array) -> Wald:
+    if matrix[:, ~estimates.has_z_test & ~estimates.on_boundary].any():
+        return Wald(np.nan, len(matrix), applies=False)
+    return _test_matrix(estimates, matrix, np.zeros(len(matrix)))
 
 
 def _test_matrix(estimates: Estimates, matrix: Array, constants: Array) -> Wald:
@@ -191,7 +199,7 @@ def _pooled(degrees: Array) -> float:
 
 
 def _warn_if_undefined(tests: Sequence[Wald]) -> None:
-    if any(np.isnan(test.chi2) for test in tests):
+    if any(np.isnan(test.chi2) and test.applies for test in tests):
         warnings.warn(
             "A Wald test is undefined and given as NaN: it involves a parameter on the "
             "boundary, or has more constraints than the subjects' sandwich can support.",

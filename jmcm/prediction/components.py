@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from statsmodels.genmod.families.links import Power
 
 from jmcm.arguments import check_choice
 from jmcm.core.batch import COMPONENTS
@@ -25,11 +26,10 @@ from jmcm.design.newdata import (
 )
 from jmcm.design.pairs import Patterns
 from jmcm.inference.estimates import Estimates, critical_value
+from jmcm.prediction.errors import Errors, combination_errors
 from jmcm.solvers.problem import ResponseModel
 from jmcm.structures.correlation.base import Correlation
 from jmcm.typing import Array, Data
-
-_CHUNK_CELLS = 2**21
 
 
 @dataclass(frozen=True)
@@ -54,6 +54,8 @@ class Scale:
     function: Callable[[Array], Array] = np.positive
     derivative: Callable[[Array], Array] = np.ones_like
     limits: tuple[float, float] = (-np.inf, np.inf)
+    #: Whether the function turns back, or has a pole, at zero.
+    breaks_at_zero: bool = False
 
     @classmethod
     def of(cls, model: ResponseModel, component: str, linear: bool) -> "Scale":
@@ -63,8 +65,17 @@ class Scale:
         if component == "variance" and not linear:
             return cls(np.exp, np.exp)
         if component == "mean" and not linear and model.link is not None:
-            return cls(model.link.inverse, model.link.inverse_deriv)
+            link, is_power = model.link, isinstance(model.link, Power)
+            return cls(link.inverse, link.inverse_deriv, breaks_at_zero=is_power)
         return cls()
+
+    def interval(self, linear: Array, ends: Array) -> Array:
+        """Map the (n, 2) ends of intervals about some linear predictors."""
+        if self.breaks_at_zero:  # only the estimate's side of zero belongs to the link
+            side = np.copysign(1.0, linear)[:, None]
+            ends = side * np.maximum(side * ends, 0.0)
+        with np.errstate(divide="ignore"):
+            return np.clip(np.sort(self.function(ends), axis=1), *self.limits)
 
 
 class PredictionResults:
@@ -83,23 +94,21 @@ class PredictionResults:
 
     def __init__(
         self,
-        index: pd.Index,
+        targets: Targets,
         linear: Array,
-        sd: Array,
-        degrees: Array,
+        errors: Errors,
         scale: Scale,
         noise_variance: Array | None = None,
     ) -> None:
-        self._linear, self._sd, self._degrees, self._scale = linear, sd, degrees, scale
+        index, linear = targets.index, targets.fill(linear)
+        errors = Errors(*map(targets.fill, errors))
+        self._linear, self._errors, self._scale = linear, errors, scale
         self.predicted_mean = pd.Series(scale.function(linear), index, name="mean")
-        self.se_mean = pd.Series(
-            np.abs(scale.derivative(linear)) * sd, index, name="mean_se"
-        )
-        self.se_obs = None
+        se_mean = np.abs(scale.derivative(linear)) * errors.sd
+        self.se_mean, self.se_obs = pd.Series(se_mean, index, name="mean_se"), None
         if noise_variance is not None:
-            self.se_obs = pd.Series(
-                np.sqrt(sd**2 + noise_variance), index, name="obs_se"
-            )
+            se_obs = np.sqrt(errors.sd**2 + targets.fill(noise_variance))
+            self.se_obs = pd.Series(se_obs, index, name="obs_se")
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """Give pointwise intervals, formed on the scale of the linear predictor.
@@ -115,16 +124,17 @@ class PredictionResults:
         DataFrame
             The lower and upper limits, as columns 0 and 1.
         """
-        sd = self._sd
+        _, degrees, shift, sd = self._errors
         if obs:
             if self.se_obs is None:
                 raise ValueError(
                     "A prediction interval needs get_prediction(given=...)."
                 )
-            sd = self.se_obs.to_numpy()
-        margin = np.outer(critical_value(alpha, self._degrees) * sd, [-1, 1])
-        limits = self._scale.function(self._linear[:, None] + margin)
-        limits = np.clip(np.sort(limits, axis=1), *self._scale.limits)
+            shift, sd = 0 * shift, self.se_obs.to_numpy()
+        margin = critical_value(alpha, degrees) * sd
+        # A band that is corrected for bias is widened to hold its curve.
+        reach = [np.minimum(shift - margin, 0), np.maximum(shift + margin, 0)]
+        limits = self._scale.interval(self._linear, (self._linear + reach).T)
         return pd.DataFrame(limits, self.predicted_mean.index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -191,55 +201,9 @@ def predict_with_errors(
     """Evaluate a component, with the errors that its estimation leaves."""
     values = estimates.solution.predictor.linear(component, targets.covariates)
     each_alone = sparse.eye_array(len(values), format="csr")
-    sd, degrees = combination_errors(
-        estimates, component, targets.covariates, each_alone
-    )
+    errors = combination_errors(estimates, component, targets.covariates, each_alone)
     scale = Scale.of(estimates.problem.model, component, linear)
-    values, sd, degrees = map(targets.fill, (values, sd, degrees))
-    return PredictionResults(targets.index, values, sd, degrees, scale)
-
-
-def combination_errors(
-    estimates: Estimates, component: str, at: Covariates, combinations: sparse.csr_array
-) -> tuple[Array, Array]:
-    """Give the errors, and their degrees, of sparse combinations of linear predictors."""
-    if component in estimates.solution.curves:
-        sd = _kernel_errors(estimates, component, at, combinations)
-        return sd, np.full(len(sd), float(estimates.uncertainty.df))
-    slopes, structure = at.linear, estimates.structure
-    part = estimates.parametrization.slice_of(component)
-    if component == "dependence" and isinstance(structure, Correlation):
-        slopes = structure.at_lags(at.linear[:, 0], estimates.solution.params[part])[
-            1
-        ].T
-    contrasts = np.zeros((combinations.shape[0], len(estimates.values)))
-    contrasts[:, part] = combinations @ slopes
-    return estimates.uncertainty.sd(contrasts), estimates.uncertainty.degrees(contrasts)
-
-
-def _kernel_errors(
-    estimates: Estimates, component: str, at: Covariates, combinations: sparse.csr_array
-) -> Array:
-    """Treat the curve as the linear smoother that it is, a few targets at a time."""
-    curve, (_, panel) = estimates.solution.curves[component], estimates.rows("kernel()")
-    resid = curve.resid
-    is_model_based = estimates.cov_type == "naive" and component == "mean"
-    block_cholesky = (
-        estimates.solution.predictor.block_cholesky(panel) if is_model_based else None
-    )
-    sd = np.empty(combinations.shape[0])
-    widest = np.diff(combinations.indptr).max(initial=1)
-    step = max(_CHUNK_CELLS // (len(resid) * widest), 1)
-    for begin in range(0, len(sd), step):
-        chunk = combinations[begin : begin + step]
-        used = np.unique(chunk.indices)
-        weights = chunk[:, used] @ curve.weights(at.take(used))
-        if block_cholesky is not None:
-            shares = block_cholesky.apply(lambda cholesky: cholesky.root.mT, weights)
-        else:
-            shares = np.add.reduceat(weights * resid, panel.starts, axis=1)
-        sd[begin : begin + step] = np.linalg.norm(shares, axis=1)
-    return sd
+    return PredictionResults(targets, values, errors, scale)
 
 
 def _fitted_targets(design: Design, component: str) -> Targets:

@@ -26,12 +26,8 @@ from jmcm.design.newdata import (
     row_covariates,
 )
 from jmcm.inference.estimates import Estimates
-from jmcm.prediction.components import (
-    PredictionResults,
-    Scale,
-    Targets,
-    combination_errors,
-)
+from jmcm.prediction.components import PredictionResults, Scale, Targets
+from jmcm.prediction.errors import combination_errors
 from jmcm.structures.correlation.base import Correlation
 from jmcm.typing import Array, Data
 
@@ -98,15 +94,11 @@ class Forecast:
         )
 
     def with_errors(self, estimates: Estimates) -> PredictionResults:
-        sd, degrees = combination_errors(
-            estimates, "mean", self.targets.covariates, self.sensitivity
+        targets = self.targets
+        errors = combination_errors(
+            estimates, "mean", targets.covariates, self.sensitivity
         )
-        values, sd, degrees, variances = map(
-            self.targets.fill, (self.values, sd, degrees, self.variances)
-        )
-        return PredictionResults(
-            self.targets.index, values, sd, degrees, Scale(), variances
-        )
+        return PredictionResults(targets, self.values, errors, Scale(), self.variances)
 
 
 def _join(given: ModelFrame, new: ModelFrame) -> ModelFrame:

@@ -6,16 +6,12 @@ from itertools import zip_longest
 
 import numpy as np
 
-from jmcm.arguments import listing
-from jmcm.core.batch import COMPONENTS
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.smoothing import smoothing_names
-from jmcm.inference.wald import term_test
+from jmcm.inference.term_tests import TermTest, term_tests
+from jmcm.reporting.notes import list_notes
 from jmcm.reporting.tables import WIDTH, Report, TextTable, fixed, number, pvalue
 from jmcm.solvers.methods import METHODS
-from jmcm.structures.correlation.base import Correlation
-
-_FEW_SUBJECTS = 50
 
 
 def summarize(
@@ -26,11 +22,20 @@ def summarize(
 ) -> Report:
     """Lay out the header, the tables of each component, and the notes."""
     tables = [_description(estimates, title), _statistics(estimates)]
-    for component in COMPONENTS:
+    terms = estimates.parametrization.terms
+    smooths = {
+        f"{name}.{term}"
+        for name, learnt in estimates.spec.components.items()
+        for term in learnt.smooth_terms
+    }
+    tests = term_tests(
+        estimates, [t for t in terms if len(terms[t]) > 1 or t in smooths]
+    )
+    for component in estimates.problem.model.widths:
         heading = _heading(estimates, component)
         for table in (
             _coefficients(estimates, component, alpha),
-            _smooths(estimates, component),
+            _terms(estimates, component, tests),
         ):
             if table.rows:
                 tables.append(
@@ -40,7 +45,8 @@ def summarize(
     if "smoothing" in estimates.solution.details:
         tables.append(_smoothing(estimates))
     return Report(
-        tables, [f"Warning: {warning}" for warning in fit_warnings] + _notes(estimates)
+        tables,
+        [f"Warning: {warning}" for warning in fit_warnings] + list_notes(estimates),
     )
 
 
@@ -127,14 +133,12 @@ def _heading(estimates: Estimates, component: str) -> str:
 
 
 def _coefficients(estimates: Estimates, component: str, alpha: float) -> TextTable:
-    learnt, structure = estimates.spec.components.get(component), estimates.structure
+    learnt = estimates.spec.components.get(component)
     part = estimates.parametrization.slice_of(component)
     limits = estimates.intervals(alpha)
     use_t = bool(np.isfinite(estimates.degrees[part]).any())
     has_df = use_t and estimates.uncertainty.satterthwaite is not None
-    has_test = learnt is not None or not (
-        isinstance(structure, Correlation) and structure.is_nonnegative
-    )
+    has_test = bool(estimates.has_z_test[part].any())
     rows = []
     for column, name in enumerate(estimates.parametrization.names_in(component)):
         if learnt and learnt.terms[column] in learnt.smooth_terms:
@@ -161,24 +165,25 @@ def _coefficients(estimates: Estimates, component: str, alpha: float) -> TextTab
     return TextTable(rows, "l" + "r" * (len(headers) - 1), headers)
 
 
-def _smooths(estimates: Estimates, component: str) -> TextTable:
-    learnt = estimates.spec.components.get(component)
-    use_f = estimates.uncertainty.use_t
+def _terms(
+    estimates: Estimates, component: str, tests: dict[str, TermTest]
+) -> TextTable:
     rows = []
-    for term in learnt.smooth_terms if learnt else []:
-        name = f"{component}.{term}"
-        if name in estimates.edf_by_term:  # unless other terms left it no column
-            test = term_test(estimates, name)
-            statistic = fixed(test.f if use_f else test.chi2, 2)
-            edf = fixed(estimates.edf_by_term[name], 2)
-            rows.append([term, edf, statistic, str(test.rank), pvalue(test.pvalue)])
+    for name, test in tests.items():
+        if name.startswith(f"{component}."):
+            df = f"{test.df:.3g}" + (
+                f", {test.df_denom:.1f}" if test.test == "Wald F" else ""
+            )
+            edf, statistic = (
+                fixed(estimates.edf_by_term[name], 2),
+                fixed(test.statistic, 2),
+            )
+            term = name.partition(".")[2]
+            rows.append([term, edf, test.test, statistic, df, pvalue(test.pvalue)])
     if component in estimates.solution.curves:
         edf = fixed(estimates.solution.curves[component].smoother.trace, 2)
-        rows.append([estimates.kernel_name(component), edf, "", "", ""])
-    statistic = "F" if use_f else "chi2"
-    return TextTable(
-        rows, "lrrrr", ["", "edf", f"Wald {statistic}", "df", f"P>{statistic}"]
-    )
+        rows.append([estimates.kernel_name(component), edf, "", "", "", ""])
+    return TextTable(rows, "lrrrrr", ["", "edf", "test", "statistic", "df", "P"])
 
 
 def _smoothing(estimates: Estimates) -> TextTable:
@@ -190,52 +195,3 @@ def _smoothing(estimates: Estimates) -> TextTable:
     ]
     how = f"chosen by {details['criterion']}" if details["criterion"] else "fixed"
     return TextTable(rows, "lr", ["", "lambda"], f"Smoothing parameters, {how}")
-
-
-def _notes(estimates: Estimates) -> list[str]:
-    notes, uncertainty, solution = [], estimates.uncertainty, estimates.solution
-    if estimates.on_boundary.any():
-        names = np.array(estimates.parametrization.names)[estimates.on_boundary]
-        notes.append(
-            f"On the boundary of the parameter space, or undetermined there: "
-            f"{', '.join(names)}. The other errors take these as known."
-        )
-    if estimates.procedure.method == "gee":
-        notes.append("The log-likelihood, AIC and BIC are Gaussian working values.")
-    if estimates.procedure.method == "penalized":
-        notes.append("Tests of penalized terms are approximate.")
-    for (component, term), orders in estimates.spec.difference_orders.items():
-        if set(orders) != {2}:
-            notes.append(f"{component}.{term} has difference order {listing(orders)}.")
-    for component, curve in solution.curves.items():
-        is_chosen = solution.details["bandwidth_scores"][component] is not None
-        notes.append(
-            f"The {component}'s kernel is {curve.smoother.shape}, with bandwidth "
-            f"{curve.smoother.bandwidth:.4g}"
-            + (" by cross-validation." if is_chosen else ".")
-        )
-    takes_variance_as_known = (
-        "variance" in solution.curves and estimates.cov_type != "bias_reduced"
-    )
-    if takes_variance_as_known and estimates.structure.param_names:
-        notes.append(
-            "The correlation's errors take the variance curve as known, and are too small "
-            "if it is strong. cov_type='bias_reduced' allows for that."
-        )
-    if uncertainty.satterthwaite is not None:
-        notes.append("The mean's tests use Satterthwaite degrees of freedom.")
-    elif uncertainty.use_t:
-        notes.append(
-            f"Tests use t and F distributions, on {uncertainty.df:g} degrees of freedom."
-        )
-    elif estimates.design.stats.n_subjects < _FEW_SUBJECTS:
-        has_reml = (
-            estimates.procedure.method in ("ml", "reml")
-            and not estimates.problem.model.link
-        )
-        other = ", or method='reml' with cov_type='naive'" if has_reml else ""
-        notes.append(
-            "With few subjects these intervals tend to be too short. Consider "
-            f"cov_type='bias_reduced'{other}."
-        )
-    return notes

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jmcm.core.batch import Batch
-from jmcm.core.stacks import gram, multiply, outer
+from jmcm.core.stacks import combine, gram, multiply, outer
 from jmcm.core.triangular import diagonal
 from jmcm.solvers.problem import Problem, ResponseModel
 from jmcm.typing import Array
@@ -56,6 +56,25 @@ class Linearization:
         each[..., :p, :p] = mean @ mean.mT
         each[..., p:, p:] = (rows @ rows.mT)[:, None]
         return each
+
+    def information_times(self, step: Array) -> Array:
+        """Multiply each subject's information by a vector, giving (k, P, S)."""
+        p = len(self.mean)
+        in_mean = np.einsum("apjs,pjs->aps", self.mean, combine(step[:p], self.mean))
+        change = combine(step[p:], self.tangents)
+        diagonal(change)[...] *= 2
+        in_covariance = np.einsum("apjk,pjk->ap", self.tangents, change)[..., None]
+        return np.concatenate([in_mean, in_covariance.repeat(in_mean.shape[2], axis=2)])
+
+    def information_along(self, directions: Array) -> Array:
+        """Give each subject's information in each column's direction, as (c, P, S)."""
+        p = len(self.mean)
+        mean = np.tensordot(directions[:p], self.mean, axes=(0, 0))
+        changes = np.tensordot(directions[p:], self.tangents, axes=(0, 0))
+        squares = np.sum(changes**2, axis=(2, 3)) + np.sum(
+            diagonal(changes) ** 2, axis=2
+        )
+        return np.sum(mean**2, axis=2) + squares[..., None]
 
 
 class ScoreSums(NamedTuple):

@@ -30,7 +30,7 @@ METHODS = {
     "penalized": Method(
         fit_penalized, "penalized likelihood", ("criterion", "smoothing", "orders")
     ),
-    "kernel": Method(fit_kernel, "kernel smoothing"),
+    "kernel": Method(fit_kernel, "kernel smoothing", ("iterate",)),
 }
 
 

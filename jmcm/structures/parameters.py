@@ -39,6 +39,10 @@ class ParameterBlock:
         """Tell whether a search has ended at a bound where the matrix is singular."""
         return False
 
+    def has_z_test(self) -> Array:
+        """Mark the named parameters for which zero is inside the range."""
+        return np.ones(len(self.param_names), dtype=bool)
+
     def report(self, params: Array) -> tuple[Array, Array]:
         """Return the parameters as users see them, and the Jacobian of that map."""
         return params, np.eye(len(params))

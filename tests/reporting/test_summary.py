@@ -40,14 +40,14 @@ def test_numbers_keep_their_digits(value, error, shown):
     assert number(value, error) == shown
 
 
-def test_a_spline_is_one_line_with_its_wald_test(data):
+def test_a_spline_is_one_line_with_its_test(data):
     result = fit(data, "y ~ x + spline(t, knots=2)")
     (line,) = (
         line
         for line in result.summary().as_text().splitlines()
         if line.startswith("spline")
     )
-    statistic = result.wald_test_terms().table.statistic["mean.spline(t, knots=2)"]
+    statistic = result.test_terms().statistic["mean.spline(t, knots=2)"]
     assert line.split()[-3:-1] == [f"{statistic:.2f}", "5"]
 
 

@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag, null_space
 
+import jmcm
 from jmcm.solvers.kernel.sums import kernel_sums
 from tests.samples import assert_same_fit, balanced, build, fit, irregular
 
@@ -63,7 +64,7 @@ def test_working_independence_row_of_chens_table_6(cd4):
 
 def test_each_step_of_fan_and_wu(data):
     data = with_w(data)
-    result = fit(data, VARYING, **FAN_WU)
+    result = build(data, VARYING, **FAN_WU).fit(iterate=False)
     varying, (x, y) = (
         np.column_stack([np.ones(len(data)), data.w]),
         data[["x", "y"]].to_numpy().T,
@@ -158,7 +159,8 @@ def test_bias_reduced_allows_for_the_estimated_variance():
     fits = [model.fit(cov_type="bias_reduced") for model in models]
     spread = np.std([result.params["dependence.rho"] for result in fits])
     assert_allclose(np.mean([r.bse["dependence.rho"] for r in fits]), spread, rtol=0.15)
-    plain = models[0].fit()
+    assert_allclose(models[0].fit().bse, fits[0].bse, rtol=0.05)
+    plain = models[0].fit(iterate=False)
     assert plain.bse["dependence.rho"] < 0.7 * spread
     assert "take the variance curve as known" in plain.summary().as_text()
 
@@ -198,3 +200,27 @@ def test_an_empty_window(data):
 def test_refusals(data, formula, model, message):
     with pytest.raises(ValueError, match=message):
         fit(data, formula, **model)
+
+
+def test_plug_in_bandwidth_agrees_with_kernsmooth(milk):
+    """KernSmooth 2.23-20: dpill of the squared deviations from the weekly means."""
+    model = {"groups": "cow", "time": "week", "structure": "ar1"}
+    found = [
+        jmcm.joint_model(
+            "protein ~ C(week)",
+            milk,
+            variance=f"kernel(week, bandwidth='plugin', shape={shape!r})",
+            **model,
+        )
+        .fit()
+        .bandwidths["variance"]
+        for shape in ("gaussian", "epanechnikov")
+    ]
+    assert_allclose(found, [0.7067, 0.7067 * 2.214], rtol=0.01)
+    with pytest.raises(ValueError, match="for the variance"):
+        jmcm.joint_model(
+            "protein ~ kernel(week, bandwidth='plugin')",
+            milk,
+            groups="cow",
+            time="week",
+        ).fit()

@@ -64,7 +64,7 @@ def fit(formula, data, structure, bandwidth):
     variance = f"kernel(t, bandwidth={bandwidth})"
     return jmcm.joint_model(
         formula, data, variance=variance, structure=structure, groups="id", time="t"
-    ).fit()
+    ).fit(iterate=False)
 
 
 def rase(estimate, truth):
@@ -83,7 +83,7 @@ def variance_error(result):
 
 
 def both_errors(result, name):
-    corrected = result.model.fit(cov_type="bias_reduced")
+    corrected = result.model.fit(cov_type="bias_reduced", iterate=False)
     return [fit.bse[f"dependence.{name}"] for fit in (result, corrected)]
 
 

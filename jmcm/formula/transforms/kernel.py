@@ -6,7 +6,7 @@ from numbers import Real
 import numpy as np
 
 from jmcm.arguments import check_choice
-from jmcm.core.panel import Window
+from jmcm.core.panel import PLUG_IN, Window
 from jmcm.data.levels import Categories, Levels, encode, merge_levels
 from jmcm.formula.transforms.base import By, Transform, as_variable, is_categorical
 from jmcm.typing import Array, Column
@@ -26,17 +26,19 @@ class Kernel(Transform):
         /,
         x: Column,
         by: By = None,
-        bandwidth: float | None = None,
+        bandwidth: float | str | None = None,
         shape: str | None = None,
     ) -> tuple[By, Window]:
         if np.ptp(as_variable(x)) == 0:
             raise ValueError("its variable is constant. Drop the term.")
         if by is not None and not isinstance(by, Categories) and np.ndim(by) == 0:
             raise ValueError("by must be a column. Give a bandwidth by name.")
-        if bandwidth is not None and not (
+        if bandwidth not in (None, PLUG_IN) and not (
             isinstance(bandwidth, Real) and 0 < bandwidth < np.inf
         ):
-            raise ValueError(f"bandwidth must be a positive number; got {bandwidth!r}.")
+            raise ValueError(
+                f"bandwidth must be a positive number or 'plugin'; got {bandwidth!r}."
+            )
         if shape is not None:
             check_choice("kernel shape", shape, SHAPES)
         return by, Window(bandwidth, shape)

@@ -15,6 +15,9 @@ from jmcm.data.levels import Categories, Levels, encode, merge_levels
 from jmcm.formula.transforms.base import By, Transform, as_variable, is_categorical
 from jmcm.typing import Array, Column
 
+#: The name of the penalty that ``shrink=True`` adds.
+NULL_SPACE = "null space"
+
 
 @dataclass(frozen=True)
 class Margin:
@@ -116,7 +119,7 @@ class Smooth(Transform):
         unpenalized = np.sum(list(self.penalties.values()), axis=0) == 0
         unpenalized[0] = False
         if unpenalized.any():
-            self.penalties["null space"] = unpenalized.astype(float)
+            self.penalties[NULL_SPACE] = unpenalized.astype(float)
 
 
 def read_arguments(

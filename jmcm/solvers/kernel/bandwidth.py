@@ -22,6 +22,11 @@ def choose_smoother(
     Also returns the candidates beside their scores, if there was a search.
     """
     shape = window.shape or "epanechnikov"
+    if isinstance(window.bandwidth, str):
+        raise ValueError(
+            "bandwidth='plugin' is for the variance. In the mean give a number, or leave "
+            "it out for cross-validation."
+        )
     if window.bandwidth is not None:
         return Smoother(kernel, window.bandwidth, shape), None
     distinct = np.unique(kernel[:, 0])

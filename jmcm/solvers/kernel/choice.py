@@ -17,7 +17,9 @@ _WHAT_WORKS = (
 )
 
 
-def fit_kernel(problem: Problem, controls: Controls) -> Solution:
+def fit_kernel(
+    problem: Problem, controls: Controls, iterate: bool | None = None
+) -> Solution:
     """Fit by the method that covers the model, if one does."""
     panel, model = problem.panels.only("kernel()"), problem.model
     if model.link is not None:
@@ -26,12 +28,17 @@ def fit_kernel(problem: Problem, controls: Controls) -> Solution:
     if "variance" in problem.windows:
         is_alone = _is_one_curve(variance.kernel) and not variance.linear.shape[1]
         if is_alone and not structure.has_formula:
-            return fit_varying(problem, controls)
+            return fit_varying(problem, controls, iterate is None or iterate)
     elif _is_one_curve(panel.mean.kernel):
         is_constant = variance.linear.shape[1] == 1 and np.ptp(variance.linear) < 1e-12
         if isinstance(structure, MCD) or (
             isinstance(structure, Independence) and is_constant
         ):
+            if iterate is not None:
+                raise ValueError(
+                    "The option iterate would be ignored: it belongs to fits with "
+                    "variance='kernel(t)'."
+                )
             return fit_profile(problem, controls)
     raise ValueError(
         f"No kernel method covers these formulas with structure={structure.name!r}. "

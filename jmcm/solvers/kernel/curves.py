@@ -44,8 +44,15 @@ class MeanCurve:
 
     def weights(self, at: Covariates) -> Array:
         """Give the weight of each fitted row's error in the value at a few targets."""
-        weights = self.smoother.weights(at.kernel)
-        through_linear = (at.linear - weights @ self.design) @ self.influence
+        return self._in_errors(self.smoother.weights(at.kernel), at.linear)
+
+    def correction(self, at: Covariates) -> tuple[Array, Array]:
+        """Give what removes the smoothing bias at a few targets, and its weights."""
+        weights = self.smoother.bias_weights(at.kernel)
+        return weights @ self.remainder, self._in_errors(weights, 0 * at.linear)
+
+    def _in_errors(self, weights: Array, linear: Array) -> Array:
+        through_linear = (linear - weights @ self.design) @ self.influence
         if self.autoregression is not None:
             carried = self.autoregression.T @ weights.T
             weights = weights - (carried - self.smoother.transposed(carried)).T
@@ -77,3 +84,9 @@ class VarianceCurve:
         """Give the weight of each square's error in the value at a few targets."""
         weights = self.smoother.weights(at.kernel)
         return weights / (weights @ self.squares)[:, None]
+
+    def correction(self, at: Covariates) -> tuple[Array, Array]:
+        """Give what removes the smoothing bias at a few targets, and its weights."""
+        variance = self.smoother(self.squares[:, None], at.kernel)
+        weights = self.smoother.bias_weights(at.kernel) / variance
+        return weights @ self.squares, weights

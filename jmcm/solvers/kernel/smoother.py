@@ -56,6 +56,27 @@ class Smoother:
         nearness = kernel_weights((x[:, None] - self.x) / self.bandwidth, self.shape)
         return nearness * (lever @ self.varying.T)
 
+    def bias_weights(self, at: Array) -> Array:
+        """Form the rows of the local-linear smoother less those of S.
+
+        They are zero where a window holds too few distinct values to show a slope.
+        """
+        x, lever = self._levers(at)
+        distance = (self.x - x[:, None]) / self.bandwidth
+        nearness = kernel_weights(distance, self.shape)
+        products, width = row_products(self.varying, self.varying), lever.shape[1]
+        level, crossed, slope = (
+            (nearness * distance**power @ products).reshape(-1, width, width)
+            for power in range(3)
+        )
+        absorbed = np.linalg.solve(level, crossed)
+        values, vectors = np.linalg.eigh(slope - crossed @ absorbed)
+        is_seen = values > _LEAST_WEIGHT * np.trace(level, axis1=1, axis2=2)[:, None]
+        inverse = vectors / np.where(is_seen, values, np.inf)[:, None] @ vectors.mT
+        tilt = inverse @ crossed @ lever[..., None]
+        shift = (absorbed @ tilt)[..., 0] @ self.varying.T
+        return nearness * (shift - distance * (tilt[..., 0] @ self.varying.T))
+
     @property
     def trace(self) -> float:
         """The effective number of parameters."""

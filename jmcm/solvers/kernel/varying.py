@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jmcm.core.panel import Panel
+from jmcm.core.panel import PLUG_IN, Panel
 from jmcm.solvers.kernel.bandwidth import choose_smoother
 from jmcm.solvers.kernel.curves import MeanCurve, VarianceCurve
 from jmcm.solvers.kernel.differences import difference_estimate
@@ -14,6 +14,7 @@ from jmcm.solvers.kernel.partial import (
     linear_problem,
     partial_out,
 )
+from jmcm.solvers.kernel.plug_in import plug_in_window
 from jmcm.solvers.kernel.smoother import Smoother
 from jmcm.solvers.kernel.two_step import TwoStepEquations
 from jmcm.solvers.likelihood import Likelihood
@@ -22,9 +23,17 @@ from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Controls, Solution
 from jmcm.typing import Array
 
+_MOST_ROUNDS = 100
+_SETTLED = 1e-8  # the squared move of β, in standard errors
+_UNSETTLED = "the mean and the covariance did not settle. Try iterate=False."
 
-def fit_varying(problem: Problem, controls: Controls) -> Solution:
-    """Estimate the mean, the variance and the correlation in turn, then refit β."""
+
+def fit_varying(problem: Problem, controls: Controls, iterate: bool) -> Solution:
+    """Estimate the mean, the variance and the correlation in turn, then refit β.
+
+    The error of the first β differs between visits however close they are, and passes
+    for a weaker correlation. With `iterate` the later steps repeat until β settles.
+    """
     panel = problem.panels.only("kernel()")
     response, design = panel.response, panel.mean.linear
     scores, smoother = {}, None
@@ -41,29 +50,37 @@ def fit_varying(problem: Problem, controls: Controls) -> Solution:
         response, design = partial_out(smoother, panel)
     else:
         initial = least_squares(design, response)
-    first_resid = response - design @ initial
 
-    squares = first_resid**2
+    squares, window = (response - design @ initial) ** 2, problem.windows["variance"]
+    if window.bandwidth == PLUG_IN:
+        window = plug_in_window(panel.variance.kernel[:, 0], squares, window)
     variance_smoother, scores["variance"] = choose_smoother(
-        panel.variance.kernel,
-        problem.windows["variance"],
-        lambda s: _deviance(s, squares, panel),
+        panel.variance.kernel, window, lambda s: _deviance(s, squares, panel)
     )
-    variance = VarianceCurve(variance_smoother, squares)
-    log_variance = variance.value(panel.variance)
 
-    n_mean = design.shape[1]
+    n_mean, n_iter, coefficients = design.shape[1], 0, initial
     start = None if controls.start is None else controls.start[n_mean:]
-    correlation = fit_ml(
-        linear_problem(problem, first_resid, design[:, :0], log_variance),
-        replace(controls, start=start),
-    )
-    # Weighting the differences instead would undo them, and bring back their bias.
-    block_cholesky = correlation.predictor.block_cholesky(
-        correlation.problem.panels.only("kernel()")
-    )
-    weights = influence(design, block_cholesky.solve(design.T))
-    coefficients = weights @ response
+    for _ in range(_MOST_ROUNDS):
+        resid = response - design @ coefficients
+        variance = VarianceCurve(variance_smoother, resid**2)
+        log_variance = variance.value(panel.variance)
+        alone = linear_problem(problem, resid, design[:, :0], log_variance)
+        correlation = fit_ml(alone, replace(controls, start=start))
+        n_iter, failure = n_iter + correlation.n_iter, correlation.failure
+
+        # Weighting the differences instead would undo them, and bring back their bias.
+        block_cholesky = correlation.predictor.block_cholesky(
+            alone.panels.only("kernel()")
+        )
+        weighted = block_cholesky.solve(design.T)
+        weights = influence(design, weighted)
+        move, coefficients = weights @ resid, weights @ response
+        if not iterate or move @ weighted @ design @ move < _SETTLED:
+            break
+        if failure and not move @ weighted @ design @ move > 1:
+            break
+    else:
+        failure = failure or _UNSETTLED
 
     curves: dict[str, MeanCurve | VarianceCurve] = {"variance": variance}
     if smoother is not None:
@@ -77,20 +94,20 @@ def fit_varying(problem: Problem, controls: Controls) -> Solution:
         )
     params = np.concatenate([coefficients, correlation.params])
     likelihood = Likelihood(linear_problem(problem, response, design, log_variance))
+    equations = TwoStepEquations.of(likelihood.problem.model, block_cholesky, variance)
+    in_sandwich = equations if iterate else likelihood.equations(params)
     return Solution(
         problem=likelihood.problem,
-        equations=TwoStepEquations.of(
-            likelihood.problem.model, block_cholesky, variance
-        ),
+        equations=equations,
         params=params,
         llf=float(likelihood.evaluate(params)[0]),
-        score_sums=likelihood.score_sums(params),
+        score_sums=in_sandwich.score_sums(likelihood.problem, params),
         is_free=np.concatenate([np.ones(n_mean, dtype=bool), correlation.is_free]),
         penalty=likelihood.penalty,
-        n_iter=correlation.n_iter,
-        failure=correlation.failure,
+        n_iter=n_iter,
+        failure=failure,
         curves=curves,
-        details={"initial": initial, "bandwidth_scores": scores},
+        details={"initial": initial, "bandwidth_scores": scores, "iterate": iterate},
     )
 
 

@@ -46,6 +46,9 @@ class Correlation(Structure):
         variance = covariance.diagonal()
         return np.log(variance), covariance / np.sqrt(np.outer(variance, variance))
 
+    def has_z_test(self) -> Array:
+        return np.full(len(self.param_names), not self.is_nonnegative)
+
 
 class DecayingCorrelation(Correlation):
     """Weights in [0, 1], then rates of decay, each fitted as log(−log ρ).

@@ -1,0 +1,198 @@
+"""Tests of whole terms that keep their size with few subjects, and for smooths.
+
+A sandwich Wald test divides by a matrix that few subjects estimate badly. Here the
+statistic is the model-based score statistic, and the subjects' scores under the null
+hypothesis give only its reference: the distribution that it would have if their signs
+were random (Hemerik, Goeman and Finos, 2020), matched in three cumulants.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from jmcm.core.batch import Batch
+from jmcm.core.stacks import as_rows
+from jmcm.core.symmetric import inverse_root
+from jmcm.inference import wald
+from jmcm.inference.estimates import Estimates
+from jmcm.solvers.equations import Equations, Linearization
+from jmcm.typing import Array
+
+# The roughness, in units of the smoothest curve's, at which a direction's weight begins
+# to fall. It is fixed, because weights that followed the data would favour noise.
+_SMOOTH = 4.0
+
+_SLIGHT = 0.1  # a weight too small to be worth a pass over the data
+
+
+class TermTest(NamedTuple):
+    """A row of `JointResults.test_terms`."""
+
+    statistic: float
+    df: float
+    df_denom: float
+    pvalue: float
+    test: str
+
+
+class _Hypothesis(NamedTuple):
+    """A term's absence, in the basis of the fit.
+
+    Attributes
+    ----------
+    step : ndarray
+        The estimate less the estimate without the term, to first order.
+    pull : ndarray
+        A subject's share of the gradient of the other terms' penalties there.
+    directions : ndarray
+        Columns that turn a score into weighted, uncorrelated efficient scores.
+    weights : ndarray
+        The model-based variances of those.
+    others : ndarray
+        A root of the model-based covariance of the other terms, without this one.
+    """
+
+    step: Array
+    pull: Array
+    directions: Array
+    weights: Array
+    others: Array
+
+
+def term_tests(estimates: Estimates, terms: Sequence[str]) -> dict[str, TermTest]:
+    """Test each of some terms, beside all the others."""
+    solution, is_naive = estimates.solution, estimates.cov_type == "naive"
+    tests, hypotheses = {}, {}
+    for term in terms:
+        places = estimates.parametrization.terms[term]
+        component, _, name = term.partition(".")
+        # Without its intercept a covariance would be absurd, or singular.
+        can_go = component in estimates.spec.components and (
+            component == "mean" or name != "Intercept"
+        )
+        is_penalized = estimates.problem.penalties[:, places].any()
+        if can_go and (is_penalized or not is_naive) and not solution.failure:
+            hypothesis = _hypothesis(estimates, places)
+            if (hypothesis.weights > _SLIGHT).any():  # unless it has no column left
+                hypotheses[term] = hypothesis
+            tests[term] = TermTest(np.nan, 0.0, np.nan, np.nan, "none")
+        else:
+            test = wald.term_test(estimates, term)
+            is_f = np.isfinite(test.df)
+            statistic, kind = (test.f, "Wald F") if is_f else (test.chi2, "Wald chi2")
+            tests[term] = TermTest(statistic, test.rank, test.df, test.pvalue, kind)
+    if not hypotheses:
+        return tests
+    sums = solution.problem.total(
+        _score_sums, solution.equations, solution.params, list(hypotheses.values())
+    )
+
+    for k, (term, hypothesis) in enumerate(hypotheses.items()):
+        score, *moments, absorbed = sums[6 * k : 6 * k + 6]
+        statistic, weights = float(score @ score), hypothesis.weights
+        if is_naive:
+            cumulants = np.array([1, 2, 8]) * np.sum(weights[:, None] ** [1, 2, 3], 0)
+        else:
+            # Fitting the other terms shrinks the scores, as it does residuals.
+            kept = max(1 - absorbed / weights[weights > _SLIGHT].sum(), 1e-8)
+            cumulants = _flip_cumulants(*moments) / kept ** np.arange(1, 4)
+        tests[term] = TermTest(
+            statistic * weights.sum() / cumulants[0],
+            weights.sum(),
+            np.inf,
+            _tail(statistic, *cumulants),
+            "score" if is_naive else "robust score",
+        )
+    return tests
+
+
+def _hypothesis(estimates: Estimates, places: Array) -> _Hypothesis:
+    solution = estimates.solution
+    free = np.flatnonzero(solution.is_free)
+    contrasts = estimates.jacobian[np.ix_(np.intersect1d(places, free), free)]
+    basis = (
+        np.eye(len(solution.params))[:, free] @ np.linalg.qr(contrasts.T, "complete")[0]
+    )
+    tested, others = np.split(basis, [len(contrasts)], axis=1)
+
+    penalty = solution.penalty.copy()
+    penalty[places] = 0.0
+    information = solution.score_sums.information + np.diag(penalty)
+    root = others @ inverse_root(others.T @ information @ others)
+    efficient = tested - root @ (root.T @ information @ tested)
+    step = efficient @ (tested.T @ solution.params)
+    n_mean = estimates.problem.model.widths["mean"]
+    step[slice(n_mean, None) if places[0] < n_mean else slice(n_mean)] = (
+        0.0  # orthogonal
+    )
+
+    roughness = np.zeros(len(penalty))
+    for weights in estimates.problem.penalties:
+        is_on = (weights > 0) & (information.diagonal() > 0)
+        if is_on[places].any():
+            roughness += weights / np.min(
+                weights[is_on] / information.diagonal()[is_on]
+            )
+    # A ridge of each penalty's own scale lets in directions that no row informs.
+    ridge = (tested.T * roughness) @ tested / _SMOOTH
+    inner = efficient.T @ information @ efficient
+    whitener = inverse_root(inner + ridge)
+    shares, axes = np.linalg.eigh(whitener.T @ inner @ whitener)
+    is_used = shares > 1e-8
+    directions = efficient @ whitener @ axes[:, is_used] * shares[is_used] ** -0.25
+    pull = penalty * (solution.params - step) / estimates.design.stats.n_subjects
+    return _Hypothesis(step, pull, directions, np.sqrt(shares[is_used]), root)
+
+
+def _score_sums(
+    batch: Batch, equations: Equations, params: Array, hypotheses: list[_Hypothesis]
+) -> tuple[Array, ...]:
+    linearized = equations.linearize(batch, params)
+    sums: list[Array] = []
+    for step, pull, directions, weights, others in hypotheses:
+        at_null = as_rows(_null_scores(batch, equations, linearized, params, step))
+        scores = directions.T @ (at_null - pull[:, None])
+        squares = np.sum(scores**2, axis=0)
+        sums += [scores.sum(axis=1), scores @ scores.T, (scores * squares) @ scores.T]
+        absorbed = [
+            np.sum((others.T @ as_rows(linearized.information_times(direction))) ** 2)
+            for direction in directions.T[weights > _SLIGHT]
+        ]
+        sums += [np.sum(squares**2), np.sum(squares**3), np.sum(absorbed)]
+    return tuple(sums)
+
+
+def _null_scores(
+    batch: Batch,
+    equations: Equations,
+    linearized: Linearization,
+    params: Array,
+    step: Array,
+) -> Array:
+    """Give the scores at ``params - step``, to first order where that is exact enough."""
+    if step[len(linearized.mean) :].any():
+        # A fit absorbs large squares more than small ones, which first order would miss.
+        with suppress(np.linalg.LinAlgError):
+            scores = equations.linearize(batch, params - step).scores
+            if np.isfinite(scores).all():
+                return scores
+    return linearized.scores + linearized.information_times(step)
+
+
+def _flip_cumulants(meat: Array, weighted: Array, fourth: Array, sixth: Array) -> Array:
+    """Give three cumulants of ‖Σ ±uᵢ‖², from sums of uu', ‖u‖²uu', ‖u‖⁴ and ‖u‖⁶."""
+    triangles = np.sum(meat @ meat * meat) - 3 * np.sum(meat * weighted) + 2 * sixth
+    return np.array([np.trace(meat), 2 * (np.sum(meat**2) - fourth), 8 * triangles])
+
+
+def _tail(statistic: float, mean: float, variance: float, third: float) -> float:
+    """Refer to the shifted and scaled chi-squared with these cumulants."""
+    if not variance > 1e-12 * mean**2:  # one subject holds all the information
+        return np.nan
+    # No less skew than a chi-squared that starts at zero, which errs on the safe side.
+    scale = max(third / (4 * variance), variance / (2 * mean))
+    df = variance / (2 * scale**2)
+    return float(special.chdtrc(df, max(df + (statistic - mean) / scale, 0.0)))

@@ -1,0 +1,86 @@
+"""The errors of combinations of a component's fitted values."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jmcm.core.panel import Covariates
+from jmcm.inference.estimates import Estimates
+from jmcm.structures.correlation.base import Correlation
+from jmcm.typing import Array
+
+_CHUNK_CELLS = 2**21
+
+
+class Errors(NamedTuple):
+    """Standard errors and their degrees of freedom, and where intervals are centred.
+
+    Attributes
+    ----------
+    shift, shifted_sd : ndarray
+        What removes a kernel curve's bias, and the error of the value so corrected
+        (Calonico, Cattaneo and Farrell, 2018). Otherwise they are zero and `sd`.
+    """
+
+    sd: Array
+    degrees: Array
+    shift: Array
+    shifted_sd: Array
+
+
+def combination_errors(
+    estimates: Estimates, component: str, at: Covariates, combinations: sparse.csr_array
+) -> Errors:
+    """Give the errors of sparse combinations of linear predictors."""
+    if component in estimates.solution.curves:
+        return _kernel_errors(estimates, component, at, combinations)
+    contrasts = combinations @ value_contrasts(estimates, component, at)
+    sd = estimates.uncertainty.sd(contrasts)
+    return Errors(sd, estimates.uncertainty.degrees(contrasts), np.zeros(len(sd)), sd)
+
+
+def value_contrasts(estimates: Estimates, component: str, at: Covariates) -> Array:
+    """Differentiate a component's values in all the parameters."""
+    slopes, structure = at.linear, estimates.structure
+    part = estimates.parametrization.slice_of(component)
+    if component == "dependence" and isinstance(structure, Correlation):
+        slopes = structure.at_lags(at.linear[:, 0], estimates.solution.params[part])[
+            1
+        ].T
+    contrasts = np.zeros((len(slopes), len(estimates.values)))
+    contrasts[:, part] = slopes
+    return contrasts
+
+
+def kernel_shares(estimates: Estimates, component: str, weights: Array) -> Array:
+    """Split a linear smoother's errors into independent parts, along the last axis."""
+    solution, (_, panel) = estimates.solution, estimates.rows("kernel()")
+    if estimates.cov_type == "naive" and component == "mean":
+        block_cholesky = solution.predictor.block_cholesky(panel)
+        return block_cholesky.apply(lambda cholesky: cholesky.root.mT, weights)
+    return np.add.reduceat(weights * solution.curves[component].resid, panel.starts, 1)
+
+
+def _kernel_errors(
+    estimates: Estimates, component: str, at: Covariates, combinations: sparse.csr_array
+) -> Errors:
+    """Treat the curve as the linear smoother that it is, a few targets at a time."""
+    curve = estimates.solution.curves[component]
+    sd, shift, shifted_sd = np.empty((3, combinations.shape[0]))
+    widest = np.diff(combinations.indptr).max(initial=1)
+    step = max(_CHUNK_CELLS // (estimates.design.stats.n_rows * widest), 1)
+    for begin in range(0, len(sd), step):
+        here = slice(begin, begin + step)
+        used = np.unique(combinations[here].indices)
+        chunk, targets = combinations[here][:, used], at.take(used)
+        weights, (bias, bias_weights) = (
+            curve.weights(targets),
+            curve.correction(targets),
+        )
+        both = np.vstack([chunk @ weights, chunk @ (weights + bias_weights)])
+        lengths = np.linalg.norm(kernel_shares(estimates, component, both), axis=1)
+        shift[here], (sd[here], shifted_sd[here]) = chunk @ bias, np.split(lengths, 2)
+    return Errors(
+        sd, np.full(len(sd), float(estimates.uncertainty.df)), shift, shifted_sd
+    )

@@ -1,0 +1,85 @@
+"""The remarks under a summary."""
+
+import numpy as np
+
+from jmcm.arguments import listing
+from jmcm.inference.estimates import Estimates
+from jmcm.inference.uncertainty import effective_subjects
+
+_FEW_SUBJECTS = 50
+_FEW_EFFECTIVE = 12
+
+
+def list_notes(estimates: Estimates) -> list[str]:
+    """Say what a reader of the tables should know."""
+    notes, uncertainty, solution = [], estimates.uncertainty, estimates.solution
+    if estimates.on_boundary.any():
+        names = np.array(estimates.parametrization.names)[estimates.on_boundary]
+        notes.append(
+            f"On the boundary of the parameter space, or undetermined there: "
+            f"{', '.join(names)}. The other errors take these as known."
+        )
+    if estimates.procedure.method == "gee":
+        notes.append("The log-likelihood, AIC and BIC are Gaussian working values.")
+    if estimates.procedure.method == "penalized":
+        notes.append("Tests of penalized terms are approximate.")
+    for (component, term), orders in estimates.spec.difference_orders.items():
+        if set(orders) != {2}:
+            notes.append(f"{component}.{term} has difference order {listing(orders)}.")
+    for component, curve in solution.curves.items():
+        is_chosen = solution.details["bandwidth_scores"][component] is not None
+        notes.append(
+            f"The {component}'s kernel is {curve.smoother.shape}, with bandwidth "
+            f"{curve.smoother.bandwidth:.4g}"
+            + (" by cross-validation." if is_chosen else ".")
+        )
+    takes_variance_as_known = "variance" in solution.curves and (
+        estimates.cov_type == "naive"
+        or (estimates.cov_type == "robust" and not solution.details["iterate"])
+    )
+    if takes_variance_as_known and estimates.structure.param_names:
+        notes.append(
+            "The correlation's errors take the variance curve as known, and are too small "
+            "if it is strong. cov_type='bias_reduced' allows for that."
+        )
+    if uncertainty.satterthwaite is not None:
+        notes.append("The mean's tests use Satterthwaite degrees of freedom.")
+    elif uncertainty.use_t:
+        notes.append(
+            f"Tests use t and F distributions, on {uncertainty.df:g} degrees of freedom."
+        )
+    elif estimates.design.stats.n_subjects < _FEW_SUBJECTS:
+        has_reml = (
+            estimates.procedure.method in ("ml", "reml")
+            and not estimates.problem.model.link
+        )
+        other = ", or method='reml' with cov_type='naive'" if has_reml else ""
+        notes.append(
+            "With few subjects these intervals tend to be too short. Consider "
+            f"cov_type='bias_reduced'{other}."
+        )
+    return notes + _carried_by_few(estimates)
+
+
+def _carried_by_few(estimates: Estimates) -> list[str]:
+    if estimates.cov_type != "robust" or estimates.solution.failure:
+        return []
+    shown = np.array(
+        [
+            estimates.parametrization.slice_of(name).start + column
+            for name, learnt in estimates.spec.components.items()
+            for column, term in enumerate(learnt.terms)
+            if term not in learnt.smooth_terms
+        ],
+        dtype=int,
+    )
+    counts = effective_subjects(estimates.solution, estimates.jacobian[shown])
+    # Where all the subjects are few, the note above has said so.
+    is_few = counts < min(_FEW_EFFECTIVE, estimates.design.stats.n_subjects / 2)
+    if not is_few.any():
+        return []
+    names = [estimates.parametrization.names[place] for place in shown[is_few]]
+    return [
+        f"A few subjects carry the robust errors of {listing(names, 4)} (in effect as few "
+        f"as {counts.min():.0f}), so these are too small. Use cov_type='bias_reduced'."
+    ]
