@@ -69,10 +69,8 @@ def term_tests(estimates: Estimates, terms: Sequence[str]) -> dict[str, TermTest
     for term in terms:
         places = estimates.parametrization.terms[term]
         component, _, name = term.partition(".")
-        # Without its intercept a covariance would be absurd, or singular.
-        can_go = component in estimates.spec.components and (
-            component == "mean" or name != "Intercept"
-        )
+        # Without its intercept a model would be absurd, or singular.
+        can_go = component in estimates.spec.components and name != "Intercept"
         is_penalized = estimates.problem.penalties[:, places].any()
         if can_go and (is_penalized or not is_naive) and not solution.failure:
             hypothesis = _hypothesis(estimates, places)

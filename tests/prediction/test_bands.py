@@ -3,7 +3,6 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-import jmcm
 from tests.samples import balanced, build, fit
 
 
@@ -68,10 +67,18 @@ def test_iterating_frees_rho_of_the_first_estimates_noise():
         data["y"] = (
             np.sin(data.t) + data.x + (root @ rng.standard_normal((100, 6, 1))).ravel()
         )
-        model = jmcm.joint_model(
-            "y ~ x + kernel(t, bandwidth=0.6)", data, variance="kernel(t, bandwidth=3)",
-            structure="ar1", groups="id", time="t",
-        )  # fmt: skip
-        found.append([model.fit(iterate=i).params.iloc[-1] for i in (True, False)])
-    iterated, published = np.mean(found, axis=0)
-    assert abs(iterated - 0.8) < 0.012 and published < 0.78
+        model, known = (
+            build(
+                data,
+                f"{left} kernel(t, bandwidth=0.6)",
+                "ar1",
+                variance="kernel(t, bandwidth=3)",
+            )
+            for left in ("y ~ x +", "I(y - x) ~")
+        )
+        fits = model.fit(), model.fit(iterate=False), known.fit()
+        found.append([result.params["dependence.rho"] for result in fits])
+    iterated, published, with_beta_known = np.mean(found, axis=0)
+    assert (
+        abs(iterated - with_beta_known) < 0.003 and published < with_beta_known - 0.015
+    )
