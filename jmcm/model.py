@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -12,11 +13,14 @@ from statsmodels.genmod.families.links import Link
 
 from jmcm.arguments import check_choice, check_count
 from jmcm.core.partitions import Partitions
+from jmcm.data.model_frame import ModelFrame
 from jmcm.design.arrays import read_arrays
 from jmcm.design.compiler import compile_design, with_orders
+from jmcm.design.dependence import names_a_column
 from jmcm.design.description import ModelDescription, read_formulas
 from jmcm.design.design import Design
 from jmcm.design.spec import DataRequirements, Orders
+from jmcm.formula.coding import MOST_COLUMNS
 from jmcm.formula.expression import Inputs
 from jmcm.formula.namespace import caller_names
 from jmcm.inference.estimates import Estimates
@@ -31,8 +35,20 @@ from jmcm.solvers.methods import Procedure, choose_method
 from jmcm.solvers.problem import Problem, ResponseModel
 from jmcm.solvers.solution import Controls, Predictor
 from jmcm.structures.base import Structure
+from jmcm.structures.correlation.base import ParametricCorrelation
+from jmcm.structures.correlation.grouped import Grouped
+from jmcm.structures.correlation.independence import Independence
 from jmcm.structures.registry import get_structure
-from jmcm.typing import Array, Data, LinkLike, Matrix, Params, Seed, Vector
+from jmcm.typing import (
+    Array,
+    Data,
+    LinkLike,
+    Matrix,
+    Params,
+    ScheduleLike,
+    Seed,
+    Vector,
+)
 
 
 def joint_model(
@@ -46,7 +62,8 @@ def joint_model(
     structure: str | Structure = "mcd",
     link: LinkLike = None,
     missing: str = "drop",
-    subset: "Vector | None" = None,
+    subset: Vector | None = None,
+    schedule: ScheduleLike = None,
 ) -> "JointModel":
     """Build a joint model of the mean, the variance and the dependence of visits.
 
@@ -59,23 +76,30 @@ def joint_model(
         A row for each visit: a pandas, polars or Dask frame, or a dict of columns.
         It is never changed.
     groups, time : str
-        The columns, or index levels, of the subject and the time of the visit.
+        The columns, or index levels, of the subject and the time of the visit. Times
+        may be text, such as ``"WEEK 4"``, where their spacing does not matter.
     variance : str, default "1"
         The formula of log σ².
     dependence : str, optional
         The formula for a pair of visits, in ``lag``, ``mid``, ``step``, ``pair``,
         ``later(x)``, ``earlier(x)`` and columns that are constant within subjects. The
-        default is ``poly(lag, 3)``, or a lower degree if the lags are too few. The
-        parametric correlations take none.
+        default is ``poly(lag, 3)``, or a lower degree if the lags are too few. A
+        parametric correlation takes at most one column, constant within subjects, and
+        then has its own parameters for each level.
     structure : str or Structure, default "mcd"
         ``"mcd"``, ``"ma"``, ``"acd"`` or ``"hpc"``; or a parametric correlation:
-        ``"independence"``, ``"exchangeable"``, ``"ar1"``, ``"arma11"`` or ``"carma"``.
+        ``"independence"``, ``"exchangeable"``, ``"ar1"``, ``"arma11"`` or ``"carma"``;
+        or one on the visit schedule: ``"unstructured"``, ``"toeplitz"``, ``"ar"`` or
+        ``"antedependence"``.
     link : str or statsmodels link, optional
         The link of the mean. The default is the identity.
     missing : {"drop", "raise"}
         What to do with a row that lacks a value in any column the model uses.
     subset : array_like, optional
         A boolean mask, or index labels, of the rows to use.
+    schedule : bool or sequence, optional
+        The planned visits in order, or True for the distinct times. Each subject's
+        covariance is then the submatrix of one on the schedule.
 
     Returns
     -------
@@ -102,6 +126,7 @@ def joint_model(
         time=time,
         missing=missing,
         subset=subset,
+        schedule=schedule,
     )
 
 
@@ -111,11 +136,14 @@ def build_model(
     caller: Mapping[str, object],
     structure: str | Structure,
     link: LinkLike,
+    *,
+    schedule: ScheduleLike = None,
     **reading: Any,
 ) -> "JointModel":
     """Do what `joint_model` does, with the caller's names given."""
     structure, link = get_structure(structure), get_link(link)
     description, tables = read_formulas(data, formulas, caller, **reading)
+    description = replace(description, schedule=schedule)
     return JointModel._of_design(
         _compile(description, tables, structure), structure, link
     )
@@ -137,7 +165,7 @@ class JointModel:
         ordered by subject label, then by the later visit, then by the earlier.
     groups, time : array_like
         The subject and the time of each row.
-    structure, link, missing
+    structure, link, missing, schedule
         As in `joint_model`.
 
     Attributes
@@ -151,14 +179,15 @@ class JointModel:
         self,
         endog: Vector,
         exog: Matrix,
-        exog_variance: "Matrix | None" = None,
-        exog_dependence: "str | Matrix | None" = None,
+        exog_variance: Matrix | None = None,
+        exog_dependence: str | Matrix | None = None,
         *,
         groups: Vector,
         time: Vector,
         structure: str | Structure = "mcd",
         link: LinkLike = None,
         missing: str = "drop",
+        schedule: ScheduleLike = None,
     ) -> None:
         structure, link = get_structure(structure), get_link(link)
         description, tables = read_arrays(
@@ -170,6 +199,7 @@ class JointModel:
             time=time,
             missing=missing,
         )
+        description = replace(description, schedule=schedule)
         self._adopt(_compile(description, tables, structure), structure, link)
 
     def __repr__(self) -> str:
@@ -202,7 +232,7 @@ class JointModel:
         method: str | None = None,
         *,
         cov_type: str = "robust",
-        start_params: "Params | None" = None,
+        start_params: Params | None = None,
         maxiter: int = Controls.maxiter,
         tol: float = Controls.tol,
         **options: Any,
@@ -304,7 +334,7 @@ class JointModel:
     def simulate(
         self,
         params: Params,
-        data: "Data | None" = None,
+        data: Data | None = None,
         *,
         n_draws: int | None = None,
         rng: Seed = None,
@@ -344,7 +374,7 @@ class JointModel:
         self,
         method: str | None = None,
         cov_type: str = "robust",
-        start_params: "Params | None" = None,
+        start_params: Params | None = None,
         maxiter: int = Controls.maxiter,
         tol: float = Controls.tol,
         **options: Any,
@@ -418,23 +448,54 @@ class JointModel:
 
 
 def _compile(
-    description: ModelDescription, tables: Partitions, structure: Structure
+    description: ModelDescription, tables: Partitions[ModelFrame], structure: Structure
 ) -> Design:
-    if description.dependence is not None and not structure.has_formula:
+    requirements = DataRequirements(
+        has_formula=structure.has_formula,
+        models_dependence=not isinstance(structure, Independence),
+        allows_ties=structure.allows_ties,
+        time_use=structure.time_use,
+        pair_variable=structure.pair_variable,
+        owns_variances=structure.owns_variances,
+    )
+    dependence = description.dependence
+    can_differ = (
+        requirements.models_dependence and dependence and names_a_column(dependence)
+    )
+    if dependence is not None and not structure.has_formula and not can_differ:
         raise ValueError(
             f"The dependence formula would be ignored by structure={structure.name!r}. "
-            "Leave it out, or use 'mcd', 'ma', 'acd' or 'hpc'."
+            "Leave it out, name one column by which its parameters differ, or use 'mcd', "
+            "'ma', 'acd' or 'hpc'."
         )
-    models_dependence = structure.has_formula or bool(structure.param_names)
-    requirements = DataRequirements(
-        structure.has_formula, models_dependence, structure.allows_ties
-    )
+    if structure.owns_variances:
+        description = description.with_own_variances(structure.name)
     return compile_design(description, tables, requirements)
+
+
+def _lay_out(structure: Structure, design: Design) -> Structure:
+    """Give a parametric correlation its visits, and a copy for each group."""
+    spec = design.spec
+    if not isinstance(structure, ParametricCorrelation):
+        return structure
+    levels = next(iter(spec.groups.values()), (None,))
+    members = [structure] * len(levels)
+    if spec.schedule is not None and spec.requirements.implies_schedule:
+        visits = list(map(str, spec.schedule.labels))
+        members = [structure.on_schedule(visits, counts) for counts in design.together]
+    if sum(len(member.param_names) for member in members) > MOST_COLUMNS:
+        raise ValueError(
+            f"structure={structure.name!r} would have more than {MOST_COLUMNS:,} "
+            "correlations here. Use fewer visits or groups, or a simpler structure."
+        )
+    return (
+        Grouped(dict(zip(levels, members, strict=True))) if spec.groups else members[0]
+    )
 
 
 def _pose(design: Design, structure: Structure, link: Link | None) -> Problem:
     """Take from a design just its arrays."""
-    components = design.spec.components
+    components, structure = design.spec.components, _lay_out(structure, design)
     widths = {name: len(learnt.names) for name, learnt in components.items()}
     widths.setdefault("dependence", len(structure.param_names))
     model = ResponseModel(structure, link, widths | {"distribution": 0})
@@ -445,4 +506,6 @@ def _pose(design: Design, structure: Structure, link: Link | None) -> Problem:
             penalties[-1, model.slices[name]] = penalty.weights
         if learnt.layout.kernel_terms:
             windows[name] = learnt.layout.kernel_terms.window
-    return Problem(model, design.panels, design.stats, penalties, windows)
+    has = {"gaps": design.spec.schedule is not None and design.n_skipping}
+    features = frozenset(name for name in has if has[name])
+    return Problem(model, design.panels, design.stats, penalties, windows, features)

@@ -13,7 +13,7 @@ from jmcm.data.model_frame import ModelFrame
 from jmcm.design.assembly import response_values
 from jmcm.formula.expression import Inputs
 from jmcm.formula.namespace import caller_names
-from jmcm.formula.parsing import Formula
+from jmcm.formula.parsing import Formula, as_code
 from jmcm.formula.scope import Scope
 from jmcm.model import build_model
 from jmcm.results import JointResults
@@ -60,7 +60,7 @@ def jmcm(
     (response, groups, time), covariates = sides
     caller = caller_names()
     frame, time = _with_time(as_frame(data), time, caller)
-    variables = [time if time.isidentifier() else f"Q({time!r})"] * 2 + ["lag"]
+    variables = [as_code(time)] * 2 + ["lag"]
     mean, variance, dependence = (
         " + ".join(
             [f"poly({x}, {degree}, raw=True)"] * (degree > 0)

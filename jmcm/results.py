@@ -5,7 +5,6 @@ from functools import cached_property
 from itertools import compress
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
@@ -23,6 +22,11 @@ from jmcm.prediction.components import (
     find_targets,
     predict,
     predict_with_errors,
+)
+from jmcm.prediction.covariances import (
+    schedule_covariance,
+    subject_covariance,
+    to_correlation,
 )
 from jmcm.prediction.forecast import Forecast
 from jmcm.prediction.simulation import simulate
@@ -219,37 +223,46 @@ class JointResults:
             self._estimates.intervals(alpha), self._estimates.parametrization.names
         )
 
-    def covariance(self, subject: Hashable) -> pd.DataFrame:
-        """Give the fitted covariance of one subject's visits.
+    def covariance(
+        self, subject: Hashable = None, *, at: Data | None = None
+    ) -> pd.DataFrame:
+        """Give the fitted covariance on the visit schedule, or of one subject's visits.
 
         Parameters
         ----------
-        subject : hashable
+        subject : hashable, optional
             A value of the ``groups`` column.
+        at : dict or one-row DataFrame, optional
+            Without a subject: the covariates on which the covariance depends.
 
         Returns
         -------
         DataFrame
-            In time order, labelled by time.
+            In time order, labelled by time. What no subject informs is NaN.
         """
-        return subjects.subject_covariance(self._estimates, subject)
+        if subject is None:
+            return schedule_covariance(self._estimates, at)
+        if at is not None:
+            raise ValueError(
+                "Give a subject or at=, not both: a subject has its covariates."
+            )
+        return subject_covariance(self._estimates, subject)
 
-    def correlation(self, subject: Hashable) -> pd.DataFrame:
-        """Give the fitted correlation of one subject's visits.
+    def correlation(
+        self, subject: Hashable = None, *, at: Data | None = None
+    ) -> pd.DataFrame:
+        """Give the fitted correlation on the visit schedule, or of one subject's visits.
 
         Parameters
         ----------
-        subject : hashable
-            A value of the ``groups`` column.
+        subject, at
+            As in `covariance`.
 
         Returns
         -------
         DataFrame
-            In time order, labelled by time.
         """
-        covariance = self.covariance(subject)
-        variance = np.diag(covariance)
-        return covariance / np.sqrt(np.outer(variance, variance))
+        return to_correlation(self.covariance(subject, at=at))
 
     def t_test(
         self, r_matrix: Hypotheses, *, use_t: bool | None = None
@@ -380,10 +393,10 @@ class JointResults:
 
     def predict(
         self,
-        data: "Data | None" = None,
+        data: Data | None = None,
         *,
         component: str = "mean",
-        given: "Data | None" = None,
+        given: Data | None = None,
         term: str | None = None,
         linear: bool = False,
     ) -> pd.Series:
@@ -419,10 +432,10 @@ class JointResults:
 
     def get_prediction(
         self,
-        data: "Data | None" = None,
+        data: Data | None = None,
         *,
         component: str = "mean",
-        given: "Data | None" = None,
+        given: Data | None = None,
         term: str | None = None,
         linear: bool = False,
     ) -> PredictionResults:
@@ -449,7 +462,7 @@ class JointResults:
 
     def anova_components(
         self,
-        data: "Data | None" = None,
+        data: Data | None = None,
         *,
         component: str = "dependence",
         term: str | None = None,
@@ -492,7 +505,7 @@ class JointResults:
 
     def simulate(
         self,
-        data: "Data | None" = None,
+        data: Data | None = None,
         *,
         n_draws: int | None = None,
         rng: Seed = None,
@@ -587,7 +600,7 @@ class JointResults:
 
     def _forecast(
         self,
-        data: "Data | None",
+        data: Data | None,
         component: str,
         given: Data,
         term: str | None,

@@ -1,14 +1,14 @@
 """Names for the kinds of value that pass between the layers, and come from users."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from statsmodels.genmod.families.links import Link
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.axes import Axes
 
 
@@ -22,12 +22,13 @@ class Tabular(Protocol):
 
 Array: TypeAlias = NDArray[Any]
 #: An ndarray, or a pandas array for categories and dates.
-Column: TypeAlias = "Array | pd.api.extensions.ExtensionArray"
-Data: TypeAlias = "pd.DataFrame | Tabular | Mapping[Hashable, object] | Array"
-Vector: TypeAlias = "pd.Series | Array | list[Any] | tuple[Any, ...]"
-Matrix: TypeAlias = "pd.DataFrame | ArrayLike"
-Params: TypeAlias = "pd.Series | Array | Sequence[float] | Mapping[str, float]"
-Hypotheses: TypeAlias = "str | Params | Matrix | tuple[ArrayLike, ArrayLike]"
+Column: TypeAlias = Array | pd.api.extensions.ExtensionArray
+Data: TypeAlias = pd.DataFrame | Tabular | Mapping[Hashable, object] | Array
+Vector: TypeAlias = pd.Series | Array | list[Any] | tuple[Any, ...]
+Matrix: TypeAlias = pd.DataFrame | ArrayLike
+Params: TypeAlias = pd.Series | Array | Sequence[float] | Mapping[str, float]
+Hypotheses: TypeAlias = str | Params | Matrix | tuple[ArrayLike, ArrayLike]
 LinkLike: TypeAlias = str | Link | type[Link] | None
+ScheduleLike: TypeAlias = bool | Iterable[Hashable] | None
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
 AxesLike: TypeAlias = "Sequence[Axes] | Array | None"

@@ -1,6 +1,8 @@
 import os
 
 import matplotlib
+import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import settings
 
@@ -38,6 +40,29 @@ def cattle_a(cattle):
 @pytest.fixture
 def cd4():
     return downloaded("aids.csv", jmcm.datasets.load_cd4)
+
+
+@pytest.fixture
+def fev():
+    """The artificial trial of R's mmrm, if JMCM_DATA has it."""
+    path = jmcm.datasets._cache() / "fev.csv"
+    if not path.exists():
+        pytest.skip("fev.csv, the fev_data of R's mmrm, is not in JMCM_DATA.")
+    return pd.read_csv(path)
+
+
+def two_in_seven_missed(data):
+    return data[np.arange(len(data)) % 7 % 4 != 1]
+
+
+@pytest.fixture
+def cattle_a_gaps(cattle_a):
+    return two_in_seven_missed(cattle_a)
+
+
+@pytest.fixture
+def orthodont_gaps(orthodont):
+    return two_in_seven_missed(orthodont)
 
 
 @pytest.fixture

@@ -15,6 +15,13 @@ DEPENDENCE = {
     "arma11": [0.7, 0.6],
     "carma": [0.6, 0.8, 0.2],
 }
+#: The same for the structures that count the five visits of a schedule.
+ON_VISITS = {
+    "ar": [-0.5],
+    "toeplitz": [0.5, 0.3, 0.35, -0.1],
+    "antedependence": [0.5, -0.3, 0.7, 0.2],
+    "unstructured": [0.5, 0.2, 0.3, -0.1, 0.1, 0.4, 0.2, 0.3, 0.1, 0.25],
+}
 
 
 def covariance(structure, t, log_variance, params):
@@ -29,7 +36,14 @@ def covariance(structure, t, log_variance, params):
             "hpc": lambda: scale @ _unit_rows(a),
         }[structure]()
         return root @ root.T
+    steps = np.abs(np.subtract.outer(range(len(t)), range(len(t))))
     off_diagonal = {
+        "ar": lambda: params[0] ** steps,
+        "toeplitz": lambda: np.append(1, params)[steps],
+        "antedependence": lambda: _symmetric(
+            [np.prod(params[k:j]) for j in range(len(t)) for k in range(j)], len(t)
+        ),
+        "unstructured": lambda: _symmetric(params, len(t)),
         "independence": lambda: 0.0,
         "exchangeable": lambda: params[0],
         "ar1": lambda: params[0] ** lag,
@@ -39,6 +53,12 @@ def covariance(structure, t, log_variance, params):
         ),
     }[structure]()
     return scale @ np.where(eye == 1, 1.0, off_diagonal) @ scale
+
+
+def _symmetric(below, size):
+    lower = np.zeros((size, size))
+    lower[np.tril_indices(size, -1)] = below
+    return lower + lower.T
 
 
 def _unit_rows(angles):
@@ -99,6 +119,30 @@ class Dense:
                 self.moments(params, subject)[1], design
             )
         return self.loglikes(params).sum() - np.linalg.slogdet(total / 2 / np.pi)[1] / 2
+
+
+class OnSchedule(Dense):
+    """Each covariance is a submatrix of that of the distinct times."""
+
+    def __init__(self, data, structure):
+        super().__init__(data, structure)
+        self.times = np.unique(data.t)
+
+    def whole(self, params):
+        if self.structure == "unstructured":
+            return covariance(self.structure, self.times, params[2:7], params[7:])
+        log_variance = params[2] + params[3] * self.times
+        return covariance(self.structure, self.times, log_variance, params[4:])
+
+    def moments(self, params, subject):
+        own = np.searchsorted(self.times, subject[0])
+        return params[0] + params[1] * subject[1], self.whole(params)[np.ix_(own, own)]
+
+
+def some_params(structure):
+    """Give parameters for ``y ~ x`` with the formulas of `samples.build`."""
+    variance = [0.1, 0.3, 0.2, 0.6, 0.5] if structure == "unstructured" else [0.1, 0.2]
+    return np.array([5, 0.4, *variance, *(DEPENDENCE | ON_VISITS)[structure]])
 
 
 def derivatives(function, params, step=1e-6):

@@ -16,6 +16,9 @@ STRUCTURES = [
     "carma",
 ]
 
+VISIT_STRUCTURES = ["unstructured", "toeplitz", "ar", "antedependence"]
+ALL_STRUCTURES = STRUCTURES + VISIT_STRUCTURES
+
 
 def irregular(n_subjects=60, seed=0, most=7):
     """Subjects with 1 to `most` visits at their own times, and ARMA(1,1) errors."""
@@ -29,6 +32,12 @@ def balanced(n_subjects=60, seed=0, size=7):
     return _responses(
         [np.linspace(0, 5, size)] * n_subjects, np.random.default_rng(seed)
     )
+
+
+def with_gaps(n_subjects=60, seed=0, share=0.25):
+    """Five visits, of which a share is missed at random."""
+    data = balanced(n_subjects, seed, size=5)
+    return data[np.random.default_rng([seed, 1]).random(len(data)) > share].copy()
 
 
 def _responses(times, rng):
@@ -53,6 +62,8 @@ def build(data, formula="y ~ poly(t, 2) + x + arm", structure="mcd", **model):
     defaults = {"groups": "id", "time": "t", "variance": "t"}
     if structure in FORMULA_STRUCTURES:
         defaults["dependence"] = "lag"
+    if structure == "unstructured":
+        del defaults["variance"]
     return jmcm.joint_model(formula, data, structure=structure, **(defaults | model))
 
 

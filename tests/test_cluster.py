@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import jmcm
 from jmcm.solvers.problem import Problem
-from tests.samples import assert_same_fit, build, fit, irregular
+from tests.samples import assert_same_fit, build, fit, irregular, with_gaps
 
 MODEL = {
     "formula": "y ~ spline(t) + poly(x, 2) + site",
@@ -58,6 +58,27 @@ def test_subjects_spread_over_partitions(client, data, model, options):
     assert_same_on_cluster(result, expected)
     assert_allclose(result.predict(data), expected.predict(data), atol=1e-6)
     assert result.summary().as_text() == expected.summary().as_text()
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"variance": "dose + arm", "dependence": "step", "schedule": True},
+        {"structure": "unstructured", "dependence": "site"},
+    ],
+)
+def test_a_schedule_of_named_visits(client, model):
+    data = with_gaps(90).query("id >= 45 or t < 5")  # one partition lacks a visit
+    data = data.assign(
+        dose=data.t**2, site=data.id % 2, t=(4 * data.t).map("WEEK {:.0f}".format)
+    )
+    result, expected = (
+        build(frame, "y ~ t + arm", **model).fit("reml", cov_type="naive")
+        for frame in (dd.from_pandas(data.set_index("id"), 2), data)
+    )
+    assert_same_on_cluster(result, expected)
+    at = {"arm": "a", "site": 1}
+    assert_allclose(result.covariance(at=at), expected.covariance(at=at), atol=1e-6)
 
 
 def test_whole_subjects_dates_and_an_empty_partition(client, data):

@@ -59,7 +59,8 @@ def test_a_released_call_keeps_its_meaning(release):
     for name, signature in pinned()[release].items():
         old, new = (list(filter(None, s.split("; "))) for s in (signature, now[name]))
         positional = [argument for argument in old if not argument.startswith("*")]
-        assert new[: len(positional)] == positional, name
+        for argument, now_there in zip(positional, new, strict=False):
+            assert now_there.partition("=")[0] == argument.partition("=")[0], name
         for argument in old:  # one that was required may have gained a default
             assert any(a == argument or a.startswith(f"{argument}=") for a in new), name
         required = {a for a in new if "=" not in a and not a.startswith("**")}

@@ -12,14 +12,16 @@ CASES = json.loads(Path(__file__).with_name("reference_fits.json").read_text())
 
 
 @pytest.mark.parametrize(
-    "case", CASES, ids=lambda c: f"{c['topic']}-{c['data']}-{c['model']['structure']}"
+    "case",
+    CASES,
+    ids=lambda c: f"{c['topic']}-{c['data']}-{c['model'].get('structure')}",
 )
 def test_agrees_with_outside_fit(case, request):
     data = request.getfixturevalue(case["data"])
     result = jmcm.joint_model(data=data, **case["model"]).fit(**case["fit"])
     assert result.converged
     for attribute, expected in case["expect"].items():
-        found, wanted = getattr(result, attribute), expected["value"]
+        found, wanted = eval(f"result.{attribute}"), expected["value"]
         if isinstance(wanted, dict):
             found, wanted = found[list(wanted)], list(wanted.values())
         tolerance = {name: expected.get(name, 0) for name in ("rtol", "atol")}

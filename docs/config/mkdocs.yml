@@ -30,6 +30,7 @@ nav:
       - choosing.md
       - formulas.md
       - data.md
+      - schedules.md
       - inference.md
       - smoothing.md
       - kernels.md

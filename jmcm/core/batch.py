@@ -21,7 +21,8 @@ class Grid:
         True in the strict lower triangle, padding aside.
     variance : (q, P, m) ndarray
     dependence : (d, P, m, m) ndarray
-        The designs. For a structure without a formula, `dependence` holds the lag.
+        The designs. For a structure without a formula, `dependence` holds the lag or
+        its like, and then any group.
     variance_offset, dependence_offset : ndarray or None
         Known parts of the two linear predictors.
     """
@@ -61,6 +62,9 @@ class Batch:
     mean : (p, P, m, S) ndarray
     grid : Grid
         The visits of the covariance, which need not be those with a response.
+    attendance : tuple or None
+        Where they differ: each pattern's place among the grid's, (P,), and each row's
+        place among its visits, (P, m).
     """
 
     subjects: Array
@@ -70,6 +74,7 @@ class Batch:
     mean: Array
     mean_offset: Array | None
     grid: Grid
+    attendance: tuple[Array, Array] | None
 
     @property
     def n_sharing(self) -> int:

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from jmcm.core.batch import Batch, Grid
-from jmcm.core.ragged import count_pairs, ranges
+from jmcm.core.ragged import cell_of, count_pairs, list_pairs, ranges
 from jmcm.core.stacks import combine
 from jmcm.typing import Array
 
@@ -62,6 +62,36 @@ class Covariates:
 
 
 @dataclass(frozen=True)
+class Attendance:
+    """Covariances on visits that not every subject has.
+
+    Attributes
+    ----------
+    sizes, pair_start : ndarray
+        For each covariance: its number of visits, and where its pairs begin.
+    variance : Covariates
+        A row for each visit of each covariance.
+    source : ndarray
+        Each subject's covariance.
+    position : ndarray
+        Each row's place among the visits of that.
+    """
+
+    sizes: Array
+    pair_start: Array
+    variance: Covariates
+    source: Array
+    position: Array
+
+    @cached_property
+    def starts(self) -> Array:
+        return np.cumsum(self.sizes) - self.sizes
+
+    def take(self, subjects: Array, rows: Array) -> Self:
+        return replace(self, source=self.source[subjects], position=self.position[rows])
+
+
+@dataclass(frozen=True)
 class Panel:
     """Rows sorted by subject and time.
 
@@ -74,6 +104,8 @@ class Panel:
         A row for each row of data.
     dependence : Covariates
         A row for each pair of each pattern, by later and then earlier visit.
+    attendance : Attendance, optional
+        With it, `dependence` has the pairs of its covariances instead.
     """
 
     sizes: Array
@@ -84,6 +116,7 @@ class Panel:
     mean: Covariates
     variance: Covariates
     dependence: Covariates
+    attendance: Attendance | None = None
 
     @cached_property
     def starts(self) -> Array:
@@ -111,11 +144,18 @@ class Panel:
             response=self.response[rows],
             mean=self.mean.take(rows),
             variance=self.variance.take(rows),
+            attendance=self.attendance and self.attendance.take(subjects, rows),
         )
 
     def on_pairs(self) -> Covariates:
         """Give the dependence design of every pair of every subject."""
-        return self.dependence.take(ranges(self.pair_start, count_pairs(self.sizes)))
+        counts = count_pairs(self.sizes)
+        if self.attendance is None:
+            return self.dependence.take(ranges(self.pair_start, counts))
+        cells = cell_of(
+            *self.attendance.position[np.array(list_pairs(self.starts, self.sizes))]
+        )
+        return self.dependence.take(np.repeat(self.pair_start, counts) + cells)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "batches"}
@@ -148,18 +188,35 @@ class Panel:
         return groups
 
     def _stack(self, subjects: Array) -> Batch:
-        leaders = subjects[:, 0]
-        visit = np.arange(self.sizes[leaders].max())
-        is_row = (visit < self.sizes[leaders, None])[:, :, None]
-        rows = (self.starts[subjects][:, None, :] + visit[:, None]) * is_row
-        is_pair = is_row & (visit[:, None] > visit)
-        pairs = ranges(self.pair_start[leaders], count_pairs(self.sizes[leaders]))
-        mean, mean_offset = _on_rows(self.mean.take(rows), is_row)
-        variance = _on_rows(self.variance.take(rows[..., 0]), is_row[..., 0])
-        dependence = _on_pairs(self.dependence.take(pairs), is_pair)
-        grid = Grid(subjects.shape[1], is_pair, *variance, *dependence)
+        rows, is_row = _padded(self.starts[subjects], self.sizes[subjects[:, 0]])
+        leaders, attendance, n_sharing = subjects[:, 0], None, subjects.shape[1]
+        layout: Panel | Attendance = self
+        if self.attendance is not None:
+            layout, n_sharing = self.attendance, 1
+            leaders, source = np.unique(layout.source[leaders], return_inverse=True)
+            attendance = source, layout.position[rows[..., 0]] * is_row[..., 0]
+        grid = self._grid(layout, leaders, n_sharing)
+        mean = _on_rows(self.mean.take(rows), is_row)
         response = self.response[rows] * is_row
-        return Batch(subjects, rows, is_row, response, mean, mean_offset, grid)
+        return Batch(subjects, rows, is_row, response, *mean, grid, attendance)
+
+    def _grid(
+        self, layout: "Panel | Attendance", chosen: Array, n_sharing: int
+    ) -> Grid:
+        sizes = layout.sizes[chosen]
+        rows, is_row = _padded(layout.starts[chosen, None], sizes)
+        is_pair = is_row & np.tri(rows.shape[1], k=-1, dtype=bool)
+        pairs = ranges(layout.pair_start[chosen], count_pairs(sizes))
+        variance = _on_rows(layout.variance.take(rows[..., 0]), is_row[..., 0])
+        dependence = _on_pairs(self.dependence.take(pairs), is_pair)
+        return Grid(n_sharing, is_pair, *variance, *dependence)
+
+
+def _padded(starts: Array, sizes: Array) -> tuple[Array, Array]:
+    """List the (P, m, S) rows that follow (P, S) starts, and mark the real ones."""
+    visit = np.arange(sizes.max())[:, None]
+    is_row = visit < sizes[:, None, None]
+    return (starts[:, None, :] + visit) * is_row, is_row
 
 
 def _on_rows(covariates: Covariates, is_row: Array) -> tuple[Array, Array | None]:

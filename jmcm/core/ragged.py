@@ -20,3 +20,14 @@ def list_pairs(starts: Array, sizes: Array) -> tuple[Array, Array]:
     """List the later and the earlier row of each pair of some subjects."""
     rows, first = ranges(starts, sizes), np.repeat(starts, sizes)
     return np.repeat(rows, rows - first), ranges(first, rows - first)
+
+
+def cell_of(later: Array, earlier: Array) -> Array:
+    """Find each pair's place in a strict lower triangle that is listed by rows."""
+    return count_pairs(later) + earlier
+
+
+def visits_of_cells(cells: Array) -> tuple[Array, Array]:
+    """Invert `cell_of`."""
+    later = ((1 + np.sqrt(1 + 8 * cells)) // 2).astype(int)
+    return later, cells.astype(int) - count_pairs(later)

@@ -72,6 +72,13 @@ def is_text(column: Column) -> bool:
     return isinstance(column, np.ndarray) and column.dtype == object
 
 
+def join_columns(first: Column, second: Column) -> Column:
+    """Put one plain column under another of its kind."""
+    parts = [pd.Series(part) for part in (first, second) if len(part)]
+    joined = pd.concat(parts) if parts else pd.Series(second)
+    return joined.to_numpy() if isinstance(second, np.ndarray) else joined.array
+
+
 def check_not_numbers(column: Column, name: Hashable) -> None:
     """Refuse text that is mostly numbers: it would become a dummy for each value."""
     distinct = [str(value) for value in pd.unique(column)]

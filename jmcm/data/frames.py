@@ -84,7 +84,7 @@ def line_up(values: Any, index: pd.Index, name: str) -> pd.Series:
     return pd.Series(values, index=index)
 
 
-def take_subset(frame: pd.DataFrame, subset: "Vector | None") -> pd.DataFrame:
+def take_subset(frame: pd.DataFrame, subset: Vector | None) -> pd.DataFrame:
     """Keep the rows that a boolean mask or a list of index labels picks."""
     if subset is None:
         return frame

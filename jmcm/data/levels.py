@@ -61,9 +61,7 @@ def merge_levels(parts: Sequence[Levels], name: str) -> tuple[Hashable, ...]:
     return levels
 
 
-def encode(
-    values: "Column | Categories", levels: Sequence[Hashable], name: str
-) -> Array:
+def encode(values: Column | Categories, levels: Sequence[Hashable], name: str) -> Array:
     """Find each row's position in `levels`."""
     if not isinstance(values, Categories):  # new data may give levels as plain numbers
         values = Categories(values[:, 0] if np.ndim(values) == 2 else values)

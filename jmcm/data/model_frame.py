@@ -76,11 +76,16 @@ class ModelFrame:
     def __len__(self) -> int:
         return len(self.index)
 
+    def times(self, name: Hashable) -> Array:
+        """Give a time column that is on its scale as numbers."""
+        column = self.columns[name]
+        return column.codes + 1.0 if isinstance(column, pd.Categorical) else column
+
     def on_scale(self, scale: TimeScale) -> Self:
-        """Turn the time column, if there is one, into numbers."""
+        """Turn the time column, if there is one, into numbers or ordered categories."""
         if scale.name not in self.columns:
             return self
-        time = scale.to_numbers(self.columns[scale.name])
+        time = scale.to_column(scale.to_numbers(self.columns[scale.name]))
         return replace(self, columns=self.columns | {scale.name: time})
 
 

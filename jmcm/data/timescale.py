@@ -1,14 +1,15 @@
 """How a time column becomes numbers, the same way in fitting and prediction."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from jmcm.arguments import listing
-from jmcm.data.columns import as_column, is_text
+from jmcm.data.columns import as_column, check_not_numbers, check_spelling, is_text
+from jmcm.data.labels import order_by_number
 from jmcm.typing import Array, Column
 
 _DAY = pd.Timedelta(days=1)
@@ -16,12 +17,25 @@ _DAY = pd.Timedelta(days=1)
 
 @dataclass(frozen=True)
 class TimeScale:
-    """The meaning of the time column. Numbers are always taken as they are."""
+    """The meaning of the time column. Numbers are always taken as they are.
+
+    Attributes
+    ----------
+    labels : tuple or None
+        Named visits, which stand at the positions 1, 2, ...
+    is_nominal : bool
+        Whether those came as text, so that formulas see categories, and the positions
+        say nothing of spacing.
+    is_ordered : bool
+        False if their order is not known either.
+    """
 
     name: Hashable
     origin: pd.Timestamp | None = None
     labels: tuple[Hashable, ...] | None = None
     is_duration: bool = False
+    is_nominal: bool = False
+    is_ordered: bool = True
 
     @classmethod
     def of(cls, column: Column, name: Hashable) -> Self:
@@ -29,13 +43,19 @@ class TimeScale:
         column = _uncategorized(column, name)
         if isinstance(column, pd.Categorical) and column.ordered:
             return cls(name, labels=tuple(column.categories))
+        if column.dtype.kind == "O":
+            labels = tuple(pd.unique(np.asarray(column, dtype=object)))
+            return cls(name, labels=labels, is_nominal=True)
         if column.dtype.kind == "M":
             return cls(name, origin=column.min())
         return cls(name, is_duration=column.dtype.kind == "m")
 
     @staticmethod
-    def merge(scales: Sequence["TimeScale"]) -> "TimeScale":
-        """Find the scale that serves every partition."""
+    def merge(scales: Sequence["TimeScale"], planned: Column | None) -> "TimeScale":
+        """Find the scale that serves every partition, and any planned visits."""
+        if scales[0].is_nominal:
+            seen = {label for scale in scales for label in scale.labels or ()}
+            return scales[0]._with_labels(sorted(seen, key=str), planned)
         if len({scale.labels for scale in scales}) > 1:
             raise ValueError(
                 f"The categories of {scales[0].name!r} differ between partitions. "
@@ -48,11 +68,15 @@ class TimeScale:
         """What the numbers stand for, where they are not the column's own."""
         if self.origin is not None:
             return f"days since {str(self.origin).removesuffix(' 00:00:00')}"
+        if self.is_nominal:
+            return f"the visits {listing(self.labels or (), 4)}"
         if self.labels is not None:
             return f"positions 1, 2, ... of {listing(self.labels, 3)}"
         return "days" if self.is_duration else None
 
     def to_numbers(self, column: Column) -> Array:
+        if self.is_nominal:
+            return self._positions(np.asarray(column, dtype=object))
         column = _uncategorized(column, self.name)
         kind = column.dtype.kind
         if kind == "f":
@@ -76,8 +100,16 @@ class TimeScale:
         held = "text" if is_text(column) else "booleans or unordered categories"
         raise ValueError(
             f"Time column {self.name!r} holds {held} ({listing(pd.unique(column), 3)}), "
-            "with no order or spacing. Convert it with pandas.to_numeric or "
-            "pandas.to_datetime, or make it an ordered categorical."
+            "where numbers are needed. Convert it with pandas.to_numeric or "
+            "pandas.to_datetime."
+        )
+
+    def to_column(self, numbers: Array) -> Column:
+        """Give times as formulas see them."""
+        if not self.is_nominal:
+            return numbers
+        return pd.Categorical.from_codes(
+            numbers.astype(int) - 1, self.labels, ordered=True
         )
 
     def to_labels(self, numbers: Array) -> pd.Index:
@@ -94,6 +126,20 @@ class TimeScale:
         elapsed = pd.to_timedelta(numbers, unit="D").round("us").rename(self.name)
         return elapsed if self.origin is None else self.origin + elapsed
 
+    def _with_labels(self, seen: list[Hashable], planned: Column | None) -> Self:
+        check_spelling(seen, self.name)
+        if planned is not None:
+            labels = tuple(dict.fromkeys(planned))
+            unplanned = [label for label in seen if label not in labels]
+            if unplanned:
+                raise off_schedule_error(self.name, unplanned, labels)
+            return replace(self, labels=labels)
+        check_not_numbers(np.array(seen, dtype=object), self.name)
+        ordered = order_by_number(seen)
+        return replace(
+            self, labels=ordered or tuple(seen), is_ordered=ordered is not None
+        )
+
     def _positions(self, values: Array) -> Array:
         positions = pd.Index(self.labels).get_indexer(values)
         if (positions < 0).any():
@@ -102,6 +148,16 @@ class TimeScale:
                 f"{listing(pd.unique(values[positions < 0]))}. Use the fitted ones."
             )
         return positions + 1.0
+
+
+def off_schedule_error(
+    name: Hashable, times: Iterable[Hashable], visits: Iterable[Hashable]
+) -> ValueError:
+    """Make the error for rows whose times are not visits of the schedule."""
+    return ValueError(
+        f"Some rows have {name} = {listing(times)}, which is not on the schedule "
+        f"({listing(visits, 12)}). List every visit in schedule=[...], or round the times."
+    )
 
 
 def _uncategorized(column: Column, name: Hashable) -> Column:

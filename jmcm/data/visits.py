@@ -26,18 +26,22 @@ class Visits:
         The number of rows of each subject.
     time : ndarray
         The sorted rows' times.
+    place : ndarray or None
+        Their places on a schedule, if they have been put on one.
     """
 
     table: ModelFrame
     order: Array
     sizes: Array
     time: Array
+    place: Array | None = None
 
     @classmethod
     def of(cls, table: ModelFrame, time: Hashable, *, allow_ties: bool) -> Self:
-        order = np.lexsort((table.columns[time], table.subject))
+        times = table.times(time)
+        order = np.lexsort((times, table.subject))
         sizes = np.bincount(table.subject, minlength=len(table.labels))
-        visits = cls(table, order, sizes, table.columns[time][order])
+        visits = cls(table, order, sizes, times[order])
         if not allow_ties:
             visits.check_no_ties(time)
         return visits
@@ -48,6 +52,18 @@ class Visits:
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
 
     @cached_property
+    def starts(self) -> Array:
+        """Each subject's first sorted row."""
+        return np.cumsum(self.sizes) - self.sizes
+
+    @cached_property
+    def position(self) -> Array:
+        """Each sorted row's place on the schedule, or else among its subject's rows."""
+        if self.place is not None:
+            return self.place
+        return np.arange(len(self.time)) - np.repeat(self.starts, self.sizes)
+
+    @cached_property
     def follows(self) -> Array:
         """The sorted rows that are not their subject's first."""
         return np.flatnonzero(self.subject[1:] == self.subject[:-1]) + 1
@@ -55,6 +71,11 @@ class Visits:
     def label(self, row: int) -> str:
         """Quote the subject of a sorted row."""
         return quote(self.table.labels[self.table.subject[self.order[row]]])
+
+    def changes_in(self, name: Hashable) -> Array:
+        """List the sorted rows at which a column differs from the subject's row before."""
+        column, follows = self.table.columns[name][self.order], self.follows
+        return follows[np.asarray(column[follows] != column[follows - 1])]
 
     def to_user_order(self, values: Array) -> Array:
         """Put values for the sorted rows in the order of the table."""
@@ -68,9 +89,11 @@ class Visits:
         if len(tied):
             row = tied[0]
             first, second = map(quote, self.table.index[self.order[[row - 1, row]]])
+            value = self.table.columns[time][self.order[row]]
+            shown = f"{value:.12g}" if isinstance(value, float) else quote(value)
             raise ValueError(
                 f"Subject {self.label(row)} has two rows at {time} = "
-                f"{self.time[row]:.12g}, with index {first} and {second} ({len(tied)} "
+                f"{shown}, with index {first} and {second} ({len(tied)} "
                 "such repeats in all). Check groups=, drop or average the repeats, or "
                 "use a structure that takes ties: 'independence', 'exchangeable' or "
                 "'arma11'."

@@ -16,8 +16,8 @@ from jmcm.typing import Matrix, Vector
 def read_arrays(
     endog: Vector,
     exog: Matrix,
-    exog_variance: "Matrix | None",
-    exog_dependence: "str | Matrix | None",
+    exog_variance: Matrix | None,
+    exog_dependence: str | Matrix | None,
     *,
     groups: Vector,
     time: Vector,

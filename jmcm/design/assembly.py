@@ -4,14 +4,9 @@ import numpy as np
 
 from jmcm.core.panel import Covariates, Panel
 from jmcm.data.levels import Categories
-from jmcm.design.pairs import LAG, Patterns
+from jmcm.design.pairs import Patterns
 from jmcm.formula.expression import Expression, Inputs
 from jmcm.typing import Array
-
-
-def lag_column(patterns: Patterns) -> Covariates:
-    """Make the dependence "design" of a structure without a formula."""
-    return Covariates.of(patterns.inputs([LAG]).values[LAG][:, None])
 
 
 def assemble(

@@ -2,19 +2,23 @@
 
 from collections.abc import Hashable, Mapping
 from copy import deepcopy
+from dataclasses import replace
 from functools import partial
 from operator import methodcaller
 
+import numpy as np
 import pandas as pd
 
 from jmcm.arguments import listing
 from jmcm.core.panel import Covariates, Panel
 from jmcm.core.partitions import Partitions
 from jmcm.core.stats import PanelStats
+from jmcm.data.imputation import KnownCovariates
 from jmcm.data.model_frame import ModelFrame
 from jmcm.data.timescale import TimeScale
 from jmcm.data.visits import Visits
-from jmcm.design.assembly import assemble, is_rowwise, lag_column, response_values
+from jmcm.design.assembly import assemble, is_rowwise, response_values
+from jmcm.design.attendance import Completed
 from jmcm.design.component import (
     Component,
     Settings,
@@ -22,11 +26,13 @@ from jmcm.design.component import (
     learn_basis,
     learn_layout,
 )
-from jmcm.design.dependence import find_patterns, learn_dependence
+from jmcm.design.dependence import find_patterns, learn_dependence, learn_groups
 from jmcm.design.description import ModelDescription
 from jmcm.design.design import Design
+from jmcm.design.newdata import visit_pairs
 from jmcm.design.pairs import Patterns
 from jmcm.design.spec import DataRequirements, ModelSpec, Orders
+from jmcm.design.timing import learn_scale, learn_schedule
 from jmcm.formula.expression import Expression, Inputs
 from jmcm.typing import Array
 
@@ -46,9 +52,28 @@ def compile_design(
             "those columns, and subset=."
         )
     tables = tables.where([kept > 0 for kept, _ in counts])
-    scale = TimeScale.merge(tables.collect(partial(_time_scale, description.time)))
+    scale = learn_scale(description, requirements, tables)
     visits = tables.map(partial(_sort, scale=scale, requirements=requirements))
-    return _learn(description, requirements, scale, visits, n_dropped, {})
+    if requirements.models_dependence and not any(visits.collect(_has_pairs)):
+        raise ValueError(
+            "No subject has two rows, so dependence cannot be estimated. Check "
+            f"that groups={description.groups!r} identifies subjects, or use "
+            "structure='independence'."
+        )
+    schedule, known = learn_schedule(description, requirements, scale, visits), None
+    if schedule is not None:
+        visits = visits.map(schedule.place)
+        known = KnownCovariates.of(
+            visits, description.covariance_columns, scale, schedule
+        )
+    groups = (
+        {} if requirements.has_formula else learn_groups(description.dependence, visits)
+    )
+    categories = visits.collect(_categories)[0] if visits.is_local else {}
+    spec = ModelSpec(
+        description, requirements, {}, scale, categories, groups, schedule, known
+    )
+    return _learn(spec, visits, n_dropped, {})
 
 
 def with_orders(design: Design, orders: Orders) -> Design:
@@ -56,12 +81,9 @@ def with_orders(design: Design, orders: Orders) -> Design:
     settings: dict[str, dict[str, dict[str, object]]] = {}
     for (component, name), order in orders.items():
         settings.setdefault(component, {})[name] = {"order": order}
-    spec = design.spec
-    description = deepcopy(spec.description)
+    spec = replace(design.spec, description=deepcopy(design.spec.description))
     return _learn(
-        description,
-        spec.requirements,
-        spec.scale,
+        spec,
         design.visits,
         design.n_dropped,
         settings,
@@ -69,22 +91,16 @@ def with_orders(design: Design, orders: Orders) -> Design:
 
 
 def _learn(
-    description: ModelDescription,
-    requirements: DataRequirements,
-    scale: TimeScale,
-    visits: Partitions,
+    spec: ModelSpec,
+    visits: Partitions[Visits],
     n_dropped: int,
     settings: Mapping[str, Settings],
 ) -> Design:
-    if requirements.models_dependence and not any(visits.collect(_has_pairs)):
-        raise ValueError(
-            "No subject has two rows, so dependence cannot be estimated. Check "
-            f"that groups={description.groups!r} identifies subjects, or use "
-            "structure='independence'."
-        )
-    rows = visits.map(_row_inputs)
+    """Learn the components of a spec that has all else, and build the panels."""
+    description, rows = spec.description, visits.map(_row_inputs)
     response = _response(description.mean.response, rows)
-    components, raw = {}, {}
+    components: dict[str, Component] = {}
+    spec, raw = replace(spec, components=components), {}
     for name, formula in (
         ("mean", description.mean),
         ("variance", description.variance),
@@ -92,21 +108,30 @@ def _learn(
         layout, values = learn_layout(formula, rows, settings.get(name, {}))
         components[name], raw[name] = learn_basis(layout, rows, values, name)
 
-    patterns = visits.map(partial(find_patterns, description), raw["variance"])
-    if requirements.has_formula:
+    completed = _completed(spec, visits)
+    if completed is None:
+        patterns = visits.map(partial(find_patterns, description), raw["variance"])
+    else:
+        patterns = completed.map(Completed.patterns)
+    if spec.requirements.has_formula:
         components["dependence"], patterns, on_pairs = learn_dependence(
             description, patterns, settings.get("dependence", {})
         )
     else:
-        on_pairs = patterns.map(lag_column)
+        on_pairs = patterns.map(partial(visit_pairs, spec))
     widths = [
         len(components[c].names) if c in components else 1
         for c in ("dependence", "variance")
     ]
     patterns.collect(methodcaller("check_memory", *widths))
+    if completed is not None:
+        patterns = completed.map(Completed.alike)
     panels = patterns.map(
         partial(_fitted_panel, components), response, *raw.values(), on_pairs
     )
+    if completed is not None:
+        panels = completed.map(partial(_attach, spec), panels)
+
     stats = PanelStats.merge(panels.collect(PanelStats.of))
     if description.mean.response and stats.response_low == stats.response_high:
         raise ValueError(
@@ -114,9 +139,38 @@ def _learn(
             "variance to model. Check the column. A model that is only simulated "
             "from needs no response: write '~ x'."
         )
-    categories = visits.collect(_categories)[0] if visits.is_local else {}
-    spec = ModelSpec(description, requirements, components, scale, categories)
     return Design(spec, visits, panels, stats, n_dropped)
+
+
+def _completed(
+    spec: ModelSpec, visits: Partitions[Visits]
+) -> Partitions[Completed] | None:
+    """Fill in the missed visits, if the covariance is to be built on all of them."""
+    schedule, known = spec.schedule, spec.known
+    if schedule is None or known is None:
+        return None
+    if (
+        spec.requirements.owns_variances
+    ):  # its many parameters are cheaper on the schedule
+        places = np.unique(np.concatenate(visits.collect(_places)))
+    elif spec.requirements.has_formula and any(visits.collect(schedule.count_skipping)):
+        places = np.arange(len(schedule.times))
+    else:  # the visits that a subject has give the submatrix as it is
+        return None
+    if spec.description.pair_columns:
+        raise ValueError(
+            "exog_dependence has no rows for the visits that were missed. With a schedule "
+            "that has gaps, give it as a formula."
+        )
+    return visits.map(partial(Completed.on_schedule, known, places))
+
+
+def _places(visits: Visits) -> Array:
+    return np.unique(visits.position)
+
+
+def _attach(spec: ModelSpec, completed: Completed, panel: Panel) -> Panel:
+    return completed.attach(spec, panel)
 
 
 def _sort(
@@ -159,10 +213,6 @@ def _count_rows(table: ModelFrame) -> tuple[int, int]:
 
 def _names(table: ModelFrame) -> list[Hashable]:
     return [table.labels.name, *table.columns]
-
-
-def _time_scale(time: Hashable, table: ModelFrame) -> TimeScale:
-    return TimeScale.of(table.columns[time], time)
 
 
 def _has_pairs(visits: Visits) -> bool:

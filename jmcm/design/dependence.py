@@ -1,5 +1,6 @@
 """The dependence formula, learnt on the pairs of each visit pattern."""
 
+from collections.abc import Hashable
 from functools import partial
 from operator import attrgetter, methodcaller
 
@@ -7,10 +8,12 @@ import numpy as np
 
 from jmcm.core.panel import Covariates
 from jmcm.core.partitions import Partitions
+from jmcm.data.levels import Categories, Levels, merge_levels
 from jmcm.data.visits import Visits
 from jmcm.design.component import (
     Component,
     Settings,
+    collective_error,
     learn_basis,
     learn_layout,
 )
@@ -47,6 +50,8 @@ def learn_dependence(
         raise ValueError(
             "kernel() cannot be used in the dependence formula. Use ps(lag) or ss(lag)."
         )
+    if layout.collective and any(patterns.collect(_has_missed)):
+        raise collective_error(layout.collective[0], "on a schedule with gaps")
     if layout.collective:  # it must see each subject's pairs, not each pattern's
         patterns = patterns.map(attrgetter("visits")).map(Patterns.unshared)
         inputs = patterns.map(partial(_pair_inputs, description))
@@ -54,6 +59,41 @@ def learn_dependence(
     patterns.collect(methodcaller("check_memory", len(layout.coding.names)))
     component, raw = learn_basis(layout, inputs, values, "dependence")
     return component, patterns, raw.map(component.condition)
+
+
+def learn_groups(
+    formula: Formula | None, visits: Partitions[Visits]
+) -> dict[Variable, tuple[Hashable, ...]]:
+    """Find the levels of the column by which a parametric correlation differs."""
+    return {
+        variable: merge_levels(
+            visits.collect(partial(_levels, variable)), str(variable)
+        )
+        for variable in (formula.variables if formula else [])
+    }
+
+
+def names_a_column(formula: Formula) -> bool:
+    """Tell whether a dependence formula is just one column, as in ``arm`` or ``C(arm)``."""
+    if len(formula.expressions) != 1 or len(formula.variables) != 1:
+        return False
+    (code,), (variable,) = formula.expressions, formula.variables
+    spellings = str(variable.name), f"Q({variable.name!r})"
+    bare = code.replace('"', "'")
+    return variable.role == "column" and any(bare in (s, f"C({s})") for s in spellings)
+
+
+def _levels(variable: Variable, visits: Visits) -> Levels:
+    if len(changes := visits.changes_in(variable.name)):
+        raise ValueError(
+            f"A parametric correlation can differ only between groups of subjects, and "
+            f"{variable.name!r} varies within subject {visits.label(changes[0])}."
+        )
+    return Levels.of(Categories(visits.table.columns[variable.name]))
+
+
+def _has_missed(patterns: Patterns) -> bool:
+    return patterns.counts is not None
 
 
 def _default_dependence(inputs: Partitions) -> Formula:

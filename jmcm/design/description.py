@@ -1,8 +1,9 @@
 """What the user asked for: formulas and columns, before anything is learnt."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Self
 
 import pandas as pd
 
@@ -10,9 +11,9 @@ from jmcm.arguments import check_choice
 from jmcm.core.partitions import DaskPartitions, Partitions, is_dask_frame
 from jmcm.data.frames import as_frame, column_names, get_column, line_up, take_subset
 from jmcm.data.model_frame import ModelFrame
-from jmcm.formula.parsing import Formula
+from jmcm.formula.parsing import Formula, as_code
 from jmcm.formula.scope import Scope
-from jmcm.typing import Array, Data, Vector
+from jmcm.typing import Array, Data, ScheduleLike, Vector
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class ModelDescription:
         The dependence design, where the user gave it as an array.
     has_plain_columns : bool
         Whether the designs were given as arrays, so that new rows may be too.
+    schedule : bool or sequence, optional
     """
 
     mean: Formula
@@ -38,6 +40,7 @@ class ModelDescription:
     time: Hashable
     pair_columns: Mapping[str, Array] = field(default_factory=dict)
     has_plain_columns: bool = False
+    schedule: ScheduleLike = None
 
     @property
     def formulas(self) -> list[Formula]:
@@ -54,6 +57,22 @@ class ModelDescription:
     @property
     def covariate_columns(self) -> list[Hashable]:
         return [name for formula in self.formulas for name in formula.columns]
+
+    @property
+    def covariance_columns(self) -> list[Hashable]:
+        return [name for formula in self.formulas[1:] for name in formula.columns]
+
+    def with_own_variances(self, structure: str) -> Self:
+        """Give each visit, in each group, a variance."""
+        if self.variance.terms != ((),):
+            raise ValueError(
+                f"structure={structure!r} has its own variance for each visit, so it "
+                "takes no variance formula. Leave it out; dependence='arm' gives each "
+                "arm a whole matrix."
+            )
+        names = [self.time, *(self.dependence.columns if self.dependence else [])]
+        text = "0 + " + ":".join(f"C({as_code(name)})" for name in names)
+        return replace(self, variance=Formula.parse(text, Scope(names, {}), "variance"))
 
     def read(
         self, frame: pd.DataFrame, names: list[Hashable], *, grouped: bool, missing: str
@@ -88,7 +107,7 @@ def read_formulas(
     groups: Hashable,
     time: Hashable,
     missing: str,
-    subset: "Vector | None",
+    subset: Vector | None,
 ) -> tuple[ModelDescription, Partitions]:
     """Parse the formulas, and read the tables that they need."""
     is_remote = is_dask_frame(data)

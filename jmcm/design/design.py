@@ -8,7 +8,10 @@ import numpy as np
 from jmcm.core.panel import Panel
 from jmcm.core.partitions import Partitions
 from jmcm.core.stats import PanelStats
+from jmcm.data.imputation import KnownCovariates
+from jmcm.data.schedule import Schedule, distinct_times
 from jmcm.data.visits import Visits
+from jmcm.design.attendance import count_together
 from jmcm.design.spec import ModelSpec
 from jmcm.typing import Array
 
@@ -25,10 +28,38 @@ class Design:
     n_dropped: int
 
     @cached_property
-    def skips_visits(self) -> bool:
-        """Whether some subject lacks one of the times, and has a later one."""
-        times = np.unique(np.concatenate(self.visits.collect(_distinct_times)))
-        return any(self.visits.collect(partial(_skips, times)))
+    def grid(self) -> Schedule | None:
+        """The schedule, or else the times if the subjects plainly share them."""
+        return self.spec.schedule or Schedule.common_grid(self.visits, self.spec.scale)
+
+    @cached_property
+    def n_skipping(self) -> int:
+        """The number of subjects who lack one of the times, and have a later one."""
+        grid = self.grid or Schedule(distinct_times(self.visits)[0], self.spec.scale)
+        return sum(self.visits.collect(grid.count_skipping))
+
+    @cached_property
+    def together(self) -> Array:
+        """How many subjects of each group attend each two visits of the schedule."""
+        assert self.spec.schedule is not None
+        count = partial(count_together, self.spec.schedule, self.spec.groups)
+        return np.sum(self.visits.collect(count), axis=0)
+
+    @cached_property
+    def known(self) -> KnownCovariates:
+        """What is known of the covariance's columns at visits that were not made."""
+        names, scale = self.spec.description.covariance_columns, self.spec.scale
+        return self.spec.known or KnownCovariates.of(
+            self.visits, names, scale, self.grid
+        )
+
+    @property
+    def is_marginal(self) -> bool:
+        """Whether every subject's covariance is a submatrix of a complete subject's."""
+        spec = self.spec
+        return not (
+            spec.requirements.has_formula and spec.schedule is None and self.n_skipping
+        )
 
     @cached_property
     def n_between(self) -> int:
@@ -41,15 +72,6 @@ class Design:
         kernel_terms = self.spec.components["mean"].layout.kernel_terms
         is_intercept_absorbed = kernel_terms is not None and kernel_terms.has_intercept
         return int(np.sum(spectrum < 1e-10 * self.stats.n_rows)) + is_intercept_absorbed
-
-
-def _distinct_times(visits: Visits) -> Array:
-    return np.unique(visits.time)
-
-
-def _skips(times: Array, visits: Visits) -> bool:
-    ends = np.cumsum(visits.sizes) - 1
-    return bool((np.searchsorted(times, visits.time[ends]) >= visits.sizes).any())
 
 
 def _within_subjects(panel: Panel) -> Array:

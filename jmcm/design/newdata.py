@@ -7,17 +7,24 @@ import numpy as np
 import pandas as pd
 
 from jmcm.arguments import listing
-from jmcm.core.panel import Covariates, Panel
+from jmcm.core.panel import Covariates
 from jmcm.data.frames import as_frame, column_names
 from jmcm.data.levels import encode
 from jmcm.data.model_frame import ModelFrame
 from jmcm.data.visits import Visits
-from jmcm.design.assembly import assemble, is_rowwise, lag_column, response_values
+from jmcm.design.assembly import is_rowwise, response_values
 from jmcm.design.component import collective_error
-from jmcm.design.pairs import LAG, Patterns, of_times, pair_times
+from jmcm.design.pairs import (
+    BY_POSITION,
+    LAG,
+    Patterns,
+    of_positions,
+    of_times,
+    pair_times,
+)
 from jmcm.design.spec import ModelSpec
 from jmcm.formula.expression import Inputs
-from jmcm.formula.scope import SIDES, Variable
+from jmcm.formula.scope import SIDES
 from jmcm.typing import Array, Column, Data
 
 
@@ -28,7 +35,7 @@ def frame_for(spec: ModelSpec, component: str, data: Data) -> pd.DataFrame:
     names = (
         spec.components[component].formula.variables
         if component != "dependence"
-        else pair_variables(spec)
+        else spec.pair_variables
     )
     matrix = np.asarray(data)
     matrix = (
@@ -55,7 +62,7 @@ def read_rows(
     """Read the complete rows of some columns, with time on the fitted scale."""
     table = spec.description.read(frame, names, grouped=grouped, missing="drop")
     columns = dict(table.columns)
-    for name in columns.keys() & spec.categories.keys():
+    for name in columns.keys() & spec.categories.keys() - {spec.scale.name}:
         dtype = spec.categories[name]
         codes = encode(columns[name], list(dtype.categories), repr(name))
         columns[name] = pd.Categorical.from_codes(codes, dtype=dtype)
@@ -87,19 +94,10 @@ def read_response(spec: ModelSpec, table: ModelFrame) -> Array:
     return response_values(response, inputs)
 
 
-def new_panel(spec: ModelSpec, visits: Visits) -> Panel:
-    """Build all three designs for some visits. The response is left at zero."""
-    table = visits.table
-    mean, variance = (row_covariates(spec, c, table) for c in ("mean", "variance"))
-    patterns = Patterns.unshared(visits)
-    dependence = visit_pairs(spec, patterns)
-    return assemble(patterns, np.zeros(len(table)), mean, variance, dependence)
-
-
 def visit_pairs(spec: ModelSpec, patterns: Patterns) -> Covariates:
     """Build the dependence design for the pairs of some visits."""
     if "dependence" not in spec.components:
-        return lag_column(patterns)
+        return pair_covariates(spec, patterns.inputs(spec.pair_variables))
     if spec.description.pair_columns:
         raise ValueError(
             "The dependence design was given as an array, so it is not known for other "
@@ -110,15 +108,9 @@ def visit_pairs(spec: ModelSpec, patterns: Patterns) -> Covariates:
     return component.covariates(patterns.inputs(component.formula.variables))
 
 
-def pair_variables(spec: ModelSpec) -> list[Variable]:
-    """List the variables on which the dependence depends."""
-    component = spec.components.get("dependence")
-    return component.formula.variables if component else [LAG]
-
-
 def read_pairs(spec: ModelSpec, frame: pd.DataFrame) -> tuple[Inputs, ModelFrame]:
     """Read a frame with a row for each pair, and columns named as in the formula."""
-    time, variables = spec.description.time, pair_variables(spec)
+    time, variables = spec.description.time, spec.pair_variables
     at_visits = [f"{side}({time})" for side in SIDES]
     wanted = dict.fromkeys([*map(str, variables), "lag", "mid", *at_visits])
     names = [name for name in wanted if name in column_names(frame)]
@@ -130,16 +122,25 @@ def read_pairs(spec: ModelSpec, frame: pd.DataFrame) -> tuple[Inputs, ModelFrame
 
     values = {}
     for variable in variables:
-        if str(variable) in given and variable != Variable("pair", "pair"):
-            values[variable] = given[str(variable)]
-        elif times and variable.role == "pair" and variable.name != "step":
+        is_derived = variable.role == "pair" and variable.name in ("pair", "cell")
+        is_time = variable.role in SIDES and variable.name == time
+        if str(variable) in given and not is_derived:
+            column = given[str(variable)]
+            values[variable] = spec.scale.to_column(column) if is_time else column
+        elif times and variable.role == "pair" and variable.name not in BY_POSITION:
             values[variable] = of_times(variable.name, *times)
-        elif times and variable.role in SIDES and variable.name == time:
-            values[variable] = times[SIDES.index(variable.role)]
+        elif times and variable.role == "pair" and spec.schedule is not None:
+            later, earlier = map(spec.schedule.places, times)
+            if (later <= earlier).any():
+                raise ValueError(f"{at_visits[0]} must come after {at_visits[1]}.")
+            values[variable] = of_positions(variable.name, later, earlier)
+        elif times and is_time:
+            values[variable] = spec.scale.to_column(times[SIDES.index(variable.role)])
         else:
+            needed = " and ".join(at_visits) if is_derived else str(variable)
             raise ValueError(
-                f"To predict the dependence, give a row for each pair with the columns "
-                f"{listing(map(str, variables))} ({str(variable)!r} is missing), or a "
+                f"To predict the dependence, give a row for each pair with the columns of "
+                f"its formula ({needed!r} is missing), or a "
                 f"row for each visit with {spec.description.groups!r} and {time!r}."
             )
     if LAG in values and (values[LAG] < 0).any():
@@ -152,11 +153,19 @@ def read_pairs(spec: ModelSpec, frame: pd.DataFrame) -> tuple[Inputs, ModelFrame
 def pair_covariates(spec: ModelSpec, inputs: Inputs) -> Covariates:
     """Build the dependence design for pairs that were listed directly."""
     if "dependence" not in spec.components:
-        return Covariates.of(inputs.values[LAG][:, None])
+        columns = [inputs.values[spec.pair_variables[0]]]
+        columns += [
+            encode(inputs.values[v], ls, str(v)) for v, ls in spec.groups.items()
+        ]
+        return Covariates.of(np.column_stack(columns))
     return spec.components["dependence"].covariates(inputs)
 
 
 def _as_time(spec: ModelSpec, column: Column, name: Hashable) -> Array:
+    if spec.scale.is_nominal and name in ("lag", "mid"):
+        raise ValueError(
+            f"Visits named in text have no {name}. Give step, or the visits."
+        )
     is_duration = name == "lag" and spec.scale.meaning is not None
     scale = replace(spec.scale, name=name)
     if is_duration and scale.labels is None:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jmcm.core.panel import BATCH_OVERHEAD
-from jmcm.core.ragged import count_pairs, list_pairs, ranges
+from jmcm.core.ragged import cell_of, count_pairs, list_pairs, ranges
 from jmcm.data.visits import Visits
 from jmcm.formula.expression import Inputs
 from jmcm.formula.scope import Variable
@@ -19,6 +19,9 @@ MOST_ROWS_A_SUBJECT = 5000
 _ASSUMED_MEMORY = 16 * 2**30  # where the system does not tell
 
 LAG = Variable("lag", "pair")
+
+#: The pair variables that count visits, and know nothing of their times.
+BY_POSITION = ("step", "cell")
 
 
 @dataclass(frozen=True)
@@ -30,10 +33,13 @@ class Patterns:
     visits : Visits
     leader : ndarray
         For each subject, the first with its pattern. Only leaders' pairs are listed.
+    counts : ndarray, optional
+        How many subjects have each listed pair, where some have missed visits.
     """
 
     visits: Visits
     leader: Array
+    counts: Array | None = None
 
     @classmethod
     def unshared(cls, visits: Visits) -> Self:
@@ -47,7 +53,7 @@ class Patterns:
         """Match subjects on time, some designs and the variables of the pairs."""
         patterns = cls.unshared(visits)
         sizes = visits.sizes
-        starts = np.cumsum(sizes) - sizes
+        starts = visits.starts
         # Irregular times seldom agree even in their sum, which is quick to compare.
         sums = np.add.reduceat(visits.time, starts) + 1j * sizes
         _, alike, counts = np.unique(sums, return_inverse=True, return_counts=True)
@@ -97,10 +103,16 @@ class Patterns:
         visits = self.visits
         n_sharing = np.bincount(self.leader, minlength=len(self.leader))
         leaders = np.flatnonzero(n_sharing)
-        starts = np.cumsum(visits.sizes) - visits.sizes
-        later, earlier = list_pairs(starts[leaders], visits.sizes[leaders])
-        values = {v: _on_pairs(v, visits, later, earlier) for v in variables}
+        later, earlier = list_pairs(visits.starts[leaders], visits.sizes[leaders])
         weights = None
+        if self.counts is not None:
+            is_seen = self.counts > 0
+            later, earlier, weights = (
+                later[is_seen],
+                earlier[is_seen],
+                self.counts[is_seen],
+            )
+        values = {v: _on_pairs(v, visits, later, earlier) for v in variables}
         if len(leaders) < len(self.leader):
             weights = np.repeat(n_sharing[leaders], count_pairs(visits.sizes[leaders]))
         return Inputs(values, len(later), weights)
@@ -141,12 +153,14 @@ def _on_pairs(
     variable: Variable, visits: Visits, later: Array, earlier: Array
 ) -> Column:
     if variable.role == "pair":
-        if variable.name == "step":
-            return (later - earlier).astype(float)
+        if variable.name in BY_POSITION:
+            return of_positions(
+                variable.name, visits.position[later], visits.position[earlier]
+            )
         return of_times(variable.name, visits.time[later], visits.time[earlier])
     column = visits.table.columns[variable.name][visits.order]
     if variable.role == "column":
-        _check_constant(variable.name, column, visits)
+        _check_constant(variable.name, visits)
     return column[earlier if variable.role == "earlier" else later]
 
 
@@ -157,9 +171,15 @@ def of_times(name: Hashable, later: Array, earlier: Array) -> Column:
     return later - earlier if name == "lag" else (later + earlier) / 2
 
 
-def _check_constant(name: Hashable, column: Column, visits: Visits) -> None:
-    follows = visits.follows
-    changes = follows[np.asarray(column[follows] != column[follows - 1])]
+def of_positions(name: Hashable, later: Array, earlier: Array) -> Array:
+    """Compute ``step``, or the cell of the schedule's triangle."""
+    return (later - earlier if name == "step" else cell_of(later, earlier)).astype(
+        float
+    )
+
+
+def _check_constant(name: Hashable, visits: Visits) -> None:
+    changes = visits.changes_in(name)
     if len(changes):
         raise ValueError(
             f"Column {name!r} varies within subject {visits.label(changes[0])}, so it "

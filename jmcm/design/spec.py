@@ -5,9 +5,13 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from jmcm.data.imputation import KnownCovariates
+from jmcm.data.schedule import Schedule
 from jmcm.data.timescale import TimeScale
 from jmcm.design.component import Component
 from jmcm.design.description import ModelDescription
+from jmcm.design.pairs import BY_POSITION
+from jmcm.formula.scope import Variable
 from jmcm.formula.transforms.pspline import PSpline
 
 #: The difference orders of each P-spline, by its component and name.
@@ -21,6 +25,18 @@ class DataRequirements:
     has_formula: bool
     models_dependence: bool
     allows_ties: bool
+    time_use: str
+    pair_variable: str
+    owns_variances: bool
+
+    @property
+    def implies_schedule(self) -> bool:
+        return self.pair_variable in BY_POSITION
+
+    @property
+    def counts_visits(self) -> bool:
+        """Whether a covariance depends on its visits' places on a schedule."""
+        return self.has_formula or self.implies_schedule
 
 
 @dataclass(frozen=True)
@@ -33,6 +49,11 @@ class ModelSpec:
         Without ``"dependence"`` if the structure has no formula.
     categories : dict
         The dtype of each categorical column, which new data are cast to.
+    groups : dict
+        The levels of the column, if any, by which a parametric correlation differs.
+    schedule : Schedule or None
+    known : KnownCovariates or None
+        On a schedule, what is known of the covariance's columns at missed visits.
     """
 
     description: ModelDescription
@@ -40,6 +61,16 @@ class ModelSpec:
     components: dict[str, Component]
     scale: TimeScale
     categories: dict[Hashable, pd.CategoricalDtype]
+    groups: dict[Variable, tuple[Hashable, ...]]
+    schedule: Schedule | None
+    known: KnownCovariates | None
+
+    @property
+    def pair_variables(self) -> list[Variable]:
+        """The variables on which the dependence depends."""
+        if "dependence" in self.components:
+            return self.components["dependence"].formula.variables
+        return [Variable(self.requirements.pair_variable, "pair"), *self.groups]
 
     @property
     def difference_orders(self) -> Orders:

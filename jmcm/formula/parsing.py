@@ -4,6 +4,7 @@ import re
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
+from keyword import iskeyword
 from typing import Self
 
 from patsy import ModelDesc, PatsyError
@@ -108,6 +109,12 @@ class Formula:
 def spelling(name: str) -> str:
     """Reduce a term's name to what survives patsy's reformatting."""
     return "".join(str(name).split()).replace("^", "**")
+
+
+def as_code(name: Hashable) -> str:
+    """Write a column's name as a formula must."""
+    is_plain = isinstance(name, str) and name.isidentifier() and not iskeyword(name)
+    return str(name) if is_plain else f"Q({name!r})"
 
 
 @lru_cache(maxsize=256)  # searches and simulations read one formula many times

@@ -1,5 +1,6 @@
 """What a user should be warned of about a fit."""
 
+import ast
 from functools import partial
 
 import numpy as np
@@ -10,9 +11,13 @@ from statsmodels.tools.sm_exceptions import (
 )
 
 from jmcm.core.panel import Panel
+from jmcm.design.pairs import of_positions
+from jmcm.design.spec import ModelSpec
+from jmcm.formula.parsing import as_code
 from jmcm.formula.scope import Variable
 from jmcm.inference.estimates import Estimates
-from jmcm.structures.correlation.base import DecayingCorrelation
+from jmcm.structures.correlation.base import DecayingCorrelation, ParametricCorrelation
+from jmcm.structures.correlation.grouped import ungrouped
 from jmcm.typing import Array
 
 
@@ -33,15 +38,17 @@ def find_warnings(estimates: Estimates) -> list[Warning]:
                 "smaller model, or cov_type='naive'."
             )
         )
+    fit_warnings += _bare_labels(design.spec)
     if "dependence" not in design.spec.components:
-        return fit_warnings + _lost_digits(estimates)
+        return fit_warnings + _lost_digits(estimates) + _not_a_covariance(estimates)
     variables = design.spec.components["dependence"].formula.variables
-    if Variable("pair", "pair") in variables and design.skips_visits:
+    if Variable("pair", "pair") in variables and not design.is_marginal:
         fit_warnings.append(
             SpecificationWarning(
                 "Some subjects skip a visit and return. The decomposition is of the visits "
                 "that a subject has, so with such gaps 'pair' is not the unstructured "
-                "covariance: a pair's coefficient means something else for them."
+                "covariance: a pair's coefficient means something else for them. Use "
+                "schedule=True, or structure='unstructured'."
             )
         )
     if not solution.failure:
@@ -54,8 +61,54 @@ def find_warnings(estimates: Estimates) -> list[Warning]:
     return fit_warnings
 
 
+def _bare_labels(spec: ModelSpec) -> list[Warning]:
+    time, labels = spec.scale.name, spec.scale.labels
+    is_bare = any(
+        isinstance(expression.tree, ast.Name)
+        and expression.variables[:1] == [Variable(time)]
+        for formula in spec.description.formulas
+        for expression in formula.expressions.values()
+    )
+    if labels is None or spec.scale.is_nominal or not is_bare:
+        return []
+    code = as_code(time)
+    return [
+        SpecificationWarning(
+            f"{time!r} is the time column and an ordered categorical, so in a formula it "
+            f"is a straight line in the positions 1, 2, ... For an effect of each visit "
+            f"write C({code}); if the line is meant, write I({code})."
+        )
+    ]
+
+
+def _not_a_covariance(estimates: Estimates) -> list[Warning]:
+    """Each subject's submatrix can be positive definite although the whole is not."""
+    structure, solution = estimates.structure, estimates.solution
+    if not estimates.spec.requirements.implies_schedule or solution.failure:
+        return []
+    assert isinstance(structure, ParametricCorrelation)
+    for code, together in enumerate(estimates.design.together):
+        later, earlier = np.tril_indices(len(together), -1)
+        pairs = [
+            of_positions(structure.pair_variable, later, earlier),
+            code + 0 * later,
+        ]
+        matrix = np.eye(len(together))
+        params = solution.predictor.block("dependence")
+        matrix[later, earlier] = structure.at_pairs(np.array(pairs), params)[0]
+        if not np.isnan(matrix).any() and np.linalg.eigvalsh(matrix)[0] <= 0:
+            return [
+                EstimationWarning(
+                    "The fitted covariance is positive definite for each subject's visits, "
+                    "but not for the whole schedule, which too few subjects attend. "
+                    "Consider a simpler structure."
+                )
+            ]
+    return []
+
+
 def _lost_digits(estimates: Estimates) -> list[Warning]:
-    if not isinstance(estimates.structure, DecayingCorrelation):
+    if not isinstance(ungrouped(estimates.structure), DecayingCorrelation):
         return []
     is_rho = [
         name.startswith("dependence.rho") for name in estimates.parametrization.names

@@ -7,24 +7,37 @@ import numpy as np
 
 from jmcm.core.panel import Covariates, Panel
 from jmcm.formula.expression import Expression
+from jmcm.formula.scope import Variable
 from jmcm.formula.transforms.polynomial import Polynomial
 from jmcm.inference.estimates import Estimates
 from jmcm.structures.correlation.ar1 import AR1
 from jmcm.structures.correlation.arma11 import ARMA11
+from jmcm.structures.correlation.base import Correlation
 from jmcm.structures.correlation.exchangeable import Exchangeable
+from jmcm.structures.correlation.grouped import ungrouped
 from jmcm.structures.correlation.independence import Independence
+from jmcm.structures.visits.antedependence import Antedependence
+from jmcm.structures.visits.ar import AR
+from jmcm.structures.visits.base import VisitCorrelation
+from jmcm.structures.visits.toeplitz import Toeplitz
 from jmcm.typing import Array
 
 # (restricted, full): the restriction puts one parameter at an end of its range.
 _ON_BOUNDARY = {(AR1, ARMA11), (Exchangeable, ARMA11), (Independence, AR1)}
-_INSIDE = {(Independence, Exchangeable)}
+_INSIDE = {
+    *((Independence, outer) for outer in (Exchangeable, AR, Toeplitz, Antedependence)),
+    (Exchangeable, Toeplitz),
+    (AR, Toeplitz),
+    (AR, Antedependence),
+    (AR1, Antedependence),
+}
 _MOST_SUBJECTS = 2000  # whose covariances are decomposed
 _TOLERANCE = 1e-5
 
 
 def is_on_boundary(full: Estimates, restricted: Estimates) -> bool:
     """Tell whether a nested model has one of the other's parameters at a bound."""
-    return (type(restricted.structure), type(full.structure)) in _ON_BOUNDARY
+    return (type(ungrouped(restricted.structure)), type(full.structure)) in _ON_BOUNDARY
 
 
 def is_nested(full: Estimates, restricted: Estimates) -> bool:
@@ -36,7 +49,8 @@ def is_nested(full: Estimates, restricted: Estimates) -> bool:
         return False
     if _has_structure(full, restricted) and spans(full, restricted, "variance"):
         return True
-    if full.structure.has_formula and _are_local(full, restricted):
+    has_gaps = full.spec.schedule is not None and full.design.n_skipping
+    if full.structure.has_formula and _are_local(full, restricted) and not has_gaps:
         return _reproduces(full, restricted)
     return _is_saturated(full, restricted)
 
@@ -54,18 +68,54 @@ def spans(outer: Estimates, inner: Estimates, component: str) -> bool:
 
 def _has_structure(full: Estimates, restricted: Estimates) -> bool:
     inner, outer = restricted.structure, full.structure
-    kinds = type(inner), type(outer)
     if type(inner) is Independence and outer.has_formula:
         return (
             outer.neutral == 0
             or "Intercept" in full.spec.components["dependence"].terms
         )
-    if not (inner.is_same(outer) or kinds in _ON_BOUNDARY | _INSIDE):
+    if restricted.spec.groups and restricted.spec.groups != full.spec.groups:
         return False
-    # Parametric correlations differ too, if they measure time differently.
-    return isinstance(inner, Independence | Exchangeable) or spans(
-        full, restricted, "dependence"
-    )
+    # With groups, several parameters would be on the boundary.
+    if (type(inner), type(outer)) not in _ON_BOUNDARY:
+        inner, outer = ungrouped(inner), ungrouped(outer)
+        kinds = type(inner), type(outer)
+        is_same = inner.is_same(outer) or (
+            isinstance(inner, VisitCorrelation) and type(inner) is type(outer)
+        )
+        is_stationary = isinstance(inner, Correlation) and type(outer) is Toeplitz
+        if not (is_same or kinds in _INSIDE or (is_stationary and _is_even(full))):
+            return False
+    if isinstance(inner, Independence | Exchangeable):
+        return True
+    if inner.has_formula:
+        return _count_alike(full, restricted) and spans(full, restricted, "dependence")
+    if inner.pair_variable == outer.pair_variable == "step":
+        return _count_alike(full, restricted)
+    return outer.pair_variable == "cell" or _have_same_lags(full, restricted)
+
+
+def _is_even(fit: Estimates) -> bool:
+    assert fit.spec.schedule is not None
+    gaps = np.diff(fit.spec.schedule.times)
+    return bool(np.allclose(gaps, gaps[0]))
+
+
+def _count_alike(one: Estimates, other: Estimates) -> bool:
+    """Tell whether two models put the same visits between a subject's own."""
+    between = [
+        (len(fit.spec.schedule.times), fit.design.n_skipping)
+        if fit.spec.schedule is not None and fit.design.n_skipping
+        else None
+        for fit in (one, other)
+    ]
+    return between[0] == between[1]
+
+
+def _have_same_lags(one: Estimates, other: Estimates) -> bool:
+    if not _are_local(one, other):
+        return one.spec.description.time == other.spec.description.time
+    lags = [p.time - np.repeat(p.time[p.starts], p.sizes) for p in _panels(one, other)]
+    return np.allclose(lags[0] / lags[0].max(), lags[1] / lags[1].max())
 
 
 def _reproduces(full: Estimates, restricted: Estimates) -> bool:
@@ -90,17 +140,28 @@ def _reproduces(full: Estimates, restricted: Estimates) -> bool:
 
 
 def _is_saturated(full: Estimates, restricted: Estimates) -> bool:
-    """Tell whether the full model has any covariance that depends on time alone."""
-    description = restricted.spec.description
-    columns = {name for formula in description.formulas[1:] for name in formula.columns}
-    dependence = full.spec.components.get("dependence")
-    return (
-        columns <= {description.time}
-        and dependence is not None
-        and "pair" in dependence.terms
-        and full.problem.model.widths["variance"] >= full.design.stats.most_rows
-        and not full.design.skips_visits
-    )
+    """Tell whether the full model has any covariance of the restricted one's covariates."""
+    known, components = restricted.design.known, full.spec.components
+    if not (full.design.is_marginal and restricted.design.is_marginal) or known.unknown:
+        return False
+    if full.structure.owns_variances:
+        groups = {variable.name for variable in full.spec.groups}
+        if restricted.spec.groups.keys() - full.spec.groups.keys():
+            return False
+        if set(known.constant) <= groups:
+            return True
+    has_pairs = "dependence" in components and "pair" in components["dependence"].terms
+    expressions, time = components["variance"].formula.expressions, full.spec.scale.name
+    by_visit = [
+        name
+        for name, levels in components["variance"].layout.coding.levels.items()
+        if name in components["variance"].terms
+        and full.design.grid is not None
+        and len(levels) == len(full.design.grid.times)
+        and set(expressions[name].variables)
+        <= {Variable(column) for column in (time, *full.design.known.by_visit)}
+    ]
+    return has_pairs and bool(by_visit) and not known.constant
 
 
 def _are_local(one: Estimates, other: Estimates) -> bool:
@@ -131,8 +192,6 @@ def _holds(design: Covariates, values: Array, columns: Array | None = None) -> b
 
 def _has_terms(outer: Estimates, inner: Estimates, component: str) -> bool:
     """Without the rows, match terms by their functions, variables and widths."""
-    if component not in inner.spec.components:
-        return outer.spec.description.time == inner.spec.description.time
     widths = []
     for fit in (outer, inner):
         learnt = fit.spec.components[component]

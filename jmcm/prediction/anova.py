@@ -10,7 +10,7 @@ from jmcm.typing import Data
 
 
 def anova_components(
-    estimates: Estimates, data: "Data | None", component: str, term: str | None
+    estimates: Estimates, data: Data | None, component: str, term: str | None
 ) -> pd.DataFrame:
     """Evaluate the main effects and the interaction of a penalized term."""
     targets = find_targets(estimates.design, data, component)

@@ -18,7 +18,6 @@ from jmcm.design.design import Design
 from jmcm.design.newdata import (
     frame_for,
     pair_covariates,
-    pair_variables,
     read_pairs,
     read_rows,
     row_covariates,
@@ -28,7 +27,7 @@ from jmcm.design.pairs import Patterns
 from jmcm.inference.estimates import Estimates, critical_value
 from jmcm.prediction.errors import Errors, combination_errors
 from jmcm.solvers.problem import ResponseModel
-from jmcm.structures.correlation.base import Correlation
+from jmcm.structures.correlation.base import ParametricCorrelation
 from jmcm.typing import Array, Data
 
 
@@ -60,7 +59,7 @@ class Scale:
     @classmethod
     def of(cls, model: ResponseModel, component: str, linear: bool) -> "Scale":
         structure = model.structure
-        if component == "dependence" and isinstance(structure, Correlation):
+        if component == "dependence" and isinstance(structure, ParametricCorrelation):
             return cls(limits=(0.0 if structure.is_nonnegative else -1.0, 1.0))
         if component == "variance" and not linear:
             return cls(np.exp, np.exp)
@@ -160,7 +159,7 @@ class PredictionResults:
 
 
 def find_targets(
-    design: Design, data: "Data | None", component: str, term: str | None = None
+    design: Design, data: Data | None, component: str, term: str | None = None
 ) -> Targets:
     """Build one component's design on new data, or on the fitted rows."""
     check_choice("component", component, COMPONENTS)
@@ -222,16 +221,18 @@ def _new_pairs(design: Design, frame: pd.DataFrame) -> Targets:
     if not {description.groups, description.time} <= set(column_names(frame)):
         inputs, table = read_pairs(design.spec, frame)
         return Targets(pair_covariates(design.spec, inputs), frame.index, table.kept)
-    names = [v.name for v in pair_variables(design.spec) if v.role != "pair"]
+    names = [v.name for v in design.spec.pair_variables if v.role != "pair"]
     table = read_rows(design.spec, frame, [description.time, *names], grouped=True)
     visits = Visits.of(
         table, description.time, allow_ties=design.spec.requirements.allows_ties
     )
+    if design.spec.schedule is not None and design.spec.requirements.counts_visits:
+        visits = design.spec.schedule.place(visits)
     return _on_pairs(visits, visit_pairs(design.spec, Patterns.unshared(visits)))
 
 
 def _on_pairs(visits: Visits, covariates: Covariates) -> Targets:
-    later, earlier = list_pairs(np.cumsum(visits.sizes) - visits.sizes, visits.sizes)
+    later, earlier = list_pairs(visits.starts, visits.sizes)
     labels = visits.table.labels
     index = pd.MultiIndex.from_arrays(
         [labels[visits.subject[later]], visits.time[later], visits.time[earlier]],

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from jmcm.core.panel import Covariates
 from jmcm.inference.estimates import Estimates
-from jmcm.structures.correlation.base import Correlation
+from jmcm.structures.correlation.base import ParametricCorrelation
 from jmcm.typing import Array
 
 _CHUNK_CELLS = 2**21
@@ -44,10 +44,8 @@ def value_contrasts(estimates: Estimates, component: str, at: Covariates) -> Arr
     """Differentiate a component's values in all the parameters."""
     slopes, structure = at.linear, estimates.structure
     part = estimates.parametrization.slice_of(component)
-    if component == "dependence" and isinstance(structure, Correlation):
-        slopes = structure.at_lags(at.linear[:, 0], estimates.solution.params[part])[
-            1
-        ].T
+    if component == "dependence" and isinstance(structure, ParametricCorrelation):
+        slopes = structure.at_pairs(at.linear.T, estimates.solution.params[part])[1].T
     contrasts = np.zeros((len(slopes), len(estimates.values)))
     contrasts[:, part] = slopes
     return contrasts

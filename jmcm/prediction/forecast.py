@@ -1,8 +1,8 @@
 """A subject's unseen visits, given those that were observed.
 
-Each row is forecast from the covariance of the given rows and that row alone. A
-Cholesky model's covariance depends on which visits are listed, so a dense grid taken
-jointly would be another model, and an explosive one.
+Each row is forecast from the covariance of the given rows, that row, and the visits that
+would have come between. A Cholesky model's covariance depends on which visits are listed,
+so the other rows that are asked for must play no part.
 """
 
 from dataclasses import dataclass, replace
@@ -14,21 +14,23 @@ from scipy import sparse
 
 from jmcm.core.panel import Covariates
 from jmcm.core.ragged import ranges
-from jmcm.data.columns import check_spelling
+from jmcm.data.columns import check_spelling, join_columns
 from jmcm.data.frames import as_frame
 from jmcm.data.model_frame import ModelFrame
 from jmcm.data.visits import Visits
 from jmcm.design.newdata import (
-    new_panel,
+    pair_covariates,
     read_response,
     read_rows,
     read_visits,
     row_covariates,
 )
+from jmcm.design.pairs import LAG
+from jmcm.formula.expression import Inputs
 from jmcm.inference.estimates import Estimates
 from jmcm.prediction.components import PredictionResults, Scale, Targets
 from jmcm.prediction.errors import combination_errors
-from jmcm.structures.correlation.base import Correlation
+from jmcm.prediction.horizon import forecast_panel
 from jmcm.typing import Array, Data
 
 _CHUNK_CELLS = 2**21
@@ -53,7 +55,7 @@ class Forecast:
     sensitivity: sparse.csr_array
 
     @classmethod
-    def of(cls, estimates: Estimates, data: "Data | None", given: Data) -> Self:
+    def of(cls, estimates: Estimates, data: Data | None, given: Data) -> Self:
         design, description, predictor = (
             estimates.design,
             estimates.spec.description,
@@ -108,13 +110,7 @@ def _join(given: ModelFrame, new: ModelFrame) -> ModelFrame:
         [*given.labels, *unseen], name=new.labels.name, tupleize_cols=False
     )
     check_spelling(labels.tolist(), labels.name)
-    columns = {}
-    for name, column in new.columns.items():
-        parts = [pd.Series(part) for part in (given.columns[name], column) if len(part)]
-        joined = pd.concat(parts) if parts else pd.Series(column)
-        columns[name] = (
-            joined.to_numpy() if isinstance(column, np.ndarray) else joined.array
-        )
+    columns = {n: join_columns(given.columns[n], c) for n, c in new.columns.items()}
     subject = np.concatenate(
         [given.subject, labels.get_indexer(new.labels)[new.subject]]
     )
@@ -127,7 +123,7 @@ def _condition(
 ) -> tuple[Any, Array]:
     """Return each new row's weights on the given residuals, and its variance."""
     n_given = len(history.table)
-    time = both.columns[estimates.spec.description.time]
+    time = both.times(estimates.spec.description.time)
     counts = np.zeros(len(both.labels), dtype=int)
     counts[: len(history.sizes)] = history.sizes
     new = np.arange(n_given, len(both))
@@ -139,10 +135,14 @@ def _condition(
 
     weight, variances = np.zeros(len(source)), np.zeros(len(new))
     is_open = np.ones(len(new), dtype=bool)
-    if not _ties_differ(estimates):  # a visit that was observed is its own forecast
-        weight[time[source] == time[owner]] = 1.0
-        is_open[owner[weight == 1] - n_given] = False
-    chunk_of = np.where(is_open, np.cumsum((sizes + 1) ** 2) // _CHUNK_CELLS, -1)
+    tied = np.flatnonzero(time[source] == time[owner])
+    # A visit that was observed is its own forecast.
+    weight[tied[~_ties_differ(estimates, both, owner[tied])]] = 1.0
+    is_open[owner[weight == 1] - n_given] = False
+
+    design = estimates.design
+    longest = len(design.grid.times) if design.grid else design.stats.most_rows
+    chunk_of = np.where(is_open, np.cumsum((sizes + longest) ** 2) // _CHUNK_CELLS, -1)
     for chunk in np.unique(chunk_of[is_open]):
         is_here = chunk_of == chunk
         used = np.repeat(is_here, sizes)
@@ -168,21 +168,19 @@ def _precision_row(
         labels=both.labels[both.subject[distinct]],
     )
     visits = Visits.of(table, estimates.spec.description.time, allow_ties=True)
-    block_cholesky = estimates.solution.predictor.block_cholesky(
-        new_panel(estimates.spec, visits)
-    )
-    is_new = (rows == owners)[visits.order].astype(float)
-    return visits.to_user_order(block_cholesky.solve(is_new))
+    is_new = (rows == owners)[visits.order]
+    panel = forecast_panel(estimates.design, visits, np.flatnonzero(is_new))
+    block_cholesky = estimates.solution.predictor.block_cholesky(panel)
+    return visits.to_user_order(block_cholesky.solve(is_new.astype(float)))
 
 
-def _ties_differ(estimates: Estimates) -> bool:
-    """Tell whether two responses at one time may differ under the fitted model."""
-    structure = estimates.structure
-    if not isinstance(structure, Correlation) or not structure.allows_ties:
-        return False
-    return (
-        structure.at_lags(
-            np.zeros(1), estimates.solution.predictor.block("dependence")
-        )[0][0]
-        < 1
+def _ties_differ(estimates: Estimates, both: ModelFrame, rows: Array) -> Array:
+    """Tell whether a second response at the time of each row could differ from it."""
+    spec = estimates.spec
+    if not estimates.structure.allows_ties or spec.requirements.has_formula:
+        return np.zeros(len(rows), dtype=bool)
+    values = {variable: both.columns[variable.name][rows] for variable in spec.groups}
+    at_no_lag = pair_covariates(
+        spec, Inputs(values | {LAG: np.zeros(len(rows))}, len(rows))
     )
+    return estimates.solution.predictor.linear("dependence", at_no_lag) < 1

@@ -1,12 +1,15 @@
 """Gaussian responses drawn from a model."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from jmcm.arguments import check_count
 from jmcm.data.frames import as_frame
+from jmcm.design.attendance import new_panel
 from jmcm.design.design import Design
-from jmcm.design.newdata import new_panel, read_visits
+from jmcm.design.newdata import read_visits, row_covariates
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Data, Seed
 
@@ -14,7 +17,7 @@ from jmcm.typing import Data, Seed
 def simulate(
     design: Design,
     predictor: Predictor,
-    data: "Data | None",
+    data: Data | None,
     n_draws: int | None,
     rng: Seed,
 ) -> pd.Series | pd.DataFrame:
@@ -27,11 +30,9 @@ def simulate(
     else:
         frame = as_frame(data)
         visits = read_visits(design.spec, frame)
-        panel, index, kept = (
-            new_panel(design.spec, visits),
-            frame.index,
-            visits.table.kept,
-        )
+        mean = row_covariates(design.spec, "mean", visits.table).take(visits.order)
+        panel = replace(new_panel(design.spec, visits), mean=mean)
+        index, kept = frame.index, visits.table.kept
     noise = predictor.model.distribution.draw(
         np.random.default_rng(rng), count, panel.sizes, predictor.block("distribution")
     )

@@ -1,11 +1,7 @@
 """What a fit says of its own rows and subjects."""
 
-from collections.abc import Hashable
-
-import numpy as np
 import pandas as pd
 
-from jmcm.arguments import unknown
 from jmcm.data.visits import Visits
 from jmcm.inference.estimates import Estimates
 from jmcm.typing import Array
@@ -28,18 +24,6 @@ def residuals(estimates: Estimates, *, normalized: bool) -> pd.Series:
         predictor.block_cholesky(panel).whiten(resid) if normalized else resid,
         name,
     )
-
-
-def subject_covariance(estimates: Estimates, subject: Hashable) -> pd.DataFrame:
-    """Give one subject's fitted covariance, labelled by time."""
-    visits, panel = estimates.rows("A subject's covariance")
-    labels = visits.table.labels
-    if not pd.api.types.is_hashable(subject) or subject not in labels:
-        raise unknown("subject", subject, labels)
-    own = panel.take(np.array([labels.get_loc(subject)]))
-    ((_, cholesky),) = estimates.solution.predictor.block_cholesky(own)
-    times = estimates.spec.scale.to_labels(own.time)
-    return pd.DataFrame(cholesky.root[0] @ cholesky.root[0].T, times, times)
 
 
 def _labelled(visits: Visits, values: Array, name: str) -> pd.Series:

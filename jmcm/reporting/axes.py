@@ -47,3 +47,11 @@ def time_label(design: Design) -> str:
 def lag_label(design: Design) -> str:
     """Name the lag axis."""
     return plain(f"lag in {design.spec.scale.name}")
+
+
+def name_visits(ax: "Axes", design: Design) -> None:
+    """Mark a time axis with the visits' names, if they are text."""
+    scale = design.spec.scale
+    if scale.is_nominal and scale.labels:
+        ax.set_xticks(range(1, len(scale.labels) + 1), list(map(plain, scale.labels)))
+        ax.set_xlabel(plain(scale.name))

@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 
 from jmcm.core.ragged import list_pairs
-from jmcm.design.newdata import pair_variables
-from jmcm.design.pairs import LAG
+from jmcm.design.pairs import BY_POSITION, LAG
 from jmcm.formula.scope import SIDES, Variable
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.sample_covariance import SampleCovariance, sample_values
 from jmcm.prediction.anova import anova_components
 from jmcm.prediction.components import find_targets, predict, predict_with_errors
-from jmcm.reporting.axes import get_axes, lag_label, plain, time_label
+from jmcm.reporting.axes import get_axes, lag_label, name_visits, plain, time_label
 from jmcm.reporting.grids import axis_values, typical_rows
 from jmcm.reporting.summary import response_name
 from jmcm.typing import Array, AxesLike
@@ -42,7 +41,7 @@ def plot_components(estimates: Estimates, axes: AxesLike, alpha: float) -> "Figu
         sample = None
 
     name = _axis_column(estimates, "mean")
-    draw_points(axes[0], visits.table.columns[name][visits.order], panel.response)
+    draw_points(axes[0], visits.table.times(name)[visits.order], panel.response)
     _draw_rows(estimates, axes[0], "mean", name, alpha)
     axes[0].set(ylabel=plain(response_name(estimates)), title="Mean")
 
@@ -102,20 +101,19 @@ def _axis_column(estimates: Estimates, component: str) -> Hashable:
 def _draw_rows(
     estimates: Estimates, ax: "Axes", component: str, name: Hashable, alpha: float
 ) -> None:
-    design, table = estimates.design, estimates.rows("A plot")[0].table
-    values = axis_values(
-        design.spec.components[component], Variable(name), table.columns[name]
-    )
-    if component in estimates.solution.curves and len(
-        np.unique(table.columns[name])
-    ) <= len(values):
-        values = np.unique(table.columns[name])  # windows between them may be empty
+    design, observed = estimates.design, estimates.rows("A plot")[0].table.times(name)
+    values = axis_values(design.spec.components[component], Variable(name), observed)
+    is_time, distinct = name == design.spec.description.time, np.unique(observed)
+    # Between the observed values a window may be empty, and a label means nothing.
+    if len(distinct) <= len(values) and (
+        component in estimates.solution.curves
+        or (is_time and design.spec.scale.is_nominal)
+    ):
+        values = distinct
     _draw_curves(estimates, ax, component, name, values, alpha)
-    ax.set(
-        xlabel=time_label(design)
-        if name == design.spec.description.time
-        else plain(name)
-    )
+    ax.set(xlabel=time_label(design) if is_time else plain(name))
+    if is_time:
+        name_visits(ax, design)
 
 
 def _draw_curves(
@@ -127,7 +125,9 @@ def _draw_curves(
     alpha: float,
 ) -> None:
     design, table = estimates.design, estimates.rows("A plot")[0].table
-    curves = typical_rows(design.spec.components.get(component), table, {name: values})
+    is_time = component != "dependence" and name == design.spec.scale.name
+    moving = {name: design.spec.scale.to_column(values) if is_time else values}
+    curves = typical_rows(design.spec.components.get(component), table, moving)
     for label, rows in curves:
         targets = find_targets(design, rows, component)
         band = predict_with_errors(
@@ -156,16 +156,21 @@ def _draw_fitted_pairs(
 def _dependence_kind(estimates: Estimates) -> str:
     design = estimates.design
     variables, component = (
-        set(pair_variables(design.spec)),
+        set(design.spec.pair_variables),
         design.spec.components.get("dependence"),
     )
     placing = {
         Variable("mid", "pair"),
         *(Variable(design.spec.description.time, side) for side in SIDES),
     }
-    if design.spec.description.pair_columns or variables & {
-        Variable(n, "pair") for n in ("step", "pair")
-    }:
+    by_visit = {Variable(name, "pair") for name in (*BY_POSITION, "pair")}
+    spec = design.spec
+    if (
+        spec.description.pair_columns
+        or spec.groups
+        or spec.scale.is_nominal
+        or variables & by_visit
+    ):
         return "points"
     if component is None or not variables & placing:
         return "curve"

@@ -97,7 +97,7 @@ def _covariances(
     sums = np.zeros((3, n_cells))
     for batch, cholesky in block_cholesky:
         own, place = batch.gather(resid), cell[batch.rows[:, :, 0]]
-        is_used = np.tril(np.broadcast_to(batch.is_row, batch.grid.is_pair.shape))
+        is_used = np.tril(np.broadcast_to(batch.is_row, cholesky.root.shape))
         pair = (place[:, :, None] * len(centres) + place[:, None, :])[is_used]
         fitted = batch.n_sharing * (cholesky.root @ cholesky.root.mT)
         sums[0] += batch.n_sharing * np.bincount(pair, minlength=n_cells)

@@ -3,11 +3,14 @@
 import numpy as np
 
 from jmcm.arguments import listing
+from jmcm.design.design import Design
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.uncertainty import effective_subjects
 
 _FEW_SUBJECTS = 50
 _FEW_EFFECTIVE = 12
+
+_MANY_SKIPPING = 0.15
 
 
 def list_notes(estimates: Estimates) -> list[str]:
@@ -19,6 +22,7 @@ def list_notes(estimates: Estimates) -> list[str]:
             f"On the boundary of the parameter space, or undetermined there: "
             f"{', '.join(names)}. The other errors take these as known."
         )
+    notes += _on_visits(estimates.design)
     if estimates.procedure.method == "gee":
         notes.append("The log-likelihood, AIC and BIC are Gaussian working values.")
     if estimates.procedure.method == "penalized":
@@ -83,3 +87,24 @@ def _carried_by_few(estimates: Estimates) -> list[str]:
         f"A few subjects carry the robust errors of {listing(names, 4)} (in effect as few "
         f"as {counts.min():.0f}), so these are too small. Use cov_type='bias_reduced'."
     ]
+
+
+def _on_visits(design: Design) -> list[str]:
+    spec, n_subjects = design.spec, design.stats.n_subjects
+    if design.grid is None:
+        return []
+    if not design.is_marginal and design.n_skipping >= _MANY_SKIPPING * n_subjects:
+        return [
+            f"{design.n_skipping} of {n_subjects} subjects skip a visit and return, so this "
+            "fit describes no one covariance. With schedule=True it would."
+        ]
+    if not spec.requirements.owns_variances:
+        return []
+    later, earlier = np.nonzero(np.tril(design.together.min(axis=0) == 0, -1))
+    labels = design.grid.labels
+    apart = [
+        f"{labels[k]} and {labels[j]}" for j, k in zip(later, earlier, strict=True)
+    ]
+    who = "subject of some group" if spec.groups else "subject"
+    text = f"No {who} attends both of {listing(apart, 4)}, so that covariance is NaN."
+    return [text] * bool(apart)

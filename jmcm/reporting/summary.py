@@ -6,12 +6,16 @@ from itertools import zip_longest
 
 import numpy as np
 
+from jmcm.core.batch import COMPONENTS
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.smoothing import smoothing_names
 from jmcm.inference.term_tests import TermTest, term_tests
+from jmcm.prediction.covariances import covariances_by_group, to_correlation
 from jmcm.reporting.notes import list_notes
 from jmcm.reporting.tables import WIDTH, Report, TextTable, fixed, number, pvalue
 from jmcm.solvers.methods import METHODS
+
+_PANEL_COLUMNS = 6
 
 
 def summarize(
@@ -31,7 +35,12 @@ def summarize(
     tests = term_tests(
         estimates, [t for t in terms if len(terms[t]) > 1 or t in smooths]
     )
-    for component in estimates.problem.model.widths:
+    matrices = _matrices(estimates)
+    # A matrix says all that an unstructured covariance's parameters would.
+    hidden = COMPONENTS[1:] if matrices and estimates.structure.owns_variances else ()
+    for component in [
+        name for name in estimates.problem.model.widths if name not in hidden
+    ]:
         heading = _heading(estimates, component)
         for table in (
             _coefficients(estimates, component, alpha),
@@ -42,6 +51,7 @@ def summarize(
                     TextTable(table.rows, table.aligns, table.headers, heading)
                 )
                 heading = ""
+    tables += matrices
     if "smoothing" in estimates.solution.details:
         tables.append(_smoothing(estimates))
     return Report(
@@ -65,7 +75,14 @@ def _description(estimates: Estimates, title: str | None) -> TextTable:
     entries = {
         name.capitalize(): c.formula.text for name, c in design.spec.components.items()
     }
+    if structure.owns_variances:
+        del entries["Variance"]
     entries["Structure"] = f"{structure.name} ({structure.title})"
+    for variable in design.spec.groups:
+        entries["Structure"] += f", for each {variable}"
+    if design.spec.schedule is not None:
+        labels = design.spec.schedule.labels
+        entries["Schedule"] = f"{len(labels)} visits, from {labels[0]} to {labels[-1]}"
     entries["Method"] = METHODS[estimates.procedure.method].title
     if "variance_working" in details:
         working = details["variance_working"]
@@ -184,6 +201,42 @@ def _terms(
         edf = fixed(estimates.solution.curves[component].smoother.trace, 2)
         rows.append([estimates.kernel_name(component), edf, "", "", "", ""])
     return TextTable(rows, "lrrrrr", ["", "edf", "test", "statistic", "df", "P"])
+
+
+def _matrices(estimates: Estimates) -> list[TextTable]:
+    """Show the variances beside the correlations, in panels that fit the page."""
+    schedule, structure = estimates.spec.schedule, estimates.structure
+    if (
+        schedule is None
+        or structure.pair_variable != "cell"
+        or estimates.solution.failure
+    ):
+        return []
+    if len(schedule.times) > _PANEL_COLUMNS and not structure.owns_variances:
+        return []
+    tables = []
+    for group, covariance in covariances_by_group(estimates).items():
+        names, values = (
+            list(map(str, covariance.index)),
+            to_correlation(covariance).to_numpy(),
+        )
+        title = "Variances and correlations" + (f", {group}" if group else "")
+        for first in range(0, len(names) - 1, _PANEL_COLUMNS):
+            columns = range(first, min(first + _PANEL_COLUMNS, len(names) - 1))
+            rows = [
+                [names[j], number(covariance.iat[j, j])]
+                + [
+                    f"{values[j, k]:.3f}".replace("nan", "NaN") * (k < j)
+                    for k in columns
+                ]
+                for j in range(first, len(names))
+            ]
+            headers = ["", "variance", *(names[k] for k in columns)]
+            tables.append(
+                TextTable(rows, "l" + "r" * (len(headers) - 1), headers, title)
+            )
+            title = ""
+    return tables
 
 
 def _smoothing(estimates: Estimates) -> TextTable:

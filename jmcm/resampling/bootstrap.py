@@ -77,7 +77,7 @@ class BootstrapResults:
 
     def band(
         self,
-        data: "Data | None" = None,
+        data: Data | None = None,
         *,
         component: str = "mean",
         term: str | None = None,

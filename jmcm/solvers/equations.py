@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jmcm.core.batch import Batch
-from jmcm.core.stacks import combine, gram, multiply, outer
+from jmcm.core.stacks import combine, gram, multiply
 from jmcm.core.triangular import diagonal
 from jmcm.solvers.problem import Problem, ResponseModel
+from jmcm.structures.tangents import Tangents
 from jmcm.typing import Array
 
 
@@ -26,14 +27,13 @@ class Linearization:
         ε.
     mean : (p, P, m, S) ndarray
         C⁻¹ ∂μ.
-    tangents : (q + d, P, m, m) ndarray
-        B.
-    scores : (p + q + d, P, S) ndarray
+    tangents : Tangents
+    scores : (k, P, S) ndarray
     """
 
     whitened: Array
     mean: Array
-    tangents: Array
+    tangents: Tangents
     scores: Array
 
     def information(self) -> Array:
@@ -41,9 +41,7 @@ class Linearization:
         p, n_sharing = len(self.mean), self.whitened.shape[2]
         total = np.zeros((len(self.scores),) * 2)
         total[:p, :p] = gram(self.mean)
-        total[p:, p:] = n_sharing * (
-            gram(self.tangents) + gram(diagonal(self.tangents))
-        )
+        total[p:, p:] = n_sharing * self.tangents.information()
         return total
 
     def subject_information(self) -> Array:
@@ -51,8 +49,9 @@ class Linearization:
         p, (n_patterns, size, n_sharing) = len(self.mean), self.whitened.shape
         each = np.zeros((n_patterns, n_sharing, len(self.scores), len(self.scores)))
         mean = self.mean.transpose(1, 3, 0, 2)
-        cells = self.tangents.reshape(len(self.tangents), n_patterns, size * size)
-        rows = np.concatenate([cells, diagonal(self.tangents)], axis=2).swapaxes(0, 1)
+        lower = self.tangents.lower
+        cells = lower.reshape(len(lower), n_patterns, size * size)
+        rows = np.concatenate([cells, diagonal(lower)], axis=2).swapaxes(0, 1)
         each[..., :p, :p] = mean @ mean.mT
         each[..., p:, p:] = (rows @ rows.mT)[:, None]
         return each
@@ -61,20 +60,15 @@ class Linearization:
         """Multiply each subject's information by a vector, giving (k, P, S)."""
         p = len(self.mean)
         in_mean = np.einsum("apjs,pjs->aps", self.mean, combine(step[:p], self.mean))
-        change = combine(step[p:], self.tangents)
-        diagonal(change)[...] *= 2
-        in_covariance = np.einsum("apjk,pjk->ap", self.tangents, change)[..., None]
+        in_covariance = self.tangents.against(self.tangents.combined(step[p:]))[
+            ..., None
+        ]
         return np.concatenate([in_mean, in_covariance.repeat(in_mean.shape[2], axis=2)])
 
     def information_along(self, directions: Array) -> Array:
         """Give each subject's information in each column's direction, as (c, P, S)."""
-        p = len(self.mean)
-        mean = np.tensordot(directions[:p], self.mean, axes=(0, 0))
-        changes = np.tensordot(directions[p:], self.tangents, axes=(0, 0))
-        squares = np.sum(changes**2, axis=(2, 3)) + np.sum(
-            diagonal(changes) ** 2, axis=2
-        )
-        return np.sum(mean**2, axis=2) + squares[..., None]
+        each = [combine(d, self.information_times(d)) for d in directions.T]
+        return np.reshape(each, (len(each), *self.scores.shape[1:]))
 
 
 class ScoreSums(NamedTuple):
@@ -97,9 +91,11 @@ class Equations:
         whitened = cholesky.whitener @ resid
         mean = multiply(cholesky.whitener, slopes)
         tangents = cholesky.tangents()
-        traces = diagonal(tangents).sum(axis=2)[:, :, None]
+        in_covariance = (
+            tangents.quadratic(whitened[None]) - tangents.traces()[..., None]
+        )
         in_mean = np.einsum("apjs,pjs->aps", mean, whitened)
-        scores = np.concatenate([in_mean, _quadratic(tangents, whitened) - traces])
+        scores = np.concatenate([in_mean, in_covariance])
         return Linearization(whitened, mean, tangents, scores)
 
     def score_sums(self, problem: Problem, params: Array) -> ScoreSums:
@@ -112,9 +108,3 @@ class Equations:
             gram(linearized.scores),
             linearized.scores.sum(axis=(1, 2)),
         )
-
-
-def _quadratic(tangents: Array, whitened: Array) -> Array:
-    if whitened.shape[2] > 1:
-        return np.einsum("apjs,pjs->aps", tangents @ whitened, whitened)
-    return np.einsum("apjk,pjk->ap", tangents, outer(whitened, whitened))[..., None]

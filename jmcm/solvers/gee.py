@@ -97,7 +97,7 @@ class GEEEquations(Equations):
     def linearize(self, batch: Batch, params: Array) -> Linearization:
         linearized = super().linearize(batch, params)
         design, excess = self._decorrelated(batch, linearized.whitened)
-        linearized.tangents[: len(design)] = embed_diagonal(design / 2)
+        linearized.tangents.lower[: len(design)] = embed_diagonal(design / 2)
         linearized.scores[self.model.slices["variance"]] = (
             np.einsum("apj,pjs->aps", design, excess) / 2
         )

@@ -21,16 +21,34 @@ class Method:
     solver: Callable[..., Solution]
     title: str
     options: tuple[str, ...] = ()
+    #: Why it cannot take some features of a problem.
+    refusals: Mapping[str, str] = field(default_factory=dict)
 
+
+_GEE_REFUSALS = {
+    "gaps": (
+        "a schedule with gaps: its equations are in each visit's innovation, which is "
+        "unknown after a missed visit. Use method='ml', whose robust errors do not "
+        "assume normality, or leave out schedule=."
+    ),
+}
+_KERNEL_REFUSALS = {
+    "gaps": (
+        "a schedule with gaps: it smooths residuals, and a missed visit has none. Use "
+        "ps() in place of kernel()."
+    ),
+}
 
 METHODS = {
     "ml": Method(fit_ml, "maximum likelihood"),
     "reml": Method(fit_reml, "restricted maximum likelihood"),
-    "gee": Method(fit_gee, "GEE", ("variance_working", "variance_working_corr")),
+    "gee": Method(
+        fit_gee, "GEE", ("variance_working", "variance_working_corr"), _GEE_REFUSALS
+    ),
     "penalized": Method(
         fit_penalized, "penalized likelihood", ("criterion", "smoothing", "orders")
     ),
-    "kernel": Method(fit_kernel, "kernel smoothing", ("iterate",)),
+    "kernel": Method(fit_kernel, "kernel smoothing", ("iterate",), _KERNEL_REFUSALS),
 }
 
 
@@ -71,6 +89,9 @@ def choose_method(
             f"method={method!r} needs a {terms[method]} term in a formula. Add one, or "
             "use method='ml'."
         )
+    for feature, reason in METHODS[method].refusals.items():
+        if feature in problem.features:
+            raise ValueError(f"method={method!r} cannot take {reason}")
     owners = {name: key for key, entry in METHODS.items() for name in entry.options}
     for name in options:
         if name not in owners:

@@ -18,6 +18,7 @@ from jmcm.solvers.distributions import Normal
 from jmcm.structures.base import Structure
 from jmcm.structures.cholesky import Cholesky
 from jmcm.structures.parameters import ParameterBlock
+from jmcm.structures.wrappers.attended import Attended
 from jmcm.typing import Array
 
 Sums = TypeVar("Sums", bound=tuple[Any, ...])
@@ -59,7 +60,10 @@ class ResponseModel:
     def cholesky(self, batch: Batch, params: Array) -> Cholesky:
         grid, slices = batch.grid, self.slices
         log_variance = grid.predict_variance(params[slices["variance"]])
-        return self.structure.cholesky(grid, log_variance, params[slices["dependence"]])
+        whole = self.structure.cholesky(
+            grid, log_variance, params[slices["dependence"]]
+        )
+        return whole if batch.attendance is None else Attended(whole, batch)
 
     def residuals(self, batch: Batch, params: Array) -> tuple[Array, Array]:
         """Return y − μ, and the derivative of μ in each mean parameter."""
@@ -97,6 +101,8 @@ class Problem:
         The diagonal of each penalty, over all the parameters.
     windows : dict
         By component, for those with kernel terms.
+    features : frozenset
+        What not every method can take, by the names in `Method.refusals`.
     """
 
     model: ResponseModel
@@ -104,6 +110,7 @@ class Problem:
     stats: PanelStats
     penalties: Array
     windows: dict[str, Window] = field(default_factory=dict)
+    features: frozenset[str] = frozenset()
 
     def total(self, function: Callable[..., Sums], *args: object) -> Sums:
         """Add up ``function(batch, *args)`` over all the subjects."""

@@ -47,9 +47,8 @@ class RestrictedEquations(Equations):
     def linearize(self, batch: Batch, params: Array) -> Linearization:
         linearized = super().linearize(batch, params)
         scores = linearized.scores.copy()
-        for column in self._orthonormal(linearized):
-            share = np.einsum("apjs,pjs->aps", linearized.tangents @ column, column)
-            scores[len(linearized.mean) :] += share
+        share = linearized.tangents.quadratic(self._orthonormal(linearized))
+        scores[len(linearized.mean) :] += share
         return replace(linearized, scores=scores)
 
     def adjustments(self, problem: Problem, params: Array) -> tuple[Array, Array]:
@@ -63,15 +62,7 @@ class RestrictedEquations(Equations):
 
     def _adjustments(self, batch: Batch, params: Array) -> tuple[Array, Array]:
         linearized = super().linearize(batch, params)
-        columns = self._orthonormal(linearized)
-        changes = linearized.tangents + linearized.tangents.mT  # C⁻¹ ∂Σ C'⁻¹
-        squares = np.zeros((len(changes),) * 2)
-        slopes = np.zeros((len(changes), len(columns), len(columns)))
-        for place, column in enumerate(columns):
-            moved = changes @ column
-            squares += gram(moved)
-            slopes[:, place] = np.tensordot(moved, columns, axes=([1, 2, 3],) * 2)
-        return squares, slopes
+        return linearized.tangents.on_columns(self._orthonormal(linearized))
 
     def _orthonormal(self, linearized: Linearization) -> Array:
         return np.tensordot(self.mean_root, linearized.mean, axes=(0, 0))

@@ -9,7 +9,7 @@ from jmcm.solvers.block_cholesky import BlockCholesky
 from jmcm.solvers.equations import Equations, ScoreSums
 from jmcm.solvers.kernel.curves import MeanCurve, VarianceCurve
 from jmcm.solvers.problem import Problem, ResponseModel
-from jmcm.structures.correlation.base import Correlation
+from jmcm.structures.correlation.base import ParametricCorrelation
 from jmcm.typing import Array
 
 
@@ -38,8 +38,8 @@ class Predictor:
         if component in self.curves:
             return self.curves[component].value(covariates)
         structure = self.model.structure
-        if component == "dependence" and isinstance(structure, Correlation):
-            return structure.at_lags(covariates.linear[:, 0], self.block(component))[0]
+        if component == "dependence" and isinstance(structure, ParametricCorrelation):
+            return structure.at_pairs(covariates.linear.T, self.block(component))[0]
         return covariates.predict(self.block(component))
 
     def mean(self, panel: Panel) -> Array:

@@ -12,18 +12,26 @@ from jmcm.structures.decomposition.hpc import HPC
 from jmcm.structures.decomposition.ma import MA
 from jmcm.structures.decomposition.mcd import MCD
 from jmcm.structures.parameters import Search
+from jmcm.structures.visits.antedependence import Antedependence
+from jmcm.structures.visits.ar import AR
+from jmcm.structures.visits.toeplitz import Toeplitz
+from jmcm.structures.visits.unstructured import Unstructured
 
 __all__ = [
     "ACD",
+    "AR",
     "AR1",
     "ARMA11",
     "CARMA",
     "HPC",
     "MA",
     "MCD",
+    "Antedependence",
     "Correlation",
     "Exchangeable",
     "Independence",
     "Search",
     "Structure",
+    "Toeplitz",
+    "Unstructured",
 ]

@@ -1,13 +1,14 @@
 """The protocol that every covariance structure follows."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from collections.abc import Sequence
+from typing import ClassVar, Self
 
 import numpy as np
 
 from jmcm.core.batch import Grid
 from jmcm.core.stats import PanelStats
-from jmcm.structures.cholesky import Cholesky
+from jmcm.structures.cholesky import GridCholesky
 from jmcm.structures.parameters import ParameterBlock, Search
 from jmcm.typing import Array
 
@@ -27,19 +28,26 @@ class Structure(ParameterBlock, ABC):
         What the two components model under this structure.
     """
 
-    name: ClassVar[str]
-    title: ClassVar[str]
+    name: str
+    title: str
     variance_meaning: ClassVar[str] = "log variance"
-    dependence_meaning: ClassVar[str]
+    dependence_meaning: str
     #: Whether the dependence is a formula's linear predictor.
     has_formula: ClassVar[bool] = True
     #: Whether a subject may have two rows at one time.
-    allows_ties: ClassVar[bool] = False
+    allows_ties: bool = False
+    #: What it needs to know of the times: "spacing", "order", or only their "identity".
+    time_use: str = "order"
+    #: What a structure without a formula knows of a pair: its "lag", its "step" on the
+    #: schedule, or which "cell" of the schedule's lower triangle it is.
+    pair_variable: str = "lag"
+    #: Whether it has a variance for each visit, in place of a formula.
+    owns_variances: bool = False
     #: The value of that predictor at which rows are independent.
     neutral: ClassVar[float] = 0.0
 
     @abstractmethod
-    def cholesky(self, grid: Grid, log_variance: Array, params: Array) -> Cholesky:
+    def cholesky(self, grid: Grid, log_variance: Array, params: Array) -> GridCholesky:
         """Factor a batch's covariances."""
 
     @abstractmethod
@@ -50,6 +58,10 @@ class Structure(ParameterBlock, ABC):
 
         unbounded = np.full(len(constant), np.inf)
         return [Search([self.neutral * constant], -unbounded, unbounded)]
+
+    def on_schedule(self, visits: Sequence[str], together: Array) -> Self:
+        """Lay out the parameters, given how many subjects attend each two visits."""
+        return self
 
     def warning(self, low: float, high: float) -> str | None:
         """Say what is amiss with a fitted predictor of this range, if anything."""

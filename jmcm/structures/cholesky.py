@@ -8,6 +8,7 @@ import numpy as np
 from jmcm.core.batch import Grid
 from jmcm.core.stacks import contract
 from jmcm.core.triangular import diagonal, embed_diagonal, invert_lower, solve_lower
+from jmcm.structures.tangents import Tangents
 from jmcm.typing import Array
 
 
@@ -45,8 +46,13 @@ class Cholesky(ABC):
         """
 
     @abstractmethod
-    def tangents(self) -> Array:
-        """Return C⁻¹ ∂C for each covariance parameter, as (k, P, m, m)."""
+    def tangents(self) -> Tangents:
+        """Differentiate the factor in each covariance parameter."""
+
+    @cached_property
+    def covariance(self) -> Array:
+        """Σ."""
+        return self.root @ self.root.mT
 
 
 class GridCholesky(Cholesky):
@@ -59,8 +65,24 @@ class GridCholesky(Cholesky):
         on_rows = (np.einsum("pjs,pjs->pj", left, right) - self.grid.n_sharing) / 2
         return np.concatenate([contract(self.grid.variance, on_rows), in_dependence])
 
-    def tangents(self) -> Array:
-        return np.concatenate([self.variance_tangents(), self.dependence_tangents()])
+    def tangents(self) -> Tangents:
+        both = [self.variance_tangents(), self.dependence_tangents()]
+        return Tangents(np.concatenate(both))
+
+    def changes(self) -> Array:
+        """Return ∂Σ for each parameter, as (k, P, m, m)."""
+        half = self.root @ self.tangents().lower @ self.root.mT
+        return half + half.mT
+
+    def adjoint(self, in_covariance: Array) -> Array:
+        """Turn a symmetric gradient in each Σ into the gradient in the parameters."""
+        # `gradient` is linear in the whitened residuals' outer products, and zero where
+        # those are as expected. So residuals are made up that depart from that by M.
+        excess = 2 * self.root.mT @ in_covariance @ self.root
+        size = 2 * np.sqrt(np.sum(excess**2, axis=(1, 2)).max()) or 1.0
+        expected = self.grid.n_sharing * np.eye(excess.shape[1])
+        whitened = np.linalg.cholesky(expected + excess / size)
+        return size * self.gradient(self.root @ whitened, whitened)[1]
 
     def variance_tangents(self) -> Array:
         """Return the variance's tangents; as here where σⱼ scales column j of C."""
@@ -72,13 +94,17 @@ class GridCholesky(Cholesky):
 
 
 class ScaledCholesky(GridCholesky):
-    """C = D^½ T, where T depends on the dependence parameters alone."""
+    """C = D^½ T, where T, the `shape`, depends on the dependence parameters alone."""
 
-    def __init__(self, grid: Grid, log_variance: Array, shape: Array) -> None:
-        self.grid = grid
-        self.shape = shape
+    shape: Array
+
+    def __init__(self, grid: Grid, log_variance: Array) -> None:
+        self.grid, self.log_variance = grid, log_variance
         self.scale = np.exp(log_variance / 2)[:, :, None]
-        self.log_sd = log_variance / 2 + np.log(np.abs(diagonal(shape)))
+
+    @cached_property
+    def log_sd(self) -> Array:  # type: ignore[override]
+        return self.log_variance / 2 + np.log(np.abs(diagonal(self.shape)))
 
     @cached_property
     def root(self) -> Array:  # type: ignore[override]

@@ -11,8 +11,26 @@ from jmcm.structures.decomposition.acd import ACD
 from jmcm.structures.decomposition.hpc import HPC
 from jmcm.structures.decomposition.ma import MA
 from jmcm.structures.decomposition.mcd import MCD
+from jmcm.structures.visits.antedependence import Antedependence
+from jmcm.structures.visits.ar import AR
+from jmcm.structures.visits.toeplitz import Toeplitz
+from jmcm.structures.visits.unstructured import Unstructured
 
-_CLASSES = (MCD, MA, ACD, HPC, Independence, Exchangeable, AR1, ARMA11, CARMA)
+_CLASSES = (
+    MCD,
+    MA,
+    ACD,
+    HPC,
+    Independence,
+    Exchangeable,
+    AR1,
+    ARMA11,
+    CARMA,
+    Unstructured,
+    Toeplitz,
+    AR,
+    Antedependence,
+)
 _BY_NAME: dict[str, type[Structure]] = {kind.name: kind for kind in _CLASSES}
 
 

@@ -110,6 +110,11 @@ def regressogram(
         design.visits.only("A regressogram"),
         design.panels.only("A regressogram"),
     )
+    if not design.spec.scale.is_ordered:
+        raise ValueError(
+            f"The order of the visits in {time!r} is not plain. Make the column an ordered "
+            "categorical."
+        )
     if not structure.allows_ties:
         visits.check_no_ties(time)
     sample = SampleCovariance.of(visits.subject, panel.time, panel.response, bins)

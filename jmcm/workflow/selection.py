@@ -16,12 +16,13 @@ from jmcm.arguments import check_choice, check_count
 from jmcm.data.frames import as_frame
 from jmcm.exceptions import UnidentifiedError
 from jmcm.formula.namespace import caller_names
+from jmcm.formula.parsing import as_code
 from jmcm.model import JointModel, build_model
 from jmcm.resampling.jobs import run_jobs
 from jmcm.results import JointResults
 from jmcm.structures.base import Structure
 from jmcm.structures.registry import get_structure
-from jmcm.typing import Data, LinkLike, Vector
+from jmcm.typing import Data, LinkLike, ScheduleLike, Vector
 
 _MEASURES = [
     "edf",
@@ -83,8 +84,7 @@ class _Template:
     fit_options: Mapping[str, Any]
 
     def model(self, candidate: _Candidate) -> JointModel:
-        time = self.reading["time"]
-        time = time if str(time).isidentifier() else f"Q({time!r})"
+        time = as_code(self.reading["time"])
         mean, variance, dependence = self.formulas
         formulas = (
             _with_polynomial(mean, time, candidate.mean),
@@ -119,7 +119,8 @@ def select(
     search: str = "exhaustive",
     link: LinkLike = None,
     missing: str = "drop",
-    subset: "Vector | None" = None,
+    subset: Vector | None = None,
+    schedule: ScheduleLike = None,
     n_jobs: int | None = None,
     **fit_options: Any,
 ) -> Selection:
@@ -132,7 +133,7 @@ def select(
     ----------
     formula, variance, dependence : str
         The terms that every model has, as in ``"sqrt(cd4) ~ packs"``.
-    data, groups, time, link, missing, subset
+    data, groups, time, link, missing, subset, schedule
         As in `joint_model`.
     structure : str, Structure or a sequence of them, default "mcd"
     mean_degrees, variance_degrees, dependence_degrees : iterable of int
@@ -174,7 +175,13 @@ def select(
         frame,
         caller,
         link,
-        {"groups": groups, "time": time, "missing": missing, "subset": subset},
+        {
+            "groups": groups,
+            "time": time,
+            "missing": missing,
+            "subset": subset,
+            "schedule": schedule,
+        },
         fit_options,
     )
     outcomes: dict[_Candidate, list[Any] | str] = {}
@@ -193,7 +200,8 @@ def select(
     listed = [structure] if isinstance(structure, str | Structure) else structure
     for chosen in map(get_structure, listed):
         on_pairs: Sequence[int | None] = dependences if chosen.has_formula else [None]
-        grid = [_Candidate(chosen, *d) for d in product(means, variances, on_pairs)]
+        on_rows = [0] if chosen.owns_variances else variances
+        grid = [_Candidate(chosen, *d) for d in product(means, on_rows, on_pairs)]
         if search == "exhaustive":
             run(grid)
             continue

@@ -167,6 +167,7 @@ def test_dates_are_days_since_the_earliest(convert):
     assert result.covariance(0).index[1].date() == datetime.date(2021, 1, 5)
 
 
+@pytest.mark.filterwarnings("ignore:'t' is the time column and an ordered")
 def test_ordered_labels_are_positions():
     days = balanced(size=6)
     labels = np.array(["screen", "base", "w2", "w10", "end", "after"])

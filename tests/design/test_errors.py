@@ -103,10 +103,10 @@ def test_bad_options(options, message):
         ),
         (DATA.assign(x=DATA.x.map("{:.2f} kg".format)), "'x' holds numbers"),
         (changed("y", 3, "n/a"), "'y' holds numbers as text"),
-        (DATA.astype({"t": str}), "Time column 't' holds text"),
+        (DATA.astype({"t": str}), "'t' holds numbers as text"),
         (
             DATA.assign(t=pd.Categorical("v" + DATA.t.astype(str))),
-            "unordered categories",
+            "Time column 't' holds text.*no spacing",
         ),
         (changed("x", 3, np.inf), "'x' is infinite in 1 of"),
         (changed("t", 3, -np.inf), "'t' is infinite"),

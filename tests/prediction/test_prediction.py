@@ -78,9 +78,8 @@ def test_one_term(data):
 def test_forecasts_are_the_gaussian_formula(data, structure):
     result = fit(data, "y ~ x", structure)
     history = data[data.id == 1].assign(id="new").iloc[::-1]
-    rows = pd.DataFrame(
-        {"id": ["new", "new", "other"], "t": [5.5, 2.0, 1.0], "x": [1.0, -1, 0]}
-    )
+    times = [history.t.max() + 0.5, history.t.max() - 0.3, 1.0]
+    rows = pd.DataFrame({"id": ["new", "new", "other"], "t": times, "x": [1.0, -1, 0]})
     band = result.get_prediction(rows, given=history)
     for place, row in rows.iterrows():
         own = history[history.id == row.id]

@@ -9,30 +9,37 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarnin
 
 from tests import dense
 from tests.samples import (
+    ALL_STRUCTURES,
     FORMULA_STRUCTURES,
     STRUCTURES,
+    VISIT_STRUCTURES,
     assert_same_fit,
     balanced,
     build,
     fit,
     irregular,
+    with_gaps,
 )
 
-every_structure = pytest.mark.parametrize("structure", STRUCTURES)
-DATA = irregular()
+every_structure = pytest.mark.parametrize("structure", ALL_STRUCTURES)
+
+
+def sample_for(structure):
+    return with_gaps() if structure in VISIT_STRUCTURES else irregular()
 
 
 @every_structure
 @settings(max_examples=3)
 @given(st.integers(0, 1000))
 def test_row_order_and_labels_change_nothing(structure, seed):
+    data = sample_for(structure)
     labels = np.random.default_rng(seed).permutation(60)
-    shuffled = DATA.assign(id=[f"s{k}" for k in labels[DATA.id]]).sample(
+    shuffled = data.assign(id=[f"s{k}" for k in labels[data.id]]).sample(
         frac=1, random_state=seed
     )
     result, expected = (
         fit(shuffled, structure=structure),
-        fit(DATA, structure=structure),
+        fit(data, structure=structure),
     )
     assert_same_fit(result, expected)
     assert result.resid.index.equals(shuffled.index)
@@ -45,30 +52,32 @@ def test_row_order_and_labels_change_nothing(structure, seed):
 @settings(max_examples=3)
 @given(st.floats(-1.5, 9), st.floats(-1e3, 1e3))
 def test_unit_and_origin_of_time_change_only_its_coefficients(structure, power, origin):
-    unit = 10**power
-    result = fit(DATA.assign(t=(DATA.t + origin) * unit), structure=structure)
-    expected = fit(DATA, structure=structure)
+    data, unit = sample_for(structure), 10**power
+    result = fit(data.assign(t=(data.t + origin) * unit), structure=structure)
+    expected = fit(data, structure=structure)
     assert_allclose(result.llf, expected.llf, rtol=1e-9)
     assert_allclose(result.mean_params, expected.mean_params, atol=1e-5)
-    assert_allclose(
-        result.params["variance.t"] * unit, expected.params["variance.t"], atol=1e-6
-    )
+    assert_allclose(result.covariance(3), expected.covariance(3), atol=1e-5)
+    if "variance.t" in result.params:
+        slopes = result.params["variance.t"] * unit, expected.params["variance.t"]
+        assert_allclose(*slopes, atol=1e-6)
 
 
 @every_structure
 @settings(max_examples=3)
 @given(st.floats(-9, 9))
 def test_scale_of_the_response_changes_only_what_it_should(structure, power):
-    scale = 10**power
+    data, scale = sample_for(structure), 10**power
     result, expected = (
-        fit(d, structure=structure) for d in (DATA.assign(y=DATA.y * scale), DATA)
+        fit(d, structure=structure) for d in (data.assign(y=data.y * scale), data)
     )
     assert result.converged
-    assert_allclose(result.llf + len(DATA) * np.log(scale), expected.llf, rtol=1e-9)
+    assert_allclose(result.llf + len(data) * np.log(scale), expected.llf, rtol=1e-9)
     assert_allclose(result.mean_params / scale, expected.mean_params, atol=1e-5)
     assert_allclose(
         result.variance_params,
-        expected.variance_params + np.array([2 * np.log(scale), 0]),
+        expected.variance_params
+        + 2 * np.log(scale) * (result.variance_params.index != "t"),
         atol=1e-5,
     )
     assert_allclose(result.dependence_params, expected.dependence_params, atol=1e-5)

@@ -51,18 +51,6 @@ def true_covariance(model, p):
     return root @ root.T
 
 
-def fitted_covariance(result, t):
-    """Compose the covariance of a subject with every visit."""
-    full = pd.DataFrame({"id": 0, "t": t})
-    coefficients = np.zeros((len(t), len(t)))
-    coefficients[np.tril_indices(len(t), -1)] = result.predict(
-        full, component="dependence"
-    )
-    scale = np.sqrt(result.predict(full, component="variance").to_numpy())
-    root = np.linalg.inv(np.eye(len(t)) - coefficients) * scale
-    return root @ root.T
-
-
 def one_sample(rng, model, n, p, missing, setting=SETTING):
     truth, t = true_covariance(model, p), np.linspace(0, 1, p)
     wide = rng.standard_normal((n, p)) @ np.linalg.cholesky(truth).T
@@ -70,9 +58,11 @@ def one_sample(rng, model, n, p, missing, setting=SETTING):
         {"id": np.repeat(range(n), p), "t": np.tile(t, n), "y": wide.ravel()}
     )
     data = data[rng.random(n * p) >= missing]
-    result = jmcm.joint_model("y ~ 0", data, groups="id", time="t", **setting).fit()
+    result = jmcm.joint_model(
+        "y ~ 0", data, groups="id", time="t", schedule=t, **setting
+    ).fit()
     return {
-        "spline": jmcm.covariance.entropy_loss(truth, fitted_covariance(result, t)),
+        "spline": jmcm.covariance.entropy_loss(truth, result.covariance()),
         "sample": jmcm.covariance.entropy_loss(truth, jmcm.covariance.sample(wide)),
         "failed": not result.converged,
     }
@@ -98,24 +88,33 @@ def complete_data(arguments):
 
 
 def incomplete_data(arguments):
-    rows, n_failed = [], 0
+    rows, to_hers, to_complete, n_failed = [], [], [], 0
     for number, (model, by_size) in enumerate(INCOMPLETE.items()):
         for p, printed in by_size.items():
-            rows.append({"model": model, "p": p})
+            complete = replicate(
+                one_sample, arguments, [number, 50, p], model, 50, p, 0
+            )
+            rows.append(
+                {"model": model, "p": p, "none": f"{complete.spline.mean():.3f}"}
+            )
             for percent, hers in zip((10, 20, 30), printed, strict=True):
                 seed = [number, p, percent, 1]
                 losses = replicate(
                     one_sample, arguments, seed, model, 50, p, percent / 100
                 )
-                n_failed += losses.failed.sum()
-                rows[-1][f"{percent}% missing"] = (
-                    f"{losses.spline.mean():.3f} / {hers:.3f}"
-                )
+                risk, n_failed = losses.spline.mean(), n_failed + losses.failed.sum()
+                to_hers.append(risk / hers)
+                to_complete.append(risk / complete.spline.mean())
+                rows[-1][f"{percent}% missing"] = f"{risk:.3f} / {hers:.3f}"
     print_table(rows)
-    print(f"Each cell is jmcm / Blake; {n_failed} failed.")
+    print(
+        f"Each cell is jmcm / Blake. Geometric mean ratio "
+        f"{np.exp(np.log(to_hers).mean()):.3f}; "
+        f"at most {max(to_complete):.2f} times the complete-data risk; {n_failed} failed."
+    )
 
 
 if __name__ == "__main__":
     arguments = read_arguments(__doc__, 100)
-    complete_data(arguments)
     incomplete_data(arguments)
+    complete_data(arguments)

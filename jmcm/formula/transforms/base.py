@@ -9,7 +9,7 @@ import numpy as np
 from jmcm.data.levels import Categories
 from jmcm.typing import Array, Column
 
-By: TypeAlias = "Column | Categories | None"
+By: TypeAlias = Column | Categories | None
 
 
 class Transform(ABC):
@@ -39,7 +39,7 @@ class Transform(ABC):
         """Evaluate on any rows."""
 
 
-def as_variable(values: "Column | Categories") -> Array:
+def as_variable(values: Column | Categories) -> Array:
     """Return one finite numeric column, or refuse the argument."""
     if is_categorical(values) and np.asarray(values).dtype != bool:
         raise ValueError(
@@ -57,7 +57,7 @@ def as_variable(values: "Column | Categories") -> Array:
     return column
 
 
-def is_categorical(values: "Column | Categories") -> bool:
+def is_categorical(values: Column | Categories) -> bool:
     """Tell whether values are coded by levels, as text and booleans are."""
     if isinstance(values, Categories):
         return True

@@ -33,7 +33,7 @@ class TwoStepEquations(Equations):
         # The information between a parameter and a row's log variance: ½ (∂Σ Σ⁻¹)ⱼⱼ.
         crossed = np.zeros((model.widths["dependence"], len(variance.squares)))
         for batch, cholesky in block_cholesky:
-            tangents = cholesky.tangents()
+            tangents = cholesky.tangents().lower
             changes = cholesky.root @ (tangents + tangents.mT)
             halves = np.sum(changes * cholesky.whitener.mT, axis=3, keepdims=True) / 2
             batch.scatter(np.repeat(halves, batch.n_sharing, axis=3), crossed)

@@ -27,10 +27,10 @@ Rows = tuple[
 def regression_rows(batch: Batch, linearized: Linearization) -> Rows:
     """Form a batch's regression for all the parameters."""
     whitened, n_mean = linearized.whitened, len(linearized.mean)
-    scales = diagonal(linearized.tangents)[..., None]
+    scales = diagonal(linearized.tangents.lower)[..., None]
     design = np.zeros((len(linearized.scores), 2, *whitened.shape))
     design[:n_mean, 0] = linearized.mean
-    design[n_mean:, 0] = linearized.tangents @ whitened - scales * whitened
+    design[n_mean:, 0] = linearized.tangents.lower @ whitened - scales * whitened
     design[n_mean:, 1] = np.sqrt(2) * scales
     resid = np.array([whitened, (whitened**2 - 1) / np.sqrt(2) * batch.is_row])
     n_subjects = batch.subjects.size

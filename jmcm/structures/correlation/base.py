@@ -1,25 +1,27 @@
 """What the parametric correlations share: Σ = D^½ R D^½, with R a function of lag."""
 
 from abc import abstractmethod
+from functools import cached_property
 
 import numpy as np
 from scipy.special import expit, logit
 
 from jmcm.core.batch import Grid
-from jmcm.core.stacks import contract, outer
+from jmcm.core.stacks import as_rows, contract, outer
 from jmcm.core.stats import PanelStats
 from jmcm.core.triangular import diagonal
 from jmcm.structures.base import Structure
-from jmcm.structures.cholesky import Cholesky, ScaledCholesky
+from jmcm.structures.cholesky import GridCholesky, ScaledCholesky
 from jmcm.structures.parameters import ParameterBlock, Search
+from jmcm.structures.tangents import lower_half
 from jmcm.typing import Array
 
 _NO_DECAY = 1e-8  # the least fall of ρ^lag over the longest lag
 _SIGNS = np.array([-1.0, 1.0])
 
 
-class Correlation(Structure):
-    """A structure with a few named parameters in place of a formula."""
+class ParametricCorrelation(Structure):
+    """A structure with named parameters in place of a formula."""
 
     has_formula = False
     dependence_meaning = "correlation"
@@ -27,20 +29,19 @@ class Correlation(Structure):
     is_nonnegative = True
 
     @abstractmethod
-    def at_lags(self, lags: Array, params: Array) -> tuple[Array, Array]:
-        """Return the correlations, and their derivative in each parameter."""
+    def at_pairs(self, pairs: Array, params: Array) -> tuple[Array, Array]:
+        """Return the correlations, and their derivative in each parameter.
+
+        `pairs` is the dependence design, with its columns first.
+        """
 
     def searches(self, stats: PanelStats, constant: Array) -> list[Search]:
         return ParameterBlock.searches(self, stats, constant)
 
-    def cholesky(self, grid: Grid, log_variance: Array, params: Array) -> Cholesky:
+    def cholesky(self, grid: Grid, log_variance: Array, params: Array) -> GridCholesky:
         pairs = np.flatnonzero(grid.is_pair)
-        values, slopes = self.at_lags(grid.dependence[0].ravel()[pairs], params)
-        lower = np.zeros(grid.is_pair.shape)
-        lower.ravel()[pairs] = values
-        diagonal(lower)[...] = 1.0
-        shape = np.linalg.cholesky(lower)  # which reads only the lower triangle
-        return _Correlated(grid, log_variance, shape, pairs, slopes)
+        values, slopes = self.at_pairs(as_rows(grid.dependence)[:, pairs], params)
+        return _Correlated(grid, log_variance, pairs, values, slopes)
 
     def decompose(self, covariance: Array) -> tuple[Array, Array]:
         variance = covariance.diagonal()
@@ -48,6 +49,23 @@ class Correlation(Structure):
 
     def has_z_test(self) -> Array:
         return np.full(len(self.param_names), not self.is_nonnegative)
+
+
+class Correlation(ParametricCorrelation):
+    """A correlation that is a function of the time between two visits.
+
+    To add one, give it a ``name``, a ``title`` and ``param_names``, and override
+    ``at_lags`` and ``searches``.
+    """
+
+    time_use = "spacing"
+
+    @abstractmethod
+    def at_lags(self, lags: Array, params: Array) -> tuple[Array, Array]:
+        """Return the correlations, and their derivative in each parameter."""
+
+    def at_pairs(self, pairs: Array, params: Array) -> tuple[Array, Array]:
+        return self.at_lags(pairs[0], params)
 
 
 class DecayingCorrelation(Correlation):
@@ -123,16 +141,28 @@ def bounded_interval(values: Array, margin: Array, low: float, high: float) -> A
 
 
 class _Correlated(ScaledCholesky):
+    """R is factored only on demand: on a schedule just its submatrices may be needed."""
+
     def __init__(
         self,
         grid: Grid,
         log_variance: Array,
-        shape: Array,
         pairs: Array,
+        values: Array,
         slopes: Array,
     ) -> None:
-        super().__init__(grid, log_variance, shape)
+        super().__init__(grid, log_variance)
         self.pairs, self.slopes = pairs, slopes
+        self.lower = self._placed(values[None])[0]
+        diagonal(self.lower)[...] = 1.0
+
+    @cached_property
+    def shape(self) -> Array:  # type: ignore[override]
+        return np.linalg.cholesky(self.lower)  # which reads only the lower triangle
+
+    @cached_property
+    def covariance(self) -> Array:
+        return self.scale * (self.lower + np.tril(self.lower, -1).mT) * self.scale.mT
 
     def pull_back(self, dual: Array, whitened: Array) -> Array:
         precision = self.inverse_shape.mT @ self.inverse_shape
@@ -140,11 +170,25 @@ class _Correlated(ScaledCholesky):
         return contract(self.slopes, on_pairs.ravel()[self.pairs])
 
     def dependence_tangents(self) -> Array:
-        change = np.zeros((len(self.slopes), self.shape.size))
-        change[:, self.pairs] = self.slopes
-        change = change.reshape(len(change), *self.shape.shape)
-        # T⁻¹ ∂R T'⁻¹ is the tangent plus its transpose.
-        half = self.inverse_shape @ change @ self.inverse_shape.mT
-        tangents = np.tril(half + half.mT)
-        diagonal(tangents)[...] /= 2
-        return tangents
+        half = self.inverse_shape @ self._placed(self.slopes) @ self.inverse_shape.mT
+        return lower_half(half + half.mT)
+
+    def changes(self) -> Array:
+        in_variance = self.grid.variance[..., None] / 2 * self._known()
+        in_dependence = self.scale * self._placed(self.slopes) * self.scale.mT
+        half = np.concatenate([in_variance, in_dependence])
+        return half + half.mT
+
+    def adjoint(self, in_covariance: Array) -> Array:
+        on_rows = np.sum(in_covariance * self._known(), axis=2)
+        on_pairs = (2 * self.scale * in_covariance * self.scale.mT).ravel()[self.pairs]
+        return np.append(contract(self.grid.variance, on_rows), self.slopes @ on_pairs)
+
+    def _known(self) -> Array:
+        """Give Σ with zero for the pairs that nobody has, on which nothing depends."""
+        return np.where(np.isnan(self.covariance), 0.0, self.covariance)
+
+    def _placed(self, on_pairs: Array) -> Array:
+        matrices = np.zeros((len(on_pairs), self.grid.is_pair.size))
+        matrices[:, self.pairs] = on_pairs
+        return matrices.reshape(len(on_pairs), *self.grid.is_pair.shape)

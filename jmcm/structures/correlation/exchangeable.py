@@ -18,6 +18,7 @@ class Exchangeable(Correlation):
     dependence_meaning = "correlation rho"
     param_names = ("rho",)
     allows_ties = True
+    time_use = "identity"
     is_nonnegative = False
 
     def at_lags(self, lags: Array, params: Array) -> tuple[Array, Array]:

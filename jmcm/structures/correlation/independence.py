@@ -4,7 +4,7 @@ import numpy as np
 
 from jmcm.core.batch import Grid
 from jmcm.core.triangular import embed_diagonal
-from jmcm.structures.cholesky import Cholesky, GridCholesky
+from jmcm.structures.cholesky import GridCholesky
 from jmcm.structures.correlation.base import Correlation
 from jmcm.typing import Array
 
@@ -15,11 +15,12 @@ class Independence(Correlation):
     name = "independence"
     title = "uncorrelated visits"
     allows_ties = True
+    time_use = "identity"
 
     def at_lags(self, lags: Array, params: Array) -> tuple[Array, Array]:
         return np.zeros(len(lags)), np.zeros((0, len(lags)))
 
-    def cholesky(self, grid: Grid, log_variance: Array, params: Array) -> Cholesky:
+    def cholesky(self, grid: Grid, log_variance: Array, params: Array) -> GridCholesky:
         return _Diagonal(grid, log_variance)
 
 

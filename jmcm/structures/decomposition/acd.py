@@ -6,7 +6,7 @@ from jmcm.core.batch import Grid
 from jmcm.core.stacks import contract, outer
 from jmcm.core.triangular import diagonal
 from jmcm.structures.base import Structure
-from jmcm.structures.cholesky import Cholesky, ScaledCholesky
+from jmcm.structures.cholesky import GridCholesky, ScaledCholesky
 from jmcm.typing import Array
 
 
@@ -18,10 +18,8 @@ class ACD(Structure):
     variance_meaning = "log squared scale"
     dependence_meaning = "rescaled moving-average coefficient"
 
-    def cholesky(self, grid: Grid, log_variance: Array, params: Array) -> Cholesky:
-        shape = grid.predict_dependence(params)
-        diagonal(shape)[...] = 1.0
-        return _RescaledMovingAverage(grid, log_variance, shape)
+    def cholesky(self, grid: Grid, log_variance: Array, params: Array) -> GridCholesky:
+        return _RescaledMovingAverage(grid, log_variance, params)
 
     def decompose(self, covariance: Array) -> tuple[Array, Array]:
         root = np.linalg.cholesky(covariance)
@@ -29,6 +27,11 @@ class ACD(Structure):
 
 
 class _RescaledMovingAverage(ScaledCholesky):
+    def __init__(self, grid: Grid, log_variance: Array, params: Array) -> None:
+        super().__init__(grid, log_variance)
+        self.shape = grid.predict_dependence(params)
+        diagonal(self.shape)[...] = 1.0
+
     def pull_back(self, dual: Array, whitened: Array) -> Array:
         return contract(self.grid.dependence, outer(dual, whitened))
 

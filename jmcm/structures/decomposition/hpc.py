@@ -6,7 +6,7 @@ from jmcm.core.batch import Grid
 from jmcm.core.stacks import contract, outer
 from jmcm.core.triangular import diagonal
 from jmcm.structures.base import Structure
-from jmcm.structures.cholesky import Cholesky, ScaledCholesky
+from jmcm.structures.cholesky import GridCholesky, ScaledCholesky
 from jmcm.typing import Array
 
 
@@ -18,7 +18,7 @@ class HPC(Structure):
     dependence_meaning = "angle"
     neutral = np.pi / 2
 
-    def cholesky(self, grid: Grid, log_variance: Array, params: Array) -> Cholesky:
+    def cholesky(self, grid: Grid, log_variance: Array, params: Array) -> GridCholesky:
         return _Angles(grid, log_variance, params)
 
     def decompose(self, covariance: Array) -> tuple[Array, Array]:
@@ -58,9 +58,9 @@ class _Angles(ScaledCholesky):
         self.cotangent = (inverse - half) / 2
         #: ∏(l ≤ k) sin aⱼₗ, which is also −∂Tⱼₖ/∂aⱼₖ.
         self.products = np.cumprod(2 / (inverse + half), axis=2)
-        shape = self.cotangent * self.products
-        diagonal(shape)[...] = diagonal(self.products)
-        super().__init__(grid, log_variance, shape)
+        self.shape = self.cotangent * self.products
+        diagonal(self.shape)[...] = diagonal(self.products)
+        super().__init__(grid, log_variance)
 
     def pull_back(self, dual: Array, whitened: Array) -> Array:
         in_shape = outer(dual, whitened)

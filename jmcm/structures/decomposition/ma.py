@@ -6,7 +6,7 @@ from jmcm.core.batch import Grid
 from jmcm.core.stacks import contract, outer
 from jmcm.core.triangular import diagonal, solve_lower
 from jmcm.structures.base import Structure
-from jmcm.structures.cholesky import Cholesky, GridCholesky
+from jmcm.structures.cholesky import GridCholesky
 from jmcm.typing import Array
 
 
@@ -18,7 +18,7 @@ class MA(Structure):
     variance_meaning = "log innovation variance"
     dependence_meaning = "moving-average coefficient"
 
-    def cholesky(self, grid: Grid, log_variance: Array, params: Array) -> Cholesky:
+    def cholesky(self, grid: Grid, log_variance: Array, params: Array) -> GridCholesky:
         return _MovingAverage(grid, log_variance, params)
 
     def decompose(self, covariance: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from jmcm.core.batch import Grid
 from jmcm.core.stacks import contract, outer
 from jmcm.core.triangular import invert_lower
 from jmcm.structures.base import Structure
-from jmcm.structures.cholesky import Cholesky, GridCholesky
+from jmcm.structures.cholesky import GridCholesky
 from jmcm.typing import Array
 
 
@@ -20,7 +20,7 @@ class MCD(Structure):
     variance_meaning = "log innovation variance"
     dependence_meaning = "autoregressive coefficient"
 
-    def cholesky(self, grid: Grid, log_variance: Array, params: Array) -> Cholesky:
+    def cholesky(self, grid: Grid, log_variance: Array, params: Array) -> GridCholesky:
         return _Autoregression(grid, log_variance, params)
 
     def decompose(self, covariance: Array) -> tuple[Array, Array]:

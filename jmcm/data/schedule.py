@@ -1,0 +1,113 @@
+"""The visits that were planned, and which of them each subject attended."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from typing import Self, cast
+
+import numpy as np
+import pandas as pd
+
+from jmcm.arguments import listing
+from jmcm.core.frequencies import Frequencies
+from jmcm.core.partitions import Partitions
+from jmcm.data.columns import as_column, is_missing
+from jmcm.data.timescale import TimeScale, off_schedule_error
+from jmcm.data.visits import Visits
+from jmcm.typing import Array, Column
+
+_RESOLUTION = 1e-8  # times nearer than this share of the range are one visit
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The times of the visits, in order, on a scale that can label them."""
+
+    times: Array
+    scale: TimeScale
+
+    @classmethod
+    def of_planned(cls, planned: Column, scale: TimeScale) -> Self:
+        times = scale.to_numbers(planned)
+        if not (np.diff(times) > 0).all():
+            raise ValueError(
+                f"schedule must list each visit once, in order; got {listing(planned, 12)}."
+            )
+        return cls(times, scale)
+
+    @classmethod
+    def of_rows(cls, visits: Partitions[Visits], scale: TimeScale) -> Self:
+        """Take the distinct times, unless they are mostly each subject's own."""
+        times, n_rows, most_rows = distinct_times(visits)
+        is_vast = len(times) > 100 or 20 < len(times) > n_rows / 2
+        if is_vast and len(times) > 4 * most_rows:
+            raise ValueError(
+                f"{scale.name!r} has {len(times):,} distinct times, and no subject has more "
+                f"than {most_rows}, so they make no schedule. Round the times to the "
+                "planned visits, or use a structure in continuous time without schedule=."
+            )
+        return cls(times, scale)
+
+    @classmethod
+    def common_grid(cls, visits: Partitions[Visits], scale: TimeScale) -> Self | None:
+        """Take the distinct times if the subjects plainly share them."""
+        times, n_rows, most_rows = distinct_times(visits)
+        return (
+            cls(times, scale)
+            if len(times) <= min(1.5 * most_rows, n_rows / 2)
+            else None
+        )
+
+    @property
+    def labels(self) -> pd.Index:
+        return self.scale.to_labels(self.times)
+
+    def find(self, times: Array) -> Array:
+        """Give the place of each time, or −1 where it is no visit."""
+        nearest = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, times)
+        is_on = np.abs(self.times[nearest] - times) <= _RESOLUTION * np.ptp(self.times)
+        return np.where(is_on, nearest, -1)
+
+    def places(self, times: Array) -> Array:
+        """Give the place of each time, refusing one that is no visit."""
+        places = self.find(times)
+        if (places < 0).any():
+            off = self.scale.to_labels(np.unique(times[places < 0]))
+            raise off_schedule_error(self.scale.name, off, self.labels)
+        return places
+
+    def place(self, visits: Visits) -> Visits:
+        """Put some visits on the schedule."""
+        placed = replace(visits, place=self.places(visits.time))
+        # Times that differ only by rounding must not count as different visits.
+        return replace(placed, time=self.times[placed.position])
+
+    def count_skipping(self, visits: Visits) -> int:
+        """Count the subjects who lack a visit, and have a later one."""
+        places = self.places(visits.time)
+        before = np.full(len(places), -1)
+        before[visits.follows] = places[visits.follows - 1]
+        return len(np.unique(visits.subject[places - before > 1]))
+
+
+def read_planned(schedule: object) -> Column | None:
+    """Check the argument ``schedule``, and give the visits if it lists them."""
+    if schedule is None or isinstance(schedule, bool | np.bool_):
+        return None
+    is_list = pd.api.types.is_list_like(schedule, allow_sets=False)
+    listed = pd.Series(list(cast(Iterable[Hashable], schedule)) if is_list else [])
+    if not len(listed) or is_missing(listed).any():
+        raise ValueError(
+            f"schedule must be True, or a list of the planned visits; got {schedule!r}."
+        )
+    return as_column(listed, "schedule")
+
+
+def distinct_times(visits: Partitions[Visits]) -> tuple[Array, int, int]:
+    """Give the distinct times, the number of rows, and the most of any subject."""
+    counts, sizes = zip(*visits.collect(_times_and_size), strict=True)
+    merged = Frequencies.merge(counts)
+    return merged.values, int(merged.counts.sum()), max(sizes)
+
+
+def _times_and_size(visits: Visits) -> tuple[Frequencies, int]:
+    return Frequencies.of(visits.time), int(visits.sizes.max())

@@ -1,0 +1,140 @@
+"""Covariances built on visits that a subject may have missed."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from jmcm.core.panel import Attendance, Covariates, Panel
+from jmcm.core.ragged import cell_of, count_pairs, list_pairs, ranges
+from jmcm.core.stacks import gram
+from jmcm.data.imputation import KnownCovariates, unknown_covariate_error
+from jmcm.data.levels import encode
+from jmcm.data.schedule import Schedule
+from jmcm.data.visits import Visits
+from jmcm.design.assembly import assemble
+from jmcm.design.newdata import row_covariates, visit_pairs
+from jmcm.design.pairs import Patterns
+from jmcm.design.spec import ModelSpec
+from jmcm.formula.scope import Variable
+from jmcm.typing import Array
+
+
+@dataclass(frozen=True)
+class Completed:
+    """Some visits, and the fuller subjects on whom their covariances are built.
+
+    Attributes
+    ----------
+    visits, whole : Visits
+    source : ndarray
+        Each subject's counterpart in `whole`.
+    position : ndarray
+        Each sorted row's place among that counterpart's rows.
+    """
+
+    visits: Visits
+    whole: Visits
+    source: Array
+    position: Array
+
+    @classmethod
+    def on_schedule(
+        cls,
+        known: KnownCovariates,
+        places: Array,
+        visits: Visits,
+        *,
+        share: bool = True,
+    ) -> Self:
+        """Give each subject all of some places on the schedule, up to its last.
+
+        With `share`, those who agree in the columns that are constant are given one.
+        """
+        assert known.grid is not None
+        source = np.arange(len(visits.sizes))
+        if share:
+            first = visits.order[visits.starts]
+            codes = [
+                pd.factorize(visits.table.columns[c][first])[0] for c in known.constant
+            ]
+            keys = np.column_stack([0 * source, *codes])
+            source = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+        position = np.searchsorted(places, visits.position)
+        sizes = np.zeros(source.max(initial=-1) + 1, dtype=int)
+        np.maximum.at(sizes, source[visits.subject], position + 1)
+        if share and known.unknown:
+            raise unknown_covariate_error(known.unknown[0])
+        filled = places[ranges(0 * sizes, sizes)]
+        own = (np.cumsum(sizes) - sizes)[source[visits.subject]] + position
+        whole = known.complete(visits, sizes, known.grid.times[filled], own)
+        return cls(visits, replace(whole, place=filled), source, position)
+
+    def patterns(self) -> Patterns:
+        """List the pairs of the fuller subjects, and count who attends each."""
+        patterns, visits = Patterns.unshared(self.whole), self.visits
+        patterns.check_memory(1)
+        later, earlier = list_pairs(visits.starts, visits.sizes)
+        cells = patterns.pair_start[self.source[visits.subject[later]]]
+        cells += cell_of(self.position[later], self.position[earlier])
+        counts = np.bincount(cells, minlength=count_pairs(self.whole.sizes).sum())
+        return replace(patterns, counts=counts)
+
+    def alike(self) -> Patterns:
+        """Match the subjects who attend the same visits of one covariance."""
+        visits = self.visits
+        return Patterns.find(
+            visits, [visits.to_user_order(self.source[visits.subject])], []
+        )
+
+    def attach(self, spec: ModelSpec, panel: Panel) -> Panel:
+        """Give a panel of the visits its covariances."""
+        patterns = Patterns.unshared(self.whole)
+        try:
+            variance = row_covariates(spec, "variance", self.whole.table)
+            dependence = visit_pairs(spec, patterns)
+        except ValueError as error:
+            raise ValueError(
+                f"The covariance cannot be built at the visits that were missed. {error} "
+                "structure='unstructured' needs only the pairs that some subject has."
+            ) from error
+        attendance = Attendance(
+            self.whole.sizes, patterns.pair_start, variance, self.source, self.position
+        )
+        pair_start = patterns.pair_start[self.source]
+        return replace(
+            panel, pair_start=pair_start, dependence=dependence, attendance=attendance
+        )
+
+
+def new_panel(
+    spec: ModelSpec, visits: Visits, completed: Completed | None = None
+) -> Panel:
+    """Build the covariance's designs for some visits, with no mean and no response."""
+    if spec.schedule is not None and spec.requirements.counts_visits:
+        visits = spec.schedule.place(visits)
+        if spec.requirements.has_formula:
+            assert spec.known is not None
+            places = np.arange(len(spec.schedule.times))
+            completed = Completed.on_schedule(spec.known, places, visits, share=False)
+    n_rows, patterns = len(visits.time), Patterns.unshared(visits)
+    nothing = Covariates.of(np.empty((n_rows, 0)))
+    variance = row_covariates(spec, "variance", visits.table)
+    dependence = nothing if completed else visit_pairs(spec, patterns)
+    panel = assemble(patterns, np.zeros(n_rows), nothing, variance, dependence)
+    return completed.attach(spec, panel) if completed else panel
+
+
+def count_together(
+    schedule: Schedule, groups: Mapping[Variable, tuple[Hashable, ...]], visits: Visits
+) -> Array:
+    """Count the subjects of each group who attend each two visits."""
+    attends = np.zeros((len(visits.sizes), len(schedule.times)))
+    attends[visits.subject, visits.position] = 1.0
+    codes, n_groups = np.zeros(len(attends)), 1
+    for variable, levels in groups.items():
+        column = visits.table.columns[variable.name][visits.order[visits.starts]]
+        codes, n_groups = encode(column, levels, str(variable)), len(levels)
+    return np.array([gram(attends[codes == code].T) for code in range(n_groups)])

@@ -1,0 +1,65 @@
+"""What a model needs of its time column: spacing, order, or a schedule."""
+
+from collections.abc import Hashable
+from functools import partial
+
+from jmcm.arguments import listing
+from jmcm.core.partitions import Partitions
+from jmcm.data.model_frame import ModelFrame
+from jmcm.data.schedule import Schedule, read_planned
+from jmcm.data.timescale import TimeScale
+from jmcm.data.visits import Visits
+from jmcm.design.description import ModelDescription
+from jmcm.design.pairs import LAG
+from jmcm.design.spec import DataRequirements
+from jmcm.formula.scope import Variable
+
+
+def learn_scale(
+    description: ModelDescription,
+    requirements: DataRequirements,
+    tables: Partitions[ModelFrame],
+) -> TimeScale:
+    """Read the meaning of the times, and refuse labels that say too little."""
+    scales = tables.collect(partial(_scale, description.time))
+    scale = TimeScale.merge(scales, read_planned(description.schedule))
+    if not scale.is_nominal:
+        return scale
+    held = f"Time column {scale.name!r} holds text ({listing(scale.labels or (), 3)})"
+    formula = description.dependence
+    uses_lag = (
+        requirements.has_formula
+        and not description.pair_columns
+        and (formula is None or {LAG, Variable("mid", "pair")} & set(formula.variables))
+    )
+    if requirements.time_use == "spacing" or uses_lag:
+        raise ValueError(
+            f"{held}, with no spacing, and this covariance needs the lags. Convert it with "
+            "pandas.to_numeric or pandas.to_datetime; or count in visits, as structure='ar', "
+            "'unstructured' and dependence='step' do, with their order in schedule=[...]."
+        )
+    if requirements.time_use == "order" and not scale.is_ordered:
+        raise ValueError(
+            f"{held}, whose order is not plain, and this structure needs it. List the "
+            "visits in order, as schedule=[...]."
+        )
+    return scale
+
+
+def learn_schedule(
+    description: ModelDescription,
+    requirements: DataRequirements,
+    scale: TimeScale,
+    visits: Partitions[Visits],
+) -> Schedule | None:
+    """Settle the schedule, if one is asked for or implied."""
+    planned = read_planned(description.schedule)
+    if planned is not None:
+        return Schedule.of_planned(planned, scale)
+    if description.schedule or requirements.implies_schedule:
+        return Schedule.of_rows(visits, scale)
+    return None
+
+
+def _scale(time: Hashable, table: ModelFrame) -> TimeScale:
+    return TimeScale.of(table.columns[time], time)

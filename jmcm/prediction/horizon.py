@@ -1,0 +1,104 @@
+"""The visits that would have come between those that are given and a forecast."""
+
+import warnings
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import EstimationWarning
+
+from jmcm.core.panel import Panel
+from jmcm.core.ragged import ranges
+from jmcm.data.visits import Visits
+from jmcm.design.attendance import Completed, new_panel
+from jmcm.design.design import Design
+from jmcm.typing import Array
+
+_WELL_BEYOND = 1.25  # times the longest fitted lag
+_MOST_BETWEEN = 500
+_CALLER = 7  # the stack level of the user's call
+
+
+def forecast_panel(design: Design, visits: Visits, targets: Array) -> Panel:
+    """Build the covariances of subjects who each have one row, a target, to forecast."""
+    spec = design.spec
+    if not spec.requirements.has_formula:  # its submatrices need no other visits
+        return new_panel(spec, visits)
+    spans = visits.time[visits.starts + visits.sizes - 1] - visits.time[visits.starts]
+    if spans.max() > _WELL_BEYOND * design.stats.longest_lag:
+        _warn(
+            f"A forecast needs a lag of {spans.max():.4g}, and the longest in the fit is "
+            f"{design.stats.longest_lag:.4g}. The dependence is extrapolated, so the forecast "
+            "and its interval may be far off."
+        )
+    if spec.schedule is not None:
+        return new_panel(spec, visits)
+
+    subject, times = _between(design, visits, targets)
+    is_settled = np.ones(len(visits.sizes), dtype=bool)
+    for name, is_unknown in design.known.unsettled(times).items():
+        if is_unknown.any():
+            is_settled[subject[is_unknown]] = False
+            _warn_as_next(f"{name!r} is unknown at the visits in between")
+    for name in design.known.constant:
+        if len(
+            changing := np.intersect1d(visits.subject[visits.changes_in(name)], subject)
+        ):
+            is_settled[changing] = False
+            _warn_as_next(f"{name!r} changes, and is unknown at the visits in between")
+    subject, times = subject[is_settled[subject]], times[is_settled[subject]]
+    if not len(times):
+        return new_panel(spec, visits)
+
+    subject, times = np.append(visits.subject, subject), np.append(visits.time, times)
+    order, sizes = np.lexsort((times, subject)), np.bincount(subject)
+    own = np.argsort(order)[: len(visits.time)]
+    whole = design.known.complete(visits, sizes, times[order], own)
+    position = own - whole.starts[visits.subject]
+    try:
+        return new_panel(
+            spec, visits, Completed(visits, whole, np.arange(len(sizes)), position)
+        )
+    except ValueError:
+        panel = new_panel(spec, visits)
+        _warn_as_next("the formulas have no level for some of the visits in between")
+        return panel
+
+
+def _between(design: Design, visits: Visits, targets: Array) -> tuple[Array, Array]:
+    """List the subject and time of each visit after the last given and before its target."""
+    grid, is_last = design.grid, targets == visits.starts + visits.sizes - 1
+    if (
+        grid is not None
+        and (visits.time[targets[visits.sizes == 1]] > grid.times[0]).any()
+    ):
+        _warn(
+            "A subject has no rows in given=, so its forecasts are those of a first visit. "
+            "Fit with schedule=True to allow for the visits before."
+        )
+    subjects = np.flatnonzero(is_last & (visits.sizes > 1))
+    begin, end = visits.time[targets[subjects] - 1], visits.time[targets[subjects]]
+    if grid is None:
+        steps = np.rint((end - begin) / design.stats.typical_lag)
+        counts = np.clip(steps - 1, 0, _MOST_BETWEEN).astype(int)
+        owner = np.repeat(np.arange(len(subjects)), counts)
+        shares = ranges(np.ones_like(counts), counts) / (counts[owner] + 1)
+        return subjects[owner], begin[owner] + shares * (end - begin)[owner]
+    spacing = np.median(np.diff(grid.times))
+    planned = np.append(
+        grid.times, grid.times[-1] + spacing * np.arange(1, _MOST_BETWEEN)
+    )
+    # A row that is off the grid stands for the visit that is nearest to it.
+    first, last = np.searchsorted((planned[1:] + planned[:-1]) / 2, [begin, end])
+    counts = np.maximum(last - first - 1, 0)
+    return np.repeat(subjects, counts), planned[ranges(first + 1, counts)]
+
+
+def _warn_as_next(reason: str) -> None:
+    _warn(
+        f"A distant row is forecast as if it were the very next visit, because {reason}. "
+        "Its interval is likely to be too short.",
+        _CALLER + 1,
+    )
+
+
+def _warn(text: str, stacklevel: int = _CALLER) -> None:
+    warnings.warn(text, EstimationWarning, stacklevel=stacklevel + 1)

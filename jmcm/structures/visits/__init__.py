@@ -1,0 +1,1 @@
+"""Correlations between the visits of a schedule, whatever their spacing."""

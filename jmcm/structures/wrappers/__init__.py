@@ -1,0 +1,1 @@
+"""Factors that wrap the factor of any structure, one file each."""
