@@ -16,7 +16,7 @@ from jmcm.core.partitions import Partitions
 from jmcm.data.model_frame import ModelFrame
 from jmcm.design.arrays import read_arrays
 from jmcm.design.compiler import compile_design, with_orders
-from jmcm.design.dependence import names_a_column
+from jmcm.design.components.dependence import names_a_column
 from jmcm.design.description import ModelDescription, read_formulas
 from jmcm.design.design import Design
 from jmcm.design.spec import DataRequirements, Orders

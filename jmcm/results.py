@@ -9,12 +9,12 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from jmcm.inference import wald
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.fit_warnings import find_warnings
-from jmcm.inference.likelihood_ratio import likelihood_ratio_test
+from jmcm.inference.hypotheses import wald
+from jmcm.inference.hypotheses.likelihood_ratio import likelihood_ratio_test
+from jmcm.inference.hypotheses.term_tests import term_tests
 from jmcm.inference.smoothing import smoothing_names, without_shrinkage
-from jmcm.inference.term_tests import term_tests
 from jmcm.prediction import subjects
 from jmcm.prediction.anova import anova_components
 from jmcm.prediction.components import (

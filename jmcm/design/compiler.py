@@ -19,14 +19,18 @@ from jmcm.data.timescale import TimeScale
 from jmcm.data.visits import Visits
 from jmcm.design.assembly import assemble, is_rowwise, response_values
 from jmcm.design.attendance import Completed
-from jmcm.design.component import (
+from jmcm.design.components.component import (
     Component,
     Settings,
     collective_error,
     learn_basis,
     learn_layout,
 )
-from jmcm.design.dependence import find_patterns, learn_dependence, learn_groups
+from jmcm.design.components.dependence import (
+    find_patterns,
+    learn_dependence,
+    learn_groups,
+)
 from jmcm.design.description import ModelDescription
 from jmcm.design.design import Design
 from jmcm.design.newdata import visit_pairs

@@ -13,7 +13,7 @@ from jmcm.data.levels import encode
 from jmcm.data.model_frame import ModelFrame
 from jmcm.data.visits import Visits
 from jmcm.design.assembly import is_rowwise, response_values
-from jmcm.design.component import collective_error
+from jmcm.design.components.component import collective_error
 from jmcm.design.pairs import (
     BY_POSITION,
     LAG,

@@ -8,7 +8,7 @@ import pandas as pd
 from jmcm.data.imputation import KnownCovariates
 from jmcm.data.schedule import Schedule
 from jmcm.data.timescale import TimeScale
-from jmcm.design.component import Component
+from jmcm.design.components.component import Component
 from jmcm.design.description import ModelDescription
 from jmcm.design.pairs import BY_POSITION
 from jmcm.formula.scope import Variable

@@ -24,8 +24,8 @@ from jmcm.design.newdata import (
     visit_pairs,
 )
 from jmcm.design.pairs import Patterns
+from jmcm.inference.combinations import Errors, combination_errors
 from jmcm.inference.estimates import Estimates, critical_value
-from jmcm.prediction.errors import Errors, combination_errors
 from jmcm.solvers.problem import ResponseModel
 from jmcm.structures.correlation.base import ParametricCorrelation
 from jmcm.typing import Array, Data

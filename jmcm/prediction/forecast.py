@@ -27,9 +27,9 @@ from jmcm.design.newdata import (
 )
 from jmcm.design.pairs import LAG
 from jmcm.formula.expression import Inputs
+from jmcm.inference.combinations import combination_errors
 from jmcm.inference.estimates import Estimates
 from jmcm.prediction.components import PredictionResults, Scale, Targets
-from jmcm.prediction.errors import combination_errors
 from jmcm.prediction.horizon import forecast_panel
 from jmcm.typing import Array, Data
 

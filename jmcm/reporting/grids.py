@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jmcm.data.model_frame import ModelFrame
-from jmcm.design.component import Component
+from jmcm.design.components.component import Component
 from jmcm.formula.scope import Variable
 from jmcm.typing import Array
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from jmcm.core.batch import COMPONENTS
 from jmcm.inference.estimates import Estimates
+from jmcm.inference.hypotheses.term_tests import TermTest, term_tests
 from jmcm.inference.smoothing import smoothing_names
-from jmcm.inference.term_tests import TermTest, term_tests
 from jmcm.prediction.covariances import covariances_by_group, to_correlation
 from jmcm.reporting.notes import list_notes
 from jmcm.reporting.tables import WIDTH, Report, TextTable, fixed, number, pvalue

@@ -6,7 +6,7 @@ import pandas as pd
 
 from jmcm.arguments import check_choice
 from jmcm.core.batch import COMPONENTS
-from jmcm.inference.likelihood_ratio import check_comparable
+from jmcm.inference.hypotheses.likelihood_ratio import check_comparable
 from jmcm.reporting.tables import Report, TextTable, fixed, number
 from jmcm.results import JointResults
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jmcm
-from jmcm.inference.term_tests import _flip_cumulants
+from jmcm.inference.hypotheses.term_tests import _flip_cumulants
 from tests.samples import STRUCTURES, balanced, build, fit
 
 

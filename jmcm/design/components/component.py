@@ -12,8 +12,8 @@ from jmcm.core.panel import Covariates
 from jmcm.core.partitions import Partitions
 from jmcm.core.qr import check_not_aliased, conditioner, independent, pool, triangle
 from jmcm.data.levels import Levels
-from jmcm.design.kernel_terms import KernelTerms
-from jmcm.design.penalties import Penalty, list_penalties, name_parts
+from jmcm.design.components.kernel_terms import KernelTerms
+from jmcm.design.components.penalties import Penalty, list_penalties, name_parts
 from jmcm.formula.coding import Coding, Values, code_terms, merge_shapes, observe_shape
 from jmcm.formula.expression import Inputs
 from jmcm.formula.parsing import Formula, spelling

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from jmcm.inference.estimates import Estimates
-from jmcm.inference.nesting import is_nested, is_on_boundary, spans
+from jmcm.inference.hypotheses.nesting import is_nested, is_on_boundary, spans
 from jmcm.typing import Array
 
 

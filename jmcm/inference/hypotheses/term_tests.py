@@ -16,8 +16,8 @@ from scipy import special
 from jmcm.core.batch import Batch
 from jmcm.core.stacks import as_rows
 from jmcm.core.symmetric import inverse_root
-from jmcm.inference import wald
 from jmcm.inference.estimates import Estimates
+from jmcm.inference.hypotheses import wald
 from jmcm.solvers.equations import Equations, Linearization
 from jmcm.typing import Array
 

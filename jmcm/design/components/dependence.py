@@ -10,7 +10,7 @@ from jmcm.core.panel import Covariates
 from jmcm.core.partitions import Partitions
 from jmcm.data.levels import Categories, Levels, merge_levels
 from jmcm.data.visits import Visits
-from jmcm.design.component import (
+from jmcm.design.components.component import (
     Component,
     Settings,
     collective_error,

@@ -1,0 +1,1 @@
+"""What is learnt of one formula: its columns, basis and penalties."""

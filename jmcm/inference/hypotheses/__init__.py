@@ -1,0 +1,1 @@
+"""Wald, score and likelihood-ratio tests."""

@@ -1,0 +1,1 @@
+"""Marginal means: the rows that they average, and tests of several at once."""
