@@ -4,6 +4,7 @@ from jmcm import covariance, datasets, exceptions, structures
 from jmcm.model import JointModel, joint_model
 from jmcm.prediction.components import PredictionResults
 from jmcm.rcall import jmcm
+from jmcm.reporting.marginal_means import MarginalMeans
 from jmcm.resampling.bootstrap import BootstrapResults
 from jmcm.results import JointResults
 from jmcm.workflow.comparison import Comparison, compare
@@ -19,6 +20,7 @@ __all__ = [
     "CrossValidation",
     "JointModel",
     "JointResults",
+    "MarginalMeans",
     "PredictionResults",
     "Regressogram",
     "Selection",

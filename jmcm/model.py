@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Hashable, Mapping
-from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.families.links import Link
 
-from jmcm.arguments import check_choice, check_count
+from jmcm.arguments import check_count
 from jmcm.core.partitions import Partitions
 from jmcm.data.model_frame import ModelFrame
 from jmcm.design.arrays import read_arrays
@@ -26,7 +25,7 @@ from jmcm.formula.namespace import caller_names
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.parameters import Parametrization
 from jmcm.inference.smoothing import read_smoothing, tune_orders
-from jmcm.inference.uncertainty import COV_TYPES, Uncertainty
+from jmcm.inference.uncertainty import Uncertainty, check_errors
 from jmcm.prediction.simulation import simulate
 from jmcm.results import JointResults
 from jmcm.solvers.likelihood import Likelihood
@@ -64,6 +63,8 @@ def joint_model(
     missing: str = "drop",
     subset: Vector | None = None,
     schedule: ScheduleLike = None,
+    weights: Hashable = None,
+    aliased: str = "raise",
 ) -> "JointModel":
     """Build a joint model of the mean, the variance and the dependence of visits.
 
@@ -100,6 +101,12 @@ def joint_model(
     schedule : bool or sequence, optional
         The planned visits in order, or True for the distinct times. Each subject's
         covariance is then the submatrix of one on the schedule.
+    weights : str, optional
+        A column of precision weights: a row's residual variance is σ²/w. They are not
+        sampling weights.
+    aliased : {"raise", "drop"}
+        What to do with columns of the mean that the others can stand in for, as when a
+        cell has no rows. What dropping them leaves inestimable is NaN.
 
     Returns
     -------
@@ -127,6 +134,8 @@ def joint_model(
         missing=missing,
         subset=subset,
         schedule=schedule,
+        weights=weights,
+        aliased=aliased,
     )
 
 
@@ -136,14 +145,11 @@ def build_model(
     caller: Mapping[str, object],
     structure: str | Structure,
     link: LinkLike,
-    *,
-    schedule: ScheduleLike = None,
     **reading: Any,
 ) -> "JointModel":
     """Do what `joint_model` does, with the caller's names given."""
     structure, link = get_structure(structure), get_link(link)
     description, tables = read_formulas(data, formulas, caller, **reading)
-    description = replace(description, schedule=schedule)
     return JointModel._of_design(
         _compile(description, tables, structure), structure, link
     )
@@ -165,7 +171,9 @@ class JointModel:
         ordered by subject label, then by the later visit, then by the earlier.
     groups, time : array_like
         The subject and the time of each row.
-    structure, link, missing, schedule
+    weights : array_like, optional
+        The precision weight of each row.
+    structure, link, missing, schedule, aliased
         As in `joint_model`.
 
     Attributes
@@ -188,6 +196,8 @@ class JointModel:
         link: LinkLike = None,
         missing: str = "drop",
         schedule: ScheduleLike = None,
+        weights: Vector | None = None,
+        aliased: str = "raise",
     ) -> None:
         structure, link = get_structure(structure), get_link(link)
         description, tables = read_arrays(
@@ -198,8 +208,10 @@ class JointModel:
             groups=groups,
             time=time,
             missing=missing,
+            schedule=schedule,
+            weights=weights,
+            aliased=aliased,
         )
-        description = replace(description, schedule=schedule)
         self._adopt(_compile(description, tables, structure), structure, link)
 
     def __repr__(self) -> str:
@@ -235,6 +247,7 @@ class JointModel:
         start_params: Params | None = None,
         maxiter: int = Controls.maxiter,
         tol: float = Controls.tol,
+        information: str | None = None,
         **options: Any,
     ) -> JointResults:
         """Estimate the parameters.
@@ -244,15 +257,20 @@ class JointModel:
         method : {"ml", "reml", "gee", "penalized", "kernel"}, optional
             The default is ``"penalized"`` with a ``ps`` or ``ss`` term, ``"kernel"``
             with a ``kernel`` term, and otherwise ``"ml"``.
-        cov_type : {"robust", "naive", "bias_reduced"}
-            The sandwich over subjects; the inverse expected information; or the
-            sandwich corrected for leverage, with t and F tests.
+        cov_type : {"robust", "naive", "bias_reduced", "kenward_roger"}
+            The sandwich over subjects; the inverse information; the sandwich corrected
+            for leverage, with t and F tests; or, under REML, Kenward and Roger's
+            correction of the naive errors and tests.
         start_params : array_like, Series or dict, optional
             In the order of `param_names`, or by name.
         maxiter : int, default 500
             The most steps in one maximization.
         tol : float, default 1e-12
             The fit stops when the squared Newton step, in standard errors, is below it.
+        information : {"expected", "observed"}, optional
+            Which is behind the naive errors of the covariance's parameters, and
+            Satterthwaite's degrees of freedom. The default is the expected; SAS and
+            ``"kenward_roger"`` use the observed.
         **options
             Of one method, as follows.
 
@@ -282,7 +300,9 @@ class JointModel:
         ConvergenceWarning
             With the likely cause, if the fit does not converge.
         """
-        result = self._fit(method, cov_type, start_params, maxiter, tol, **options)
+        result = self._fit(
+            method, cov_type, start_params, maxiter, tol, information, **options
+        )
         for warning in result._warnings:
             warnings.warn(warning, stacklevel=2)
         return result
@@ -377,6 +397,7 @@ class JointModel:
         start_params: Params | None = None,
         maxiter: int = Controls.maxiter,
         tol: float = Controls.tol,
+        information: str | None = None,
         **options: Any,
     ) -> JointResults:
         """Fit without raising the warnings."""
@@ -386,7 +407,7 @@ class JointModel:
                 "The formula has no response to fit. Write it as 'y ~ ...'."
             )
         method = choose_method(self._problem, method, options)
-        check_choice("cov_type", cov_type, COV_TYPES)
+        is_observed = check_errors(method, cov_type, information)
         if not isinstance(tol, Real) or not tol > 0:
             raise ValueError(f"tol must be a positive number; got {tol!r}.")
         if "orders" in options:
@@ -396,7 +417,12 @@ class JointModel:
                 )
             orders = options.pop("orders")
             fit = partial(
-                self._fit_orders, cov_type=cov_type, maxiter=maxiter, tol=tol, **options
+                self._fit_orders,
+                cov_type=cov_type,
+                maxiter=maxiter,
+                tol=tol,
+                information=information,
+                **options,
             )
             return tune_orders(self._design.spec.difference_orders, orders, fit)
         if "smoothing" in options:
@@ -412,7 +438,7 @@ class JointModel:
         controls = Controls(start, check_count("maxiter", maxiter, 0), tol)
         procedure = Procedure(method, controls, options)
         solution = procedure(self._problem)
-        uncertainty = Uncertainty.of(solution, self._design, cov_type)
+        uncertainty = Uncertainty.of(solution, self._design, cov_type, is_observed)
         estimates = Estimates(
             self._design,
             self._problem,
@@ -444,7 +470,7 @@ class JointModel:
             self._design.spec.components[name],
         )
         matrix = component.evaluate(Inputs.of_columns(table.columns, len(table))).linear
-        return pd.DataFrame(matrix, table.index, component.names)
+        return pd.DataFrame(matrix[:, component.kept], table.index, component.names)
 
 
 def _compile(
@@ -506,6 +532,13 @@ def _pose(design: Design, structure: Structure, link: Link | None) -> Problem:
             penalties[-1, model.slices[name]] = penalty.weights
         if learnt.layout.kernel_terms:
             windows[name] = learnt.layout.kernel_terms.window
-    has = {"gaps": design.spec.schedule is not None and design.n_skipping}
+    has = {
+        "gaps": design.spec.schedule is not None and design.n_skipping,
+        "weights": design.spec.description.weights is not None,
+        **{
+            f"{name} offset": learnt.formula.offsets
+            for name, learnt in components.items()
+        },
+    }
     features = frozenset(name for name in has if has[name])
     return Problem(model, design.panels, design.stats, penalties, windows, features)

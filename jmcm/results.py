@@ -1,6 +1,6 @@
 """The results of a fit."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from itertools import compress
 from typing import TYPE_CHECKING, Any
@@ -32,6 +32,7 @@ from jmcm.prediction.forecast import Forecast
 from jmcm.prediction.simulation import simulate
 from jmcm.reporting.components import plot_components
 from jmcm.reporting.diagnostics import plot_diagnostics
+from jmcm.reporting.marginal_means import MarginalMeans, marginal_means
 from jmcm.reporting.summary import summarize
 from jmcm.resampling.bootstrap import BootstrapResults, bootstrap
 from jmcm.typing import Array, AxesLike, Data, Hypotheses, Seed
@@ -311,6 +312,8 @@ class JointResults:
         extra_constraints: Sequence[tuple[str, Hypotheses]] | None = None,
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
+        *,
+        typ: int | None = None,
     ) -> WaldTestResults:
         """Give the Wald test of each term of the three formulas.
 
@@ -327,13 +330,21 @@ class JointResults:
             For each, test together all the parameters whose names contain it.
         scalar : bool, default True
             Taken as statsmodels does; the statistics are always numbers.
+        typ : {None, 2, 3}
+            None tests each term's coefficients, so a main effect beside an interaction
+            is tested at the other variable's reference level. Type 3 averages over that
+            variable's levels, and type 2 leaves the interaction out.
 
         Returns
         -------
         statsmodels.stats.contrast.WaldTestResults
         """
         return wald.wald_test_terms(
-            self._estimates, skip_single, extra_constraints or (), combine_terms or ()
+            self._estimates,
+            skip_single,
+            extra_constraints or (),
+            combine_terms or (),
+            typ,
         )
 
     def test_terms(self) -> pd.DataFrame:
@@ -352,6 +363,37 @@ class JointResults:
         """
         tests = term_tests(self._estimates, list(self._estimates.parametrization.terms))
         return pd.DataFrame(list(tests.values()), list(tests))
+
+    def marginal_means(
+        self,
+        factor: Hashable | list[Hashable],
+        by: Hashable | list[Hashable] = None,
+        at: Mapping[Hashable, object] | None = None,
+        weights: str = "equal",
+        component: str = "mean",
+    ) -> MarginalMeans:
+        """Estimate least-squares means, on the scale of the linear predictor.
+
+        Parameters
+        ----------
+        factor : str or list of str
+            The variable whose levels are compared. A numeric one takes its values in
+            `at`, or else its few distinct ones.
+        by : str or list of str, optional
+            A variable within each level of which that is done.
+        at : dict, optional
+            A value, or a list of them, for any variable. Other numeric covariates stand
+            at their mean over the fitted rows. The dependence needs its ``lag`` here.
+        weights : {"equal", "proportional"}
+            How the other categories are averaged: alike, or by their joint frequencies in
+            the fitted rows.
+        component : {"mean", "variance", "dependence"}
+
+        Returns
+        -------
+        MarginalMeans
+        """
+        return marginal_means(self._estimates, factor, by, at, weights, component)
 
     def compare_lr_test(self, restricted: "JointResults") -> tuple[float, float, int]:
         """Test a nested model against this one by their likelihood ratio.

@@ -26,6 +26,7 @@ plugins:
             filters: ["!^_"]
 nav:
   - Getting started: index.md
+  - trial.md
   - Using jmcm:
       - choosing.md
       - formulas.md

@@ -65,6 +65,8 @@ class Batch:
     attendance : tuple or None
         Where they differ: each pattern's place among the grid's, (P,), and each row's
         place among its visits, (P, m).
+    weights : (P, m) ndarray or None
+        Precision weights; 1 for padding.
     """
 
     subjects: Array
@@ -75,6 +77,7 @@ class Batch:
     mean_offset: Array | None
     grid: Grid
     attendance: tuple[Array, Array] | None
+    weights: Array | None
 
     @property
     def n_sharing(self) -> int:

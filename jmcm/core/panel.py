@@ -106,6 +106,8 @@ class Panel:
         A row for each pair of each pattern, by later and then earlier visit.
     attendance : Attendance, optional
         With it, `dependence` has the pairs of its covariances instead.
+    weights : ndarray, optional
+        Each row's precision weight.
     """
 
     sizes: Array
@@ -117,6 +119,7 @@ class Panel:
     variance: Covariates
     dependence: Covariates
     attendance: Attendance | None = None
+    weights: Array | None = None
 
     @cached_property
     def starts(self) -> Array:
@@ -145,6 +148,7 @@ class Panel:
             mean=self.mean.take(rows),
             variance=self.variance.take(rows),
             attendance=self.attendance and self.attendance.take(subjects, rows),
+            weights=None if self.weights is None else self.weights[rows],
         )
 
     def on_pairs(self) -> Covariates:
@@ -198,7 +202,10 @@ class Panel:
         grid = self._grid(layout, leaders, n_sharing)
         mean = _on_rows(self.mean.take(rows), is_row)
         response = self.response[rows] * is_row
-        return Batch(subjects, rows, is_row, response, *mean, grid, attendance)
+        weights = self.weights
+        if weights is not None:
+            weights = np.where(is_row[..., 0], weights[rows[..., 0]], 1.0)
+        return Batch(subjects, rows, is_row, response, *mean, grid, attendance, weights)
 
     def _grid(
         self, layout: "Panel | Attendance", chosen: Array, n_sharing: int

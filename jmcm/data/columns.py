@@ -109,6 +109,22 @@ def check_spelling(labels: Iterable[Hashable], name: Hashable) -> None:
             )
 
 
+def check_weights(series: pd.Series, name: Hashable) -> None:
+    """Refuse weights that are not positive finite numbers, naming their rows."""
+    series = series[~is_missing(series)]
+    if len(series) and pd.api.types.infer_dtype(series) not in _NUMBERS:
+        raise ValueError(
+            f"The weights {name!r} must be numbers. Use pandas.to_numeric."
+        )
+    values = series.to_numpy(dtype=float)
+    is_bad = (values <= 0) | np.isinf(values)
+    if is_bad.any():
+        raise ValueError(
+            f"The weights {name!r} must be positive and finite, and are not in the rows "
+            f"with index {listing(series.index[is_bad])}. Make a weight NaN to drop its row."
+        )
+
+
 def _finite(values: Array, name: Hashable) -> Array:
     n_infinite = np.count_nonzero(np.isinf(values))
     if n_infinite:

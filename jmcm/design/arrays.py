@@ -10,7 +10,7 @@ from jmcm.data.frames import line_up
 from jmcm.design.description import ModelDescription
 from jmcm.formula.parsing import Formula
 from jmcm.formula.scope import Scope
-from jmcm.typing import Matrix, Vector
+from jmcm.typing import Matrix, ScheduleLike, Vector
 
 
 def read_arrays(
@@ -22,6 +22,9 @@ def read_arrays(
     groups: Vector,
     time: Vector,
     missing: str,
+    schedule: ScheduleLike,
+    weights: Vector | None,
+    aliased: str,
 ) -> tuple[ModelDescription, Partitions]:
     """Name the arrays' columns, and read them as a table."""
     if np.shape(endog)[1:] == (1,):
@@ -49,7 +52,8 @@ def read_arrays(
         return names
 
     response = add(endog, "y")
-    groups, time = add(groups, "groups"), add(time, "time")
+    keys = add(groups, "groups"), add(time, "time")
+    weighting = None if weights is None else add(weights, "weights")
     in_mean = add_all(exog, "x")
     in_variance = None if exog_variance is None else add_all(exog_variance, "z")
     scope = Scope(list(columns), {})
@@ -68,7 +72,15 @@ def read_arrays(
         dependence = Formula.of_columns(pair_columns, Scope(list(pair_columns), {}))
     mean = Formula.of_columns(in_mean, scope, response)
     description = ModelDescription(
-        mean, variance, dependence, groups, time, pair_columns, has_plain_columns=True
+        mean,
+        variance,
+        dependence,
+        *keys,
+        pair_columns,
+        has_plain_columns=True,
+        schedule=schedule,
+        weights=weighting,
+        aliased=aliased,
     )
     frame = pd.DataFrame({name: v.array for name, v in columns.items()}, index=index)
     return description, Partitions([description.read_all(frame, missing)])

@@ -5,11 +5,13 @@ import numpy as np
 from jmcm.core.panel import Covariates, Panel
 from jmcm.data.levels import Categories
 from jmcm.design.pairs import Patterns
+from jmcm.design.spec import ModelSpec
 from jmcm.formula.expression import Expression, Inputs
 from jmcm.typing import Array
 
 
 def assemble(
+    spec: ModelSpec,
     patterns: Patterns,
     response: Array,
     mean: Covariates,
@@ -17,7 +19,7 @@ def assemble(
     dependence: Covariates,
 ) -> Panel:
     """Sort arrays that are in the user's row order into a panel."""
-    visits = patterns.visits
+    visits, weights = patterns.visits, spec.description.weights
     return Panel(
         sizes=visits.sizes,
         pattern=patterns.leader,
@@ -27,6 +29,9 @@ def assemble(
         mean=mean.take(visits.order),
         variance=variance.take(visits.order),
         dependence=dependence,
+        weights=None
+        if weights is None
+        else visits.table.columns[weights][visits.order],
     )
 
 

@@ -15,6 +15,7 @@ from jmcm.data.levels import encode
 from jmcm.data.schedule import Schedule
 from jmcm.data.visits import Visits
 from jmcm.design.assembly import assemble
+from jmcm.design.description import ModelDescription
 from jmcm.design.newdata import row_covariates, visit_pairs
 from jmcm.design.pairs import Patterns
 from jmcm.design.spec import ModelSpec
@@ -82,12 +83,11 @@ class Completed:
         counts = np.bincount(cells, minlength=count_pairs(self.whole.sizes).sum())
         return replace(patterns, counts=counts)
 
-    def alike(self) -> Patterns:
+    def alike(self, description: ModelDescription) -> Patterns:
         """Match the subjects who attend the same visits of one covariance."""
         visits = self.visits
-        return Patterns.find(
-            visits, [visits.to_user_order(self.source[visits.subject])], []
-        )
+        source = visits.to_user_order(self.source[visits.subject])
+        return Patterns.find(visits, [source, *description.by_row(visits.table)], [])
 
     def attach(self, spec: ModelSpec, panel: Panel) -> Panel:
         """Give a panel of the visits its covariances."""
@@ -100,6 +100,8 @@ class Completed:
                 f"The covariance cannot be built at the visits that were missed. {error} "
                 "structure='unstructured' needs only the pairs that some subject has."
             ) from error
+        # A group's variance at a visit that none of it attends has no effect.
+        variance = replace(variance, linear=np.nan_to_num(variance.linear))
         attendance = Attendance(
             self.whole.sizes, patterns.pair_start, variance, self.source, self.position
         )
@@ -123,7 +125,7 @@ def new_panel(
     nothing = Covariates.of(np.empty((n_rows, 0)))
     variance = row_covariates(spec, "variance", visits.table)
     dependence = nothing if completed else visit_pairs(spec, patterns)
-    panel = assemble(patterns, np.zeros(n_rows), nothing, variance, dependence)
+    panel = assemble(spec, patterns, np.zeros(n_rows), nothing, variance, dependence)
     return completed.attach(spec, panel) if completed else panel
 
 

@@ -105,12 +105,18 @@ def _learn(
     response = _response(description.mean.response, rows)
     components: dict[str, Component] = {}
     spec, raw = replace(spec, components=components), {}
+    drops = {
+        "mean": description.aliased == "drop",
+        "variance": spec.requirements.owns_variances,
+    }
     for name, formula in (
         ("mean", description.mean),
         ("variance", description.variance),
     ):
         layout, values = learn_layout(formula, rows, settings.get(name, {}))
-        components[name], raw[name] = learn_basis(layout, rows, values, name)
+        components[name], raw[name] = learn_basis(
+            layout, rows, values, name, drops[name]
+        )
 
     completed = _completed(spec, visits)
     if completed is None:
@@ -129,9 +135,9 @@ def _learn(
     ]
     patterns.collect(methodcaller("check_memory", *widths))
     if completed is not None:
-        patterns = completed.map(Completed.alike)
+        patterns = completed.map(methodcaller("alike", description))
     panels = patterns.map(
-        partial(_fitted_panel, components), response, *raw.values(), on_pairs
+        partial(_fitted_panel, spec), response, *raw.values(), on_pairs
     )
     if completed is not None:
         panels = completed.map(partial(_attach, spec), panels)
@@ -199,16 +205,16 @@ def _response(response: Expression | None, rows: Partitions) -> Partitions:
 
 
 def _fitted_panel(
-    components: Mapping[str, Component],
+    spec: ModelSpec,
     patterns: Patterns,
     response: Array,
     mean: Covariates,
     variance: Covariates,
     dependence: Covariates,
 ) -> Panel:
-    mean = components["mean"].condition(mean)
-    variance = components["variance"].condition(variance)
-    return assemble(patterns, response, mean, variance, dependence)
+    mean = spec.components["mean"].condition(mean)
+    variance = spec.components["variance"].condition(variance)
+    return assemble(spec, patterns, response, mean, variance, dependence)
 
 
 def _count_rows(table: ModelFrame) -> tuple[int, int]:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jmcm.arguments import check_choice
 from jmcm.core.partitions import DaskPartitions, Partitions, is_dask_frame
+from jmcm.data.columns import check_weights
 from jmcm.data.frames import as_frame, column_names, get_column, line_up, take_subset
 from jmcm.data.model_frame import ModelFrame
 from jmcm.formula.parsing import Formula, as_code
@@ -31,6 +32,9 @@ class ModelDescription:
     has_plain_columns : bool
         Whether the designs were given as arrays, so that new rows may be too.
     schedule : bool or sequence, optional
+    weights : hashable, optional
+        The column of precision weights.
+    aliased : {"raise", "drop"}
     """
 
     mean: Formula
@@ -41,6 +45,11 @@ class ModelDescription:
     pair_columns: Mapping[str, Array] = field(default_factory=dict)
     has_plain_columns: bool = False
     schedule: ScheduleLike = None
+    weights: Hashable = None
+    aliased: str = "raise"
+
+    def __post_init__(self) -> None:
+        check_choice("value of aliased", self.aliased, ("raise", "drop"))
 
     @property
     def formulas(self) -> list[Formula]:
@@ -56,11 +65,16 @@ class ModelDescription:
 
     @property
     def covariate_columns(self) -> list[Hashable]:
-        return [name for formula in self.formulas for name in formula.columns]
+        names = [name for formula in self.formulas for name in formula.columns]
+        return names + [self.weights] * (self.weights is not None)
 
     @property
     def covariance_columns(self) -> list[Hashable]:
         return [name for formula in self.formulas[1:] for name in formula.columns]
+
+    def by_row(self, table: ModelFrame) -> list[Array]:
+        """Give, as numbers, the columns by which a wrapper makes subjects differ."""
+        return [] if self.weights is None else [table.columns[self.weights]]
 
     def with_own_variances(self, structure: str) -> Self:
         """Give each visit, in each group, a variance."""
@@ -84,6 +98,8 @@ class ModelDescription:
             for name in set(formula.columns) - formula.used_as_text
         }
         as_numbers.update(self.response_columns)
+        if self.weights is not None and self.weights in names:
+            check_weights(get_column(frame, self.weights), self.weights)
         return ModelFrame.read(
             frame,
             names,
@@ -106,14 +122,17 @@ def read_formulas(
     *,
     groups: Hashable,
     time: Hashable,
-    missing: str,
-    subset: Vector | None,
+    missing: str = "drop",
+    subset: Vector | None = None,
+    schedule: ScheduleLike = None,
+    weights: Hashable = None,
+    aliased: str = "raise",
 ) -> tuple[ModelDescription, Partitions]:
     """Parse the formulas, and read the tables that they need."""
     is_remote = is_dask_frame(data)
     frame: pd.DataFrame = data if is_remote else as_frame(data)
     scope = Scope(column_names(frame), caller, None if is_remote else len(frame))
-    for name in (groups, time):
+    for name in (groups, time) if weights is None else (groups, time, weights):
         get_column(frame._meta if is_remote else frame, name)
     if groups == time:
         raise ValueError(
@@ -126,6 +145,9 @@ def read_formulas(
         None if dependence is None else Formula.parse(dependence, scope, "dependence"),
         groups,
         time,
+        schedule=schedule,
+        weights=weights,
+        aliased=aliased,
     )
     if is_remote:
         if subset is not None:

@@ -1,7 +1,8 @@
 """Terms as columns. patsy chooses the contrasts; what is kept of them pickles."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,8 +35,8 @@ class Coding:
     ----------
     names, terms : list
         Each column's name and term.
-    levels : dict
-        Those of each categorical factor.
+    shapes : dict
+        That of each expression.
     products : list of dict
         For each run of columns, the factors to multiply, with their contrasts if
         they are categorical.
@@ -43,8 +44,15 @@ class Coding:
 
     names: list[str]
     terms: list[Term]
-    levels: dict[str, tuple[Hashable, ...]]
+    shapes: Mapping[str, Shape]
     products: list[dict[str, Array | None]]
+
+    @cached_property
+    def levels(self) -> dict[str, tuple[Hashable, ...]]:
+        """Those of each categorical expression."""
+        return {
+            name: s.levels for name, s in self.shapes.items() if s.levels is not None
+        }
 
     def matrix(self, values: Values, n_rows: int) -> Array:
         codes = {
@@ -55,7 +63,7 @@ class Coding:
         start = 0
         for product in self.products:
             blocks = [
-                _numbers(values[name], name)
+                as_numbers(values[name], name)
                 if contrast is None
                 else contrast[codes[name]]
                 for name, contrast in product.items()
@@ -112,8 +120,9 @@ def code_terms(terms: Sequence[Term], shapes: Mapping[str, Shape]) -> Coding:
             column_terms += [names] * subterm.num_columns
             contrasts = {f: c.matrix for f, c in subterm.contrast_matrices.items()}
             products.append({f.name(): contrasts.get(f) for f in subterm.factors})
-    levels = {name: s.levels for name, s in shapes.items() if s.levels is not None}
-    return Coding(list(info.column_names), column_terms, levels, products)
+    # A contrast is left behind: patsy's own refuse to be pickled.
+    plain = {name: replace(shape, contrast=None) for name, shape in shapes.items()}
+    return Coding(list(info.column_names), column_terms, plain, products)
 
 
 class _StandIn:
@@ -137,7 +146,8 @@ class _StandIn:
         return patsy.builtins.C([], shape.contrast, shape.levels)
 
 
-def _numbers(value: Array | Categories, name: str) -> Array:
+def as_numbers(value: Array | Categories, name: str) -> Array:
+    """Give the matrix of an expression that must be numeric."""
     if not isinstance(value, Categories):
         return value
     if np.asarray(value.data).dtype.kind not in "fiub":

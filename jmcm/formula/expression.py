@@ -66,6 +66,13 @@ class Expression:
         self._learners = resolver.learners
         self._is_opaque = resolver.is_opaque
         self._learnt: list[Transform] = []
+        self.is_offset = bool(resolver.offsets)
+        if self.is_offset and (
+            resolver.offsets != [self.tree] or len(self.arguments) != 1
+        ):
+            raise ValueError(
+                f"In {code}, offset() must be a term of its own, with one value."
+            )
         for kind, call in self._learners:
             if kind.stands_alone and call is not self.tree:
                 raise ValueError(

@@ -63,6 +63,13 @@ class Formula:
                     f"In {':'.join(term)}, a smooth cannot be part of an interaction. "
                     "Use its by=, as in ps(time, by=group)."
                 )
+        for term in terms:
+            if len(term) > 1 and any(expressions[code].is_offset for code in term):
+                raise ValueError(
+                    f"In {':'.join(term)}, an offset cannot be part of an interaction. Put "
+                    "the product inside it."
+                )
+        terms = tuple(t for t in terms if not (t and expressions[t[0]].is_offset))
         response = Expression(left[0][0], scope, False) if left else None
         return cls(text.strip(), terms, expressions, response)
 
@@ -79,6 +86,15 @@ class Formula:
         text = (f"{response} ~ " if response else "") + " + ".join(["0", *expressions])
         terms = tuple((name,) for name in expressions)
         return cls(text, terms, expressions, expression(response) if response else None)
+
+    @property
+    def offsets(self) -> list[str]:
+        """The expressions whose coefficient is 1. They are not among the `terms`."""
+        return [
+            name
+            for name, expression in self.expressions.items()
+            if expression.is_offset
+        ]
 
     @property
     def variables(self) -> list[Variable]:

@@ -37,7 +37,7 @@ _TRANSFORMS: dict[str, type[Transform]] = {
 _SYNTAX = {"C": Categories, "I": patsy.builtins.I}
 _MATHEMATICS = {"log": np.log, "exp": np.exp, "sqrt": np.sqrt}
 _PROVIDED = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
-_PROVIDED |= _MATHEMATICS | {"np": np}
+_PROVIDED |= _MATHEMATICS | {"np": np, "offset": np.positive}
 
 
 @dataclass(frozen=True)
@@ -113,6 +113,8 @@ class Resolver(ast.NodeTransformer):
         self.namespace = Namespace()
         #: The calls that learn from the data, innermost first.
         self.learners: list[tuple[type[Transform], ast.Call]] = []
+        #: The calls of ``offset``, unless the caller has a function of that name.
+        self.offsets: list[ast.Call] = []
         #: The columns that are used in a way that suits text.
         self.used_as_text: set[Hashable] = set()
         #: Whether it runs code that might look at more than one row at a time.
@@ -170,6 +172,8 @@ class Resolver(ast.NodeTransformer):
         if name in _TRANSFORMS:
             return self._learner(_TRANSFORMS[name], node)
         function = self._function(name)
+        if name == "offset" and function is _PROVIDED[name]:
+            self.offsets.append(node)
         if hasattr(function, "__patsy_stateful_transform__"):
             kind = function.__patsy_stateful_transform__
             node.args.insert(0, self._keep(f"{name}()", kind))

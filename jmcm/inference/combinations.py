@@ -28,6 +28,12 @@ class Errors(NamedTuple):
     shift: Array
     shifted_sd: Array
 
+    def reach(self, quantiles: Array) -> Array:
+        """Give the (n, 2) ends of intervals less their estimates, which they must hold."""
+        margin = quantiles * self.shifted_sd
+        ends = np.minimum(self.shift - margin, 0), np.maximum(self.shift + margin, 0)
+        return np.column_stack(ends)
+
 
 def combination_errors(
     estimates: Estimates, component: str, at: Covariates, combinations: sparse.csr_array
@@ -38,6 +44,18 @@ def combination_errors(
     contrasts = combinations @ value_contrasts(estimates, component, at)
     sd = estimates.uncertainty.sd(contrasts)
     return Errors(sd, estimates.uncertainty.degrees(contrasts), np.zeros(len(sd)), sd)
+
+
+def combination_root(
+    estimates: Estimates, component: str, at: Covariates, combinations: sparse.csr_array
+) -> Array:
+    """Give G, with GG' the covariance of a few such combinations."""
+    if component in estimates.solution.curves:
+        weights = estimates.solution.curves[component].weights(at)
+        return kernel_shares(estimates, component, combinations @ weights)
+    return estimates.uncertainty.root(
+        combinations @ value_contrasts(estimates, component, at)
+    )
 
 
 def value_contrasts(estimates: Estimates, component: str, at: Covariates) -> Array:

@@ -16,6 +16,7 @@ from jmcm.design.spec import ModelSpec
 from jmcm.formula.parsing import as_code
 from jmcm.formula.scope import Variable
 from jmcm.inference.estimates import Estimates
+from jmcm.inference.uncertainty import MODEL_BASED
 from jmcm.structures.correlation.base import DecayingCorrelation, ParametricCorrelation
 from jmcm.structures.correlation.grouped import ungrouped
 from jmcm.typing import Array
@@ -30,7 +31,7 @@ def find_warnings(estimates: Estimates) -> list[Warning]:
             ConvergenceWarning(f"The fit did not converge: {solution.failure}")
         )
     n_params, n_subjects = estimates.freedom.sum(), design.stats.n_subjects
-    if estimates.cov_type != "naive" and n_subjects <= n_params:
+    if estimates.cov_type not in MODEL_BASED and n_subjects <= n_params:
         fit_warnings.append(
             EstimationWarning(
                 f"Robust errors from {n_subjects} subjects for {n_params:.4g} parameters "

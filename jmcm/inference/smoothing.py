@@ -70,7 +70,12 @@ def without_shrinkage(estimates: Estimates, component: str, term: str) -> Estima
     if np.array_equal(penalty, solution.penalty):
         return estimates
     unshrunk = replace(solution, penalty=penalty)
-    uncertainty = Uncertainty.of(unshrunk, estimates.design, estimates.cov_type)
+    uncertainty = Uncertainty.of(
+        unshrunk,
+        estimates.design,
+        estimates.cov_type,
+        estimates.uncertainty.is_observed,
+    )
     return replace(estimates, uncertainty=uncertainty)
 
 

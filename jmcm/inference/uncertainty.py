@@ -4,46 +4,25 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
+from jmcm.arguments import check_choice
 from jmcm.core.batch import Batch
-from jmcm.core.stacks import as_rows
-from jmcm.core.symmetric import inverse_root
+from jmcm.core.stacks import as_rows, gram
+from jmcm.core.symmetric import inverse_root, square_root
 from jmcm.design.design import Design
+from jmcm.inference.small_sample import KenwardRoger, Satterthwaite
 from jmcm.solvers.equations import Equations
-from jmcm.solvers.reml import RestrictedEquations
+from jmcm.solvers.likelihood import Likelihood
+from jmcm.solvers.reml import RestrictedEquations, RestrictedLikelihood
 from jmcm.solvers.solution import Solution
 from jmcm.typing import Array
 
-COV_TYPES = ("robust", "naive", "bias_reduced")
+COV_TYPES = ("robust", "naive", "bias_reduced", "kenward_roger")
+#: Those that trust the covariance model.
+MODEL_BASED = ("naive", "kenward_roger")
+_DIFFERENCE = 1e-5  # in standard errors
 _FULL_LEVERAGE = 1 - 1e-8
-
-
-@dataclass(frozen=True)
-class Satterthwaite:
-    """How uncertain the mean's variances are, for being functions of estimates.
-
-    Attributes
-    ----------
-    mean_root : ndarray
-        F, with FF' the covariance of the mean's parameters.
-    slopes : ndarray
-        The derivatives of F⁻¹ Cov(β) F'⁻¹ in uncorrelated covariance parameters of
-        unit variance.
-    """
-
-    mean_root: Array
-    slopes: Array
-
-    def degrees(self, contrasts: Array) -> Array:
-        n_mean = len(self.mean_root)
-        unit = contrasts[:, :n_mean] @ self.mean_root
-        changes = np.sum(unit @ self.slopes * unit, axis=2)
-        spread = np.sum(changes**2, axis=0)
-        applies = ~contrasts[:, n_mean:].any(axis=1) & (spread > 0)
-        degrees = np.full(len(contrasts), np.inf)
-        return np.divide(
-            2 * np.sum(unit**2, axis=1) ** 2, spread, out=degrees, where=applies
-        )
 
 
 @dataclass(frozen=True)
@@ -57,24 +36,40 @@ class Uncertainty:
     model_root : ndarray
         F, the root of the model-based covariance. Held parameters have rows of zeros.
     correction : ndarray
-        M: the identity, or the root of the sandwich's meat in the coordinates of F.
+        M, in the coordinates of F: the identity, the root of the sandwich's meat, or that
+        of Kenward and Roger's inflation.
     df : float
         The degrees of freedom of every contrast, unless `satterthwaite` is given.
     satterthwaite : Satterthwaite, optional
+    is_observed : bool
+        Whether the covariance's parameters have the observed information.
     """
 
     model_root: Array
     correction: Array
     df: float = np.inf
     satterthwaite: Satterthwaite | None = None
+    is_observed: bool = False
 
     @classmethod
-    def of(cls, solution: Solution, design: Design, cov_type: str) -> Self:
-        if cov_type == "naive" and isinstance(solution.equations, RestrictedEquations):
-            return cls._restricted(solution, solution.equations)
+    def of(
+        cls,
+        solution: Solution,
+        design: Design,
+        cov_type: str,
+        is_observed: bool = False,
+    ) -> Self:
+        if cov_type in MODEL_BASED and isinstance(
+            solution.equations, RestrictedEquations
+        ):
+            return cls._restricted(solution, solution.equations, cov_type, is_observed)
         root = _root(solution.score_sums.information, solution)
         if cov_type == "naive":
-            return cls(root, np.eye(root.shape[1]))
+            if is_observed:
+                root = _observed(
+                    solution, Likelihood(solution.problem, penalty=solution.penalty)
+                )
+            return cls(root, np.eye(root.shape[1]), is_observed=is_observed)
         n_subjects, df = design.stats.n_subjects, np.inf
         # A penalty keeps the scores from summing to zero, so they are centred.
         centre = solution.score_sums.score / n_subjects
@@ -98,17 +93,42 @@ class Uncertainty:
         return cls(root, vectors[:, is_real] * np.sqrt(values[is_real]), df)
 
     @classmethod
-    def _restricted(cls, solution: Solution, equations: RestrictedEquations) -> Self:
-        lost, slopes = equations.adjustments(solution.problem, solution.params)
-        information, n_mean = (
-            solution.score_sums.information.copy(),
+    def _restricted(
+        cls,
+        solution: Solution,
+        equations: RestrictedEquations,
+        cov_type: str,
+        is_observed: bool,
+    ) -> Self:
+        problem, params, n_mean = (
+            solution.problem,
+            solution.params,
             len(equations.mean_root),
         )
-        information[n_mean:, n_mean:] -= lost
-        root = _root(information, solution)
-        slopes = np.tensordot(root[n_mean:], slopes, axes=(0, 0))
-        satterthwaite = Satterthwaite(equations.mean_root, slopes)
-        return cls(root, np.eye(root.shape[1]), satterthwaite=satterthwaite)
+        lost, slopes = equations.adjustments(problem, params)
+        if is_observed:
+            root = _observed(solution, RestrictedLikelihood(problem))[n_mean:, n_mean:]
+        else:
+            information = solution.score_sums.information.copy()
+            information[n_mean:, n_mean:] -= lost
+            root = _root(information, solution, slice(n_mean, None))[n_mean:]
+        slopes = np.tensordot(root, slopes, axes=(0, 0))
+        correction = np.eye(n_mean + root.shape[1])
+        kind = Satterthwaite
+        if cov_type == "kenward_roger":
+            bias = equations.curvature_of_mean(problem, params, root) - np.sum(
+                slopes @ slopes, 0
+            )
+            correction[:n_mean, :n_mean] = square_root(np.eye(n_mean) + 2 * bias)
+            kind = KenwardRoger
+        model_root = block_diag(equations.mean_root, root)
+        return cls(
+            model_root,
+            correction,
+            np.inf,
+            kind(equations.mean_root, slopes),
+            is_observed,
+        )
 
     @property
     def use_t(self) -> bool:
@@ -128,6 +148,28 @@ class Uncertainty:
         if self.satterthwaite is not None:
             return self.satterthwaite.degrees(contrasts)
         return np.full(len(contrasts), float(self.df))
+
+
+def check_errors(method: str, cov_type: str, information: str | None) -> bool:
+    """Refuse errors that a method cannot have. Tell whether the information is observed."""
+    check_choice("cov_type", cov_type, COV_TYPES)
+    if information is not None:
+        check_choice("information", information, ("expected", "observed"))
+    if cov_type == "kenward_roger":
+        if method != "reml":
+            raise ValueError(
+                f"cov_type='kenward_roger' is derived for REML, not method={method!r}. Use "
+                "method='reml', or cov_type='bias_reduced'."
+            )
+        return information != "expected"
+    if information == "observed" and (
+        cov_type != "naive" or method in ("gee", "kernel")
+    ):
+        raise ValueError(
+            "information='observed' would be ignored: it needs cov_type='naive', and a "
+            "method that maximizes a likelihood ('ml', 'reml' or 'penalized')."
+        )
+    return information == "observed"
 
 
 def effective_freedom(solution: Solution) -> Array:
@@ -150,12 +192,34 @@ def effective_subjects(solution: Solution, contrasts: Array) -> Array:
     )
 
 
-def _root(information: Array, solution: Solution) -> Array:
-    free = solution.is_free
+def _root(information: Array, solution: Solution, part: slice = slice(None)) -> Array:
+    """Find the root of the covariance of some parameters, with the others known."""
+    free = np.arange(len(information))[part][solution.is_free[part]]
     bread = np.nan_to_num(information + np.diag(solution.penalty))[np.ix_(free, free)]
-    root = np.zeros((len(free), len(bread)))
+    root = np.zeros((len(information), len(bread)))
     root[free] = inverse_root(bread)
     return root
+
+
+def _observed(solution: Solution, likelihood: Likelihood) -> Array:
+    """Find the model-based root, with the covariance's from differences of the gradient."""
+    information, n_mean = (
+        solution.score_sums.information,
+        solution.problem.model.widths["mean"],
+    )
+    mean, rest = (
+        _root(information, solution, p) for p in (slice(n_mean), slice(n_mean, None))
+    )
+    if not solution.failure and rest.size:
+        here = likelihood.evaluate(solution.params)[1]
+        moved = [
+            likelihood.evaluate(solution.params + _DIFFERENCE * d)[1] for d in rest.T
+        ]
+        changes = (here - np.array(moved)) / _DIFFERENCE
+        # The mean is profiled out, as it is not orthogonal to these in a given sample.
+        hessian = changes @ rest - gram(changes @ mean)
+        rest = rest @ inverse_root((hessian + hessian.T) / 2)
+    return np.hstack([mean, rest])
 
 
 def _corrected_meat(

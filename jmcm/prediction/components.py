@@ -123,17 +123,19 @@ class PredictionResults:
         DataFrame
             The lower and upper limits, as columns 0 and 1.
         """
-        _, degrees, shift, sd = self._errors
+        errors = self._errors
         if obs:
             if self.se_obs is None:
                 raise ValueError(
                     "A prediction interval needs get_prediction(given=...)."
                 )
-            shift, sd = 0 * shift, self.se_obs.to_numpy()
-        margin = critical_value(alpha, degrees) * sd
-        # A band that is corrected for bias is widened to hold its curve.
-        reach = [np.minimum(shift - margin, 0), np.maximum(shift + margin, 0)]
-        limits = self._scale.interval(self._linear, (self._linear + reach).T)
+            errors = errors._replace(
+                shift=0 * errors.shift, shifted_sd=self.se_obs.to_numpy()
+            )
+        ends = self._linear[:, None] + errors.reach(
+            critical_value(alpha, errors.degrees)
+        )
+        limits = self._scale.interval(self._linear, ends)
         return pd.DataFrame(limits, self.predicted_mean.index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -75,6 +75,8 @@ def _at_places(
     rows = {name: at[name].array.repeat(len(places)) for name in names if name in at}
     for name, (seen, values) in known.by_visit.items():
         rows.setdefault(name, pd.Series(values, seen).reindex(places).array)
+    if (weights := spec.description.weights) is not None:
+        rows.setdefault(weights, np.resize(at.get(weights, 1.0), len(places)))
     rows[spec.scale.name] = labels if spec.scale.is_nominal else grid.times[places]
     table = read_rows(spec, pd.DataFrame(rows), list(rows))
     if not table.kept.all():

@@ -1,6 +1,6 @@
 """Axes to draw on, and their labels. matplotlib is imported only when one is needed."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,6 +9,7 @@ from jmcm.design.design import Design
 from jmcm.typing import AxesLike
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -35,6 +36,13 @@ def get_axes(
 def plain(name: Hashable) -> str:
     """Keep matplotlib from reading a user's name as mathematics."""
     return str(name).replace("$", r"\$")
+
+
+def add_legend(ax: "Axes", lines: Sequence["Artist"]) -> None:
+    """Name some lines. Left to itself, matplotlib would hide a name that starts with _."""
+    legend = ax.legend(lines, [" "] * len(lines), frameon=False, fontsize="small")
+    for text, line in zip(legend.get_texts(), lines, strict=True):
+        text.set_text(line.get_label())
 
 
 def time_label(design: Design) -> str:

@@ -13,7 +13,14 @@ from jmcm.inference.estimates import Estimates
 from jmcm.inference.sample_covariance import SampleCovariance, sample_values
 from jmcm.prediction.anova import anova_components
 from jmcm.prediction.components import find_targets, predict, predict_with_errors
-from jmcm.reporting.axes import get_axes, lag_label, name_visits, plain, time_label
+from jmcm.reporting.axes import (
+    add_legend,
+    get_axes,
+    lag_label,
+    name_visits,
+    plain,
+    time_label,
+)
 from jmcm.reporting.grids import axis_values, typical_rows
 from jmcm.reporting.summary import response_name
 from jmcm.typing import Array, AxesLike
@@ -33,6 +40,7 @@ def plot_components(estimates: Estimates, axes: AxesLike, alpha: float) -> "Figu
     has_parts = kind == "surface" and surface_term is not None
     figure, axes = get_axes(axes, 6 if has_parts else 3, least=3)
     resid = panel.response - estimates.solution.predictor.mean(panel)
+    resid *= 1.0 if panel.weights is None else np.sqrt(panel.weights)
     try:
         sample = sample_values(
             SampleCovariance.of(visits.subject, panel.time, resid), structure
@@ -139,7 +147,7 @@ def _draw_curves(
             values, limits[0], limits[1], color=line.get_color(), alpha=0.2, lw=0
         )
     if len(curves) > 1:
-        ax.legend(frameon=False, fontsize="small")
+        add_legend(ax, ax.lines[-len(curves) :])
 
 
 def _draw_fitted_pairs(

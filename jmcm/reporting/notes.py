@@ -22,6 +22,11 @@ def list_notes(estimates: Estimates) -> list[str]:
             f"On the boundary of the parameter space, or undetermined there: "
             f"{', '.join(names)}. The other errors take these as known."
         )
+    if dropped := estimates.spec.components["mean"].aliases.names:
+        notes.append(
+            f"Dropped from the mean as aliased: {listing(dropped)}. The meaning of the "
+            "other coefficients may depend on that choice; marginal means do not."
+        )
     notes += _on_visits(estimates.design)
     if estimates.procedure.method == "gee":
         notes.append("The log-likelihood, AIC and BIC are Gaussian working values.")
@@ -47,7 +52,12 @@ def list_notes(estimates: Estimates) -> list[str]:
             "if it is strong. cov_type='bias_reduced' allows for that."
         )
     if uncertainty.satterthwaite is not None:
-        notes.append("The mean's tests use Satterthwaite degrees of freedom.")
+        whose = (
+            "Kenward-Roger"
+            if estimates.cov_type == "kenward_roger"
+            else "Satterthwaite"
+        )
+        notes.append(f"The mean's tests use {whose} degrees of freedom.")
     elif uncertainty.use_t:
         notes.append(
             f"Tests use t and F distributions, on {uncertainty.df:g} degrees of freedom."

@@ -83,6 +83,8 @@ def _description(estimates: Estimates, title: str | None) -> TextTable:
     if design.spec.schedule is not None:
         labels = design.spec.schedule.labels
         entries["Schedule"] = f"{len(labels)} visits, from {labels[0]} to {labels[-1]}"
+    if design.spec.description.weights is not None:
+        entries["Weights"] = str(design.spec.description.weights)
     entries["Method"] = METHODS[estimates.procedure.method].title
     if "variance_working" in details:
         working = details["variance_working"]

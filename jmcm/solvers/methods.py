@@ -37,6 +37,11 @@ _KERNEL_REFUSALS = {
         "a schedule with gaps: it smooths residuals, and a missed visit has none. Use "
         "ps() in place of kernel()."
     ),
+    **dict.fromkeys(
+        ["weights", "variance offset", "dependence offset"],
+        "weights, or an offset outside the mean: its smoothers weigh all rows alike, and "
+        "its steps allow for no known part of the covariance. Use ps() in place of kernel().",
+    ),
 }
 
 METHODS = {
@@ -96,7 +101,9 @@ def choose_method(
     for name in options:
         if name not in owners:
             raise unknown(
-                "option", name, ["cov_type", "start_params", "maxiter", "tol", *owners]
+                "option",
+                name,
+                ["cov_type", "start_params", "maxiter", "tol", "information", *owners],
             )
         if owners[name] != method:
             raise ValueError(

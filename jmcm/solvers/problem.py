@@ -19,6 +19,7 @@ from jmcm.structures.base import Structure
 from jmcm.structures.cholesky import Cholesky
 from jmcm.structures.parameters import ParameterBlock
 from jmcm.structures.wrappers.attended import Attended
+from jmcm.structures.wrappers.weighted import Weighted
 from jmcm.typing import Array
 
 Sums = TypeVar("Sums", bound=tuple[Any, ...])
@@ -63,7 +64,12 @@ class ResponseModel:
         whole = self.structure.cholesky(
             grid, log_variance, params[slices["dependence"]]
         )
-        return whole if batch.attendance is None else Attended(whole, batch)
+        cholesky: Cholesky = (
+            whole if batch.attendance is None else Attended(whole, batch)
+        )
+        if batch.weights is not None:
+            cholesky = Weighted(cholesky, batch.weights)
+        return cholesky
 
     def residuals(self, batch: Batch, params: Array) -> tuple[Array, Array]:
         """Return y − μ, and the derivative of μ in each mean parameter."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jmcm.core.batch import Batch
-from jmcm.core.stacks import gram, multiply
+from jmcm.core.stacks import as_rows, gram, multiply
 from jmcm.core.symmetric import inverse_root
 from jmcm.solvers.distributions import LOG_2PI
 from jmcm.solvers.equations import Equations, Linearization
@@ -59,6 +59,21 @@ class RestrictedEquations(Equations):
         """
         squares, slopes = problem.total(self._adjustments, params)
         return squares - gram(slopes) / 2, slopes
+
+    def curvature_of_mean(self, problem: Problem, params: Array, root: Array) -> Array:
+        """Sum F'X'P ∂Σ P ∂Σ PXF over the directions of the covariance that `root` lists."""
+        return problem.total(self._curvature_of_mean, params, root)[0]
+
+    def _curvature_of_mean(
+        self, batch: Batch, params: Array, root: Array
+    ) -> tuple[Array]:
+        linearized = super().linearize(batch, params)
+        columns = self._orthonormal(linearized)
+        squares = np.zeros((len(batch.rows), *(batch.rows.shape[1],) * 2))
+        for direction in root.T:
+            change = linearized.tangents.combined(direction)
+            squares += change @ change
+        return (as_rows(columns) @ as_rows(multiply(squares, columns)).T,)
 
     def _adjustments(self, batch: Batch, params: Array) -> tuple[Array, Array]:
         linearized = super().linearize(batch, params)

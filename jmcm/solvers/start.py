@@ -52,7 +52,9 @@ class Start:
                 f"The mean response, {centre:.4g}, is outside the range of the "
                 f"{type(model.link).__name__} link. Use another link."
             )
-        xx, xy, zz, z1, ww, w1, n_pairs, spread = problem.total(_sums, model, centre)
+        xx, xy, zz, z1, zo, ww, w1, n_pairs, spread = problem.total(
+            _sums, model, centre
+        )
         # A mild penalty settles what the data leave open in a smooth's basis.
         ridge = [
             np.diag(problem.penalties[:, model.slices[c]].sum(0)) for c in COMPONENTS
@@ -60,14 +62,19 @@ class Start:
         mean, variance = solve(xx + ridge[0], xy), solve(zz + ridge[1], z1)
         has_formula = model.structure.has_formula
         constant = solve(ww + ridge[2], w1) if has_formula else np.zeros(0)
-        (squares,) = problem.total(_squares, model, mean)
+        squares, weighted = problem.total(_squares, model, mean)
         size = max(abs(stats.response_low), abs(stats.response_high))
         sd = np.sqrt(squares / stats.n_rows)
         least_sd = max(_COLLAPSED * sd, _EXACT_FIT * size)
+        log_variance = 2 * np.log(
+            max(sd, least_sd / 2) * np.sqrt(weighted / squares if squares else 1)
+        )
+        # Angles with an offset have no symmetry by which to choose among equal fits.
+        average = w1 / max(n_pairs, 1) * ("dependence offset" not in problem.features)
         return cls(
-            params=np.concatenate([mean, 2 * np.log(max(sd, least_sd / 2)) * variance]),
+            params=np.append(mean, log_variance * variance - solve(zz + ridge[1], zo)),
             constant=constant,
-            average=w1 / max(n_pairs, 1),
+            average=average,
             least_log_sd=np.log(least_sd),
             linear_variance=spread / stats.n_rows,
         )
@@ -106,6 +113,8 @@ def _sums(batch: Batch, model: ResponseModel, centre: float) -> tuple[Any, ...]:
         contract(batch.mean, target),
         n_sharing * gram(grid.variance),
         n_sharing * grid.variance.sum(axis=(1, 2)),
+        n_sharing
+        * contract(grid.variance, grid.predict_variance(np.zeros(len(grid.variance)))),
         n_sharing * gram(grid.dependence),
         n_sharing * grid.dependence.sum(axis=(1, 2, 3)),
         n_sharing * np.count_nonzero(grid.is_pair),
@@ -113,8 +122,11 @@ def _sums(batch: Batch, model: ResponseModel, centre: float) -> tuple[Any, ...]:
     )
 
 
-def _squares(batch: Batch, model: ResponseModel, mean: Array) -> tuple[float]:
-    return (np.sum(model.residuals(batch, mean)[0] ** 2),)
+def _squares(batch: Batch, model: ResponseModel, mean: Array) -> tuple[float, float]:
+    squares = np.sum(model.residuals(batch, mean)[0] ** 2, axis=2)
+    return squares.sum(), np.sum(
+        squares * (1 if batch.weights is None else batch.weights)
+    )
 
 
 def _in_range(link: Link, mean: Array) -> Array:

@@ -121,6 +121,8 @@ def select(
     missing: str = "drop",
     subset: Vector | None = None,
     schedule: ScheduleLike = None,
+    weights: Hashable = None,
+    aliased: str = "raise",
     n_jobs: int | None = None,
     **fit_options: Any,
 ) -> Selection:
@@ -133,7 +135,7 @@ def select(
     ----------
     formula, variance, dependence : str
         The terms that every model has, as in ``"sqrt(cd4) ~ packs"``.
-    data, groups, time, link, missing, subset, schedule
+    data, groups, time, link, missing, subset, schedule, weights, aliased
         As in `joint_model`.
     structure : str, Structure or a sequence of them, default "mcd"
     mean_degrees, variance_degrees, dependence_degrees : iterable of int
@@ -181,6 +183,8 @@ def select(
             "missing": missing,
             "subset": subset,
             "schedule": schedule,
+            "weights": weights,
+            "aliased": aliased,
         },
         fit_options,
     )
@@ -250,7 +254,8 @@ def _measure(template: _Template, candidate: _Candidate) -> list[Any] | str:
         model = template.model(candidate)
     except UnidentifiedError as error:
         return str(error)
-    result = model._fit(**{**template.fit_options, "cov_type": "naive"})
+    options = {k: v for k, v in template.fit_options.items() if k != "information"}
+    result = model._fit(**{**options, "cov_type": "naive"})
     return [getattr(result, name) for name in _MEASURES]
 
 

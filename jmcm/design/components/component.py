@@ -12,9 +12,18 @@ from jmcm.core.panel import Covariates
 from jmcm.core.partitions import Partitions
 from jmcm.core.qr import check_not_aliased, conditioner, independent, pool, triangle
 from jmcm.data.levels import Levels
+from jmcm.design.components.aliasing import Aliases, explain
 from jmcm.design.components.kernel_terms import KernelTerms
 from jmcm.design.components.penalties import Penalty, list_penalties, name_parts
-from jmcm.formula.coding import Coding, Values, code_terms, merge_shapes, observe_shape
+from jmcm.exceptions import UnidentifiedError
+from jmcm.formula.coding import (
+    Coding,
+    Values,
+    as_numbers,
+    code_terms,
+    merge_shapes,
+    observe_shape,
+)
 from jmcm.formula.expression import Inputs
 from jmcm.formula.parsing import Formula, spelling
 from jmcm.formula.transforms.kernel import Kernel
@@ -51,9 +60,13 @@ class Layout:
         matrix = self.coding.matrix(values, inputs.n_rows)
         if self.n_constants:
             matrix = np.column_stack([matrix, np.ones(inputs.n_rows)])
-        if self.kernel_terms is None:
-            return Covariates.of(matrix)
-        return Covariates(matrix, self.kernel_terms.matrix(values))
+        kernel = np.empty((inputs.n_rows, 0))
+        if self.kernel_terms is not None:
+            kernel = self.kernel_terms.matrix(values)
+        offsets = [as_numbers(values[name], name) for name in self.formula.offsets]
+        return Covariates(
+            matrix, kernel, np.hstack(offsets).sum(1) if offsets else None
+        )
 
 
 @dataclass(frozen=True)
@@ -74,6 +87,7 @@ class Component:
         T, such that the model is fitted with the design XT.
     triangle : ndarray
         R, such that R'R is the mean of xx' over the fitted rows.
+    aliases : Aliases
     """
 
     layout: Layout
@@ -85,6 +99,7 @@ class Component:
     penalties: list[Penalty]
     conditioner: Array
     triangle: Array
+    aliases: Aliases
 
     @property
     def formula(self) -> Formula:
@@ -94,16 +109,21 @@ class Component:
         return np.flatnonzero([name == term for name in self.terms])
 
     def evaluate(self, inputs: Inputs) -> Covariates:
-        """Build the design in the user's basis."""
-        raw = self.layout.matrices(inputs, evaluate_expressions(self.formula, inputs))
-        return replace(raw, linear=raw.linear[:, self.kept])
+        """Build all the layout's columns."""
+        return self.layout.matrices(inputs, evaluate_expressions(self.formula, inputs))
 
-    def covariates(self, inputs: Inputs) -> Covariates:
-        """Build the design for new rows, in the basis of the fit."""
+    def evaluate_new(self, inputs: Inputs) -> Covariates:
+        """Build them for new rows, on which they must mean the same."""
         if self.layout.collective:
             raise collective_error(self.layout.collective[0], "on new data")
-        plain = self.evaluate(inputs)
-        return replace(plain, linear=plain.linear @ self.conditioner)
+        return self.evaluate(inputs)
+
+    def covariates(self, inputs: Inputs) -> Covariates:
+        """Build new rows' design in the basis of the fit; NaN where it is inestimable."""
+        raw = self.evaluate_new(inputs)
+        covariates = self.condition(raw)
+        covariates.linear[~self.aliases.are_estimable(raw.linear)] = np.nan
+        return covariates
 
     def isolate(
         self, covariates: Covariates, term: str, part: str | None = None
@@ -173,8 +193,11 @@ def learn_layout(
     shapes = {
         name: merge_shapes([part[name][0] for part in seen], name)
         for name in formula.expressions
-        if name not in kernels
+        if name not in kernels and name not in formula.offsets
     }
+    for name in formula.offsets:
+        if any(part[name][0] != 1 for part in seen):
+            raise ValueError(f"The term {name} must be one numeric column.")
     n_constants = int(() not in terms and bool(_alone(formula, Spline)))
     layout = Layout(
         formula, code_terms(terms, shapes), kernel_terms, n_constants, collective
@@ -183,7 +206,11 @@ def learn_layout(
 
 
 def learn_basis(
-    layout: Layout, inputs: Partitions, values: Partitions, component: str
+    layout: Layout,
+    inputs: Partitions,
+    values: Partitions,
+    component: str,
+    drop: bool = False,
 ) -> tuple[Component, Partitions]:
     """Resolve aliasing and condition. Also return the layout's own matrices."""
     raw = inputs.map(layout.matrices, values)
@@ -211,8 +238,14 @@ def learn_basis(
         is_free &= penalty.weights == 0
     is_smooth = np.array([term in splines + smooths for term in terms], dtype=bool)
     ordinary = np.flatnonzero(~is_smooth)
-    check_not_aliased(square, ordinary, names, component)
-    is_kept = ~is_smooth | ~is_free
+    try:
+        check_not_aliased(square, ordinary[:0] if drop else ordinary, names, component)
+    except UnidentifiedError as error:
+        raise explain(error, layout.coding, values, component) from None
+    distinct = independent(square, ordinary) if drop else ordinary
+    aliases = Aliases.of(square / np.sqrt(n_rows), ordinary, distinct, names)
+    is_kept = ~is_free
+    is_kept[distinct] = True
     if is_smooth.any():
         order = np.concatenate([ordinary, np.flatnonzero(is_smooth & is_free)])
         is_kept[independent(square, order)] = True
@@ -231,6 +264,7 @@ def learn_basis(
         penalties=[replace(p, weights=p.weights[kept]) for p in penalties],
         conditioner=conditioner(square, is_free[kept], n_rows),
         triangle=square / np.sqrt(n_rows),
+        aliases=aliases,
     )
     if layout.kernel_terms:
         _check_varying(

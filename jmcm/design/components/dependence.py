@@ -35,7 +35,9 @@ def find_patterns(
     if description.pair_columns:
         return Patterns.unshared(visits)
     variables = description.dependence.variables if description.dependence else []
-    return Patterns.find(visits, [variance.linear, variance.kernel], variables)
+    designs = [variance.linear, variance.kernel, *description.by_row(visits.table)]
+    designs += [] if variance.offset is None else [variance.offset]
+    return Patterns.find(visits, designs, variables)
 
 
 def learn_dependence(

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 
@@ -45,7 +46,7 @@ def is_nested(full: Estimates, restricted: Estimates) -> bool:
     links = [fit.problem.model.link for fit in (full, restricted)]
     if len({(type(link), getattr(link, "power", None)) for link in links}) > 1:
         return False
-    if not spans(full, restricted, "mean"):
+    if not spans(full, restricted, "mean") or not _have_same_weights(full, restricted):
         return False
     if _has_structure(full, restricted) and spans(full, restricted, "variance"):
         return True
@@ -94,6 +95,14 @@ def _has_structure(full: Estimates, restricted: Estimates) -> bool:
     return outer.pair_variable == "cell" or _have_same_lags(full, restricted)
 
 
+def _have_same_weights(one: Estimates, other: Estimates) -> bool:
+    names = [fit.spec.description.weights for fit in (one, other)]
+    if None in names or not _are_local(one, other):
+        return names[0] == names[1]
+    weights = [np.asarray(panel.weights) for panel in _panels(one, other)]
+    return np.allclose(weights[0], weights[1], rtol=1e-9, atol=0)
+
+
 def _is_even(fit: Estimates) -> bool:
     assert fit.spec.schedule is not None
     gaps = np.diff(fit.spec.schedule.times)
@@ -122,7 +131,7 @@ def _reproduces(full: Estimates, restricted: Estimates) -> bool:
     """Decompose the restricted fit's covariances as the full model would."""
     large, small = _panels(full, restricted)
     chosen = np.unique(np.linspace(0, len(large.sizes) - 1, _MOST_SUBJECTS).astype(int))
-    large, small = large.take(chosen), small.take(chosen)
+    large, small = large.take(chosen), replace(small.take(chosen), weights=None)
     on_rows: dict[int, Array] = {}
     on_pairs: dict[int, Array] = {}
     for batch, cholesky in restricted.solution.predictor.block_cholesky(small):

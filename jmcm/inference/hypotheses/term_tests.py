@@ -18,6 +18,8 @@ from jmcm.core.stacks import as_rows
 from jmcm.core.symmetric import inverse_root
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses import wald
+from jmcm.inference.hypotheses.terms import term_contrasts
+from jmcm.inference.uncertainty import MODEL_BASED
 from jmcm.solvers.equations import Equations, Linearization
 from jmcm.typing import Array
 
@@ -64,7 +66,7 @@ class _Hypothesis(NamedTuple):
 
 def term_tests(estimates: Estimates, terms: Sequence[str]) -> dict[str, TermTest]:
     """Test each of some terms, beside all the others."""
-    solution, is_naive = estimates.solution, estimates.cov_type == "naive"
+    solution, is_naive = estimates.solution, estimates.cov_type in MODEL_BASED
     tests, hypotheses = {}, {}
     for term in terms:
         places = estimates.parametrization.terms[term]
@@ -73,7 +75,7 @@ def term_tests(estimates: Estimates, terms: Sequence[str]) -> dict[str, TermTest
         can_go = component in estimates.spec.components and name != "Intercept"
         is_penalized = estimates.problem.penalties[:, places].any()
         if can_go and (is_penalized or not is_naive) and not solution.failure:
-            hypothesis = _hypothesis(estimates, places)
+            hypothesis = _hypothesis(estimates, term)
             if (hypothesis.weights > _SLIGHT).any():  # unless it has no column left
                 hypotheses[term] = hypothesis
             tests[term] = TermTest(np.nan, 0.0, np.nan, np.nan, "none")
@@ -107,10 +109,11 @@ def term_tests(estimates: Estimates, terms: Sequence[str]) -> dict[str, TermTest
     return tests
 
 
-def _hypothesis(estimates: Estimates, places: Array) -> _Hypothesis:
-    solution = estimates.solution
+def _hypothesis(estimates: Estimates, term: str) -> _Hypothesis:
+    solution, places = estimates.solution, estimates.parametrization.terms[term]
     free = np.flatnonzero(solution.is_free)
-    contrasts = estimates.jacobian[np.ix_(np.intersect1d(places, free), free)]
+    contrasts = term_contrasts(estimates, term)[:, free]
+    contrasts = contrasts[contrasts.any(axis=1)]
     basis = (
         np.eye(len(solution.params))[:, free] @ np.linalg.qr(contrasts.T, "complete")[0]
     )

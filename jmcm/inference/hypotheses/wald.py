@@ -13,6 +13,7 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
 from jmcm.inference.estimates import Estimates
+from jmcm.inference.hypotheses.terms import term_contrasts
 from jmcm.inference.uncertainty import Uncertainty
 from jmcm.typing import Array, Hypotheses
 
@@ -24,9 +25,9 @@ class Wald:
     chi2: float
     rank: int
     df: float = np.inf
-    #: Hotelling's factor, which allows for a sandwich being estimated.
+    #: Hotelling's factor, which allows for a sandwich being estimated, or Kenward-Roger's.
     deflation: float = 1.0
-    #: False where there is no test to make, as of a zero that ends a range.
+    #: False where there is no test to make, as of a zero that ends a range, or an empty cell.
     applies: bool = True
 
     @property
@@ -82,11 +83,14 @@ def wald_test_terms(
     skip_single: bool,
     extra_constraints: Sequence[tuple[str, Hypotheses]],
     combine_terms: Sequence[str],
+    typ: int | None,
 ) -> WaldTestResults:
     """Test each term, then each group of terms, then each further hypothesis."""
+    if typ not in (None, 2, 3):
+        raise ValueError(f"typ must be 2, 3 or None; got {typ!r}.")
     names = estimates.parametrization.names
     tests = {
-        term: term_test(estimates, term)
+        term: term_test(estimates, term, typ)
         for term, places in estimates.parametrization.terms.items()
         if len(places) > 1 or not skip_single
     }
@@ -109,7 +113,7 @@ def wald_test_terms(
     return WaldTestResults(None, "chi2", None, table=table.drop(columns="df_denom"))
 
 
-def term_test(estimates: Estimates, term: str) -> Wald:
+def term_test(estimates: Estimates, term: str, typ: int | None = None) -> Wald:
     """Test that a term is zero; approximately, if it is penalized."""
     places = estimates.parametrization.terms[term]
     chosen = np.eye(len(estimates.values))[places]
@@ -122,6 +126,12 @@ def term_test(estimates: Estimates, term: str) -> Wald:
         )
         axes = np.linalg.svd(estimates.uncertainty.root(fitted @ estimates.jacobian))[0]
         chosen = axes[:, : max(round(estimates.edf_by_term[term]), 1)].T @ fitted
+    elif term.partition(".")[0] in estimates.spec.components:
+        contrasts = term_contrasts(estimates, term, typ)
+        if not len(contrasts):
+            return Wald(np.nan, len(places), applies=False)
+        excess = contrasts @ estimates.solution.params
+        return _test(estimates.uncertainty, contrasts, excess, as_given=typ is not None)
     return _test_zero(estimates, chosen)
 
 
@@ -170,11 +180,16 @@ def _test_matrix(estimates: Estimates, matrix: Array, constants: Array) -> Wald:
     return _test(estimates.uncertainty, matrix @ estimates.jacobian, excess)
 
 
-def _test(uncertainty: Uncertainty, contrasts: Array, excess: Array) -> Wald:
+def _test(
+    uncertainty: Uncertainty, contrasts: Array, excess: Array, *, as_given: bool = False
+) -> Wald:
+    """Test contrasts. `as_given` has Satterthwaite's value follow their scales, as in SAS."""
     # First to independent contrasts of unit model-based variance.
     whitened = contrasts @ uncertainty.model_root
     lengths = np.linalg.norm(whitened, axis=1)
     lengths[lengths == 0] = 1.0
+    if as_given and lengths.min() > 1e-6 * lengths.max():
+        lengths[:] = lengths.max()
     left, singular, _ = np.linalg.svd(whitened / lengths[:, None], full_matrices=False)
     rank = int(np.sum(singular > 1e-13))
     mixing = (left[:, :rank] / singular[:rank]).T / lengths
@@ -183,19 +198,11 @@ def _test(uncertainty: Uncertainty, contrasts: Array, excess: Array) -> Wald:
         return Wald(np.nan, max(rank, 1))
     chi2 = float(np.sum(np.linalg.lstsq(root, mixing @ excess, rcond=None)[0] ** 2))
     if uncertainty.satterthwaite is not None:
-        return Wald(chi2, rank, _pooled(uncertainty.degrees(mixing @ contrasts)))
+        return Wald(chi2, rank, *uncertainty.satterthwaite.f_test(mixing @ contrasts))
     if np.isinf(uncertainty.df):
         return Wald(chi2, rank)
     df = uncertainty.df - rank + 1
     return Wald(chi2, rank, df, df / uncertainty.df) if df > 0 else Wald(np.nan, rank)
-
-
-def _pooled(degrees: Array) -> float:
-    """Match the mean of F to that of its squared t's (Fai and Cornelius, 1996)."""
-    if np.isinf(degrees).all() or degrees.min() <= 2:
-        return float(degrees.min())
-    mean = np.sum(1 / (1 - 2 / degrees))
-    return float(2 * mean / (mean - len(degrees)))
 
 
 def _warn_if_undefined(tests: Sequence[Wald]) -> None:

@@ -1,5 +1,7 @@
 """Which of the two kernel methods a model calls for."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jmcm.solvers.kernel.profile import fit_profile
@@ -24,6 +26,12 @@ def fit_kernel(
     panel, model = problem.panels.only("kernel()"), problem.model
     if model.link is not None:
         raise ValueError("Kernel terms need the identity link. With a link use ps().")
+    if panel.mean.offset is not None:
+        response, mean = (
+            panel.response - panel.mean.offset,
+            replace(panel.mean, offset=None),
+        )
+        problem = problem.on(replace(panel, response=response, mean=mean))
     structure, variance = model.structure, panel.variance
     if "variance" in problem.windows:
         is_alone = _is_one_curve(variance.kernel) and not variance.linear.shape[1]

@@ -40,7 +40,7 @@ class MeanCurve:
 
     def value(self, at: Covariates) -> Array:
         curve = self.smoother(self.remainder[:, None], at.kernel)[:, 0]
-        return at.linear @ self.coefficients + curve
+        return at.predict(self.coefficients) + curve
 
     def weights(self, at: Covariates) -> Array:
         """Give the weight of each fitted row's error in the value at a few targets."""

@@ -1,0 +1,138 @@
+"""What it means for a term to be absent, as contrasts in the basis of the fit."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from patsy import ContrastMatrix
+from scipy.linalg import orth
+
+from jmcm.core.symmetric import inverse_root
+from jmcm.data.levels import Categories
+from jmcm.design.components.component import Component
+from jmcm.formula.coding import code_terms
+from jmcm.formula.parsing import Term
+from jmcm.inference.estimates import Estimates
+from jmcm.typing import Array
+
+
+class _LessTheFirst:
+    """Codes each level less the first, with the other terms averaged over the levels."""
+
+    def code_with_intercept(self, levels: Sequence[Hashable]) -> ContrastMatrix:
+        return ContrastMatrix(
+            np.eye(len(levels)), [f"[{k}]" for k in range(len(levels))]
+        )
+
+    def code_without_intercept(self, levels: Sequence[Hashable]) -> ContrastMatrix:
+        full = self.code_with_intercept(levels)
+        return ContrastMatrix(
+            full.matrix[:, 1:] - 1 / len(levels), full.column_suffixes[1:]
+        )
+
+
+def term_contrasts(estimates: Estimates, term: str, typ: int | None = None) -> Array:
+    """Give the contrasts that are zero if a term of a formula is; none if it is inestimable.
+
+    Without `typ` those are its coefficients, and otherwise its Type II or III hypothesis.
+    """
+    name, _, label = term.partition(".")
+    component, part = (
+        estimates.spec.components[name],
+        estimates.parametrization.slice_of(name),
+    )
+    terms = component.layout.coding.terms
+    own = [each for each in terms if (":".join(each) or "Intercept") == label]
+    if label in component.smooth_terms or not own:
+        rows = component.conditioner[component.columns_of(label)]
+    elif typ == 2:
+        root = estimates.uncertainty.model_root[part]
+        rows = _after_the_others(component, own[0], root @ root.T)
+    else:
+        rows = _estimable(component, own[0], typ) @ component.conditioner
+    contrasts = np.zeros((len(rows), len(estimates.values)))
+    contrasts[:, part] = rows
+    return contrasts
+
+
+def _estimable(component: Component, term: Term, typ: int | None) -> Array:
+    """Give the coefficients, in the user's or in averaging codes, over the kept columns."""
+    terms, null = component.layout.coding.terms, component.aliases.null
+    rows = np.eye(len(null))[: len(terms)]
+    if typ == 3:
+        terms, recoded = _recode(component)
+        rows = recoded @ rows
+    rows = rows[[each == term for each in terms]]
+    if not component.aliases.are_estimable(rows).all():
+        if any(set(term) < set(other) for other in terms):
+            return np.zeros((0, len(component.kept)))
+        # An interaction with an empty cell is tested on the cells that there are.
+        changes = rows @ (null / np.linalg.norm(null, axis=0))
+        left, singular, _ = np.linalg.svd(changes)
+        rows = left[:, np.sum(singular > 1e-9) :].T @ rows
+    return rows[:, component.kept]
+
+
+def _recode(component: Component) -> tuple[list[Term], Array]:
+    """Find the terms of averaging codes' columns, and their coefficients in the user's."""
+    coding = component.layout.coding
+    shapes = {
+        name: replace(s, contrast=_LessTheFirst()) for name, s in coding.shapes.items()
+    }
+    terms = [
+        t
+        for t in dict.fromkeys(coding.terms)
+        if ":".join(t) not in component.smooth_terms
+    ]
+    averaging = code_terms(terms, shapes)
+
+    # Both codings are evaluated on made-up rows, which have every cell of every term.
+    rng, sizes = np.random.default_rng(0), {name: shapes[name].width for name in shapes}
+    cells = [
+        np.indices([sizes[name] for name in term]).reshape(len(term), -1)
+        for term in terms
+        if term
+    ]
+    edges = np.cumsum([0, *(3 * each.shape[1] for each in cells)])
+    n_rows = edges[-1] + 5
+    codes = {
+        name: rng.integers(max(size, 1), size=n_rows) for name, size in sizes.items()
+    }
+    for term, each, start in zip(filter(None, terms), cells, edges, strict=False):
+        for name, along in zip(term, each, strict=True):
+            codes[name][start : start + 3 * len(along)] = np.tile(along, 3)
+    values: dict[str, Array | Categories] = {
+        name: rng.standard_normal((n_rows, shape.width))
+        if shape.levels is None
+        else Categories(pd.Index(shape.levels, tupleize_cols=False)[codes[name]])
+        for name, shape in shapes.items()
+    }
+    users = coding.matrix(values, n_rows) * [term in terms for term in coding.terms]
+    recoded = np.linalg.lstsq(averaging.matrix(values, n_rows), users, rcond=None)[0]
+    return averaging.terms, np.where(np.abs(recoded) < 1e-12, 0.0, recoded)
+
+
+def _after_the_others(component: Component, term: Term, covariance: Array) -> Array:
+    """Give a term's coefficients in a fit without the terms that contain it."""
+    null, terms = component.aliases.null, component.layout.coding.terms
+    # Each column of the layout as a combination of those that are fitted.
+    columns = np.eye(len(null))[component.kept]
+    for dropped, relation in zip(component.aliases.places, null.T, strict=True):
+        columns[:, dropped] = -relation[component.kept] / relation[dropped]
+    is_held = covariance.diagonal() == 0
+    whitener = np.zeros((np.sum(~is_held), len(is_held)))
+    whitener[:, ~is_held] = inverse_root(covariance[np.ix_(~is_held, ~is_held)]).T
+    columns = whitener @ np.linalg.solve(component.conditioner, columns)
+    lengths = np.linalg.norm(columns, axis=0)
+    columns /= np.where(lengths > 0, lengths, 1.0)
+
+    is_own, is_other = np.zeros(len(null), dtype=bool), np.ones(len(null), dtype=bool)
+    is_own[: len(terms)] = [each == term for each in terms]
+    is_other[: len(terms)] = [not set(term) <= set(each) for each in terms]
+    others = orth(columns[:, is_other], 1e-9) if is_other.any() else columns[:, :0]
+    rest = columns[:, is_own] - others @ (others.T @ columns[:, is_own])
+    left, singular, right = np.linalg.svd(rest, full_matrices=False)
+    is_new = singular > 1e-9
+    rows = (left[:, is_new] / singular[is_new]).T @ whitener
+    return right.T @ rows / lengths[is_own, None] if is_new.all() else rows
