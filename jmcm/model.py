@@ -11,32 +11,26 @@ import pandas as pd
 from statsmodels.genmod.families.links import Link
 
 from jmcm.arguments import check_count
-from jmcm.core.partitions import Partitions
-from jmcm.data.model_frame import ModelFrame
 from jmcm.design.arrays import read_arrays
-from jmcm.design.compiler import compile_design, with_orders
-from jmcm.design.components.dependence import names_a_column
-from jmcm.design.description import ModelDescription, read_formulas
+from jmcm.design.compiler import with_orders
+from jmcm.design.description import read_formulas
 from jmcm.design.design import Design
-from jmcm.design.spec import DataRequirements, Orders
-from jmcm.formula.coding import MOST_COLUMNS
+from jmcm.design.spec import Orders
 from jmcm.formula.expression import Inputs
 from jmcm.formula.namespace import caller_names
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.parameters import Parametrization
 from jmcm.inference.smoothing import read_smoothing, tune_orders
 from jmcm.inference.uncertainty import Uncertainty, check_errors
+from jmcm.posing import compile_for, default_structure, pose
 from jmcm.prediction.simulation import simulate
 from jmcm.results import JointResults
+from jmcm.solvers.distributions import Normal, get_distribution
 from jmcm.solvers.likelihood import Likelihood
 from jmcm.solvers.links import get_link
 from jmcm.solvers.methods import Procedure, choose_method
-from jmcm.solvers.problem import Problem, ResponseModel
 from jmcm.solvers.solution import Controls, Predictor
 from jmcm.structures.base import Structure
-from jmcm.structures.correlation.base import ParametricCorrelation
-from jmcm.structures.correlation.grouped import Grouped
-from jmcm.structures.correlation.independence import Independence
 from jmcm.structures.registry import get_structure
 from jmcm.typing import (
     Array,
@@ -58,12 +52,15 @@ def joint_model(
     time: Hashable,
     variance: str = "1",
     dependence: str | None = None,
-    structure: str | Structure = "mcd",
+    structure: str | Structure | None = None,
     link: LinkLike = None,
     missing: str = "drop",
     subset: Vector | None = None,
     schedule: ScheduleLike = None,
     weights: Hashable = None,
+    random: str | None = None,
+    dist: str = "normal",
+    nu: float | None = None,
     aliased: str = "raise",
 ) -> "JointModel":
     """Build a joint model of the mean, the variance and the dependence of visits.
@@ -87,11 +84,12 @@ def joint_model(
         default is ``poly(lag, 3)``, or a lower degree if the lags are too few. A
         parametric correlation takes at most one column, constant within subjects, and
         then has its own parameters for each level.
-    structure : str or Structure, default "mcd"
+    structure : str or Structure, optional
         ``"mcd"``, ``"ma"``, ``"acd"`` or ``"hpc"``; or a parametric correlation:
         ``"independence"``, ``"exchangeable"``, ``"ar1"``, ``"arma11"`` or ``"carma"``;
         or one on the visit schedule: ``"unstructured"``, ``"toeplitz"``, ``"ar"`` or
-        ``"antedependence"``.
+        ``"antedependence"``. The default is ``"mcd"``, or ``"independence"`` with random
+        effects and no `dependence`.
     link : str or statsmodels link, optional
         The link of the mean. The default is the identity.
     missing : {"drop", "raise"}
@@ -104,6 +102,13 @@ def joint_model(
     weights : str, optional
         A column of precision weights: a row's residual variance is σ²/w. They are not
         sampling weights.
+    random : str, optional
+        The subject's random effects, as in ``"1 + age"``. The mean formula may hold them
+        instead, as ``(1 + age | child)``; with ``||`` they are uncorrelated.
+    dist : {"normal", "t"}
+        Under the multivariate t, the formulas model its scale matrix.
+    nu : float, optional
+        The degrees of freedom of the t. By default they are estimated.
     aliased : {"raise", "drop"}
         What to do with columns of the mean that the others can stand in for, as when a
         cell has no rows. What dropping them leaves inestimable is NaN.
@@ -129,12 +134,15 @@ def joint_model(
         caller_names(),
         structure,
         link,
+        dist,
+        nu,
         groups=groups,
         time=time,
         missing=missing,
         subset=subset,
         schedule=schedule,
         weights=weights,
+        random=random,
         aliased=aliased,
     )
 
@@ -143,15 +151,19 @@ def build_model(
     formulas: tuple[str, str, str | None],
     data: Data,
     caller: Mapping[str, object],
-    structure: str | Structure,
+    structure: str | Structure | None,
     link: LinkLike,
+    dist: str = "normal",
+    nu: float | None = None,
     **reading: Any,
 ) -> "JointModel":
     """Do what `joint_model` does, with the caller's names given."""
-    structure, link = get_structure(structure), get_link(link)
+    response = get_link(link), get_distribution(dist, nu)
+    chosen = None if structure is None else get_structure(structure)
     description, tables = read_formulas(data, formulas, caller, **reading)
+    chosen = chosen or default_structure(description)
     return JointModel._of_design(
-        _compile(description, tables, structure), structure, link
+        compile_for(chosen, description, tables), chosen, *response
     )
 
 
@@ -173,7 +185,9 @@ class JointModel:
         The subject and the time of each row.
     weights : array_like, optional
         The precision weight of each row.
-    structure, link, missing, schedule, aliased
+    random : str or array_like, optional
+        The design of the random effects, or a formula in the named columns.
+    structure, link, missing, schedule, dist, nu, aliased
         As in `joint_model`.
 
     Attributes
@@ -192,14 +206,17 @@ class JointModel:
         *,
         groups: Vector,
         time: Vector,
-        structure: str | Structure = "mcd",
+        structure: str | Structure | None = None,
         link: LinkLike = None,
         missing: str = "drop",
         schedule: ScheduleLike = None,
         weights: Vector | None = None,
+        random: str | Matrix | None = None,
+        dist: str = "normal",
+        nu: float | None = None,
         aliased: str = "raise",
     ) -> None:
-        structure, link = get_structure(structure), get_link(link)
+        response = get_link(link), get_distribution(dist, nu)
         description, tables = read_arrays(
             endog,
             exog,
@@ -210,9 +227,15 @@ class JointModel:
             missing=missing,
             schedule=schedule,
             weights=weights,
+            random=random,
             aliased=aliased,
         )
-        self._adopt(_compile(description, tables, structure), structure, link)
+        chosen = (
+            default_structure(description)
+            if structure is None
+            else get_structure(structure)
+        )
+        self._adopt(compile_for(chosen, description, tables), chosen, *response)
 
     def __repr__(self) -> str:
         return (
@@ -308,7 +331,7 @@ class JointModel:
         return result
 
     def loglike(self, params: Params) -> float:
-        """Evaluate the Gaussian log-likelihood, without any penalty.
+        """Evaluate the log-likelihood, without any penalty.
 
         Parameters
         ----------
@@ -359,7 +382,7 @@ class JointModel:
         n_draws: int | None = None,
         rng: Seed = None,
     ) -> pd.Series | pd.DataFrame:
-        """Draw Gaussian responses at chosen parameters, without a fit.
+        """Draw responses at chosen parameters, without a fit.
 
         Parameters
         ----------
@@ -377,14 +400,27 @@ class JointModel:
 
     @classmethod
     def _of_design(
-        cls, design: Design, structure: Structure, link: Link | None
+        cls,
+        design: Design,
+        structure: Structure,
+        link: Link | None,
+        distribution: Normal,
     ) -> "JointModel":
         model = cls.__new__(cls)
-        model._adopt(design, structure, link)
+        model._adopt(design, structure, link, distribution)
         return model
 
-    def _adopt(self, design: Design, structure: Structure, link: Link | None) -> None:
-        self._design, self._problem = design, _pose(design, structure, link)
+    def _adopt(
+        self,
+        design: Design,
+        structure: Structure,
+        link: Link | None,
+        distribution: Normal,
+    ) -> None:
+        self._design, self._problem = (
+            design,
+            pose(design, structure, link, distribution),
+        )
         self._parametrization = Parametrization(design.spec, self._problem.model)
         self.structure = structure
         self.param_names = list(self._parametrization.names)
@@ -452,9 +488,8 @@ class JointModel:
 
     def _fit_orders(self, orders: Orders, **arguments: Any) -> JointResults:
         design = with_orders(self._design, orders)
-        return self._of_design(design, self.structure, self._problem.model.link)._fit(
-            **arguments
-        )
+        response = self._problem.model.link, self._problem.model.distribution
+        return self._of_design(design, self.structure, *response)._fit(**arguments)
 
     def _read(self, params: Params) -> Array:
         if self._problem.windows:
@@ -471,74 +506,3 @@ class JointModel:
         )
         matrix = component.evaluate(Inputs.of_columns(table.columns, len(table))).linear
         return pd.DataFrame(matrix[:, component.kept], table.index, component.names)
-
-
-def _compile(
-    description: ModelDescription, tables: Partitions[ModelFrame], structure: Structure
-) -> Design:
-    requirements = DataRequirements(
-        has_formula=structure.has_formula,
-        models_dependence=not isinstance(structure, Independence),
-        allows_ties=structure.allows_ties,
-        time_use=structure.time_use,
-        pair_variable=structure.pair_variable,
-        owns_variances=structure.owns_variances,
-    )
-    dependence = description.dependence
-    can_differ = (
-        requirements.models_dependence and dependence and names_a_column(dependence)
-    )
-    if dependence is not None and not structure.has_formula and not can_differ:
-        raise ValueError(
-            f"The dependence formula would be ignored by structure={structure.name!r}. "
-            "Leave it out, name one column by which its parameters differ, or use 'mcd', "
-            "'ma', 'acd' or 'hpc'."
-        )
-    if structure.owns_variances:
-        description = description.with_own_variances(structure.name)
-    return compile_design(description, tables, requirements)
-
-
-def _lay_out(structure: Structure, design: Design) -> Structure:
-    """Give a parametric correlation its visits, and a copy for each group."""
-    spec = design.spec
-    if not isinstance(structure, ParametricCorrelation):
-        return structure
-    levels = next(iter(spec.groups.values()), (None,))
-    members = [structure] * len(levels)
-    if spec.schedule is not None and spec.requirements.implies_schedule:
-        visits = list(map(str, spec.schedule.labels))
-        members = [structure.on_schedule(visits, counts) for counts in design.together]
-    if sum(len(member.param_names) for member in members) > MOST_COLUMNS:
-        raise ValueError(
-            f"structure={structure.name!r} would have more than {MOST_COLUMNS:,} "
-            "correlations here. Use fewer visits or groups, or a simpler structure."
-        )
-    return (
-        Grouped(dict(zip(levels, members, strict=True))) if spec.groups else members[0]
-    )
-
-
-def _pose(design: Design, structure: Structure, link: Link | None) -> Problem:
-    """Take from a design just its arrays."""
-    components, structure = design.spec.components, _lay_out(structure, design)
-    widths = {name: len(learnt.names) for name, learnt in components.items()}
-    widths.setdefault("dependence", len(structure.param_names))
-    model = ResponseModel(structure, link, widths | {"distribution": 0})
-    penalties, windows = np.zeros((0, model.n_params)), {}
-    for name, learnt in components.items():
-        for penalty in learnt.penalties:
-            penalties = np.vstack([penalties, np.zeros(model.n_params)])
-            penalties[-1, model.slices[name]] = penalty.weights
-        if learnt.layout.kernel_terms:
-            windows[name] = learnt.layout.kernel_terms.window
-    has = {
-        "gaps": design.spec.schedule is not None and design.n_skipping,
-        "weights": design.spec.description.weights is not None,
-        **{
-            f"{name} offset": learnt.formula.offsets
-            for name, learnt in components.items()
-        },
-    }
-    features = frozenset(name for name in has if has[name])
-    return Problem(model, design.panels, design.stats, penalties, windows, features)

@@ -24,6 +24,7 @@ from jmcm.prediction.components import (
     predict_with_errors,
 )
 from jmcm.prediction.covariances import (
+    inflation,
     schedule_covariance,
     subject_covariance,
     to_correlation,
@@ -35,6 +36,7 @@ from jmcm.reporting.diagnostics import plot_diagnostics
 from jmcm.reporting.marginal_means import MarginalMeans, marginal_means
 from jmcm.reporting.summary import summarize
 from jmcm.resampling.bootstrap import BootstrapResults, bootstrap
+from jmcm.structures.wrappers.random_effects import RandomEffects
 from jmcm.typing import Array, AxesLike, Data, Hypotheses, Seed
 
 if TYPE_CHECKING:
@@ -51,12 +53,12 @@ class JointResults:
     model : JointModel
     method, cov_type : str
     params, bse : Series
-        The estimates and their standard errors: ordered mean, variance, dependence,
-        and named as in ``mean.packs``.
+        The estimates and their standard errors: ordered mean, variance, dependence, random
+        effects and ν, and named as in ``mean.packs``.
     use_t : bool
         Whether tests refer to t and F distributions.
     on_boundary : list of str
-        Correlation parameters at an end of their range, or left undetermined by one
+        Parameters at an end of their range, or left undetermined by one
         that is. Their errors are NaN.
     llf, aic, bic : float
         With the 2π constant. BIC takes the number of subjects as the sample size.
@@ -143,8 +145,43 @@ class JointResults:
 
     @cached_property
     def resid_normalized(self) -> pd.Series:
-        """The standardized innovations: independent N(0, 1) if the model holds."""
+        """The standardized innovations: independent N(0, 1), or uncorrelated t, in theory."""
         return subjects.residuals(self._estimates, normalized=True)
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """G, the covariance of the random effects; under the t, their scale matrix."""
+        effects, own = (
+            self._effects(),
+            self._estimates.solution.predictor.block("random"),
+        )
+        return pd.DataFrame(effects.covariance(own), effects.names, effects.names)
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """Each subject's predicted effects: their means, given its responses."""
+        return self._predicted_effects[0]
+
+    @property
+    def random_effects_se(self) -> pd.DataFrame:
+        """Their conditional standard deviations, with the parameters taken as known."""
+        return self._predicted_effects[1]
+
+    @property
+    def fittedvalues_subject(self) -> pd.Series:
+        """`fittedvalues` plus each subject's predicted random effects."""
+        return self._predicted_effects[2]
+
+    @property
+    def nu(self) -> float:
+        """The degrees of freedom of the t; infinite for the normal."""
+        own = self._estimates.solution.predictor.block("distribution")
+        return self._estimates.problem.model.distribution.nu(own)
+
+    @cached_property
+    def subject_weights(self) -> pd.Series:
+        """(ν + m)/(ν + r'Σ⁻¹r) for each subject. A small one marks an outlier."""
+        return subjects.subject_weights(self._estimates)
 
     @property
     def qic(self) -> float:
@@ -239,15 +276,10 @@ class JointResults:
         Returns
         -------
         DataFrame
-            In time order, labelled by time. What no subject informs is NaN.
+            In time order, labelled by time. What no subject informs is NaN. Under the t
+            it is ν/(ν − 2) times the scale matrix.
         """
-        if subject is None:
-            return schedule_covariance(self._estimates, at)
-        if at is not None:
-            raise ValueError(
-                "Give a subject or at=, not both: a subject has its covariates."
-            )
-        return subject_covariance(self._estimates, subject)
+        return inflation(self._estimates) * self._scale_matrix(subject, at)
 
     def correlation(
         self, subject: Hashable = None, *, at: Data | None = None
@@ -263,7 +295,7 @@ class JointResults:
         -------
         DataFrame
         """
-        return to_correlation(self.covariance(subject, at=at))
+        return to_correlation(self._scale_matrix(subject, at))
 
     def t_test(
         self, r_matrix: Hypotheses, *, use_t: bool | None = None
@@ -398,8 +430,8 @@ class JointResults:
     def compare_lr_test(self, restricted: "JointResults") -> tuple[float, float, int]:
         """Test a nested model against this one by their likelihood ratio.
 
-        A null on the boundary, as ``ar1`` is within ``arma11``, is referred to the
-        50:50 mixture of chi-squared distributions.
+        A null on the boundary, as with one random effect fewer or ``ar1`` within
+        ``arma11``, is referred to the 50:50 mixture of chi-squared distributions.
 
         Parameters
         ----------
@@ -552,7 +584,7 @@ class JointResults:
         n_draws: int | None = None,
         rng: Seed = None,
     ) -> pd.Series | pd.DataFrame:
-        """Draw Gaussian responses from the fitted model.
+        """Draw responses from the fitted model.
 
         Parameters
         ----------
@@ -617,13 +649,36 @@ class JointResults:
         ----------
         axes : sequence of Axes, optional
             Five: residuals against time and fitted value, their Q-Q plot, their
-            correlation by lag, and the covariances.
+            correlation by lag, and the covariances. Under the t a sixth takes the
+            subjects' weights.
 
         Returns
         -------
         Figure
         """
         return plot_diagnostics(self._estimates, axes)
+
+    def _scale_matrix(self, subject: Hashable, at: Data | None) -> pd.DataFrame:
+        if subject is None:
+            return schedule_covariance(self._estimates, at)
+        if at is not None:
+            raise ValueError(
+                "Give a subject or at=, not both: a subject has its covariates."
+            )
+        return subject_covariance(self._estimates, subject)
+
+    def _effects(self) -> RandomEffects:
+        effects = self._estimates.problem.model.random
+        if effects is None:
+            raise AttributeError(
+                "This model has no random effects. Add some with random=."
+            )
+        return effects
+
+    @cached_property
+    def _predicted_effects(self) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series]:
+        self._effects()
+        return subjects.random_effects(self._estimates)
 
     def _named(self, values: Array) -> pd.Series:
         return pd.Series(values, self._estimates.parametrization.names, copy=True)

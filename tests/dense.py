@@ -1,7 +1,7 @@
 """The model written out a subject at a time, sharing no code with the package."""
 
 import numpy as np
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, multivariate_t
 
 #: Dependence parameters for ``dependence="lag"``, or the structure's own.
 DEPENDENCE = {
@@ -137,6 +137,31 @@ class OnSchedule(Dense):
     def moments(self, params, subject):
         own = np.searchsorted(self.times, subject[0])
         return params[0] + params[1] * subject[1], self.whole(params)[np.ix_(own, own)]
+
+
+class Mixed(OnSchedule):
+    """With a random intercept and slope in t, and the weights exp(x/2)."""
+
+    def effects(self, params):
+        sd, rho = params[-3:-1], params[-1]
+        return np.outer(sd, sd) * np.array([[1, rho], [rho, 1]])
+
+    def moments(self, params, subject):
+        mean, covariance = super().moments(params[:-3], subject)
+        scale, design = np.exp(-subject[1] / 4), np.vander(subject[0], 2, True)
+        return mean, covariance * np.outer(scale, scale) + design @ self.effects(
+            params
+        ) @ design.T
+
+
+def student_loglikes(model, params):
+    """Give each subject's, under the t whose degrees of freedom are the last parameter."""
+    return np.array(
+        [
+            multivariate_t.logpdf(s[2], *model.moments(params[:-1], s), df=params[-1])
+            for s in model.subjects
+        ]
+    )
 
 
 def some_params(structure):

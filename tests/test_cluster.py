@@ -48,6 +48,7 @@ def assert_same_on_cluster(result, expected):
             {"method": "gee", "variance_working": "ar1", "variance_working_corr": 0.3},
         ),
         ({"structure": "ar1"}, {"method": "reml", "cov_type": "naive"}),
+        ({"structure": "independence", "random": "1", "dist": "t", "nu": 5}, {}),
     ],
 )
 def test_subjects_spread_over_partitions(client, data, model, options):
@@ -77,6 +78,10 @@ def test_a_schedule_of_named_visits(client, model):
         for frame in (dd.from_pandas(data.set_index("id"), 2), data)
     )
     assert_same_on_cluster(result, expected)
+    means = (
+        r.marginal_means("arm", by="t").summary_frame() for r in (result, expected)
+    )
+    assert_allclose(*means, rtol=1e-5, atol=1e-9)
     at = {"arm": "a", "site": 1}
     assert_allclose(result.covariance(at=at), expected.covariance(at=at), atol=1e-6)
 

@@ -99,6 +99,11 @@ def cattle_figures(tables):
     yield "{1:.3f}, against {0:.3f} for the sample".format(
         *tables["bootstrap-sd"]["mean"]
     )
+    edf, between, within, lag, mid, both = tables["two-steps"].value
+    yield f"has {edf:.1f} effective"
+    yield f"is {between:.1f} between animals and {within:.1f} within"
+    yield f"{lag:.3f} for lag, {mid:.3f} for mid and {both:.3f} for the"
+    yield f"lag and mid is {(lag / mid) ** 2:.1f},"
     yield "is {1:.1f}, against {0:.1f} for".format(*tables["cubic-and-surface"].bic)
     yield "{:.1f} with a common covariance, and {:.1f}".format(
         *tables["both-groups"].bic

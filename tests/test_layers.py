@@ -9,7 +9,7 @@ import jmcm
 
 ROOT = Path(jmcm.__file__).parent
 LAYERS = """exceptions typing arguments core data formula design structures solvers
-    inference prediction resampling reporting results model workflow rcall covariance
+    posing inference prediction resampling reporting results model workflow rcall covariance
     datasets""".split()  # noqa: SIM905
 ON_ARRAYS = {"core", "structures", "solvers"}
 

@@ -32,6 +32,7 @@ nav:
       - formulas.md
       - data.md
       - schedules.md
+      - random-effects.md
       - inference.md
       - smoothing.md
       - kernels.md

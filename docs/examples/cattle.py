@@ -116,6 +116,28 @@ save("surface", surface.plot())
 report("surface-norms", surface.anova_norms().rename("norm"))
 report("cubic-and-surface", jmcm.compare({"cubic": cubic, "surface": surface}).table)
 
+# Her own two steps: a smooth mean with a random intercept, then a surface on what is left.
+mixed = jmcm.joint_model("weight ~ ss(day) + (1 | id)", group_a, **keys).fit()
+curves = group_a.assign(fitted=mixed.fittedvalues_subject)
+figure, ax = plt.subplots(figsize=(5.6, 3.8), layout="constrained")
+ax.plot(curves.pivot(index="day", columns="id", values="fitted"), color="C0", lw=0.6)
+ax.plot(group_a["day"], group_a["weight"], ".", color="0.4", markersize=3)
+ax.set(xlabel="day", ylabel="weight")
+save("trajectories", figure)
+on_residuals = jmcm.joint_model(
+    "I(weight - fitted) ~ 0",
+    curves,
+    variance="ss(day)",
+    dependence="ss(lag, mid)",
+    **keys,
+).fit(cov_type="naive")
+steps = {
+    "edf": mixed.edf_by_term["mean.ss(day)"],
+    "sd of animals": mixed.params["random.sd(Intercept)"],
+    "sd within": np.exp(mixed.params["variance.Intercept"] / 2),
+}
+report("two-steps", pd.Series(steps | dict(on_residuals.anova_norms()), name="value"))
+
 # Both treatment groups, with a common covariance and with one each.
 common, separate = (
     jmcm.joint_model(

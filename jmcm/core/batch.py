@@ -67,6 +67,8 @@ class Batch:
         place among its visits, (P, m).
     weights : (P, m) ndarray or None
         Precision weights; 1 for padding.
+    random : (P, m, r) ndarray or None
+        The design of the random effects.
     """
 
     subjects: Array
@@ -78,6 +80,7 @@ class Batch:
     grid: Grid
     attendance: tuple[Array, Array] | None
     weights: Array | None
+    random: Array | None
 
     @property
     def n_sharing(self) -> int:

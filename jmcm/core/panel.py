@@ -108,6 +108,8 @@ class Panel:
         With it, `dependence` has the pairs of its covariances instead.
     weights : ndarray, optional
         Each row's precision weight.
+    random : ndarray, optional
+        The design of the random effects.
     """
 
     sizes: Array
@@ -120,6 +122,7 @@ class Panel:
     dependence: Covariates
     attendance: Attendance | None = None
     weights: Array | None = None
+    random: Array | None = None
 
     @cached_property
     def starts(self) -> Array:
@@ -149,6 +152,7 @@ class Panel:
             variance=self.variance.take(rows),
             attendance=self.attendance and self.attendance.take(subjects, rows),
             weights=None if self.weights is None else self.weights[rows],
+            random=None if self.random is None else self.random[rows],
         )
 
     def on_pairs(self) -> Covariates:
@@ -205,7 +209,10 @@ class Panel:
         weights = self.weights
         if weights is not None:
             weights = np.where(is_row[..., 0], weights[rows[..., 0]], 1.0)
-        return Batch(subjects, rows, is_row, response, *mean, grid, attendance, weights)
+        random = None if self.random is None else self.random[rows[..., 0]] * is_row
+        return Batch(
+            subjects, rows, is_row, response, *mean, grid, attendance, weights, random
+        )
 
     def _grid(
         self, layout: "Panel | Attendance", chosen: Array, n_sharing: int

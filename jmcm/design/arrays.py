@@ -9,6 +9,7 @@ from jmcm.core.partitions import Partitions
 from jmcm.data.frames import line_up
 from jmcm.design.description import ModelDescription
 from jmcm.formula.parsing import Formula
+from jmcm.formula.random_terms import RandomTerms, split_random
 from jmcm.formula.scope import Scope
 from jmcm.typing import Matrix, ScheduleLike, Vector
 
@@ -25,6 +26,7 @@ def read_arrays(
     schedule: ScheduleLike,
     weights: Vector | None,
     aliased: str,
+    random: str | Matrix | None,
 ) -> tuple[ModelDescription, Partitions]:
     """Name the arrays' columns, and read them as a table."""
     if np.shape(endog)[1:] == (1,):
@@ -56,7 +58,17 @@ def read_arrays(
     weighting = None if weights is None else add(weights, "weights")
     in_mean = add_all(exog, "x")
     in_variance = None if exog_variance is None else add_all(exog_variance, "z")
-    scope = Scope(list(columns), {})
+    in_random = (
+        None if random is None or isinstance(random, str) else add_all(random, "u")
+    )
+    scope, effects = Scope(list(columns), {}), None
+    if isinstance(random, str):
+        effects = RandomTerms.parse(
+            split_random("", random, keys[0])[1], scope, keys[0]
+        )
+    elif in_random is not None:
+        formula = Formula.of_columns(in_random, scope)
+        effects = RandomTerms(formula, dict.fromkeys(formula.terms, 0))
     variance = Formula.parse("1", scope, "variance")
     if in_variance is not None:
         variance = Formula.of_columns(in_variance, scope)
@@ -81,6 +93,7 @@ def read_arrays(
         schedule=schedule,
         weights=weighting,
         aliased=aliased,
+        random=effects,
     )
     frame = pd.DataFrame({name: v.array for name, v in columns.items()}, index=index)
     return description, Partitions([description.read_all(frame, missing)])

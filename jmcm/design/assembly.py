@@ -19,7 +19,10 @@ def assemble(
     dependence: Covariates,
 ) -> Panel:
     """Sort arrays that are in the user's row order into a panel."""
-    visits, weights = patterns.visits, spec.description.weights
+    visits = patterns.visits
+    by_row = {
+        name: rows[visits.order] for name, rows in spec.by_row(visits.table).items()
+    }
     return Panel(
         sizes=visits.sizes,
         pattern=patterns.leader,
@@ -29,9 +32,8 @@ def assemble(
         mean=mean.take(visits.order),
         variance=variance.take(visits.order),
         dependence=dependence,
-        weights=None
-        if weights is None
-        else visits.table.columns[weights][visits.order],
+        weights=by_row.get("weights"),
+        random=by_row.get("random"),
     )
 
 

@@ -15,7 +15,7 @@ from jmcm.data.levels import encode
 from jmcm.data.schedule import Schedule
 from jmcm.data.visits import Visits
 from jmcm.design.assembly import assemble
-from jmcm.design.description import ModelDescription
+from jmcm.design.components.component import collective_error
 from jmcm.design.newdata import row_covariates, visit_pairs
 from jmcm.design.pairs import Patterns
 from jmcm.design.spec import ModelSpec
@@ -83,11 +83,11 @@ class Completed:
         counts = np.bincount(cells, minlength=count_pairs(self.whole.sizes).sum())
         return replace(patterns, counts=counts)
 
-    def alike(self, description: ModelDescription) -> Patterns:
+    def alike(self, spec: ModelSpec) -> Patterns:
         """Match the subjects who attend the same visits of one covariance."""
         visits = self.visits
         source = visits.to_user_order(self.source[visits.subject])
-        return Patterns.find(visits, [source, *description.by_row(visits.table)], [])
+        return Patterns.find(visits, [source, *spec.by_row(visits.table).values()], [])
 
     def attach(self, spec: ModelSpec, panel: Panel) -> Panel:
         """Give a panel of the visits its covariances."""
@@ -115,6 +115,8 @@ def new_panel(
     spec: ModelSpec, visits: Visits, completed: Completed | None = None
 ) -> Panel:
     """Build the covariance's designs for some visits, with no mean and no response."""
+    if spec.random is not None and spec.random.layout.collective:
+        raise collective_error(spec.random.layout.collective[0], "on new data")
     if spec.schedule is not None and spec.requirements.counts_visits:
         visits = spec.schedule.place(visits)
         if spec.requirements.has_formula:

@@ -31,6 +31,7 @@ from jmcm.design.components.dependence import (
     learn_dependence,
     learn_groups,
 )
+from jmcm.design.components.random_effects import learn_random
 from jmcm.design.description import ModelDescription
 from jmcm.design.design import Design
 from jmcm.design.newdata import visit_pairs
@@ -104,7 +105,8 @@ def _learn(
     description, rows = spec.description, visits.map(_row_inputs)
     response = _response(description.mean.response, rows)
     components: dict[str, Component] = {}
-    spec, raw = replace(spec, components=components), {}
+    random = learn_random(description.random, rows) if description.random else None
+    spec, raw = replace(spec, components=components, random=random), {}
     drops = {
         "mean": description.aliased == "drop",
         "variance": spec.requirements.owns_variances,
@@ -120,7 +122,7 @@ def _learn(
 
     completed = _completed(spec, visits)
     if completed is None:
-        patterns = visits.map(partial(find_patterns, description), raw["variance"])
+        patterns = visits.map(partial(find_patterns, spec), raw["variance"])
     else:
         patterns = completed.map(Completed.patterns)
     if spec.requirements.has_formula:
@@ -135,7 +137,7 @@ def _learn(
     ]
     patterns.collect(methodcaller("check_memory", *widths))
     if completed is not None:
-        patterns = completed.map(methodcaller("alike", description))
+        patterns = completed.map(methodcaller("alike", spec))
     panels = patterns.map(
         partial(_fitted_panel, spec), response, *raw.values(), on_pairs
     )

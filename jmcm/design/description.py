@@ -13,6 +13,7 @@ from jmcm.data.columns import check_weights
 from jmcm.data.frames import as_frame, column_names, get_column, line_up, take_subset
 from jmcm.data.model_frame import ModelFrame
 from jmcm.formula.parsing import Formula, as_code
+from jmcm.formula.random_terms import RandomTerms, split_random
 from jmcm.formula.scope import Scope
 from jmcm.typing import Array, Data, ScheduleLike, Vector
 
@@ -35,6 +36,7 @@ class ModelDescription:
     weights : hashable, optional
         The column of precision weights.
     aliased : {"raise", "drop"}
+    random : RandomTerms, optional
     """
 
     mean: Formula
@@ -47,6 +49,7 @@ class ModelDescription:
     schedule: ScheduleLike = None
     weights: Hashable = None
     aliased: str = "raise"
+    random: RandomTerms | None = None
 
     def __post_init__(self) -> None:
         check_choice("value of aliased", self.aliased, ("raise", "drop"))
@@ -54,9 +57,11 @@ class ModelDescription:
     @property
     def formulas(self) -> list[Formula]:
         """The formulas that read the frame."""
-        if self.dependence is None or self.pair_columns:
-            return [self.mean, self.variance]
-        return [self.mean, self.variance, self.dependence]
+        dependence = None if self.pair_columns else self.dependence
+        random = self.random.formula if self.random else None
+        return [
+            f for f in (self.mean, self.variance, dependence, random) if f is not None
+        ]
 
     @property
     def response_columns(self) -> list[Hashable]:
@@ -70,11 +75,10 @@ class ModelDescription:
 
     @property
     def covariance_columns(self) -> list[Hashable]:
-        return [name for formula in self.formulas[1:] for name in formula.columns]
-
-    def by_row(self, table: ModelFrame) -> list[Array]:
-        """Give, as numbers, the columns by which a wrapper makes subjects differ."""
-        return [] if self.weights is None else [table.columns[self.weights]]
+        """The columns that the structure reads."""
+        if self.dependence is None or self.pair_columns:
+            return self.variance.columns
+        return self.variance.columns + self.dependence.columns
 
     def with_own_variances(self, structure: str) -> Self:
         """Give each visit, in each group, a variance."""
@@ -127,6 +131,7 @@ def read_formulas(
     schedule: ScheduleLike = None,
     weights: Hashable = None,
     aliased: str = "raise",
+    random: str | None = None,
 ) -> tuple[ModelDescription, Partitions]:
     """Parse the formulas, and read the tables that they need."""
     is_remote = is_dask_frame(data)
@@ -139,6 +144,7 @@ def read_formulas(
             f"groups and time must be different columns; both are {time!r}."
         )
     mean, variance, dependence = formulas
+    mean, effects = split_random(mean, random, groups)
     description = ModelDescription(
         Formula.parse(mean, scope, "mean"),
         Formula.parse(variance, scope, "variance"),
@@ -148,6 +154,7 @@ def read_formulas(
         schedule=schedule,
         weights=weights,
         aliased=aliased,
+        random=RandomTerms.parse(effects, scope, groups) if effects else None,
     )
     if is_remote:
         if subset is not None:

@@ -53,6 +53,15 @@ class Design:
             self.visits, names, scale, self.grid
         )
 
+    @cached_property
+    def all_known(self) -> KnownCovariates:
+        """The same, with the columns of the random effects too."""
+        description = self.spec.description
+        if description.random is None:
+            return self.known
+        names = [*description.covariance_columns, *description.random.formula.columns]
+        return KnownCovariates.of(self.visits, names, self.spec.scale, self.grid)
+
     @property
     def is_marginal(self) -> bool:
         """Whether every subject's covariance is a submatrix of a complete subject's."""

@@ -6,13 +6,16 @@ from dataclasses import dataclass
 import pandas as pd
 
 from jmcm.data.imputation import KnownCovariates
+from jmcm.data.model_frame import ModelFrame
 from jmcm.data.schedule import Schedule
 from jmcm.data.timescale import TimeScale
 from jmcm.design.components.component import Component
 from jmcm.design.description import ModelDescription
 from jmcm.design.pairs import BY_POSITION
+from jmcm.formula.expression import Inputs
 from jmcm.formula.scope import Variable
 from jmcm.formula.transforms.pspline import PSpline
+from jmcm.typing import Array
 
 #: The difference orders of each P-spline, by its component and name.
 Orders = dict[tuple[str, str], tuple[int, ...]]
@@ -54,6 +57,8 @@ class ModelSpec:
     schedule : Schedule or None
     known : KnownCovariates or None
         On a schedule, what is known of the covariance's columns at missed visits.
+    random : Component or None
+        The design of the random effects.
     """
 
     description: ModelDescription
@@ -64,6 +69,17 @@ class ModelSpec:
     groups: dict[Variable, tuple[Hashable, ...]]
     schedule: Schedule | None
     known: KnownCovariates | None
+    random: Component | None = None
+
+    def by_row(self, table: ModelFrame) -> dict[str, Array]:
+        """Give the rows' weights and the random effects' design, where there are any."""
+        arrays, weights = {}, self.description.weights
+        if weights is not None:
+            arrays["weights"] = table.columns[weights]
+        if self.random is not None:
+            raw = self.random.evaluate(Inputs.of_columns(table.columns, len(table)))
+            arrays["random"] = self.random.condition(raw).linear
+        return arrays
 
     @property
     def pair_variables(self) -> list[Variable]:

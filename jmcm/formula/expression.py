@@ -16,6 +16,11 @@ from jmcm.formula.scope import Resolver, Scope, Variable
 from jmcm.formula.transforms.base import Transform, is_categorical
 from jmcm.typing import Array, Column
 
+ONE_LEVEL = (
+    "There is one level of grouping, so the name after | must be the groups column, "
+    "in a term of its own such as + (1 + x | id)."
+)
+
 
 @dataclass(frozen=True)
 class Inputs:
@@ -54,7 +59,7 @@ class Expression:
         except SyntaxError as error:
             raise ValueError(
                 f"The term {code} is not valid Python. A column whose name has spaces "
-                "or signs is written Q('its name')."
+                "or signs is written Q('its name')." + f" {ONE_LEVEL}" * ("|" in code)
             ) from error
         #: The positional arguments, if the expression is a call, as they were written.
         self.arguments = list(map(ast.unparse, getattr(tree, "args", [])))
@@ -175,7 +180,9 @@ class Expression:
             with np.errstate(all="ignore"):
                 return eval(code, names)
         except Exception as error:
-            raise ValueError(f"In the term {self.name}: {error}") from error
+            is_bar = isinstance(getattr(self.tree, "op", None), ast.BitOr)
+            hint = f". {ONE_LEVEL}" * is_bar
+            raise ValueError(f"In the term {self.name}: {error}{hint}") from error
 
     def _check_all(self, is_good: Array, fault: str) -> None:
         if not is_good.all():

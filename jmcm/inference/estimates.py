@@ -57,8 +57,18 @@ class Estimates:
 
     @cached_property
     def on_boundary(self) -> Array:
-        """Which correlation parameters are at a bound, or undetermined by one that is."""
-        return ~self.solution.is_free & ~self.problem.penalties.any(axis=0)
+        """Which parameters are at a bound, or undetermined by one that is."""
+        marks = ~self.solution.is_free & ~self.problem.penalties.any(axis=0)
+        for name, block in self.problem.model.blocks.items():
+            part = self.parametrization.slice_of(name)
+            marks[part] = block.on_boundary(self.solution.params[part], marks[part])
+        return marks
+
+    def combine(self, matrix: Array) -> Array:
+        """Take linear combinations of the values, among which ν may be infinite."""
+        is_used = matrix.any(axis=0)
+        with np.errstate(invalid="ignore"):
+            return matrix[:, is_used] @ self.values[is_used]
 
     @cached_property
     def sd(self) -> Array:

@@ -49,7 +49,11 @@ class Parametrization:
         for name, block in self.model.blocks.items():
             part = self.slice_of(name)
             values[part], jacobian[part, part] = block.report(params[part])
-        return self._conditioner @ values, self._conditioner @ jacobian
+        for name, component in self.spec.components.items():
+            part = self.slice_of(name)
+            values[part] = component.conditioner @ values[part]
+            jacobian[part, part] = component.conditioner @ jacobian[part, part]
+        return values, jacobian
 
     def read(self, given: Params, argument: str) -> Array:
         """Convert the users' values, given in order or by name."""
@@ -65,19 +69,19 @@ class Parametrization:
                 )
             given = [given[name] for name in self.names]
         values = np.array(given, dtype=float)
-        if values.shape != (len(self.names),) or not np.isfinite(values).all():
+        finite = values.ravel()[
+            : self.slice_of("distribution").start
+        ]  # ν may be infinite
+        is_valid = np.isfinite(finite).all() and not np.isnan(values).any()
+        if values.shape != (len(self.names),) or not is_valid:
             raise ValueError(
                 f"{argument} must be {len(self.names)} finite numbers, for "
                 f"{listing(self.names, 20)}."
             )
-        params = np.linalg.solve(self._conditioner, values)
+        params = values
+        for name, component in self.spec.components.items():
+            part = self.slice_of(name)
+            params[part] = np.linalg.solve(component.conditioner, values[part])
         for name, block in self.model.blocks.items():
             params[self.slice_of(name)] = block.unreport(params[self.slice_of(name)])
         return params
-
-    @cached_property
-    def _conditioner(self) -> Array:
-        change = np.eye(len(self.names))
-        for name, component in self.spec.components.items():
-            change[self.slice_of(name), self.slice_of(name)] = component.conditioner
-        return change

@@ -69,7 +69,10 @@ class Uncertainty:
                 root = _observed(
                     solution, Likelihood(solution.problem, penalty=solution.penalty)
                 )
-            return cls(root, np.eye(root.shape[1]), is_observed=is_observed)
+            df = (
+                _between_degrees(design) if "t" in solution.problem.features else np.inf
+            )
+            return cls(root, np.eye(root.shape[1]), max(df, 1), is_observed=is_observed)
         n_subjects, df = design.stats.n_subjects, np.inf
         # A penalty keeps the scores from summing to zero, so they are centred.
         centre = solution.score_sums.score / n_subjects
@@ -79,7 +82,7 @@ class Uncertainty:
             meat, n_saturated = solution.problem.total(
                 _corrected_meat, solution.equations, solution.params, root, centre
             )
-            df = n_subjects - max(design.n_between, 1)
+            df = _between_degrees(design)
             if n_saturated or df < 1:
                 raise ValueError(
                     "cov_type='bias_reduced' is undefined here: one subject alone "
@@ -190,6 +193,10 @@ def effective_subjects(solution: Solution, contrasts: Array) -> Array:
     return np.divide(
         shares**2, squares, out=np.full(len(shares), np.inf), where=squares > 0
     )
+
+
+def _between_degrees(design: Design) -> float:
+    return design.stats.n_subjects - max(design.n_between, 1)
 
 
 def _root(information: Array, solution: Solution, part: slice = slice(None)) -> Array:

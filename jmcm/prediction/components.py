@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -77,6 +78,13 @@ class Scale:
             return np.clip(np.sort(self.function(ends), axis=1), *self.limits)
 
 
+class Noise(NamedTuple):
+    """The squared scale of new responses about their forecasts, and its t's degrees."""
+
+    variance: Array
+    degrees: Array
+
+
 class PredictionResults:
     """Predictions with standard errors and pointwise intervals.
 
@@ -97,7 +105,7 @@ class PredictionResults:
         linear: Array,
         errors: Errors,
         scale: Scale,
-        noise_variance: Array | None = None,
+        noise: Noise | None = None,
     ) -> None:
         index, linear = targets.index, targets.fill(linear)
         errors = Errors(*map(targets.fill, errors))
@@ -105,8 +113,15 @@ class PredictionResults:
         self.predicted_mean = pd.Series(scale.function(linear), index, name="mean")
         se_mean = np.abs(scale.derivative(linear)) * errors.sd
         self.se_mean, self.se_obs = pd.Series(se_mean, index, name="mean_se"), None
-        if noise_variance is not None:
-            se_obs = np.sqrt(errors.sd**2 + targets.fill(noise_variance))
+        self._obs_errors = None
+        if noise is not None:
+            variance, df = map(targets.fill, noise)
+            spread = np.sqrt(errors.sd**2 + variance)
+            self._obs_errors = Errors(
+                spread, np.minimum(errors.degrees, df), 0 * spread, spread
+            )
+            with np.errstate(divide="ignore", invalid="ignore"):
+                se_obs = np.sqrt(errors.sd**2 + variance / np.maximum(1 - 2 / df, 0))
             self.se_obs = pd.Series(se_obs, index, name="obs_se")
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
@@ -123,15 +138,9 @@ class PredictionResults:
         DataFrame
             The lower and upper limits, as columns 0 and 1.
         """
-        errors = self._errors
-        if obs:
-            if self.se_obs is None:
-                raise ValueError(
-                    "A prediction interval needs get_prediction(given=...)."
-                )
-            errors = errors._replace(
-                shift=0 * errors.shift, shifted_sd=self.se_obs.to_numpy()
-            )
+        errors = self._obs_errors if obs else self._errors
+        if errors is None:
+            raise ValueError("A prediction interval needs get_prediction(given=...).")
         ends = self._linear[:, None] + errors.reach(
             critical_value(alpha, errors.degrees)
         )

@@ -1,4 +1,4 @@
-"""Fitted covariance matrices: of one subject, and on the schedule."""
+"""Fitted covariances: of one subject, and on the schedule. Under the t, scale matrices."""
 
 from collections.abc import Hashable
 
@@ -41,10 +41,12 @@ def schedule_covariance(estimates: Estimates, at: Data | None) -> pd.DataFrame:
 
 def covariances_by_group(estimates: Estimates) -> dict[str, pd.DataFrame]:
     """Give the schedule's covariance for each group, if nothing else affects it."""
-    spec, known = estimates.spec, estimates.design.known
-    if known.unknown or set(known.constant) - {
-        variable.name for variable in spec.groups
-    }:
+    spec, known = estimates.spec, estimates.design.all_known
+    if (
+        spec.random is not None
+        or known.unknown
+        or set(known.constant) - {variable.name for variable in spec.groups}
+    ):
         return {}
     if not spec.groups:
         return {"": schedule_covariance(estimates, None)}
@@ -61,10 +63,26 @@ def to_correlation(covariance: pd.DataFrame) -> pd.DataFrame:
     return covariance / np.sqrt(np.outer(variance, variance))
 
 
+def inflation(estimates: Estimates) -> float:
+    """Give the covariance as a multiple of the scale matrix, if it exists."""
+    distribution = estimates.problem.model.distribution
+    own = estimates.solution.predictor.block("distribution")
+    if distribution.nu(own) <= 2:
+        raise ValueError(
+            f"The t has nu = {distribution.nu(own):.3g} degrees of freedom, and with 2 or "
+            "fewer it has no covariance. correlation() gives the shape of its scale matrix."
+        )
+    return distribution.inflation(own)
+
+
 def _at_places(
     estimates: Estimates, grid: Schedule, at: pd.DataFrame, places: Array
 ) -> pd.DataFrame:
-    spec, known, labels = estimates.spec, estimates.design.known, grid.labels[places]
+    spec, known, labels = (
+        estimates.spec,
+        estimates.design.all_known,
+        grid.labels[places],
+    )
     names = [*known.constant, *known.by_visit, *known.unknown]
     absent = [name for name in names if name not in at and name not in known.by_visit]
     if absent:

@@ -6,7 +6,7 @@ so the other rows that are asked for must play no part.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ from jmcm.design.pairs import LAG
 from jmcm.formula.expression import Inputs
 from jmcm.inference.combinations import combination_errors
 from jmcm.inference.estimates import Estimates
-from jmcm.prediction.components import PredictionResults, Scale, Targets
+from jmcm.prediction.components import Noise, PredictionResults, Scale, Targets
 from jmcm.prediction.horizon import forecast_panel
 from jmcm.typing import Array, Data
 
@@ -38,20 +38,21 @@ _CHUNK_CELLS = 2**21
 
 @dataclass(frozen=True)
 class Forecast:
-    """Gaussian conditional means and variances.
+    """Conditional means and scales.
 
     Attributes
     ----------
     targets : Targets
         The mean's design on the given rows and then the new, with the new rows' labels.
-    values, variances : ndarray
+    values : ndarray
+    noise : Noise
     sensitivity : sparse array
         The derivative of each forecast in the linear predictor of each of those rows.
     """
 
     targets: Targets
     values: Array
-    variances: Array
+    noise: Noise
     sensitivity: sparse.csr_array
 
     @classmethod
@@ -78,13 +79,21 @@ class Forecast:
         linear = predictor.linear("mean", covariates)
         mean = predictor.model.mean(linear)
         resid = read_response(design.spec, history.table) - mean[:n_given]
-        weights, variances = _condition(estimates, history, both)
+        weights, variances, distances = _condition(estimates, history, both, resid)
+        # Under the t, a subject who has strayed so far is expected to stray again.
+        distribution, shape = (
+            predictor.model.distribution,
+            predictor.block("distribution"),
+        )
+        counts = np.bincount(history.table.subject, minlength=len(both.labels))
+        sizes = counts[both.subject[n_given:]]
+        variances /= distribution.weights(distances, sizes, shape)
         own = sparse.eye_array(len(new))
         slopes = Scale.of(predictor.model, "mean", linear=False).derivative(linear)
         return cls(
             Targets(covariates, frame.index, new.kept),
             mean[n_given:] + weights @ resid,
-            variances,
+            Noise(variances, distribution.nu(shape) + sizes),
             sparse.csr_array(
                 sparse.hstack([-weights, own]) @ sparse.diags_array(slopes)
             ),
@@ -100,7 +109,7 @@ class Forecast:
         errors = combination_errors(
             estimates, "mean", targets.covariates, self.sensitivity
         )
-        return PredictionResults(targets, self.values, errors, Scale(), self.variances)
+        return PredictionResults(targets, self.values, errors, Scale(), self.noise)
 
 
 def _join(given: ModelFrame, new: ModelFrame) -> ModelFrame:
@@ -119,9 +128,9 @@ def _join(given: ModelFrame, new: ModelFrame) -> ModelFrame:
 
 
 def _condition(
-    estimates: Estimates, history: Visits, both: ModelFrame
-) -> tuple[Any, Array]:
-    """Return each new row's weights on the given residuals, and its variance."""
+    estimates: Estimates, history: Visits, both: ModelFrame, resid: Array
+) -> tuple[sparse.csr_array, Array, Array]:
+    """Return each new row's weights on the given residuals, its variance, and their r'Σ⁻¹r."""
     n_given = len(history.table)
     time = both.times(estimates.spec.description.time)
     counts = np.zeros(len(both.labels), dtype=int)
@@ -133,7 +142,7 @@ def _condition(
         ranges((np.cumsum(counts) - counts)[both.subject[new]], sizes)
     ]
 
-    weight, variances = np.zeros(len(source)), np.zeros(len(new))
+    weight, (variances, distances) = np.zeros(len(source)), np.zeros((2, len(new)))
     is_open = np.ones(len(new), dtype=bool)
     tied = np.flatnonzero(time[source] == time[owner])
     # A visit that was observed is its own forecast.
@@ -148,17 +157,24 @@ def _condition(
         used = np.repeat(is_here, sizes)
         rows = np.concatenate([source[used], new[is_here]])
         owners = np.concatenate([owner[used], new[is_here]])
-        precision = _precision_row(estimates, both, rows, owners)
+        known = np.append(resid[source[used]], np.zeros(is_here.sum()))
+        precision, solved = _solve(estimates, both, rows, owners, known)
         variances[is_here] = 1 / precision[used.sum() :]
         weight[used] = -precision[: used.sum()] * variances[owner[used] - n_given]
+        whole = np.bincount(owners - n_given, known * solved, len(new))[is_here]
+        distances[is_here] = whole - solved[used.sum() :] ** 2 * variances[is_here]
     shape = (len(new), n_given)
-    return sparse.csr_array((weight, (owner - n_given, source)), shape), variances
+    return (
+        sparse.csr_array((weight, (owner - n_given, source)), shape),
+        variances,
+        distances,
+    )
 
 
-def _precision_row(
-    estimates: Estimates, both: ModelFrame, rows: Array, owners: Array
+def _solve(
+    estimates: Estimates, both: ModelFrame, rows: Array, owners: Array, resid: Array
 ) -> Array:
-    """Make a subject of each new row and its history, and get that row of its Σ⁻¹."""
+    """Make a subject of each new row and its history. Get that row of Σ⁻¹, and Σ⁻¹r."""
     distinct, subject = np.unique(owners, return_inverse=True)
     table = replace(
         both,
@@ -171,7 +187,8 @@ def _precision_row(
     is_new = (rows == owners)[visits.order]
     panel = forecast_panel(estimates.design, visits, np.flatnonzero(is_new))
     block_cholesky = estimates.solution.predictor.block_cholesky(panel)
-    return visits.to_user_order(block_cholesky.solve(is_new.astype(float)))
+    solved = block_cholesky.solve(np.array([is_new, resid[visits.order]]))
+    return visits.to_user_order(solved.T).T
 
 
 def _ties_differ(estimates: Estimates, both: ModelFrame, rows: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Gaussian responses drawn from a model."""
+"""Responses drawn from a model."""
 
 from dataclasses import replace
 

@@ -48,6 +48,9 @@ def plot_components(estimates: Estimates, axes: AxesLike, alpha: float) -> "Figu
     except ValueError:  # too few subjects for an unstructured estimate
         sample = None
 
+    if panel.random is not None:  # the sample values would include what those explain
+        sample = None
+
     name = _axis_column(estimates, "mean")
     draw_points(axes[0], visits.table.times(name)[visits.order], panel.response)
     _draw_rows(estimates, axes[0], "mean", name, alpha)

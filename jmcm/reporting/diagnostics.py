@@ -3,12 +3,14 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from jmcm.core.panel import Panel
 from jmcm.core.ragged import list_pairs
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.sample_covariance import bin_values
+from jmcm.prediction.subjects import subject_weights
 from jmcm.reporting.axes import get_axes, lag_label, plain, time_label
 from jmcm.reporting.components import draw_points, draw_sample
 from jmcm.reporting.summary import response_name
@@ -27,7 +29,14 @@ _GUIDE: dict[str, Any] = {"color": "C3", "linewidth": 1}
 def plot_diagnostics(estimates: Estimates, axes: AxesLike) -> "Figure":
     """Draw four views of the normalized residuals, and one of the covariance."""
     _, panel = estimates.rows("A plot")
-    figure, axes = get_axes(axes, 5)
+    distribution, has_t = (
+        estimates.problem.model.distribution,
+        "t" in estimates.problem.features,
+    )
+    shape = estimates.solution.predictor.block("distribution")
+    figure, axes = get_axes(axes, 5 + has_t, least=5)
+    if has_t and len(axes) > 5:
+        _draw_weights(axes[5], subject_weights(estimates))
     fitted, block_cholesky = (
         estimates.solution.predictor.mean(panel),
         estimates.solution.predictor.block_cholesky(panel),
@@ -50,11 +59,15 @@ def plot_diagnostics(estimates: Estimates, axes: AxesLike) -> "Figure":
             title=f"Residuals against {name}",
         )
 
-    quantiles = special.ndtri((np.arange(len(resid)) + 0.5) / len(resid))
+    nu, shares = distribution.nu(shape), (np.arange(len(resid)) + 0.5) / len(resid)
+    quantiles = special.ndtri(shares) if np.isinf(nu) else special.stdtrit(nu, shares)
+    reference = "normal" if np.isinf(nu) else f"t({nu:.3g})"
     axes[2].plot(quantiles, np.sort(normalized), ".", color="0.35", markersize=3)
     axes[2].axline((0, 0), slope=1, **_GUIDE)
     axes[2].set(
-        xlabel="normal quantile", ylabel="normalized residual", title="Normal Q-Q"
+        xlabel=f"{reference} quantile",
+        ylabel="normalized residual",
+        title="Normal Q-Q" if np.isinf(nu) else "t Q-Q",
     )
 
     _draw_correlation(axes[3], panel, normalized)
@@ -64,12 +77,31 @@ def plot_diagnostics(estimates: Estimates, axes: AxesLike) -> "Figure":
         title="Residual correlation",
     )
     sample, modelled = _covariances(panel, block_cholesky, resid)
+    has_covariance = nu > 2
+    modelled *= distribution.inflation(shape) if has_covariance else 1.0
     draw_sample(axes[4], sample, modelled)
     axes[4].axline((modelled.mean(),) * 2, slope=1, **_GUIDE)
     axes[4].set(
-        xlabel="sample covariance", ylabel="fitted covariance", title="Covariance"
+        xlabel="sample covariance",
+        ylabel="fitted covariance" if has_covariance else "fitted scale",
+        title="Covariance",
     )
     return figure
+
+
+def _draw_weights(ax: "Axes", weights: pd.Series) -> None:
+    weights = weights.sort_values()
+    draw_sample(ax, np.arange(1, len(weights) + 1), weights.to_numpy())
+    ax.axhline(1, **_GUIDE)
+    for rank, (label, weight) in enumerate(weights[weights < 0.5].head(3).items(), 1):
+        ax.annotate(
+            plain(label),
+            (rank, weight),
+            (6, 0),
+            textcoords="offset points",
+            va="center",
+        )
+    ax.set(xlabel="subjects, by rank", ylabel="weight", title="Subject weights")
 
 
 def _draw_correlation(ax: "Axes", panel: Panel, normalized: Array) -> None:

@@ -13,6 +13,7 @@ from jmcm.inference.smoothing import smoothing_names
 from jmcm.prediction.covariances import covariances_by_group, to_correlation
 from jmcm.reporting.notes import list_notes
 from jmcm.reporting.tables import WIDTH, Report, TextTable, fixed, number, pvalue
+from jmcm.solvers.distributions import StudentT
 from jmcm.solvers.methods import METHODS
 
 _PANEL_COLUMNS = 6
@@ -85,6 +86,14 @@ def _description(estimates: Estimates, title: str | None) -> TextTable:
         entries["Schedule"] = f"{len(labels)} visits, from {labels[0]} to {labels[-1]}"
     if design.spec.description.weights is not None:
         entries["Weights"] = str(design.spec.description.weights)
+    model = estimates.problem.model
+    if design.spec.random is not None:
+        entries["Random"] = design.spec.random.formula.text
+    if isinstance(model.distribution, StudentT):
+        nu = model.distribution.nu(estimates.solution.predictor.block("distribution"))
+        entries["Errors"] = (
+            f"multivariate t, nu = {nu:.3g}; the formulas model its scale"
+        )
     entries["Method"] = METHODS[estimates.procedure.method].title
     if "variance_working" in details:
         working = details["variance_working"]
@@ -142,6 +151,10 @@ def _statistics(estimates: Estimates) -> TextTable:
 
 
 def _heading(estimates: Estimates, component: str) -> str:
+    if component in ("random", "distribution"):
+        return (
+            "Random effects" if component == "random" else "Degrees of freedom of the t"
+        )
     if component == "variance":
         return f"Variance: {estimates.structure.variance_meaning}"
     if component == "dependence":
@@ -222,7 +235,8 @@ def _matrices(estimates: Estimates) -> list[TextTable]:
             list(map(str, covariance.index)),
             to_correlation(covariance).to_numpy(),
         )
-        title = "Variances and correlations" + (f", {group}" if group else "")
+        title = "Scales" if "t" in estimates.problem.features else "Variances"
+        title += " and correlations" + (f", {group}" if group else "")
         for first in range(0, len(names) - 1, _PANEL_COLUMNS):
             columns = range(first, min(first + _PANEL_COLUMNS, len(names) - 1))
             rows = [

@@ -41,7 +41,8 @@ class BootstrapResults:
             for predictor in self._predictors
         ]
         self.replicates = pd.DataFrame(values, list(predictors), parametrization.names)
-        self.bse = self.replicates.std()
+        with np.errstate(invalid="ignore"):  # ν may be infinite
+            self.bse = self.replicates.std()
         self.failures, self.n_failed = failures, len(failures)
 
     def __repr__(self) -> str:
@@ -144,4 +145,8 @@ def _replicate(refitter: Refitter, seed: int) -> Predictor | str:
 
 def _percentiles(values: Matrix, alpha: float) -> Array:
     check_alpha(alpha)
-    return np.quantile(np.asarray(values), [alpha / 2, 1 - alpha / 2], axis=0)
+    vast = np.finfo(float).max / 4  # ν may be infinite, and that cannot be interpolated
+    limits = np.quantile(
+        np.minimum(np.asarray(values), vast), [alpha / 2, 1 - alpha / 2], axis=0
+    )
+    return np.where(limits > 1e290, np.inf, limits)

@@ -8,10 +8,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from jmcm.core.batch import Batch
 from jmcm.core.stacks import combine, gram, multiply
 from jmcm.core.triangular import diagonal
+from jmcm.solvers.distributions import StudentT
 from jmcm.solvers.problem import Problem, ResponseModel
 from jmcm.structures.tangents import Tangents
 from jmcm.typing import Array
@@ -71,6 +73,47 @@ class Linearization:
         return np.reshape(each, (len(each), *self.scores.shape[1:]))
 
 
+@dataclass(frozen=True)
+class StudentLinearization(Linearization):
+    """The same under the t, with ε and the mean's slopes scaled by the subjects' weights.
+
+    Attributes
+    ----------
+    unscaled : (p, P, m, S) ndarray
+        C⁻¹ ∂μ.
+    coefficients : tuple of (P, 1) ndarray
+        Those of `StudentT.information`.
+    """
+
+    unscaled: Array
+    coefficients: tuple[Array, ...]
+
+    def information(self) -> Array:
+        shrink, coupling, crossed, own = (c[:, 0] for c in self.coefficients)
+        traces = self.tangents.traces()
+        covariance = self.tangents.information(shrink) - traces * coupling @ traces.T
+        beside = (traces @ crossed)[:, None]
+        rest = np.block([[covariance, beside], [beside.T, own.sum()]])
+        mean = gram(self.unscaled * np.sqrt(shrink)[:, None, None])
+        k = len(self.scores)  # without η, if that is given
+        return block_diag(mean, self.whitened.shape[2] * rest)[:k, :k]
+
+    def subject_information(self) -> Array:
+        each = [self.information_times(unit) for unit in np.eye(len(self.scores))]
+        return np.transpose(each, (2, 3, 0, 1))
+
+    def information_times(self, step: Array) -> Array:
+        shrink, coupling, crossed, own = self.coefficients
+        traces = self.tangents.traces()[..., None]
+        n = len(self.mean) + len(traces)
+        normal = Linearization(self.whitened, self.unscaled, self.tangents, self.scores)
+        products = shrink * normal.information_times(step[:n])
+        moved, in_eta = combine(step[len(self.mean) : n], traces), step[n:].sum()
+        products[len(self.mean) :] += traces * (crossed * in_eta - coupling * moved)
+        last = np.broadcast_to(crossed * moved + own * in_eta, products.shape[1:])
+        return np.concatenate([products, last[None]])[: len(step)]
+
+
 class ScoreSums(NamedTuple):
     """Sums over subjects: information, the scores' outer products, and the scores."""
 
@@ -81,22 +124,30 @@ class ScoreSums(NamedTuple):
 
 @dataclass(frozen=True)
 class Equations:
-    """The score equations of the Gaussian likelihood."""
+    """The score equations of the likelihood."""
 
     model: ResponseModel
 
     def linearize(self, batch: Batch, params: Array) -> Linearization:
-        cholesky = self.model.cholesky(batch, params)
-        resid, slopes = self.model.residuals(batch, params)
-        whitened = cholesky.whitener @ resid
-        mean = multiply(cholesky.whitener, slopes)
-        tangents = cholesky.tangents()
+        model, cholesky = self.model, self.model.cholesky(batch, params)
+        resid, slopes = model.residuals(batch, params)
+        whitened, tangents = cholesky.whitener @ resid, cholesky.tangents()
+        mean = unscaled = multiply(cholesky.whitener, slopes)
+        scale, in_distribution = model.reweigh(batch, whitened, params)
+        if scale is not None:
+            whitened, mean = whitened * scale, mean * scale
+        in_mean = np.einsum("apjs,pjs->aps", mean, whitened)
         in_covariance = (
             tangents.quadratic(whitened[None]) - tangents.traces()[..., None]
         )
-        in_mean = np.einsum("apjs,pjs->aps", mean, whitened)
-        scores = np.concatenate([in_mean, in_covariance])
-        return Linearization(whitened, mean, tangents, scores)
+        scores = np.concatenate([in_mean, in_covariance, in_distribution])
+        if not isinstance(model.distribution, StudentT):
+            return Linearization(whitened, mean, tangents, scores)
+        own = params[model.slices["distribution"]]
+        coefficients = model.distribution.information(batch.sizes, own)
+        return StudentLinearization(
+            whitened, mean, tangents, scores, unscaled, coefficients
+        )
 
     def score_sums(self, problem: Problem, params: Array) -> ScoreSums:
         return ScoreSums(*problem.total(self._moments, params))

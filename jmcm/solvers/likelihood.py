@@ -1,4 +1,4 @@
-"""The Gaussian log-likelihood as a function to maximize."""
+"""The log-likelihood as a function to maximize."""
 
 import numpy as np
 
@@ -82,8 +82,12 @@ def _contribution(
         extra = np.tensordot(slopes, mean_root, axes=(0, 0))
         resid = np.concatenate([resid, extra.reshape(*resid.shape[:2], -1)], axis=2)
     whitened = cholesky.whiten(resid)
-    dual, in_covariance = cholesky.gradient(resid, whitened)
-    gradient = [contract(slopes, dual[:, :, :n_sharing]), in_covariance]
-    collapsed = (cholesky.log_sd < least_log_sd) & batch.is_row[:, :, 0]
     value = model.log_density(batch, cholesky, whitened[:, :, :n_sharing], params).sum()
+    scale, in_distribution = model.reweigh(batch, whitened, params)
+    if scale is not None:
+        resid, whitened, slopes = resid * scale, whitened * scale, slopes * scale
+    dual, in_covariance = cholesky.gradient(resid, whitened)
+    in_mean = contract(slopes, dual[:, :, :n_sharing])
+    gradient = [in_mean, in_covariance, in_distribution.sum(axis=(1, 2))]
+    collapsed = (cholesky.log_sd < least_log_sd) & batch.is_row[:, :, 0]
     return value, np.concatenate(gradient), int(np.count_nonzero(collapsed))

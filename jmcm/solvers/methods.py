@@ -25,7 +25,16 @@ class Method:
     refusals: Mapping[str, str] = field(default_factory=dict)
 
 
+_REML_REFUSALS = {
+    "t": "dist='t': integrating out the mean is exact only for the normal. Use method='ml'."
+}
 _GEE_REFUSALS = {
+    "t": "dist='t': its equations are those of the normal. Use method='ml'.",
+    "random": (
+        "random effects: its variance equation needs innovations that the variance "
+        "formula alone describes. Use method='ml', whose robust errors do not assume "
+        "normality."
+    ),
     "gaps": (
         "a schedule with gaps: its equations are in each visit's innovation, which is "
         "unknown after a missed visit. Use method='ml', whose robust errors do not "
@@ -33,6 +42,11 @@ _GEE_REFUSALS = {
     ),
 }
 _KERNEL_REFUSALS = {
+    "t": "dist='t': its smoothers are least squares. Use ps() in place of kernel().",
+    "random": (
+        "random effects: its steps take the residuals' covariance to be the structure's "
+        "alone. Use ps() in place of kernel()."
+    ),
     "gaps": (
         "a schedule with gaps: it smooths residuals, and a missed visit has none. Use "
         "ps() in place of kernel()."
@@ -46,7 +60,7 @@ _KERNEL_REFUSALS = {
 
 METHODS = {
     "ml": Method(fit_ml, "maximum likelihood"),
-    "reml": Method(fit_reml, "restricted maximum likelihood"),
+    "reml": Method(fit_reml, "restricted maximum likelihood", (), _REML_REFUSALS),
     "gee": Method(
         fit_gee, "GEE", ("variance_working", "variance_working_corr"), _GEE_REFUSALS
     ),

@@ -1,5 +1,8 @@
 """Maximum likelihood, and the search that the other methods share with it."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
 from jmcm.core.symmetric import is_singular
@@ -15,6 +18,8 @@ _WORTH_MORE = 1e-7
 # A start this near the best in log-likelihood may lie under a higher peak.
 _CONTENDING = 15.0
 _MOST_CONTENDERS = 4
+
+_NEARLY_ZERO = 1e-6  # a conditional variance, as a share of the residuals'
 
 FAILURES = {
     "unbounded": (
@@ -38,7 +43,7 @@ FAILURES = {
 
 
 def fit_ml(problem: Problem, controls: Controls) -> Solution:
-    """Maximize the Gaussian likelihood."""
+    """Maximize the likelihood."""
     start = Start.of(problem)
     likelihood = Likelihood(problem, start.least_log_sd)
     return conclude(likelihood, start, search(likelihood, start, controls))
@@ -62,14 +67,7 @@ def search(
             lower[at_zero] = upper[at_zero] = 0.0
         points = box.starts if controls.start is None else [controls.start]
         for point in _contenders(likelihood, points):
-            found = maximize(
-                likelihood,
-                point,
-                lower,
-                upper,
-                maxiter=controls.maxiter,
-                tol=controls.tol,
-            )
+            found = _climb(likelihood, point, lower, upper, controls)
             if best is None or found.value > best.value + _WORTH_MORE:
                 best = found
     assert best is not None
@@ -92,7 +90,9 @@ def conclude(
         part = problem.model.slices[name]
         params[part] = block.canonical(params[part], start.constant, start.average)
         is_free[part] &= ~block.is_undetermined(params[part])
-        if block.is_degenerate(params[part], problem.stats):
+        if block.is_degenerate(params[part], problem.stats) and _is_singular(
+            problem, start, params
+        ):
             status = "unbounded"
     box = start.searches(problem)[-1]
     is_free &= (box.lower < params) & (params < box.upper)
@@ -112,6 +112,42 @@ def conclude(
         n_iter=optimum.n_iter,
         failure=FAILURES.get(status),
     )
+
+
+def _is_singular(problem: Problem, start: Start, params: Array) -> bool:
+    """Tell whether a structure's singularity is left so by any random effects."""
+    if problem.model.random is None:
+        return True
+    likelihood = Likelihood(problem, np.log(_NEARLY_ZERO * start.resid_variance) / 2)
+    likelihood.evaluate(params)
+    return likelihood.is_unbounded
+
+
+def _climb(
+    likelihood: Likelihood, point: Array, lower: Array, upper: Array, controls: Controls
+) -> Optimum:
+    """Maximize, and go on while a block finds a way off a bound that has trapped it."""
+    model = likelihood.problem.model
+    climb = partial(maximize, likelihood, maxiter=controls.maxiter, tol=controls.tol)
+    found = climb(point, lower, upper)
+
+    def moved(part: slice, own: Array) -> Array:
+        return np.hstack([found.params[: part.start], own, found.params[part.stop :]])
+
+    def gradient(part: slice, own: Array) -> Array:
+        return likelihood.evaluate(moved(part, own))[1][part]
+
+    for name, block in model.blocks.items():
+        part = model.slices[name]
+        for _ in range(model.widths[name] * (found.status == "converged")):
+            own = block.escape(found.params[part], partial(gradient, part))
+            if own is None:
+                break
+            again = climb(moved(part, own), lower, upper)
+            if not again.value > found.value + _WORTH_MORE:
+                break
+            found = replace(again, n_iter=found.n_iter + again.n_iter)
+    return found
 
 
 def _contenders(likelihood: Likelihood, points: list[Array]) -> list[Array]:

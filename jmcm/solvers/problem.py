@@ -14,11 +14,12 @@ from jmcm.core.panel import Panel, Window
 from jmcm.core.partitions import Partitions
 from jmcm.core.stacks import combine
 from jmcm.core.stats import PanelStats
-from jmcm.solvers.distributions import Normal
+from jmcm.solvers.distributions import Normal, StudentT
 from jmcm.structures.base import Structure
 from jmcm.structures.cholesky import Cholesky
 from jmcm.structures.parameters import ParameterBlock
 from jmcm.structures.wrappers.attended import Attended
+from jmcm.structures.wrappers.random_effects import RandomEffects, WithRandomEffects
 from jmcm.structures.wrappers.weighted import Weighted
 from jmcm.typing import Array
 
@@ -36,12 +37,14 @@ class ResponseModel:
     widths : dict
         The number of parameters in each block, in order. The mean's come first.
     distribution : Normal
+    random : RandomEffects or None
     """
 
     structure: Structure
     link: Link | None
     widths: dict[str, int]
     distribution: Normal = field(default_factory=Normal)
+    random: RandomEffects | None = None
 
     @cached_property
     def slices(self) -> dict[str, slice]:
@@ -56,7 +59,12 @@ class ResponseModel:
     @property
     def blocks(self) -> dict[str, ParameterBlock]:
         """What governs each block after the mean and the variance."""
-        return {"dependence": self.structure, "distribution": self.distribution}
+        random = self.random or ParameterBlock()
+        return {
+            "dependence": self.structure,
+            "random": random,
+            "distribution": self.distribution,
+        }
 
     def cholesky(self, batch: Batch, params: Array) -> Cholesky:
         grid, slices = batch.grid, self.slices
@@ -69,6 +77,10 @@ class ResponseModel:
         )
         if batch.weights is not None:
             cholesky = Weighted(cholesky, batch.weights)
+        if self.random is not None:
+            cholesky = WithRandomEffects(
+                cholesky, batch, self.random, params[slices["random"]]
+            )
         return cholesky
 
     def residuals(self, batch: Batch, params: Array) -> tuple[Array, Array]:
@@ -88,6 +100,23 @@ class ResponseModel:
         own = params[self.slices["distribution"]]
         density = self.distribution.log_density(distance, batch.sizes, own)
         return density - cholesky.log_sd.sum(axis=1, keepdims=True)
+
+    def reweigh(
+        self, batch: Batch, whitened: Array, params: Array
+    ) -> tuple[Array | None, Array]:
+        """Give the root of each subject's weight, (P, 1, S), and the distribution's scores.
+
+        With residuals so scaled, the other scores are the normal's.
+        """
+        if not isinstance(self.distribution, StudentT):
+            return None, np.zeros((0, *batch.subjects.shape))
+        given = (
+            np.sum(whitened**2, axis=1),
+            batch.sizes,
+            params[self.slices["distribution"]],
+        )
+        weights = self.distribution.weights(*given)
+        return np.sqrt(weights)[:, None], self.distribution.scores(*given)
 
     def mean(self, linear: Array) -> Array:
         """Apply the inverse link."""

@@ -35,6 +35,7 @@ class Start:
         A fit with a log standard deviation below this has no maximum.
     linear_variance : float
         The variance of the response on the scale of the link.
+    resid_variance : float
     """
 
     params: Array
@@ -42,6 +43,7 @@ class Start:
     average: Array
     least_log_sd: float
     linear_variance: float
+    resid_variance: float
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
@@ -77,25 +79,28 @@ class Start:
             average=average,
             least_log_sd=np.log(least_sd),
             linear_variance=spread / stats.n_rows,
+            resid_variance=sd**2,
         )
 
     def searches(self, problem: Problem) -> list[Search]:
         """Join the searches of each block into searches over all the parameters."""
-        unbounded = np.full(len(self.params), np.inf)
-        blocks = problem.model.blocks.values()
-        return [
-            Search(
-                [
-                    np.hstack([self.params, *p])
-                    for p in product(*(b.starts for b in boxes))
-                ],
-                np.hstack([-unbounded, *(box.lower for box in boxes)]),
-                np.hstack([unbounded, *(box.upper for box in boxes)]),
+        unbounded, blocks = (
+            np.full(len(self.params), np.inf),
+            problem.model.blocks.values(),
+        )
+        searches = []
+        for boxes in product(
+            *(b.searches(problem.stats, self.constant) for b in blocks)
+        ):
+            starts = (
+                [block.in_units(start, self.resid_variance) for start in box.starts]
+                for block, box in zip(blocks, boxes, strict=True)
             )
-            for boxes in product(
-                *(b.searches(problem.stats, self.constant) for b in blocks)
-            )
-        ]
+            points = [np.hstack([self.params, *point]) for point in product(*starts)]
+            lower = np.hstack([-unbounded, *(box.lower for box in boxes)])
+            upper = np.hstack([unbounded, *(box.upper for box in boxes)])
+            searches.append(Search(points, lower, upper))
+        return searches
 
 
 def _sums(batch: Batch, model: ResponseModel, centre: float) -> tuple[Any, ...]:

@@ -1,8 +1,10 @@
 """Parameters that are not a formula's coefficients, and so may have bounds."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit, logit
 
 from jmcm.core.stats import PanelStats
 from jmcm.typing import Array
@@ -27,6 +29,14 @@ class ParameterBlock:
         """Say where to look. `constant` are the parameters of a predictor of ones."""
         return [Search([np.zeros(0)], np.zeros(0), np.zeros(0))]
 
+    def in_units(self, start: Array, variance: float) -> Array:
+        """Suit a starting point to residuals of this variance."""
+        return start
+
+    def escape(self, params: Array, gradient: Callable[[Array], Array]) -> Array | None:
+        """Find parameters as good as these, from which a search could climb further."""
+        return None
+
     def canonical(self, params: Array, constant: Array, average: Array) -> Array:
         """Choose among parameters with one covariance. `average` is the mean pair."""
         return params
@@ -34,6 +44,10 @@ class ParameterBlock:
     def is_undetermined(self, params: Array) -> Array:
         """Mark the parameters that have no effect while others are at a bound."""
         return np.zeros(len(params), dtype=bool)
+
+    def on_boundary(self, params: Array, is_held: Array) -> Array:
+        """Mark the reported parameters that have no error while some fitted ones are held."""
+        return is_held
 
     def is_degenerate(self, params: Array, stats: PanelStats) -> bool:
         """Tell whether a search has ended at a bound where the matrix is singular."""
@@ -54,3 +68,13 @@ class ParameterBlock:
     def interval(self, params: Array, margin: Array, stats: PanelStats) -> Array:
         """Return (d, 2) limits of the reported parameters, given their half-widths."""
         return self.report(params)[0][:, None] + np.outer(margin, [-1, 1])
+
+
+def bounded_interval(values: Array, margin: Array, low: float, high: float) -> Array:
+    """Make intervals on the logit scale, so that they stay within a range."""
+    share = (values - low) / (high - low)
+    with np.errstate(all="ignore"):
+        reach = margin / (high - low) / (share * (1 - share))
+        return low + (high - low) * expit(
+            logit(share)[:, None] + np.outer(reach, [-1, 1])
+        )

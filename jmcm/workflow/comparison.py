@@ -46,10 +46,12 @@ class Comparison(Report):
             columns=["structure", *columns],
         )
         fits = list(results.values())
+        shown = [
+            *components,
+            *["random", "distribution"] * ("dependence" in components),
+        ]
         rows = [
-            row
-            for component in components
-            for row in _coefficient_rows(fits, component)
+            row for component in shown for row in _coefficient_rows(fits, component)
         ]
         rows.append(["Structure", *self.table["structure"]])
         rows.append(["Method", *self.table["method"]])
@@ -84,7 +86,8 @@ def compare(
     results : sequence or dict of JointResults
         A dict's keys head the columns.
     components : sequence of str, optional
-        Those whose estimates are shown; by default all three. The coefficients of
+        Those whose estimates are shown; by default all three. Random effects and ν go with
+        the dependence. The coefficients of
         splines are never shown.
 
     Returns

@@ -31,7 +31,7 @@ class CrossValidation:
         The mean over subjects of ‖rr' − Σ‖, in the spectral norm, for residuals r and
         the predicted covariance Σ (Xing, Liu and Zhang, 2013).
     llf : float
-        The Gaussian log-likelihood of the held-out subjects.
+        The log-likelihood of the held-out subjects.
     n_failed : int
         The number of folds whose fit failed. Their subjects are not in the above.
     failures : Series
@@ -132,14 +132,20 @@ def _hold_out(refitter: Refitter, fold: Array, number: int) -> Array | str:
 def _errors(predictor: Predictor, panel: Panel) -> Array:
     resid = panel.response - predictor.mean(panel)
     errors = np.empty((len(panel.sizes), 3))
+    inflation = predictor.model.distribution.inflation(predictor.block("distribution"))
     for batch, cholesky in predictor.block_cholesky(panel):
         own = batch.gather(resid)
         root, columns = cholesky.root * batch.is_row, own.mT[..., None]
-        excess = columns @ columns.mT - (root @ root.mT)[:, None]
+        excess = (
+            columns @ columns.mT
+            - np.nan_to_num(inflation, posinf=0) * (root @ root.mT)[:, None]
+        )
 
         errors[batch.subjects, 0] = np.sum(own**2, axis=1)
         errors[batch.subjects, 1] = np.abs(np.linalg.eigvalsh(excess)).max(axis=2)
         errors[batch.subjects, 2] = predictor.model.log_density(
             batch, cholesky, cholesky.whiten(own), predictor.params
         )
+    if np.isinf(inflation):  # a t with no covariance
+        errors[:, 1] = np.inf
     return errors

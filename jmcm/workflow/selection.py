@@ -17,6 +17,7 @@ from jmcm.data.frames import as_frame
 from jmcm.exceptions import UnidentifiedError
 from jmcm.formula.namespace import caller_names
 from jmcm.formula.parsing import as_code
+from jmcm.formula.random_terms import split_random
 from jmcm.model import JointModel, build_model
 from jmcm.resampling.jobs import run_jobs
 from jmcm.results import JointResults
@@ -111,7 +112,7 @@ def select(
     time: Hashable,
     variance: str = "1",
     dependence: str = "1",
-    structure: str | Structure | Sequence[str | Structure] = "mcd",
+    structure: str | Structure | Sequence[str | Structure] | None = None,
     mean_degrees: Iterable[int] = range(6),
     variance_degrees: Iterable[int] = range(4),
     dependence_degrees: Iterable[int] = range(4),
@@ -122,6 +123,9 @@ def select(
     subset: Vector | None = None,
     schedule: ScheduleLike = None,
     weights: Hashable = None,
+    random: str | None = None,
+    dist: str = "normal",
+    nu: float | None = None,
     aliased: str = "raise",
     n_jobs: int | None = None,
     **fit_options: Any,
@@ -135,9 +139,10 @@ def select(
     ----------
     formula, variance, dependence : str
         The terms that every model has, as in ``"sqrt(cd4) ~ packs"``.
-    data, groups, time, link, missing, subset, schedule, weights, aliased
+    data, groups, time, link, missing, subset, schedule, weights, random, dist, nu, aliased
         As in `joint_model`.
-    structure : str, Structure or a sequence of them, default "mcd"
+    structure : str, Structure or a sequence of them, optional
+        The default is as in `joint_model`.
     mean_degrees, variance_degrees, dependence_degrees : iterable of int
         The degrees to try, by default 0 to 5, 0 to 3 and 0 to 3. Degree 0 adds nothing.
     by : {"bic", "aic"}
@@ -184,6 +189,9 @@ def select(
             "subset": subset,
             "schedule": schedule,
             "weights": weights,
+            "random": random,
+            "dist": dist,
+            "nu": nu,
             "aliased": aliased,
         },
         fit_options,
@@ -201,6 +209,9 @@ def select(
             return True, np.inf
         return not outcome[-1], outcome[_MEASURES.index(by)]
 
+    if structure is None:
+        is_mixed = split_random(formula, random, groups)[1] and dependence == "1"
+        structure = "independence" if is_mixed else "mcd"
     listed = [structure] if isinstance(structure, str | Structure) else structure
     for chosen in map(get_structure, listed):
         on_pairs: Sequence[int | None] = dependences if chosen.has_formula else [None]

@@ -174,7 +174,8 @@ def test_unstructured_converges_on_the_milk_datas_19_weeks(milk):
         structure="unstructured",
     ).fit("reml", cov_type="naive")
     assert result.converged and np.linalg.eigvalsh(result.covariance())[0] > 0
-    assert max(map(len, result.summary().as_text().splitlines())) <= 80
+    text = result.summary().as_text()
+    assert f"{result.correlation().loc[19, 18]:.3f}" in text and "rho[" not in text
 
 
 @pytest.mark.parametrize("structure", ["mcd", "unstructured", "ar"])

@@ -19,6 +19,7 @@ from jmcm.design.components.component import (
 )
 from jmcm.design.description import ModelDescription
 from jmcm.design.pairs import LAG, Patterns
+from jmcm.design.spec import ModelSpec
 from jmcm.formula.expression import Inputs
 from jmcm.formula.parsing import Formula
 from jmcm.formula.scope import Scope, Variable
@@ -28,14 +29,13 @@ _DEFAULT_DEGREE = 3
 _ROUNDED_TIMES = 1e-4  # relative to the longest lag
 
 
-def find_patterns(
-    description: ModelDescription, visits: Visits, variance: Covariates
-) -> Patterns:
+def find_patterns(spec: ModelSpec, visits: Visits, variance: Covariates) -> Patterns:
     """Match the subjects whose covariance has the same inputs."""
+    description = spec.description
     if description.pair_columns:
         return Patterns.unshared(visits)
     variables = description.dependence.variables if description.dependence else []
-    designs = [variance.linear, variance.kernel, *description.by_row(visits.table)]
+    designs = [variance.linear, variance.kernel, *spec.by_row(visits.table).values()]
     designs += [] if variance.offset is None else [variance.offset]
     return Patterns.find(visits, designs, variables)
 

@@ -11,6 +11,7 @@ from jmcm.formula.expression import Expression
 from jmcm.formula.scope import Variable
 from jmcm.formula.transforms.polynomial import Polynomial
 from jmcm.inference.estimates import Estimates
+from jmcm.solvers.problem import ResponseModel
 from jmcm.structures.correlation.ar1 import AR1
 from jmcm.structures.correlation.arma11 import ARMA11
 from jmcm.structures.correlation.base import Correlation
@@ -37,8 +38,17 @@ _TOLERANCE = 1e-5
 
 
 def is_on_boundary(full: Estimates, restricted: Estimates) -> bool:
-    """Tell whether a nested model has one of the other's parameters at a bound."""
-    return (type(ungrouped(restricted.structure)), type(full.structure)) in _ON_BOUNDARY
+    """Tell whether a nested model has any of the other's parameters at a bound."""
+    large, small = full.problem.model, restricted.problem.model
+    n_effects = [model.random.size if model.random else 0 for model in (large, small)]
+    is_normal = not small.widths["distribution"] and np.isinf(
+        small.distribution.nu(np.zeros(0))
+    )
+    return (
+        (type(ungrouped(restricted.structure)), type(full.structure)) in _ON_BOUNDARY
+        or n_effects[0] > n_effects[1]
+        or bool(large.widths["distribution"] and is_normal)
+    )
 
 
 def is_nested(full: Estimates, restricted: Estimates) -> bool:
@@ -48,8 +58,19 @@ def is_nested(full: Estimates, restricted: Estimates) -> bool:
         return False
     if not spans(full, restricted, "mean") or not _have_same_weights(full, restricted):
         return False
-    if _has_structure(full, restricted) and spans(full, restricted, "variance"):
+    if not _has_distribution(full.problem.model, restricted.problem.model):
+        return False
+    if (
+        _has_structure(full, restricted)
+        and spans(full, restricted, "variance")
+        and _has_effects(full, restricted)
+    ):
         return True
+    is_weighted = full.spec.description.weights is not None
+    if full.spec.random is not None or (
+        restricted.spec.random is not None and is_weighted
+    ):
+        return False
     has_gaps = full.spec.schedule is not None and full.design.n_skipping
     if full.structure.has_formula and _are_local(full, restricted) and not has_gaps:
         return _reproduces(full, restricted)
@@ -93,6 +114,37 @@ def _has_structure(full: Estimates, restricted: Estimates) -> bool:
     if inner.pair_variable == outer.pair_variable == "step":
         return _count_alike(full, restricted)
     return outer.pair_variable == "cell" or _have_same_lags(full, restricted)
+
+
+def _has_distribution(large: ResponseModel, small: ResponseModel) -> bool:
+    if large.widths["distribution"] or small.widths["distribution"]:
+        return bool(large.widths["distribution"])
+    return large.distribution.nu(np.zeros(0)) == small.distribution.nu(np.zeros(0))
+
+
+def _has_effects(full: Estimates, restricted: Estimates) -> bool:
+    """Tell whether each block of the restricted G lies within a block of the full one."""
+    outer, inner = full.problem.model.random, restricted.problem.model.random
+    if inner is None or outer is None:
+        return inner is None
+    if _are_local(full, restricted):
+        large, small = (np.asarray(panel.random) for panel in _panels(full, restricted))
+    else:
+        names = list(dict.fromkeys(outer.names + inner.names))
+        large, small = (
+            np.equal.outer(names, each.names) * 1.0 for each in (outer, inner)
+        )
+    return all(
+        any(
+            _holds(
+                Covariates.of(large[:, outer.blocks == k]),
+                0 * small[:, 0],
+                small[:, own],
+            )
+            for k in np.unique(outer.blocks)
+        )
+        for own in inner.blocks == np.unique(inner.blocks)[:, None]
+    )
 
 
 def _have_same_weights(one: Estimates, other: Estimates) -> bool:
@@ -150,7 +202,7 @@ def _reproduces(full: Estimates, restricted: Estimates) -> bool:
 
 def _is_saturated(full: Estimates, restricted: Estimates) -> bool:
     """Tell whether the full model has any covariance of the restricted one's covariates."""
-    known, components = restricted.design.known, full.spec.components
+    known, components = restricted.design.all_known, full.spec.components
     if not (full.design.is_marginal and restricted.design.is_marginal) or known.unknown:
         return False
     if full.structure.owns_variances:

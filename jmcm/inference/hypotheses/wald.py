@@ -47,7 +47,7 @@ def t_test(
     """Test each linear hypothesis on its own."""
     matrix, constants = read_hypotheses(hypotheses, estimates.parametrization.names)
     contrasts = matrix @ estimates.jacobian
-    effect, sd = matrix @ estimates.values, estimates.uncertainty.sd(contrasts)
+    effect, sd = estimates.combine(matrix), estimates.uncertainty.sd(contrasts)
     sd[matrix[:, estimates.on_boundary].any(axis=1) | (sd == 0)] = np.nan
     statistic = (effect - constants) / sd
     if estimates.uncertainty.use_t if use_t is None else use_t:
@@ -176,7 +176,7 @@ def _test_zero(estimates: Estimates, matrix: Array) -> Wald:
 def _test_matrix(estimates: Estimates, matrix: Array, constants: Array) -> Wald:
     if matrix[:, estimates.on_boundary].any():
         return Wald(np.nan, len(matrix))
-    excess = matrix @ estimates.values - constants
+    excess = estimates.combine(matrix) - constants
     return _test(estimates.uncertainty, matrix @ estimates.jacobian, excess)
 
 

@@ -30,8 +30,10 @@ def regression_rows(batch: Batch, linearized: Linearization) -> Rows:
     scales = diagonal(linearized.tangents.lower)[..., None]
     design = np.zeros((len(linearized.scores), 2, *whitened.shape))
     design[:n_mean, 0] = linearized.mean
-    design[n_mean:, 0] = linearized.tangents.lower @ whitened - scales * whitened
-    design[n_mean:, 1] = np.sqrt(2) * scales
+    design[n_mean : n_mean + len(scales), 0] = (
+        linearized.tangents.lower @ whitened - scales * whitened
+    )
+    design[n_mean : n_mean + len(scales), 1] = np.sqrt(2) * scales
     resid = np.array([whitened, (whitened**2 - 1) / np.sqrt(2) * batch.is_row])
     n_subjects = batch.subjects.size
     return (

@@ -4,7 +4,6 @@ from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
-from scipy.special import expit, logit
 
 from jmcm.core.batch import Grid
 from jmcm.core.stacks import as_rows, contract, outer
@@ -12,7 +11,7 @@ from jmcm.core.stats import PanelStats
 from jmcm.core.triangular import diagonal
 from jmcm.structures.base import Structure
 from jmcm.structures.cholesky import GridCholesky, ScaledCholesky
-from jmcm.structures.parameters import ParameterBlock, Search
+from jmcm.structures.parameters import ParameterBlock, Search, bounded_interval
 from jmcm.structures.tangents import lower_half
 from jmcm.typing import Array
 
@@ -128,16 +127,6 @@ def decay(lags: Array, log_rate: float) -> tuple[Array, Array]:
     exponent = -np.exp(log_rate) * lags
     values = np.exp(exponent)
     return values, exponent * values
-
-
-def bounded_interval(values: Array, margin: Array, low: float, high: float) -> Array:
-    """Make intervals on the logit scale, so that they stay within a range."""
-    share = (values - low) / (high - low)
-    with np.errstate(all="ignore"):
-        reach = margin / (high - low) / (share * (1 - share))
-        return low + (high - low) * expit(
-            logit(share)[:, None] + np.outer(reach, _SIGNS)
-        )
 
 
 class _Correlated(ScaledCholesky):

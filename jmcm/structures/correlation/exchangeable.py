@@ -3,8 +3,8 @@
 import numpy as np
 
 from jmcm.core.stats import PanelStats
-from jmcm.structures.correlation.base import Correlation, bounded_interval
-from jmcm.structures.parameters import Search
+from jmcm.structures.correlation.base import Correlation
+from jmcm.structures.parameters import Search, bounded_interval
 from jmcm.typing import Array
 
 _MARGIN = 1e-10  # the matrix is singular at both ends of the range

@@ -6,8 +6,8 @@ from typing import ClassVar, Self
 import numpy as np
 
 from jmcm.core.stats import PanelStats
-from jmcm.structures.correlation.base import ParametricCorrelation, bounded_interval
-from jmcm.structures.parameters import Search
+from jmcm.structures.correlation.base import ParametricCorrelation
+from jmcm.structures.parameters import Search, bounded_interval
 from jmcm.typing import Array
 
 _MARGIN = 1e-10  # the matrix is singular at both ends of the range

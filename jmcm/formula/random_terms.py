@@ -1,0 +1,115 @@
+"""Random terms, written as ``random="1 + age"`` or as lme4's ``(1 + age | child)``."""
+
+import re
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Self
+
+from jmcm.formula.expression import ONE_LEVEL, Expression
+from jmcm.formula.parsing import Formula, Term
+from jmcm.formula.scope import Scope
+
+_STRING = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
+
+
+@dataclass(frozen=True)
+class RandomTerms:
+    """The formula of the random effects, and which of them may be correlated.
+
+    Attributes
+    ----------
+    formula : Formula
+    blocks : dict
+        For each term, a number that it shares with those that it is correlated with.
+        With None, each of its columns is independent of all others.
+    """
+
+    formula: Formula
+    blocks: dict[Term, int | None]
+
+    @classmethod
+    def parse(cls, texts: Sequence[str], scope: Scope, groups: Hashable) -> Self:
+        blocks: dict[Term, int | None] = {}
+        expressions: dict[str, Expression] = {}
+        shown = []
+        for number, text in enumerate(texts):
+            effects, bar, by = _at_the_bar(text)
+            if bar and not _names(by, groups):
+                raise ValueError(f"In the random term ({text}): {ONE_LEVEL}")
+            formula = Formula.parse(effects, scope, "random")
+            kinds = [expression.kind for expression in formula.expressions.values()]
+            if formula.offsets or any(kind and kind.stands_alone for kind in kinds):
+                raise ValueError(
+                    f"The random term ({text}) cannot hold a penalized term, a kernel or "
+                    "an offset. For a curve of each subject use poly() or spline()."
+                )
+            if not formula.terms or blocks.keys() & set(formula.terms):
+                raise ValueError(
+                    f"The random term ({text}) is empty, or repeats an effect. Each has an "
+                    "intercept unless it starts with 0, as in (1 | id) + (0 + x | id)."
+                )
+            blocks |= dict.fromkeys(formula.terms, None if bar == "||" else number)
+            expressions |= formula.expressions
+            shown.append(f"({effects.strip().lstrip('~ ')} {bar or '|'} {groups})")
+        return cls(Formula(" + ".join(shown), tuple(blocks), expressions), blocks)
+
+
+def split_random(
+    formula: str, random: str | None, groups: Hashable
+) -> tuple[str, list[str]]:
+    """Take the random terms out of a mean formula, or else read the argument."""
+    if random is not None and not isinstance(random, str):
+        raise ValueError(
+            f"random must be a formula, such as '1 + age'; got {random!r}."
+        )
+    found: list[str] = []
+    if isinstance(formula, str) and "|" in formula:
+        for begin, end in reversed(_bracketed_terms(formula)):
+            inside = formula[begin + 1 : end - 1]
+            if _names(_at_the_bar(inside)[2], groups):
+                found.insert(0, inside)
+                before, after = formula[:begin].rstrip(), formula[end:]
+                formula = (
+                    before[:-1].rstrip() + after
+                    if before[-1] == "+"
+                    else f"{before} 1{after}"
+                )
+    if random is None:
+        return formula, found
+    if found:
+        raise ValueError("Give random effects in the formula or as random=, not both.")
+    rest, found = split_random(f"~ {random.lstrip('~ ')}", None, groups)
+    return formula, found if found and rest == "~ 1" else [random]
+
+
+def _outline(text: str) -> list[tuple[int, str, int]]:
+    """List each character's place, itself unless it is in a string, and its depth."""
+    masked = _STRING.sub(lambda match: "_" * len(match[0]), text)
+    depths = accumulate((char in "([{") - (char in ")]}") for char in masked)
+    return list(zip(range(len(text)), masked, depths, strict=True))
+
+
+def _bracketed_terms(formula: str) -> list[tuple[int, int]]:
+    outline = _outline(formula)
+    begins = [at for at, char, depth in outline if char in "([{" and depth == 1]
+    ends = [at + 1 for at, char, depth in outline if char in ")]}" and depth == 0]
+    return [
+        (begin, end)
+        for begin, end in zip(begins, ends, strict=False)
+        if formula[:begin].rstrip().endswith(("+", "~"))
+        and formula[end:].lstrip()[:1] in ("", "+", "-")
+    ]
+
+
+def _at_the_bar(text: str) -> tuple[str, str, str]:
+    bars = [at for at, char, depth in _outline(text) if char == "|" and depth == 0]
+    if not bars:
+        return text, "", ""
+    begin = bars[-1] - (bars[-1] - 1 in bars)
+    return text[:begin], text[begin : bars[-1] + 1], text[bars[-1] + 1 :]
+
+
+def _names(code: str, column: Hashable) -> bool:
+    code = code.strip().replace('"', "'")
+    return bool(code) and code in (str(column), f"Q({column!r})", f"`{column}`")

@@ -1,0 +1,66 @@
+"""Whether the data can tell the random effects from the rest of the covariance."""
+
+from itertools import compress
+
+import numpy as np
+
+from jmcm.arguments import listing
+from jmcm.exceptions import UnidentifiedError
+from jmcm.solvers.equations import Equations
+from jmcm.solvers.problem import Problem
+from jmcm.solvers.start import Start
+
+_UNIDENTIFIED = 1e-11  # the share of a direction's information that the others leave it
+
+
+def check_random_effects(problem: Problem) -> None:
+    """Refuse random effects whose variances the other parameters can reproduce.
+
+    The information is taken at an arbitrary point, since at a special one, such as a
+    constant variance, it can be singular although the model is identified.
+    """
+    model, start = problem.model, Start.of(problem)
+    assert model.random is not None
+    box, rng = start.searches(problem)[-1], np.random.default_rng(0)
+    params = box.starts[len(box.starts) // 3].copy()
+    for name, size in (
+        ("variance", 0.3),
+        ("dependence", 0.3 / problem.stats.most_rows),
+    ):
+        shifts = (
+            rng.uniform(0.5, 1, model.widths[name]) / max(model.widths[name], 1) ** 0.5
+        )
+        params[model.slices[name]] += size * shifts
+    params = np.where(
+        (box.lower < params) & (params < box.upper), params, box.starts[0]
+    )
+    try:
+        information = Equations(model).score_sums(problem, params).information
+    except np.linalg.LinAlgError:
+        return  # the fit itself reports a singular information
+    if not np.isfinite(information).all():
+        return
+
+    scale = np.sqrt(np.maximum(information.diagonal(), np.finfo(float).tiny))
+    unit, own = information / scale / scale[:, None], model.slices["random"]
+    others = np.arange(model.widths["mean"], own.start)
+    others = others[~problem.penalties[:, others].any(axis=0)]
+    explained = np.linalg.lstsq(unit[np.ix_(others, others)], unit[others, own], 1e-13)[
+        0
+    ]
+    values, vectors = np.linalg.eigh(unit[own, own] - unit[own, others] @ explained)
+    if values[0] > _UNIDENTIFIED:
+        return
+    lost = (vectors[:, values <= _UNIDENTIFIED] / scale[own, None]).T
+    change = model.random.conditioner
+    changes = (
+        change @ np.tensordot(lost, model.random.changes(params[own]), 1) @ change.T
+    )
+    lengths = np.linalg.norm(change, axis=1)
+    sizes = (np.abs(changes) / np.outer(lengths, lengths)).max(axis=(0, 1))
+    names = compress(model.random.names, sizes > 1e-4 * sizes.max())
+    raise UnidentifiedError(
+        f"The random effects {listing(names)} are not identified beside structure="
+        f"{model.structure.name!r}: the other covariance parameters can reproduce theirs. "
+        "Drop them, or simplify the structure or the variance."
+    )

@@ -1,0 +1,206 @@
+"""Random effects of the subject: Σᵢ = ZᵢGZᵢ' plus the covariance of any structure."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+
+from jmcm.core.batch import Batch
+from jmcm.core.stacks import contract, gram, row_products
+from jmcm.core.stats import PanelStats
+from jmcm.core.triangular import diagonal, invert_lower, solve_lower
+from jmcm.structures.cholesky import Cholesky
+from jmcm.structures.parameters import ParameterBlock, Search, bounded_interval
+from jmcm.structures.tangents import Tangents, lower_half
+from jmcm.typing import Array
+
+# Shares of the residual variance from which to start: the first effect's, and the others'.
+_STARTS = ((0.5, 0.1), (0.05, 0.01))
+
+
+class RandomEffects(ParameterBlock):
+    """G, fitted as L D L' with L unit lower triangular and D at least zero.
+
+    A singular G then lies on a bound, which the search can reach exactly. Users see
+    standard deviations and correlations.
+
+    Parameters
+    ----------
+    names : sequence of str
+    blocks : ndarray
+        A number for each effect. Those with different numbers are independent.
+    conditioner : ndarray
+        T, such that the effects are fitted with the design ZT.
+    """
+
+    def __init__(self, names: Sequence[str], blocks: Array, conditioner: Array) -> None:
+        self.names, self.conditioner = list(names), conditioner
+        self.below = np.nonzero(np.tril(blocks[:, None] == blocks, -1))
+        self.blocks, self.size = blocks, len(names)
+        self.param_names = (
+            *(f"sd({name})" for name in names),
+            *(f"corr({names[k]}, {names[j]})" for j, k in np.transpose(self.below)),
+        )
+
+    def root(self, params: Array) -> Array:
+        """Give a square root of G, in the basis of the fit."""
+        return self._unit(params) * np.sqrt(np.maximum(params[: self.size], 0.0))
+
+    def changes(self, params: Array) -> Array:
+        """Give ∂G for each parameter."""
+        unit, (rows, columns) = self._unit(params), self.below
+        left = np.vstack([unit.T / 2, np.eye(self.size)[rows] * params[columns, None]])
+        half = left[:, :, None] * np.vstack([unit.T, unit.T[columns]])[:, None, :]
+        return half + half.mT
+
+    def covariance(self, params: Array) -> Array:
+        """Give G for the user's columns."""
+        return gram(self.conditioner @ self.root(params))
+
+    def searches(self, stats: PanelStats, constant: Array) -> list[Search]:
+        free = np.full(len(self.below[0]), np.inf)
+        starts = [
+            np.hstack([first, np.full(self.size - 1, rest), np.zeros(len(free))])
+            for first, rest in _STARTS
+        ]
+        lower = np.append(np.zeros(self.size), -free)
+        return [Search(starts, lower, np.full(len(lower), np.inf))]
+
+    def in_units(self, start: Array, variance: float) -> Array:
+        return start * np.where(np.arange(len(start)) < self.size, variance, 1.0)
+
+    def escape(self, params: Array, gradient: Callable[[Array], Array]) -> Array | None:
+        # Where Dⱼ = 0, column l of L has no effect, and the gradient in Dⱼ is l'Ml.
+        columns = self.below[1]
+        for j in np.intersect1d(np.flatnonzero(params[: self.size] == 0), columns):
+            places = self.size + np.flatnonzero(columns == j)
+            probes = np.array(list(product([0.0, 1.0, -1.0], repeat=len(places))))
+            probes = probes[np.count_nonzero(probes, axis=1) <= 2]
+            trials = np.tile(params, (len(probes), 1))
+            trials[:, places] = probes
+            vectors = np.column_stack([np.ones(len(probes)), probes])
+            slopes = [gradient(trial)[j] for trial in trials]
+            form = np.linalg.lstsq(row_products(vectors, vectors), slopes, rcond=None)[
+                0
+            ]
+            values, axes = np.linalg.eigh(form.reshape(len(places) + 1, -1))
+            if values[-1] > 1e-6 * np.abs(values).max() and abs(axes[0, -1]) > 1e-4:
+                trials[0, places] = axes[1:, -1] / axes[0, -1]
+                return trials[0]
+        return None
+
+    def is_undetermined(self, params: Array) -> Array:
+        return np.append(np.zeros(self.size, dtype=bool), params[self.below[1]] == 0)
+
+    def on_boundary(self, params: Array, is_held: Array) -> Array:
+        is_singular = np.isin(self.blocks, self.blocks[is_held[: self.size]])
+        return np.append(
+            self.covariance(params).diagonal() == 0, is_singular[self.below[0]]
+        )
+
+    def has_z_test(self) -> Array:
+        # Zero is inside a correlation's range, but its estimate is far from normal.
+        return np.zeros(len(self.param_names), dtype=bool)
+
+    def report(self, params: Array) -> tuple[Array, Array]:
+        covariance, (j, k) = self.covariance(params), self.below
+        sd = np.sqrt(covariance.diagonal())
+        inverse = np.divide(1, sd, out=np.zeros(self.size), where=sd > 0)
+        scaled = inverse[:, None] * self.conditioner
+        changes = scaled @ self.changes(params) @ scaled.T
+        relative = diagonal(changes) / 2  # the change in each log sd
+        correlation = np.clip(covariance[j, k] * inverse[j] * inverse[k], -1, 1)
+        in_correlation = changes[:, j, k] - correlation * (
+            relative[:, j] + relative[:, k]
+        )
+        return np.append(sd, correlation), np.hstack([relative * sd, in_correlation]).T
+
+    def unreport(self, reported: Array) -> Array:
+        sd, correlation = reported[: self.size], np.eye(self.size)
+        correlation[self.below] = correlation.T[self.below] = reported[self.size :]
+        if (sd < 0).any() or np.linalg.eigvalsh(correlation)[0] < -1e-10:
+            raise ValueError(
+                "The random effects' sd and corr must make a covariance matrix: no sd below "
+                "0, and no correlation beyond 1."
+            )
+        scaled = np.linalg.solve(self.conditioner, np.diag(sd))
+        rest = scaled @ correlation @ scaled.T
+        unit, pivots, negligible = (
+            np.eye(self.size),
+            np.zeros(self.size),
+            1e-14 * rest.trace(),
+        )
+        for j in range(self.size):
+            if rest[j, j] > negligible:
+                pivots[j], unit[j:, j] = rest[j, j], rest[j:, j] / rest[j, j]
+                rest = rest - pivots[j] * np.outer(unit[:, j], unit[:, j])
+        return np.append(pivots, unit[self.below])
+
+    def interval(self, params: Array, margin: Array, stats: PanelStats) -> Array:
+        sd, correlation = np.split(self.report(params)[0], [self.size])
+        with np.errstate(all="ignore"):
+            of_sd = sd[:, None] * np.exp(np.outer(margin[: self.size] / sd, [-1, 1]))
+        return np.vstack(
+            [of_sd, bounded_interval(correlation, margin[self.size :], -1, 1)]
+        )
+
+    def _unit(self, params: Array) -> Array:
+        unit = np.eye(self.size)
+        unit[self.below] = params[self.size :]
+        return unit
+
+
+class WithRandomEffects(Cholesky):
+    """C = C₀K, where C₀ is the residuals' factor and KK' = I + UU' for U = C₀⁻¹ZG^½."""
+
+    def __init__(
+        self, residual: Cholesky, batch: Batch, effects: RandomEffects, params: Array
+    ) -> None:
+        assert batch.random is not None
+        self.residual, self.effects, self.params = residual, effects, params
+        self.n_sharing, self.design = batch.n_sharing, residual.whiten(batch.random)
+        self.loadings = self.design @ effects.root(params)
+        identity = np.eye(self.design.shape[1])
+        self.update = np.linalg.cholesky(identity + self.loadings @ self.loadings.mT)
+        self.log_sd = residual.log_sd + np.log(diagonal(self.update))
+
+    @cached_property
+    def root(self) -> Array:  # type: ignore[override]
+        return self.residual.root @ self.update
+
+    @cached_property
+    def undo(self) -> Array:
+        """K⁻¹."""
+        return invert_lower(self.update)
+
+    @cached_property
+    def whitener(self) -> Array:
+        return self.undo @ self.residual.whitener
+
+    def whiten(self, values: Array) -> Array:
+        return self.undo @ self.residual.whiten(values)
+
+    def gradient(self, resid: Array, whitened: Array) -> tuple[Array, Array]:
+        # The structure's gradient is that at the residuals less the random effects, in
+        # expectation: their conditional mean, and further columns for their variance.
+        identity = np.eye(self.effects.size)
+        posterior = np.linalg.cholesky(identity + self.loadings.mT @ self.loadings)
+        spread = solve_lower(posterior, self.loadings.mT).mT * np.sqrt(self.n_sharing)
+        within = self.undo.mT @ whitened
+        columns = np.concatenate([within, spread], axis=2)
+        dual, in_structure = self.residual.gradient(
+            self.residual.root @ columns, columns
+        )
+
+        scores, crossed = self.design.mT @ within, self.design.mT @ spread
+        expected = self.n_sharing * self.design.mT @ self.design - crossed @ crossed.mT
+        in_effects = np.sum(scores @ scores.mT - expected, axis=0) / 2
+        own = contract(self.effects.changes(self.params), in_effects)
+        return dual[:, :, : resid.shape[2]], np.append(in_structure, own)
+
+    def tangents(self) -> Tangents:
+        design, half = self.undo @ self.design, self.residual.tangents().lower
+        half = self.undo @ half @ self.undo.mT
+        own = design @ self.effects.changes(self.params)[:, None] @ design.mT
+        return Tangents(lower_half(np.concatenate([half + half.mT, own])))
