@@ -8,6 +8,7 @@ from jmcm.reporting.marginal_means import MarginalMeans
 from jmcm.resampling.bootstrap import BootstrapResults
 from jmcm.results import JointResults
 from jmcm.workflow.comparison import Comparison, compare
+from jmcm.workflow.covariance_search import select_covariance
 from jmcm.workflow.cross_validation import CrossValidation, cross_validate
 from jmcm.workflow.regressogram import Regressogram, regressogram
 from jmcm.workflow.selection import Selection, select
@@ -33,5 +34,6 @@ __all__ = [
     "joint_model",
     "regressogram",
     "select",
+    "select_covariance",
     "structures",
 ]

@@ -12,11 +12,11 @@ from statsmodels.genmod.families.links import Link
 
 from jmcm.arguments import check_count
 from jmcm.design.arrays import read_arrays
+from jmcm.design.assembly import row_inputs
 from jmcm.design.compiler import with_orders
 from jmcm.design.description import read_formulas
 from jmcm.design.design import Design
 from jmcm.design.spec import Orders
-from jmcm.formula.expression import Inputs
 from jmcm.formula.namespace import caller_names
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.parameters import Parametrization
@@ -77,9 +77,9 @@ def joint_model(
         The columns, or index levels, of the subject and the time of the visit. Times
         may be text, such as ``"WEEK 4"``, where their spacing does not matter.
     variance : str, default "1"
-        The formula of log σ².
+        The formula of log σ². In it ``first`` is true at a subject's first visit.
     dependence : str, optional
-        The formula for a pair of visits, in ``lag``, ``mid``, ``step``, ``pair``,
+        The formula for a pair of visits, in ``lag``, ``mid``, ``step``, ``pair``, ``first``,
         ``later(x)``, ``earlier(x)`` and columns that are constant within subjects. The
         default is ``poly(lag, 3)``, or a lower degree if the lags are too few. A
         parametric correlation takes at most one column, constant within subjects, and
@@ -500,9 +500,11 @@ class JointModel:
         return self._parametrization.read(params, "params")
 
     def _exog(self, name: str) -> pd.DataFrame:
-        table, component = (
-            self._design.visits.only("exog").table,
+        visits, component = (
+            self._design.visits.only("exog"),
             self._design.spec.components[name],
         )
-        matrix = component.evaluate(Inputs.of_columns(table.columns, len(table))).linear
-        return pd.DataFrame(matrix[:, component.kept], table.index, component.names)
+        matrix = component.evaluate(row_inputs(self._design.spec, visits)).linear
+        return pd.DataFrame(
+            matrix[:, component.kept], visits.table.index, component.names
+        )

@@ -9,6 +9,7 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
+from jmcm.inference.checks import check_table
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.fit_warnings import find_warnings
 from jmcm.inference.hypotheses import wald
@@ -449,6 +450,18 @@ class JointResults:
             If the likelihoods are not comparable, or the models are not nested.
         """
         return likelihood_ratio_test(self._estimates, restricted._estimates)
+
+    def check(self) -> pd.DataFrame:
+        """Test the normalized residuals for what the covariance model has missed.
+
+        Returns
+        -------
+        DataFrame
+            A row for each check, with its ``statistic`` and ``pvalue``, whether it is
+            ``flagged`` after allowing for the number of checks, and ``advice``: what to
+            pass to `joint_model` if it is.
+        """
+        return check_table(self._estimates)
 
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
         """Summarize the fit, with a table for each component.

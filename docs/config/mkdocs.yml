@@ -31,6 +31,7 @@ nav:
       - choosing.md
       - formulas.md
       - data.md
+      - checking.md
       - schedules.md
       - random-effects.md
       - inference.md

@@ -1,13 +1,31 @@
 """Steps from a table to a panel that fitting and prediction share."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jmcm.core.panel import Covariates, Panel
 from jmcm.data.levels import Categories
+from jmcm.data.visits import Visits
 from jmcm.design.pairs import Patterns
 from jmcm.design.spec import ModelSpec
 from jmcm.formula.expression import Expression, Inputs
+from jmcm.formula.scope import FIRST
 from jmcm.typing import Array
+
+
+def row_inputs(spec: ModelSpec, visits: Visits) -> Inputs:
+    """Give the columns of some visits, and ``first``, in the user's row order."""
+    inputs = Inputs.of_columns(visits.table.columns, len(visits.table))
+    if FIRST not in spec.description.variance.variables:
+        return inputs
+    if spec.schedule is None:
+        is_first = visits.time == visits.time[visits.starts][visits.subject]
+    else:
+        is_first = spec.schedule.find(visits.time) == 0
+    return replace(
+        inputs, values={**inputs.values, FIRST: visits.to_user_order(is_first)}
+    )
 
 
 def assemble(

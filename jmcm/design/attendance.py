@@ -14,9 +14,9 @@ from jmcm.data.imputation import KnownCovariates, unknown_covariate_error
 from jmcm.data.levels import encode
 from jmcm.data.schedule import Schedule
 from jmcm.data.visits import Visits
-from jmcm.design.assembly import assemble
+from jmcm.design.assembly import assemble, row_inputs
 from jmcm.design.components.component import collective_error
-from jmcm.design.newdata import row_covariates, visit_pairs
+from jmcm.design.newdata import visit_pairs
 from jmcm.design.pairs import Patterns
 from jmcm.design.spec import ModelSpec
 from jmcm.formula.scope import Variable
@@ -93,7 +93,9 @@ class Completed:
         """Give a panel of the visits its covariances."""
         patterns = Patterns.unshared(self.whole)
         try:
-            variance = row_covariates(spec, "variance", self.whole.table)
+            variance = spec.components["variance"].covariates(
+                row_inputs(spec, self.whole)
+            )
             dependence = visit_pairs(spec, patterns)
         except ValueError as error:
             raise ValueError(
@@ -125,7 +127,7 @@ def new_panel(
             completed = Completed.on_schedule(spec.known, places, visits, share=False)
     n_rows, patterns = len(visits.time), Patterns.unshared(visits)
     nothing = Covariates.of(np.empty((n_rows, 0)))
-    variance = row_covariates(spec, "variance", visits.table)
+    variance = spec.components["variance"].covariates(row_inputs(spec, visits))
     dependence = nothing if completed else visit_pairs(spec, patterns)
     panel = assemble(spec, patterns, np.zeros(n_rows), nothing, variance, dependence)
     return completed.attach(spec, panel) if completed else panel

@@ -17,7 +17,7 @@ from jmcm.data.imputation import KnownCovariates
 from jmcm.data.model_frame import ModelFrame
 from jmcm.data.timescale import TimeScale
 from jmcm.data.visits import Visits
-from jmcm.design.assembly import assemble, is_rowwise, response_values
+from jmcm.design.assembly import assemble, is_rowwise, response_values, row_inputs
 from jmcm.design.attendance import Completed
 from jmcm.design.components.component import (
     Component,
@@ -38,7 +38,7 @@ from jmcm.design.newdata import visit_pairs
 from jmcm.design.pairs import Patterns
 from jmcm.design.spec import DataRequirements, ModelSpec, Orders
 from jmcm.design.timing import learn_scale, learn_schedule
-from jmcm.formula.expression import Expression, Inputs
+from jmcm.formula.expression import Expression
 from jmcm.typing import Array
 
 
@@ -102,7 +102,7 @@ def _learn(
     settings: Mapping[str, Settings],
 ) -> Design:
     """Learn the components of a spec that has all else, and build the panels."""
-    description, rows = spec.description, visits.map(_row_inputs)
+    description, rows = spec.description, visits.map(partial(row_inputs, spec))
     response = _response(description.mean.response, rows)
     components: dict[str, Component] = {}
     random = learn_random(description.random, rows) if description.random else None
@@ -229,10 +229,6 @@ def _names(table: ModelFrame) -> list[Hashable]:
 
 def _has_pairs(visits: Visits) -> bool:
     return bool(visits.sizes.max() > 1)
-
-
-def _row_inputs(visits: Visits) -> Inputs:
-    return Inputs.of_columns(visits.table.columns, len(visits.table))
 
 
 def _categories(visits: Visits) -> dict[Hashable, pd.CategoricalDtype]:

@@ -12,7 +12,7 @@ from jmcm.data.frames import as_frame, column_names
 from jmcm.data.levels import encode
 from jmcm.data.model_frame import ModelFrame
 from jmcm.data.visits import Visits
-from jmcm.design.assembly import is_rowwise, response_values
+from jmcm.design.assembly import is_rowwise, response_values, row_inputs
 from jmcm.design.components.component import collective_error
 from jmcm.design.pairs import (
     BY_POSITION,
@@ -24,7 +24,7 @@ from jmcm.design.pairs import (
 )
 from jmcm.design.spec import ModelSpec
 from jmcm.formula.expression import Inputs
-from jmcm.formula.scope import SIDES
+from jmcm.formula.scope import FIRST, SIDES, Variable
 from jmcm.typing import Array, Column, Data
 
 
@@ -79,6 +79,27 @@ def read_visits(
     return Visits.of(table, description.time, allow_ties=spec.requirements.allows_ties)
 
 
+def read_inputs(
+    spec: ModelSpec, component: str, frame: pd.DataFrame
+) -> tuple[Inputs, ModelFrame]:
+    """Read what the mean's or the variance's formula needs from some rows."""
+    formula, time = spec.components[component].formula, spec.description.time
+    given = column_names(frame)
+    if FIRST in formula.variables and FIRST.name not in given:
+        grouped = spec.schedule is None
+        if grouped and not {spec.description.groups, time} <= set(given):
+            raise ValueError(
+                f"The variance depends on 'first'. Give a column of that name, or each "
+                f"subject's rows with {spec.description.groups!r} and {time!r}."
+            )
+        table = read_rows(spec, frame, [time, *formula.columns], grouped=grouped)
+        return row_inputs(spec, Visits.of(table, time, allow_ties=True)), table
+    names = formula.columns + [FIRST.name] * (FIRST in formula.variables)
+    table = read_rows(spec, frame, names)
+    values = {variable: table.columns[variable.name] for variable in formula.variables}
+    return Inputs(values, len(table)), table
+
+
 def row_covariates(spec: ModelSpec, component: str, table: ModelFrame) -> Covariates:
     """Build the mean's or the variance's design."""
     inputs = Inputs.of_columns(table.columns, len(table))
@@ -127,6 +148,13 @@ def read_pairs(spec: ModelSpec, frame: pd.DataFrame) -> tuple[Inputs, ModelFrame
         if str(variable) in given and not is_derived:
             column = given[str(variable)]
             values[variable] = spec.scale.to_column(column) if is_time else column
+        elif times and variable == Variable(FIRST.name, "pair") and spec.schedule:
+            values[variable] = spec.schedule.places(times[1]) == 0
+        elif variable == Variable(FIRST.name, "pair"):
+            raise ValueError(
+                "The dependence depends on 'first'. Give a column of that name, or a row "
+                f"for each visit with {spec.description.groups!r} and {time!r}."
+            )
         elif times and variable.role == "pair" and variable.name not in BY_POSITION:
             values[variable] = of_times(variable.name, *times)
         elif times and variable.role == "pair" and spec.schedule is not None:

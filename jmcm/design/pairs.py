@@ -12,7 +12,7 @@ from jmcm.core.panel import BATCH_OVERHEAD
 from jmcm.core.ragged import cell_of, count_pairs, list_pairs, ranges
 from jmcm.data.visits import Visits
 from jmcm.formula.expression import Inputs
-from jmcm.formula.scope import Variable
+from jmcm.formula.scope import FIRST, Variable
 from jmcm.typing import Array, Column
 
 MOST_ROWS_A_SUBJECT = 5000
@@ -153,6 +153,8 @@ def _on_pairs(
     variable: Variable, visits: Visits, later: Array, earlier: Array
 ) -> Column:
     if variable.role == "pair":
+        if variable.name == FIRST.name:
+            return visits.position[earlier] == 0
         if variable.name in BY_POSITION:
             return of_positions(
                 variable.name, visits.position[later], visits.position[earlier]

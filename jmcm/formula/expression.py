@@ -51,7 +51,7 @@ class Expression:
     """An expression with its names resolved. Its value is a matrix or `Categories`."""
 
     def __init__(
-        self, code: str, scope: Scope, on_pairs: bool, name: str | None = None
+        self, code: str, scope: Scope, component: str, name: str | None = None
     ) -> None:
         self.name = code if name is None else name
         try:
@@ -63,7 +63,7 @@ class Expression:
             ) from error
         #: The positional arguments, if the expression is a call, as they were written.
         self.arguments = list(map(ast.unparse, getattr(tree, "args", [])))
-        resolver = Resolver(scope, on_pairs)
+        resolver = Resolver(scope, component)
         self.tree = ast.fix_missing_locations(resolver.visit(tree))
         self.variables = resolver.variables
         self.used_as_text = resolver.used_as_text

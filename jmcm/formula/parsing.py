@@ -53,9 +53,9 @@ class Formula:
             raise ValueError(
                 f"{text!r} must have one response. For arithmetic write I(a + b) ~ ..."
             )
-        on_pairs = component == "dependence"
+
         codes = dict.fromkeys(code for term in terms for code in term)
-        expressions = {code: Expression(code, scope, on_pairs) for code in codes}
+        expressions = {code: Expression(code, scope, component) for code in codes}
         for term in terms:
             kinds = [expressions[code].kind for code in term]
             if len(term) > 1 and any(kind and kind.stands_alone for kind in kinds):
@@ -70,7 +70,7 @@ class Formula:
                     "the product inside it."
                 )
         terms = tuple(t for t in terms if not (t and expressions[t[0]].is_offset))
-        response = Expression(left[0][0], scope, False) if left else None
+        response = Expression(left[0][0], scope, "mean") if left else None
         return cls(text.strip(), terms, expressions, response)
 
     @classmethod
@@ -80,7 +80,7 @@ class Formula:
         """Take columns as they are, with no intercept added."""
 
         def expression(name: str) -> Expression:
-            return Expression(f"Q({name!r})", scope, False, name)
+            return Expression(f"Q({name!r})", scope, "mean", name)
 
         expressions = {name: expression(name) for name in names}
         text = (f"{response} ~ " if response else "") + " + ".join(["0", *expressions])
@@ -107,7 +107,7 @@ class Formula:
     @property
     def columns(self) -> list[Hashable]:
         """The columns of the frame that the right side reads."""
-        return [v.name for v in self.variables if v.role != "pair"]
+        return [v.name for v in self.variables if v.role not in ("pair", "visit")]
 
     @property
     def used_as_text(self) -> set[Hashable]:

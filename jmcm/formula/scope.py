@@ -47,7 +47,8 @@ class Variable:
     Attributes
     ----------
     name : hashable
-    role : {"column", "pair", "later", "earlier"}
+    role : {"column", "visit", "pair", "later", "earlier"}
+        A "visit" is a property of a row that no column holds.
     """
 
     name: Hashable
@@ -60,6 +61,10 @@ class Variable:
     def identifier(self) -> str:
         """Its name in compiled code, which no Python name can clash with."""
         return f"{self.role}:{self.name!r}"
+
+
+#: True at a subject's first visit, or the schedule's.
+FIRST = Variable("first", "visit")
 
 
 @dataclass
@@ -104,9 +109,9 @@ class Resolver(ast.NodeTransformer):
     may be called ``log`` or ``C``.
     """
 
-    def __init__(self, scope: Scope, on_pairs: bool) -> None:
-        self.scope = scope
-        self.on_pairs = on_pairs
+    def __init__(self, scope: Scope, component: str) -> None:
+        self.scope, self.component = scope, component
+        self.on_pairs = component == "dependence"
         self.side: str | None = None
         self.in_setting = False
         self.variables: list[Variable] = []
@@ -205,6 +210,10 @@ class Resolver(ast.NodeTransformer):
                 return self._keep(name, names[name])
         if name in ("float", "int", "str", "bool"):
             return self._keep(name, getattr(builtins, name))
+        if name == FIRST.name and self.component == "variance":
+            return self._use(FIRST)
+        if name == FIRST.name and self.on_pairs and self.side != "later":
+            return self._use(Variable(name, "pair"))
         if name in PAIR_VARIABLES and not self.on_pairs:
             raise ValueError(
                 f"{name!r} is not a column. As a property of a pair of visits it "

@@ -19,9 +19,9 @@ from jmcm.design.design import Design
 from jmcm.design.newdata import (
     frame_for,
     pair_covariates,
+    read_inputs,
     read_pairs,
     read_rows,
-    row_covariates,
     visit_pairs,
 )
 from jmcm.design.pairs import Patterns
@@ -180,12 +180,9 @@ def find_targets(
         targets = _new_pairs(design, frame_for(design.spec, component, data))
     else:
         frame = frame_for(design.spec, component, data)
-        table = read_rows(
-            design.spec, frame, design.spec.components[component].formula.columns
-        )
-        targets = Targets(
-            row_covariates(design.spec, component, table), frame.index, table.kept
-        )
+        inputs, table = read_inputs(design.spec, component, frame)
+        covariates = design.spec.components[component].covariates(inputs)
+        targets = Targets(covariates, frame.index, table.kept)
     if term is None:
         return targets
     if component not in design.spec.components:

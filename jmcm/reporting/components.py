@@ -8,7 +8,7 @@ import pandas as pd
 
 from jmcm.core.ragged import list_pairs
 from jmcm.design.pairs import BY_POSITION, LAG
-from jmcm.formula.scope import SIDES, Variable
+from jmcm.formula.scope import FIRST, SIDES, Variable
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.sample_covariance import SampleCovariance, sample_values
 from jmcm.prediction.anova import anova_components
@@ -138,6 +138,8 @@ def _draw_curves(
     design, table = estimates.design, estimates.rows("A plot")[0].table
     is_time = component != "dependence" and name == design.spec.scale.name
     moving = {name: design.spec.scale.to_column(values) if is_time else values}
+    if component == "variance" and FIRST in design.spec.description.variance.variables:
+        moving[FIRST.name] = (values == values.min()) & is_time
     curves = typical_rows(design.spec.components.get(component), table, moving)
     for label, rows in curves:
         targets = find_targets(design, rows, component)
@@ -174,7 +176,7 @@ def _dependence_kind(estimates: Estimates) -> str:
         Variable("mid", "pair"),
         *(Variable(design.spec.description.time, side) for side in SIDES),
     }
-    by_visit = {Variable(name, "pair") for name in (*BY_POSITION, "pair")}
+    by_visit = {Variable(name, "pair") for name in (*BY_POSITION, "pair", FIRST.name)}
     spec = design.spec
     if (
         spec.description.pair_columns

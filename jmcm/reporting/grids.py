@@ -35,7 +35,11 @@ def typical_rows(
     held, split = {}, None
     for variable in component.formula.variables:
         key = variable.name if variable.role == "column" else str(variable)
-        if variable.role == "pair" or key in moving or _is_time(variable, moving):
+        if (
+            variable.role in ("pair", "visit")
+            or key in moving
+            or _is_time(variable, moving)
+        ):
             continue
         column = pd.Series(table.columns[variable.name])
         is_category = variable in categories or column.dtype.kind != "f"

@@ -1,10 +1,14 @@
 """The remarks under a summary."""
 
+from itertools import compress
+
 import numpy as np
 
 from jmcm.arguments import listing
 from jmcm.design.design import Design
+from jmcm.inference.checks import check_covariance
 from jmcm.inference.estimates import Estimates
+from jmcm.inference.smoothing import smoothing_names
 from jmcm.inference.uncertainty import effective_subjects
 
 _FEW_SUBJECTS = 50
@@ -32,6 +36,13 @@ def list_notes(estimates: Estimates) -> list[str]:
         notes.append("The log-likelihood, AIC and BIC are Gaussian working values.")
     if estimates.procedure.method == "penalized":
         notes.append("Tests of penalized terms are approximate.")
+        if held := list(
+            compress(smoothing_names(estimates.design), solution.details["is_held"])
+        ):
+            notes.append(
+                f"The smoothing of {listing(held)} is held above the criterion's choice, at "
+                "which the fit has no maximum: a variance collapses where the rows are few."
+            )
     for (component, term), orders in estimates.spec.difference_orders.items():
         if set(orders) != {2}:
             notes.append(f"{component}.{term} has difference order {listing(orders)}.")
@@ -72,7 +83,22 @@ def list_notes(estimates: Estimates) -> list[str]:
             "With few subjects these intervals tend to be too short. Consider "
             f"cov_type='bias_reduced'{other}."
         )
-    return notes + _carried_by_few(estimates)
+    return notes + _carried_by_few(estimates) + _failed_checks(estimates)
+
+
+def _failed_checks(estimates: Estimates) -> list[str]:
+    if estimates.solution.failure or not estimates.design.panels.is_local:
+        return []
+    gross = {
+        name: row for name, row in check_covariance(estimates).items() if row.is_gross
+    }
+    if not gross:
+        return []
+    worst = min(gross, key=lambda name: gross[name].pvalue)
+    return [
+        f"The covariance model fits badly ({'; '.join(gross)}). Try {gross[worst].advice}, "
+        "or jmcm.select_covariance. See check()."
+    ]
 
 
 def _carried_by_few(estimates: Estimates) -> list[str]:

@@ -1,8 +1,7 @@
 """Search over polynomial degrees and structures."""
 
-import re
 import warnings
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -13,19 +12,18 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from jmcm.arguments import check_choice, check_count
-from jmcm.data.frames import as_frame
 from jmcm.exceptions import UnidentifiedError
 from jmcm.formula.namespace import caller_names
 from jmcm.formula.parsing import as_code
 from jmcm.formula.random_terms import split_random
-from jmcm.model import JointModel, build_model
 from jmcm.resampling.jobs import run_jobs
 from jmcm.results import JointResults
 from jmcm.structures.base import Structure
 from jmcm.structures.registry import get_structure
 from jmcm.typing import Data, LinkLike, ScheduleLike, Vector
+from jmcm.workflow.template import Template
 
-_MEASURES = [
+MEASURES = [
     "edf",
     "llf",
     "aic",
@@ -38,32 +36,51 @@ _MEASURES = [
 
 @dataclass(frozen=True)
 class Selection:
-    """The outcome of `select`.
+    """The outcome of `select` or `select_covariance`.
 
     Attributes
     ----------
     best : JointResults
     table : DataFrame
         A row for each model that was fitted, best first and any that did not converge
-        last: its ``structure``, its degrees as ``mean``, ``variance`` and
-        ``dependence``, and its likelihood and criteria.
+        last, with its likelihood and criteria. `select` gives its ``structure``, and its
+        degrees as ``mean``, ``variance`` and ``dependence``; `select_covariance` gives
+        its ``structure``, ``variance``, ``dependence`` and ``random`` arguments.
     skipped : DataFrame
-        The models whose degrees the data cannot identify, with the ``reason``.
+        The models that the data cannot support, with the ``reason``.
     n_failed : int
         The number of fits that did not converge.
+    call : str or None
+        From `select_covariance`: code that fits the best model to a frame named ``data``.
     """
 
     best: JointResults
     table: pd.DataFrame
     skipped: pd.DataFrame
     n_failed: int
+    call: str | None = None
 
     def __repr__(self) -> str:
-        shown = self.table[[*_Candidate._fields, "edf", "llf", "aic", "bic"]].head(10)
+        shown = self.table.loc[:9, :"bic"]
         return (
             f"{len(self.table)} models fitted, of which {self.n_failed} did not converge; "
             f"{len(self.skipped)} skipped\n{shown}"
         )
+
+
+def tabulate(
+    rows: Sequence[list[object]], columns: Sequence[str]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Split the models into those with measures, and those with a reason for having none."""
+    skipped = [row for row in rows if len(row) == len(columns) + 1]
+    fitted = [row for row in rows if len(row) > len(columns) + 1]
+    if not fitted:
+        reason = skipped[0][-1] if skipped else "No structure was given."
+        raise ValueError(f"No model in the search can be fitted. {reason}")
+    return (
+        pd.DataFrame(fitted, columns=[*columns, *MEASURES]),
+        pd.DataFrame(skipped, columns=[*columns, "reason"]),
+    )
 
 
 class _Candidate(NamedTuple):
@@ -73,35 +90,19 @@ class _Candidate(NamedTuple):
     dependence: int | None
 
 
-@dataclass(frozen=True)
-class _Template:
-    """What all the models of a search have in common."""
-
-    formulas: tuple[str, str, str]
-    data: pd.DataFrame
-    caller: Mapping[str, object]
-    link: LinkLike
-    reading: Mapping[str, Any]
-    fit_options: Mapping[str, Any]
-
-    def model(self, candidate: _Candidate) -> JointModel:
-        time = as_code(self.reading["time"])
-        mean, variance, dependence = self.formulas
-        formulas = (
-            _with_polynomial(mean, time, candidate.mean),
-            _with_polynomial(variance, time, candidate.variance),
-            None
-            if candidate.dependence is None
-            else _with_polynomial(dependence, "lag", candidate.dependence),
-        )
-        return build_model(
-            formulas,
-            self.data,
-            self.caller,
-            candidate.structure,
-            self.link,
-            **self.reading,
-        )
+def _formulas(
+    formulas: Sequence[str], time: Hashable, candidate: _Candidate
+) -> dict[str, Any]:
+    mean, variance, dependence = formulas
+    on_pairs = candidate.dependence
+    return {
+        "formula": _with_polynomial(mean, as_code(time), candidate.mean),
+        "variance": _with_polynomial(variance, as_code(time), candidate.variance),
+        "dependence": None
+        if on_pairs is None
+        else _with_polynomial(dependence, "lag", on_pairs),
+        "structure": candidate.structure,
+    }
 
 
 def select(
@@ -168,46 +169,25 @@ def select(
             "REML likelihoods are not comparable between means. Use method='ml', or "
             "give a single mean degree."
         )
-    formulas, visible = (formula, variance, dependence), caller_names()
-    words = set(re.findall(r"\w+", " ".join(map(str, formulas))))
-    frame = as_frame(data)
-    # Only what the formulas can mean is sent to the workers.
-    caller = {
-        name: visible[name]
-        for name in words & visible.keys()
-        if name not in frame.columns or callable(visible[name])
-    }
-    template = _Template(
-        formulas,
-        frame,
-        caller,
-        link,
-        {
-            "groups": groups,
-            "time": time,
-            "missing": missing,
-            "subset": subset,
-            "schedule": schedule,
-            "weights": weights,
-            "random": random,
-            "dist": dist,
-            "nu": nu,
-            "aliased": aliased,
-        },
-        fit_options,
+    formulas = formula, variance, dependence
+    given = {"groups": groups, "time": time, "link": link, "missing": missing}
+    given |= {"subset": subset, "schedule": schedule, "weights": weights}
+    given |= {"random": random, "dist": dist, "nu": nu, "aliased": aliased}
+    template = Template.of(
+        [*formulas, random], data, caller_names(), given, fit_options
     )
     outcomes: dict[_Candidate, list[Any] | str] = {}
 
     def run(candidates: Iterable[_Candidate]) -> None:
         fresh = [candidate for candidate in candidates if candidate not in outcomes]
-        found = run_jobs(partial(_measure, template), fresh, n_jobs, "select")
+        found = run_jobs(partial(_measure, template, formulas), fresh, n_jobs, "select")
         outcomes.update(zip(fresh, found, strict=True))
 
     def rank(candidate: _Candidate) -> tuple[bool, float]:
         outcome = outcomes[candidate]
         if isinstance(outcome, str):
             return True, np.inf
-        return not outcome[-1], outcome[_MEASURES.index(by)]
+        return not outcome[-1], outcome[MEASURES.index(by)]
 
     if structure is None:
         is_mixed = split_random(formula, random, groups)[1] and dependence == "1"
@@ -228,46 +208,37 @@ def select(
         run(best._replace(mean=degree) for degree in means)
 
     ranked = sorted(outcomes, key=rank)
-    return _conclude(template, {candidate: outcomes[candidate] for candidate in ranked})
-
-
-def _conclude(
-    template: _Template, outcomes: Mapping[_Candidate, list[Any] | str]
-) -> Selection:
-    fitted, skipped = [], []
-    for candidate, outcome in outcomes.items():
-        described = [candidate.structure.name, *candidate[1:]]
-        if isinstance(outcome, str):
-            skipped.append([*described, outcome])
-        else:
-            fitted.append([*described, *outcome])
-    if not fitted:
-        reason = skipped[0][-1] if skipped else "No structure was given."
-        raise ValueError(f"No model in the search can be fitted. {reason}")
-    table = pd.DataFrame(fitted, columns=[*_Candidate._fields, *_MEASURES])
+    rows = [
+        [
+            c.structure.name,
+            *c[1:],
+            *([outcomes[c]] if isinstance(outcomes[c], str) else outcomes[c]),
+        ]
+        for c in ranked
+    ]
+    table, skipped = tabulate(rows, _Candidate._fields)
     n_failed = int((~table["converged"]).sum())
     if n_failed:
         warnings.warn(
             f"{n_failed} of {len(table)} fits did not converge, and are ranked last.",
             ConvergenceWarning,
-            stacklevel=3,
+            stacklevel=2,
         )
-    return Selection(
-        best=template.model(next(iter(outcomes))).fit(**template.fit_options),
-        table=table.astype({"dependence": "Int64"}),
-        skipped=pd.DataFrame(skipped, columns=[*_Candidate._fields, "reason"]),
-        n_failed=n_failed,
-    )
+    result = template.model(**_formulas(formulas, time, ranked[0])).fit(**fit_options)
+    return Selection(result, table.astype({"dependence": "Int64"}), skipped, n_failed)
 
 
-def _measure(template: _Template, candidate: _Candidate) -> list[Any] | str:
+def _measure(
+    template: Template, formulas: Sequence[str], candidate: _Candidate
+) -> list[Any] | str:
     try:
-        model = template.model(candidate)
+        model = template.model(
+            **_formulas(formulas, template.arguments["time"], candidate)
+        )
     except UnidentifiedError as error:
         return str(error)
-    options = {k: v for k, v in template.fit_options.items() if k != "information"}
-    result = model._fit(**{**options, "cov_type": "naive"})
-    return [getattr(result, name) for name in _MEASURES]
+    result = model._fit(**template.quick_options)
+    return [getattr(result, name) for name in MEASURES]
 
 
 def _with_polynomial(formula: str, variable: str, degree: int) -> str:

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jmcm
-from jmcm.inference.hypotheses.term_tests import _flip_cumulants
+from jmcm.inference.hypotheses.sign_flips import flip_cumulants
 from tests.samples import STRUCTURES, balanced, build, fit
 
 
@@ -23,7 +23,7 @@ def test_cumulants_are_those_of_every_choice_of_signs():
         sum(squares**3),
     )
     third = np.mean((values - values.mean()) ** 3)
-    assert_allclose(_flip_cumulants(*sums), [values.mean(), values.var(), third])
+    assert_allclose(flip_cumulants(*sums), [values.mean(), values.var(), third])
 
 
 @pytest.mark.parametrize(

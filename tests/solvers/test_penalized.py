@@ -254,3 +254,13 @@ def test_orders_are_tuned_by_aic(data):
 def test_refusals(data, options, message):
     with pytest.raises(ValueError, match=message):
         build(data, **SMOOTH).fit(**options)
+
+
+def test_smoothing_is_held_where_less_would_leave_no_maximum():
+    path = jmcm.datasets._cache() / "panels" / "remifentanil.csv"
+    if not path.exists():
+        pytest.skip("The panels are not in JMCM_DATA.")
+    model = {"variance": "ps(t)", "dependence": "ps(lag)"}
+    result = fit(pd.read_csv(path), "y ~ poly(t, 2)", **model)
+    assert result.converged and result.predict(component="variance").min() > 1e-3
+    assert "'variance.ps(t)' is held" in " ".join(str(result.summary()).split())

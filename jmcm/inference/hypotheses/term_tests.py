@@ -11,13 +11,13 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from jmcm.core.batch import Batch
 from jmcm.core.stacks import as_rows
 from jmcm.core.symmetric import inverse_root
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses import wald
+from jmcm.inference.hypotheses.sign_flips import flip_cumulants, flip_sums, upper_tail
 from jmcm.inference.hypotheses.terms import term_contrasts
 from jmcm.inference.uncertainty import MODEL_BASED
 from jmcm.solvers.equations import Equations, Linearization
@@ -98,12 +98,12 @@ def term_tests(estimates: Estimates, terms: Sequence[str]) -> dict[str, TermTest
         else:
             # Fitting the other terms shrinks the scores, as it does residuals.
             kept = max(1 - absorbed / weights[weights > _SLIGHT].sum(), 1e-8)
-            cumulants = _flip_cumulants(*moments) / kept ** np.arange(1, 4)
+            cumulants = flip_cumulants(*moments) / kept ** np.arange(1, 4)
         tests[term] = TermTest(
             statistic * weights.sum() / cumulants[0],
             weights.sum(),
             np.inf,
-            _tail(statistic, *cumulants),
+            upper_tail(statistic, *cumulants),
             "score" if is_naive else "robust score",
         )
     return tests
@@ -156,13 +156,11 @@ def _score_sums(
     for step, pull, directions, weights, others in hypotheses:
         at_null = as_rows(_null_scores(batch, equations, linearized, params, step))
         scores = directions.T @ (at_null - pull[:, None])
-        squares = np.sum(scores**2, axis=0)
-        sums += [scores.sum(axis=1), scores @ scores.T, (scores * squares) @ scores.T]
         absorbed = [
             np.sum((others.T @ as_rows(linearized.information_times(direction))) ** 2)
             for direction in directions.T[weights > _SLIGHT]
         ]
-        sums += [np.sum(squares**2), np.sum(squares**3), np.sum(absorbed)]
+        sums += [scores.sum(axis=1), *flip_sums(scores), np.sum(absorbed)]
     return tuple(sums)
 
 
@@ -181,19 +179,3 @@ def _null_scores(
             if np.isfinite(scores).all():
                 return scores
     return linearized.scores + linearized.information_times(step)
-
-
-def _flip_cumulants(meat: Array, weighted: Array, fourth: Array, sixth: Array) -> Array:
-    """Give three cumulants of ‖Σ ±uᵢ‖², from sums of uu', ‖u‖²uu', ‖u‖⁴ and ‖u‖⁶."""
-    triangles = np.sum(meat @ meat * meat) - 3 * np.sum(meat * weighted) + 2 * sixth
-    return np.array([np.trace(meat), 2 * (np.sum(meat**2) - fourth), 8 * triangles])
-
-
-def _tail(statistic: float, mean: float, variance: float, third: float) -> float:
-    """Refer to the shifted and scaled chi-squared with these cumulants."""
-    if not variance > 1e-12 * mean**2:  # one subject holds all the information
-        return np.nan
-    # No less skew than a chi-squared that starts at zero, which errs on the safe side.
-    scale = max(third / (4 * variance), variance / (2 * mean))
-    df = variance / (2 * scale**2)
-    return float(special.chdtrc(df, max(df + (statistic - mean) / scale, 0.0)))

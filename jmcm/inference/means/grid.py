@@ -15,10 +15,10 @@ from jmcm.core.panel import Covariates
 from jmcm.data.timescale import TimeScale
 from jmcm.data.visits import Visits
 from jmcm.design.design import Design
-from jmcm.design.newdata import pair_covariates, read_pairs, read_rows
+from jmcm.design.newdata import pair_covariates, read_inputs, read_pairs
 from jmcm.design.spec import ModelSpec
 from jmcm.formula.expression import Inputs
-from jmcm.formula.scope import SIDES, Variable
+from jmcm.formula.scope import FIRST, SIDES, Variable
 from jmcm.typing import Array
 
 _FEW = 12  # distinct values, at each of which a numeric factor can have a mean
@@ -70,6 +70,15 @@ def reference_grid(
     values = {name: _listed(name, given) for name, given in at.items()}
     categories = []
     for name, variable in variables.items():
+        if variable.role != "column" and name == FIRST.name:
+            # Unless it is asked for, or the times settle it, the visit is not the first.
+            if (
+                name in shown
+                or design.spec.schedule is None
+                or design.spec.scale.name not in variables
+            ):
+                values.setdefault(name, pd.Index([False, True][: 1 + (name in shown)]))
+            continue
         if variable.role == "pair" or (
             variable.role in SIDES and variable.name == design.spec.scale.name
         ):
@@ -206,5 +215,4 @@ def _read(spec: ModelSpec, component: str, frame: pd.DataFrame) -> Inputs:
                 f"Say at which pairs of visits: give {listing(wanted)} in at=."
             )
         return read_pairs(spec, frame)[0]
-    table = read_rows(spec, frame, spec.components[component].formula.columns)
-    return Inputs.of_columns(table.columns, len(table))
+    return read_inputs(spec, component, frame)[0]

@@ -25,7 +25,12 @@ _MOST_ROUNDS = 100
 # near infinity, from which no local search returns. These rounds start afresh.
 _FRESH_ROUNDS = 5
 _SETTLED = 1e-5  # the squared move of the fit, in standard errors
-_ADVICE = "Try criterion='reml', a smaller k, or fixed values in smoothing=."
+
+_SPIKE = np.log(100)  # a log variance this far below the median
+_ADVICE = "a smaller k, or fixed values in smoothing=."
+
+
+_NO_MAXIMUM = "the fit has no maximum at the smoothing that was chosen."
 
 
 def fit_penalized(
@@ -53,14 +58,31 @@ def fit_penalized(
     tuner = Tuner(problem, criterion, penalties, is_chosen, at_zero)
     smoothing = tuner.first(np.where(np.isnan(given), np.inf, given), information)
 
+    advice = "Try " + "criterion='reml', " * (criterion != "reml") + _ADVICE
     n_iter, pace, last_move, failure = 0, 1.0, np.zeros(len(first)), None
+    # The last round whose fit was sound, to which a later one that fails goes back.
+    last_good, sound, floor = smoothing, controls, np.zeros(len(smoothing))
     for round_number in range(_MOST_ROUNDS):
         penalty = total_penalty(smoothing, penalties)
         likelihood = Likelihood(problem, start.least_log_sd, penalty)
         optimum = search(likelihood, start, controls, at_zero)
         n_iter += optimum.n_iter
-        if optimum.status != "converged" and round_number:
-            failure = f"the smoothing fell until the fit had no maximum. {_ADVICE}"
+        has_fallen = smoothing < last_good / 1.01
+        if optimum.status != "converged" and has_fallen.any():
+            # Where rows are few, a rough variance can dive into a spike of the likelihood.
+            in_variance = has_fallen & penalties[
+                :, problem.model.slices["variance"]
+            ].any(axis=1)
+            blamed = in_variance if in_variance.any() else has_fallen
+            floor[blamed] = last_good[blamed]
+            smoothing, failure = np.maximum(smoothing, floor), f"{_NO_MAXIMUM} {advice}"
+            controls = sound
+            continue
+        failure = (
+            f"{_NO_MAXIMUM} {advice}"
+            if optimum.status != "converged" and round_number
+            else None
+        )
         if optimum.status != "converged" or not is_chosen.any():
             break
         if round_number > _FRESH_ROUNDS:
@@ -73,20 +95,31 @@ def fit_penalized(
                 pace /= 2
             last_move = move
         if round_number == _MOST_ROUNDS - 1:
-            failure = f"the smoothing parameters did not settle. {_ADVICE}"
+            failure = f"the smoothing parameters did not settle. {advice}"
             break
         controls = replace(controls, start=optimum.params)
         afresh = round_number < _FRESH_ROUNDS
-        smoothing = tuner.improve(smoothing, optimum.params, pace, afresh=afresh)
+        if not round_number or not _has_spike(problem, optimum.params):
+            last_good, sound = smoothing, controls
+        smoothing = np.maximum(
+            tuner.improve(smoothing, optimum.params, pace, afresh=afresh), floor
+        )
 
     solution = conclude(likelihood, start, optimum, at_zero)
     details = {
         "smoothing": smoothing,
+        "is_held": (floor > 0) & (smoothing <= floor),
         "criterion": criterion if is_chosen.any() else None,
     }
     return replace(
         solution, n_iter=n_iter, failure=failure or solution.failure, details=details
     )
+
+
+def _has_spike(problem: Problem, params: Array) -> bool:
+    variance = problem.panels.only("method='penalized'").variance
+    log_variance = variance.predict(params[problem.model.slices["variance"]])
+    return log_variance.min() < np.median(log_variance) - _SPIKE
 
 
 def _held_at_zero(penalties: Array, smoothing: Array, information: Array) -> Array:

@@ -1,0 +1,250 @@
+"""A stepwise search for the covariance model of a given mean."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jmcm.arguments import check_choice
+from jmcm.core.panel import Panel
+from jmcm.core.symmetric import solve
+from jmcm.formula.namespace import caller_names
+from jmcm.model import JointModel
+from jmcm.resampling.jobs import run_jobs
+from jmcm.solvers.solution import Predictor
+from jmcm.solvers.start import Start
+from jmcm.typing import Array, Data, LinkLike, ScheduleLike, Vector
+from jmcm.workflow.covariance_space import Covariance, CovarianceSpace
+from jmcm.workflow.selection import MEASURES, Selection, tabulate
+from jmcm.workflow.template import Template
+
+_N_CLIMBS = 3
+_OUT_OF_REACH = 0.15  # of BIC for each row: a climb that far behind after a sweep ends
+_MOST_STEPS, _ROUGH_TOL = 80, 1e-3
+# The least conditional standard deviation: beside the residuals', and beside the median.
+_SINGULAR, _SPIKE = 1e-3, 1e-2
+
+
+class _Outcome(NamedTuple):
+    """A fit's measures, and its linear predictors, from which a neighbour's can start."""
+
+    measures: list[object]
+    score: float
+    blocks: dict[str, Array]
+
+
+def select_covariance(
+    formula: str,
+    data: Data,
+    *,
+    groups: Hashable,
+    time: Hashable,
+    by: str = "bic",
+    link: LinkLike = None,
+    missing: str = "drop",
+    subset: Vector | None = None,
+    schedule: ScheduleLike = None,
+    weights: Hashable = None,
+    dist: str = "normal",
+    nu: float | None = None,
+    aliased: str = "raise",
+    n_jobs: int | None = None,
+    **fit_options: Any,
+) -> Selection:
+    """Find a good covariance model for a given mean.
+
+    A plain model of each structure is fitted. From the best three, the search then changes
+    one thing at a time while that helps: a term of the variance or the dependence, the
+    random effects, or the structure. Errors after selection are optimistic.
+
+    Parameters
+    ----------
+    formula, data, groups, time, link, missing, subset, weights, dist, nu, aliased
+        As in `joint_model`. Random effects in the formula are kept.
+    by : {"bic", "aic"}
+    schedule : bool or sequence, optional
+        By default there is one if the subjects share a grid of visits and skip some.
+    n_jobs : int, optional
+        The number of processes, as in joblib. It does not affect the answer.
+    **fit_options
+        For `JointModel.fit`.
+
+    Returns
+    -------
+    Selection
+        Its ``call`` gives the best model as code.
+    """
+    check_choice("value of by", by, ("bic", "aic"))
+    given = {"groups": groups, "time": time, "link": link, "missing": missing}
+    given |= {"subset": subset, "schedule": schedule, "weights": weights, "dist": dist}
+    given |= {"nu": nu, "aliased": aliased}
+    template = Template.of([formula], data, caller_names(), given, fit_options)
+    plain = template.model(formula, structure="independence")
+    plain._fit(
+        **fit_options
+    )  # a fault in the call must not pass for one in a candidate
+    design = plain._design
+    if (
+        schedule is None
+        and design.grid
+        and design.n_skipping
+        and design.spec.scale.is_ordered
+    ):
+        template = replace(template, arguments=given | {"schedule": True})
+
+    search = _Search(
+        template, formula, CovarianceSpace.of(design), by, n_jobs, design.stats.n_rows
+    )
+    search.run()
+    winner = search.winner()
+    outcomes = {
+        model: search.outcomes[model]
+        for model in sorted(search.outcomes, key=search.score)
+    }
+    rows = [
+        [
+            *model.arguments().values(),
+            *([outcome] if isinstance(outcome, str) else outcome.measures),
+        ]
+        for model, outcome in outcomes.items()
+    ]
+    arguments = winner.arguments()
+    best = template.model(formula, **arguments).fit(**fit_options)
+    table, skipped = tabulate(rows, list(arguments))
+    n_failed = int((~table["converged"]).sum())
+    return Selection(
+        best, table, skipped, n_failed, template.call(formula, **arguments)
+    )
+
+
+@dataclass
+class _Search:
+    template: Template
+    formula: str
+    space: CovarianceSpace
+    by: str
+    n_jobs: int | None
+    n_rows: int
+    outcomes: dict[Covariance, _Outcome | str] = field(default_factory=dict)
+
+    def score(self, model: Covariance) -> float:
+        outcome = self.outcomes[model]
+        return np.inf if isinstance(outcome, str) else outcome.score
+
+    def run(self) -> None:
+        seeds = self.space.seeds()
+        self._fit(seeds, None)
+        # The climbs start from different kinds of model, which seldom lead to each other.
+        kinds: dict[tuple[str, bool], Covariance] = {}
+        for seed in sorted(seeds, key=self.score):
+            kinds.setdefault(
+                (seed.structure * seed.has_formula, bool(seed.random)), seed
+            )
+        climbs = [seed for seed in kinds.values() if np.isfinite(self.score(seed))]
+        parametric = [seed for seed in climbs if not seed.has_formula][:1]
+        climbs = list(dict.fromkeys(climbs[:_N_CLIMBS] + parametric))
+        while climbs:
+            swept = [self._sweep(model) for model in climbs]
+            limit = min(map(self.score, self.outcomes)) + _OUT_OF_REACH * self.n_rows
+            moved = [new for old, new in zip(climbs, swept, strict=True) if new != old]
+            climbs = [
+                model for model in dict.fromkeys(moved) if self.score(model) < limit
+            ]
+
+    def winner(self) -> Covariance:
+        """Find the best model that a fit from the usual start reaches, as a user's will."""
+        confirmed = set()
+        while (best := min(self.outcomes, key=self.score)) not in confirmed:
+            self.outcomes[best] = _measure(
+                self.template, self.formula, self.by, None, best, True
+            )
+            confirmed.add(best)
+        if not np.isfinite(self.score(best)):
+            raise ValueError(
+                "No covariance model in the search converged. Simplify the mean."
+            )
+        return best
+
+    def _sweep(self, model: Covariance) -> Covariance:
+        for move in self.space.moves():
+            neighbours = move(model)
+            self._fit(neighbours, model)
+            model = min([model, *neighbours], key=self.score)
+        return model
+
+    def _fit(self, models: list[Covariance], parent: Covariance | None) -> None:
+        fresh = [model for model in dict.fromkeys(models) if model not in self.outcomes]
+        fitted = self.outcomes[parent] if parent else None
+        warm = (parent, fitted) if parent and isinstance(fitted, _Outcome) else None
+        job = partial(_measure, self.template, self.formula, self.by, warm)
+        found = run_jobs(job, fresh, self.n_jobs, "select_covariance") if fresh else []
+        self.outcomes.update(zip(fresh, found, strict=True))
+
+
+def _measure(
+    template: Template,
+    formula: str,
+    by: str,
+    warm: tuple[Covariance, _Outcome] | None,
+    candidate: Covariance,
+    is_final: bool = False,
+) -> _Outcome | str:
+    options = template.quick_options
+    if not is_final:
+        options = {"maxiter": _MOST_STEPS, "tol": _ROUGH_TOL} | options
+    try:
+        model = template.model(formula, **candidate.arguments())
+        start = None if warm is None else _start(model, candidate, *warm)
+        try:
+            result = model._fit(**options, start_params=start)
+        except ValueError:  # the neighbour's values may give this model no likelihood
+            result = model._fit(**options)
+    except ValueError as error:
+        return str(error)
+    panel, predictor = (
+        result._estimates.rows("A search")[1],
+        result._estimates.solution.predictor,
+    )
+    if result.converged and _is_nearly_singular(predictor, panel):
+        return "The fitted covariance is close to singular."
+    blocks = {name: predictor.block(name) for name in predictor.model.widths}
+    blocks["variance"] = panel.variance.predict(blocks["variance"])
+    if candidate.has_formula:
+        blocks["dependence"] = panel.on_pairs().predict(blocks["dependence"])
+    score = getattr(result, by) if result.converged else np.inf
+    return _Outcome([getattr(result, name) for name in MEASURES], score, blocks)
+
+
+def _start(
+    model: JointModel, candidate: Covariance, parent: Covariance, fitted: _Outcome
+) -> Array | None:
+    """Give the parameters whose predictors are nearest to a neighbour's."""
+    panel, problem = model._design.panels.only("A search"), model._problem
+    if candidate.structure != parent.structure or problem.windows:
+        return None
+    blocks, designs = dict(fitted.blocks), {"variance": panel.variance}
+    if candidate.has_formula:
+        designs["dependence"] = panel.on_pairs()
+    for name, design in designs.items():
+        blocks[name] = solve(
+            design.linear.T @ design.linear, design.linear.T @ blocks[name]
+        )
+    if candidate.random != parent.random:
+        usual = Start.of(problem).searches(problem)[-1].starts[-1]
+        blocks["random"] = usual[problem.model.slices["random"]]
+    return model._parametrization.report(np.concatenate(list(blocks.values())))[0]
+
+
+def _is_nearly_singular(predictor: Predictor, panel: Panel) -> bool:
+    log_sd = np.concatenate(
+        [
+            cholesky.log_sd[batch.is_row[..., 0]]
+            for batch, cholesky in predictor.block_cholesky(panel)
+        ]
+    )
+    sd = np.std(panel.response - predictor.mean(panel))
+    return log_sd.min() < max(
+        np.log(_SINGULAR * sd), np.median(log_sd) + np.log(_SPIKE)
+    )

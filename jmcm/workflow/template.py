@@ -1,0 +1,92 @@
+"""What all the models of a search have in common."""
+
+import ast
+import json
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from inspect import signature
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jmcm.arguments import quote
+from jmcm.data.frames import as_frame
+from jmcm.model import JointModel, build_model, joint_model
+from jmcm.typing import Data
+
+
+@dataclass(frozen=True)
+class Template:
+    """The data and the arguments that a search does not vary, ready to send to workers."""
+
+    data: pd.DataFrame
+    caller: Mapping[str, object]
+    arguments: Mapping[str, Any]
+    fit_options: Mapping[str, Any]
+
+    @classmethod
+    def of(
+        cls,
+        formulas: Sequence[object],
+        data: Data,
+        visible: Mapping[str, object],
+        arguments: Mapping[str, object],
+        fit_options: Mapping[str, object],
+    ) -> Self:
+        words, frame = (
+            set(re.findall(r"\w+", " ".join(map(str, formulas)))),
+            as_frame(data),
+        )
+        # Only what the formulas can mean is sent to the workers.
+        caller = {
+            name: visible[name]
+            for name in words & visible.keys()
+            if name not in frame.columns or callable(visible[name])
+        }
+        return cls(frame, caller, arguments, fit_options)
+
+    @property
+    def quick_options(self) -> dict[str, Any]:
+        """The options of a fit of which only the likelihood is wanted."""
+        return {**self.fit_options, "cov_type": "naive", "information": None}
+
+    def model(self, formula: str, **varied: Any) -> JointModel:
+        arguments = {**self.arguments, **varied}
+        formulas = (
+            formula,
+            arguments.pop("variance", "1"),
+            arguments.pop("dependence", None),
+        )
+        return build_model(formulas, self.data, self.caller, **arguments)
+
+    def call(self, formula: str, **varied: object) -> str:
+        """Write a model's call, for a frame named ``data``."""
+        defaults = signature(joint_model).parameters
+        written = [
+            f"{name}={_as_code(name, value)}"
+            for name, value in {**self.arguments, **varied}.items()
+            if not (np.isscalar(value) or value is None)
+            or value != defaults[name].default
+        ]
+        options = ", ".join(
+            f"{k}={_as_code(k, v)}" for k, v in self.fit_options.items()
+        )
+        lines = "".join(
+            f"    {line},\n" for line in [_as_code("", formula), "data", *written]
+        )
+        return f"jmcm.joint_model(\n{lines}).fit({options})"
+
+
+def _as_code(name: str, value: object) -> str:
+    """Write a plain value, or else the name of a variable that the script must have."""
+    if isinstance(value, np.ndarray | pd.Index | range) and name == "schedule":
+        value = pd.Index(value).tolist()
+    if isinstance(value, str):
+        return json.dumps(value, ensure_ascii=False)
+    try:
+        ast.literal_eval(quote(value))
+    except (ValueError, SyntaxError):
+        return name
+    return quote(value)
