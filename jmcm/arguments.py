@@ -3,8 +3,11 @@
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from numbers import Integral
+from typing import TypeVar, cast
 
 import numpy as np
+
+Name = TypeVar("Name")
 
 
 def quote(value: object) -> str:
@@ -21,11 +24,13 @@ def listing(values: Iterable[object], most: int | None = 8) -> str:
     return shown
 
 
-def unknown(kind: str, name: object, choices: Iterable[object]) -> ValueError:
+def unknown(
+    kind: str, name: object, choices: Iterable[object], cutoff: float = 0.5
+) -> ValueError:
     """Make the error for a name that is not among its choices."""
     choices = list(choices)
     spellings = {str(choice).strip().lower(): choice for choice in choices}
-    nearest = get_close_matches(str(name).lower(), spellings, n=1, cutoff=0.5)
+    nearest = get_close_matches(str(name).lower(), spellings, n=1, cutoff=cutoff)
     hint = f" Did you mean {quote(spellings[nearest[0]])}?" if nearest else ""
     known = f"The choices are {listing(choices, 20)}." if choices else "There are none."
     return ValueError(f"Unknown {kind} {quote(name)}.{hint} {known}")
@@ -35,6 +40,11 @@ def check_choice(kind: str, name: object, choices: Collection[str]) -> None:
     """Refuse a name that is not among its choices."""
     if not isinstance(name, str) or name not in choices:
         raise unknown(kind, name, choices)
+
+
+def folded(name: Name) -> Name:
+    """Let the name of a choice be typed in any case."""
+    return cast(Name, name.lower()) if isinstance(name, str) else name
 
 
 def check_count(name: str, value: object, least: int) -> int:

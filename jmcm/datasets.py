@@ -14,6 +14,8 @@ import pandas as pd
 __all__ = ["load_cattle", "load_cd4", "load_milk", "load_orthodont"]
 
 _PACKAGE = Path(__file__).parent
+
+_TIMEOUT = 30  # seconds
 # A wheel holds the files inside the package, a checkout beside it.
 _FOLDER = _PACKAGE / "_datasets"
 if not _FOLDER.is_dir():
@@ -106,7 +108,16 @@ def _fetch(name: str) -> Path:
             raise OSError(f"{path} does not have the expected checksum. {remedy}")
         return path
     try:
-        pooch.retrieve(entry["url"], entry["sha256"], fname=name, path=path.parent)
+        download = pooch.HTTPDownloader(timeout=_TIMEOUT)
+        pooch.retrieve(
+            entry["url"], entry["sha256"], name, path.parent, downloader=download
+        )
     except (OSError, ValueError) as error:
+        nearest = next(folder for folder in path.parents if folder.exists())
+        if isinstance(error, PermissionError) or not os.access(nearest, os.W_OK):
+            remedy = (
+                f"The folder {path.parent} cannot be written to. Set JMCM_DATA to one that "
+                f"can, or that holds the file from {entry['url']}."
+            )
         raise OSError(f"{name} could not be downloaded. {remedy}") from error
     return path

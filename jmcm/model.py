@@ -1,8 +1,9 @@
 """The model: its factory, and the dispatch to a solver."""
 
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from functools import partial
+from inspect import signature
 from numbers import Real
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.families.links import Link
 
-from jmcm.arguments import check_count
+from jmcm.arguments import check_count, folded
 from jmcm.design.arrays import read_arrays
 from jmcm.design.assembly import row_inputs
 from jmcm.design.compiler import with_orders
@@ -31,10 +32,11 @@ from jmcm.solvers.links import get_link
 from jmcm.solvers.methods import Procedure, choose_method
 from jmcm.solvers.solution import Controls, Predictor
 from jmcm.structures.base import Structure
-from jmcm.structures.registry import get_structure
+from jmcm.structures.registry import equivalent, get_structure
 from jmcm.typing import (
     Array,
     Data,
+    Key,
     LinkLike,
     Matrix,
     Params,
@@ -48,8 +50,8 @@ def joint_model(
     formula: str,
     data: Data,
     *,
-    groups: Hashable,
-    time: Hashable,
+    groups: Key,
+    time: Key = None,
     variance: str = "1",
     dependence: str | None = None,
     structure: str | Structure | None = None,
@@ -57,7 +59,7 @@ def joint_model(
     missing: str = "drop",
     subset: Vector | None = None,
     schedule: ScheduleLike = None,
-    weights: Hashable = None,
+    weights: Key = None,
     random: str | None = None,
     dist: str = "normal",
     nu: float | None = None,
@@ -73,9 +75,12 @@ def joint_model(
     data : DataFrame
         A row for each visit: a pandas, polars or Dask frame, or a dict of columns.
         It is never changed.
-    groups, time : str
-        The columns, or index levels, of the subject and the time of the visit. Times
-        may be text, such as ``"WEEK 4"``, where their spacing does not matter.
+    groups : str, list of str or array_like
+        The column or index level of the subject; several that identify it together; or
+        the labels themselves.
+    time : str or array_like, optional
+        The same for the time of the visit. It may be text, such as ``"WEEK 4"``, where
+        spacing does not matter. ``"independence"`` and ``"exchangeable"`` need none.
     variance : str, default "1"
         The formula of log σ². In it ``first`` is true at a subject's first visit.
     dependence : str, optional
@@ -205,7 +210,7 @@ class JointModel:
         exog_dependence: str | Matrix | None = None,
         *,
         groups: Vector,
-        time: Vector,
+        time: Vector | None = None,
         structure: str | Structure | None = None,
         link: LinkLike = None,
         missing: str = "drop",
@@ -236,6 +241,31 @@ class JointModel:
             else get_structure(structure)
         )
         self._adopt(compile_for(chosen, description, tables), chosen, *response)
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Data, **arguments: Any) -> "JointModel":
+        """Build a model from formulas, as `joint_model` does.
+
+        Parameters
+        ----------
+        formula, data, **arguments
+            As in `joint_model`.
+
+        Returns
+        -------
+        JointModel
+        """
+        if "cov_struct" in arguments:
+            raise ValueError(
+                f"There is no cov_struct=. {equivalent(arguments['cov_struct'])}"
+            )
+        if "re_formula" in arguments:
+            raise ValueError("There is no re_formula=. Here it is called random=.")
+        bound = signature(joint_model).bind(formula, data, **arguments)
+        bound.apply_defaults()
+        given = bound.arguments
+        formulas = given.pop("formula"), given.pop("variance"), given.pop("dependence")
+        return build_model(formulas, caller=caller_names(), **given)
 
     def __repr__(self) -> str:
         return (
@@ -437,7 +467,12 @@ class JointModel:
         **options: Any,
     ) -> JointResults:
         """Fit without raising the warnings."""
-        options = {k: v for k, v in options.items() if v is not None}
+        options = {k: folded(v) for k, v in options.items() if v is not None}
+        method, cov_type, information = (
+            folded(method),
+            folded(cov_type),
+            folded(information),
+        )
         if self._design.spec.description.mean.response is None:
             raise ValueError(
                 "The formula has no response to fit. Write it as 'y ~ ...'."

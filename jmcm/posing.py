@@ -3,6 +3,7 @@
 import numpy as np
 from statsmodels.genmod.families.links import Link
 
+from jmcm.core.memory import MOST_COLUMNS
 from jmcm.core.partitions import Partitions
 from jmcm.data.model_frame import ModelFrame
 from jmcm.design.compiler import compile_design
@@ -11,7 +12,6 @@ from jmcm.design.components.random_effects import random_blocks
 from jmcm.design.description import ModelDescription
 from jmcm.design.design import Design
 from jmcm.design.spec import DataRequirements, ModelSpec
-from jmcm.formula.coding import MOST_COLUMNS
 from jmcm.solvers.distributions import Normal, StudentT
 from jmcm.solvers.identification import check_random_effects
 from jmcm.solvers.problem import Problem, ResponseModel

@@ -25,6 +25,8 @@ Array: TypeAlias = NDArray[Any]
 Column: TypeAlias = Array | pd.api.extensions.ExtensionArray
 Data: TypeAlias = pd.DataFrame | Tabular | Mapping[Hashable, object] | Array
 Vector: TypeAlias = pd.Series | Array | list[Any] | tuple[Any, ...]
+#: The name of a column, a list of names, or the values themselves.
+Key: TypeAlias = Hashable | Vector
 Matrix: TypeAlias = pd.DataFrame | ArrayLike
 Params: TypeAlias = pd.Series | Array | Sequence[float] | Mapping[str, float]
 Hypotheses: TypeAlias = str | Params | Matrix | tuple[ArrayLike, ArrayLike]

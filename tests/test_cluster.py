@@ -157,3 +157,12 @@ def test_a_worker_is_lost_mid_fit(client, data, monkeypatch):
     monkeypatch.setattr(Problem, "total", total_with_a_loss)
     assert_same_on_cluster(model.fit(), expected)
     assert len(calls) > 6
+
+
+def test_groups_of_several_columns(client, data):
+    data["patient"] = data.id.where(data.id < 30, data.id - 30)
+    remote = dd.from_pandas(data.sample(frac=1, random_state=0), 3, sort=False)
+    model = {"formula": "y ~ I(x > 0 & t > 1)", "structure": "exchangeable"}
+    assert_same_on_cluster(
+        fit(remote, groups=["site", "patient"], **model), fit(data, **model)
+    )

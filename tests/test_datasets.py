@@ -69,3 +69,10 @@ def test_a_wrong_file_is_neither_kept_nor_overwritten(server, tmp_path):
     with pytest.raises(OSError, match="checksum"):
         datasets.load_cattle()
     assert cached.read_text() == "the user's own"
+
+
+def test_a_cache_that_cannot_be_written_is_not_recommended(server, monkeypatch):
+    monkeypatch.setattr(datasets.os, "access", lambda *_: False)
+    server()
+    with pytest.raises(OSError, match=r"cannot be written to\. Set JMCM_DATA"):
+        datasets.load_cattle()

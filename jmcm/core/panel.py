@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from jmcm.core.batch import Batch, Grid
+from jmcm.core.memory import Demand, check_memory
 from jmcm.core.ragged import cell_of, count_pairs, list_pairs, ranges
 from jmcm.core.stacks import combine
 from jmcm.typing import Array
@@ -155,9 +156,18 @@ class Panel:
             random=None if self.random is None else self.random[rows],
         )
 
+    def distinct(self) -> Self:
+        """Make a panel of one subject for each pattern."""
+        return self.take(np.unique(self.pattern, return_index=True)[1])
+
     def on_pairs(self) -> Covariates:
         """Give the dependence design of every pair of every subject."""
         counts = count_pairs(self.sizes)
+        check_memory(
+            [Demand.of(8 * int(counts.sum()) * (self.dependence.linear.shape[1] + 8))],
+            f"all {counts.sum():,} pairs of visits",
+            "Give the pairs that you need instead, as in {'lag': [1, 2]}.",
+        )
         if self.attendance is None:
             return self.dependence.take(ranges(self.pair_start, counts))
         cells = cell_of(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
 if TYPE_CHECKING:
     from dask.dataframe import DataFrame
@@ -54,15 +54,15 @@ class DaskPartitions(Partitions[Piece]):
     is_local = False
 
     @classmethod
-    def of_frame(cls, frame: "DataFrame", groups: Hashable) -> Self:
+    def of_frame(cls, frame: "DataFrame", groups: list[Hashable]) -> Self:
         """Split a Dask DataFrame, shuffling it if a subject spans partitions."""
         import dask
 
-        if groups not in frame.columns:
+        if not set(groups) <= set(frame.columns):
             frame = frame.reset_index()
-        labels = frame[groups]
-        in_each = labels.map_partitions(_count_subjects, meta=(groups, "int64"))
-        in_all, counted = dask.compute(labels.nunique(), in_each.sum())
+        labels = frame[groups].dropna()
+        in_each = labels.map_partitions(type(labels._meta).drop_duplicates)
+        in_all, counted = dask.compute(labels.drop_duplicates().size, in_each.size)
         if counted != in_all:
             # The peer-to-peer shuffle cannot remake one lost partition on its own.
             frame = frame.shuffle(on=groups, shuffle_method="tasks")
@@ -101,7 +101,3 @@ class DaskPartitions(Partitions[Piece]):
 def is_dask_frame(data: object) -> bool:
     """Recognize a Dask DataFrame without importing Dask."""
     return hasattr(data, "__dask_graph__") and hasattr(data, "columns")
-
-
-def _count_subjects(labels: Any) -> object:
-    return type(labels)([labels.nunique()], name=labels.name)

@@ -4,11 +4,14 @@ Those are float64, bool, text (object), categorical, datetime and timedelta.
 """
 
 import re
+import unicodedata
+import warnings
 from collections.abc import Hashable, Iterable
 from numbers import Number
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from jmcm.arguments import listing
 from jmcm.typing import Array, Column
@@ -79,14 +82,21 @@ def join_columns(first: Column, second: Column) -> Column:
     return joined.to_numpy() if isinstance(second, np.ndarray) else joined.array
 
 
-def check_not_numbers(column: Column, name: Hashable) -> None:
-    """Refuse text that is mostly numbers: it would become a dummy for each value."""
+def check_not_numbers(
+    column: Column, name: Hashable, whole: pd.Series | None = None
+) -> None:
+    """Refuse text that is mostly numbers: it would become a dummy for each value.
+
+    `whole` has the dropped rows too, among which may be the cell that made it text.
+    """
     distinct = [str(value) for value in pd.unique(column)]
     n_numbers = sum(bool(_TYPED_NUMBER.fullmatch(value)) for value in distinct)
     if len(distinct) > _MOST_LEVELS_WITH_UNITS:
         n_numbers += sum(bool(_NUMBER_WITH_UNIT.fullmatch(value)) for value in distinct)
     if 2 * n_numbers < max(len(distinct), 1):
         return
+    if whole is not None:
+        distinct = [str(value) for value in pd.unique(whole[~is_missing(whole)])]
     unreadable = np.isnan(pd.to_numeric(distinct, errors="coerce").astype(float))
     culprits = np.array(distinct, dtype=object)[unreadable]
     example = listing(culprits if len(culprits) else distinct, 3)
@@ -98,15 +108,47 @@ def check_not_numbers(column: Column, name: Hashable) -> None:
 
 
 def check_spelling(labels: Iterable[Hashable], name: Hashable) -> None:
-    """Refuse distinct labels that differ only by blanks or type, as 1 and '1' do."""
+    """Refuse labels that differ only as 1 and '1 ' do, and warn of those that look alike."""
     seen: dict[str, Hashable] = {}
+    alike: dict[str, list[Hashable]] = {}
     for label in labels:
-        twin = seen.setdefault(str(label).strip(), label)
+        text = str(label).strip()
+        twin = seen.setdefault(text, label)
         if twin is not label:
             raise ValueError(
                 f"{name!r} has the labels {listing([twin, label])}, which would count "
                 "as different. Make them the same, with .astype(str).str.strip()."
             )
+        if isinstance(label, str):
+            alike.setdefault(_appearance(text), []).append(label)
+    if twins := next((each for each in alike.values() if len(each) > 1), None):
+        warnings.warn(
+            f"{name!r} has the labels {', '.join(map(ascii, twins))}, which differ only in "
+            "case, Unicode form or invisible characters. They count as different; if they "
+            "are one, make them the same.",
+            SpecificationWarning,
+            stacklevel=2,
+        )
+
+
+def check_subject_labels(labels: Array, name: Hashable) -> None:
+    """Refuse labels that may have merged subjects, or split one."""
+    if labels.dtype.kind == "f" and (np.spacing(np.abs(labels)) > 1).any():
+        raise ValueError(
+            f"{name!r} holds long numbers as {labels.dtype}, which may have merged "
+            "different subjects. Read the column as text, or as Int64."
+        )
+    if labels.dtype == object:
+        check_spelling(labels, name)
+
+
+def _appearance(text: str) -> str:
+    if not (text.isascii() and text.isprintable()):
+        plain = unicodedata.normalize("NFKC", text)
+        text = "".join(
+            c for c in plain if c.isspace() or unicodedata.category(c)[0] != "C"
+        )
+    return " ".join(text.casefold().split())
 
 
 def check_weights(series: pd.Series, name: Hashable) -> None:

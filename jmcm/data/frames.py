@@ -1,6 +1,7 @@
 """Whatever holds the user's columns, as a pandas frame."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,23 @@ import pandas as pd
 
 from jmcm.arguments import listing, unknown
 from jmcm.core.partitions import is_dask_frame
+from jmcm.data.columns import check_subject_labels, is_missing
 from jmcm.typing import Vector
+
+
+class SeveralColumns(tuple[Hashable, ...]):
+    """The names of columns that identify a subject together."""
+
+    def __str__(self) -> str:
+        return ":".join(map(str, self))
+
+
+@dataclass(frozen=True)
+class RowOrder:
+    """Stands for the time where none is given: a row's number among its subject's."""
+
+    def __repr__(self) -> str:
+        return "row"
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -44,6 +61,17 @@ def column_names(frame: Any) -> list[Hashable]:
     return names + [name for name in levels if name is not None and name not in names]
 
 
+def has_columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> bool:
+    """Tell whether `get_column` would find all of some names."""
+    return set(plain_columns(names)) <= set(column_names(frame))
+
+
+def plain_columns(names: Iterable[Hashable]) -> list[Hashable]:
+    """List the frame's own columns that some names stand for."""
+    parts = (name if isinstance(name, SeveralColumns) else [name] for name in names)
+    return [name for part in parts for name in part if name != RowOrder()]
+
+
 def unknown_column(name: Hashable, names: list[Hashable]) -> ValueError:
     """Make the error for a column that the frame lacks."""
     error = unknown("column", name, names)
@@ -58,6 +86,18 @@ def get_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
         raise ValueError(
             f"Give the name of a column, not a {type(name).__name__} of its values."
         )
+    if isinstance(name, RowOrder):
+        return pd.Series(1.0, frame.index)
+    if isinstance(name, SeveralColumns):
+        parts = [get_column(frame, part) for part in name]
+        for part, column in zip(name, parts, strict=True):
+            check_subject_labels(np.asarray(column[~is_missing(column)].unique()), part)
+        labels = pd.Series(
+            list(zip(*(part.tolist() for part in parts), strict=True)),
+            frame.index,
+            object,
+        )
+        return labels.mask(np.any([is_missing(part) for part in parts], axis=0))
     if name in frame.columns:
         column = frame[name]
         if isinstance(column, pd.DataFrame):

@@ -10,11 +10,11 @@ import pandas as pd
 from jmcm.data.columns import (
     as_column,
     check_not_numbers,
-    check_spelling,
+    check_subject_labels,
     is_missing,
     is_text,
 )
-from jmcm.data.frames import get_column
+from jmcm.data.frames import RowOrder, get_column
 from jmcm.data.timescale import TimeScale
 from jmcm.typing import Array, Column
 
@@ -68,10 +68,15 @@ class ModelFrame:
         columns = {name: as_column(series[name], name) for name in names}
         for name, column in columns.items():
             if is_text(column) and name not in text_allowed:
-                check_not_numbers(column, name)
+                check_not_numbers(column, name, get_column(frame, name))
         if groups is None:
             return cls(columns, index, kept, np.zeros(len(index), int), pd.Index([0]))
-        return cls(columns, index, kept, *_subjects(series[groups], groups))
+        subject, labels = _subjects(series[groups], groups)
+        if RowOrder() in columns:
+            columns[RowOrder()] = (
+                pd.Series(subject).groupby(subject).cumcount().to_numpy() + 1.0
+            )
+        return cls(columns, index, kept, subject, labels)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -116,11 +121,5 @@ def _subjects(series: pd.Series, name: Hashable) -> tuple[Array, pd.Index]:
         codes, labels = pd.factorize(values, sort=True)
     except TypeError:
         codes, labels = pd.factorize(values)
-    if labels.dtype.kind == "f" and (np.spacing(np.abs(labels)) > 1).any():
-        raise ValueError(
-            f"{name!r} holds long numbers as {labels.dtype}, which may have merged "
-            "different subjects. Read the column as text, or as Int64."
-        )
-    if labels.dtype == object:
-        check_spelling(labels, name)
+    check_subject_labels(labels, name)
     return codes, pd.Index(labels, name=name, tupleize_cols=False)

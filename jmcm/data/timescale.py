@@ -134,7 +134,14 @@ class TimeScale:
             if unplanned:
                 raise off_schedule_error(self.name, unplanned, labels)
             return replace(self, labels=labels)
-        check_not_numbers(np.array(seen, dtype=object), self.name)
+        try:
+            check_not_numbers(np.array(seen, dtype=object), self.name)
+        except ValueError:
+            raise ValueError(
+                f"Time column {self.name!r} holds text that looks like numbers "
+                f"({listing(seen, 3)}). Convert it with pandas.to_numeric or, if these are "
+                "names, list them in schedule=[...]."
+            ) from None
         ordered = order_by_number(seen)
         return replace(
             self, labels=ordered or tuple(seen), is_ordered=ordered is not None

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jmcm.core.partitions import Partitions
-from jmcm.data.frames import line_up
+from jmcm.data.frames import RowOrder, line_up
 from jmcm.design.description import ModelDescription
 from jmcm.formula.parsing import Formula
 from jmcm.formula.random_terms import RandomTerms, split_random
@@ -21,7 +21,7 @@ def read_arrays(
     exog_dependence: str | Matrix | None,
     *,
     groups: Vector,
-    time: Vector,
+    time: Vector | None,
     missing: str,
     schedule: ScheduleLike,
     weights: Vector | None,
@@ -54,7 +54,7 @@ def read_arrays(
         return names
 
     response = add(endog, "y")
-    keys = add(groups, "groups"), add(time, "time")
+    keys = add(groups, "groups"), RowOrder() if time is None else add(time, "time")
     weighting = None if weights is None else add(weights, "weights")
     in_mean = add_all(exog, "x")
     in_variance = None if exog_variance is None else add_all(exog_variance, "z")

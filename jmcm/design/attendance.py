@@ -17,7 +17,7 @@ from jmcm.data.visits import Visits
 from jmcm.design.assembly import assemble, row_inputs
 from jmcm.design.components.component import collective_error
 from jmcm.design.newdata import visit_pairs
-from jmcm.design.pairs import Patterns
+from jmcm.design.pairs import Patterns, check_pairs
 from jmcm.design.spec import ModelSpec
 from jmcm.formula.scope import Variable
 from jmcm.typing import Array
@@ -76,7 +76,7 @@ class Completed:
     def patterns(self) -> Patterns:
         """List the pairs of the fuller subjects, and count who attends each."""
         patterns, visits = Patterns.unshared(self.whole), self.visits
-        patterns.check_memory(1)
+        check_pairs([patterns.demand(1)])
         later, earlier = list_pairs(visits.starts, visits.sizes)
         cells = patterns.pair_start[self.source[visits.subject[later]]]
         cells += cell_of(self.position[later], self.position[earlier])

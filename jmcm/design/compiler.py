@@ -35,7 +35,7 @@ from jmcm.design.components.random_effects import learn_random
 from jmcm.design.description import ModelDescription
 from jmcm.design.design import Design
 from jmcm.design.newdata import visit_pairs
-from jmcm.design.pairs import Patterns
+from jmcm.design.pairs import Patterns, check_pairs
 from jmcm.design.spec import DataRequirements, ModelSpec, Orders
 from jmcm.design.timing import learn_scale, learn_schedule
 from jmcm.formula.expression import Expression
@@ -125,6 +125,7 @@ def _learn(
         patterns = visits.map(partial(find_patterns, spec), raw["variance"])
     else:
         patterns = completed.map(Completed.patterns)
+    check_pairs(patterns.collect(methodcaller("demand", 1)))
     if spec.requirements.has_formula:
         components["dependence"], patterns, on_pairs = learn_dependence(
             description, patterns, settings.get("dependence", {})
@@ -135,7 +136,7 @@ def _learn(
         len(components[c].names) if c in components else 1
         for c in ("dependence", "variance")
     ]
-    patterns.collect(methodcaller("check_memory", *widths))
+    check_pairs(patterns.collect(methodcaller("demand", *widths)))
     if completed is not None:
         patterns = completed.map(methodcaller("alike", spec))
     panels = patterns.map(

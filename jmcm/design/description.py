@@ -10,12 +10,20 @@ import pandas as pd
 from jmcm.arguments import check_choice
 from jmcm.core.partitions import DaskPartitions, Partitions, is_dask_frame
 from jmcm.data.columns import check_weights
-from jmcm.data.frames import as_frame, column_names, get_column, line_up, take_subset
+from jmcm.data.frames import (
+    as_frame,
+    column_names,
+    get_column,
+    line_up,
+    plain_columns,
+    take_subset,
+)
+from jmcm.data.keys import name_keys
 from jmcm.data.model_frame import ModelFrame
 from jmcm.formula.parsing import Formula, as_code
 from jmcm.formula.random_terms import RandomTerms, split_random
 from jmcm.formula.scope import Scope
-from jmcm.typing import Array, Data, ScheduleLike, Vector
+from jmcm.typing import Array, Data, Key, ScheduleLike, Vector
 
 
 @dataclass(frozen=True)
@@ -124,18 +132,20 @@ def read_formulas(
     formulas: tuple[str, str, str | None],
     caller: Mapping[str, object],
     *,
-    groups: Hashable,
-    time: Hashable,
+    groups: Key,
+    time: Key,
     missing: str = "drop",
     subset: Vector | None = None,
     schedule: ScheduleLike = None,
-    weights: Hashable = None,
+    weights: Key = None,
     aliased: str = "raise",
     random: str | None = None,
 ) -> tuple[ModelDescription, Partitions]:
     """Parse the formulas, and read the tables that they need."""
     is_remote = is_dask_frame(data)
     frame: pd.DataFrame = data if is_remote else as_frame(data)
+    frame, keys = name_keys(frame, groups=groups, time=time, weights=weights)
+    groups, time, weights = keys.values()
     scope = Scope(column_names(frame), caller, None if is_remote else len(frame))
     for name in (groups, time) if weights is None else (groups, time, weights):
         get_column(frame._meta if is_remote else frame, name)
@@ -160,13 +170,12 @@ def read_formulas(
         if subset is not None:
             raise ValueError("Filter a Dask DataFrame itself, in place of subset=.")
         used = {
-            groups,
-            time,
+            *plain_columns([groups, time]),
             *description.response_columns,
             *description.covariate_columns,
         }
         frame = frame[[name for name in frame.columns if name in used]]
-        frames: Partitions = DaskPartitions.of_frame(frame, groups)
+        frames: Partitions = DaskPartitions.of_frame(frame, plain_columns([groups]))
     else:
         if scope.adopted:
             frame = frame.copy(deep=False)

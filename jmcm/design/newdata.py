@@ -8,7 +8,7 @@ import pandas as pd
 
 from jmcm.arguments import listing
 from jmcm.core.panel import Covariates
-from jmcm.data.frames import as_frame, column_names
+from jmcm.data.frames import as_frame, column_names, has_columns
 from jmcm.data.levels import encode
 from jmcm.data.model_frame import ModelFrame
 from jmcm.data.visits import Visits
@@ -18,6 +18,7 @@ from jmcm.design.pairs import (
     BY_POSITION,
     LAG,
     Patterns,
+    check_pairs,
     of_positions,
     of_times,
     pair_times,
@@ -87,7 +88,7 @@ def read_inputs(
     given = column_names(frame)
     if FIRST in formula.variables and FIRST.name not in given:
         grouped = spec.schedule is None
-        if grouped and not {spec.description.groups, time} <= set(given):
+        if grouped and not has_columns(frame, [spec.description.groups, time]):
             raise ValueError(
                 f"The variance depends on 'first'. Give a column of that name, or each "
                 f"subject's rows with {spec.description.groups!r} and {time!r}."
@@ -125,7 +126,7 @@ def visit_pairs(spec: ModelSpec, patterns: Patterns) -> Covariates:
             "visits. Give exog_dependence as a formula instead."
         )
     component = spec.components["dependence"]
-    patterns.check_memory(len(component.names))
+    check_pairs([patterns.demand(len(component.names))])
     return component.covariates(patterns.inputs(component.formula.variables))
 
 

@@ -1,13 +1,13 @@
 """Pairs of visits: which subjects share them, and the variables defined on them."""
 
-import os
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
+from jmcm.core.memory import Demand, check_memory
 from jmcm.core.panel import BATCH_OVERHEAD
 from jmcm.core.ragged import cell_of, count_pairs, list_pairs, ranges
 from jmcm.data.visits import Visits
@@ -16,7 +16,6 @@ from jmcm.formula.scope import FIRST, Variable
 from jmcm.typing import Array, Column
 
 MOST_ROWS_A_SUBJECT = 5000
-_ASSUMED_MEMORY = 16 * 2**30  # where the system does not tell
 
 LAG = Variable("lag", "pair")
 
@@ -80,26 +79,18 @@ class Patterns:
         counts = self._listed_pairs()
         return (np.cumsum(counts) - counts)[self.leader]
 
-    def check_memory(self, n_dependence: int, n_variance: int = 0) -> None:
-        """Refuse a model whose arrays would not fit, before they are made."""
+    def demand(self, n_dependence: int, n_variance: int = 0) -> Demand:
+        """Reckon the memory of the pairs' arrays."""
         # Each pair is held in the design, in its conditioned copy, twice over in the
         # square batches, and as a few indices. The largest subject also needs a few
         # matrices for each covariance parameter.
         largest = int(self.visits.sizes.max(initial=0))
         needed = 8 * int(self._listed_pairs().sum()) * (4 * n_dependence + 6)
-        needed += 8 * 4 * (n_dependence + n_variance) * largest**2
-        limit = _memory() / 2
-        if needed > limit:
-            raise ValueError(
-                f"The model needs about {needed / 2**30:,.0f} GB of memory for its pairs of "
-                f"visits, and the limit is {limit / 2**30:,.0f} GB, half of this machine's. "
-                f"The largest subject has {largest:,} rows: check groups=, use fewer "
-                "covariance parameters, or thin the visits."
-            )
+        return Demand.of(needed + 8 * 4 * (n_dependence + n_variance) * largest**2)
 
     def inputs(self, variables: Sequence[Variable]) -> Inputs:
         """Compute the variables on the leaders' pairs."""
-        self.check_memory(len(variables))
+        check_pairs([self.demand(len(variables))])
         visits = self.visits
         n_sharing = np.bincount(self.leader, minlength=len(self.leader))
         leaders = np.flatnonzero(n_sharing)
@@ -120,6 +111,12 @@ class Patterns:
     def _listed_pairs(self) -> Array:
         is_leader = self.leader == np.arange(len(self.leader))
         return count_pairs(self.visits.sizes) * is_leader
+
+
+def check_pairs(demands: Iterable[Demand]) -> None:
+    """Refuse a model whose pairs would not fit in memory."""
+    advice = "Check groups=, use fewer covariance parameters, or thin the visits."
+    check_memory(demands, "its pairs of visits", advice)
 
 
 def pair_categories(later: Array, earlier: Array) -> pd.Categorical:
@@ -199,10 +196,3 @@ def _check_sizes(visits: Visits) -> None:
             f"the limit is {MOST_ROWS_A_SUBJECT:,} rows a subject. Check that groups="
             f"{visits.table.labels.name!r} is the column that identifies subjects."
         )
-
-
-def _memory() -> int:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return _ASSUMED_MEMORY

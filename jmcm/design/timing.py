@@ -5,6 +5,7 @@ from functools import partial
 
 from jmcm.arguments import listing
 from jmcm.core.partitions import Partitions
+from jmcm.data.frames import RowOrder
 from jmcm.data.model_frame import ModelFrame
 from jmcm.data.schedule import Schedule, read_planned
 from jmcm.data.timescale import TimeScale
@@ -21,11 +22,21 @@ def learn_scale(
     tables: Partitions[ModelFrame],
 ) -> TimeScale:
     """Read the meaning of the times, and refuse labels that say too little."""
+    if description.time == RowOrder() and (
+        requirements.time_use != "identity"
+        or requirements.implies_schedule
+        or (description.schedule is not None and description.schedule is not False)
+    ):
+        raise ValueError(
+            "This covariance needs time=, the column that says when each visit was. Only "
+            "'independence', 'exchangeable' and random effects alone do without."
+        )
     scales = tables.collect(partial(_scale, description.time))
     scale = TimeScale.merge(scales, read_planned(description.schedule))
     if not scale.is_nominal:
         return scale
-    held = f"Time column {scale.name!r} holds text ({listing(scale.labels or (), 3)})"
+    examples = listing(scale.labels or (), 3)
+    held = f"Time column {scale.name!r} holds text or unordered categories ({examples})"
     formula = description.dependence
     uses_lag = (
         requirements.has_formula

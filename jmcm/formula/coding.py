@@ -1,5 +1,6 @@
 """Terms as columns. patsy chooses the contrasts; what is kept of them pickles."""
 
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,14 +9,13 @@ from typing import Any
 import numpy as np
 import patsy
 
+from jmcm.core.memory import MOST_COLUMNS
 from jmcm.core.stacks import row_products
 from jmcm.data.levels import Categories, Levels, encode, merge_levels
 from jmcm.formula.parsing import Term
 from jmcm.typing import Array
 
 Values = Mapping[str, Array | Categories]
-
-MOST_COLUMNS = 2000
 
 
 @dataclass(frozen=True)
@@ -95,9 +95,14 @@ def merge_shapes(parts: Sequence[Levels | int], name: str) -> Shape:
 
 def code_terms(terms: Sequence[Term], shapes: Mapping[str, Shape]) -> Coding:
     """Let patsy order and code the terms, on stand-ins that hold no data."""
-    widths = {term: np.prod([shapes[name].width for name in term]) for term in terms}
+    widths = {term: math.prod(shapes[name].width for name in term) for term in terms}
     if sum(widths.values()) > MOST_COLUMNS:
         widest = max(widths, key=lambda term: widths[term])
+        if 2 * widths[widest] < MOST_COLUMNS:
+            raise ValueError(
+                f"The design has {sum(widths.values()):,} columns, and may have "
+                f"{MOST_COLUMNS:,} at most. Use fewer terms."
+            )
         raise ValueError(
             f"The term {':'.join(widest)} has {widths[widest]:,} columns, and a formula "
             f"may have {MOST_COLUMNS:,} in all. If it is a category made of a continuous "

@@ -2,8 +2,9 @@
 
 import ast
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from jmcm.core.partitions import Partitions
 from jmcm.data.levels import Categories
 from jmcm.exceptions import UnidentifiedError
 from jmcm.formula.scope import Resolver, Scope, Variable
+from jmcm.formula.text import outside_strings
 from jmcm.formula.transforms.base import Transform, is_categorical
 from jmcm.typing import Array, Column
 
@@ -71,6 +73,13 @@ class Expression:
         self._learners = resolver.learners
         self._is_opaque = resolver.is_opaque
         self._learnt: list[Transform] = []
+        #: The reading in which & and | bind less than comparisons, as in R, if it differs.
+        self._as_in_r = None
+        #: Whether both readings can be evaluated, and disagree.
+        self.is_ambiguous = False
+        if (regrouped := _regrouped(code)) is not None:
+            self._as_in_r = Expression(regrouped, scope, component, self.name)
+            self.used_as_text |= self._as_in_r.used_as_text
         self.is_offset = bool(resolver.offsets)
         if self.is_offset and (
             resolver.offsets != [self.tree] or len(self.arguments) != 1
@@ -99,6 +108,23 @@ class Expression:
 
     def learn(self, inputs: Partitions, settings: Mapping[str, object]) -> None:
         """Fix knots and scalings. `settings` overrule the outermost call's keywords."""
+        other, self._as_in_r = self._as_in_r, None
+        if other is None:
+            return self._learn(inputs, settings)
+        try:
+            self._learn(inputs, settings)
+            values = inputs.map(self.evaluate)
+            values.collect(type)  # so that any error comes now
+        except ValueError:
+            vars(self).update(vars(other))
+            return self._learn(inputs, settings)
+        with suppress(ValueError):
+            other._learn(inputs, settings)
+            self.is_ambiguous = not all(
+                values.collect(_are_equal, inputs.map(other.evaluate))
+            )
+
+    def _learn(self, inputs: Partitions, settings: Mapping[str, object]) -> None:
         self._learnt = []
         for kind, call in self._learners:
             if not kind.summarizes:
@@ -190,6 +216,29 @@ class Expression:
                 f"The term {self.name} {fault} in {np.count_nonzero(~is_good)} of "
                 f"{len(is_good)} rows. Change the term, or leave those rows out."
             )
+
+
+class _Bitwise(ast.NodeTransformer):
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
+        operator = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        operands = map(self.visit, node.values)
+        return reduce(lambda left, right: ast.BinOp(left, operator, right), operands)
+
+
+def _regrouped(code: str) -> str | None:
+    """Bracket the comparisons around & and |, if Python would not."""
+    if not (set(code) & set("&|") and set(code) & set("<>=")):
+        return None
+    words = outside_strings(
+        code, r"[&|]", lambda match: " and " if match[0] == "&" else " or "
+    )
+    regrouped = ast.unparse(_Bitwise().visit(ast.parse(words, mode="eval")))
+    return None if regrouped == ast.unparse(ast.parse(code, mode="eval")) else regrouped
+
+
+def _are_equal(one: Array | Categories, other: Array | Categories) -> bool:
+    left, right = (v.data if isinstance(v, Categories) else v for v in (one, other))
+    return np.array_equal(left, right)
 
 
 def _is_same_row(

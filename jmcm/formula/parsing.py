@@ -4,19 +4,21 @@ import re
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import pairwise
 from keyword import iskeyword
 from typing import Self
 
 from patsy import ModelDesc, PatsyError
+from patsy.desc import Evaluator
 from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 
+from jmcm.formula.aliases import SPELLINGS, SYNTAX_HINTS
 from jmcm.formula.expression import Expression
 from jmcm.formula.scope import Scope, Variable
+from jmcm.formula.text import outside_strings, without_strings
 
 Term = tuple[str, ...]  # the names of its factors; none for the intercept
-
-_CARET_OR_STRING = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|\^""")
 
 
 @dataclass(frozen=True)
@@ -135,11 +137,20 @@ def as_code(name: Hashable) -> str:
 
 @lru_cache(maxsize=256)  # searches and simulations read one formula many times
 def _read(text: str) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
-    source = _CARET_OR_STRING.sub(lambda match: match[1] or "**", text)
+    source = text
+    for pattern, replacement in SPELLINGS.items():
+        source = outside_strings(source, pattern, replacement)
+    source = outside_strings(source, r"\^", lambda _: "**")
+    for pattern, hint in SYNTAX_HINTS.items():
+        if re.search(pattern, without_strings(source)):
+            raise ValueError(f"Cannot read the formula {text!r}. {hint}.")
     try:
         tree = parse_formula(source)
-        _check_powers(tree)
-        description = ModelDesc.from_formula(tree)
+        nodes = [tree]
+        for node in nodes:
+            _check_powers(node)
+            nodes += node.args
+        description = _evaluate(tree)
     except (PatsyError, SyntaxError) as error:
         raise ValueError(f"Cannot read the formula {text!r}: {error}") from error
     left, right = (
@@ -147,6 +158,17 @@ def _read(text: str) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
         for terms in (description.lhs_termlist, description.rhs_termlist)
     )
     return left, right
+
+
+def _evaluate(tree: ParseNode) -> ModelDesc:
+    """Evaluate the right side's sum in a loop: patsy would recurse once for each term."""
+    evaluator, sums = Evaluator(), [tree.args[-1]]
+    evaluator.add_op("DONE", 0, lambda _, node: node.token)
+    while sums[-1].type in ("+", "-") and len(sums[-1].args) == 2:
+        sums.append(sums[-1].args[0])
+    for inner, whole in pairwise(reversed(sums[:-1])):
+        whole.args[0] = ParseNode("DONE", evaluator.eval(inner), [], inner.origin)
+    return evaluator.eval(tree, require_evalexpr=False)
 
 
 def _check_powers(node: ParseNode) -> None:
@@ -159,5 +181,3 @@ def _check_powers(node: ParseNode) -> None:
     # (x - 1)^2 reads as "x without an intercept, crossed with itself".
     if node.type == "**" and any(p.type in ("ONE", "ZERO") for p in node.args[0].args):
         raise ValueError("In a formula ^ crosses terms. For a power use I().")
-    for child in node.args:
-        _check_powers(child)

@@ -9,8 +9,7 @@ from typing import Self
 from jmcm.formula.expression import ONE_LEVEL, Expression
 from jmcm.formula.parsing import Formula, Term
 from jmcm.formula.scope import Scope
-
-_STRING = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
+from jmcm.formula.text import without_strings
 
 
 @dataclass(frozen=True)
@@ -85,7 +84,7 @@ def split_random(
 
 def _outline(text: str) -> list[tuple[int, str, int]]:
     """List each character's place, itself unless it is in a string, and its depth."""
-    masked = _STRING.sub(lambda match: "_" * len(match[0]), text)
+    masked = without_strings(text)
     depths = accumulate((char in "([{") - (char in ")]}") for char in masked)
     return list(zip(range(len(text)), masked, depths, strict=True))
 
@@ -111,5 +110,5 @@ def _at_the_bar(text: str) -> tuple[str, str, str]:
 
 
 def _names(code: str, column: Hashable) -> bool:
-    code = code.strip().replace('"', "'")
+    code = re.sub(r"\s*:\s*", ":", code.strip().replace('"', "'"))
     return bool(code) and code in (str(column), f"Q({column!r})", f"`{column}`")

@@ -14,6 +14,13 @@ import patsy.builtins
 from jmcm.arguments import unknown
 from jmcm.data.frames import unknown_column
 from jmcm.data.levels import Categories
+from jmcm.formula.aliases import (
+    CONSTANTS,
+    FUNCTION_HINTS,
+    FUNCTIONS,
+    OF_TEXT,
+    TRANSFORMS,
+)
 from jmcm.formula.namespace import Namespace
 from jmcm.formula.transforms.base import Transform
 from jmcm.formula.transforms.kernel import Kernel
@@ -129,6 +136,8 @@ class Resolver(ast.NodeTransformer):
         return self._resolve(node.id)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        if self._is_dotted_column(node):
+            return self._resolve(ast.unparse(node))
         self.is_opaque = True
         if isinstance(node.value, ast.Name):
             node.value = self._resolve(node.value.id, module_allowed=True)
@@ -172,10 +181,15 @@ class Resolver(ast.NodeTransformer):
             return self._resolve(node.args[0].value)
         if name in SIDES and (self.on_pairs or name not in self.scope.caller):
             return self._at_visit(name, node)
+        own = self.scope.caller.get(name)
+        if name in FUNCTION_HINTS and not callable(own):
+            raise ValueError(f"There is no {name}() here. {FUNCTION_HINTS[name]}.")
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         if name in _TRANSFORMS:
             return self._learner(_TRANSFORMS[name], node)
+        if name in TRANSFORMS and not callable(own):
+            return self._learner(TRANSFORMS[name], node)
         function = self._function(name)
         if name == "offset" and function is _PROVIDED[name]:
             self.offsets.append(node)
@@ -183,8 +197,9 @@ class Resolver(ast.NodeTransformer):
             kind = function.__patsy_stateful_transform__
             node.args.insert(0, self._keep(f"{name}()", kind))
             return self._learner(PatsyTransform, node)
-        if name == "C" and node.args:
-            self._note_text(node.args[0])
+        for argument in node.args[: 1 if name == "C" else None]:
+            if name == "C" or function is OF_TEXT.get(name):
+                self._note_text(argument)
         self.is_opaque |= name not in _SYNTAX and not isinstance(function, np.ufunc)
         node.func = self._keep(f"{name}()", function)
         return node
@@ -195,7 +210,7 @@ class Resolver(ast.NodeTransformer):
         if self.scope.is_column(name, adopt=not self.in_setting):
             return self._use(Variable(name, self.side or "column"))
         name = name if isinstance(name, str) else repr(name)
-        for names in (self.scope.caller, _PROVIDED):
+        for names in (self.scope.caller, _PROVIDED, CONSTANTS):
             # `import time` must not hide that a column is spelt "Time".
             if name in names and (
                 module_allowed or not isinstance(names[name], ModuleType)
@@ -222,17 +237,30 @@ class Resolver(ast.NodeTransformer):
         extra = PAIR_VARIABLES if self.on_pairs else ()
         raise unknown_column(name, [*self.scope.columns, *extra])
 
+    def _is_dotted_column(self, node: ast.Attribute) -> bool:
+        """Tell whether ``a.b`` is the name of a column, and no attribute of any ``a``."""
+        base, _, rest = ast.unparse(node).partition(".")
+        owner = pd.Series if base in self.scope.columns else self.scope.caller.get(base)
+        is_attribute = owner is not None and hasattr(owner, rest.partition(".")[0])
+        return f"{base}.{rest}" in self.scope.columns and not is_attribute
+
     def _function(self, name: str) -> Callable[..., object]:
         if name in _SYNTAX:
             return _SYNTAX[name]
         own = self.scope.caller.get(name)
         # math.log and its kin take one number, and would fail on a column.
-        is_scalar = name in _MATHEMATICS and getattr(own, "__module__", "") == "math"
+        is_ours = name in _MATHEMATICS or name in FUNCTIONS
+        is_scalar = is_ours and getattr(own, "__module__", "") == "math"
         if callable(own) and not is_scalar:
             return own
-        function = _PROVIDED.get(name, getattr(builtins, name, None))
+        function = (FUNCTIONS | _PROVIDED).get(name, getattr(builtins, name, None))
         if not callable(function):
-            raise unknown("function", name, [*_TRANSFORMS, *_MATHEMATICS, *_SYNTAX])
+            raise unknown(
+                "function",
+                name,
+                [*_TRANSFORMS, *_MATHEMATICS, *_SYNTAX, *FUNCTIONS],
+                0.7,
+            )
         return function
 
     def _at_visit(self, side: str, node: ast.Call) -> ast.AST:

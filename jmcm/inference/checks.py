@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special, stats
 
 from jmcm.core.panel import Panel
+from jmcm.data.frames import RowOrder
 from jmcm.data.visits import Visits
 from jmcm.formula.scope import FIRST, Variable
 from jmcm.inference.advice import Advice
@@ -100,8 +101,19 @@ def check_covariance(estimates: Estimates) -> dict[str, Check]:
         "heavy tails": (_tails(resid), advice.tails()),
         "outlying subjects": (outliers, advice.outlier(visits.table.labels[worst])),
     }
-    return checks | {
+    checks |= {
         name: check._replace(advice=text) for name, (check, text) in rest.items()
+    }
+    in_time = (
+        "variance at the first visit",
+        "variance by time",
+        "correlation of neighbours",
+    )
+    has_order = time != RowOrder() and spec.scale.is_ordered
+    return {
+        name: check
+        for name, check in checks.items()
+        if has_order or name not in in_time
     }
 
 

@@ -11,6 +11,7 @@ from statsmodels.tools.sm_exceptions import (
 )
 
 from jmcm.core.panel import Panel
+from jmcm.design.design import Design
 from jmcm.design.pairs import of_positions
 from jmcm.design.spec import ModelSpec
 from jmcm.formula.parsing import as_code
@@ -21,15 +22,30 @@ from jmcm.structures.correlation.base import DecayingCorrelation, ParametricCorr
 from jmcm.structures.correlation.grouped import ungrouped
 from jmcm.typing import Array
 
+_FEWEST_ALIKE = 8  # subjects, whose rounded responses might agree by chance
+
 
 def find_warnings(estimates: Estimates) -> list[Warning]:
     """List the warnings. The summary repeats them."""
     design, solution = estimates.design, estimates.solution
     fit_warnings: list[Warning] = []
+    constant = _constant_visit(design)
     if solution.failure:
+        cause = constant or solution.failure
+        fit_warnings.append(ConvergenceWarning(f"The fit did not converge: {cause}"))
+    elif constant:
         fit_warnings.append(
-            ConvergenceWarning(f"The fit did not converge: {solution.failure}")
+            SpecificationWarning(f"No model here suits these data: {constant}")
         )
+    fit_warnings += [
+        SpecificationWarning(
+            f"In {expression.name}, & and | bind more tightly than comparisons, as in Python. "
+            "R would read it otherwise. Put each comparison in brackets."
+        )
+        for formula in design.spec.description.formulas
+        for expression in (formula.response, *formula.expressions.values())
+        if expression is not None and expression.is_ambiguous
+    ]
     n_params, n_subjects = estimates.freedom.sum(), design.stats.n_subjects
     if estimates.cov_type not in MODEL_BASED and n_subjects <= n_params:
         fit_warnings.append(
@@ -60,6 +76,27 @@ def find_warnings(estimates: Estimates) -> list[Warning]:
         if text:
             fit_warnings.append(EstimationWarning(text))
     return fit_warnings
+
+
+def _constant_visit(design: Design) -> str | None:
+    """Describe a visit, of most subjects, at which the response never varies."""
+    found = set.intersection(*design.panels.collect(_constant_times))
+    if not found or design.stats.n_subjects < _FEWEST_ALIKE:
+        return None
+    time, value = min(found)
+    (visit,) = design.spec.scale.to_labels(np.array([time]))
+    return (
+        f"the response is {value:g} in every row with {design.spec.scale.name} = {visit}, "
+        "so it has no variance there. If it is a change from baseline, drop the baseline "
+        "rows."
+    )
+
+
+def _constant_times(panel: Panel) -> set[tuple[float, float]]:
+    times, first, cell, counts = np.unique(panel.time, True, True, True)
+    n_other = np.bincount(cell, panel.response != panel.response[first][cell])
+    is_constant = (n_other == 0) & (2 * counts > len(panel.sizes))
+    return set(zip(times[is_constant], panel.response[first[is_constant]], strict=True))
 
 
 def _bare_labels(spec: ModelSpec) -> list[Warning]:

@@ -13,7 +13,7 @@ from jmcm.arguments import check_choice
 from jmcm.core.batch import COMPONENTS
 from jmcm.core.panel import Covariates
 from jmcm.core.ragged import list_pairs
-from jmcm.data.frames import column_names
+from jmcm.data.frames import has_columns
 from jmcm.data.visits import Visits
 from jmcm.design.design import Design
 from jmcm.design.newdata import (
@@ -226,7 +226,7 @@ def _fitted_targets(design: Design, component: str) -> Targets:
 
 def _new_pairs(design: Design, frame: pd.DataFrame) -> Targets:
     description = design.spec.description
-    if not {description.groups, description.time} <= set(column_names(frame)):
+    if not has_columns(frame, [description.groups, description.time]):
         inputs, table = read_pairs(design.spec, frame)
         return Targets(pair_covariates(design.spec, inputs), frame.index, table.kept)
     names = [v.name for v in design.spec.pair_variables if v.role != "pair"]

@@ -6,13 +6,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jmcm.core.panel import Covariates
 from jmcm.core.ragged import list_pairs
 from jmcm.design.pairs import BY_POSITION, LAG
 from jmcm.formula.scope import FIRST, SIDES, Variable
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.sample_covariance import SampleCovariance, sample_values
 from jmcm.prediction.anova import anova_components
-from jmcm.prediction.components import find_targets, predict, predict_with_errors
+from jmcm.prediction.components import (
+    Targets,
+    find_targets,
+    predict,
+    predict_with_errors,
+)
 from jmcm.reporting.axes import (
     add_legend,
     get_axes,
@@ -71,10 +77,11 @@ def plot_components(estimates: Estimates, axes: AxesLike, alpha: float) -> "Figu
     axes[2].set(ylabel=structure.sample_meaning)
     if sample:
         draw_sample(axes[2], sample[1]["lag"], sample[1]["value"])
+    panel = panel.distinct()
     later, earlier = list_pairs(panel.starts, panel.sizes)
     lags = panel.time[later] - panel.time[earlier]
     if kind == "points":
-        _draw_fitted_pairs(estimates, axes[2], lags, alpha)
+        _draw_fitted_pairs(estimates, axes[2], lags, panel.on_pairs(), alpha)
     elif len(lags):
         lags = axis_values(design.spec.components.get("dependence"), LAG, lags)
         _draw_curves(estimates, axes[2], "dependence", "lag", lags, alpha)
@@ -156,9 +163,9 @@ def _draw_curves(
 
 
 def _draw_fitted_pairs(
-    estimates: Estimates, ax: "Axes", lags: Array, alpha: float
+    estimates: Estimates, ax: "Axes", lags: Array, pairs: Covariates, alpha: float
 ) -> None:
-    targets = find_targets(estimates.design, None, "dependence")
+    targets = Targets(pairs, pd.RangeIndex(len(lags)), np.ones(len(lags), dtype=bool))
     band = predict_with_errors(estimates, targets, "dependence", False)
     columns = np.column_stack([lags, band.predicted_mean, band.conf_int(alpha=alpha)])
     lags, values, low, high = np.unique(columns, axis=0).T

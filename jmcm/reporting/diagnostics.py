@@ -7,7 +7,6 @@ import pandas as pd
 from scipy import special
 
 from jmcm.core.panel import Panel
-from jmcm.core.ragged import list_pairs
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.sample_covariance import bin_values
 from jmcm.prediction.subjects import subject_weights
@@ -105,15 +104,35 @@ def _draw_weights(ax: "Axes", weights: pd.Series) -> None:
 
 
 def _draw_correlation(ax: "Axes", panel: Panel, normalized: Array) -> None:
-    later, earlier = list_pairs(panel.starts, panel.sizes)
     ax.axhline(0, **_GUIDE)
-    if not len(later):
+    if panel.sizes.max() < 2:
         return
-    centres, cell = bin_values(panel.time[later] - panel.time[earlier], _N_BINS)
-    a, b = normalized[later], normalized[earlier]
-    spread = np.sqrt(np.bincount(cell, a**2) * np.bincount(cell, b**2))
-    draw_sample(ax, centres, np.bincount(cell, a * b) / spread)
-    margin = np.minimum(special.ndtri(0.975) / np.sqrt(np.bincount(cell)), 1)
+    # Subjects of one pattern are summed first, so that their pairs are listed once.
+    on_pairs: dict[int, Array] = {}
+    for batch in panel.batches:
+        own, time = batch.gather(normalized), panel.time[batch.rows[:, :, 0]]
+        place, later, earlier = np.nonzero(np.tril(batch.is_row & batch.is_row.mT, -1))
+        squares = np.sum(own**2, axis=2)
+        sums = [
+            np.full(len(place), batch.n_sharing),
+            (own @ own.mT)[place, later, earlier],
+        ]
+        sums += [squares[place, later], squares[place, earlier]]
+        key = (
+            batch.subjects[0, 0]
+            if batch.n_sharing == 1
+            else -1 - panel.pattern[batch.subjects[0, 0]]
+        )
+        listed = np.vstack([time[place, later] - time[place, earlier], *sums])
+        listed[1:] += on_pairs[key][1:] if key in on_pairs else 0.0
+        on_pairs[key] = listed
+    lags, *totals = np.hstack(list(on_pairs.values()))
+    centres, cell = bin_values(lags, _N_BINS)
+    counts, products, of_later, of_earlier = (
+        np.bincount(cell, total) for total in totals
+    )
+    draw_sample(ax, centres, products / np.sqrt(of_later * of_earlier))
+    margin = np.minimum(special.ndtri(0.975) / np.sqrt(counts), 1)
     ax.fill_between(centres, -margin, margin, alpha=0.2, lw=0)
 
 

@@ -10,6 +10,8 @@ from jmcm.inference.checks import check_covariance
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.smoothing import smoothing_names
 from jmcm.inference.uncertainty import effective_subjects
+from jmcm.structures.correlation.ar1 import AR1
+from jmcm.structures.correlation.grouped import ungrouped
 
 _FEW_SUBJECTS = 50
 _FEW_EFFECTIVE = 12
@@ -25,6 +27,13 @@ def list_notes(estimates: Estimates) -> list[str]:
         notes.append(
             f"On the boundary of the parameter space, or undetermined there: "
             f"{', '.join(names)}. The other errors take these as known."
+        )
+    at_zero = estimates.on_boundary[
+        estimates.parametrization.slice_of("dependence")
+    ].any()
+    if at_zero and isinstance(ungrouped(estimates.structure), AR1):
+        notes.append(
+            "rho^lag cannot be negative. If neighbours may be, use structure='ar'."
         )
     if dropped := estimates.spec.components["mean"].aliases.names:
         notes.append(

@@ -7,7 +7,7 @@ import math
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
@@ -39,8 +39,37 @@ class TextTable:
     headers: Sequence[str] = ()
     title: str = ""
 
+    @classmethod
+    def of(cls, table: SimpleTable) -> Self:
+        """Read a table as it now stands, with any edits by the user."""
+        rows = [[cell.format(0, "txt").strip() for cell in row] for row in table]
+        has_header = bool(rows) and table[0].datatype == "header"
+        width, aligns = max(map(len, rows), default=0), getattr(table, "aligns", "l")
+        rows = [row + [""] * (width - len(row)) for row in rows]
+        headers = rows[0] if has_header else ()
+        return cls(
+            rows[has_header:],
+            aligns.ljust(width, "r")[:width],
+            headers,
+            table.title or "",
+        )
+
+    def html(self) -> str:
+        return SimpleTable.as_html(self.simple(html.escape))
+
+    def latex(self) -> str:
+        # SimpleTable would align headers apart, in a tabular of their own.
+        rows = [self.headers, *self.rows] if self.headers else self.rows
+        simple = TextTable(rows, self.aligns).simple(
+            _to_latex, ltx_fmt={"replacements": {}}
+        )
+        lines = SimpleTable.as_latex_tabular(simple, center=False).splitlines()
+        if self.headers:
+            lines.insert(3, r"\midrule")
+        return "\n".join(lines)
+
     def simple(self, escape: Callable[[str], str] = str, **options: Any) -> SimpleTable:
-        return SimpleTable(
+        table = _EscapingTable(
             [[escape(cell) for cell in row] for row in self.rows],
             headers=[escape(header) for header in self.headers],
             title=escape(self.title),
@@ -48,6 +77,8 @@ class TextTable:
             header_align="r",
             **options,
         )
+        table.aligns = self.aligns
+        return table
 
     @property
     def widths(self) -> list[int]:
@@ -69,12 +100,25 @@ class TextTable:
         )
 
 
+class _EscapingTable(SimpleTable):
+    """One of a summary's ``tables``, whose text stays text when it is shown alone."""
+
+    aligns: str
+
+    def as_html(self, **_: object) -> str:
+        return TextTable.of(self).html()
+
+    def as_latex_tabular(self, center: bool = True, **_: object) -> str:
+        tabular = TextTable.of(self).latex()
+        return f"\\begin{{center}}\n{tabular}\n\\end{{center}}" if center else tabular
+
+
 class Report(Summary):
     """A statsmodels summary that escapes its text, which statsmodels' own does not."""
 
     def __init__(self, tables: Sequence[TextTable], notes: Sequence[str] = ()) -> None:
         super().__init__()
-        self._sources = list(tables)
+
         self._width = max(WIDTH, *(table.width for table in tables))
         self.tables = [table.stretched(self._width) for table in tables]
         self.extra_txt = "\n".join(notes) or None
@@ -92,7 +136,7 @@ class Report(Summary):
         return "\n".join(line.rstrip() for line in lines)
 
     def as_html(self) -> str:
-        tables = [table.simple(html.escape).as_html() for table in self._sources]
+        tables = [TextTable.of(table).html() for table in self.tables]
         return "\n".join(
             tables + [f"<p>{html.escape(note)}</p>" for note in self._notes()]
         )
@@ -100,21 +144,11 @@ class Report(Summary):
     def as_latex(self) -> str:
         """Give LaTeX that needs the booktabs package."""
         parts = []
-        for table in self._sources:
-            # SimpleTable would align headers apart, in a tabular of their own.
-            rows = [table.headers, *table.rows] if table.headers else table.rows
-            simple = TextTable(rows, table.aligns).simple(
-                _to_latex, ltx_fmt={"replacements": {}}
-            )
-            lines = simple.as_latex_tabular(center=False).splitlines()
-            if table.headers:
-                lines.insert(3, r"\midrule")
+        for table in map(TextTable.of, self.tables):
             title = (
                 [rf"\textbf{{{_to_latex(table.title)}}}\\[2pt]"] if table.title else []
             )
-            parts.append(
-                "\n".join([r"\begin{center}", *title, *lines, r"\end{center}"])
-            )
+            parts += [r"\begin{center}", *title, table.latex(), r"\end{center}"]
         return "\n".join(parts) + "".join(
             f"\n\n{_to_latex(note)}" for note in self._notes()
         )
@@ -122,7 +156,7 @@ class Report(Summary):
     def as_csv(self) -> str:
         buffer = io.StringIO()
         writer = csv.writer(buffer, lineterminator="\n")
-        for table in self._sources:
+        for table in map(TextTable.of, self.tables):
             writer.writerows(row for row in ([table.title], table.headers) if any(row))
             writer.writerows(table.rows)
         writer.writerows([note] for note in self._notes())

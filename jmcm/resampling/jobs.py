@@ -23,9 +23,11 @@ def run_jobs(
     else:
         from tqdm import tqdm
 
-    results = Parallel(n_jobs, return_as="generator")(
-        delayed(function)(job) for job in jobs
-    )
+    try:
+        parallel = Parallel(n_jobs, return_as="generator")
+    except ValueError:  # the multiprocessing backend can only return a list
+        parallel = Parallel(n_jobs)
+    results = parallel(delayed(function)(job) for job in jobs)
     # With disable=None there is a bar only on a terminal.
     hidden = False if in_notebook else None
     return list(tqdm(results, title, len(jobs), leave=False, disable=hidden, delay=1))

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import special
 
-from jmcm.arguments import check_choice
+from jmcm.arguments import check_choice, folded
 from jmcm.core.stats import PanelStats
 from jmcm.structures.parameters import ParameterBlock, Search
 from jmcm.typing import Array
@@ -131,6 +131,7 @@ class StudentT(Normal):
 
 def get_distribution(dist: str, nu: float | None) -> Normal:
     """Turn the arguments ``dist`` and ``nu`` into a distribution."""
+    dist = folded(dist)
     check_choice("dist", dist, ("normal", "t"))
     if nu is not None and dist != "t":
         raise ValueError("nu would be ignored by dist='normal'. Pass dist='t' with it.")

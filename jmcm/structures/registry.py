@@ -1,6 +1,8 @@
 """Structures by name."""
 
-from jmcm.arguments import check_choice
+from statsmodels.genmod.cov_struct import CovStruct
+
+from jmcm.arguments import check_choice, folded, listing
 from jmcm.structures.base import Structure
 from jmcm.structures.correlation.ar1 import AR1
 from jmcm.structures.correlation.arma11 import ARMA11
@@ -33,10 +35,41 @@ _CLASSES = (
 )
 _BY_NAME: dict[str, type[Structure]] = {kind.name: kind for kind in _CLASSES}
 
+_SHORT = {
+    "cs": "exchangeable",
+    "un": "unstructured",
+    "us": "unstructured",
+    "toep": "toeplitz",
+}
+_SHORT |= {"ind": "independence", "ante": "antedependence", "ad": "antedependence"}
+_OF_STATSMODELS = {
+    "Independence": "'independence'",
+    "Exchangeable": "'exchangeable'",
+    "Autoregressive": "'ar1', or 'ar' to count in visits",
+    "Stationary": "'toeplitz'",
+    "Unstructured": "'unstructured'",
+}
+
 
 def get_structure(structure: str | Structure) -> Structure:
     """Turn a name into a structure."""
     if isinstance(structure, Structure):
         return structure
-    check_choice("structure", structure, _BY_NAME)
-    return _BY_NAME[structure]()
+    if isinstance(structure, CovStruct):
+        raise ValueError(
+            f"That is statsmodels' {type(structure).__name__}. {equivalent(structure)}"
+        )
+    name = folded(structure)
+    name = _SHORT.get(name, name) if isinstance(name, str) else name
+    check_choice("structure", name, _BY_NAME)
+    return _BY_NAME[name]()
+
+
+def equivalent(cov_struct: object) -> str:
+    """Say what stands here for one of statsmodels' covariance structures."""
+    name = _OF_STATSMODELS.get(type(cov_struct).__name__)
+    return (
+        f"Here write structure={name}."
+        if name
+        else f"Here structure= is one of {listing(_BY_NAME, None)}."
+    )

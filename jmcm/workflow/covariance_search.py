@@ -1,27 +1,29 @@
 """A stepwise search for the covariance model of a given mean."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jmcm.arguments import check_choice
-from jmcm.core.panel import Panel
+from jmcm.arguments import check_choice, folded
+from jmcm.core.panel import Covariates, Panel
+from jmcm.core.ragged import count_pairs
 from jmcm.core.symmetric import solve
 from jmcm.formula.namespace import caller_names
 from jmcm.model import JointModel
 from jmcm.resampling.jobs import run_jobs
 from jmcm.solvers.solution import Predictor
 from jmcm.solvers.start import Start
-from jmcm.typing import Array, Data, LinkLike, ScheduleLike, Vector
+from jmcm.typing import Array, Data, Key, LinkLike, ScheduleLike, Vector
 from jmcm.workflow.covariance_space import Covariance, CovarianceSpace
 from jmcm.workflow.selection import MEASURES, Selection, tabulate
 from jmcm.workflow.template import Template
 
 _N_CLIMBS = 3
 _OUT_OF_REACH = 0.15  # of BIC for each row: a climb that far behind after a sweep ends
+
+_MOST_PAIRS = 50_000  # on which a start is matched
 _MOST_STEPS, _ROUGH_TOL = 80, 1e-3
 # The least conditional standard deviation: beside the residuals', and beside the median.
 _SINGULAR, _SPIKE = 1e-3, 1e-2
@@ -39,14 +41,14 @@ def select_covariance(
     formula: str,
     data: Data,
     *,
-    groups: Hashable,
-    time: Hashable,
+    groups: Key,
+    time: Key,
     by: str = "bic",
     link: LinkLike = None,
     missing: str = "drop",
     subset: Vector | None = None,
     schedule: ScheduleLike = None,
-    weights: Hashable = None,
+    weights: Key = None,
     dist: str = "normal",
     nu: float | None = None,
     aliased: str = "raise",
@@ -76,6 +78,7 @@ def select_covariance(
     Selection
         Its ``call`` gives the best model as code.
     """
+    by = folded(by)
     check_choice("value of by", by, ("bic", "aic"))
     given = {"groups": groups, "time": time, "link": link, "missing": missing}
     given |= {"subset": subset, "schedule": schedule, "weights": weights, "dist": dist}
@@ -92,7 +95,7 @@ def select_covariance(
         and design.n_skipping
         and design.spec.scale.is_ordered
     ):
-        template = replace(template, arguments=given | {"schedule": True})
+        template = replace(template, arguments={**template.arguments, "schedule": True})
 
     search = _Search(
         template, formula, CovarianceSpace.of(design), by, n_jobs, design.stats.n_rows
@@ -212,7 +215,7 @@ def _measure(
     blocks = {name: predictor.block(name) for name in predictor.model.widths}
     blocks["variance"] = panel.variance.predict(blocks["variance"])
     if candidate.has_formula:
-        blocks["dependence"] = panel.on_pairs().predict(blocks["dependence"])
+        blocks["dependence"] = _some_pairs(panel).predict(blocks["dependence"])
     score = getattr(result, by) if result.converged else np.inf
     return _Outcome([getattr(result, name) for name in MEASURES], score, blocks)
 
@@ -226,7 +229,7 @@ def _start(
         return None
     blocks, designs = dict(fitted.blocks), {"variance": panel.variance}
     if candidate.has_formula:
-        designs["dependence"] = panel.on_pairs()
+        designs["dependence"] = _some_pairs(panel)
     for name, design in designs.items():
         blocks[name] = solve(
             design.linear.T @ design.linear, design.linear.T @ blocks[name]
@@ -235,6 +238,13 @@ def _start(
         usual = Start.of(problem).searches(problem)[-1].starts[-1]
         blocks["random"] = usual[problem.model.slices["random"]]
     return model._parametrization.report(np.concatenate(list(blocks.values())))[0]
+
+
+def _some_pairs(panel: Panel) -> Covariates:
+    is_early = (
+        np.cumsum(count_pairs(panel.sizes)) - count_pairs(panel.sizes) < _MOST_PAIRS
+    )
+    return panel.take(np.flatnonzero(is_early)).on_pairs()
 
 
 def _is_nearly_singular(predictor: Predictor, panel: Panel) -> bool:

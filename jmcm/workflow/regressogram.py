@@ -1,6 +1,5 @@
 """The sample values that the variance and dependence formulas model."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -14,7 +13,7 @@ from jmcm.reporting.axes import get_axes, lag_label, time_label
 from jmcm.reporting.components import draw_sample
 from jmcm.structures.base import Structure
 from jmcm.structures.registry import get_structure
-from jmcm.typing import AxesLike, Data
+from jmcm.typing import AxesLike, Data, Key
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -66,8 +65,8 @@ def regressogram(
     data: Data,
     response: str,
     *,
-    groups: Hashable,
-    time: Hashable,
+    groups: Key,
+    time: Key,
     structure: str | Structure = "mcd",
     bins: int | None = None,
 ) -> Regressogram:
@@ -110,6 +109,7 @@ def regressogram(
         design.visits.only("A regressogram"),
         design.panels.only("A regressogram"),
     )
+    time = design.spec.scale.name
     if not design.spec.scale.is_ordered:
         raise ValueError(
             f"The order of the visits in {time!r} is not plain. Make the column an ordered "

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from jmcm.arguments import check_choice, check_count
+from jmcm.arguments import check_choice, check_count, folded
 from jmcm.exceptions import UnidentifiedError
 from jmcm.formula.namespace import caller_names
 from jmcm.formula.parsing import as_code
@@ -20,7 +20,7 @@ from jmcm.resampling.jobs import run_jobs
 from jmcm.results import JointResults
 from jmcm.structures.base import Structure
 from jmcm.structures.registry import get_structure
-from jmcm.typing import Data, LinkLike, ScheduleLike, Vector
+from jmcm.typing import Data, Key, LinkLike, ScheduleLike, Vector
 from jmcm.workflow.template import Template
 
 MEASURES = [
@@ -109,8 +109,8 @@ def select(
     formula: str,
     data: Data,
     *,
-    groups: Hashable,
-    time: Hashable,
+    groups: Key,
+    time: Key,
     variance: str = "1",
     dependence: str = "1",
     structure: str | Structure | Sequence[str | Structure] | None = None,
@@ -123,7 +123,7 @@ def select(
     missing: str = "drop",
     subset: Vector | None = None,
     schedule: ScheduleLike = None,
-    weights: Hashable = None,
+    weights: Key = None,
     random: str | None = None,
     dist: str = "normal",
     nu: float | None = None,
@@ -159,12 +159,13 @@ def select(
     -------
     Selection
     """
+    by, search = folded(by), folded(search)
     check_choice("value of by", by, ("bic", "aic"))
     check_choice("search", search, ("exhaustive", "thrifty"))
     means = _degrees("mean_degrees", mean_degrees)
     variances = _degrees("variance_degrees", variance_degrees)
     dependences = _degrees("dependence_degrees", dependence_degrees)
-    if fit_options.get("method") == "reml" and len(means) > 1:
+    if folded(fit_options.get("method")) == "reml" and len(means) > 1:
         raise ValueError(
             "REML likelihoods are not comparable between means. Use method='ml', or "
             "give a single mean degree."
@@ -190,9 +191,16 @@ def select(
         return not outcome[-1], outcome[MEASURES.index(by)]
 
     if structure is None:
-        is_mixed = split_random(formula, random, groups)[1] and dependence == "1"
+        is_mixed = (
+            split_random(formula, random, template.arguments["groups"])[1]
+            and dependence == "1"
+        )
         structure = "independence" if is_mixed else "mcd"
-    listed = [structure] if isinstance(structure, str | Structure) else structure
+    listed = (
+        structure
+        if isinstance(structure, Iterable) and not isinstance(structure, str)
+        else [structure]
+    )
     for chosen in map(get_structure, listed):
         on_pairs: Sequence[int | None] = dependences if chosen.has_formula else [None]
         on_rows = [0] if chosen.owns_variances else variances
@@ -224,7 +232,9 @@ def select(
             ConvergenceWarning,
             stacklevel=2,
         )
-    result = template.model(**_formulas(formulas, time, ranked[0])).fit(**fit_options)
+    result = template.model(
+        **_formulas(formulas, template.arguments["time"], ranked[0])
+    ).fit(**fit_options)
     return Selection(result, table.astype({"dependence": "Int64"}), skipped, n_failed)
 
 

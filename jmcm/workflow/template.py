@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from jmcm.arguments import quote
-from jmcm.data.frames import as_frame
+from jmcm.data.frames import RowOrder, SeveralColumns, as_frame
+from jmcm.data.keys import name_keys
 from jmcm.model import JointModel, build_model, joint_model
 from jmcm.typing import Data
 
@@ -39,13 +40,17 @@ class Template:
             set(re.findall(r"\w+", " ".join(map(str, formulas)))),
             as_frame(data),
         )
+        keys = {key: arguments[key] for key in ("groups", "time", "weights")}
+        frame, names = name_keys(frame, **keys)
+        if names["time"] == RowOrder():
+            raise ValueError("A search needs time=, as its models are functions of it.")
         # Only what the formulas can mean is sent to the workers.
         caller = {
             name: visible[name]
             for name in words & visible.keys()
             if name not in frame.columns or callable(visible[name])
         }
-        return cls(frame, caller, arguments, fit_options)
+        return cls(frame, caller, {**arguments, **names}, fit_options)
 
     @property
     def quick_options(self) -> dict[str, Any]:
@@ -83,6 +88,7 @@ def _as_code(name: str, value: object) -> str:
     """Write a plain value, or else the name of a variable that the script must have."""
     if isinstance(value, np.ndarray | pd.Index | range) and name == "schedule":
         value = pd.Index(value).tolist()
+    value = list(value) if isinstance(value, SeveralColumns) else value
     if isinstance(value, str):
         return json.dumps(value, ensure_ascii=False)
     try:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jmcm.design import pairs
+from jmcm.core import memory
 from tests.samples import STRUCTURES, balanced, build, fit, irregular
 
 DATA = irregular()
@@ -24,7 +24,6 @@ def changed(column, row, value):
         ({"dependence": "lags"}, "Did you mean 'lag'"),
         ({"groups": "ID"}, "Did you mean 'id'"),
         ({"time": "T"}, "Did you mean 't'"),
-        ({"groups": DATA.id}, "name of a column"),
         ({"time": "id"}, "different columns"),
         ({"formula": "y ~ ploy(t, 2)"}, "Unknown function 'ploy'. Did you mean 'poly'"),
         ({"structure": "MCD"}, "The choices are 'mcd', 'ma', 'acd', 'hpc'"),
@@ -103,7 +102,7 @@ def test_bad_options(options, message):
         ),
         (DATA.assign(x=DATA.x.map("{:.2f} kg".format)), "'x' holds numbers"),
         (changed("y", 3, "n/a"), "'y' holds numbers as text"),
-        (DATA.astype({"t": str}), "'t' holds numbers as text"),
+        (DATA.astype({"t": str}), "Time column 't' holds text"),
         (
             DATA.assign(t=pd.Categorical("v" + DATA.t.astype(str))),
             "Time column 't' holds text.*no spacing",
@@ -156,7 +155,7 @@ def test_a_wrong_groups_column_is_refused_before_allocating(structure):
 
 
 def test_too_many_pairs_for_the_memory(monkeypatch):
-    monkeypatch.setattr(pairs, "_memory", lambda: 300_000)
+    monkeypatch.setattr(memory, "memory", lambda: 300_000)
     build(DATA)
     with pytest.raises(ValueError, match="pairs of visits"):
         build(DATA, dependence="poly(lag, 12)")

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.interpolate import make_smoothing_spline
 
+import jmcm
 from jmcm.solvers.penalized.criteria import RidgeRegression, regression_rows
 from jmcm.solvers.penalized.tuning import CRITERIA
 from tests import dense

@@ -8,6 +8,7 @@ from operator import attrgetter
 import numpy as np
 
 from jmcm.arguments import check_choice
+from jmcm.core.memory import Demand, check_memory
 from jmcm.core.panel import Covariates
 from jmcm.core.partitions import Partitions
 from jmcm.core.qr import check_not_aliased, conditioner, independent, pool, triangle
@@ -202,6 +203,12 @@ def learn_layout(
     layout = Layout(
         formula, code_terms(terms, shapes), kernel_terms, n_constants, collective
     )
+    width = len(layout.coding.names)
+    check_memory(
+        inputs.collect(partial(_demand, width)),
+        f"the {width:,} columns of {formula.text!r}",
+        "Use fewer columns: a category with very many levels is often the cause.",
+    )
     return layout, values
 
 
@@ -286,6 +293,10 @@ def _observe(
         name: (observe_shape(values[name]), expression.is_rowwise(inputs, values[name]))
         for name, expression in formula.expressions.items()
     }
+
+
+def _demand(n_columns: int, inputs: Inputs) -> Demand:
+    return Demand.of_design(inputs.n_rows, n_columns)
 
 
 def _triangle(inputs: Inputs, raw: Covariates) -> tuple[float, Array]:

@@ -18,7 +18,7 @@ from jmcm.design.components.component import (
     learn_layout,
 )
 from jmcm.design.description import ModelDescription
-from jmcm.design.pairs import LAG, Patterns
+from jmcm.design.pairs import LAG, Patterns, check_pairs
 from jmcm.design.spec import ModelSpec
 from jmcm.formula.expression import Inputs
 from jmcm.formula.parsing import Formula
@@ -58,7 +58,7 @@ def learn_dependence(
         patterns = patterns.map(attrgetter("visits")).map(Patterns.unshared)
         inputs = patterns.map(partial(_pair_inputs, description))
         layout, values = learn_layout(formula, inputs, settings)
-    patterns.collect(methodcaller("check_memory", len(layout.coding.names)))
+    check_pairs(patterns.collect(methodcaller("demand", len(layout.coding.names))))
     component, raw = learn_basis(layout, inputs, values, "dependence")
     return component, patterns, raw.map(component.condition)
 

@@ -6,6 +6,7 @@ from numbers import Real
 import numpy as np
 
 from jmcm.arguments import check_choice
+from jmcm.core.memory import check_design_size
 from jmcm.core.panel import PLUG_IN, Window
 from jmcm.data.levels import Categories, Levels, encode, merge_levels
 from jmcm.formula.transforms.base import By, Transform, as_variable, is_categorical
@@ -50,6 +51,7 @@ class Kernel(Transform):
         if by is not None and is_categorical(by):
             by = by if isinstance(by, Categories) else Categories(by)
             self.levels = merge_levels([Levels.of(by)], "by")
+            check_design_size(len(by.data), len(self.levels) ** 2, is_formula=False)
 
     def __call__(
         self,

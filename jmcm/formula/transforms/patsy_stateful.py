@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jmcm.core.memory import check_design_size
 from jmcm.formula.transforms.base import Transform
 from jmcm.typing import Array
 
@@ -17,6 +18,9 @@ class PatsyTransform(Transform):
 
     @staticmethod
     def observe(weights: Array | None, kind: type, /, *args: Any, **kwargs: Any) -> Any:
+        if args and isinstance(kwargs.get("df"), int):
+            n_rows = np.size(args[0]) if weights is None else weights.sum()
+            check_design_size(n_rows, kwargs["df"])
         if weights is not None:
             args = tuple(_repeated(argument, weights) for argument in args)
         return kind, args, kwargs

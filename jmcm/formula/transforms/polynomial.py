@@ -7,6 +7,7 @@ from scipy.linalg import eigh_tridiagonal
 
 from jmcm.arguments import check_count
 from jmcm.core.frequencies import Frequencies
+from jmcm.core.memory import check_design_size
 from jmcm.exceptions import UnidentifiedError
 from jmcm.formula.transforms.base import Transform, as_variable
 from jmcm.typing import Array, Column
@@ -23,6 +24,8 @@ class Polynomial(Transform):
     ) -> tuple[Frequencies, int, bool]:
         degree = check_count("the degree", degree, 0)
         frequencies = Frequencies.of(as_variable(x), weights)
+        if degree < len(frequencies):  # a higher one is refused as unidentified
+            check_design_size(len(x), degree)
         if len(frequencies) > max(_MOST_VALUES, degree + 2):
             frequencies = _gauss_rule(frequencies, degree + 2)
         return frequencies, degree, raw

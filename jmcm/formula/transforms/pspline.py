@@ -32,20 +32,19 @@ class PSpline(Smooth):
     ) -> Arguments:
         return read_arguments(weights, variables, by, shrink, k, order)
 
-    def _margins(
+    def _sizes(
         self, distributions: list[Frequencies], arguments: Arguments
-    ) -> list[Margin]:
+    ) -> list[int]:
         largest = _DEFAULT_SIZE[len(distributions)]
+        each = zip(distributions, arguments.sizes, arguments.orders, strict=True)
         return [
-            _margin(
-                frequencies,
-                size or max(min(len(frequencies), largest), 4, order + 1),
-                order,
-            )
-            for frequencies, size, order in zip(
-                distributions, arguments.sizes, arguments.orders, strict=True
-            )
+            size or max(min(len(seen), largest), 4, order + 1)
+            for seen, size, order in each
         ]
+
+    @staticmethod
+    def _margin(frequencies: Frequencies, size: int, order: int) -> Margin:
+        return _rotated(frequencies, size, order)
 
     def _arrange(self) -> tuple[Array, dict[str, Array]]:
         choices = [range(len(margin.roughness)) for margin in self.margins]
@@ -57,7 +56,7 @@ class PSpline(Smooth):
         return products, penalties
 
 
-def _margin(frequencies: Frequencies, size: int, order: int) -> Margin:
+def _rotated(frequencies: Frequencies, size: int, order: int) -> Margin:
     """Rotate the B-splines to the eigenvectors of their difference penalty."""
     if order >= size:
         raise ValueError(f"order={order} needs k={order + 1} or more; got k={size}.")

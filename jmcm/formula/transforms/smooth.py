@@ -1,5 +1,6 @@
 """What the penalized terms share: a basis, and penalties that are diagonal in it."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from jmcm.arguments import check_count
 from jmcm.core.frequencies import Frequencies
+from jmcm.core.memory import check_design_size
 from jmcm.core.stacks import row_products
 from jmcm.data.levels import Categories, Levels, encode, merge_levels
 from jmcm.formula.transforms.base import By, Transform, as_variable, is_categorical
@@ -74,16 +76,18 @@ class Smooth(Transform):
         distributions = [Frequencies.of(x) for x in arguments.variables]
         if min(map(len, distributions)) < 2:
             raise ValueError("its variable is constant. Drop the term.")
-        self.orders = arguments.orders
-        self.margins = self._margins(distributions, arguments)
-        self.products, self.penalties = self._arrange()
-        if arguments.shrink:
-            self._penalize_null_space()
-        self.levels = None
+        self.orders, self.levels = arguments.orders, None
         if arguments.by is not None and is_categorical(arguments.by):
             by = arguments.by
             by = by if isinstance(by, Categories) else Categories(by)
             self.levels = merge_levels([Levels.of(by)], "by")
+        sizes = self._sizes(distributions, arguments)
+        n_curves = len(self.levels) if self.levels else 1
+        check_design_size(len(arguments.variables[0]), self._width(sizes) * n_curves)
+        self.margins = list(map(self._margin, distributions, sizes, self.orders))
+        self.products, self.penalties = self._arrange()
+        if arguments.shrink:
+            self._penalize_null_space()
         uncentred = self._curve(arguments.variables)
         self.means = np.average(uncentred, axis=0, weights=arguments.weights)
         self.means[0] = 0.0
@@ -98,10 +102,19 @@ class Smooth(Transform):
         return row_products(indicators, columns)
 
     @abstractmethod
-    def _margins(
+    def _sizes(
         self, distributions: list[Frequencies], arguments: Arguments
-    ) -> list[Margin]:
-        """Choose the functions of each variable."""
+    ) -> list[int]:
+        """Settle the number of functions of each variable."""
+
+    def _width(self, sizes: list[int]) -> int:
+        """Reckon the columns of one curve."""
+        return math.prod(sizes)
+
+    @staticmethod
+    @abstractmethod
+    def _margin(frequencies: Frequencies, size: int, order: int) -> Margin:
+        """Choose the functions of one variable."""
 
     @abstractmethod
     def _arrange(self) -> tuple[Array, dict[str, Array]]:

@@ -1,5 +1,6 @@
 """``ss()``: cubic smoothing splines and their tensor-product ANOVA (Blake, 2018)."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,13 +34,21 @@ class SmoothingSpline(Smooth):
     ) -> Arguments:
         return read_arguments(weights, variables, by, shrink, k)
 
-    def _margins(
+    def _sizes(
         self, distributions: list[Frequencies], arguments: Arguments
-    ) -> list[Margin]:
+    ) -> list[int]:
+        each = zip(distributions, arguments.sizes, strict=True)
         return [
-            _margin(frequencies, size or _DEFAULT_SIZE[len(distributions)])
-            for frequencies, size in zip(distributions, arguments.sizes, strict=True)
+            min(size or _DEFAULT_SIZE[len(distributions)], len(seen))
+            for seen, size in each
         ]
+
+    def _width(self, sizes: list[int]) -> int:
+        return min(math.prod(sizes), 3 * sum(sizes))
+
+    @staticmethod
+    def _margin(frequencies: Frequencies, size: int, order: int) -> Margin:
+        return _at_points(frequencies, size)
 
     def _arrange(self) -> tuple[Array, dict[str, Array]]:
         sizes = [len(margin.roughness) for margin in self.margins]
@@ -81,13 +90,9 @@ class _Functions:
         return _kernel(x, self.points, derivative) @ self.combinations
 
 
-def _margin(frequencies: Frequencies, size: int) -> Margin:
+def _at_points(frequencies: Frequencies, size: int) -> Margin:
     low, width = frequencies.values[0], np.ptp(frequencies.values)
-    ranks = (
-        np.linspace(0, len(frequencies) - 1, min(size, len(frequencies)))
-        .round()
-        .astype(int)
-    )
+    ranks = np.linspace(0, len(frequencies) - 1, size).round().astype(int)
     # The kernel is the same function at both ends, so the last point is left out.
     points = (frequencies.values[ranks[:-1]] - low) / width
     values, vectors = np.linalg.eigh(_kernel(points, points, 0))

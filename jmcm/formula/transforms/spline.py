@@ -8,6 +8,7 @@ from scipy.interpolate import BSpline
 
 from jmcm.arguments import check_count
 from jmcm.core.frequencies import Frequencies
+from jmcm.core.memory import check_design_size
 from jmcm.formula.transforms.base import Transform, as_variable
 from jmcm.typing import Array, Column
 
@@ -24,6 +25,8 @@ class Spline(Transform):
         degree: int = 3,
     ) -> tuple[Frequencies, ArrayLike | None, int]:
         degree = check_count("the degree", degree, 1)
+        count = int(knots) if isinstance(knots, int | float) else np.asarray(knots).size
+        check_design_size(len(x), degree + count)
         return Frequencies.of(as_variable(x), weights), knots, degree
 
     def __init__(
@@ -34,7 +37,7 @@ class Spline(Transform):
             [observation[0] for observation in observations]
         )
         self.low, self.high = frequencies.values[[0, -1]]
-        interior = _interior_knots(frequencies, knots, degree)
+        interior = interior_knots(frequencies, knots, degree)
         n_functions = len(interior) + degree + 1
         ends = np.ones(degree + 1)
         sequence = np.concatenate([self.low * ends, interior, self.high * ends])
@@ -65,9 +68,10 @@ def continue_linearly(
     return columns
 
 
-def _interior_knots(
+def interior_knots(
     frequencies: Frequencies, knots: ArrayLike | None, degree: int
 ) -> Array:
+    """Check the places of listed knots, or put a number of them at the quantiles."""
     low, high = frequencies.values[[0, -1]]
     if knots is not None and np.ndim(knots) == 1:
         places = np.sort(np.asarray(knots, dtype=float))

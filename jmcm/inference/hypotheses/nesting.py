@@ -83,7 +83,7 @@ def spans(outer: Estimates, inner: Estimates, component: str) -> bool:
         return _has_terms(outer, inner, component)
     large, small = (
         panel.on_pairs() if component == "dependence" else getattr(panel, component)
-        for panel in _panels(outer, inner)
+        for panel in (_panels if component == "mean" else _distinct)(outer, inner)
     )
     return _holds(large, small.predict(np.zeros(small.linear.shape[1])), small.linear)
 
@@ -181,7 +181,7 @@ def _have_same_lags(one: Estimates, other: Estimates) -> bool:
 
 def _reproduces(full: Estimates, restricted: Estimates) -> bool:
     """Decompose the restricted fit's covariances as the full model would."""
-    large, small = _panels(full, restricted)
+    large, small = _distinct(full, restricted)
     chosen = np.unique(np.linspace(0, len(large.sizes) - 1, _MOST_SUBJECTS).astype(int))
     large, small = large.take(chosen), replace(small.take(chosen), weights=None)
     on_rows: dict[int, Array] = {}
@@ -237,6 +237,15 @@ def _panels(one: Estimates, other: Estimates) -> list[Panel]:
             "their designs cannot be compared. Fit both to the same frame."
         )
     return panels
+
+
+def _distinct(one: Estimates, other: Estimates) -> list[Panel]:
+    """Keep one of the subjects who share their covariance in both fits."""
+    panels = _panels(one, other)
+    chosen = np.unique([panel.pattern for panel in panels], axis=1, return_index=True)[
+        1
+    ]
+    return [panel.take(chosen) for panel in panels]
 
 
 def _holds(design: Covariates, values: Array, columns: Array | None = None) -> bool:

@@ -1,0 +1,89 @@
+"""How much memory there is, and refusals of what would not fit in it."""
+
+import os
+import socket
+import sys
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import cache
+from itertools import product
+from pathlib import Path
+from typing import NamedTuple, Self
+
+import psutil
+
+MOST_COLUMNS = 2000
+# A design is held as evaluated, conditioned, sorted and stacked, and in a solver's steps.
+_COPIES = 5
+_CGROUP = Path("/sys/fs/cgroup")
+
+
+class Demand(NamedTuple):
+    """The bytes that one partition needs, and what the process that holds it may use."""
+
+    needed: int
+    limit: int
+    process: tuple[str, int]
+
+    @classmethod
+    def of(cls, needed: int) -> Self:
+        return cls(needed, memory() // 2, (socket.gethostname(), os.getpid()))
+
+    @classmethod
+    def of_design(cls, n_rows: int, n_columns: int) -> Self:
+        return cls.of(8 * _COPIES * int(n_rows) * int(n_columns))
+
+
+def check_memory(demands: Iterable[Demand], purpose: str, advice: str) -> None:
+    """Refuse arrays before they are made. One process's partitions count together."""
+    totals: dict[tuple[str, int], int] = {}
+    for needed, limit, process in demands:
+        totals[process] = totals.get(process, 0) + needed
+        if totals[process] > limit:
+            raise ValueError(
+                f"This needs {totals[process] / 2**30:,.1f} GB of memory or more for "
+                f"{purpose}, and the limit is {limit / 2**30:,.1f} GB, half of what this "
+                f"process may use. {advice}"
+            )
+
+
+def check_design_size(n_rows: int, n_columns: int, *, is_formula: bool = True) -> None:
+    """Refuse a term that would have too many columns, or too many cells."""
+    advice = "Use a smaller k or degree, or fewer levels."
+    if is_formula and n_columns > MOST_COLUMNS:
+        raise ValueError(
+            f"it would have {n_columns:,} columns, and a formula may have {MOST_COLUMNS:,} "
+            f"in all. {advice}"
+        )
+    purpose = f"{n_rows:,} rows by {n_columns:,} columns"
+    check_memory([Demand.of_design(n_rows, n_columns)], purpose, advice)
+
+
+def memory() -> int:
+    """Find the least of the machine's, the container's and the process's limits."""
+    limits = [_machine_and_container()]
+    with suppress(ImportError):  # Windows has no such limits
+        import resource
+
+        kinds = resource.RLIMIT_AS, resource.RLIMIT_DATA
+        limits += [resource.getrlimit(kind)[0] for kind in kinds]
+    if distributed := sys.modules.get("distributed"):
+        with suppress(ValueError):  # outside a worker
+            limits.append(distributed.get_worker().memory_manager.memory_limit or 0)
+    return min(limit for limit in limits if limit > 0)
+
+
+@cache
+def _machine_and_container() -> int:
+    folders = [_CGROUP, _CGROUP / "memory"]
+    with suppress(OSError):  # a job scheduler's limit is on the process's own group
+        for line in Path("/proc/self/cgroup").read_text(encoding="utf-8").splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers in ("", "memory"):
+                own = _CGROUP / controllers / group.lstrip("/")
+                folders += [own, *own.parents]
+    limits = [psutil.virtual_memory().total]
+    for folder, name in product(folders, ("memory.max", "memory.limit_in_bytes")):
+        with suppress(OSError, ValueError):  # no such group, or "max"
+            limits.append(int((folder / name).read_text(encoding="utf-8")))
+    return min(limits)
