@@ -40,6 +40,7 @@ def compile_for(
         time_use=structure.time_use,
         pair_variable=structure.pair_variable,
         owns_variances=structure.owns_variances,
+        is_serial=structure.is_serial,
     )
     dependence = description.dependence
     can_differ = (

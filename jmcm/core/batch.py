@@ -25,6 +25,8 @@ class Grid:
         its like, and then any group.
     variance_offset, dependence_offset : ndarray or None
         Known parts of the two linear predictors.
+    series : (1 or 2, P, m) ndarray, optional
+        For long series, each row's time and any group. The pairs' arrays are then empty.
     """
 
     n_sharing: int
@@ -33,6 +35,7 @@ class Grid:
     variance_offset: Array | None
     dependence: Array
     dependence_offset: Array | None
+    series: Array | None = None
 
     def predict_variance(self, params: Array) -> Array:
         return combine(params, self.variance, self.variance_offset)

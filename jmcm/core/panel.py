@@ -18,6 +18,10 @@ from jmcm.typing import Array
 BATCH_OVERHEAD = 2048
 _CACHE_CELLS = 32_768
 
+# A recursion along the rows has a fixed cost for each row, whatever the number of subjects.
+# It pays for this many rows, if the dense factors would cost this much for each.
+_LONG, _SERIAL_COST, _SERIAL_ROWS = 32, 150_000, 2**15
+
 #: The bandwidth that asks for a plug-in rule.
 PLUG_IN = "plugin"
 
@@ -111,6 +115,9 @@ class Panel:
         Each row's precision weight.
     random : ndarray, optional
         The design of the random effects.
+    is_serial : bool
+        Whether the pairs are left unlisted. `dependence` then has a row for each row of
+        data, with its time and any group.
     """
 
     sizes: Array
@@ -124,6 +131,7 @@ class Panel:
     attendance: Attendance | None = None
     weights: Array | None = None
     random: Array | None = None
+    is_serial: bool = False
 
     @cached_property
     def starts(self) -> Array:
@@ -133,7 +141,7 @@ class Panel:
     @cached_property
     def batches(self) -> list[Batch]:
         """The subjects in stacks that fit the processor's cache."""
-        return [self._stack(subjects) for subjects in self._groups()]
+        return [self._stack(*group) for group in self._groups()]
 
     def rows_of(self, subjects: Array) -> Array:
         """List the rows of some subjects."""
@@ -151,6 +159,9 @@ class Panel:
             response=self.response[rows],
             mean=self.mean.take(rows),
             variance=self.variance.take(rows),
+            dependence=self.dependence.take(rows)
+            if self.is_serial
+            else self.dependence,
             attendance=self.attendance and self.attendance.take(subjects, rows),
             weights=None if self.weights is None else self.weights[rows],
             random=None if self.random is None else self.random[rows],
@@ -168,6 +179,8 @@ class Panel:
             f"all {counts.sum():,} pairs of visits",
             "Give the pairs that you need instead, as in {'lag': [1, 2]}.",
         )
+        if self.is_serial:
+            return self._lags(self.starts, self.sizes)
         if self.attendance is None:
             return self.dependence.take(ranges(self.pair_start, counts))
         cells = cell_of(
@@ -178,20 +191,43 @@ class Panel:
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "batches"}
 
-    def _groups(self) -> Iterator[Array]:
-        """Yield the (P, S) subjects of each batch."""
+    def _groups(self) -> Iterator[tuple[Array, bool]]:
+        """Yield the (P, S) subjects of each batch, and whether it is run as series."""
         n_sharing = np.bincount(self.pattern)[self.pattern]
         is_shared = (n_sharing > 1) & (n_sharing * self.sizes**2 >= BATCH_OVERHEAD)
-        shared = np.flatnonzero(is_shared)
+        is_left = np.ones(len(self.sizes), dtype=bool)
+        if self.is_serial:
+            for subjects in self._long_series(is_shared):
+                is_left[subjects] = False
+                yield subjects[:, None], True
+        shared = np.flatnonzero(is_shared & is_left)
         for subjects in _runs(shared, self.pattern[shared]):
             for chunk in _chunks(subjects, _CACHE_CELLS // self.sizes[subjects[0]]):
-                yield chunk[None, :]
-        alone = np.flatnonzero(~is_shared)
-        for subjects in self._similar_sizes(alone):
+                yield chunk[None, :], False
+        for subjects in self._similar_sizes(np.flatnonzero(~is_shared & is_left)):
             for chunk in _chunks(
                 subjects, _CACHE_CELLS // self.sizes[subjects[0]] ** 2
             ):
-                yield chunk[:, None]
+                yield chunk[:, None], False
+
+    def _long_series(self, is_shared: Array) -> Iterator[Array]:
+        """Group the subjects for whom a recursion pays, within a factor of two in size."""
+        long = np.flatnonzero(self.sizes >= _LONG)
+        for run in _runs(
+            long, np.log2(self.sizes.max() / self.sizes[long]).astype(int)
+        ):
+            size = self.sizes[run].max()
+            n_factors = np.sum(~is_shared[run]) + len(
+                np.unique(self.pattern[run[is_shared[run]]])
+            )
+            if n_factors * size * max(size, 100) >= _SERIAL_COST:
+                yield from _chunks(run, max(_SERIAL_ROWS // size, 16))
+
+    def _lags(self, starts: Array, sizes: Array) -> Covariates:
+        later, earlier = list_pairs(starts, sizes)
+        design = self.dependence.linear[later]
+        design[:, 0] -= self.time[earlier]
+        return Covariates.of(design)
 
     def _similar_sizes(self, subjects: Array) -> list[Array]:
         """Group by size, largest first; pad where that is cheaper than a new group."""
@@ -205,7 +241,7 @@ class Panel:
                 groups.append(run)
         return groups
 
-    def _stack(self, subjects: Array) -> Batch:
+    def _stack(self, subjects: Array, as_series: bool) -> Batch:
         rows, is_row = _padded(self.starts[subjects], self.sizes[subjects[:, 0]])
         leaders, attendance, n_sharing = subjects[:, 0], None, subjects.shape[1]
         layout: Panel | Attendance = self
@@ -213,7 +249,15 @@ class Panel:
             layout, n_sharing = self.attendance, 1
             leaders, source = np.unique(layout.source[leaders], return_inverse=True)
             attendance = source, layout.position[rows[..., 0]] * is_row[..., 0]
-        grid = self._grid(layout, leaders, n_sharing)
+        if as_series:
+            variance = _on_rows(self.variance.take(rows[..., 0]), is_row[..., 0])
+            series = _on_rows(self.dependence.take(rows[..., 0]), is_row[..., 0])[0]
+            no_pairs = np.zeros((len(rows), 0, 0), dtype=bool)
+            grid = Grid(
+                n_sharing, no_pairs, *variance, 1.0 * no_pairs[None], None, series
+            )
+        else:
+            grid = self._grid(layout, leaders, n_sharing)
         mean = _on_rows(self.mean.take(rows), is_row)
         response = self.response[rows] * is_row
         weights = self.weights
@@ -230,9 +274,14 @@ class Panel:
         sizes = layout.sizes[chosen]
         rows, is_row = _padded(layout.starts[chosen, None], sizes)
         is_pair = is_row & np.tri(rows.shape[1], k=-1, dtype=bool)
-        pairs = ranges(layout.pair_start[chosen], count_pairs(sizes))
+        if self.is_serial:
+            pairs = self._lags(layout.starts[chosen], sizes)
+        else:
+            pairs = self.dependence.take(
+                ranges(layout.pair_start[chosen], count_pairs(sizes))
+            )
         variance = _on_rows(layout.variance.take(rows[..., 0]), is_row[..., 0])
-        dependence = _on_pairs(self.dependence.take(pairs), is_pair)
+        dependence = _on_pairs(pairs, is_pair)
         return Grid(n_sharing, is_pair, *variance, *dependence)
 
 

@@ -47,3 +47,15 @@ def multiply(matrices: Array, stack: Array) -> Array:
         return matrices @ stack
     # One product of matrices for each pattern is quicker than many of vectors.
     return (stack[..., 0].swapaxes(0, 1) @ matrices.mT).swapaxes(0, 1)[..., None]
+
+
+def side_by_side(stack: Array) -> Array:
+    """Set the c members of a (c, P, m, S) stack beside each other, as (P, m, cS)."""
+    count, n_patterns, size, width = stack.shape
+    return stack.transpose(1, 2, 0, 3).reshape(n_patterns, size, count * width)
+
+
+def one_by_one(values: Array, shape: tuple[int, ...]) -> Array:
+    """Undo `side_by_side` on (..., P, m, cS) values, given the stack's shape."""
+    split = values.reshape(*values.shape[:-1], shape[0], shape[3])
+    return np.moveaxis(split, -2, -4)

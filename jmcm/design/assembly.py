@@ -52,6 +52,7 @@ def assemble(
         dependence=dependence,
         weights=by_row.get("weights"),
         random=by_row.get("random"),
+        is_serial=spec.is_serial,
     )
 
 

@@ -16,7 +16,7 @@ from jmcm.data.schedule import Schedule
 from jmcm.data.visits import Visits
 from jmcm.design.assembly import assemble, row_inputs
 from jmcm.design.components.component import collective_error
-from jmcm.design.newdata import visit_pairs
+from jmcm.design.newdata import dependence_design, visit_pairs
 from jmcm.design.pairs import Patterns, check_pairs
 from jmcm.design.spec import ModelSpec
 from jmcm.formula.scope import Variable
@@ -128,7 +128,7 @@ def new_panel(
     n_rows, patterns = len(visits.time), Patterns.unshared(visits)
     nothing = Covariates.of(np.empty((n_rows, 0)))
     variance = spec.components["variance"].covariates(row_inputs(spec, visits))
-    dependence = nothing if completed else visit_pairs(spec, patterns)
+    dependence = nothing if completed else dependence_design(spec, patterns)
     panel = assemble(spec, patterns, np.zeros(n_rows), nothing, variance, dependence)
     return completed.attach(spec, panel) if completed else panel
 

@@ -34,7 +34,7 @@ from jmcm.design.components.dependence import (
 from jmcm.design.components.random_effects import learn_random
 from jmcm.design.description import ModelDescription
 from jmcm.design.design import Design
-from jmcm.design.newdata import visit_pairs
+from jmcm.design.newdata import dependence_design
 from jmcm.design.pairs import Patterns, check_pairs
 from jmcm.design.spec import DataRequirements, ModelSpec, Orders
 from jmcm.design.timing import learn_scale, learn_schedule
@@ -125,18 +125,20 @@ def _learn(
         patterns = visits.map(partial(find_patterns, spec), raw["variance"])
     else:
         patterns = completed.map(Completed.patterns)
-    check_pairs(patterns.collect(methodcaller("demand", 1)))
+    if not spec.is_serial:
+        check_pairs(patterns.collect(methodcaller("demand", 1)))
     if spec.requirements.has_formula:
         components["dependence"], patterns, on_pairs = learn_dependence(
             description, patterns, settings.get("dependence", {})
         )
     else:
-        on_pairs = patterns.map(partial(visit_pairs, spec))
+        on_pairs = patterns.map(partial(dependence_design, spec))
     widths = [
         len(components[c].names) if c in components else 1
         for c in ("dependence", "variance")
     ]
-    check_pairs(patterns.collect(methodcaller("demand", *widths)))
+    if not spec.is_serial:
+        check_pairs(patterns.collect(methodcaller("demand", *widths)))
     if completed is not None:
         patterns = completed.map(methodcaller("alike", spec))
     panels = patterns.map(

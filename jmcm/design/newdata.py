@@ -18,6 +18,7 @@ from jmcm.design.pairs import (
     BY_POSITION,
     LAG,
     Patterns,
+    check_constant,
     check_pairs,
     of_positions,
     of_times,
@@ -114,6 +115,20 @@ def read_response(spec: ModelSpec, table: ModelFrame) -> Array:
     if response and not is_rowwise(response, inputs):
         raise collective_error(response.name, "on new data")
     return response_values(response, inputs)
+
+
+def dependence_design(spec: ModelSpec, patterns: Patterns) -> Covariates:
+    """Build the dependence of a panel: on its pairs or, if it is serial, on its rows."""
+    if not spec.is_serial:
+        return visit_pairs(spec, patterns)
+    visits = patterns.visits
+    values = {
+        variable: visits.table.columns[variable.name][visits.order]
+        for variable in spec.groups
+    }
+    for variable in spec.groups:
+        check_constant(variable.name, visits)
+    return pair_covariates(spec, Inputs(values | {LAG: visits.time}, len(visits.time)))
 
 
 def visit_pairs(spec: ModelSpec, patterns: Patterns) -> Covariates:

@@ -42,7 +42,6 @@ class Patterns:
 
     @classmethod
     def unshared(cls, visits: Visits) -> Self:
-        _check_sizes(visits)
         return cls(visits, np.arange(len(visits.sizes)))
 
     @classmethod
@@ -81,6 +80,7 @@ class Patterns:
 
     def demand(self, n_dependence: int, n_variance: int = 0) -> Demand:
         """Reckon the memory of the pairs' arrays."""
+        _check_sizes(self.visits)
         # Each pair is held in the design, in its conditioned copy, twice over in the
         # square batches, and as a few indices. The largest subject also needs a few
         # matrices for each covariance parameter.
@@ -159,7 +159,7 @@ def _on_pairs(
         return of_times(variable.name, visits.time[later], visits.time[earlier])
     column = visits.table.columns[variable.name][visits.order]
     if variable.role == "column":
-        _check_constant(variable.name, visits)
+        check_constant(variable.name, visits)
     return column[earlier if variable.role == "earlier" else later]
 
 
@@ -177,7 +177,8 @@ def of_positions(name: Hashable, later: Array, earlier: Array) -> Array:
     )
 
 
-def _check_constant(name: Hashable, visits: Visits) -> None:
+def check_constant(name: Hashable, visits: Visits) -> None:
+    """Refuse a column that has no one value for a subject's pairs."""
     changes = visits.changes_in(name)
     if len(changes):
         raise ValueError(

@@ -14,6 +14,7 @@ from jmcm.design.description import ModelDescription
 from jmcm.design.pairs import BY_POSITION
 from jmcm.formula.expression import Inputs
 from jmcm.formula.scope import Variable
+from jmcm.formula.transforms.kernel import Kernel
 from jmcm.formula.transforms.pspline import PSpline
 from jmcm.typing import Array
 
@@ -31,6 +32,7 @@ class DataRequirements:
     time_use: str
     pair_variable: str
     owns_variances: bool
+    is_serial: bool
 
     @property
     def implies_schedule(self) -> bool:
@@ -80,6 +82,14 @@ class ModelSpec:
             raw = self.random.evaluate(Inputs.of_columns(table.columns, len(table)))
             arrays["random"] = self.random.condition(raw).linear
         return arrays
+
+    @property
+    def is_serial(self) -> bool:
+        """Whether the pairs of visits can go unlisted, which the kernel methods need."""
+        kinds = (
+            e.kind for f in self.description.formulas for e in f.expressions.values()
+        )
+        return self.requirements.is_serial and Kernel not in kinds
 
     @property
     def pair_variables(self) -> list[Variable]:

@@ -151,7 +151,8 @@ def _condition(
 
     design = estimates.design
     longest = len(design.grid.times) if design.grid else design.stats.most_rows
-    chunk_of = np.where(is_open, np.cumsum((sizes + longest) ** 2) // _CHUNK_CELLS, -1)
+    cells = 32 * (sizes + 1) if design.spec.is_serial else (sizes + longest) ** 2
+    chunk_of = np.where(is_open, np.cumsum(cells) // _CHUNK_CELLS, -1)
     for chunk in np.unique(chunk_of[is_open]):
         is_here = chunk_of == chunk
         used = np.repeat(is_here, sizes)

@@ -78,8 +78,12 @@ def plot_components(estimates: Estimates, axes: AxesLike, alpha: float) -> "Figu
     if sample:
         draw_sample(axes[2], sample[1]["lag"], sample[1]["value"])
     panel = panel.distinct()
-    later, earlier = list_pairs(panel.starts, panel.sizes)
-    lags = panel.time[later] - panel.time[earlier]
+    if panel.is_serial and kind == "curve":
+        lags = np.array([design.stats.shortest_lag, design.stats.longest_lag])
+        lags = lags[: 2 * bool(design.stats.longest_lag)]
+    else:
+        later, earlier = list_pairs(panel.starts, panel.sizes)
+        lags = panel.time[later] - panel.time[earlier]
     if kind == "points":
         _draw_fitted_pairs(estimates, axes[2], lags, panel.on_pairs(), alpha)
     elif len(lags):

@@ -7,7 +7,7 @@ import numpy as np
 
 from jmcm.core.batch import Batch
 from jmcm.core.panel import Panel
-from jmcm.core.stacks import multiply
+from jmcm.core.stacks import one_by_one, side_by_side
 from jmcm.solvers.problem import ResponseModel
 from jmcm.structures.cholesky import Cholesky
 from jmcm.typing import Array
@@ -38,21 +38,26 @@ class BlockCholesky:
 
     def whiten(self, values: Array) -> Array:
         """Multiply by C⁻¹."""
-        return self.apply(lambda cholesky: cholesky.whitener, values)
+        return self.apply(lambda cholesky, x: cholesky.whiten(x), values)
 
     def colour(self, values: Array) -> Array:
         """Multiply by C."""
-        return self.apply(lambda cholesky: cholesky.root, values)
+        return self.apply(lambda cholesky, x: cholesky.colour(x), values)
 
     def solve(self, values: Array) -> Array:
         """Multiply by Σ⁻¹."""
         return self.apply(
-            lambda cholesky: cholesky.whitener.mT @ cholesky.whitener, values
+            lambda cholesky, x: cholesky.whiten_transposed(cholesky.whiten(x)), values
         )
 
-    def apply(self, matrices: Callable[[Cholesky], Array], values: Array) -> Array:
+    def apply(
+        self, operation: Callable[[Cholesky, Array], Array], values: Array
+    ) -> Array:
         stack = np.atleast_2d(values)
         products = np.empty(stack.shape)
         for batch, cholesky in self:
-            batch.scatter(multiply(matrices(cholesky), batch.gather(stack)), products)
+            own = batch.gather(stack)
+            batch.scatter(
+                one_by_one(operation(cholesky, side_by_side(own)), own.shape), products
+            )
         return products.reshape(values.shape)

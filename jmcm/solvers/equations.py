@@ -11,8 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from jmcm.core.batch import Batch
-from jmcm.core.stacks import combine, gram, multiply
-from jmcm.core.triangular import diagonal
+from jmcm.core.stacks import combine, gram
 from jmcm.solvers.distributions import StudentT
 from jmcm.solvers.problem import Problem, ResponseModel
 from jmcm.structures.tangents import Tangents
@@ -48,23 +47,20 @@ class Linearization:
 
     def subject_information(self) -> Array:
         """Give each subject's own, as (P, S, k, k)."""
-        p, (n_patterns, size, n_sharing) = len(self.mean), self.whitened.shape
-        each = np.zeros((n_patterns, n_sharing, len(self.scores), len(self.scores)))
-        mean = self.mean.transpose(1, 3, 0, 2)
-        lower = self.tangents.lower
-        cells = lower.reshape(len(lower), n_patterns, size * size)
-        rows = np.concatenate([cells, diagonal(lower)], axis=2).swapaxes(0, 1)
+        p, k = len(self.mean), len(self.scores)
+        each, mean = (
+            np.zeros((*self.scores.shape[1:], k, k)),
+            self.mean.transpose(1, 3, 0, 2),
+        )
         each[..., :p, :p] = mean @ mean.mT
-        each[..., p:, p:] = (rows @ rows.mT)[:, None]
+        each[..., p:, p:] = self.tangents.each_information()[:, None]
         return each
 
     def information_times(self, step: Array) -> Array:
         """Multiply each subject's information by a vector, giving (k, P, S)."""
         p = len(self.mean)
         in_mean = np.einsum("apjs,pjs->aps", self.mean, combine(step[:p], self.mean))
-        in_covariance = self.tangents.against(self.tangents.combined(step[p:]))[
-            ..., None
-        ]
+        in_covariance = self.tangents.information_times(step[p:])[..., None]
         return np.concatenate([in_mean, in_covariance.repeat(in_mean.shape[2], axis=2)])
 
     def information_along(self, directions: Array) -> Array:
@@ -131,8 +127,8 @@ class Equations:
     def linearize(self, batch: Batch, params: Array) -> Linearization:
         model, cholesky = self.model, self.model.cholesky(batch, params)
         resid, slopes = model.residuals(batch, params)
-        whitened, tangents = cholesky.whitener @ resid, cholesky.tangents()
-        mean = unscaled = multiply(cholesky.whitener, slopes)
+        whitened, tangents = cholesky.whiten_each(resid[None])[0], cholesky.tangents()
+        mean = unscaled = cholesky.whiten_each(slopes)
         scale, in_distribution = model.reweigh(batch, whitened, params)
         if scale is not None:
             whitened, mean = whitened * scale, mean * scale

@@ -12,12 +12,14 @@ from statsmodels.genmod.families.links import Link
 from jmcm.core.batch import Batch
 from jmcm.core.panel import Panel, Window
 from jmcm.core.partitions import Partitions
-from jmcm.core.stacks import combine
+from jmcm.core.stacks import combine, gram
 from jmcm.core.stats import PanelStats
 from jmcm.solvers.distributions import Normal, StudentT
 from jmcm.structures.base import Structure
 from jmcm.structures.cholesky import Cholesky
 from jmcm.structures.parameters import ParameterBlock
+from jmcm.structures.serial.kalman import Kalman
+from jmcm.structures.serial.system import StateSpace
 from jmcm.structures.wrappers.attended import Attended
 from jmcm.structures.wrappers.random_effects import RandomEffects, WithRandomEffects
 from jmcm.structures.wrappers.weighted import Weighted
@@ -69,6 +71,8 @@ class ResponseModel:
     def cholesky(self, batch: Batch, params: Array) -> Cholesky:
         grid, slices = batch.grid, self.slices
         log_variance = grid.predict_variance(params[slices["variance"]])
+        if grid.series is not None:
+            return self._kalman(batch, log_variance, params)
         whole = self.structure.cholesky(
             grid, log_variance, params[slices["dependence"]]
         )
@@ -121,6 +125,18 @@ class ResponseModel:
     def mean(self, linear: Array) -> Array:
         """Apply the inverse link."""
         return linear if self.link is None else self.link.inverse(linear)
+
+    def _kalman(self, batch: Batch, log_variance: Array, params: Array) -> Kalman:
+        mixture = self.structure.mixture(params[self.slices["dependence"]])
+        assert mixture is not None
+        model = StateSpace.of(batch, log_variance, mixture)
+        if self.random is not None and batch.random is not None:
+            own = params[self.slices["random"]]
+            covariance = gram(self.random.root(own))
+            model = model.with_effects(
+                batch.random, covariance, self.random.changes(own)
+            )
+        return Kalman(model, batch.n_sharing)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jmcm.core.batch import Batch
-from jmcm.core.stacks import as_rows, gram, multiply
+from jmcm.core.stacks import gram
 from jmcm.core.symmetric import inverse_root
 from jmcm.solvers.distributions import LOG_2PI
 from jmcm.solvers.equations import Equations, Linearization
@@ -68,12 +68,7 @@ class RestrictedEquations(Equations):
         self, batch: Batch, params: Array, root: Array
     ) -> tuple[Array]:
         linearized = super().linearize(batch, params)
-        columns = self._orthonormal(linearized)
-        squares = np.zeros((len(batch.rows), *(batch.rows.shape[1],) * 2))
-        for direction in root.T:
-            change = linearized.tangents.combined(direction)
-            squares += change @ change
-        return (as_rows(columns) @ as_rows(multiply(squares, columns)).T,)
+        return (linearized.tangents.along(self._orthonormal(linearized), root),)
 
     def _adjustments(self, batch: Batch, params: Array) -> tuple[Array, Array]:
         linearized = super().linearize(batch, params)
@@ -109,4 +104,4 @@ class RestrictedLikelihood(Likelihood):
 def _mean_information(
     batch: Batch, model: ResponseModel, params: Array
 ) -> tuple[Array]:
-    return (gram(multiply(model.cholesky(batch, params).whitener, batch.mean)),)
+    return (gram(model.cholesky(batch, params).whiten_each(batch.mean)),)

@@ -113,6 +113,7 @@ def _sums(batch: Batch, model: ResponseModel, centre: float) -> tuple[Any, ...]:
     if batch.mean_offset is not None:
         target = target - batch.mean_offset
     grid, n_sharing = batch.grid, batch.grid.n_sharing
+    on_pairs = grid.dependence if model.structure.has_formula else grid.dependence[:0]
     return (
         gram(batch.mean),
         contract(batch.mean, target),
@@ -120,8 +121,8 @@ def _sums(batch: Batch, model: ResponseModel, centre: float) -> tuple[Any, ...]:
         n_sharing * grid.variance.sum(axis=(1, 2)),
         n_sharing
         * contract(grid.variance, grid.predict_variance(np.zeros(len(grid.variance)))),
-        n_sharing * gram(grid.dependence),
-        n_sharing * grid.dependence.sum(axis=(1, 2, 3)),
+        n_sharing * gram(on_pairs),
+        n_sharing * on_pairs.sum(axis=(1, 2, 3)),
         n_sharing * np.count_nonzero(grid.is_pair),
         np.sum((target - centre) ** 2 * batch.is_row),
     )

@@ -10,6 +10,7 @@ from jmcm.core.batch import Grid
 from jmcm.core.stats import PanelStats
 from jmcm.structures.cholesky import GridCholesky
 from jmcm.structures.parameters import ParameterBlock, Search
+from jmcm.structures.serial.system import Mixture
 from jmcm.typing import Array
 
 
@@ -62,6 +63,16 @@ class Structure(ParameterBlock, ABC):
     def on_schedule(self, visits: Sequence[str], together: Array) -> Self:
         """Lay out the parameters, given how many subjects attend each two visits."""
         return self
+
+    def mixture(self, params: Array) -> Mixture | None:
+        """Write the correlation as a sum of exponentials, if it is one."""
+        return None
+
+    @property
+    def is_serial(self) -> bool:
+        """Whether `mixture` holds, as it would not if a subclass had changed `at_lags`."""
+        owners = (vars(kind) for kind in type(self).__mro__)
+        return "mixture" in next((owner for owner in owners if "at_lags" in owner), ())
 
     def warning(self, low: float, high: float) -> str | None:
         """Say what is amiss with a fitted predictor of this range, if anything."""

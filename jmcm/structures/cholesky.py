@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from jmcm.core.batch import Grid
-from jmcm.core.stacks import contract
+from jmcm.core.stacks import contract, multiply
 from jmcm.core.triangular import diagonal, embed_diagonal, invert_lower, solve_lower
 from jmcm.structures.tangents import Tangents
 from jmcm.typing import Array
@@ -36,6 +36,18 @@ class Cholesky(ABC):
     def whiten(self, values: Array) -> Array:
         """Multiply (P, m, S) values by C⁻¹."""
         return solve_lower(self.root, values)
+
+    def whiten_each(self, stack: Array) -> Array:
+        """Multiply each member of a (c, P, m, S) stack by C⁻¹."""
+        return multiply(self.whitener, stack)
+
+    def whiten_transposed(self, values: Array) -> Array:
+        """Multiply (P, m, S) values by C'⁻¹."""
+        return self.whitener.mT @ values
+
+    def colour(self, values: Array) -> Array:
+        """Multiply (P, m, S) values by C."""
+        return self.root @ values
 
     @abstractmethod
     def gradient(self, resid: Array, whitened: Array) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ Bₐ + Bₐ' for the lower-triangular tangent Bₐ = C⁻¹ ∂ₐC. Columns x a
 
 import numpy as np
 
-from jmcm.core.stacks import combine, gram, outer
+from jmcm.core.stacks import as_rows, combine, gram, multiply, outer
 from jmcm.core.triangular import diagonal
 from jmcm.typing import Array
 
@@ -17,9 +17,17 @@ class Tangents:
     def __init__(self, lower: Array) -> None:
         self.lower = lower
 
+    def diagonal(self) -> Array:
+        """Give the diagonal of each B, as (k, P, m)."""
+        return diagonal(self.lower)
+
     def traces(self) -> Array:
         """Give tr B, as (k, P)."""
-        return diagonal(self.lower).sum(axis=2)
+        return self.diagonal().sum(axis=2)
+
+    def times(self, values: Array) -> Array:
+        """Multiply (P, m, S) values by each B."""
+        return self.lower @ values
 
     def quadratic(self, columns: Array) -> Array:
         """Sum x'Bx over the columns, as (k, P, S)."""
@@ -37,6 +45,25 @@ class Tangents:
         if weights is not None:
             lower = lower * np.sqrt(weights)[:, None, None]
         return gram(lower) + gram(diagonal(lower))
+
+    def each_information(self) -> Array:
+        """Give ½ tr(AₐA_b) for each pattern, as (P, k, k)."""
+        k, n_patterns, size, _ = self.lower.shape
+        cells = self.lower.reshape(k, n_patterns, size * size)
+        rows = np.concatenate([cells, self.diagonal()], axis=2).swapaxes(0, 1)
+        return rows @ rows.mT
+
+    def information_times(self, step: Array) -> Array:
+        """Multiply each pattern's information by a vector, giving (k, P)."""
+        return self.against(self.combined(step))
+
+    def along(self, columns: Array, directions: Array) -> Array:
+        """Sum x'A²y over the A of some steps in the parameters, as (c, c)."""
+        squares = np.zeros((columns.shape[1], *(columns.shape[2],) * 2))
+        for direction in directions.T:
+            change = self.combined(direction)
+            squares += change @ change
+        return as_rows(columns) @ as_rows(multiply(squares, columns)).T
 
     def combined(self, step: Array) -> Array:
         """Give the A of a step in the parameters, as (P, m, m)."""

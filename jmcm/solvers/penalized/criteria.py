@@ -15,7 +15,6 @@ import numpy as np
 
 from jmcm.core.batch import Batch
 from jmcm.core.symmetric import inverse_root
-from jmcm.core.triangular import diagonal
 from jmcm.solvers.equations import Linearization
 from jmcm.typing import Array
 
@@ -27,11 +26,11 @@ Rows = tuple[
 def regression_rows(batch: Batch, linearized: Linearization) -> Rows:
     """Form a batch's regression for all the parameters."""
     whitened, n_mean = linearized.whitened, len(linearized.mean)
-    scales = diagonal(linearized.tangents.lower)[..., None]
+    scales = linearized.tangents.diagonal()[..., None]
     design = np.zeros((len(linearized.scores), 2, *whitened.shape))
     design[:n_mean, 0] = linearized.mean
     design[n_mean : n_mean + len(scales), 0] = (
-        linearized.tangents.lower @ whitened - scales * whitened
+        linearized.tangents.times(whitened) - scales * whitened
     )
     design[n_mean : n_mean + len(scales), 1] = np.sqrt(2) * scales
     resid = np.array([whitened, (whitened**2 - 1) / np.sqrt(2) * batch.is_row])

@@ -10,6 +10,7 @@ from jmcm.structures.correlation.base import (
     log_rate,
 )
 from jmcm.structures.parameters import Search
+from jmcm.structures.serial.system import Mixture
 from jmcm.typing import Array
 
 
@@ -24,6 +25,10 @@ class AR1(DecayingCorrelation):
     def at_lags(self, lags: Array, params: Array) -> tuple[Array, Array]:
         values, slopes = decay(lags, params[0])
         return values, slopes[None]
+
+    def mixture(self, params: Array) -> Mixture:
+        rate = np.exp(params)[None]
+        return Mixture(np.ones((1, 1)), rate, np.zeros((1, 1, 1)), rate[None])
 
     def searches(self, stats: PanelStats, constant: Array) -> list[Search]:
         slow = [log_rate(rho, stats) for rho in (0.3, 0.6, 0.9)]

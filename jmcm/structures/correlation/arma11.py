@@ -10,6 +10,7 @@ from jmcm.structures.correlation.base import (
     log_rate,
 )
 from jmcm.structures.parameters import Search
+from jmcm.structures.serial.system import Mixture
 from jmcm.typing import Array
 
 _STARTS = [(0.2, 0.99), (0.6, 0.9), (0.7, 0.5), (0.9, 0.9), (0.7, 0.02)]
@@ -27,6 +28,13 @@ class ARMA11(DecayingCorrelation):
     def at_lags(self, lags: Array, params: Array) -> tuple[Array, Array]:
         values, slopes = decay(lags, params[1])
         return params[0] * values, np.array([values, params[0] * slopes])
+
+    def mixture(self, params: Array) -> Mixture:
+        rate, (in_gamma, in_rate) = (
+            np.exp(params[1:])[None],
+            np.eye(2)[:, :, None, None],
+        )
+        return Mixture(params[None, :1], rate, in_gamma, rate * in_rate)
 
     def searches(self, stats: PanelStats, constant: Array) -> list[Search]:
         starts = [np.array([gamma, log_rate(rho, stats)]) for gamma, rho in _STARTS]

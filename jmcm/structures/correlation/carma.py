@@ -13,6 +13,7 @@ from jmcm.structures.correlation.base import (
     log_rate,
 )
 from jmcm.structures.parameters import Search
+from jmcm.structures.serial.system import Mixture
 from jmcm.typing import Array
 
 
@@ -49,6 +50,13 @@ class CARMA(DecayingCorrelation):
         return weights @ values, np.vstack(
             [jacobian.T @ values, weights[:, None] * slopes]
         )
+
+    def mixture(self, params: Array) -> Mixture:
+        n = self.n_weights
+        (weights, jacobian), rates = _weights(params[:n]), np.exp(params[n:])
+        slopes = np.zeros((2, len(params), 1, self.n_components))
+        slopes[0, :n, 0], slopes[1, n:, 0] = jacobian.T, np.diag(rates)
+        return Mixture(weights[None], rates[None], *slopes)
 
     def searches(self, stats: PanelStats, constant: Array) -> list[Search]:
         # Where fewer components do as well, the full model's maximum is a ridge on

@@ -5,6 +5,7 @@ import numpy as np
 from jmcm.core.stats import PanelStats
 from jmcm.structures.correlation.base import Correlation
 from jmcm.structures.parameters import Search, bounded_interval
+from jmcm.structures.serial.system import Mixture
 from jmcm.typing import Array
 
 _MARGIN = 1e-10  # the matrix is singular at both ends of the range
@@ -23,6 +24,11 @@ class Exchangeable(Correlation):
 
     def at_lags(self, lags: Array, params: Array) -> tuple[Array, Array]:
         return np.full(len(lags), params[0]), np.ones((1, len(lags)))
+
+    def mixture(self, params: Array) -> Mixture:
+        return Mixture(
+            params[None], np.zeros((1, 1)), np.ones((1, 1, 1)), np.zeros((1, 1, 1))
+        )
 
     def searches(self, stats: PanelStats, constant: Array) -> list[Search]:
         starts = [np.array([rho]) for rho in (0.0, 0.4, 0.8)]

@@ -10,6 +10,7 @@ from jmcm.core.stats import PanelStats
 from jmcm.structures.base import Structure
 from jmcm.structures.correlation.base import ParametricCorrelation
 from jmcm.structures.parameters import Search
+from jmcm.structures.serial.system import Mixture
 from jmcm.typing import Array
 
 
@@ -43,6 +44,22 @@ class Grouped(ParametricCorrelation):
                 pairs[:-1, own], params[part]
             )
         return values, slopes
+
+    def mixture(self, params: Array) -> Mixture | None:
+        each = [member.mixture(params[part]) for member, part in self._parts()]
+        known = [mixture for mixture in each if mixture is not None]
+        if not known:
+            return None
+        weights, rates = (np.vstack([mixture[k] for mixture in known]) for k in (0, 1))
+        slopes = np.zeros((2, len(params), *weights.shape))
+        for code, (mixture, (_, part)) in enumerate(
+            zip(known, self._parts(), strict=True)
+        ):
+            slopes[:, part, code] = (
+                mixture.weight_slopes[:, 0],
+                mixture.rate_slopes[:, 0],
+            )
+        return Mixture(weights, rates, *slopes)
 
     def searches(self, stats: PanelStats, constant: Array) -> list[Search]:
         each = [member.searches(stats, constant) for member in self.members]

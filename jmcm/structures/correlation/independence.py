@@ -6,6 +6,7 @@ from jmcm.core.batch import Grid
 from jmcm.core.triangular import embed_diagonal
 from jmcm.structures.cholesky import GridCholesky
 from jmcm.structures.correlation.base import Correlation
+from jmcm.structures.serial.system import Mixture
 from jmcm.typing import Array
 
 
@@ -19,6 +20,11 @@ class Independence(Correlation):
 
     def at_lags(self, lags: Array, params: Array) -> tuple[Array, Array]:
         return np.zeros(len(lags)), np.zeros((0, len(lags)))
+
+    def mixture(self, params: Array) -> Mixture:
+        return Mixture(
+            np.zeros((1, 1)), np.zeros((1, 1)), np.zeros((0, 1, 1)), np.zeros((0, 1, 1))
+        )
 
     def cholesky(self, grid: Grid, log_variance: Array, params: Array) -> GridCholesky:
         return _Diagonal(grid, log_variance)
