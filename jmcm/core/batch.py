@@ -72,6 +72,8 @@ class Batch:
         Precision weights; 1 for padding.
     random : (P, m, r) ndarray or None
         The design of the random effects.
+    memo : list or None
+        Room for the last factor, with its model and parameters, where the data are small.
     """
 
     subjects: Array
@@ -84,6 +86,7 @@ class Batch:
     attendance: tuple[Array, Array] | None
     weights: Array | None
     random: Array | None
+    memo: list[tuple[object, bytes, object]] | None = None
 
     @property
     def n_sharing(self) -> int:

@@ -18,6 +18,8 @@ from jmcm.typing import Array
 BATCH_OVERHEAD = 2048
 _CACHE_CELLS = 32_768
 
+_MEMO_CELLS = 2**20  # up to which the last factors are kept
+
 # A recursion along the rows has a fixed cost for each row, whatever the number of subjects.
 # It pays for this many rows, if the dense factors would cost this much for each.
 _LONG, _SERIAL_COST, _SERIAL_ROWS = 32, 150_000, 2**15
@@ -141,7 +143,10 @@ class Panel:
     @cached_property
     def batches(self) -> list[Batch]:
         """The subjects in stacks that fit the processor's cache."""
-        return [self._stack(*group) for group in self._groups()]
+        batches = [self._stack(*group) for group in self._groups()]
+        if sum(_cells(batch) for batch in batches) > _MEMO_CELLS:
+            return batches
+        return [replace(batch, memo=[(None, b"", None)]) for batch in batches]
 
     def rows_of(self, subjects: Array) -> Array:
         """List the rows of some subjects."""
@@ -205,9 +210,9 @@ class Panel:
             for chunk in _chunks(subjects, _CACHE_CELLS // self.sizes[subjects[0]]):
                 yield chunk[None, :], False
         for subjects in self._similar_sizes(np.flatnonzero(~is_shared & is_left)):
-            for chunk in _chunks(
-                subjects, _CACHE_CELLS // self.sizes[subjects[0]] ** 2
-            ):
+            # On a schedule each batch also pays for the structure, and so is larger.
+            cells = _CACHE_CELLS * (1 if self.attendance is None else 4)
+            for chunk in _chunks(subjects, cells // self.sizes[subjects[0]] ** 2):
                 yield chunk[:, None], False
 
     def _long_series(self, is_shared: Array) -> Iterator[Array]:
@@ -283,6 +288,12 @@ class Panel:
         variance = _on_rows(layout.variance.take(rows[..., 0]), is_row[..., 0])
         dependence = _on_pairs(pairs, is_pair)
         return Grid(n_sharing, is_pair, *variance, *dependence)
+
+
+def _cells(batch: Batch) -> int:
+    n_patterns, size, _ = batch.rows.shape
+    own = n_patterns * size * (size if batch.grid.series is None else 8)
+    return max(own, batch.grid.is_pair.size)
 
 
 def _padded(starts: Array, sizes: Array) -> tuple[Array, Array]:

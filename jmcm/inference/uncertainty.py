@@ -109,12 +109,19 @@ class Uncertainty:
             len(equations.mean_root),
         )
         lost, slopes = equations.adjustments(problem, params)
-        if is_observed:
-            root = _observed(solution, RestrictedLikelihood(problem))[n_mean:, n_mean:]
+        information, rest = solution.score_sums.information.copy(), slice(n_mean, None)
+        information[rest, rest] -= lost
+        is_linear = (
+            problem.model.structure.owns_variances and problem.model.random is None
+        )
+        if is_observed and is_linear and not solution.failure:
+            information[rest, rest] = equations.observed(
+                problem, params, information[rest, rest]
+            )
+        if is_observed and not is_linear:
+            root = _observed(solution, RestrictedLikelihood(problem))[rest, rest]
         else:
-            information = solution.score_sums.information.copy()
-            information[n_mean:, n_mean:] -= lost
-            root = _root(information, solution, slice(n_mean, None))[n_mean:]
+            root = _root(information, solution, rest)[rest]
         slopes = np.tensordot(root, slopes, axes=(0, 0))
         correction = np.eye(n_mean + root.shape[1])
         kind = Satterthwaite

@@ -39,11 +39,7 @@ class Linearization:
 
     def information(self) -> Array:
         """Sum the expected information over the subjects."""
-        p, n_sharing = len(self.mean), self.whitened.shape[2]
-        total = np.zeros((len(self.scores),) * 2)
-        total[:p, :p] = gram(self.mean)
-        total[p:, p:] = n_sharing * self.tangents.information()
-        return total
+        return _joined(self.mean, self.tangents, self.whitened.shape[2])
 
     def subject_information(self) -> Array:
         """Give each subject's own, as (P, S, k, k)."""
@@ -145,6 +141,14 @@ class Equations:
             whitened, mean, tangents, scores, unscaled, coefficients
         )
 
+    def information(self, batch: Batch, params: Array) -> tuple[Array]:
+        """Sum a batch's expected information alone."""
+        if isinstance(self.model.distribution, StudentT):
+            return (self.linearize(batch, params).information(),)
+        cholesky = self.model.cholesky(batch, params)
+        mean = cholesky.whiten_each(self.model.residuals(batch, params)[1])
+        return (_joined(mean, cholesky.tangents(), batch.n_sharing),)
+
     def score_sums(self, problem: Problem, params: Array) -> ScoreSums:
         return ScoreSums(*problem.total(self._moments, params))
 
@@ -155,3 +159,10 @@ class Equations:
             gram(linearized.scores),
             linearized.scores.sum(axis=(1, 2)),
         )
+
+
+def _joined(mean: Array, tangents: Tangents, n_sharing: int) -> Array:
+    p, covariance = len(mean), tangents.information()
+    total = np.zeros((p + len(covariance),) * 2)
+    total[:p, :p], total[p:, p:] = gram(mean), n_sharing * covariance
+    return total

@@ -34,6 +34,10 @@ class Likelihood:
         n_params = problem.model.n_params
         self.penalty = np.zeros(n_params) if penalty is None else penalty
         self.large_gain = _LARGE_GAIN * problem.stats.n_rows
+        if (
+            problem.model.structure.owns_variances
+        ):  # too many parameters for BFGS to learn
+            self.large_gain = 1.0
         self.is_unbounded = False
         self._last: tuple[Array, ScoreSums] | None = None
 
@@ -48,8 +52,13 @@ class Likelihood:
         pull = self.penalty * params
         return value - float(pull @ params) / 2, gradient - pull
 
-    def curvature(self, params: Array) -> Array:
-        return self.score_sums(params).information + np.diag(self.penalty)
+    def curvature(self, params: Array, *, is_last: bool = False) -> Array:
+        if is_last:  # the standard errors will need the scores too
+            return self.score_sums(params).information + np.diag(self.penalty)
+        (information,) = self.problem.total(
+            Equations(self.problem.model).information, params
+        )
+        return information + np.diag(self.penalty)
 
     def equations(self, params: Array) -> Equations:
         return Equations(self.problem.model)

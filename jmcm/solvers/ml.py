@@ -7,6 +7,7 @@ import numpy as np
 
 from jmcm.core.symmetric import is_singular
 from jmcm.solvers.likelihood import Likelihood
+from jmcm.solvers.moment_start import from_moments
 from jmcm.solvers.optimize import Optimum, maximize
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Controls, Solution
@@ -66,6 +67,8 @@ def search(
         if at_zero is not None:
             lower[at_zero] = upper[at_zero] = 0.0
         points = box.starts if controls.start is None else [controls.start]
+        if controls.start is None and likelihood.problem.model.structure.owns_variances:
+            points = [from_moments(likelihood, point) for point in points]
         for point in _contenders(likelihood, points):
             found = _climb(likelihood, point, lower, upper, controls)
             if best is None or found.value > best.value + _WORTH_MORE:
@@ -98,7 +101,7 @@ def conclude(
     is_free &= (box.lower < params) & (params < box.upper)
 
     score_sums = likelihood.score_sums(params)
-    bread = likelihood.curvature(params)[np.ix_(is_free, is_free)]
+    bread = likelihood.curvature(params, is_last=True)[np.ix_(is_free, is_free)]
     if status == "converged" and is_singular(bread):
         status = "singular"
     return Solution(

@@ -15,6 +15,8 @@ from jmcm.typing import Array
 
 _SUFFICIENT_RISE = 1e-4
 _MOST_TRIALS = 40
+_SHORT_STEP = 0.2  # a share of the Newton step below which its direction is at fault
+_LEAST_DAMPING = 1e-3
 _MOST_IDLE = 8  # steps in a row that gain nothing beyond rounding
 _ROUNDING = 1e-13  # of the objective, relative to its size
 #: A decrement that counts as converged when rounding stops further progress.
@@ -32,8 +34,8 @@ class Objective(Protocol):
     def evaluate(self, params: Array) -> tuple[float, Array]:
         """Return the value, −inf where there is none, and the gradient."""
 
-    def curvature(self, params: Array) -> Array:
-        """Return the expected negative Hessian."""
+    def curvature(self, params: Array, *, is_last: bool = False) -> Array:
+        """Return the expected negative Hessian. `is_last` if the search may end here."""
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ def maximize(
     if not np.isfinite(value):
         return Optimum(params, value, 0, "undefined")
     curvature, is_exact = objective.curvature(params), True
-    n_iter, n_idle, least_decrement = 0, 0, np.inf
+    n_iter, n_idle, least_decrement, damping = 0, 0, np.inf, 0.0
     while True:
         if objective.is_unbounded or not np.isfinite(curvature).all():
             return Optimum(params, value, n_iter, "unbounded")
@@ -73,10 +75,15 @@ def maximize(
         is_done = abs(decrement) < tol and not reaches_bound
         found = None
         if not is_done and n_iter < maxiter and n_idle < _MOST_IDLE:
-            found = _line_search(objective, params, value, target, decrement)
+            if damping:  # near a ridge, Newton's step runs along it and far too far
+                damped = curvature + damping * np.diag(curvature.diagonal())
+                target = _newton_target(damped, gradient, params, lower, upper)
+            found = _line_search(
+                objective, params, value, target, gradient @ (target - params)
+            )
         if found is None:
             if not is_exact:  # only the true information may end the search
-                curvature, is_exact = objective.curvature(params), True
+                curvature, is_exact = objective.curvature(params, is_last=True), True
                 continue
             if is_done or (n_iter < maxiter and abs(decrement) < STALLED_TOL):
                 return Optimum(params, value, n_iter, "converged")
@@ -89,7 +96,11 @@ def maximize(
         n_idle = 0 if has_progressed else n_idle + 1
         least_decrement = min(least_decrement, decrement)
         step, change = found[0] - params, gradient - found[2]
-        params, value, gradient = found
+        params, value, gradient, length = found
+        if length < _SHORT_STEP and n_iter > 3:
+            damping = min(max(10 * damping, _LEAST_DAMPING), 1.0)
+        elif length == 1:
+            damping = damping / 10 * (damping > _LEAST_DAMPING)
         is_exact = gain > objective.large_gain or reaches_bound
         if is_exact:
             curvature = objective.curvature(params)
@@ -127,13 +138,13 @@ def _newton_target(
 
 def _line_search(
     objective: Objective, params: Array, value: float, target: Array, slope: float
-) -> tuple[Array, float, Array] | None:
+) -> tuple[Array, float, Array, float] | None:
     noise = _ROUNDING * max(abs(value), 1.0)
     length, trial = 1.0, target
     for _ in range(_MOST_TRIALS if slope > -noise else 0):
         reached, gradient = objective.evaluate(trial)
         if reached >= value + _SUFFICIENT_RISE * length * slope - noise:
-            return trial, reached, gradient
+            return trial, reached, gradient, length
         # The peak of the parabola through what is known, within limits.
         shortfall = value + length * slope - reached
         length *= min(max(length * slope / (2 * shortfall), 0.1), 0.5)

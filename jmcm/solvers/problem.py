@@ -69,6 +69,17 @@ class ResponseModel:
         }
 
     def cholesky(self, batch: Batch, params: Array) -> Cholesky:
+        """Factor a batch's covariances, unless that was the last thing done with it."""
+        if batch.memo is None:
+            return self._cholesky(batch, params)
+        key = params[self.widths["mean"] :].tobytes()
+        model, known, cholesky = batch.memo[0]
+        if model is not self or known != key:
+            cholesky = self._cholesky(batch, params.copy())
+            batch.memo[0] = self, key, cholesky
+        return cast(Cholesky, cholesky)
+
+    def _cholesky(self, batch: Batch, params: Array) -> Cholesky:
         grid, slices = batch.grid, self.slices
         log_variance = grid.predict_variance(params[slices["variance"]])
         if grid.series is not None:

@@ -60,6 +60,17 @@ class RestrictedEquations(Equations):
         squares, slopes = problem.total(self._adjustments, params)
         return squares - gram(slopes) / 2, slopes
 
+    def observed(self, problem: Problem, params: Array, expected: Array) -> Array:
+        """Give the observed information at a maximum, if the covariance is a linear model."""
+        squares, crossed = problem.total(self._on_residuals, params)
+        return squares - gram(crossed) - expected
+
+    def _on_residuals(self, batch: Batch, params: Array) -> tuple[Array, Array]:
+        linearized = super().linearize(batch, params)
+        resid, columns = linearized.whitened[None], self._orthonormal(linearized)
+        forms = linearized.tangents.on_columns(np.concatenate([resid, columns]))[1]
+        return linearized.tangents.on_columns(resid)[0], forms[:, 0, 1:]
+
     def curvature_of_mean(self, problem: Problem, params: Array, root: Array) -> Array:
         """Sum F'X'P ∂Σ P ∂Σ PXF over the directions of the covariance that `root` lists."""
         return problem.total(self._curvature_of_mean, params, root)[0]

@@ -91,12 +91,14 @@ def long_series():
 
     rich = {"variance": "poly(time, 2)", "random": "1", "options": {"method": "reml"}}
     for structure, model in product(("exchangeable", "ar1", "arma11"), ({}, rich)):
+        if model and structure == "exchangeable":  # which all but includes an intercept
+            model = model | {"random": "0 + time"}
         fits = [
             fitting("y ~ time", diary(n), structure=structure, **model)
             for n in (100, 1000)
         ]
         (short, _), (long, _) = (timed(fit, 3) for fit in fits)
-        job = f"1,000 visits, `{structure}`" + ", REML, random intercept" * bool(model)
+        job = f"1,000 visits, `{structure}`" + ", REML, a random effect" * bool(model)
         show(
             f"{job} ({peak(fits[1]) / peak(fits[0]):.1f} × the memory)",
             long,
@@ -187,7 +189,7 @@ def carma():
         columns={"t": "time"}
     )
     (seconds, result), (simpler, _) = (
-        timed(fitting("y ~ poly(time, 2)", data, structure=s), 1)
+        timed(fitting("y ~ poly(time, 2)", data, structure=s, variance="time"), 3)
         for s in ("carma", "arma11")
     )
     show(

@@ -26,6 +26,8 @@ _MOST_ROUNDS = 100
 _FRESH_ROUNDS = 5
 _SETTLED = 1e-5  # the squared move of the fit, in standard errors
 
+_UNMOVED = 1e-5  # the relative change of the smoothing in a round
+
 _SPIKE = np.log(100)  # a log variance this far below the median
 _ADVICE = "a smaller k, or fixed values in smoothing=."
 
@@ -62,6 +64,7 @@ def fit_penalized(
     n_iter, pace, last_move, failure = 0, 1.0, np.zeros(len(first)), None
     # The last round whose fit was sound, to which a later one that fails goes back.
     last_good, sound, floor = smoothing, controls, np.zeros(len(smoothing))
+    previous = smoothing
     for round_number in range(_MOST_ROUNDS):
         penalty = total_penalty(smoothing, penalties)
         likelihood = Likelihood(problem, start.least_log_sd, penalty)
@@ -76,7 +79,7 @@ def fit_penalized(
             blamed = in_variance if in_variance.any() else has_fallen
             floor[blamed] = last_good[blamed]
             smoothing, failure = np.maximum(smoothing, floor), f"{_NO_MAXIMUM} {advice}"
-            controls = sound
+            controls, previous = sound, np.full(len(smoothing), np.nan)
             continue
         failure = (
             f"{_NO_MAXIMUM} {advice}"
@@ -84,6 +87,8 @@ def fit_penalized(
             else None
         )
         if optimum.status != "converged" or not is_chosen.any():
+            break
+        if round_number and np.allclose(smoothing, previous, rtol=_UNMOVED, atol=0):
             break
         if round_number > _FRESH_ROUNDS:
             move = optimum.params - controls.start
@@ -98,7 +103,7 @@ def fit_penalized(
             failure = f"the smoothing parameters did not settle. {advice}"
             break
         controls = replace(controls, start=optimum.params)
-        afresh = round_number < _FRESH_ROUNDS
+        previous, afresh = smoothing, round_number < _FRESH_ROUNDS
         if not round_number or not _has_spike(problem, optimum.params):
             last_good, sound = smoothing, controls
         smoothing = np.maximum(

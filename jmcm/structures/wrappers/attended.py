@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from jmcm.core.batch import Batch
-from jmcm.core.stacks import as_rows, combine, outer
+from jmcm.core.stacks import as_rows, combine, gram, multiply, outer
 from jmcm.core.triangular import diagonal
 from jmcm.structures.cholesky import Cholesky, GridCholesky
 from jmcm.structures.tangents import Tangents, lower_half
@@ -22,7 +22,7 @@ class Attended(Cholesky):
 
     def __init__(self, whole: GridCholesky, batch: Batch) -> None:
         assert batch.attendance is not None
-        self.whole, self.batch = whole, batch
+        self.whole, self.is_row, self.n_sharing = whole, batch.is_row, batch.n_sharing
         self.source, self.position = batch.attendance
         size = whole.grid.is_pair.shape[1]
         in_grid = self.source[:, None] * size + self.position
@@ -38,7 +38,7 @@ class Attended(Cholesky):
 
     def gradient(self, resid: Array, whitened: Array) -> tuple[Array, Array]:
         dual, precision = self.whitener.mT @ whitened, self.whitener.mT @ self.whitener
-        own = (outer(dual, dual) - self.batch.n_sharing * precision) * self._is_cell / 2
+        own = (outer(dual, dual) - self.n_sharing * precision) * self._is_cell / 2
         shape = self.whole.grid.is_pair.shape
         summed = np.bincount(
             self._cells.ravel(), own.ravel(), self.whole.grid.is_pair.size
@@ -48,7 +48,7 @@ class Attended(Cholesky):
     def tangents(self) -> Tangents:
         changes = self.whole.changes()
         n_params, n_sources, size, _ = changes.shape
-        picks = (self.position[:, :, None] == np.arange(size)) * self.batch.is_row
+        picks = (self.position[:, :, None] == np.arange(size)) * self.is_row
         tangents = _GridTangents(changes, self.source, self.whitener @ picks)
         is_large = (
             n_params > 2 * size and size <= _MOST_VISITS and n_sources <= _MOST_SOURCES
@@ -81,7 +81,7 @@ class _GridTangents(Tangents):
         return self._against_grid(self.precision)
 
     def quadratic(self, columns: Array) -> Array:
-        on_grid = (self.onto_rows.mT @ columns).transpose(1, 3, 2, 0)
+        on_grid = multiply(self.onto_rows.mT, columns).transpose(1, 3, 2, 0)
         return self._against_grid(on_grid @ on_grid.mT)
 
     def information(self, weights: Array | None = None) -> Array:
@@ -99,7 +99,9 @@ class _GridTangents(Tangents):
         return self._against_grid(self.onto_rows.mT @ matrices @ self.onto_rows)
 
     def on_columns(self, columns: Array) -> tuple[Array, Array]:
-        on_grid = (self.onto_rows.mT @ columns).transpose(1, 3, 2, 0)  # (P, S, T, c)
+        on_grid = multiply(self.onto_rows.mT, columns).transpose(
+            1, 3, 2, 0
+        )  # (P, S, T, c)
         size, n_columns = on_grid.shape[2:]
         forms = np.zeros((len(self.changes), n_columns, n_columns))
         for own, changes in self._by_source():
@@ -107,6 +109,16 @@ class _GridTangents(Tangents):
             products = (flat.T @ flat).reshape(size, n_columns, size, n_columns)
             forms += np.tensordot(changes, products, axes=([1, 2], [0, 2]))
         return self._crossed((on_grid @ on_grid.mT).sum(axis=1)), forms
+
+    def along(self, columns: Array, directions: Array) -> Array:
+        size, squares = self.precision.shape[1], np.empty(self.precision.shape)
+        for own, changes in self._by_source():
+            middle = gram((directions.T @ as_rows(changes)).T).reshape((size,) * 4)
+            squares[own] = np.tensordot(
+                self.precision[own], middle, axes=([1, 2], [1, 2])
+            )
+        on_grid = multiply(self.onto_rows.mT, columns)
+        return as_rows(on_grid) @ as_rows(multiply(squares, on_grid)).T
 
     def _by_source(self) -> Iterator[tuple[Array, Array]]:
         for code in range(self.changes.shape[1]):
