@@ -1,7 +1,9 @@
 """Joint mean-covariance models for longitudinal data."""
 
 from jmcm import covariance, datasets, exceptions, structures
+from jmcm.loading.files import load
 from jmcm.model import JointModel, joint_model
+from jmcm.model import _restore as _restore
 from jmcm.prediction.components import PredictionResults
 from jmcm.rcall import jmcm
 from jmcm.reporting.marginal_means import MarginalMeans
@@ -32,6 +34,7 @@ __all__ = [
     "exceptions",
     "jmcm",
     "joint_model",
+    "load",
     "regressogram",
     "select",
     "select_covariance",

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from functools import partial
 from inspect import signature
 from numbers import Real
-from typing import Any
+from types import ModuleType
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from jmcm.design.compiler import with_orders
 from jmcm.design.description import read_formulas
 from jmcm.design.design import Design
 from jmcm.design.spec import Orders
-from jmcm.formula.namespace import caller_names
+from jmcm.formula.namespace import caller_names, check_picklable
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.parameters import Parametrization
 from jmcm.inference.smoothing import read_smoothing, tune_orders
@@ -31,6 +32,9 @@ from jmcm.solvers.likelihood import Likelihood
 from jmcm.solvers.links import get_link
 from jmcm.solvers.methods import Procedure, choose_method
 from jmcm.solvers.solution import Controls, Predictor
+from jmcm.storage.records import ModuleByName
+from jmcm.storage.state import Packed, Parts, pack, read_fit, unpack
+from jmcm.storage.values import Json
 from jmcm.structures.base import Structure
 from jmcm.structures.registry import equivalent, get_structure
 from jmcm.typing import (
@@ -273,6 +277,12 @@ class JointModel:
             f"{self.nobs} rows of {self.n_subjects} subjects>"
         )
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return self._reduce(None)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "JointModel":
+        return cast(JointModel, self._copy(None))
+
     @property
     def endog(self) -> pd.Series:
         """The responses, in the order of the rows that are used."""
@@ -451,6 +461,7 @@ class JointModel:
             design,
             pose(design, structure, link, distribution),
         )
+        self._parts = Parts(design, structure, link, distribution)
         self._parametrization = Parametrization(design.spec, self._problem.model)
         self.structure = structure
         self.param_names = list(self._parametrization.names)
@@ -521,6 +532,24 @@ class JointModel:
         )
         return JointResults(self, estimates)
 
+    def _reduce(self, estimates: Estimates | None) -> tuple[object, ...]:
+        """Pickle the saved form, with the caller's functions and structures by reference."""
+        manifest, arrays, named = pack(
+            self._parts, estimates, estimates.findings if estimates else None
+        )
+        named = {
+            k: ModuleByName(v) if isinstance(v, ModuleType) else v
+            for k, v in named.items()
+        }
+        check_picklable(named)
+        return _restore, (manifest, arrays, named)
+
+    def _copy(self, estimates: Estimates | None) -> "JointModel | JointResults":
+        manifest, arrays, named = pack(
+            self._parts, estimates, estimates.findings if estimates else None
+        )
+        return _restore(manifest, [array.copy() for array in arrays], named)
+
     def _fit_orders(self, orders: Orders, **arguments: Any) -> JointResults:
         design = with_orders(self._design, orders)
         response = self._problem.model.link, self._problem.model.distribution
@@ -543,3 +572,20 @@ class JointModel:
         return pd.DataFrame(
             matrix[:, component.kept], visits.table.index, component.names
         )
+
+
+def _restore(
+    manifest: Json, arrays: list[Array], named: dict[str, object]
+) -> JointModel | JointResults:
+    """Make a model, or its results, from the saved form."""
+    parts, fit = unpack(Packed(manifest, arrays, named))
+    model = JointModel._of_design(*parts)
+    return (
+        model
+        if fit is None
+        else JointResults(model, read_fit(fit, parts.design, model._problem))
+    )
+
+
+# Pickles name this function, so it must be found at the top wherever its file goes.
+_restore.__module__ = "jmcm"

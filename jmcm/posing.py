@@ -87,7 +87,8 @@ def pose(
     }
     features = frozenset(name for name in has if has[name])
     problem = Problem(model, design.panels, design.stats, penalties, windows, features)
-    if random is not None and design.spec.description.mean.response and not windows:
+    has_rows = design.spec.description.mean.response and design.panels.pieces
+    if random is not None and has_rows and not windows:
         check_random_effects(problem)
     return problem
 

@@ -1,16 +1,18 @@
 """The results of a fit."""
 
+import os
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from itertools import compress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
+import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from jmcm.inference.checks import check_table
-from jmcm.inference.estimates import Estimates
+from jmcm.inference.estimates import Estimates, Findings
 from jmcm.inference.fit_warnings import find_warnings
 from jmcm.inference.hypotheses import wald
 from jmcm.inference.hypotheses.likelihood_ratio import likelihood_ratio_test
@@ -35,8 +37,11 @@ from jmcm.prediction.simulation import simulate
 from jmcm.reporting.components import plot_components
 from jmcm.reporting.diagnostics import plot_diagnostics
 from jmcm.reporting.marginal_means import MarginalMeans, marginal_means
+from jmcm.reporting.notes import list_notes
 from jmcm.reporting.summary import summarize
 from jmcm.resampling.bootstrap import BootstrapResults, bootstrap
+from jmcm.storage.archive import write_archive
+from jmcm.storage.state import pack
 from jmcm.structures.wrappers.random_effects import RandomEffects
 from jmcm.typing import Array, AxesLike, Data, Hypotheses, Seed
 
@@ -98,6 +103,12 @@ class JointResults:
         return (
             f"<JointResults: {structure} by {self.method}, llf={self.llf:.2f}{state}>"
         )
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return self.model._reduce(self._estimates)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> "JointResults":
+        return cast(JointResults, self.model._copy(self._estimates))
 
     @cached_property
     def tvalues(self) -> pd.Series:
@@ -670,6 +681,29 @@ class JointResults:
         Figure
         """
         return plot_diagnostics(self._estimates, axes)
+
+    def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
+        """Write the fit to a file that `jmcm.load` opens, in this release or a later one.
+
+        Parameters
+        ----------
+        path : str or path
+            An earlier file there is replaced, but only once the new one is whole.
+        data : bool, default True
+            If False, no row and no subject's label is stored. The fit then still
+            summarizes, tests and predicts.
+        """
+        estimates, findings = self._estimates, self._estimates.findings
+        if not data and findings is None:
+            findings = Findings(
+                {name: (*row,) for name, *row in self.test_terms().itertuples()},
+                [(type(warning).__name__, str(warning)) for warning in self._warnings],
+                list_notes(estimates),
+                estimates.qic if self.method == "gee" else np.nan,
+            )
+        elif findings is None and not estimates.design.panels.is_local:
+            raise ValueError("A fit's rows on Dask cannot be saved. Pass data=False.")
+        write_archive(path, pack(self.model._parts, estimates, findings))
 
     def _scale_matrix(self, subject: Hashable, at: Data | None) -> pd.DataFrame:
         if subject is None:

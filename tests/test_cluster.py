@@ -58,7 +58,9 @@ def test_subjects_spread_over_partitions(client, data, model, options):
     )
     assert_same_on_cluster(result, expected)
     assert_allclose(result.predict(data), expected.predict(data), atol=1e-6)
-    assert result.summary().as_text() == expected.summary().as_text()
+    # check() needs the residuals, so its note is missing on a cluster.
+    text = expected.summary().as_text().partition("The covariance model fits badly")[0]
+    assert result.summary().as_text().strip() == text.strip()
 
 
 @pytest.mark.parametrize(
@@ -166,3 +168,11 @@ def test_groups_of_several_columns(client, data):
     assert_same_on_cluster(
         fit(remote, groups=["site", "patient"], **model), fit(data, **model)
     )
+
+
+def test_a_fit_saves_without_its_rows(client, data, tmp_path):
+    result = fit(dd.from_pandas(data, 2), "y ~ x + site", "ar1")
+    with pytest.raises(ValueError, match="data=False"):
+        result.save(tmp_path / "fit")
+    result.save(tmp_path / "fit", data=False)
+    assert jmcm.load(tmp_path / "fit").summary().as_text() == result.summary().as_text()

@@ -9,7 +9,8 @@ import jmcm
 
 ROOT = Path(jmcm.__file__).parent
 LAYERS = """exceptions typing arguments core data formula design structures solvers
-    posing inference prediction resampling reporting results model workflow rcall covariance
+    posing inference prediction resampling reporting storage results model workflow loading
+    rcall covariance
     datasets""".split()  # noqa: SIM905
 ON_ARRAYS = {"core", "structures", "solvers"}
 

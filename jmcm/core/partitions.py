@@ -98,6 +98,26 @@ class DaskPartitions(Partitions[Piece]):
         return [task(*pieces) for pieces in self._beside(others)]
 
 
+class NoPartitions(Partitions[Piece]):
+    """Stands for the rows of a fit that was saved without them."""
+
+    is_local = False
+
+    def __init__(self) -> None:
+        super().__init__([])
+
+    def collect(self, function: Callable[..., Made], *others: Partitions) -> list[Made]:
+        raise self._error("This")
+
+    def only(self, purpose: str) -> Piece:
+        raise self._error(purpose)
+
+    def _error(self, purpose: str) -> ValueError:
+        return ValueError(
+            f"{purpose} needs the rows, and this fit was saved with data=False."
+        )
+
+
 def is_dask_frame(data: object) -> bool:
     """Recognize a Dask DataFrame without importing Dask."""
     return hasattr(data, "__dask_graph__") and hasattr(data, "columns")

@@ -1,6 +1,6 @@
 """A request and its tables, compiled to a design."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
@@ -30,6 +30,7 @@ from jmcm.design.components.dependence import (
     find_patterns,
     learn_dependence,
     learn_groups,
+    redo_dependence,
 )
 from jmcm.design.components.random_effects import learn_random
 from jmcm.design.description import ModelDescription
@@ -95,6 +96,18 @@ def with_orders(design: Design, orders: Orders) -> Design:
     )
 
 
+def rebuild(spec: ModelSpec, table: ModelFrame, n_dropped: int) -> Design:
+    """Make the design of a spec that has been learnt, from the rows that it was learnt on."""
+    own = Visits.of(table, spec.scale.name, allow_ties=True)
+    visits = Partitions([spec.schedule.place(own) if spec.schedule else own])
+    rows = visits.map(partial(row_inputs, spec))
+    response = rows.map(partial(response_values, spec.description.mean.response))
+    raw = [rows.map(spec.components[name].evaluate) for name in ("mean", "variance")]
+    return _assemble(
+        spec, visits, response, raw, partial(redo_dependence, spec), n_dropped
+    )
+
+
 def _learn(
     spec: ModelSpec,
     visits: Partitions[Visits],
@@ -106,53 +119,68 @@ def _learn(
     response = _response(description.mean.response, rows)
     components: dict[str, Component] = {}
     random = learn_random(description.random, rows) if description.random else None
-    spec, raw = replace(spec, components=components, random=random), {}
-    drops = {
-        "mean": description.aliased == "drop",
-        "variance": spec.requirements.owns_variances,
-    }
-    for name, formula in (
-        ("mean", description.mean),
-        ("variance", description.variance),
+    spec, raw = replace(spec, components=components, random=random), []
+    for name, formula, drop in (
+        ("mean", description.mean, description.aliased == "drop"),
+        ("variance", description.variance, spec.requirements.owns_variances),
     ):
         layout, values = learn_layout(formula, rows, settings.get(name, {}))
-        components[name], raw[name] = learn_basis(
-            layout, rows, values, name, drops[name]
-        )
+        components[name], matrices = learn_basis(layout, rows, values, name, drop)
+        raw.append(matrices)
 
-    completed = _completed(spec, visits)
+    def dependence(patterns: Partitions[Patterns]) -> tuple[Partitions, Partitions]:
+        own = settings.get("dependence", {})
+        components["dependence"], patterns, on_pairs = learn_dependence(
+            description, patterns, own
+        )
+        return patterns, on_pairs
+
+    return _assemble(spec, visits, response, raw, dependence, n_dropped)
+
+
+def _assemble(
+    spec: ModelSpec,
+    visits: Partitions[Visits],
+    response: Partitions[Array],
+    raw: Sequence[Partitions[Covariates]],
+    dependence: Callable[[Partitions[Patterns]], tuple[Partitions, Partitions]],
+    n_dropped: int,
+) -> Design:
+    """Build the panels. `dependence` gives the patterns and the design of its formula."""
+    completed, components = _completed(spec, visits), spec.components
     if completed is None:
-        patterns = visits.map(partial(find_patterns, spec), raw["variance"])
+        patterns = visits.map(partial(find_patterns, spec), raw[1])
     else:
         patterns = completed.map(Completed.patterns)
-    if not spec.is_serial:
-        check_pairs(patterns.collect(methodcaller("demand", 1)))
+
+    def check_size() -> None:
+        widths = [
+            len(components[c].names) if c in components else 1
+            for c in ("dependence", "variance")
+        ]
+        if not spec.is_serial:
+            check_pairs(patterns.collect(methodcaller("demand", *widths)))
+
+    check_size()
     if spec.requirements.has_formula:
-        components["dependence"], patterns, on_pairs = learn_dependence(
-            description, patterns, settings.get("dependence", {})
-        )
+        patterns, on_pairs = dependence(patterns)
+        check_size()
     else:
         on_pairs = patterns.map(partial(dependence_design, spec))
-    widths = [
-        len(components[c].names) if c in components else 1
-        for c in ("dependence", "variance")
-    ]
-    if not spec.is_serial:
-        check_pairs(patterns.collect(methodcaller("demand", *widths)))
     if completed is not None:
         patterns = completed.map(methodcaller("alike", spec))
-    panels = patterns.map(
-        partial(_fitted_panel, spec), response, *raw.values(), on_pairs
-    )
+    panels = patterns.map(partial(_fitted_panel, spec), response, *raw, on_pairs)
     if completed is not None:
         panels = completed.map(partial(_attach, spec), panels)
 
-    stats = PanelStats.merge(panels.collect(PanelStats.of))
-    if description.mean.response and stats.response_low == stats.response_high:
+    stats, left = (
+        PanelStats.merge(panels.collect(PanelStats.of)),
+        spec.description.mean.response,
+    )
+    if left and stats.response_low == stats.response_high:
         raise ValueError(
-            f"The response {description.mean.response.name} is constant, so it has no "
-            "variance to model. Check the column. A model that is only simulated "
-            "from needs no response: write '~ x'."
+            f"The response {left.name} is constant, so it has no variance to model. Check "
+            "the column. A model that is only simulated from needs no response: write '~ x'."
         )
     return Design(spec, visits, panels, stats, n_dropped)
 

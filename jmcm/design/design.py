@@ -1,9 +1,11 @@
 """A compiled model: its learnt formulas, and its rows as solvers see them."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import numpy as np
+import pandas as pd
 
 from jmcm.core.panel import Panel
 from jmcm.core.partitions import Partitions
@@ -14,6 +16,17 @@ from jmcm.data.visits import Visits
 from jmcm.design.attendance import count_together
 from jmcm.design.spec import ModelSpec
 from jmcm.typing import Array
+
+#: Distinct values, at each of which a numeric variable can have a marginal mean.
+FEW_VALUES = 12
+
+
+@dataclass(frozen=True)
+class ColumnSummary:
+    """A column's mean, and the rows at each value if those are few or are categories."""
+
+    counts: pd.Series | None
+    mean: float
 
 
 @dataclass(frozen=True)
@@ -26,6 +39,41 @@ class Design:
     stats: PanelStats
     #: Rows left out for missing values.
     n_dropped: int
+    #: The answers of `column_summary` so far.
+    summaries: dict[Hashable, "ColumnSummary"] = field(default_factory=dict)
+
+    def counts(self, names: list[Hashable]) -> pd.Series:
+        """Count the fitted rows that have each combination of some columns' values."""
+        if len(names) == 1 and names[0] in self.summaries:
+            known = self.summaries[names[0]].counts
+            if known is not None:
+                return known
+        counts = pd.concat(self.visits.collect(partial(_count, names)))
+        return counts.groupby(level=list(range(len(names))), observed=True).sum()
+
+    def column_summary(self, name: Hashable) -> "ColumnSummary":
+        """Describe a column as marginal means need."""
+        if name not in self.summaries:
+            counts = self.counts([name])
+            is_numeric = counts.index.dtype.kind == "f"
+            mean = (
+                float(np.average(counts.index, weights=counts))
+                if is_numeric
+                else np.nan
+            )
+            n_levels = [
+                len(levels)
+                for component in self.spec.components.values()
+                for code, levels in component.layout.coding.levels.items()
+                if name
+                in [v.name for v in component.formula.expressions[code].variables]
+            ]
+            n_levels += map(len, self.spec.groups.values())
+            is_listed = (
+                not is_numeric or len(counts) <= FEW_VALUES or len(counts) in n_levels
+            )
+            self.summaries[name] = ColumnSummary(counts if is_listed else None, mean)
+        return self.summaries[name]
 
     @cached_property
     def grid(self) -> Schedule | None:
@@ -87,3 +135,10 @@ def _within_subjects(panel: Panel) -> Array:
     design = panel.mean.linear
     changes = design - np.repeat(design[panel.starts], panel.sizes, axis=0)
     return changes.T @ changes
+
+
+def _count(names: list[Hashable], visits: Visits) -> pd.Series:
+    frame = pd.DataFrame(
+        {k: visits.table.columns[name] for k, name in enumerate(names)}
+    )
+    return frame.groupby(list(frame), observed=True).size()

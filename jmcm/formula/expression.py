@@ -1,7 +1,7 @@
 """One Python expression of a formula, learnt once and then evaluated on any rows."""
 
 import ast
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -9,11 +9,12 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from jmcm.core.partitions import Partitions
 from jmcm.data.levels import Categories
 from jmcm.exceptions import UnidentifiedError
-from jmcm.formula.scope import Resolver, Scope, Variable
+from jmcm.formula.scope import Resolver, Scope, Variable, callers_own
 from jmcm.formula.text import outside_strings
 from jmcm.formula.transforms.base import Transform, is_categorical
 from jmcm.typing import Array, Column
@@ -55,6 +56,7 @@ class Expression:
     def __init__(
         self, code: str, scope: Scope, component: str, name: str | None = None
     ) -> None:
+        self.code, self.component = code, component
         self.name = code if name is None else name
         try:
             tree = ast.parse(code, mode="eval").body
@@ -93,6 +95,40 @@ class Expression:
                     f"In {code}, the smooth must be a term of its own. Use its by= to "
                     "multiply it by a column."
                 )
+
+    @classmethod
+    def restore(
+        cls,
+        code: str,
+        component: str,
+        name: str,
+        columns: Sequence[Hashable],
+        caller: Mapping[str, object],
+        learnt: Sequence[Transform],
+    ) -> Self:
+        """Make an expression again from its `state`."""
+        names = {
+            key: patsy.stateful_transform(value)
+            if hasattr(value, "memorize_chunk")
+            else value
+            for key, value in caller.items()
+        }
+        expression = cls(code, Scope(columns, names), component, name)
+        expression._as_in_r, expression._learnt = None, list(learnt)
+        return expression
+
+    def state(self) -> dict[str, Any]:
+        """Give its text, what its names stand for, and what it has learnt."""
+        return {
+            "code": self.code,
+            "component": self.component,
+            "name": self.name,
+            "columns": [
+                v.name for v in self.variables if v.role not in ("pair", "visit")
+            ],
+            "caller": callers_own(self._namespace.values),
+            "learnt": self._learnt,
+        }
 
     @property
     def kind(self) -> type[Transform] | None:

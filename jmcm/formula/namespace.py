@@ -17,6 +17,18 @@ def caller_names() -> Mapping[str, object]:
     return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
+def check_picklable(values: Mapping[str, object]) -> None:
+    """Name any of the caller's objects that would stop a pickle."""
+    for name, value in values.items():
+        try:
+            pickle.dumps(value)
+        except Exception as error:
+            raise pickle.PicklingError(
+                f"The model uses {name.removesuffix('()')!r}, which cannot be pickled. "
+                "Define it at the top level of a module, or use result.save()."
+            ) from error
+
+
 class Namespace:
     """Just the names that one term uses, in a form that pickles."""
 
@@ -32,20 +44,13 @@ class Namespace:
         return self  # never changed once its term is read
 
     def __getstate__(self) -> tuple[dict[str, str], dict[str, object]]:
-        modules, others = {}, {}
-        for name, value in self.values.items():
-            if isinstance(value, ModuleType):
-                modules[name] = value.__name__
-                continue
-            try:
-                pickle.dumps(value)
-            except Exception as error:
-                raise pickle.PicklingError(
-                    f"A formula uses {name.removesuffix('()')!r}, which cannot be "
-                    "pickled. Define it with def at the top level of a module, or "
-                    "compute the column beforehand."
-                ) from error
-            others[name] = value
+        modules = {
+            n: v.__name__ for n, v in self.values.items() if isinstance(v, ModuleType)
+        }
+        others = {
+            name: value for name, value in self.values.items() if name not in modules
+        }
+        check_picklable(others)
         return modules, others
 
     def __setstate__(self, state: tuple[dict[str, str], dict[str, object]]) -> None:

@@ -109,6 +109,22 @@ class Scope:
         return False
 
 
+def callers_own(kept: Mapping[str, object]) -> dict[str, object]:
+    """Pick, from the names that a term has kept, those that the package does not provide."""
+    provided: dict[str, object] = (
+        vars(builtins) | CONSTANTS | FUNCTIONS | _PROVIDED | _SYNTAX
+    )
+    own = {}
+    for key, value in kept.items():
+        name = key.removesuffix("()")
+        ours = provided.get(name)
+        if value is None or value is not getattr(
+            ours, "__patsy_stateful_transform__", ours
+        ):
+            own[name] = value
+    return own
+
+
 class Resolver(ast.NodeTransformer):
     """Rewrites the code of one factor so that every name has a single meaning.
 

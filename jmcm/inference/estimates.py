@@ -23,6 +23,16 @@ from jmcm.typing import Array
 
 
 @dataclass(frozen=True)
+class Findings:
+    """What a fit's rows showed, kept for one that is saved without them."""
+
+    term_tests: dict[str, tuple[float, float, float, float, str]]
+    warnings: list[tuple[str, str]]
+    notes: list[str]
+    qic: float
+
+
+@dataclass(frozen=True)
 class Estimates:
     """Everything known of one fit, as arrays. Results and reports are made from it."""
 
@@ -33,6 +43,7 @@ class Estimates:
     solution: Solution
     uncertainty: Uncertainty
     cov_type: str
+    findings: Findings | None = None
 
     @property
     def spec(self) -> ModelSpec:
@@ -165,6 +176,8 @@ class Estimates:
     @cached_property
     def qic(self) -> float:
         """Takeuchi's criterion, with the Gaussian likelihood as the working one."""
+        if self.findings is not None:
+            return self.findings.qic
         solution, problem = self.solution, self.solution.problem
         robust = Uncertainty.of(solution, self.design, "robust")
         root = robust.root(np.eye(len(solution.params)))

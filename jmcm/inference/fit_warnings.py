@@ -24,9 +24,15 @@ from jmcm.typing import Array
 
 _FEWEST_ALIKE = 8  # subjects, whose rounded responses might agree by chance
 
+_KINDS = {
+    k.__name__: k for k in (ConvergenceWarning, EstimationWarning, SpecificationWarning)
+}
+
 
 def find_warnings(estimates: Estimates) -> list[Warning]:
     """List the warnings. The summary repeats them."""
+    if estimates.findings is not None:
+        return [_KINDS[kind](text) for kind, text in estimates.findings.warnings]
     design, solution = estimates.design, estimates.solution
     fit_warnings: list[Warning] = []
     constant = _constant_visit(design)
@@ -87,8 +93,8 @@ def _constant_visit(design: Design) -> str | None:
     (visit,) = design.spec.scale.to_labels(np.array([time]))
     return (
         f"the response is {value:g} in every row with {design.spec.scale.name} = {visit}, "
-        "so it has no variance there. If it is a change from baseline, drop the baseline "
-        "rows."
+        "so it has no variance there, and the likelihood is unbounded. If it is a change "
+        "from baseline, drop the baseline rows."
     )
 
 

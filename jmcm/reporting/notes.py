@@ -6,6 +6,7 @@ import numpy as np
 
 from jmcm.arguments import listing
 from jmcm.design.design import Design
+from jmcm.inference.advice import Advice
 from jmcm.inference.checks import check_covariance
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.smoothing import smoothing_names
@@ -21,6 +22,8 @@ _MANY_SKIPPING = 0.15
 
 def list_notes(estimates: Estimates) -> list[str]:
     """Say what a reader of the tables should know."""
+    if estimates.findings is not None:
+        return estimates.findings.notes
     notes, uncertainty, solution = [], estimates.uncertainty, estimates.solution
     if estimates.on_boundary.any():
         names = np.array(estimates.parametrization.names)[estimates.on_boundary]
@@ -104,8 +107,14 @@ def _failed_checks(estimates: Estimates) -> list[str]:
     if not gross:
         return []
     worst = min(gross, key=lambda name: gross[name].pvalue)
+    # A summary may be shared, so it names no subject.
+    advice = (
+        Advice(estimates).tails()
+        if worst == "outlying subjects"
+        else gross[worst].advice
+    )
     return [
-        f"The covariance model fits badly ({'; '.join(gross)}). Try {gross[worst].advice}, "
+        f"The covariance model fits badly ({'; '.join(gross)}). Try {advice}, "
         "or jmcm.select_covariance. See check()."
     ]
 

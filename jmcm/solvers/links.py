@@ -5,7 +5,7 @@ from statsmodels.genmod.families import links
 from jmcm.arguments import check_choice
 from jmcm.typing import LinkLike
 
-_BY_NAME = {
+LINKS = {
     "identity": links.Identity,
     "log": links.Log,
     "logit": links.Logit,
@@ -26,8 +26,8 @@ def get_link(link: LinkLike) -> links.Link | None:
     if isinstance(link, type) and issubclass(link, links.Link):
         link = link()
     if link is not None and not isinstance(link, links.Link):
-        spellings = {name.replace("_", ""): name for name in _BY_NAME}
+        spellings = {name.replace("_", ""): name for name in LINKS}
         name = spellings.get(str(link).lower().replace("_", ""), str(link))
-        check_choice("link", name, _BY_NAME)
-        link = _BY_NAME[name]()
+        check_choice("link", name, LINKS)
+        link = LINKS[name]()
     return None if isinstance(link, links.Power) and link.power == 1 else link

@@ -33,7 +33,7 @@ _CLASSES = (
     AR,
     Antedependence,
 )
-_BY_NAME: dict[str, type[Structure]] = {kind.name: kind for kind in _CLASSES}
+BY_NAME: dict[str, type[Structure]] = {kind.name: kind for kind in _CLASSES}
 
 _SHORT = {
     "cs": "exchangeable",
@@ -61,8 +61,8 @@ def get_structure(structure: str | Structure) -> Structure:
         )
     name = folded(structure)
     name = _SHORT.get(name, name) if isinstance(name, str) else name
-    check_choice("structure", name, _BY_NAME)
-    return _BY_NAME[name]()
+    check_choice("structure", name, BY_NAME)
+    return BY_NAME[name]()
 
 
 def equivalent(cov_struct: object) -> str:
@@ -71,5 +71,5 @@ def equivalent(cov_struct: object) -> str:
     return (
         f"Here write structure={name}."
         if name
-        else f"Here structure= is one of {listing(_BY_NAME, None)}."
+        else f"Here structure= is one of {listing(BY_NAME, None)}."
     )

@@ -129,7 +129,7 @@ def test_digits_may_be_declared_categories():
     assert "mean.C(site)[T.1]" in result.params
 
 
-@pytest.mark.parametrize("structure", STRUCTURES[:4])
+@pytest.mark.parametrize("structure", STRUCTURES)
 def test_ties(structure):
     frame = changed("t", 2, DATA.t[1])
     if structure in ("independence", "exchangeable", "arma11"):
@@ -145,7 +145,7 @@ def test_independence_takes_subjects_with_one_row():
     assert fit(DATA.assign(id=DATA.index), structure="independence").converged
 
 
-@pytest.mark.parametrize("structure", ["mcd", "independence"])
+@pytest.mark.parametrize("structure", ["mcd", "hpc"])
 def test_a_wrong_groups_column_is_refused_before_allocating(structure):
     frame = pd.DataFrame(
         {"id": "all", "t": range(100_000), "y": np.arange(100_000) % 7}
@@ -157,8 +157,9 @@ def test_a_wrong_groups_column_is_refused_before_allocating(structure):
 def test_too_many_pairs_for_the_memory(monkeypatch):
     monkeypatch.setattr(memory, "memory", lambda: 300_000)
     build(DATA)
+    one_long_series = DATA.assign(id=0, t=range(len(DATA)))
     with pytest.raises(ValueError, match="pairs of visits"):
-        build(DATA, dependence="poly(lag, 12)")
+        build(one_long_series)
 
 
 def test_a_category_for_every_irregular_pair():

@@ -63,6 +63,17 @@ def learn_dependence(
     return component, patterns, raw.map(component.condition)
 
 
+def redo_dependence(
+    spec: ModelSpec, patterns: Partitions[Patterns]
+) -> tuple[Partitions, Partitions]:
+    """Give the patterns and the design that `learn_dependence` did, without learning."""
+    component = spec.components["dependence"]
+    if component.layout.collective:
+        patterns = patterns.map(attrgetter("visits")).map(Patterns.unshared)
+    inputs = patterns.map(partial(_pair_inputs, spec.description))
+    return patterns, inputs.map(component.evaluate).map(component.condition)
+
+
 def learn_groups(
     formula: Formula | None, visits: Partitions[Visits]
 ) -> dict[Variable, tuple[Hashable, ...]]:

@@ -12,7 +12,7 @@ from jmcm.typing import Array
 
 
 class PatsyTransform(Transform):
-    """A patsy transform, kept as its class and fields because it refuses pickling."""
+    """A patsy transform, kept as its fields because it refuses pickling."""
 
     summarizes = False
 
@@ -26,14 +26,14 @@ class PatsyTransform(Transform):
         return kind, args, kwargs
 
     def __init__(self, observations: Sequence[Any]) -> None:
-        ((self.kind, args, kwargs),) = observations
-        transform = self.kind()
+        ((kind, args, kwargs),) = observations
+        transform = kind()
         transform.memorize_chunk(*args, **kwargs)
         transform.memorize_finish()
         self.fields = vars(transform)
 
-    def __call__(self, _: type, /, *args: Any, **kwargs: Any) -> Any:
-        transform = self.kind.__new__(self.kind)
+    def __call__(self, kind: type, /, *args: Any, **kwargs: Any) -> Any:
+        transform: Any = object.__new__(kind)
         vars(transform).update(self.fields)
         return transform.transform(*args, **kwargs)
 

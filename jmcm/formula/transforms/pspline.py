@@ -1,6 +1,6 @@
 """``ps()``: P-splines and their tensor products."""
 
-from functools import partial
+from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
@@ -15,6 +15,18 @@ from jmcm.typing import Array, Column
 
 _DEGREE = 3
 _DEFAULT_SIZE = {1: 20, 2: 10}  # by the number of variables
+
+
+@dataclass(frozen=True)
+class Continued:
+    """B-splines within a range, and their tangents beyond it."""
+
+    basis: BSpline
+    low: float
+    high: float
+
+    def __call__(self, x: Array) -> Array:
+        return continue_linearly(self.basis, x, self.low, self.high)
 
 
 class PSpline(Smooth):
@@ -77,4 +89,4 @@ def _rotated(frequencies: Frequencies, size: int, order: int) -> Margin:
         rotation[:, order:] = vectors[: size - order][::-1].T
         roughness[order:] = singular[::-1] ** 2
     basis = BSpline(knots, rotation, _DEGREE)
-    return Margin(partial(continue_linearly, basis, low=low, high=high), roughness)
+    return Margin(Continued(basis, low, high), roughness)

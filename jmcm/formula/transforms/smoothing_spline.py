@@ -73,7 +73,7 @@ class SmoothingSpline(Smooth):
 
 
 @dataclass(frozen=True)
-class _Functions:
+class KernelBasis:
     """The constant, the line, and combinations of kernels at the basis points."""
 
     low: float
@@ -98,7 +98,7 @@ def _at_points(frequencies: Frequencies, size: int) -> Margin:
     values, vectors = np.linalg.eigh(_kernel(points, points, 0))
     keep = np.flatnonzero(values > 1e-11 * values[-1])[::-1]
     # Scaled so, each curve has unit length at the points and roughness 1 / value.
-    functions = _Functions(low, width, points, vectors[:, keep] / values[keep])
+    functions = KernelBasis(low, width, points, vectors[:, keep] / values[keep])
     return Margin(functions, np.concatenate([[0.0, 0.0], 1 / values[keep]]))
 
 

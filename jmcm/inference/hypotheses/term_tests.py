@@ -66,6 +66,8 @@ class _Hypothesis(NamedTuple):
 
 def term_tests(estimates: Estimates, terms: Sequence[str]) -> dict[str, TermTest]:
     """Test each of some terms, beside all the others."""
+    if estimates.findings is not None:
+        return {term: TermTest(*estimates.findings.term_tests[term]) for term in terms}
     solution, is_naive = estimates.solution, estimates.cov_type in MODEL_BASED
     tests, hypotheses = {}, {}
     for term in terms:

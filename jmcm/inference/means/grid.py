@@ -3,7 +3,6 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -13,15 +12,13 @@ from jmcm.arguments import check_choice, listing, unknown
 from jmcm.core.batch import COMPONENTS
 from jmcm.core.panel import Covariates
 from jmcm.data.timescale import TimeScale
-from jmcm.data.visits import Visits
-from jmcm.design.design import Design
+from jmcm.design.design import FEW_VALUES, Design
 from jmcm.design.newdata import pair_covariates, read_inputs, read_pairs
 from jmcm.design.spec import ModelSpec
 from jmcm.formula.expression import Inputs
 from jmcm.formula.scope import FIRST, SIDES, Variable
 from jmcm.typing import Array
 
-_FEW = 12  # distinct values, at each of which a numeric factor can have a mean
 _MOST_ROWS = 200_000
 
 
@@ -87,18 +84,19 @@ def reference_grid(
                     f"Give the values of {name}, as in at={{{name!r}: [1, 2]}}."
                 )
             continue
-        seen = _counts(design, [variable.name])
-        levels = seen.index.get_level_values(0)
+        summary = design.column_summary(variable.name)
+        levels = pd.Index([], float) if summary.counts is None else summary.counts.index
         if _is_category(design.spec, component, variable, levels):
             categories += [name] * (name not in shown)
         elif name not in shown:
-            values.setdefault(name, pd.Index([np.average(levels, weights=seen)]))
-        elif name not in at and len(levels) > _FEW:
+            values.setdefault(name, pd.Index([summary.mean]))
+        elif name not in at and not 0 < len(levels) <= FEW_VALUES:
             raise ValueError(
-                f"{name!r} has {len(levels)} distinct values. Say which to use, as in "
+                f"{name!r} has over {FEW_VALUES} distinct values. Say which to use, as in "
                 f"at={{{name!r}: [...]}}."
             )
-        values.setdefault(name, _as_given(design.spec, variable.name, levels))
+        if name not in values:
+            values[name] = _as_given(design.spec, variable.name, levels)
 
     names = [*shown, *(name for name in values if name not in shown)]
     if math.prod(map(len, values.values())) > _MOST_ROWS:
@@ -176,21 +174,8 @@ def _is_category(
     )
 
 
-def _counts(design: Design, names: list[Hashable]) -> pd.Series:
-    """Count the fitted rows that have each combination of some columns' values."""
-    counts = pd.concat(design.visits.collect(partial(_count, names)))
-    return counts.groupby(level=list(range(len(names))), observed=True).sum()
-
-
-def _count(names: list[Hashable], visits: Visits) -> pd.Series:
-    frame = pd.DataFrame(
-        {k: visits.table.columns[name] for k, name in enumerate(names)}
-    )
-    return frame.groupby(list(frame), observed=True).size()
-
-
 def _frequencies(design: Design, variables: list[Variable], inputs: Inputs) -> Array:
-    counts = _counts(design, [variable.name for variable in variables]).to_dict()
+    counts = design.counts([variable.name for variable in variables]).to_dict()
     columns = [np.asarray(inputs.values[v], dtype=object) for v in variables]
     keys = zip(*columns, strict=True) if len(columns) > 1 else columns[0]
     frequencies = np.array([counts.get(key, 0) for key in keys], dtype=float)

@@ -1,0 +1,1 @@
+"""Opening what was saved or pickled, by this release or an earlier one."""

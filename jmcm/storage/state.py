@@ -1,0 +1,247 @@
+"""A model, and any fit of it, to and from the plain data of the format."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from statsmodels.genmod.families import links
+from statsmodels.genmod.families.links import Link
+
+from jmcm.arguments import listing
+from jmcm.core.partitions import NoPartitions, Partitions
+from jmcm.data.frames import plain_columns
+from jmcm.design.compiler import rebuild
+from jmcm.design.design import Design
+from jmcm.inference.estimates import Estimates, Findings
+from jmcm.inference.parameters import Parametrization
+from jmcm.solvers.distributions import Normal, StudentT, get_distribution
+from jmcm.solvers.equations import Equations, ScoreSums
+from jmcm.solvers.gee import GEEEquations
+from jmcm.solvers.kernel.partial import linear_problem
+from jmcm.solvers.kernel.two_step import TwoStepEquations
+from jmcm.solvers.links import LINKS, get_link
+from jmcm.solvers.problem import Problem
+from jmcm.solvers.reml import RestrictedEquations
+from jmcm.solvers.solution import Solution
+from jmcm.storage.records import Callers, RecordReader, RecordWriter
+from jmcm.storage.values import Json
+from jmcm.structures.base import Structure
+from jmcm.structures.correlation.carma import CARMA
+from jmcm.structures.registry import BY_NAME, get_structure
+from jmcm.typing import Array
+
+FORMAT = 1
+# What a design works out from its rows, and must be told if it has none.
+_OF_ROWS = ("grid", "n_skipping", "n_between", "known", "all_known")
+_EQUATIONS = {
+    "score": Equations,
+    "reml": RestrictedEquations,
+    "gee": GEEEquations,
+    "two-step": TwoStepEquations,
+}
+OF_SOLUTION = (
+    "params",
+    "llf",
+    "is_free",
+    "penalty",
+    "n_iter",
+    "failure",
+    "curves",
+    "details",
+)
+
+
+class Parts(NamedTuple):
+    """What a model is made of."""
+
+    design: Design
+    structure: Structure
+    link: Link | None
+    distribution: Normal
+
+
+class Packed(NamedTuple):
+    """The JSON of the format, its arrays, and the caller's objects that it only names."""
+
+    manifest: Json
+    arrays: list[Array]
+    named: dict[str, object]
+
+
+def pack(
+    parts: Parts, estimates: Estimates | None, findings: Findings | None = None
+) -> Packed:
+    """Write a model and its fit. With `findings`, those stand in for the rows."""
+    design, structure, link, distribution = parts
+    model: dict[str, object] = {
+        "spec": design.spec,
+        "n_dropped": design.n_dropped,
+        "structure": _write_structure(structure),
+        "link": _write_link(link),
+        "dist": "t" if isinstance(distribution, StudentT) else "normal",
+        "nu": getattr(distribution, "given", None),
+    }
+    if findings is None:
+        model["rows"] = design.visits.only(
+            "Saving with data=True, pickling or copying"
+        ).table
+    else:
+        model |= _without_rows(design)
+    writer = RecordWriter()
+    sections = {
+        "model": model,
+        "fit": estimates and _write_fit(estimates) | {"findings": findings},
+    }
+    written = {
+        name: section and {key: writer.write(value) for key, value in section.items()}
+        for name, section in sections.items()
+    }
+    manifest = {"jmcm_format": FORMAT, "needs": sorted(writer.named), **written}
+    return Packed(manifest, writer.arrays, writer.named)
+
+
+def unpack(packed: Packed) -> tuple[Parts, dict[str, Any] | None]:
+    """Read a model's parts, and the fields of any fit."""
+    manifest = packed.manifest
+    check_version(manifest["jmcm_format"])
+    if missing := [name for name in manifest["needs"] if name not in packed.named]:
+        raise ValueError(
+            f"This fit uses the caller's own {listing(missing, None)}, which a file cannot "
+            f"hold. Pass it as jmcm.load(path, namespace={{{missing[0]!r}: ...}})."
+        )
+    reader = RecordReader(packed.arrays, packed.named)
+    model, fit = (
+        section and {key: reader.read(value) for key, value in section.items()}
+        for section in (manifest["model"], manifest["fit"])
+    )
+    if "rows" in model:
+        design = rebuild(model["spec"], model["rows"], model["n_dropped"])
+    else:
+        absent: tuple[Partitions, Partitions] = NoPartitions(), NoPartitions()
+        design = Design(
+            model["spec"],
+            *absent,
+            model["totals"],
+            model["n_dropped"],
+            model["summaries"],
+        )
+        vars(design).update(model["of_rows"])
+    distribution = get_distribution(model["dist"], model["nu"])
+    return Parts(
+        design,
+        _read_structure(model["structure"]),
+        _read_link(model["link"]),
+        distribution,
+    ), fit
+
+
+def check_version(version: int) -> None:
+    """Refuse what a later release wrote."""
+    if version > FORMAT:
+        raise ValueError(
+            f"This fit is in format {version}, which is newer than this release of jmcm, "
+            f"whose latest is {FORMAT}. Upgrade jmcm to open it."
+        )
+
+
+def read_fit(fit: Mapping[str, Any], design: Design, problem: Problem) -> Estimates:
+    """Join a fit's fields to its model's problem."""
+    solved = (
+        problem
+        if fit["partialled"] is None
+        else linear_problem(problem, *fit["partialled"])
+    )
+    kind, settings = fit["equations"]
+    solution = Solution(
+        problem=solved,
+        equations=_EQUATIONS[kind](solved.model, **settings),
+        score_sums=ScoreSums(*fit["score_sums"]),
+        **{name: fit[name] for name in OF_SOLUTION},
+    )
+    parametrization = Parametrization(design.spec, problem.model)
+    errors = fit["uncertainty"], fit["cov_type"], fit["findings"]
+    return Estimates(
+        design, problem, parametrization, fit["procedure"], solution, *errors
+    )
+
+
+def _write_fit(estimates: Estimates) -> dict[str, object]:
+    solution, partialled = estimates.solution, None
+    if solution.curves:  # whose equations are of the data less the curves
+        panel = solution.problem.panels.only("kernel()")
+        partialled = panel.response, panel.mean.linear, panel.variance.offset
+    (kind,) = (
+        name for name, kind in _EQUATIONS.items() if type(solution.equations) is kind
+    )
+    settings = {
+        key: value for key, value in vars(solution.equations).items() if key != "model"
+    }
+    return {
+        **{name: getattr(solution, name) for name in OF_SOLUTION},
+        "score_sums": list(solution.score_sums),
+        "equations": (kind, settings),
+        "partialled": partialled,
+        "procedure": estimates.procedure,
+        "uncertainty": estimates.uncertainty,
+        "cov_type": estimates.cov_type,
+    }
+
+
+def _without_rows(design: Design) -> dict[str, object]:
+    spec, description = design.spec, design.spec.description
+    if any(component.layout.kernel_terms for component in spec.components.values()):
+        raise ValueError(
+            "A kernel fit cannot be saved with data=False: its curves are made of the rows. "
+            "Use ps() in place of kernel()."
+        )
+    label = plain_columns([description.groups])[-1]
+    if label in description.covariate_columns:
+        raise ValueError(
+            f"This fit cannot be saved with data=False: a formula uses {label!r}, so its "
+            "terms hold the subjects' labels."
+        )
+    of_rows = {name: getattr(design, name) for name in _OF_ROWS}
+    if spec.schedule is not None:
+        of_rows["together"] = design.together
+    columns = [
+        name
+        for component in spec.components.values()
+        for name in component.formula.columns
+    ]
+    summaries = {
+        name: design.column_summary(name)
+        for name in columns + [v.name for v in spec.groups]
+    }
+    no_pairs = {name: values[:0] for name, values in description.pair_columns.items()}
+    spec = replace(spec, description=replace(description, pair_columns=no_pairs))
+    return {
+        "spec": spec,
+        "totals": design.stats,
+        "summaries": summaries,
+        "of_rows": of_rows,
+    }
+
+
+def _write_structure(structure: Structure) -> object:
+    if type(structure) is not BY_NAME.get(structure.name):
+        return Callers(structure.name, structure)
+    return structure.name, [structure.n_components] if isinstance(
+        structure, CARMA
+    ) else []
+
+
+def _read_structure(stored: Any) -> Structure:
+    if isinstance(stored, tuple):
+        return BY_NAME[stored[0]](*stored[1])
+    return get_structure(stored() if isinstance(stored, type) else stored)
+
+
+def _write_link(link: Link | None) -> object:
+    if link is not None and type(link) is links.Power:
+        return link.power
+    known = (name for name, kind in LINKS.items() if type(link) is kind)
+    return None if link is None else next(known, Callers("link", link))
+
+
+def _read_link(stored: Any) -> Link | None:
+    return get_link(links.Power(stored) if isinstance(stored, int | float) else stored)

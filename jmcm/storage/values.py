@@ -1,0 +1,214 @@
+"""Plain values, labels and arrays as JSON, with the arrays of numbers set aside.
+
+Anything that JSON lacks is an object with a "type", from the table below.
+"""
+
+import datetime as dt
+import math
+from collections.abc import Callable, Mapping, Sequence
+from decimal import Decimal
+from typing import Any, TypeAlias
+from uuid import UUID
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.interpolate import BSpline
+
+from jmcm.data.frames import RowOrder, SeveralColumns
+from jmcm.typing import Array, Column
+
+Json: TypeAlias = Any
+
+# Each type's class, how it is written and how it is read. A subclass comes before its base.
+_TYPES: dict[str, tuple[type, Callable[[Any], object], Callable[[Any], object]]] = {
+    "float": (float, repr, float),
+    "timestamp": (
+        pd.Timestamp,
+        lambda t: (t.to_datetime64().astype("i8"), t.unit, _zone(t)),
+        lambda p: _localized(pd.Timestamp(np.datetime64(p[0], p[1])), p[2]),
+    ),
+    "duration": (
+        pd.Timedelta,
+        lambda t: (t.to_timedelta64().astype("i8"), t.unit),
+        lambda p: pd.Timedelta(np.timedelta64(*p)),
+    ),
+    "datetime": (dt.datetime, dt.datetime.isoformat, dt.datetime.fromisoformat),
+    "date": (dt.date, dt.date.isoformat, dt.date.fromisoformat),
+    "time": (dt.time, dt.time.isoformat, dt.time.fromisoformat),
+    "timedelta": (
+        dt.timedelta,
+        lambda t: (t.days, t.seconds, t.microseconds),
+        lambda p: dt.timedelta(*p),
+    ),
+    "period": (
+        pd.Period,
+        lambda p: (p.ordinal, p.freqstr),
+        lambda p: pd.Period(ordinal=p[0], freq=p[1]),
+    ),
+    "interval": (
+        pd.Interval,
+        lambda i: (i.left, i.right, i.closed),
+        lambda p: pd.Interval(*p),
+    ),
+    "decimal": (Decimal, str, Decimal),
+    "uuid": (UUID, str, UUID),
+    "bytes": (bytes, bytes.hex, bytes.fromhex),
+    "range": (range, lambda r: (r.start, r.stop, r.step), lambda p: range(*p)),
+    "several columns": (SeveralColumns, list, SeveralColumns),
+    "row order": (RowOrder, lambda _: None, lambda _: RowOrder()),
+    "tuple": (tuple, list, tuple),
+    "set": (set, list, set),
+    "frozenset": (frozenset, list, frozenset),
+    "dict": (Mapping, lambda d: [list(item) for item in d.items()], dict),
+    "categories": (
+        pd.CategoricalDtype,
+        lambda d: (d.categories, d.ordered),
+        lambda p: pd.CategoricalDtype(*p),
+    ),
+    "categorical": (
+        pd.Categorical,
+        lambda c: (c.codes, c.dtype),
+        lambda p: pd.Categorical.from_codes(p[0], dtype=p[1]),
+    ),
+    "dates": (
+        pd.arrays.DatetimeArray,
+        lambda d: (np.asarray(d.tz_convert(None) if d.tz else d), _zone(d)),
+        lambda p: _localized(pd.DatetimeIndex(p[0]), p[1]).array,
+    ),
+    "durations": (
+        pd.arrays.TimedeltaArray,
+        np.asarray,
+        lambda p: pd.TimedeltaIndex(p).array,
+    ),
+    "extension array": (
+        pd.api.extensions.ExtensionArray,
+        lambda a: (np.asarray(a, dtype=object), str(a.dtype)),
+        lambda p: pd.array(p[0], dtype=p[1]),
+    ),
+    "range index": (
+        pd.RangeIndex,
+        lambda i: (i.start, i.stop, i.step, i.name),
+        lambda p: pd.RangeIndex(*p[:3], name=p[3]),
+    ),
+    "multi-index": (
+        pd.MultiIndex,
+        lambda i: (list(i.levels), list(map(np.asarray, i.codes)), list(i.names)),
+        lambda p: pd.MultiIndex(p[0], p[1], names=p[2]),
+    ),
+    "index": (
+        pd.Index,
+        lambda i: (_values(i), i.name),
+        lambda p: pd.Index(p[0], p[0].dtype, name=p[1], tupleize_cols=False),
+    ),
+    "series": (
+        pd.Series,
+        lambda s: (_values(s), s.index, s.name),
+        lambda p: pd.Series(p[0], p[1], p[0].dtype, p[2]),
+    ),
+    "sparse": (
+        sparse.csr_array,
+        lambda m: ((m.data, m.indices, m.indptr), m.shape),
+        lambda p: sparse.csr_array(*p),
+    ),
+    "b-spline": (BSpline, lambda b: (b.t, b.c, b.k), lambda p: BSpline(*p)),
+}
+_MISSING = {"NA": pd.NA, "NaT": pd.NaT}
+
+
+class UnstorableError(TypeError):
+    """A value is not one of the format's types."""
+
+
+class Writer:
+    """Turns values into JSON, and collects their arrays."""
+
+    def __init__(self) -> None:
+        self.arrays: list[Array] = []
+        self._places: dict[int, int] = {}
+        self._held: list[Array] = []  # so that no id is used twice
+
+    def write(self, value: object) -> Json:
+        if isinstance(value, np.datetime64 | np.timedelta64):
+            value = pd.Index([value])[0]
+        elif isinstance(value, np.generic):
+            value = float(value) if isinstance(value, np.floating) else value.item()
+        if value is None or isinstance(value, bool | int | str):
+            return value
+        if isinstance(value, float) and math.isfinite(value):
+            return value
+        if isinstance(value, list):
+            return [self.write(item) for item in value]
+        if isinstance(value, np.ndarray):
+            return self._array(value)
+        for name, missing in _MISSING.items():
+            if value is missing:
+                return {"type": name}
+        for name, (kind, write, _) in _TYPES.items():
+            if isinstance(value, kind):
+                parts = write(value)
+                return {
+                    "type": name,
+                    "value": self.write(
+                        list(parts) if isinstance(parts, tuple) else parts
+                    ),
+                }
+        raise UnstorableError(f"A {type(value).__name__} cannot be stored.")
+
+    def _array(self, array: Array) -> Json:
+        if array.dtype == object:
+            return {
+                "type": "objects",
+                "shape": list(array.shape),
+                "value": self.write(list(array.flat)),
+            }
+        if id(array) not in self._places:
+            self._places[id(array)] = len(self.arrays)
+            self._held.append(array)
+            is_long = (
+                array.dtype == np.longdouble
+            )  # whose bytes differ between machines
+            self.arrays.append(array.astype(float) if is_long else array)
+        return {"type": "array", "value": self._places[id(array)]}
+
+
+class Reader:
+    """Turns JSON and its arrays back into values."""
+
+    def __init__(self, arrays: Sequence[Array]) -> None:
+        self.arrays = arrays
+
+    def read(self, written: Json) -> Any:
+        if isinstance(written, list):
+            return [self.read(item) for item in written]
+        if not isinstance(written, dict):
+            return written
+        kind = written["type"]
+        if kind in _MISSING:
+            return _MISSING[kind]
+        if kind == "array":
+            return self.arrays[written["value"]]
+        value = self.read(written["value"])
+        if kind == "objects":
+            return np.fromiter(value, object, len(value)).reshape(written["shape"])
+        return _TYPES[kind][2](value)
+
+
+def _values(labelled: pd.Index | pd.Series) -> Column:
+    is_plain = isinstance(labelled.dtype, np.dtype) and labelled.dtype.kind not in "Mm"
+    return labelled.to_numpy() if is_plain else labelled.array
+
+
+def _zone(times: pd.Timestamp | pd.arrays.DatetimeArray) -> str | None:
+    """Name a time zone. One that has no name is kept as UTC, with the same instants."""
+    if times.tz is None:
+        return None
+    try:
+        pd.Timestamp(0, tz=str(times.tz))
+    except (KeyError, ValueError, OSError):
+        return "UTC"
+    return str(times.tz)
+
+
+def _localized(in_utc: pd.Timestamp | pd.DatetimeIndex, zone: str | None) -> Any:
+    return in_utc if zone is None else in_utc.tz_localize("UTC").tz_convert(zone)

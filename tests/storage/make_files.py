@@ -1,0 +1,124 @@
+"""Write the test files of a format. Run it with the release that writes that format.
+
+`python make_files.py 0` needs release 0.1.0 on the path. The files of a released format
+must never be written again.
+"""
+
+import json
+import pickle
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import jmcm
+
+FOLDER = Path(__file__).with_name("files")
+KEYS = {"groups": "id", "time": "t"}
+
+
+def sample():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        {"id": np.repeat(range(16), 4), "t": np.tile([0.0, 1, 2, 4], 16)}
+    )
+    data = data.assign(x=rng.standard_normal(64), arm=np.where(data.id % 2, "a", "b"))
+    noise = rng.standard_normal(64) + rng.standard_normal(16)[data.id]
+    return data.assign(y=6 + np.sin(data.t) + data.x + noise).drop(index=[5, 30])
+
+
+def cube(x):
+    return x**3
+
+
+def fits(version):
+    data, knots = sample(), [1.5]  # noqa: F841
+
+    def model(formula, **arguments):
+        return jmcm.joint_model(formula, data, **KEYS, **arguments)
+
+    formula = (
+        "log(y) ~ spline(t, knots=knots, degree=1) + arm * poly(x, 2) + center(cube(x))"
+    )
+    arrays = jmcm.JointModel(
+        data.y,
+        np.vander(data.x, 2),
+        exog_dependence=np.ones((90, 1)),
+        groups=data.id,
+        time=data.t,
+    )
+    found = {
+        "ml": jmcm.joint_model(
+            formula, data, dependence="lag + arm", structure="hpc", **KEYS
+        ).fit(),
+        "reml": model("y ~ x", structure="exchangeable").fit("reml", cov_type="naive"),
+        "gee": model("y ~ x", dependence="1", link="log").fit(
+            "gee", variance_working="ar1"
+        ),
+        "penalized": model("y ~ ps(x, k=5)", dependence="ss(lag)").fit(),
+        "profile": model("y ~ x + kernel(t, bandwidth=1.5)", dependence="1").fit(),
+        "varying": model(
+            "y ~ x", variance="kernel(t, bandwidth=3)", structure="ar1"
+        ).fit(),
+        "arrays": arrays.fit(cov_type="bias_reduced"),
+    }
+    if version > 0:
+        found["trial"] = model("y ~ arm * C(t)", structure="unstructured").fit(
+            "reml", cov_type="kenward_roger"
+        )
+        found["mixed"] = model(
+            "y ~ ns(x, df=2) + (1 | id)", dist="t", dependence="1", schedule=True
+        ).fit()
+    return found
+
+
+def numbers(result):
+    data = sample()
+    rows = np.vander(data.x[:3], 2) if "mean.const" in result.params else data[:3]
+    band = result.get_prediction(rows)
+    values = [
+        result.llf,
+        result.bic,
+        *result.params,
+        *result.bse,
+        *band.predicted_mean,
+        *band.se_mean,
+    ]
+    return [float(value) for value in np.nan_to_num(values)]
+
+
+def others(results):
+    """What else the first release let users pickle."""
+    result = results["reml"]
+    degrees = {
+        "mean_degrees": [0, 1],
+        "variance_degrees": [0],
+        "dependence_degrees": [0],
+    }
+    return {
+        "model": results["penalized"].model,
+        "bootstrap": result.bootstrap(3, rng=0),
+        "forecast": result.get_prediction(sample()[1:3], given=sample()[:1]),
+        "summary": result.summary(),
+        "comparison": jmcm.compare([result]),
+        "search": jmcm.select("y ~ x", sample(), **KEYS, **degrees),
+        "validation": jmcm.cross_validate(result, 2, rng=0),
+        "regressogram": jmcm.regressogram(sample(), "y", **KEYS),
+    }
+
+
+if __name__ == "__main__":
+    version = int(sys.argv[1])
+    results = fits(version)
+    expected = {name: numbers(result) for name, result in results.items()}
+    (FOLDER / f"format-{version}.json").write_text(json.dumps(expected) + "\n")
+    if version == 0:
+        (FOLDER / "format-0.pickle").write_bytes(
+            pickle.dumps(results | others(results))
+        )
+    else:
+        (FOLDER / f"format-{version}.pickle").write_bytes(pickle.dumps(results["reml"]))
+        results["trial"].save(FOLDER / f"format-{version}-no-data.jmcm", data=False)
+        for name, result in results.items():
+            result.save(FOLDER / f"format-{version}-{name}.jmcm")

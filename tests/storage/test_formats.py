@@ -1,0 +1,75 @@
+"""Files of every released format give the numbers that they gave then."""
+
+import json
+import pickle
+
+import pytest
+from numpy.testing import assert_allclose
+
+import jmcm
+from tests.storage.make_files import FOLDER, cube, numbers, sample
+
+NAMESPACE = {"cube": cube}
+EXPECTED = [json.loads((FOLDER / f"format-{k}.json").read_text()) for k in (0, 1)]
+
+
+@pytest.fixture(scope="module")
+def first():
+    return jmcm.load(FOLDER / "format-0.pickle", NAMESPACE)
+
+
+def assert_whole(result, expected, tmp_path):
+    assert_allclose(numbers(result), expected, rtol=1e-9)
+    assert "Log-likelihood".lower() in str(result.summary()).lower()
+    assert len(result.resid_normalized) == 62 and len(result.plot().axes) == 3
+    assert len(result.bootstrap(2, rng=1).replicates) == 2
+    result.save(tmp_path / "again")
+    assert_allclose(
+        numbers(jmcm.load(tmp_path / "again", NAMESPACE)), expected, rtol=1e-9
+    )
+
+
+@pytest.mark.parametrize("name", EXPECTED[0])
+def test_format_0(first, name, tmp_path):
+    assert_whole(first[name], EXPECTED[0][name], tmp_path)
+
+
+def test_format_0_of_models_and_the_other_classes(first):
+    result, data = first["reml"], sample()
+    assert_allclose(first["model"].fit().llf, first["penalized"].llf, rtol=1e-6)
+    assert_allclose(
+        first["bootstrap"].band(data[:2]),
+        result.bootstrap(3, rng=0).band(data[:2]),
+        rtol=1e-5,
+    )
+    forecast = result.get_prediction(data[1:3], given=data[:1])
+    assert_allclose(first["forecast"].summary_frame(), forecast.summary_frame())
+    assert f"{result.llf:.2f}" in first["summary"].as_latex()
+    assert first["comparison"].table.llf.iloc[0] == result.llf
+    assert first["search"].best.bic == first["search"].table.bic[0]
+    assert_allclose(first["validation"].llf, jmcm.cross_validate(result, 2, rng=0).llf)
+    assert len(first["regressogram"].plot().axes) == 2
+    assert (
+        first["ml"].wald_test_terms(typ=3).table.df_constraint["mean.arm:poly(x, 2)"]
+        == 2
+    )
+
+
+def test_format_0_names_a_function_that_is_missing():
+    with pytest.raises(ValueError, match="uses 'cube'"):
+        jmcm.load(FOLDER / "format-0.pickle")
+
+
+@pytest.mark.parametrize("name", EXPECTED[1])
+def test_format_1(name, tmp_path):
+    result = jmcm.load(FOLDER / f"format-1-{name}.jmcm", NAMESPACE)
+    assert_whole(result, EXPECTED[1][name], tmp_path)
+
+
+def test_format_1_without_data_and_as_a_pickle():
+    assert_allclose(
+        numbers(jmcm.load(FOLDER / "format-1-no-data.jmcm")), EXPECTED[1]["trial"]
+    )
+    path = FOLDER / "format-1.pickle"
+    for result in (jmcm.load(path), pickle.loads(path.read_bytes())):
+        assert_allclose(numbers(result), EXPECTED[1]["reml"])
