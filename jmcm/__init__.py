@@ -15,7 +15,7 @@ from jmcm.workflow.cross_validation import CrossValidation, cross_validate
 from jmcm.workflow.regressogram import Regressogram, regressogram
 from jmcm.workflow.selection import Selection, select
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BootstrapResults",

@@ -1,13 +1,13 @@
 """The manual's code runs, and its analyses give the values that it shows.
 
-Run this file on some pages to bring the output that they show up to date.
+Run this file on some pages to bring the output and figures that they show up to date.
 """
 
 import io
 import re
 import runpy
 import sys
-from contextlib import redirect_stdout
+from contextlib import chdir, redirect_stdout
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -188,5 +188,6 @@ def test_cd4(cd4):
 
 
 if __name__ == "__main__":
-    for path in map(Path, sys.argv[1:]):
-        path.write_text(with_real_output(path), encoding="utf-8")
+    for path in [Path(name).resolve() for name in sys.argv[1:]]:
+        with chdir(ROOT / "docs" / "figures"):
+            path.write_text(with_real_output(path), encoding="utf-8")

@@ -25,9 +25,12 @@ plugins:
             show_source: false
             filters: ["!^_"]
 nav:
-  - Getting started: index.md
-  - trial.md
-  - Using jmcm:
+  - Tutorials:
+      - index.md
+      - idea.md
+      - trial.md
+      - curves.md
+  - Guides:
       - choosing.md
       - formulas.md
       - data.md
@@ -38,14 +41,16 @@ nav:
       - smoothing.md
       - kernels.md
       - workflow.md
+      - saving.md
       - from-r.md
-  - Evidence:
+  - Reproductions:
       - cattle.md
       - cd4.md
       - studies.md
       - performance.md
-  - Look-up:
+  - Reference:
+      - reference.md
       - methods.md
       - limits.md
-      - reference.md
+      - references.md
       - architecture.md

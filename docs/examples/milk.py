@@ -3,10 +3,10 @@
 import jmcm
 
 milk = jmcm.datasets.load_milk()
-model = jmcm.joint_model(
-    "protein ~ spline(week, knots=3) + diet", milk,
-    variance="week", dependence="log(lag)",
-    groups="cow", time="week", structure="hpc",
-)  # fmt: skip
-result = model.fit()
-print(result.summary())
+mean = "protein ~ spline(week, knots=3) + diet"
+keys = {"groups": "cow", "time": "week"}
+
+default = jmcm.joint_model(mean, milk, **keys).fit()  # fit
+print(default.check().query("flagged")["advice"].to_string(), "\n")  # check
+best = jmcm.select_covariance(mean, milk, **keys).best  # improve
+print(jmcm.compare({"default": default, "best": best}, components=["mean"]))  # report

@@ -23,6 +23,7 @@ from jmcm.workflow.template import Template
 _N_CLIMBS = 3
 _OUT_OF_REACH = 0.15  # of BIC for each row: a climb that far behind after a sweep ends
 
+_LONG = 25  # visits: beyond these, a random effect makes a fit ten times as slow
 _MOST_PAIRS = 50_000  # on which a start is matched
 _MOST_STEPS, _ROUGH_TOL = 80, 1e-3
 # The least conditional standard deviation: beside the residuals', and beside the median.
@@ -100,7 +101,8 @@ def select_covariance(
     search = _Search(
         template, formula, CovarianceSpace.of(design), by, n_jobs, design.stats.n_rows
     )
-    search.run()
+    sizes = design.panels.only("A search").sizes
+    search.run(is_long=np.average(sizes, weights=sizes) > _LONG)
     winner = search.winner()
     outcomes = {
         model: search.outcomes[model]
@@ -136,8 +138,16 @@ class _Search:
         outcome = self.outcomes[model]
         return np.inf if isinstance(outcome, str) else outcome.score
 
-    def run(self) -> None:
-        seeds = self.space.seeds()
+    def run(self, is_long: bool) -> None:
+        if not is_long:
+            return self._climb(self.space)
+        # Random effects then wait until the other parts have settled.
+        self._climb(replace(self.space, random=[""]))
+        best = min(self.outcomes, key=self.score)
+        self._fit(self.space.replacing("random", best), best)
+
+    def _climb(self, space: CovarianceSpace) -> None:
+        seeds = space.seeds()
         self._fit(seeds, None)
         # The climbs start from different kinds of model, which seldom lead to each other.
         kinds: dict[tuple[str, bool], Covariance] = {}
@@ -149,7 +159,7 @@ class _Search:
         parametric = [seed for seed in climbs if not seed.has_formula][:1]
         climbs = list(dict.fromkeys(climbs[:_N_CLIMBS] + parametric))
         while climbs:
-            swept = [self._sweep(model) for model in climbs]
+            swept = [self._sweep(space, model) for model in climbs]
             limit = min(map(self.score, self.outcomes)) + _OUT_OF_REACH * self.n_rows
             moved = [new for old, new in zip(climbs, swept, strict=True) if new != old]
             climbs = [
@@ -170,8 +180,8 @@ class _Search:
             )
         return best
 
-    def _sweep(self, model: Covariance) -> Covariance:
-        for move in self.space.moves():
+    def _sweep(self, space: CovarianceSpace, model: Covariance) -> Covariance:
+        for move in space.moves():
             neighbours = move(model)
             self._fit(neighbours, model)
             model = min([model, *neighbours], key=self.score)

@@ -132,16 +132,17 @@ class CovarianceSpace:
     def moves(self) -> list[Callable[[Covariance], list[Covariance]]]:
         """List the steps of a sweep. Each gives the models that differ in one part."""
         return [
-            partial(self._replacing, "trend"),
-            partial(self._replacing, "first"),
-            partial(self._replacing, "decay"),
+            partial(self.replacing, "trend"),
+            partial(self.replacing, "first"),
+            partial(self.replacing, "decay"),
             *(partial(self._toggling, "extras", term) for term in self.extras),
             *(partial(self._toggling, "by", term) for term in self.by),
-            partial(self._replacing, "random"),
+            partial(self.replacing, "random"),
             self._restructuring,
         ]
 
-    def _replacing(self, part: str, model: Covariance) -> list[Covariance]:
+    def replacing(self, part: str, model: Covariance) -> list[Covariance]:
+        """List the model with each choice for one part."""
         return [_with(model, part, choice) for choice in getattr(self, part)]
 
     def _toggling(self, part: str, term: str, model: Covariance) -> list[Covariance]:

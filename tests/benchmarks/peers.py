@@ -95,7 +95,7 @@ def install_pypi_jmcm(folder):
 def beside_pypi_jmcm(cd4, folder, python):
     cattle = jmcm.datasets.load_cattle().query("group == 'A'")
     cattle = cattle.rename(columns={"weight": "y", "day": "time"})
-    yardstick, peer_llf = run_peer([python, "-c", PYPI_JMCM], folder)
+    peer_seconds, peer_llf = run_peer([python, "-c", PYPI_JMCM], folder)
     for name, data, structure, degrees in [
         ("CD4", cd4, "mcd", (8, 1, 3)),
         ("CD4", cd4, "acd", (8, 1, 3)),
@@ -104,9 +104,12 @@ def beside_pypi_jmcm(cd4, folder, python):
         ("cattle", cattle, "hpc", (8, 2, 2)),
     ]:
         seconds, result = polynomials(data, structure, *degrees)
+        job = f"{name} `{structure}` {degrees}"
         if (name, structure) == ("CD4", "mcd"):
             np.testing.assert_allclose(result.llf_no_constant, peer_llf, atol=1e-3)
-        yield f"{name} `{structure}` {degrees}", "PyPI jmcm", seconds, yardstick
+            yield job, "PyPI jmcm", seconds, peer_seconds
+        else:  # a ratio stands only for the same job on both sides
+            yield job, "", seconds, np.nan
 
 
 def beside_r(cd4, folder):
@@ -130,7 +133,8 @@ def print_table(timings):
         ours, theirs = 1000 * rounds[["ours", "theirs"]].median()
         low, middle, high = (rounds.theirs / rounds.ours).quantile([0, 0.5, 1])
         times = f"{ours:.0f} ms | {peer}, {theirs:.0f} ms"
-        print(f"| {job} | {times} | {middle:.1f} | {low:.1f}–{high:.1f} |")
+        beside = f"{times} | {middle:.1f} | {low:.1f}–{high:.1f}"
+        print(f"| {job} | {beside if peer else f'{ours:.0f} ms | | |'} |")
 
 
 def main(folder, arguments):
