@@ -60,7 +60,7 @@ def fit_varying(problem: Problem, controls: Controls, iterate: bool) -> Solution
 
     n_mean, n_iter, coefficients = design.shape[1], 0, initial
     start = None if controls.start is None else controls.start[n_mean:]
-    for _ in range(_MOST_ROUNDS):
+    for round_number in range(_MOST_ROUNDS):
         resid = response - design @ coefficients
         variance = VarianceCurve(variance_smoother, resid**2)
         log_variance = variance.value(panel.variance)
@@ -79,6 +79,10 @@ def fit_varying(problem: Problem, controls: Controls, iterate: bool) -> Solution
             break
         if failure and not move @ weighted @ design @ move > 1:
             break
+        if (
+            round_number and not failure
+        ):  # only the first refit moves the correlation far
+            start = correlation.params
     else:
         failure = failure or _UNSETTLED
 
