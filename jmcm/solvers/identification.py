@@ -35,7 +35,7 @@ def check_random_effects(problem: Problem) -> None:
         (box.lower < params) & (params < box.upper), params, box.starts[0]
     )
     try:
-        information = Equations(model).score_sums(problem, params).information
+        (information,) = problem.total(Equations(model).information, params)
     except np.linalg.LinAlgError:
         return  # the fit itself reports a singular information
     if not np.isfinite(information).all():
