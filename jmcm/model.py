@@ -28,7 +28,7 @@ from jmcm.posing import compile_for, default_structure, pose
 from jmcm.prediction.simulation import simulate
 from jmcm.results import JointResults
 from jmcm.solvers.distributions import Normal, get_distribution
-from jmcm.solvers.likelihood import Likelihood
+from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.links import get_link
 from jmcm.solvers.methods import Procedure, choose_method
 from jmcm.solvers.solution import Controls, Predictor

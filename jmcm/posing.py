@@ -13,7 +13,7 @@ from jmcm.design.description import ModelDescription
 from jmcm.design.design import Design
 from jmcm.design.spec import DataRequirements, ModelSpec
 from jmcm.solvers.distributions import Normal, StudentT
-from jmcm.solvers.identification import check_random_effects
+from jmcm.solvers.likelihood.identification import check_random_effects
 from jmcm.solvers.problem import Problem, ResponseModel
 from jmcm.structures.base import Structure
 from jmcm.structures.correlation.base import ParametricCorrelation

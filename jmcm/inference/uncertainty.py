@@ -13,8 +13,8 @@ from jmcm.core.symmetric import inverse_root, square_root
 from jmcm.design.design import Design
 from jmcm.inference.small_sample import KenwardRoger, Satterthwaite
 from jmcm.solvers.equations import Equations
-from jmcm.solvers.likelihood import Likelihood
-from jmcm.solvers.reml import RestrictedEquations, RestrictedLikelihood
+from jmcm.solvers.likelihood.objective import Likelihood
+from jmcm.solvers.likelihood.reml import RestrictedEquations, RestrictedLikelihood
 from jmcm.solvers.solution import Solution
 from jmcm.typing import Array
 

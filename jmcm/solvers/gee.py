@@ -16,9 +16,9 @@ from jmcm.core.batch import Batch
 from jmcm.core.symmetric import inverse_root
 from jmcm.core.triangular import embed_diagonal
 from jmcm.solvers.equations import Equations, Linearization
-from jmcm.solvers.likelihood import Likelihood
-from jmcm.solvers.ml import FAILURES, fit_ml
-from jmcm.solvers.optimize import STALLED_TOL
+from jmcm.solvers.likelihood.ml import FAILURES, fit_ml
+from jmcm.solvers.likelihood.objective import Likelihood
+from jmcm.solvers.likelihood.optimize import STALLED_TOL
 from jmcm.solvers.problem import Problem, ResponseModel
 from jmcm.solvers.solution import Controls, Solution
 from jmcm.structures.decomposition.ma import MA

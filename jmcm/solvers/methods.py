@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 from jmcm.arguments import check_choice, unknown
 from jmcm.solvers.gee import fit_gee
 from jmcm.solvers.kernel.choice import fit_kernel
-from jmcm.solvers.ml import fit_ml
+from jmcm.solvers.likelihood.ml import fit_ml
+from jmcm.solvers.likelihood.reml import fit_reml
 from jmcm.solvers.penalized.alternation import fit_penalized
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.reml import fit_reml
 from jmcm.solvers.solution import Controls, Solution
 from jmcm.solvers.threads import single_threaded
 

@@ -19,9 +19,9 @@ from jmcm.solvers.equations import Equations, ScoreSums
 from jmcm.solvers.gee import GEEEquations
 from jmcm.solvers.kernel.partial import linear_problem
 from jmcm.solvers.kernel.two_step import TwoStepEquations
+from jmcm.solvers.likelihood.reml import RestrictedEquations
 from jmcm.solvers.links import LINKS, get_link
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.reml import RestrictedEquations
 from jmcm.solvers.solution import Solution
 from jmcm.storage.records import Callers, RecordReader, RecordWriter
 from jmcm.storage.values import Json

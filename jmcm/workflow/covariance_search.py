@@ -13,8 +13,8 @@ from jmcm.core.symmetric import solve
 from jmcm.formula.namespace import caller_names
 from jmcm.model import JointModel
 from jmcm.resampling.jobs import run_jobs
+from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.solution import Predictor
-from jmcm.solvers.start import Start
 from jmcm.typing import Array, Data, Key, LinkLike, ScheduleLike, Vector
 from jmcm.workflow.covariance_space import Covariance, CovarianceSpace
 from jmcm.workflow.selection import MEASURES, Selection, tabulate

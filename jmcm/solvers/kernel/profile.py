@@ -16,7 +16,7 @@ from jmcm.solvers.kernel.partial import (
     partial_out,
 )
 from jmcm.solvers.kernel.smoother import Smoother
-from jmcm.solvers.ml import fit_ml
+from jmcm.solvers.likelihood.ml import fit_ml
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Controls, Solution
 from jmcm.typing import Array

@@ -17,8 +17,8 @@ from jmcm.solvers.kernel.partial import (
 from jmcm.solvers.kernel.plug_in import plug_in_window
 from jmcm.solvers.kernel.smoother import Smoother
 from jmcm.solvers.kernel.two_step import TwoStepEquations
-from jmcm.solvers.likelihood import Likelihood
-from jmcm.solvers.ml import fit_ml
+from jmcm.solvers.likelihood.ml import fit_ml
+from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Controls, Solution
 from jmcm.typing import Array

@@ -12,12 +12,12 @@ from jmcm.arguments import check_choice
 from jmcm.core.qr import independent
 from jmcm.core.symmetric import square_root
 from jmcm.solvers.equations import Equations
-from jmcm.solvers.likelihood import Likelihood
-from jmcm.solvers.ml import conclude, search
+from jmcm.solvers.likelihood.ml import conclude, search
+from jmcm.solvers.likelihood.objective import Likelihood
+from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.penalized.tuning import CRITERIA, Tuner, total_penalty
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Controls, Solution
-from jmcm.solvers.start import Start
 from jmcm.typing import Array
 
 _MOST_ROUNDS = 100

@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from jmcm.core.symmetric import is_singular
-from jmcm.solvers.likelihood import Likelihood
-from jmcm.solvers.moment_start import from_moments
-from jmcm.solvers.optimize import Optimum, maximize
+from jmcm.solvers.likelihood.moment_start import from_moments
+from jmcm.solvers.likelihood.objective import Likelihood
+from jmcm.solvers.likelihood.optimize import Optimum, maximize
+from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Controls, Solution
-from jmcm.solvers.start import Start
 from jmcm.typing import Array
 
 # A later search, over a larger model, must beat an earlier one by this much.

@@ -13,11 +13,11 @@ from jmcm.core.stacks import gram
 from jmcm.core.symmetric import inverse_root
 from jmcm.solvers.distributions import LOG_2PI
 from jmcm.solvers.equations import Equations, Linearization
-from jmcm.solvers.likelihood import Likelihood
-from jmcm.solvers.ml import conclude, search
+from jmcm.solvers.likelihood.ml import conclude, search
+from jmcm.solvers.likelihood.objective import Likelihood
+from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.problem import Problem, ResponseModel
 from jmcm.solvers.solution import Controls, Solution
-from jmcm.solvers.start import Start
 from jmcm.typing import Array
 
 

@@ -7,8 +7,8 @@ import numpy as np
 from jmcm.arguments import listing
 from jmcm.exceptions import UnidentifiedError
 from jmcm.solvers.equations import Equations
+from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.start import Start
 
 _UNIDENTIFIED = 1e-11  # the share of a direction's information that the others leave it
 

@@ -5,7 +5,7 @@ import numpy as np
 from jmcm.core.batch import Batch
 from jmcm.core.stacks import as_rows, combine, contract, gram, outer
 from jmcm.core.symmetric import solve
-from jmcm.solvers.likelihood import Likelihood
+from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.problem import ResponseModel
 from jmcm.structures.correlation.base import ParametricCorrelation
 from jmcm.typing import Array

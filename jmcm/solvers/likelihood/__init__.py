@@ -1,0 +1,1 @@
+"""Maximum likelihood and REML: the objective, where to start, and the search."""
