@@ -71,10 +71,9 @@ def test_code_runs_and_prints_what_is_shown(page, request):
     assert with_real_output(page) == page.read_text(encoding="utf-8")
 
 
-def test_the_readme_shows_the_real_summary(capsys):
-    (shown,) = blocks(ROOT / "README.md", "text")
-    run_example("milk")
-    assert capsys.readouterr().out == shown
+def test_the_readme_shows_the_example_that_it_runs():
+    (shown,) = blocks(ROOT / "README.md", "python")
+    assert (ROOT / "docs" / "examples" / "milk.py").read_text("utf-8").endswith(shown)
 
 
 def assert_page_shows(name, patterns):
