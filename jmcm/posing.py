@@ -41,6 +41,7 @@ def compile_for(
         pair_variable=structure.pair_variable,
         owns_variances=structure.owns_variances,
         is_serial=structure.is_serial,
+        n_states=structure.n_states,
     )
     dependence = description.dependence
     can_differ = (

@@ -23,6 +23,7 @@ _MEMO_CELLS = 2**20  # up to which the last factors are kept
 # A recursion along the rows has a fixed cost for each row, whatever the number of subjects.
 # It pays for this many rows, if the dense factors would cost this much for each.
 _LONG, _SERIAL_COST, _SERIAL_ROWS = 32, 150_000, 2**15
+_OF_MATRICES = 3  # how many times longer the series must be, if a state is not a scalar
 
 #: The bandwidth that asks for a plug-in rule.
 PLUG_IN = "plugin"
@@ -120,6 +121,8 @@ class Panel:
     is_serial : bool
         Whether the pairs are left unlisted. `dependence` then has a row for each row of
         data, with its time and any group.
+    n_states : int
+        The size of a serial structure's state, without any random effects.
     """
 
     sizes: Array
@@ -134,6 +137,7 @@ class Panel:
     weights: Array | None = None
     random: Array | None = None
     is_serial: bool = False
+    n_states: int = 1
 
     @cached_property
     def starts(self) -> Array:
@@ -217,7 +221,8 @@ class Panel:
 
     def _long_series(self, is_shared: Array) -> Iterator[Array]:
         """Group the subjects for whom a recursion pays, within a factor of two in size."""
-        long = np.flatnonzero(self.sizes >= _LONG)
+        is_scalar = self.n_states == 1 and self.random is None
+        long = np.flatnonzero(self.sizes >= _LONG * (1 if is_scalar else _OF_MATRICES))
         for run in _runs(
             long, np.log2(self.sizes.max() / self.sizes[long]).astype(int)
         ):

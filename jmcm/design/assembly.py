@@ -53,6 +53,7 @@ def assemble(
         weights=by_row.get("weights"),
         random=by_row.get("random"),
         is_serial=spec.is_serial,
+        n_states=spec.requirements.n_states,
     )
 
 

@@ -33,6 +33,7 @@ class DataRequirements:
     pair_variable: str
     owns_variances: bool
     is_serial: bool
+    n_states: int
 
     @property
     def implies_schedule(self) -> bool:

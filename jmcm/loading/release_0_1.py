@@ -214,10 +214,11 @@ class Migration:
             needs.has_formula,
             needs.models_dependence,
             needs.allows_ties,
-            "order",
-            "lag",
-            False,
-            False,
+            time_use="order",
+            pair_variable="lag",
+            owns_variances=False,
+            is_serial=False,
+            n_states=1,
         )
         description, components, scale = self.convert(
             [old.request, old.components, old.scale]

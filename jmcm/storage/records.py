@@ -79,7 +79,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "requirements": (
         DataRequirements,
         "has_formula models_dependence allows_ties time_use pair_variable owns_variances "
-        "is_serial",
+        "is_serial n_states",
     ),
     "component": (
         Component,

@@ -44,6 +44,8 @@ class Structure(ParameterBlock, ABC):
     pair_variable: str = "lag"
     #: Whether it has a variance for each visit, in place of a formula.
     owns_variances: bool = False
+    #: The number of exponentials in `mixture`.
+    n_states: int = 1
     #: The value of that predictor at which rows are independent.
     neutral: ClassVar[float] = 0.0
 

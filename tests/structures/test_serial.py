@@ -19,7 +19,7 @@ DATA["y"] += np.sin(DATA.id) + 0.3 * DATA.t * np.cos(3 * DATA.id)
 
 def both_ways(monkeypatch, function):
     expected = function()
-    monkeypatch.setattr(panel, "_LONG", 1)
+    monkeypatch.setattr(panel, "_LONG", 0)
     monkeypatch.setattr(panel, "_SERIAL_COST", 0)
     return function(), expected
 

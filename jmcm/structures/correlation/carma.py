@@ -34,6 +34,7 @@ class CARMA(DecayingCorrelation):
 
     def __init__(self, n_components: int = 2) -> None:
         self.n_components = check_count("n_components", n_components, 1)
+        self.n_states = self.n_components
         numbers = range(1, self.n_components + 1)
         self.param_names = (
             *(f"gamma{number}" for number in numbers[:-1]),
