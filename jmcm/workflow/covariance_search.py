@@ -23,7 +23,7 @@ from jmcm.workflow.template import Template
 _N_CLIMBS = 3
 _OUT_OF_REACH = 0.15  # of BIC for each row: a climb that far behind after a sweep ends
 
-_LONG = 25  # visits: beyond these, a random effect makes a fit ten times as slow
+_LONG = 25  # visits: beyond these, a random effect makes a fit many times as slow
 _MOST_PAIRS = 50_000  # on which a start is matched
 _MOST_STEPS, _ROUGH_TOL = 80, 1e-3
 # The least conditional standard deviation: beside the residuals', and beside the median.
