@@ -10,14 +10,12 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-from statsmodels.genmod.families.links import Link
 
 from jmcm.arguments import check_count, folded
 from jmcm.design.arrays import read_arrays
 from jmcm.design.assembly import row_inputs
 from jmcm.design.compiler import with_orders
 from jmcm.design.description import read_formulas
-from jmcm.design.design import Design
 from jmcm.design.spec import Orders
 from jmcm.formula.namespace import caller_names, check_picklable
 from jmcm.inference.estimates import Estimates
@@ -27,7 +25,7 @@ from jmcm.inference.uncertainty import Uncertainty, check_errors
 from jmcm.posing import compile_for, default_structure, pose
 from jmcm.prediction.simulation import simulate
 from jmcm.results import JointResults
-from jmcm.solvers.distributions import Normal, get_distribution
+from jmcm.solvers.distributions import get_distribution
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.links import get_link
 from jmcm.solvers.methods import Procedure, choose_method
@@ -171,9 +169,8 @@ def build_model(
     chosen = None if structure is None else get_structure(structure)
     description, tables = read_formulas(data, formulas, caller, **reading)
     chosen = chosen or default_structure(description)
-    return JointModel._of_design(
-        compile_for(chosen, description, tables), chosen, *response
-    )
+    design = compile_for(chosen, description, tables)
+    return JointModel._of_parts(Parts(design, chosen, *response))
 
 
 class JointModel:
@@ -244,7 +241,7 @@ class JointModel:
             if structure is None
             else get_structure(structure)
         )
-        self._adopt(compile_for(chosen, description, tables), chosen, *response)
+        self._adopt(Parts(compile_for(chosen, description, tables), chosen, *response))
 
     @classmethod
     def from_formula(cls, formula: str, data: Data, **arguments: Any) -> "JointModel":
@@ -439,31 +436,16 @@ class JointModel:
         return simulate(self._design, predictor, data, n_draws, rng)
 
     @classmethod
-    def _of_design(
-        cls,
-        design: Design,
-        structure: Structure,
-        link: Link | None,
-        distribution: Normal,
-    ) -> "JointModel":
+    def _of_parts(cls, parts: Parts) -> "JointModel":
         model = cls.__new__(cls)
-        model._adopt(design, structure, link, distribution)
+        model._adopt(parts)
         return model
 
-    def _adopt(
-        self,
-        design: Design,
-        structure: Structure,
-        link: Link | None,
-        distribution: Normal,
-    ) -> None:
-        self._design, self._problem = (
-            design,
-            pose(design, structure, link, distribution),
-        )
-        self._parts = Parts(design, structure, link, distribution)
+    def _adopt(self, parts: Parts) -> None:
+        design = parts.design
+        self._parts, self._design, self._problem = parts, design, pose(*parts)
         self._parametrization = Parametrization(design.spec, self._problem.model)
-        self.structure = structure
+        self.structure = parts.structure
         self.param_names = list(self._parametrization.names)
         self.nobs, self.n_subjects = design.stats.n_rows, design.stats.n_subjects
 
@@ -534,9 +516,7 @@ class JointModel:
 
     def _reduce(self, estimates: Estimates | None) -> tuple[object, ...]:
         """Pickle the saved form, with the caller's functions and structures by reference."""
-        manifest, arrays, named = pack(
-            self._parts, estimates, estimates.findings if estimates else None
-        )
+        manifest, arrays, named = pack(self._parts, estimates)
         named = {
             k: ModuleByName(v) if isinstance(v, ModuleType) else v
             for k, v in named.items()
@@ -545,15 +525,12 @@ class JointModel:
         return _restore, (manifest, arrays, named)
 
     def _copy(self, estimates: Estimates | None) -> "JointModel | JointResults":
-        manifest, arrays, named = pack(
-            self._parts, estimates, estimates.findings if estimates else None
-        )
+        manifest, arrays, named = pack(self._parts, estimates)
         return _restore(manifest, [array.copy() for array in arrays], named)
 
     def _fit_orders(self, orders: Orders, **arguments: Any) -> JointResults:
         design = with_orders(self._design, orders)
-        response = self._problem.model.link, self._problem.model.distribution
-        return self._of_design(design, self.structure, *response)._fit(**arguments)
+        return self._of_parts(self._parts._replace(design=design))._fit(**arguments)
 
     def _read(self, params: Params) -> Array:
         if self._problem.windows:
@@ -579,7 +556,7 @@ def _restore(
 ) -> JointModel | JointResults:
     """Make a model, or its results, from the saved form."""
     parts, fit = unpack(Packed(manifest, arrays, named))
-    model = JointModel._of_design(*parts)
+    model = JointModel._of_parts(parts)
     return (
         model
         if fit is None

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import compress
 from typing import TYPE_CHECKING, Any, cast
@@ -80,7 +81,6 @@ class JointResults:
 
     def __init__(self, model: "JointModel", estimates: Estimates) -> None:
         self.model, self._estimates = model, estimates
-        self._warnings = find_warnings(estimates)
         self.method, self.cov_type = estimates.procedure.method, estimates.cov_type
         self.converged = estimates.solution.failure is None
         self.n_iter = estimates.solution.n_iter
@@ -693,17 +693,22 @@ class JointResults:
             If False, no row and no subject's label is stored. The fit then still
             summarizes, tests and predicts.
         """
-        estimates, findings = self._estimates, self._estimates.findings
-        if not data and findings is None:
+        estimates = self._estimates
+        if not data and estimates.findings is None:
             findings = Findings(
                 {name: (*row,) for name, *row in self.test_terms().itertuples()},
                 [(type(warning).__name__, str(warning)) for warning in self._warnings],
                 list_notes(estimates),
                 estimates.qic if self.method == "gee" else np.nan,
             )
-        elif findings is None and not estimates.design.panels.is_local:
+            estimates = replace(estimates, findings=findings)
+        elif estimates.findings is None and not estimates.design.panels.is_local:
             raise ValueError("A fit's rows on Dask cannot be saved. Pass data=False.")
-        write_archive(path, pack(self.model._parts, estimates, findings))
+        write_archive(path, pack(self.model._parts, estimates))
+
+    @cached_property
+    def _warnings(self) -> list[Warning]:
+        return find_warnings(self._estimates)
 
     def _scale_matrix(self, subject: Hashable, at: Data | None) -> pd.DataFrame:
         if subject is None:

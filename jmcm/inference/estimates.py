@@ -14,7 +14,7 @@ from jmcm.design.spec import ModelSpec
 from jmcm.inference.parameters import Parametrization
 from jmcm.inference.uncertainty import Uncertainty, effective_freedom
 from jmcm.solvers.distributions import LOG_2PI
-from jmcm.solvers.equations import Equations
+from jmcm.solvers.equations import expected_information
 from jmcm.solvers.methods import Procedure
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Solution
@@ -181,9 +181,7 @@ class Estimates:
         solution, problem = self.solution, self.solution.problem
         robust = Uncertainty.of(solution, self.design, "robust")
         root = robust.root(np.eye(len(solution.params)))
-        information = (
-            Equations(problem.model).score_sums(problem, solution.params).information
-        )
+        information = expected_information(problem, solution.params)
         return -2 * self.llf + 2 * float(np.sum(root * (information @ root)))
 
 

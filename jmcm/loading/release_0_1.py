@@ -37,7 +37,7 @@ from jmcm.results import JointResults
 from jmcm.solvers.distributions import Normal
 from jmcm.solvers.solution import Predictor
 from jmcm.storage.records import RECORDS, make
-from jmcm.storage.state import OF_SOLUTION, read_fit
+from jmcm.storage.state import OF_SOLUTION, Parts, read_fit
 from jmcm.structures.registry import BY_NAME
 from jmcm.workflow.comparison import Comparison
 from jmcm.workflow.cross_validation import CrossValidation
@@ -233,8 +233,8 @@ class Migration:
 
     def _model(self, design: Old, problem: Old) -> JointModel:
         family = problem.family
-        return JointModel._of_design(
-            self.convert(design), family.structure, family.link, Normal()
+        return JointModel._of_parts(
+            Parts(self.convert(design), family.structure, family.link, Normal())
         )
 
     def _estimates(self, old: Old, model: JointModel) -> Estimates:

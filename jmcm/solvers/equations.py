@@ -161,6 +161,11 @@ class Equations:
         )
 
 
+def expected_information(problem: Problem, params: Array) -> Array:
+    """Sum the likelihood's expected information, without the cost of the scores."""
+    return problem.total(Equations(problem.model).information, params)[0]
+
+
 def _joined(mean: Array, tangents: Tangents, n_sharing: int) -> Array:
     p, covariance = len(mean), tangents.information()
     total = np.zeros((p + len(covariance),) * 2)

@@ -12,7 +12,7 @@ from jmcm.core.partitions import NoPartitions, Partitions
 from jmcm.data.frames import plain_columns
 from jmcm.design.compiler import rebuild
 from jmcm.design.design import Design
-from jmcm.inference.estimates import Estimates, Findings
+from jmcm.inference.estimates import Estimates
 from jmcm.inference.parameters import Parametrization
 from jmcm.solvers.distributions import Normal, StudentT, get_distribution
 from jmcm.solvers.equations import Equations, ScoreSums
@@ -68,10 +68,8 @@ class Packed(NamedTuple):
     named: dict[str, object]
 
 
-def pack(
-    parts: Parts, estimates: Estimates | None, findings: Findings | None = None
-) -> Packed:
-    """Write a model and its fit. With `findings`, those stand in for the rows."""
+def pack(parts: Parts, estimates: Estimates | None) -> Packed:
+    """Write a model and its fit. If the fit has findings, those stand in for the rows."""
     design, structure, link, distribution = parts
     model: dict[str, object] = {
         "spec": design.spec,
@@ -81,7 +79,7 @@ def pack(
         "dist": "t" if isinstance(distribution, StudentT) else "normal",
         "nu": getattr(distribution, "given", None),
     }
-    if findings is None:
+    if estimates is None or estimates.findings is None:
         model["rows"] = design.visits.only(
             "Saving with data=True, pickling or copying"
         ).table
@@ -90,7 +88,7 @@ def pack(
     writer = RecordWriter()
     sections = {
         "model": model,
-        "fit": estimates and _write_fit(estimates) | {"findings": findings},
+        "fit": estimates and _write_fit(estimates),
     }
     written = {
         name: section and {key: writer.write(value) for key, value in section.items()}
@@ -184,6 +182,7 @@ def _write_fit(estimates: Estimates) -> dict[str, object]:
         "procedure": estimates.procedure,
         "uncertainty": estimates.uncertainty,
         "cov_type": estimates.cov_type,
+        "findings": estimates.findings,
     }
 
 

@@ -75,13 +75,11 @@ def fit_varying(problem: Problem, controls: Controls, iterate: bool) -> Solution
         weighted = block_cholesky.solve(design.T)
         weights = influence(design, weighted)
         move, coefficients = weights @ resid, weights @ response
-        if not iterate or move @ weighted @ design @ move < _SETTLED:
+        squared_move = move @ weighted @ design @ move
+        if not iterate or squared_move < _SETTLED or (failure and not squared_move > 1):
             break
-        if failure and not move @ weighted @ design @ move > 1:
-            break
-        if (
-            round_number and not failure
-        ):  # only the first refit moves the correlation far
+        # Only the first refit moves the correlation far.
+        if round_number and not failure:
             start = correlation.params
     else:
         failure = failure or _UNSETTLED

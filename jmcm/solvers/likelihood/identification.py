@@ -6,7 +6,7 @@ import numpy as np
 
 from jmcm.arguments import listing
 from jmcm.exceptions import UnidentifiedError
-from jmcm.solvers.equations import Equations
+from jmcm.solvers.equations import expected_information
 from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.problem import Problem
 
@@ -35,7 +35,7 @@ def check_random_effects(problem: Problem) -> None:
         (box.lower < params) & (params < box.upper), params, box.starts[0]
     )
     try:
-        (information,) = problem.total(Equations(model).information, params)
+        information = expected_information(problem, params)
     except np.linalg.LinAlgError:
         return  # the fit itself reports a singular information
     if not np.isfinite(information).all():

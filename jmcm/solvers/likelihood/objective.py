@@ -4,7 +4,7 @@ import numpy as np
 
 from jmcm.core.batch import Batch
 from jmcm.core.stacks import contract
-from jmcm.solvers.equations import Equations, ScoreSums
+from jmcm.solvers.equations import Equations, ScoreSums, expected_information
 from jmcm.solvers.problem import Problem, ResponseModel
 from jmcm.typing import Array
 
@@ -55,10 +55,7 @@ class Likelihood:
     def curvature(self, params: Array, *, is_last: bool = False) -> Array:
         if is_last:  # the standard errors will need the scores too
             return self.score_sums(params).information + np.diag(self.penalty)
-        (information,) = self.problem.total(
-            Equations(self.problem.model).information, params
-        )
-        return information + np.diag(self.penalty)
+        return expected_information(self.problem, params) + np.diag(self.penalty)
 
     def equations(self, params: Array) -> Equations:
         return Equations(self.problem.model)

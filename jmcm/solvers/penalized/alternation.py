@@ -11,7 +11,7 @@ import numpy as np
 from jmcm.arguments import check_choice
 from jmcm.core.qr import independent
 from jmcm.core.symmetric import square_root
-from jmcm.solvers.equations import Equations
+from jmcm.solvers.equations import expected_information
 from jmcm.solvers.likelihood.ml import conclude, search
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.start import Start
@@ -51,7 +51,7 @@ def fit_penalized(
     given = np.full(len(penalties), np.nan) if smoothing is None else smoothing
 
     first = start.searches(problem)[-1].starts[0]
-    information = Equations(problem.model).score_sums(problem, first).information
+    information = expected_information(problem, first)
     if not np.isfinite(information).all():
         information = np.eye(len(first))  # the search says what is wrong
     at_zero = _held_at_zero(penalties, given, information)
