@@ -81,6 +81,7 @@ class JointResults:
 
     def __init__(self, model: "JointModel", estimates: Estimates) -> None:
         self.model, self._estimates = model, estimates
+        self._index = pd.Index(estimates.parametrization.names)
         self.method, self.cov_type = estimates.procedure.method, estimates.cov_type
         self.converged = estimates.solution.failure is None
         self.n_iter = estimates.solution.n_iter
@@ -733,7 +734,7 @@ class JointResults:
         return subjects.random_effects(self._estimates)
 
     def _named(self, values: Array) -> pd.Series:
-        return pd.Series(values, self._estimates.parametrization.names, copy=True)
+        return pd.Series(values, self._index.copy(), copy=True)
 
     def _part(self, component: str) -> pd.Series:
         parametrization = self._estimates.parametrization

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jmcm.core.stacks import combine
+from jmcm.core.stacks import combine, outer
 from jmcm.typing import Array
 
 COMPONENTS = ("mean", "variance", "dependence")
@@ -17,31 +17,66 @@ class Grid:
 
     Attributes
     ----------
-    is_pair : (P, m, m) ndarray
-        True in the strict lower triangle, padding aside.
+    pairs : (n,) ndarray
+        The cells of the flattened (P, m, m) matrices that hold a pair of visits: the
+        strict lower triangles, padding aside.
     variance : (q, P, m) ndarray
-    dependence : (d, P, m, m) ndarray
+    dependence : (d, n) ndarray
         The designs. For a structure without a formula, `dependence` holds the lag or
         its like, and then any group.
     variance_offset, dependence_offset : ndarray or None
         Known parts of the two linear predictors.
     series : (1 or 2, P, m) ndarray, optional
-        For long series, each row's time and any group. The pairs' arrays are then empty.
+        For long series, each row's time and any group. No pairs are then listed.
     """
 
     n_sharing: int
-    is_pair: Array
+    pairs: Array
     variance: Array
     variance_offset: Array | None
     dependence: Array
     dependence_offset: Array | None
     series: Array | None = None
 
+    @cached_property
+    def shape(self) -> tuple[int, int, int]:
+        """That of the covariance matrices, (P, m, m)."""
+        _, n_patterns, size = self.variance.shape
+        return n_patterns, size, size
+
+    @cached_property
+    def later(self) -> Array:
+        """Each pair's later visit, among the flattened (P, m)."""
+        return self.pairs // self.shape[1]
+
+    @cached_property
+    def earlier(self) -> Array:
+        """Its earlier visit."""
+        size = self.shape[1]
+        return self.pairs + (self.later // size - self.later) * size
+
     def predict_variance(self, params: Array) -> Array:
         return combine(params, self.variance, self.variance_offset)
 
     def predict_dependence(self, params: Array) -> Array:
         return combine(params, self.dependence, self.dependence_offset)
+
+    def to_matrices(self, on_pairs: Array, fill: float = 0.0) -> Array:
+        """Place (..., n) values in (..., P, m, m) matrices."""
+        shape = on_pairs.shape[:-1] + self.shape
+        matrices = np.full(shape, fill) if fill else np.zeros(shape)
+        if on_pairs.ndim == 1:
+            matrices.ravel()[self.pairs] = on_pairs
+            return matrices
+        for matrix, values in zip(matrices, on_pairs, strict=True):
+            matrix.ravel()[self.pairs] = values
+        return matrices
+
+    def products(self, later: Array, earlier: Array) -> Array:
+        """Multiply two (P, m, S) arrays at each pair's two visits, and sum over S."""
+        if later.shape[2] > 1:
+            return outer(later, earlier).take(self.pairs)
+        return later.take(self.later) * earlier.take(self.earlier)
 
 
 @dataclass(frozen=True)
@@ -97,6 +132,11 @@ class Batch:
     def sizes(self) -> Array:
         """The number of rows of each pattern, as (P, 1)."""
         return self.is_row.sum(axis=1)
+
+    @cached_property
+    def n_rows(self) -> int:
+        """The number of rows of all the subjects."""
+        return int(self.sizes.sum()) * self.n_sharing
 
     def gather(self, values: Array) -> Array:
         """Stack the panel's (..., rows) values as (..., P, m, S)."""

@@ -21,15 +21,16 @@ class Frequencies:
 
     @classmethod
     def of(cls, values: Array, weights: Array | None = None) -> Self:
+        if len(values) == 0:
+            return cls(values, np.zeros(0))
         if weights is None:
             values, weights = np.sort(values), np.ones(len(values))
         else:
             order = np.argsort(values)
             values, weights = values[order], weights[order].astype(float)
-        if len(values) == 0:
-            return cls(values, weights)
-        is_new = np.diff(values, prepend=-np.inf) > _RESOLUTION * np.ptp(values)
-        starts = np.flatnonzero(is_new)
+        is_new = np.ones(len(values), dtype=bool)
+        is_new[1:] = values[1:] - values[:-1] > _RESOLUTION * (values[-1] - values[0])
+        (starts,) = is_new.nonzero()
         return cls(values[starts], np.add.reduceat(weights, starts))
 
     @classmethod

@@ -1,8 +1,10 @@
 """A model's data as flat sorted arrays, and their division into batches."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -63,7 +65,9 @@ class Covariates:
 
     def take(self, rows: Array | slice) -> Self:
         offset = None if self.offset is None else self.offset[rows]
-        return type(self)(self.linear[rows], self.kernel[rows], offset)
+        if isinstance(rows, slice):
+            return type(self)(self.linear[rows], self.kernel[rows], offset)
+        return type(self)(self.linear.take(rows, 0), self.kernel.take(rows, 0), offset)
 
     def predict(self, params: Array) -> Array:
         return combine(params, self.linear.T, self.offset)
@@ -262,10 +266,8 @@ class Panel:
         if as_series:
             variance = _on_rows(self.variance.take(rows[..., 0]), is_row[..., 0])
             series = _on_rows(self.dependence.take(rows[..., 0]), is_row[..., 0])[0]
-            no_pairs = np.zeros((len(rows), 0, 0), dtype=bool)
-            grid = Grid(
-                n_sharing, no_pairs, *variance, 1.0 * no_pairs[None], None, series
-            )
+            no_pairs = np.zeros(0, dtype=int)
+            grid = Grid(n_sharing, no_pairs, *variance, np.zeros((1, 0)), None, series)
         else:
             grid = self._grid(layout, leaders, n_sharing)
         mean = _on_rows(self.mean.take(rows), is_row)
@@ -291,14 +293,15 @@ class Panel:
                 ranges(layout.pair_start[chosen], count_pairs(sizes))
             )
         variance = _on_rows(layout.variance.take(rows[..., 0]), is_row[..., 0])
-        dependence = _on_pairs(pairs, is_pair)
-        return Grid(n_sharing, is_pair, *variance, *dependence)
+        dependence = np.ascontiguousarray(pairs.linear.T), pairs.offset
+        return Grid(n_sharing, np.flatnonzero(is_pair), *variance, *dependence)
 
 
 def _cells(batch: Batch) -> int:
     n_patterns, size, _ = batch.rows.shape
-    own = n_patterns * size * (size if batch.grid.series is None else 8)
-    return max(own, batch.grid.is_pair.size)
+    if batch.grid.series is not None:
+        return 8 * n_patterns * size
+    return max(n_patterns * size**2, math.prod(batch.grid.shape))
 
 
 def _padded(starts: Array, sizes: Array) -> tuple[Array, Array]:
@@ -309,28 +312,19 @@ def _padded(starts: Array, sizes: Array) -> tuple[Array, Array]:
 
 
 def _on_rows(covariates: Covariates, is_row: Array) -> tuple[Array, Array | None]:
-    design = np.multiply(np.moveaxis(covariates.linear, -1, 0), is_row, order="C")
+    linear = covariates.linear
+    columns = linear.transpose(-1, *range(linear.ndim - 1))
+    design = np.multiply(columns, is_row.astype(float), order="C")
     return design, None if covariates.offset is None else covariates.offset * is_row
 
 
-def _on_pairs(covariates: Covariates, is_pair: Array) -> tuple[Array, Array | None]:
-    def placed(columns: Array) -> Array:
-        stack = np.zeros((len(columns), is_pair.size))
-        stack[:, np.flatnonzero(is_pair)] = columns
-        return stack.reshape(len(stack), *is_pair.shape)
-
-    offset = covariates.offset
-    return placed(covariates.linear.T), None if offset is None else placed(
-        offset[None]
-    )[0]
-
-
 def _runs(members: Array, keys: Array) -> list[Array]:
-    if not len(members):
-        return []
     order = np.argsort(keys, kind="stable")
-    return np.split(members[order], np.flatnonzero(np.diff(keys[order])) + 1)
+    members, keys = members[order], keys[order]
+    edges = [0, *np.flatnonzero(keys[1:] != keys[:-1]) + 1, len(members)]
+    return [members[start:stop] for start, stop in pairwise(edges) if stop]
 
 
 def _chunks(members: Array, most: int) -> list[Array]:
-    return np.array_split(members, -(-len(members) // max(most, 1)))
+    count = -(-len(members) // max(most, 1))
+    return np.array_split(members, count) if count > 1 else [members]

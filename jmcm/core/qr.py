@@ -7,8 +7,7 @@ design's inner products and can be pooled over partitions.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.linalg.lapack import dgeqrf
+from scipy.linalg.lapack import dgeqrf, dtrtri
 
 from jmcm.arguments import listing
 from jmcm.exceptions import UnidentifiedError
@@ -30,7 +29,9 @@ def triangle(matrix: Array, weights: Array | None = None) -> Array:
         return pool([triangle(matrix[at : at + step]) for at in range(0, n_rows, step)])
     square = np.zeros((width, width))
     if matrix.size:
-        square[:n_rows] = np.triu(dgeqrf(matrix)[0][:width])
+        factored = dgeqrf(matrix)[0][:width]
+        places = np.arange(width)
+        np.copyto(square[:n_rows], factored, where=places[:n_rows, None] <= places)
     return square
 
 
@@ -41,8 +42,9 @@ def pool(triangles: Sequence[Array]) -> Array:
 
 def independent(square: Array, order: Array, threshold: float = _ALIASED) -> Array:
     """Go through the columns in `order`, and keep each that adds to those before."""
-    lengths = np.linalg.norm(square[:, order], axis=0)
-    if (np.abs(np.diag(triangle(square[:, order]))) > threshold * lengths).all():
+    upper = triangle(square[:, order])
+    lengths = np.sqrt(np.vecdot(upper.T, upper.T))
+    if (np.abs(upper.diagonal()) > threshold * lengths).all():
         return order
     basis, kept = np.empty((len(square), 0)), []
     for column, length in zip(order, lengths, strict=True):
@@ -85,8 +87,8 @@ def conditioner(square: Array, is_free: Array, n_rows: float) -> Array:
     change = np.eye(len(is_free))
     if len(free):
         upper = triangle(square[:, np.concatenate([free, penalized])])[: len(free)]
-        upper *= np.sign(np.diag(upper))[:, None]
-        inverse = solve_triangular(upper[:, : len(free)], np.eye(len(free)))
-        change[np.ix_(free, free)] = inverse * np.sqrt(n_rows)
-        change[np.ix_(free, penalized)] = -inverse @ upper[:, len(free) :]
+        upper = upper * np.sign(upper.diagonal())[:, None]
+        inverse = dtrtri(upper[:, : len(free)])[0]
+        change[free[:, None], free] = inverse * np.sqrt(n_rows)
+        change[free[:, None], penalized] = -inverse @ upper[:, len(free) :]
     return change

@@ -1,5 +1,7 @@
 """Designs stacked with their columns first, so that each is one contiguous array."""
 
+import math
+
 import numpy as np
 
 from jmcm.typing import Array
@@ -7,25 +9,24 @@ from jmcm.typing import Array
 
 def as_rows(stack: Array) -> Array:
     """View a stack of any shape, even an empty one, as one row for each member."""
-    return stack.reshape(len(stack), stack[0].size if len(stack) else 0)
+    return stack.reshape(len(stack), math.prod(stack.shape[1:]))
 
 
 def combine(params: Array, stack: Array, offset: Array | None = None) -> Array:
     """Form the linear predictor of a design whose columns come first."""
-    flat = params @ as_rows(stack) if len(stack) else np.zeros(stack.shape[1:])
-    linear = flat.reshape(stack.shape[1:])
+    linear = params.dot(as_rows(stack)).reshape(stack.shape[1:])
     return linear if offset is None else linear + offset
 
 
 def contract(stack: Array, values: Array) -> Array:
     """Take the inner product of each column of a design with some values."""
-    return as_rows(stack) @ values.ravel() if len(stack) else np.zeros(0)
+    return as_rows(stack).dot(values.ravel())
 
 
 def gram(stack: Array) -> Array:
     """Take the inner products of a design's columns with each other."""
     rows = as_rows(stack)
-    return rows @ rows.T
+    return rows.dot(rows.T)
 
 
 def row_products(left: Array, right: Array) -> Array:
@@ -41,12 +42,21 @@ def outer(left: Array, right: Array) -> Array:
     return left @ right.mT
 
 
+def inner(left: Array, right: Array) -> Array:
+    """Sum the products of the S columns of two (P, m, S) arrays, row by row."""
+    if left.shape[2] == 1:
+        return (left * right)[:, :, 0]
+    return np.vecdot(left, right)
+
+
 def multiply(matrices: Array, stack: Array) -> Array:
     """Multiply each (P, m, S) member of a stack by (P, m, m) matrices."""
     if stack.shape[3] > 1:
         return matrices @ stack
     # One product of matrices for each pattern is quicker than many of vectors.
-    return (stack[..., 0].swapaxes(0, 1) @ matrices.mT).swapaxes(0, 1)[..., None]
+    products = np.empty((len(stack), *matrices.shape[:2]))
+    np.matmul(stack[..., 0].swapaxes(0, 1), matrices.mT, out=products.swapaxes(0, 1))
+    return products[..., None]
 
 
 def side_by_side(stack: Array) -> Array:

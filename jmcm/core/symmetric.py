@@ -1,6 +1,7 @@
 """Information matrices, whose parameters differ in scale and may be unidentified."""
 
 import numpy as np
+from scipy.linalg.lapack import dposv
 
 from jmcm.typing import Array
 
@@ -19,6 +20,10 @@ def solve(information: Array, vector: Array) -> Array:
     """Solve a system, with a ridge at the level of rounding in case it is singular."""
     scale, unit = _equilibrated(information)
     unit.flat[:: len(unit) + 1] += SINGULAR
+    if len(unit):
+        _, solution, is_indefinite = dposv(unit, vector / scale)
+        if not is_indefinite:
+            return solution / scale
     return np.linalg.solve(unit, vector / scale) / scale
 
 
@@ -33,6 +38,14 @@ def square_root(matrix: Array) -> Array:
     """Return F with FF' equal to a positive semidefinite matrix."""
     values, vectors = np.linalg.eigh(matrix)
     return vectors * np.sqrt(np.maximum(values, 0.0))
+
+
+def block_diagonal(first: Array, second: Array) -> Array:
+    """Join two square matrices. SciPy's version costs more than a small batch's sums."""
+    size = len(first)
+    joined = np.zeros((size + len(second),) * 2)
+    joined[:size, :size], joined[size:, size:] = first, second
+    return joined
 
 
 def _equilibrated(information: Array) -> tuple[Array, Array]:

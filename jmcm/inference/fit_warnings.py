@@ -99,10 +99,13 @@ def _constant_visit(design: Design) -> str | None:
 
 
 def _constant_times(panel: Panel) -> set[tuple[float, float]]:
-    times, first, cell, counts = np.unique(panel.time, True, True, True)
-    n_other = np.bincount(cell, panel.response != panel.response[first][cell])
-    is_constant = (n_other == 0) & (2 * counts > len(panel.sizes))
-    return set(zip(times[is_constant], panel.response[first[is_constant]], strict=True))
+    order = np.argsort(panel.time)
+    times, responses = panel.time[order], panel.response[order]
+    (starts,) = np.append(True, times[1:] != times[:-1]).nonzero()
+    is_common = 2 * (np.append(starts[1:], len(times)) - starts) > len(panel.sizes)
+    low, high = (f.reduceat(responses, starts) for f in (np.minimum, np.maximum))
+    found = starts[is_common & (low == high)]
+    return set(zip(times[found], responses[found], strict=True))
 
 
 def _bare_labels(spec: ModelSpec) -> list[Warning]:

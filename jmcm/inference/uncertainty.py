@@ -184,6 +184,8 @@ def check_errors(method: str, cov_type: str, information: str | None) -> bool:
 
 def effective_freedom(solution: Solution) -> Array:
     """Give each parameter's share of the degrees of freedom: 1 unless penalized."""
+    if not len(solution.problem.penalties):
+        return np.ones(len(solution.params))
     variances = np.sum(_root(solution.score_sums.information, solution) ** 2, axis=1)
     is_removed = ~solution.is_free & solution.problem.penalties.any(axis=0)
     return np.clip(1 - variances * solution.penalty, 0.0, 1.0) * ~is_removed

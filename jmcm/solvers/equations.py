@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from jmcm.core.batch import Batch
 from jmcm.core.stacks import combine, gram
+from jmcm.core.symmetric import block_diagonal
 from jmcm.solvers.distributions import StudentT
 from jmcm.solvers.problem import Problem, ResponseModel
 from jmcm.structures.tangents import Tangents
@@ -88,7 +88,7 @@ class StudentLinearization(Linearization):
         rest = np.block([[covariance, beside], [beside.T, own.sum()]])
         mean = gram(self.unscaled * np.sqrt(shrink)[:, None, None])
         k = len(self.scores)  # without η, if that is given
-        return block_diag(mean, self.whitened.shape[2] * rest)[:k, :k]
+        return block_diagonal(mean, self.whitened.shape[2] * rest)[:k, :k]
 
     def subject_information(self) -> Array:
         each = [self.information_times(unit) for unit in np.eye(len(self.scores))]
@@ -167,7 +167,4 @@ def expected_information(problem: Problem, params: Array) -> Array:
 
 
 def _joined(mean: Array, tangents: Tangents, n_sharing: int) -> Array:
-    p, covariance = len(mean), tangents.information()
-    total = np.zeros((p + len(covariance),) * 2)
-    total[:p, :p], total[p:, p:] = gram(mean), n_sharing * covariance
-    return total
+    return block_diagonal(gram(mean), n_sharing * tangents.information())

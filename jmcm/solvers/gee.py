@@ -14,7 +14,6 @@ from scipy import optimize
 from jmcm.arguments import check_choice
 from jmcm.core.batch import Batch
 from jmcm.core.symmetric import inverse_root
-from jmcm.core.triangular import embed_diagonal
 from jmcm.solvers.equations import Equations, Linearization
 from jmcm.solvers.likelihood.ml import FAILURES, fit_ml
 from jmcm.solvers.likelihood.objective import Likelihood
@@ -23,6 +22,7 @@ from jmcm.solvers.problem import Problem, ResponseModel
 from jmcm.solvers.solution import Controls, Solution
 from jmcm.structures.decomposition.ma import MA
 from jmcm.structures.decomposition.mcd import MCD
+from jmcm.structures.tangents import InnovationTangents
 from jmcm.typing import Array
 
 _VARIANCE_WORKING = ("independence", "ar1", "exchangeable")
@@ -97,11 +97,12 @@ class GEEEquations(Equations):
     def linearize(self, batch: Batch, params: Array) -> Linearization:
         linearized = super().linearize(batch, params)
         design, excess = self._decorrelated(batch, linearized.whitened)
-        linearized.tangents.lower[: len(design)] = embed_diagonal(design / 2)
+        assert isinstance(linearized.tangents, InnovationTangents)
         linearized.scores[self.model.slices["variance"]] = (
             np.einsum("apj,pjs->aps", design, excess) / 2
         )
-        return linearized
+        tangents = InnovationTangents(design / 2, linearized.tangents.below)
+        return replace(linearized, tangents=tangents)
 
     def variance_score(self, batch: Batch, params: Array) -> tuple[Array]:
         resid, _ = self.model.residuals(batch, params)
@@ -167,7 +168,7 @@ def _moment_sums(
     else:
         products, n_pairs = (
             (np.sum(excess.sum(axis=1) ** 2) - squares) / 2,
-            batch.grid.is_pair.sum(),
+            len(batch.grid.pairs),
         )
     return products, batch.n_sharing * n_pairs, squares
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import accumulate, pairwise
+from operator import add
 from typing import Any, Self, TypeVar, cast
 
 import numpy as np
@@ -14,7 +15,7 @@ from jmcm.core.panel import Panel, Window
 from jmcm.core.partitions import Partitions
 from jmcm.core.stacks import combine, gram
 from jmcm.core.stats import PanelStats
-from jmcm.solvers.distributions import Normal, StudentT
+from jmcm.solvers.distributions import LOG_2PI, Normal, StudentT
 from jmcm.structures.base import Structure
 from jmcm.structures.cholesky import Cholesky
 from jmcm.structures.parameters import ParameterBlock
@@ -116,6 +117,15 @@ class ResponseModel:
         density = self.distribution.log_density(distance, batch.sizes, own)
         return density - cholesky.log_sd.sum(axis=1, keepdims=True)
 
+    def log_likelihood(
+        self, batch: Batch, cholesky: Cholesky, whitened: Array, params: Array
+    ) -> float:
+        """Sum `log_density`. The normal's needs no subject's own distance."""
+        if isinstance(self.distribution, StudentT):
+            return self.log_density(batch, cholesky, whitened, params).sum()
+        squares = np.vdot(whitened, whitened) + batch.n_rows * LOG_2PI
+        return -squares / 2 - batch.n_sharing * cholesky.log_sd.sum()
+
     def reweigh(
         self, batch: Batch, whitened: Array, params: Array
     ) -> tuple[Array | None, Array]:
@@ -191,7 +201,7 @@ def _total(function: Callable[..., Sums], args: Sequence[object], panel: Panel) 
 
 def _add(terms: Iterable[Sums]) -> Sums:
     remaining = iter(terms)
-    sums = next(remaining)
+    sums: tuple[Any, ...] = next(remaining)
     for term in remaining:
-        sums = cast(Sums, tuple(a + b for a, b in zip(sums, term, strict=True)))
-    return sums
+        sums = tuple(map(add, sums, term))
+    return cast(Sums, sums)

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from jmcm.core.batch import Grid
-from jmcm.core.stacks import contract, multiply
-from jmcm.core.triangular import diagonal, embed_diagonal, invert_lower, solve_lower
-from jmcm.structures.tangents import Tangents
+from jmcm.core.stacks import contract, inner, multiply
+from jmcm.core.triangular import diagonal, invert_lower, solve_lower
+from jmcm.structures.tangents import InnovationTangents, Tangents
 from jmcm.typing import Array
 
 
@@ -74,12 +74,14 @@ class GridCholesky(Cholesky):
 
     def in_params(self, left: Array, right: Array, in_dependence: Array) -> Array:
         """Put the variance's gradient, always ½ Z'(left × right − 1), before the rest."""
-        on_rows = (np.einsum("pjs,pjs->pj", left, right) - self.grid.n_sharing) / 2
-        return np.concatenate([contract(self.grid.variance, on_rows), in_dependence])
+        on_rows = inner(left, right) - self.grid.n_sharing
+        return np.concatenate(
+            [contract(self.grid.variance, on_rows) / 2, in_dependence]
+        )
 
     def tangents(self) -> Tangents:
-        both = [self.variance_tangents(), self.dependence_tangents()]
-        return Tangents(np.concatenate(both))
+        # As it stands this is right where σⱼ scales column j of C.
+        return InnovationTangents(self.grid.variance / 2, self.dependence_tangents())
 
     def changes(self) -> Array:
         """Return ∂Σ for each parameter, as (k, P, m, m)."""
@@ -96,10 +98,6 @@ class GridCholesky(Cholesky):
         whitened = np.linalg.cholesky(expected + excess / size)
         return size * self.gradient(self.root @ whitened, whitened)[1]
 
-    def variance_tangents(self) -> Array:
-        """Return the variance's tangents; as here where σⱼ scales column j of C."""
-        return embed_diagonal(self.grid.variance / 2)
-
     @abstractmethod
     def dependence_tangents(self) -> Array:
         """Return the dependence's tangents."""
@@ -111,12 +109,12 @@ class ScaledCholesky(GridCholesky):
     shape: Array
 
     def __init__(self, grid: Grid, log_variance: Array) -> None:
-        self.grid, self.log_variance = grid, log_variance
-        self.scale = np.exp(log_variance / 2)[:, :, None]
+        self.grid, self.log_scale = grid, log_variance / 2
+        self.scale = np.exp(self.log_scale)[:, :, None]
 
     @cached_property
     def log_sd(self) -> Array:  # type: ignore[override]
-        return self.log_variance / 2 + np.log(np.abs(diagonal(self.shape)))
+        return self.log_scale + np.log(np.abs(diagonal(self.shape)))
 
     @cached_property
     def root(self) -> Array:  # type: ignore[override]
@@ -134,14 +132,22 @@ class ScaledCholesky(GridCholesky):
     def whiten(self, values: Array) -> Array:
         return solve_lower(self.shape, values / self.scale)
 
+    def whiten_each(self, stack: Array) -> Array:
+        return multiply(self.inverse_shape, stack / self.scale)
+
     def gradient(self, resid: Array, whitened: Array) -> tuple[Array, Array]:
         dual = solve_lower(self.shape, whitened, transposed=True)
         in_mean = dual / self.scale
         return in_mean, self.in_params(in_mean, resid, self.pull_back(dual, whitened))
 
-    def variance_tangents(self) -> Array:
-        halves = self.grid.variance[:, :, None, :] / 2
-        return (self.inverse_shape * halves) @ self.shape
+    def tangents(self) -> Tangents:
+        halves, own = self.grid.variance / 2, self.dependence_tangents()
+        lower = np.empty((len(halves) + len(own), *self.shape.shape))
+        np.matmul(
+            self.inverse_shape, halves[..., None] * self.shape, out=lower[: len(halves)]
+        )
+        lower[len(halves) :] = own
+        return Tangents(lower)
 
     @abstractmethod
     def pull_back(self, dual: Array, whitened: Array) -> Array:

@@ -4,10 +4,13 @@ In whitened coordinates the derivative of Σ in parameter a is Aₐ = C⁻¹ ∂
 Bₐ + Bₐ' for the lower-triangular tangent Bₐ = C⁻¹ ∂ₐC. Columns x are (c, P, m, S).
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from jmcm.core.stacks import as_rows, combine, gram, multiply, outer
-from jmcm.core.triangular import diagonal
+from jmcm.core.symmetric import block_diagonal
+from jmcm.core.triangular import diagonal, embed_diagonal
 from jmcm.typing import Array
 
 
@@ -36,8 +39,8 @@ class Tangents:
             for column in columns:
                 total += np.einsum("apjs,pjs->aps", self.lower @ column, column)
             return total
-        beside = np.moveaxis(columns[..., 0], 0, -1)
-        return np.einsum("apjk,pjk->ap", self.lower, outer(beside, beside))[..., None]
+        beside = columns[..., 0].transpose(1, 2, 0)
+        return self.against(outer(beside, beside))[..., None]
 
     def information(self, weights: Array | None = None) -> Array:
         """Sum ½ tr(AₐA_b) over the patterns, with any weights."""
@@ -72,7 +75,8 @@ class Tangents:
 
     def against(self, matrices: Array) -> Array:
         """Give ½ tr(AM) for symmetric (P, m, m) matrices, as (k, P)."""
-        return np.einsum("apjk,pjk->ap", self.lower, matrices)
+        k, n_patterns, size, _ = self.lower.shape
+        return np.vecdot(self.lower.reshape(k, n_patterns, size**2), as_rows(matrices))
 
     def on_columns(self, columns: Array) -> tuple[Array, Array]:
         """Sum (Aₐx)'(A_b x) over the columns, as (k, k); and x'Aₐy, as (k, c, c)."""
@@ -84,6 +88,42 @@ class Tangents:
             squares += gram(moved)
             forms[:, place] = np.tensordot(moved, columns, axes=([1, 2, 3],) * 2)
         return squares, forms
+
+
+class InnovationTangents(Tangents):
+    """Where the variance moves just the diagonal of B, and the dependence just the rest.
+
+    Parameters
+    ----------
+    on_diagonal : (q, P, m) ndarray
+    below : (d, P, m, m) ndarray
+    """
+
+    def __init__(self, on_diagonal: Array, below: Array) -> None:
+        self.on_diagonal, self.below = on_diagonal, below
+
+    @cached_property
+    def lower(self) -> Array:  # type: ignore[override]
+        return np.concatenate([embed_diagonal(self.on_diagonal), self.below])
+
+    def diagonal(self) -> Array:
+        return np.concatenate([self.on_diagonal, np.zeros(self.below.shape[:3])])
+
+    def times(self, values: Array) -> Array:
+        return np.concatenate(
+            [self.on_diagonal[..., None] * values, self.below @ values]
+        )
+
+    def quadratic(self, columns: Array) -> Array:
+        in_variance = np.einsum(
+            "apj,pjs->aps", self.on_diagonal, (columns**2).sum(axis=0)
+        )
+        return np.concatenate([in_variance, Tangents(self.below).quadratic(columns)])
+
+    def information(self, weights: Array | None = None) -> Array:
+        if weights is not None:
+            return super().information(weights)
+        return block_diagonal(2 * gram(self.on_diagonal), gram(self.below))
 
 
 def lower_half(symmetric: Array) -> Array:

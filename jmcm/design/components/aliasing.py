@@ -38,7 +38,7 @@ class Aliases:
     @classmethod
     def of(cls, square: Array, columns: Array, kept: Array, names: list[str]) -> Self:
         """`square` is the triangle of the layout, scaled to unit mean squares."""
-        dropped = np.setdiff1d(columns, kept)
+        dropped = np.array(sorted({*columns.tolist()} - {*kept.tolist()}), dtype=int)
         null = np.zeros((len(names), len(dropped)))
         if len(dropped):
             lengths = np.linalg.norm(square, axis=0)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jmcm.core.batch import Batch
-from jmcm.core.stacks import as_rows, combine, contract, gram, outer
+from jmcm.core.stacks import as_rows, combine, contract, gram, inner, outer
 from jmcm.core.symmetric import solve
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.problem import ResponseModel
@@ -16,10 +16,9 @@ _SHRINKAGE = (1.0, 0.95, 0.8, 0.5)
 def from_moments(likelihood: Likelihood, plain: Array) -> Array:
     """Improve on a start, shrinking the correlations until they make a covariance."""
     problem, slices = likelihood.problem, likelihood.problem.model.slices
-    crossed, squares = problem.total(_variance_sums, problem.model, plain, None)
-    variances = solve(crossed, squares)
-    _, logs, products, counts = problem.total(
-        _variance_sums, problem.model, plain, variances
+    crossed, squares = problem.total(_squares, problem.model, plain)
+    logs, products, counts = problem.total(
+        _standardized, problem.model, plain, solve(crossed, squares)
     )
     if not np.isfinite(logs).all() or not np.isfinite(products).all():
         return plain
@@ -35,36 +34,44 @@ def from_moments(likelihood: Likelihood, plain: Array) -> Array:
     return plain
 
 
-def _variance_sums(
-    batch: Batch, model: ResponseModel, params: Array, variances: Array | None
-) -> tuple[Array, ...]:
-    """Sum what regresses the squares on the visits or, given that fit, its logs and more."""
-    assert batch.attendance is not None and isinstance(
-        model.structure, ParametricCorrelation
-    )
-    (source, position), grid = batch.attendance, batch.grid
-    design = grid.variance[:, source[:, None], position] * batch.is_row[:, :, 0]
-    resid = model.residuals(batch, params)[0]
-    resid = (
-        resid if batch.weights is None else resid * np.sqrt(batch.weights)[..., None]
-    )
-    crossed = batch.n_sharing * gram(design)
-    if variances is None:
-        return crossed, contract(design, np.sum(resid**2, axis=2))
+def _squares(batch: Batch, model: ResponseModel, params: Array) -> tuple[Array, Array]:
+    """Sum what regresses the squared residuals on the visits."""
+    design, resid = _at_visits(batch, model, params)
+    return batch.n_sharing * gram(design), contract(design, inner(resid, resid))
 
+
+def _standardized(
+    batch: Batch, model: ResponseModel, params: Array, variances: Array
+) -> tuple[Array, Array, Array]:
+    """Sum the logs of those variances; and each correlation's products, and their number."""
+    assert batch.attendance is not None
+    assert isinstance(model.structure, ParametricCorrelation)
+    (source, position), grid = batch.attendance, batch.grid
+    design, resid = _at_visits(batch, model, params)
     variance = np.where(batch.is_row[:, :, 0], combine(variances, design), 1.0)
-    picks = (position[:, :, None] == np.arange(grid.is_pair.shape[1])) * batch.is_row
-    scaled, is_seen = (
-        picks.mT @ (resid / np.sqrt(variance)[..., None]),
-        picks.sum(1)[..., None],
-    )
-    of_source = np.arange(len(grid.is_pair))[:, None] == source
-    pairs = np.flatnonzero(grid.is_pair)
-    own = params[model.slices["dependence"]]
-    slopes = model.structure.at_pairs(as_rows(grid.dependence)[:, pairs], own)[1]
+    picks = (position[:, :, None] == np.arange(grid.shape[1])) * batch.is_row
+    scaled = picks.mT @ (resid / np.sqrt(variance)[..., None])
+    is_seen = picks.sum(axis=1)[..., None]
+    of_source = np.arange(grid.shape[0])[:, None] == source
+    slopes = model.structure.at_pairs(
+        grid.dependence, params[model.slices["dependence"]]
+    )[1]
     products, counts = (
-        slopes @ (of_source @ as_rows(1.0 * outer(x, x))).ravel()[pairs]
+        slopes @ (of_source @ as_rows(1.0 * outer(x, x))).take(grid.pairs)
         for x in (scaled, is_seen)
     )
     logs = contract(design, np.log(variance))
-    return crossed, batch.n_sharing * logs, products, batch.n_sharing * counts
+    return batch.n_sharing * logs, products, batch.n_sharing * counts
+
+
+def _at_visits(
+    batch: Batch, model: ResponseModel, params: Array
+) -> tuple[Array, Array]:
+    """Give the variance's design at the visits attended, and the weighted residuals."""
+    assert batch.attendance is not None
+    source, position = batch.attendance
+    design = batch.grid.variance[:, source[:, None], position] * batch.is_row[:, :, 0]
+    resid = model.residuals(batch, params)[0]
+    if batch.weights is not None:
+        resid = resid * np.sqrt(batch.weights)[..., None]
+    return design, resid

@@ -88,12 +88,14 @@ def _contribution(
         extra = np.tensordot(slopes, mean_root, axes=(0, 0))
         resid = np.concatenate([resid, extra.reshape(*resid.shape[:2], -1)], axis=2)
     whitened = cholesky.whiten(resid)
-    value = model.log_density(batch, cholesky, whitened[:, :, :n_sharing], params).sum()
+    value = model.log_likelihood(batch, cholesky, whitened[:, :, :n_sharing], params)
     scale, in_distribution = model.reweigh(batch, whitened, params)
     if scale is not None:
         resid, whitened, slopes = resid * scale, whitened * scale, slopes * scale
     dual, in_covariance = cholesky.gradient(resid, whitened)
-    in_mean = contract(slopes, dual[:, :, :n_sharing])
-    gradient = [in_mean, in_covariance, in_distribution.sum(axis=(1, 2))]
-    collapsed = (cholesky.log_sd < least_log_sd) & batch.is_row[:, :, 0]
-    return value, np.concatenate(gradient), int(np.count_nonzero(collapsed))
+    gradient = [contract(slopes, dual[:, :, :n_sharing]), in_covariance]
+    if len(in_distribution):
+        gradient.append(in_distribution.sum(axis=(1, 2)))
+    is_low = cholesky.log_sd < least_log_sd
+    n_collapsed = np.count_nonzero(is_low & batch.is_row[:, :, 0])
+    return value, np.concatenate(gradient), int(n_collapsed)

@@ -122,8 +122,8 @@ def _sums(batch: Batch, model: ResponseModel, centre: float) -> tuple[Any, ...]:
         n_sharing
         * contract(grid.variance, grid.predict_variance(np.zeros(len(grid.variance)))),
         n_sharing * gram(on_pairs),
-        n_sharing * on_pairs.sum(axis=(1, 2, 3)),
-        n_sharing * np.count_nonzero(grid.is_pair),
+        n_sharing * on_pairs.sum(axis=1),
+        n_sharing * len(grid.pairs),
         np.sum((target - centre) ** 2 * batch.is_row),
     )
 

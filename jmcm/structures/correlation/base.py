@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from jmcm.core.batch import Grid
-from jmcm.core.stacks import as_rows, contract, outer
+from jmcm.core.stacks import contract
 from jmcm.core.stats import PanelStats
 from jmcm.core.triangular import diagonal
 from jmcm.structures.base import Structure
@@ -38,9 +38,7 @@ class ParametricCorrelation(Structure):
         return ParameterBlock.searches(self, stats, constant)
 
     def cholesky(self, grid: Grid, log_variance: Array, params: Array) -> GridCholesky:
-        pairs = np.flatnonzero(grid.is_pair)
-        values, slopes = self.at_pairs(as_rows(grid.dependence)[:, pairs], params)
-        return _Correlated(grid, log_variance, pairs, values, slopes)
+        return _Correlated(grid, log_variance, *self.at_pairs(grid.dependence, params))
 
     def decompose(self, covariance: Array) -> tuple[Array, Array]:
         variance = covariance.diagonal()
@@ -133,16 +131,10 @@ class _Correlated(ScaledCholesky):
     """R is factored only on demand: on a schedule just its submatrices may be needed."""
 
     def __init__(
-        self,
-        grid: Grid,
-        log_variance: Array,
-        pairs: Array,
-        values: Array,
-        slopes: Array,
+        self, grid: Grid, log_variance: Array, values: Array, slopes: Array
     ) -> None:
         super().__init__(grid, log_variance)
-        self.pairs, self.slopes = pairs, slopes
-        self.lower = self._placed(values[None])[0]
+        self.lower, self.slopes = grid.to_matrices(values), slopes
         diagonal(self.lower)[...] = 1.0
 
     @cached_property
@@ -154,30 +146,31 @@ class _Correlated(ScaledCholesky):
         return self.scale * (self.lower + np.tril(self.lower, -1).mT) * self.scale.mT
 
     def pull_back(self, dual: Array, whitened: Array) -> Array:
-        precision = self.inverse_shape.mT @ self.inverse_shape
-        on_pairs = outer(dual, dual) - self.grid.n_sharing * precision
-        return contract(self.slopes, on_pairs.ravel()[self.pairs])
+        grid, precision = self.grid, self.inverse_shape.mT @ self.inverse_shape
+        expected = grid.n_sharing * precision.take(grid.pairs)
+        return self.slopes.dot(grid.products(dual, dual) - expected)
 
     def dependence_tangents(self) -> Array:
-        half = self.inverse_shape @ self._placed(self.slopes) @ self.inverse_shape.mT
+        half = (
+            self.inverse_shape
+            @ self.grid.to_matrices(self.slopes)
+            @ self.inverse_shape.mT
+        )
         return lower_half(half + half.mT)
 
     def changes(self) -> Array:
         in_variance = self.grid.variance[..., None] / 2 * self._known()
-        in_dependence = self.scale * self._placed(self.slopes) * self.scale.mT
+        in_dependence = self.scale * self.grid.to_matrices(self.slopes) * self.scale.mT
         half = np.concatenate([in_variance, in_dependence])
         return half + half.mT
 
     def adjoint(self, in_covariance: Array) -> Array:
         on_rows = np.sum(in_covariance * self._known(), axis=2)
-        on_pairs = (2 * self.scale * in_covariance * self.scale.mT).ravel()[self.pairs]
+        on_pairs = (2 * self.scale * in_covariance * self.scale.mT).take(
+            self.grid.pairs
+        )
         return np.append(contract(self.grid.variance, on_rows), self.slopes @ on_pairs)
 
     def _known(self) -> Array:
         """Give Σ with zero for the pairs that nobody has, on which nothing depends."""
         return np.where(np.isnan(self.covariance), 0.0, self.covariance)
-
-    def _placed(self, on_pairs: Array) -> Array:
-        matrices = np.zeros((len(on_pairs), self.grid.is_pair.size))
-        matrices[:, self.pairs] = on_pairs
-        return matrices.reshape(len(on_pairs), *self.grid.is_pair.shape)

@@ -47,8 +47,14 @@ class _Diagonal(GridCholesky):
     def whiten(self, values: Array) -> Array:
         return values / self.scale[:, :, None]
 
+    def whiten_each(self, stack: Array) -> Array:
+        return self.whiten(stack)
+
+    def colour(self, values: Array) -> Array:
+        return values * self.scale[:, :, None]
+
     def gradient(self, resid: Array, whitened: Array) -> tuple[Array, Array]:
         return self.whiten(whitened), self.in_params(whitened, whitened, np.zeros(0))
 
     def dependence_tangents(self) -> Array:
-        return np.zeros((0, *self.grid.is_pair.shape))
+        return np.zeros((0, *self.grid.shape))

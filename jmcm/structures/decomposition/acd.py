@@ -3,7 +3,6 @@
 import numpy as np
 
 from jmcm.core.batch import Grid
-from jmcm.core.stacks import contract, outer
 from jmcm.core.triangular import diagonal
 from jmcm.structures.base import Structure
 from jmcm.structures.cholesky import GridCholesky, ScaledCholesky
@@ -29,11 +28,12 @@ class ACD(Structure):
 class _RescaledMovingAverage(ScaledCholesky):
     def __init__(self, grid: Grid, log_variance: Array, params: Array) -> None:
         super().__init__(grid, log_variance)
-        self.shape = grid.predict_dependence(params)
+        self.shape = grid.to_matrices(grid.predict_dependence(params))
         diagonal(self.shape)[...] = 1.0
+        self.log_sd = self.log_scale
 
     def pull_back(self, dual: Array, whitened: Array) -> Array:
-        return contract(self.grid.dependence, outer(dual, whitened))
+        return self.grid.dependence.dot(self.grid.products(dual, whitened))
 
     def dependence_tangents(self) -> Array:
-        return self.inverse_shape @ self.grid.dependence
+        return self.inverse_shape @ self.grid.to_matrices(self.grid.dependence)

@@ -1,9 +1,11 @@
 """Hyperspherical coordinates of the correlation (Zhang, Leng and Tang, 2015)."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from jmcm.core.batch import Grid
-from jmcm.core.stacks import contract, outer
+from jmcm.core.stacks import outer
 from jmcm.core.triangular import diagonal
 from jmcm.structures.base import Structure
 from jmcm.structures.cholesky import GridCholesky, ScaledCholesky
@@ -49,40 +51,43 @@ class _Angles(ScaledCholesky):
     """Tⱼₖ = cos aⱼₖ ∏(l < k) sin aⱼₗ, with the angle on the diagonal taken as 0."""
 
     def __init__(self, grid: Grid, log_variance: Array, params: Array) -> None:
-        pairs = np.flatnonzero(grid.is_pair)
+        super().__init__(grid, log_variance)
         # The tangent of the half angle gives both sine and cosine, for one slow call.
-        # Cells that are not pairs get right angles: padding is then independent.
-        half = np.ones(grid.is_pair.shape)
-        half.ravel()[pairs] = np.tan(grid.predict_dependence(params).ravel()[pairs] / 2)
+        half = np.tan(grid.predict_dependence(params) / 2)
         inverse = 1 / half
         self.cotangent = (inverse - half) / 2
+        # Cells that are not pairs get right angles: padding is then independent.
+        products = grid.to_matrices(2 / (inverse + half), fill=1.0).cumprod(axis=2)
         #: ∏(l ≤ k) sin aⱼₗ, which is also −∂Tⱼₖ/∂aⱼₖ.
-        self.products = np.cumprod(2 / (inverse + half), axis=2)
-        self.shape = self.cotangent * self.products
-        diagonal(self.shape)[...] = diagonal(self.products)
-        super().__init__(grid, log_variance)
+        self.products = products.take(grid.pairs)
+        self.shape = grid.to_matrices(self.cotangent * self.products)
+        diagonal(self.shape)[...] = products[:, :, -1]
 
     def pull_back(self, dual: Array, whitened: Array) -> Array:
-        in_shape = outer(dual, whitened)
-        weighted = in_shape * self.shape
-        diagonal(weighted)[...] -= self.grid.n_sharing
+        grid = self.grid
         # An angle scales every later entry of its row, through its sine.
-        on_pairs = self.cotangent * _sum_along_rows(weighted, later=True)
-        on_pairs -= in_shape * self.products
-        return contract(self.grid.dependence, on_pairs)
+        weighted = outer(dual, whitened) * self.shape
+        later = _sum_along_rows(weighted, later=True).take(grid.pairs) - grid.n_sharing
+        own = grid.products(dual, whitened) * self.products
+        return grid.dependence.dot(self.cotangent * later - own)
 
     def dependence_tangents(self) -> Array:
-        design = self.grid.dependence
-        change = _sum_along_rows(design * self.cotangent, later=False)
+        grid = self.grid
+        change = _sum_along_rows(
+            grid.to_matrices(grid.dependence * self.cotangent), later=False
+        )
         change *= self.shape
-        change -= design * self.products
+        change -= grid.to_matrices(grid.dependence * self.products)
         return self.inverse_shape @ change
 
 
 def _sum_along_rows(values: Array, *, later: bool) -> Array:
     """Sum the entries after, or before, each one. On short rows this beats cumsum."""
-    size = values.shape[-1]
-    after = np.tri(size, k=-1)
-    return (values.reshape(-1, size) @ (after if later else after.T)).reshape(
-        values.shape
-    )
+    after = _below_diagonal(values.shape[-1])
+    sums = values.reshape(-1, len(after)).dot(after if later else after.T)
+    return sums.reshape(values.shape)
+
+
+@lru_cache(maxsize=8)
+def _below_diagonal(size: int) -> Array:
+    return np.tri(size, k=-1)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from jmcm.core.batch import Grid
-from jmcm.core.stacks import contract, outer
 from jmcm.core.triangular import diagonal, solve_lower
 from jmcm.structures.base import Structure
 from jmcm.structures.cholesky import GridCholesky
@@ -30,17 +29,19 @@ class _MovingAverage(GridCholesky):
     def __init__(self, grid: Grid, log_variance: Array, params: Array) -> None:
         self.grid = grid
         self.log_sd = log_variance / 2
-        self.scale = np.exp(self.log_sd)[:, :, None]
-        self.root = grid.predict_dependence(params)
-        diagonal(self.root)[...] = 1.0
-        self.root *= self.scale.mT
+        scale = np.exp(self.log_sd)
+        self.on_earlier = scale.take(grid.earlier)
+        self.root = grid.to_matrices(grid.predict_dependence(params) * self.on_earlier)
+        diagonal(self.root)[...] = scale
 
     def gradient(self, resid: Array, whitened: Array) -> tuple[Array, Array]:
         dual = solve_lower(self.root, whitened, transposed=True)
-        on_pairs = contract(self.grid.dependence, outer(dual, whitened * self.scale))
-        return dual, self.in_params(whitened, whitened, on_pairs)
+        on_pairs = self.grid.products(dual, whitened) * self.on_earlier
+        return dual, self.in_params(
+            whitened, whitened, self.grid.dependence.dot(on_pairs)
+        )
 
     def dependence_tangents(self) -> Array:
-        tangents = self.whitener @ self.grid.dependence
-        tangents *= self.scale.mT
-        return tangents
+        return self.whitener @ self.grid.to_matrices(
+            self.grid.dependence * self.on_earlier
+        )

@@ -5,8 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from jmcm.core.batch import Grid
-from jmcm.core.stacks import contract, outer
-from jmcm.core.triangular import invert_lower
+from jmcm.core.triangular import diagonal, invert_lower
 from jmcm.structures.base import Structure
 from jmcm.structures.cholesky import GridCholesky
 from jmcm.typing import Array
@@ -35,26 +34,28 @@ class _Autoregression(GridCholesky):
         self.grid = grid
         self.log_sd = log_variance / 2
         self.scale = np.exp(self.log_sd)[:, :, None]
-        self.coefficients = grid.predict_dependence(params)
+        #: I − A.
+        self.unit = grid.to_matrices(-grid.predict_dependence(params))
+        diagonal(self.unit)[...] = 1.0
 
     @cached_property
     def whitener(self) -> Array:
-        return (np.eye(self.scale.shape[1]) - self.coefficients) / self.scale
+        return self.unit / self.scale
 
     @cached_property
     def root(self) -> Array:  # type: ignore[override]
         return invert_lower(self.whitener)
 
     def whiten(self, values: Array) -> Array:
-        return (values - self.coefficients @ values) / self.scale
+        return self.unit @ values / self.scale
 
     def gradient(self, resid: Array, whitened: Array) -> tuple[Array, Array]:
         weighted = whitened / self.scale
-        dual = weighted - self.coefficients.mT @ weighted
-        on_pairs = contract(self.grid.dependence, outer(weighted, resid))
-        return dual, self.in_params(whitened, whitened, on_pairs)
+        on_pairs = self.grid.dependence.dot(self.grid.products(weighted, resid))
+        return self.unit.mT @ weighted, self.in_params(whitened, whitened, on_pairs)
 
     def dependence_tangents(self) -> Array:
-        tangents = self.grid.dependence @ self.root
-        tangents /= self.scale
-        return tangents
+        grid = self.grid
+        return (
+            grid.to_matrices(grid.dependence / self.scale.take(grid.later)) @ self.root
+        )

@@ -1,5 +1,6 @@
 """The covariance of the visits that were attended: a submatrix of the schedule's."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -24,7 +25,7 @@ class Attended(Cholesky):
         assert batch.attendance is not None
         self.whole, self.is_row, self.n_sharing = whole, batch.is_row, batch.n_sharing
         self.source, self.position = batch.attendance
-        size = whole.grid.is_pair.shape[1]
+        size = whole.grid.shape[1]
         in_grid = self.source[:, None] * size + self.position
         self._cells = in_grid[:, :, None] * size + self.position[:, None, :]
         self._is_cell = batch.is_row & batch.is_row.mT
@@ -39,10 +40,8 @@ class Attended(Cholesky):
     def gradient(self, resid: Array, whitened: Array) -> tuple[Array, Array]:
         dual, precision = self.whitener.mT @ whitened, self.whitener.mT @ self.whitener
         own = (outer(dual, dual) - self.n_sharing * precision) * self._is_cell / 2
-        shape = self.whole.grid.is_pair.shape
-        summed = np.bincount(
-            self._cells.ravel(), own.ravel(), self.whole.grid.is_pair.size
-        )
+        shape = self.whole.grid.shape
+        summed = np.bincount(self._cells.ravel(), own.ravel(), math.prod(shape))
         return dual, self.whole.adjoint(summed.reshape(shape))
 
     def tangents(self) -> Tangents:
