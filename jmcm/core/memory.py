@@ -10,11 +10,13 @@ from itertools import product
 from pathlib import Path
 from typing import NamedTuple, Self
 
+import numpy as np
 import psutil
 
 MOST_COLUMNS = 2000
 # A design is held as evaluated, conditioned, sorted and stacked, and in a solver's steps.
 _COPIES = 5
+_WORKSPACE = 2**23  # bytes, of the largest array that a batch is likely to need
 _CGROUP = Path("/sys/fs/cgroup")
 
 
@@ -57,6 +59,16 @@ def check_design_size(n_rows: int, n_columns: int, *, is_formula: bool = True) -
         )
     purpose = f"{n_rows:,} rows by {n_columns:,} columns"
     check_memory([Demand.of_design(n_rows, n_columns)], purpose, advice)
+
+
+@cache
+def keep_workspace() -> None:
+    """Have the allocator reuse a solver's temporary arrays, and not map each afresh.
+
+    glibc returns freed memory to the system beyond twice the largest block yet freed
+    (see mallopt(3)). Until that is a few megabytes, page faults take a fifth of a fit.
+    """
+    np.empty(_WORKSPACE, dtype=np.uint8)
 
 
 def memory() -> int:

@@ -16,8 +16,9 @@ from jmcm.core.stacks import combine
 from jmcm.typing import Array
 
 # Sizes are counted in cells of the subjects' covariance matrices.
-#: About what the fixed cost of one more batch would pay for.
-BATCH_OVERHEAD = 2048
+#: From this size, subjects who share a covariance are worth a batch of their own.
+WORTH_SHARING = 2048
+_BATCH_OVERHEAD = 9000  # what the fixed cost of one more batch would pay for
 _CACHE_CELLS = 32_768
 
 _MEMO_CELLS = 2**20  # up to which the last factors are kept
@@ -207,7 +208,7 @@ class Panel:
     def _groups(self) -> Iterator[tuple[Array, bool]]:
         """Yield the (P, S) subjects of each batch, and whether it is run as series."""
         n_sharing = np.bincount(self.pattern)[self.pattern]
-        is_shared = (n_sharing > 1) & (n_sharing * self.sizes**2 >= BATCH_OVERHEAD)
+        is_shared = (n_sharing > 1) & (n_sharing * self.sizes**2 >= WORTH_SHARING)
         is_left = np.ones(len(self.sizes), dtype=bool)
         if self.is_serial:
             for subjects in self._long_series(is_shared):
@@ -244,16 +245,22 @@ class Panel:
         return Covariates.of(design)
 
     def _similar_sizes(self, subjects: Array) -> list[Array]:
-        """Group by size, largest first; pad where that is cheaper than a new group."""
-        groups: list[Array] = []
-        for run in _runs(subjects, -self.sizes[subjects]):
-            size = self.sizes[run[0]]
-            padded = self.sizes[groups[-1][0]] if groups else np.inf
-            if len(run) * (padded**2 - size**2) < BATCH_OVERHEAD:
-                groups[-1] = np.concatenate([groups[-1], run])
-            else:
-                groups.append(run)
-        return groups
+        """Group by size, largest first, at the least cost in padding and in batches."""
+        subjects = subjects[np.argsort(-self.sizes[subjects], kind="stable")]
+        sizes = self.sizes[subjects]
+        edges = np.flatnonzero(np.diff(sizes, prepend=0, append=0))
+        cells = sizes[edges[:-1]] ** 2
+        # The cheapest division of the subjects before each edge, and its last cut.
+        cost, last = np.zeros(len(edges)), np.zeros(len(edges), dtype=int)
+        for end in range(1, len(edges)):
+            options = cost[:end] + cells[:end] * (edges[end] - edges[:end])
+            last[end] = options.argmin()
+            cost[end] = options[last[end]] + _BATCH_OVERHEAD
+        groups, end = [], len(edges) - 1
+        while end > 0:
+            groups.append(subjects[edges[last[end]] : edges[end]])
+            end = last[end]
+        return groups[::-1]
 
     def _stack(self, subjects: Array, as_series: bool) -> Batch:
         rows, is_row = _padded(self.starts[subjects], self.sizes[subjects[:, 0]])

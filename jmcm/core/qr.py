@@ -88,7 +88,9 @@ def conditioner(square: Array, is_free: Array, n_rows: float) -> Array:
     if len(free):
         upper = triangle(square[:, np.concatenate([free, penalized])])[: len(free)]
         upper = upper * np.sign(upper.diagonal())[:, None]
-        inverse = dtrtri(upper[:, : len(free)])[0]
+        inverse, is_singular = dtrtri(upper[:, : len(free)])
+        if is_singular:
+            raise np.linalg.LinAlgError("The columns of a design are aliased.")
         change[free[:, None], free] = inverse * np.sqrt(n_rows)
         change[free[:, None], penalized] = -inverse @ upper[:, len(free) :]
     return change

@@ -39,7 +39,8 @@ class Visits:
     @classmethod
     def of(cls, table: ModelFrame, time: Hashable, *, allow_ties: bool) -> Self:
         times = table.times(time)
-        order = np.lexsort((times, table.subject))
+        # Unlike lexsort, one stable sort is quick on rows that are nearly in order.
+        order = np.argsort(table.subject + 1j * times, kind="stable")
         sizes = np.bincount(table.subject, minlength=len(table.labels))
         visits = cls(table, order, sizes, times[order])
         if not allow_ties:

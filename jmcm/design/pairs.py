@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jmcm.core.memory import Demand, check_memory
-from jmcm.core.panel import BATCH_OVERHEAD
+from jmcm.core.panel import WORTH_SHARING
 from jmcm.core.ragged import cell_of, count_pairs, list_pairs, ranges
 from jmcm.data.visits import Visits
 from jmcm.formula.expression import Inputs
@@ -56,7 +56,7 @@ class Patterns:
         sums = np.add.reduceat(visits.time, starts) + 1j * sizes
         _, alike, counts = np.unique(sums, return_inverse=True, return_counts=True)
         candidates = np.flatnonzero(
-            (counts[alike] > 1) & (counts[alike] * sizes**2 >= BATCH_OVERHEAD)
+            (counts[alike] > 1) & (counts[alike] * sizes**2 >= WORTH_SHARING)
         )
         if not len(candidates):
             return patterns

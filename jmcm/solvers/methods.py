@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from jmcm.arguments import check_choice, unknown
+from jmcm.core.memory import keep_workspace
 from jmcm.solvers.gee import fit_gee
 from jmcm.solvers.kernel.choice import fit_kernel
 from jmcm.solvers.likelihood.ml import fit_ml
@@ -80,6 +81,7 @@ class Procedure:
     options: Mapping[str, object] = field(default_factory=dict)
 
     def __call__(self, problem: Problem) -> Solution:
+        keep_workspace()
         with single_threaded():
             return METHODS[self.method].solver(problem, self.controls, **self.options)
 
