@@ -3,7 +3,7 @@
 import numpy as np
 
 from jmcm.core.batch import Batch
-from jmcm.core.stacks import contract
+from jmcm.core.stacks import as_rows, contract
 from jmcm.solvers.equations import Equations, ScoreSums, expected_information
 from jmcm.solvers.problem import Problem, ResponseModel
 from jmcm.typing import Array
@@ -85,7 +85,7 @@ def _contribution(
     n_sharing = batch.n_sharing
     if mean_root is not None:
         # −½ log |X'Σ⁻¹X| has the gradient that these further residuals would add.
-        extra = np.tensordot(slopes, mean_root, axes=(0, 0))
+        extra = as_rows(slopes).T.dot(mean_root)
         resid = np.concatenate([resid, extra.reshape(*resid.shape[:2], -1)], axis=2)
     whitened = cholesky.whiten(resid)
     value = model.log_likelihood(batch, cholesky, whitened[:, :, :n_sharing], params)
@@ -96,6 +96,5 @@ def _contribution(
     gradient = [contract(slopes, dual[:, :, :n_sharing]), in_covariance]
     if len(in_distribution):
         gradient.append(in_distribution.sum(axis=(1, 2)))
-    is_low = cholesky.log_sd < least_log_sd
-    n_collapsed = np.count_nonzero(is_low & batch.is_row[:, :, 0])
+    n_collapsed = np.count_nonzero(batch.is_row[cholesky.log_sd < least_log_sd])
     return value, np.concatenate(gradient), int(n_collapsed)

@@ -1,6 +1,7 @@
 """Hyperspherical coordinates of the correlation (Zhang, Leng and Tang, 2015)."""
 
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -57,7 +58,8 @@ class _Angles(ScaledCholesky):
         inverse = 1 / half
         self.cotangent = (inverse - half) / 2
         # Cells that are not pairs get right angles: padding is then independent.
-        products = grid.to_matrices(2 / (inverse + half), fill=1.0).cumprod(axis=2)
+        products = grid.to_matrices(2 / (inverse + half), fill=1.0)
+        _multiply_along_rows(products)
         #: ∏(l ≤ k) sin aⱼₗ, which is also −∂Tⱼₖ/∂aⱼₖ.
         self.products = products.take(grid.pairs)
         self.shape = grid.to_matrices(self.cotangent * self.products)
@@ -79,6 +81,16 @@ class _Angles(ScaledCholesky):
         change *= self.shape
         change -= grid.to_matrices(grid.dependence * self.products)
         return self.inverse_shape @ change
+
+
+def _multiply_along_rows(values: Array) -> None:
+    """Take running products in place. On many short rows a loop beats cumprod."""
+    columns = values.reshape(-1, values.shape[-1]).T
+    if columns.shape[1] < 40 * len(columns):
+        np.cumprod(columns, axis=0, out=columns)
+        return
+    for before, column in pairwise(columns):
+        column *= before
 
 
 def _sum_along_rows(values: Array, *, later: bool) -> Array:

@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from jmcm.core.batch import Batch
-from jmcm.core.stacks import contract, gram, row_products
+from jmcm.core.stacks import contract, gram, multiply, row_products
 from jmcm.core.stats import PanelStats
 from jmcm.core.triangular import diagonal, invert_lower, solve_lower
 from jmcm.structures.cholesky import Cholesky
@@ -49,9 +49,10 @@ class RandomEffects(ParameterBlock):
 
     def changes(self, params: Array) -> Array:
         """Give ∂G for each parameter."""
-        unit, (rows, columns) = self._unit(params), self.below
-        left = np.vstack([unit.T / 2, np.eye(self.size)[rows] * params[columns, None]])
-        half = left[:, :, None] * np.vstack([unit.T, unit.T[columns]])[:, None, :]
+        columns, (j, k) = self._unit(params).T, self.below
+        half = np.zeros((len(params), self.size, self.size))
+        half[: self.size] = columns[:, :, None] * columns[:, None, :] / 2
+        half[self.size + np.arange(len(j)), j] = columns[k] * params[k, None]
         return half + half.mT
 
     def covariance(self, params: Array) -> Array:
@@ -161,8 +162,7 @@ class WithRandomEffects(Cholesky):
         self.residual, self.effects, self.params = residual, effects, params
         self.n_sharing, self.design = batch.n_sharing, residual.whiten(batch.random)
         self.loadings = self.design @ effects.root(params)
-        identity = np.eye(self.design.shape[1])
-        self.update = np.linalg.cholesky(identity + self.loadings @ self.loadings.mT)
+        self.update = _root_of_one_plus(self.loadings)
         self.log_sd = residual.log_sd + np.log(diagonal(self.update))
 
     @cached_property
@@ -181,26 +181,37 @@ class WithRandomEffects(Cholesky):
     def whiten(self, values: Array) -> Array:
         return self.undo @ self.residual.whiten(values)
 
+    def whiten_each(self, stack: Array) -> Array:
+        return multiply(self.undo, self.residual.whiten_each(stack))
+
     def gradient(self, resid: Array, whitened: Array) -> tuple[Array, Array]:
         # The structure's gradient is that at the residuals less the random effects, in
         # expectation: their conditional mean, and further columns for their variance.
-        identity = np.eye(self.effects.size)
-        posterior = np.linalg.cholesky(identity + self.loadings.mT @ self.loadings)
+        posterior = _root_of_one_plus(self.loadings.mT)
         spread = solve_lower(posterior, self.loadings.mT).mT * np.sqrt(self.n_sharing)
-        within = self.undo.mT @ whitened
-        columns = np.concatenate([within, spread], axis=2)
+        columns = np.concatenate([self.undo.mT @ whitened, spread], axis=2)
         dual, in_structure = self.residual.gradient(
-            self.residual.root @ columns, columns
+            self.residual.colour(columns), columns
         )
 
-        scores, crossed = self.design.mT @ within, self.design.mT @ spread
-        expected = self.n_sharing * self.design.mT @ self.design - crossed @ crossed.mT
-        in_effects = np.sum(scores @ scores.mT - expected, axis=0) / 2
+        design = self.undo @ self.design
+        scores, rows = (
+            a.reshape(-1, self.effects.size).T for a in (whitened.mT @ design, design)
+        )
+        in_effects = (gram(scores) - self.n_sharing * gram(rows)) / 2
         own = contract(self.effects.changes(self.params), in_effects)
-        return dual[:, :, : resid.shape[2]], np.append(in_structure, own)
+        return dual[:, :, : resid.shape[2]], np.concatenate([in_structure, own])
 
     def tangents(self) -> Tangents:
         design, half = self.undo @ self.design, self.residual.tangents().lower
         half = self.undo @ half @ self.undo.mT
         own = design @ self.effects.changes(self.params)[:, None] @ design.mT
         return Tangents(lower_half(np.concatenate([half + half.mT, own])))
+
+
+def _root_of_one_plus(columns: Array) -> Array:
+    """Factor I + UU' for a stack of U."""
+    # The copy steers NumPy from its symmetric product, which is slower when small.
+    square = columns @ columns.copy().mT
+    diagonal(square)[...] += 1.0
+    return np.linalg.cholesky(square)
