@@ -378,7 +378,7 @@ class JointModel:
         -------
         float
         """
-        return float(Likelihood(self._problem).evaluate(self._read(params))[0])
+        return Likelihood(self._problem).value(self._read(params))
 
     def score(self, params: Params) -> Array:
         """Evaluate the gradient of `loglike`.

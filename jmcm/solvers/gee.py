@@ -79,7 +79,7 @@ def fit_gee(
         solution,
         equations=equations,
         params=params,
-        llf=float(Likelihood(problem).evaluate(params)[0]),
+        llf=Likelihood(problem).value(params),
         score_sums=equations.score_sums(problem, params),
         n_iter=n_iter,
         failure=failure,

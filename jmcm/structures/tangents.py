@@ -128,6 +128,5 @@ class InnovationTangents(Tangents):
 
 def lower_half(symmetric: Array) -> Array:
     """Find the lower-triangular B with B + B' equal to each of some matrices."""
-    lower = np.tril(symmetric)
-    diagonal(lower)[...] /= 2
-    return lower
+    size = symmetric.shape[-1]
+    return symmetric * (np.tri(size) - np.eye(size) / 2)

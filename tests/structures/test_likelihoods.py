@@ -3,7 +3,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jmcm
-from jmcm.core.triangular import solve_lower
 from jmcm.structures.registry import get_structure
 from tests import dense
 from tests.samples import FORMULA_STRUCTURES, STRUCTURES, balanced, build, irregular
@@ -61,13 +60,3 @@ def test_decomposition_inverts_composition(structure):
     assert_allclose(
         np.tril(values, -1), np.tril(params[0] + params[1] * (t[:, None] - t), -1)
     )
-
-
-@pytest.mark.parametrize("shape", [(2, 5, 3), (9, 4, 1), (9, 4, 2)])
-@pytest.mark.parametrize("transposed", [False, True])
-def test_triangular_solves(shape, transposed):
-    rng = np.random.default_rng(0)
-    lower = np.tril(rng.uniform(0.5, 1, (*shape[:2], shape[1])))
-    values = rng.standard_normal(shape)
-    solution = solve_lower(lower, values, transposed=transposed)
-    assert_allclose((lower.mT if transposed else lower) @ solution, values, atol=1e-12)

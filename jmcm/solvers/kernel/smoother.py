@@ -101,17 +101,18 @@ class Smoother:
 
     @cached_property
     def _own_levers(self) -> Array:
-        return self._levers(self.kernel)[1]
+        return self._levers_at(self.kernel)
 
     def _levers(self, at: Array | None) -> tuple[Array, Array]:
         """Return the targets, and (Σ K vv')⁻¹ v at each, for its varying columns v."""
-        if at is None:
+        if at is None or at is self.kernel:
             return self.x, self._own_levers
+        return at[:, 0], self._levers_at(at)
+
+    def _levers_at(self, at: Array) -> Array:
         x, width = at[:, 0], self.varying.shape[1]
         grams = self._sums(row_products(self.varying, self.varying), x)
-        return x, self._solve(
-            grams.reshape(-1, width, width), at[:, 1:] @ self.basis, x
-        )
+        return self._solve(grams.reshape(-1, width, width), at[:, 1:] @ self.basis, x)
 
     def _solve(self, grams: Array, varying: Array, x: Array) -> Array:
         spectrum = np.linalg.eigvalsh(grams)

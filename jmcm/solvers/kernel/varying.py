@@ -102,7 +102,7 @@ def fit_varying(problem: Problem, controls: Controls, iterate: bool) -> Solution
         problem=likelihood.problem,
         equations=equations,
         params=params,
-        llf=float(likelihood.evaluate(params)[0]),
+        llf=likelihood.value(params),
         score_sums=in_sandwich.score_sums(likelihood.problem, params),
         is_free=np.concatenate([np.ones(n_mean, dtype=bool), correlation.is_free]),
         penalty=likelihood.penalty,

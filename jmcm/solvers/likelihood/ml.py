@@ -157,7 +157,7 @@ def _contenders(likelihood: Likelihood, points: list[Array]) -> list[Array]:
     """Keep the starts worth a climb, best first. Large data mostly leave one."""
     if len(points) == 1:
         return points
-    values = np.array([likelihood.evaluate(point)[0] for point in points])
+    values = np.array([likelihood.value(point) for point in points])
     first, *rest = np.argsort(-values, kind="stable")[:_MOST_CONTENDERS]
     near = [k for k in rest if values[k] > values[first] - _CONTENDING]
     return [points[k] for k in (first, *near)]

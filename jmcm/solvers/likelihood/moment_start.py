@@ -24,7 +24,7 @@ def from_moments(likelihood: Likelihood, plain: Array) -> Array:
         return plain
     start = plain.copy()
     start[slices["variance"]] = solve(crossed, logs)
-    least = likelihood.evaluate(plain)[0]
+    least = likelihood.value(plain)
     for share in _SHRINKAGE:
         start[slices["dependence"]] = share * np.clip(
             products / np.maximum(counts, 1), -0.99, 0.99

@@ -1,5 +1,7 @@
 """The log-likelihood as a function to maximize."""
 
+import math
+
 import numpy as np
 
 from jmcm.core.batch import Batch
@@ -41,12 +43,26 @@ class Likelihood:
         self.is_unbounded = False
         self._last: tuple[Array, ScoreSums] | None = None
 
+    def value(self, params: Array) -> float:
+        """Give the first of what `evaluate` does, for about half the work."""
+        try:
+            (value,) = self.problem.total(_log_likelihood, self.problem.model, params)
+            value += self._restriction(params)[0]
+        except np.linalg.LinAlgError:
+            return -np.inf
+        value -= (self.penalty * params) @ params / 2
+        return float(value) if np.isfinite(value) else -np.inf
+
     def evaluate(self, params: Array) -> tuple[float, Array]:
         try:
-            value, gradient, n_collapsed = self._sums(params)
+            restriction, mean_root = self._restriction(params)
+            value, gradient, n_collapsed = self.problem.total(
+                _contribution, self.problem.model, params, self.least_log_sd, mean_root
+            )
         except np.linalg.LinAlgError:  # a correlation that is not positive definite
             return -np.inf, np.zeros(len(params))
-        if not np.isfinite(value) or not np.isfinite(gradient).all():
+        value += restriction
+        if not math.isfinite(value) or not np.isfinite(gradient).all():
             return -np.inf, np.zeros(len(params))
         self.is_unbounded = n_collapsed > 0
         pull = self.penalty * params
@@ -66,11 +82,15 @@ class Likelihood:
             self._last = params, self.equations(params).score_sums(self.problem, params)
         return self._last[1]
 
-    def _sums(
-        self, params: Array, mean_root: Array | None = None
-    ) -> tuple[float, Array, int]:
-        model, least = self.problem.model, self.least_log_sd
-        return self.problem.total(_contribution, model, params, least, mean_root)
+    def _restriction(self, params: Array) -> tuple[float, Array | None]:
+        """Give what REML adds to the value, and the root of (X'Σ⁻¹X)⁻¹ behind it."""
+        return 0.0, None
+
+
+def _log_likelihood(batch: Batch, model: ResponseModel, params: Array) -> tuple[float]:
+    cholesky = model.cholesky(batch, params)
+    whitened = cholesky.whiten(model.residuals(batch, params)[0])
+    return (model.log_likelihood(batch, cholesky, whitened, params),)
 
 
 def _contribution(

@@ -95,13 +95,9 @@ class RestrictedLikelihood(Likelihood):
     def equations(self, params: Array) -> Equations:
         return RestrictedEquations(self.problem.model, self._mean_root(params))
 
-    def _sums(
-        self, params: Array, mean_root: Array | None = None
-    ) -> tuple[float, Array, int]:
+    def _restriction(self, params: Array) -> tuple[float, Array]:
         root = self._mean_root(params)
-        value, gradient, n_collapsed = super()._sums(params, root)
-        value += np.linalg.slogdet(root)[1] + len(root) * LOG_2PI / 2
-        return value, gradient, n_collapsed
+        return np.linalg.slogdet(root)[1] + len(root) * LOG_2PI / 2, root
 
     def _mean_root(self, params: Array) -> Array:
         (information,) = self.problem.total(

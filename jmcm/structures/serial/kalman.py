@@ -10,9 +10,9 @@ import numpy as np
 
 from jmcm.core.memory import Demand, check_memory
 from jmcm.core.stacks import combine, gram, one_by_one, side_by_side
-from jmcm.core.triangular import embed_diagonal
+from jmcm.core.triangular import diagonal, embed_diagonal
 from jmcm.structures.cholesky import Cholesky
-from jmcm.structures.serial.system import StateSpace
+from jmcm.structures.serial.system import StateSpace, System
 from jmcm.structures.tangents import Tangents
 from jmcm.typing import Array
 
@@ -92,9 +92,7 @@ class Kalman(Cholesky):
         return one_by_one(self.whiten(side_by_side(stack)), stack.shape)
 
     def whiten_transposed(self, values: Array) -> Array:
-        rows = as_series(values)
-        later = recur_back(self.feedback, self.reach * rows)
-        return as_stack((rows - self.gain.mT @ later) / self.sd)
+        return self._backward(as_series(values))[0]
 
     def colour(self, values: Array) -> Array:
         rows = as_series(values)
@@ -103,13 +101,46 @@ class Kalman(Cholesky):
         )
 
     def gradient(self, resid: Array, whitened: Array) -> tuple[Array, Array]:
-        tangents = self.tangents()
-        squares = np.einsum("apjs,pjs->a", tangents.times(whitened), whitened)
-        traces = self.n_sharing * tangents.traces().sum(axis=1)
-        return self.whiten_transposed(whitened), squares - traces
+        rows = as_series(whitened)
+        dual, later = self._backward(rows)
+        return dual, self.model.pull_back(self._in_system(rows, later))
 
     def tangents(self) -> "KalmanTangents":
         return KalmanTangents(self)
+
+    def _backward(self, rows: Array) -> tuple[Array, Array]:
+        """Multiply by C'⁻¹, and give the states of that recursion too."""
+        later = recur_back(self.feedback, self.reach * rows)
+        return as_stack((rows - self.gain.mT @ later) / self.sd), later
+
+    def _in_system(self, rows: Array, later: Array) -> System:
+        """Differentiate in the system's own arrays: `KalmanTangents` run in reverse.
+
+        That takes one recursion, and not one for each parameter and column.
+        """
+        reach, gain, feedback = self.reach, self.gain, self.feedback
+        decays, states = self.model.system.decays[..., None], self.model.system.states
+        shared = self.uncertainty @ reach
+        left = self.uncertainty - shared * shared.mT
+        state = recur(self.decay, gain * rows)
+
+        on_state, on_innovation = later @ state.mT, later @ rows.mT
+        in_log_sd = rows @ rows.mT - self.n_sharing - 2 * gain.mT @ on_innovation
+        half = (decays * on_innovation + reach * in_log_sd / 2) * reach.mT / 2
+        in_uncertainty = half + half.mT
+        ahead = recur_back(feedback, in_uncertainty, feedback.mT)
+
+        in_reach = state @ rows.mT - on_state.mT @ gain + shared * in_log_sd
+        in_reach += self.uncertainty @ (decays * on_innovation)
+        in_reach -= 2 * left @ (decays * (ahead @ gain))
+        in_decays = on_innovation * shared + 2 * (ahead * (left - states)) @ decays
+        in_states = feedback.mT @ ahead @ feedback - decays * decays.mT * ahead
+        return System(
+            loadings=(in_reach / self.sd)[..., 0],
+            decays=in_decays[..., 0] + diagonal(on_state),
+            noise=((in_log_sd / 2 + gain.mT @ ahead @ gain) / self.sd**2)[..., 0, 0],
+            states=(in_states + in_uncertainty).sum(axis=0),
+        )
 
     def _identity(self) -> Array:
         n_patterns, size = self.log_sd.shape

@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jmcm.core.batch import Batch
+from jmcm.core.stacks import contract
 from jmcm.core.triangular import embed_diagonal
 from jmcm.typing import Array
 
@@ -83,6 +84,15 @@ class StateSpace:
         )
         return cls(
             System(loadings, decays, noise + ~is_row, embed_diagonal(weights)), slopes
+        )
+
+    def pull_back(self, gradient: System) -> Array:
+        """Turn a gradient in the system's arrays into that in the parameters."""
+        return (
+            np.einsum("japr,jpr->a", self.slopes.loadings, gradient.loadings)
+            + np.einsum("japr,jpr->a", self.slopes.decays, gradient.decays)
+            + np.einsum("jap,jp->a", self.slopes.noise, gradient.noise)
+            + contract(self.slopes.states, gradient.states)
         )
 
     def with_effects(self, design: Array, covariance: Array, changes: Array) -> Self:
