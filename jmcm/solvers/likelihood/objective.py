@@ -50,7 +50,7 @@ class Likelihood:
             value += self._restriction(params)[0]
         except np.linalg.LinAlgError:
             return -np.inf
-        value -= (self.penalty * params) @ params / 2
+        value -= float(self.penalty @ params**2) / 2
         return float(value) if np.isfinite(value) else -np.inf
 
     def evaluate(self, params: Array) -> tuple[float, Array]:
