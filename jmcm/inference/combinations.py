@@ -74,7 +74,7 @@ def kernel_shares(estimates: Estimates, component: str, weights: Array) -> Array
     solution, (_, panel) = estimates.solution, estimates.rows("kernel()")
     if estimates.cov_type == "naive" and component == "mean":
         block_cholesky = solution.predictor.block_cholesky(panel)
-        return block_cholesky.apply(lambda cholesky, x: cholesky.root.mT @ x, weights)
+        return block_cholesky.apply(lambda own, x: own.colour_transposed(x), weights)
     return np.add.reduceat(weights * solution.curves[component].resid, panel.starts, 1)
 
 

@@ -14,6 +14,7 @@ from jmcm.reporting.axes import get_axes, lag_label, plain, time_label
 from jmcm.reporting.components import draw_points, draw_sample
 from jmcm.reporting.summary import response_name
 from jmcm.solvers.block_cholesky import BlockCholesky
+from jmcm.structures.tangents import lower_half
 from jmcm.typing import Array, AxesLike
 
 if TYPE_CHECKING:
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 
 _N_BINS = 20
 _FEWEST_PAIRS = 10
+# In a series longer than this, only pairs within `_REACH` rows of each other are drawn.
+_LONG, _REACH = 300, 20
 _GUIDE: dict[str, Any] = {"color": "C3", "linewidth": 1}
 
 
@@ -109,13 +112,15 @@ def _draw_correlation(ax: "Axes", panel: Panel, normalized: Array) -> None:
         return
     # Subjects of one pattern are summed first, so that their pairs are listed once.
     on_pairs: dict[int, Array] = {}
+    reach = _REACH if panel.sizes.max() > _LONG else _LONG
     for batch in panel.batches:
         own, time = batch.gather(normalized), panel.time[batch.rows[:, :, 0]]
-        place, later, earlier = np.nonzero(np.tril(batch.is_row & batch.is_row.mT, -1))
-        squares = np.sum(own**2, axis=2)
+        is_pair = np.tri(time.shape[1], min(reach, time.shape[1]), -1, dtype=bool)
+        place, later, skipped = np.nonzero(batch.is_row & is_pair)
+        earlier, squares = later - skipped - 1, np.sum(own**2, axis=2)
         sums = [
             np.full(len(place), batch.n_sharing),
-            (own @ own.mT)[place, later, earlier],
+            np.vecdot(own[place, later], own[place, earlier]),
         ]
         sums += [squares[place, later], squares[place, earlier]]
         key = (
@@ -144,15 +149,21 @@ def _covariances(
     centres, cell = bin_values(
         panel.time, _N_BINS if n_distinct <= _N_BINS else _N_BINS // 2
     )
-    n_cells = len(centres) ** 2
-    sums = np.zeros((3, n_cells))
+    sums = np.zeros((3, len(centres), len(centres)))
     for batch, cholesky in block_cholesky:
-        own, place = batch.gather(resid), cell[batch.rows[:, :, 0]]
-        is_used = np.tril(np.broadcast_to(batch.is_row, cholesky.root.shape))
-        pair = (place[:, :, None] * len(centres) + place[:, None, :])[is_used]
-        fitted = batch.n_sharing * (cholesky.root @ cholesky.root.mT)
-        sums[0] += batch.n_sharing * np.bincount(pair, minlength=n_cells)
-        sums[1] += np.bincount(pair, (own @ own.mT)[is_used], n_cells)
-        sums[2] += np.bincount(pair, fitted[is_used], n_cells)
+        own, n_sharing = batch.gather(resid), batch.n_sharing
+        in_bin = np.eye(len(centres))[cell[batch.rows[:, :, 0]]] * batch.is_row
+        counted, coloured = in_bin.sum(axis=1), cholesky.colour_transposed(in_bin)
+        sums += [
+            n_sharing * _over_pairs(counted, in_bin, batch.is_row[:, :, 0]),
+            _over_pairs(own.mT @ in_bin, in_bin, np.sum(own**2, axis=2)),
+            n_sharing * _over_pairs(coloured, in_bin, cholesky.variances()),
+        ]
     counts, sample, modelled = sums[:, sums[0] >= min(_FEWEST_PAIRS, sums[0].max())]
     return sample / counts, modelled / counts
+
+
+def _over_pairs(root: Array, in_bin: Array, own: Array) -> Array:
+    """Sum each M's lower triangle by bins H, given a root of H'MH and M's diagonal."""
+    rows = root.reshape(-1, in_bin.shape[2])
+    return lower_half(rows.T @ rows + np.diag(np.tensordot(own, in_bin, axes=2)))

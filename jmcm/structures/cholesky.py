@@ -49,6 +49,14 @@ class Cholesky(ABC):
         """Multiply (P, m, S) values by C."""
         return self.root @ values
 
+    def colour_transposed(self, values: Array) -> Array:
+        """Multiply (P, m, S) values by C'."""
+        return self.root.mT @ values
+
+    def variances(self) -> Array:
+        """Give the diagonal of Σ, as (P, m)."""
+        return np.vecdot(self.root, self.root)
+
     @abstractmethod
     def gradient(self, resid: Array, whitened: Array) -> tuple[Array, Array]:
         """Differentiate −S Σ log_sd − ½ ‖C⁻¹ resid‖², at a cost of m² a pattern.

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 from jmcm.arguments import check_count
 from jmcm.core.panel import Panel
@@ -15,6 +16,8 @@ from jmcm.resampling.refit import Refitter, report_failures
 from jmcm.results import JointResults
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array, Seed
+
+_MOST_DENSE = 1000  # rows of a subject, beyond which all its eigenvalues cost too much
 
 
 @dataclass(frozen=True)
@@ -133,19 +136,34 @@ def _errors(predictor: Predictor, panel: Panel) -> Array:
     resid = panel.response - predictor.mean(panel)
     errors = np.empty((len(panel.sizes), 3))
     inflation = predictor.model.distribution.inflation(predictor.block("distribution"))
+    scale = np.nan_to_num(inflation, posinf=0)
     for batch, cholesky in predictor.block_cholesky(panel):
         own = batch.gather(resid)
-        root, columns = cholesky.root * batch.is_row, own.mT[..., None]
-        excess = (
-            columns @ columns.mT
-            - np.nan_to_num(inflation, posinf=0) * (root @ root.mT)[:, None]
-        )
-
         errors[batch.subjects, 0] = np.sum(own**2, axis=1)
-        errors[batch.subjects, 1] = np.abs(np.linalg.eigvalsh(excess)).max(axis=2)
         errors[batch.subjects, 2] = predictor.model.log_density(
             batch, cholesky, cholesky.whiten(own), predictor.params
         )
+        if batch.sizes.min() > _MOST_DENSE:
+            for k in batch.subjects.reshape(-1, 1):
+                errors[k, 1] = _long_covariance_error(predictor, panel.take(k), scale)
+        else:
+            root, columns = cholesky.root * batch.is_row, own.mT[..., None]
+            excess = columns @ columns.mT - scale * (root @ root.mT)[:, None]
+            errors[batch.subjects, 1] = np.abs(np.linalg.eigvalsh(excess)).max(axis=2)
     if np.isinf(inflation):  # a t with no covariance
         errors[:, 1] = np.inf
     return errors
+
+
+def _long_covariance_error(predictor: Predictor, subject: Panel, scale: float) -> float:
+    """Find ‖rr' − scale Σ‖ by Lanczos iteration, which needs no m × m matrix."""
+    resid = subject.response - predictor.mean(subject)
+    ((_, cholesky),) = predictor.block_cholesky(subject)
+
+    def multiply(x: Array) -> Array:
+        fitted = cholesky.colour(cholesky.colour_transposed(x.reshape(1, -1, 1)))
+        return resid * (resid @ x) - scale * fitted.ravel()
+
+    excess = LinearOperator((len(resid),) * 2, multiply, dtype=float)
+    start = np.random.default_rng(0).standard_normal(len(resid))
+    return abs(eigsh(excess, 1, v0=start, tol=1e-10)[0][0])

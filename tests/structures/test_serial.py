@@ -69,12 +69,26 @@ def test_fits_and_all_that_follows(monkeypatch, model, options):
             result.simulate(rng=0),
             result.predict(component="dependence"),
             forecast,
+            result.plot_diagnostics().axes[4].lines[0].get_data(),
         ]
 
     (result, found), (expected, wanted) = both_ways(monkeypatch, analyse)
     assert_same_fit(result, expected, rtol=1e-5)
     for one, other in zip(found, wanted, strict=True):
         assert_allclose(one, other, rtol=1e-4, atol=1e-4)
+
+
+def test_cross_validation_of_long_subjects_finds_the_dense_norm(monkeypatch):
+    data = DATA[DATA.groupby("id").t.transform("size") > 2]
+
+    def validate():
+        model = build(data, structure="ar1", random="1", weights="w", dist="t")
+        return jmcm.cross_validate(model, 3, rng=0).by_subject
+
+    expected = validate()
+    monkeypatch.setattr("jmcm.workflow.cross_validation._MOST_DENSE", 0)
+    for found in both_ways(monkeypatch, validate):
+        assert_allclose(found, expected, rtol=1e-5)
 
 
 def test_a_subclass_with_another_correlation_stays_dense():
@@ -101,3 +115,12 @@ def test_a_series_beyond_the_dense_limit_needs_no_matrix():
     assert peak < 2**24 and abs(rho - 0.7) < 3 * result.bse.iloc[-1] < 0.03
     found = result.predict({"id": 0, "t": [6001.0]}, given=data)
     assert_allclose(found, mean + rho**2 * (data.y[5999] - mean))
+    tracemalloc.start()
+    lags, correlations = result.plot_diagnostics().axes[3].lines[1].get_data()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    resid = result.resid_normalized.to_numpy().reshape(2, -1)
+    later, earlier = resid[:, 1:].ravel(), resid[:, :-1].ravel()
+    cosine = later @ earlier / np.linalg.norm(later) / np.linalg.norm(earlier)
+    assert peak < 2**26 and list(lags) == list(range(1, 21))
+    assert_allclose(correlations[0], cosine)

@@ -100,6 +100,14 @@ class Kalman(Cholesky):
             self.sd * (rows + self.reach.mT @ recur(self.decay, self.gain * rows))
         )
 
+    def colour_transposed(self, values: Array) -> Array:
+        rows = self.sd * as_series(values)
+        return as_stack(rows + self.gain.mT @ recur_back(self.decay, self.reach * rows))
+
+    def variances(self) -> Array:
+        loadings, _, noise, states = self.model.system
+        return np.einsum("jpr,prs,jps->pj", loadings, states, loadings) + noise.T
+
     def gradient(self, resid: Array, whitened: Array) -> tuple[Array, Array]:
         rows = as_series(whitened)
         dual, later = self._backward(rows)
