@@ -7,7 +7,7 @@ See Blake (2018), §2.2 and §5.1.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,6 +28,7 @@ __all__ = [
 ]
 
 _N_THRESHOLDS = 50
+_Tuning = TypeVar("_Tuning", int, float)
 
 
 def sample(data: ArrayLike) -> Array:
@@ -216,8 +217,8 @@ def _shrink(matrix: Array, threshold: float) -> Array:
 
 def _tuned(
     data: Array,
-    regularize: Callable[[Array, Any], Array],
-    candidates: Sequence[Any],
+    regularize: Callable[[Array, _Tuning], Array],
+    candidates: Sequence[_Tuning],
     folds: int,
     rng: Seed,
 ) -> Array:

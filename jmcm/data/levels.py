@@ -18,7 +18,7 @@ class Categories:
     """Values to be coded as categories: what ``C()`` makes in a formula."""
 
     data: Any
-    contrast: Any = None
+    contrast: object = None
     levels: Iterable[Hashable] | None = None
 
     def factorize(self) -> tuple[Array, list[Hashable]]:
@@ -34,7 +34,7 @@ class Levels:
 
     seen: frozenset[Hashable]
     declared: tuple[Hashable, ...] | None
-    contrast: Any
+    contrast: object
 
     @classmethod
     def of(cls, values: Categories) -> Self:

@@ -1,7 +1,5 @@
 """A model given as arrays, recast as columns and formulas that name them."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -36,7 +34,7 @@ def read_arrays(
     index = endog.index if isinstance(endog, pd.Series) else pd.RangeIndex(len(endog))
     columns: dict[str, pd.Series] = {}
 
-    def add(values: Any, default: str) -> str:
+    def add(values: Vector, default: str) -> str:
         name = getattr(values, "name", None)
         name = name if isinstance(name, str) else default
         if isinstance(values, pd.Series) and not isinstance(endog, pd.Series):
@@ -47,7 +45,7 @@ def read_arrays(
         columns[name] = series
         return name
 
-    def add_all(matrix: Any, prefix: str) -> list[str]:
+    def add_all(matrix: Matrix, prefix: str) -> list[str]:
         names = [add(values, name) for name, values in _split(matrix, prefix)]
         if len(set(names)) < len(names):
             raise ValueError(f"These columns are aliased, as one is repeated: {names}.")
@@ -99,7 +97,7 @@ def read_arrays(
     return description, Partitions([description.read_all(frame, missing)])
 
 
-def _split(matrix: Any, prefix: str) -> list[tuple[str, Any]]:
+def _split(matrix: Matrix, prefix: str) -> list[tuple[str, Vector]]:
     """List the columns of a matrix, with names as statsmodels would give them."""
     if isinstance(matrix, pd.Series | pd.DataFrame):
         named = list(pd.DataFrame(matrix).items())

@@ -4,7 +4,6 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import patsy
@@ -24,7 +23,7 @@ class Shape:
 
     width: int
     levels: tuple[Hashable, ...] | None = None
-    contrast: Any = None
+    contrast: object = None
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,6 @@ import builtins
 from collections.abc import Callable, Hashable, Mapping, Sequence, Sized
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -99,11 +98,15 @@ class Scope:
     def is_column(self, name: Hashable, *, adopt: bool = True) -> bool:
         if name in self.columns:
             return True
-        value: Any = self.caller.get(str(name))
-        is_vector = isinstance(value, list | pd.Series | pd.Index | pd.Categorical) or (
-            isinstance(value, np.ndarray) and value.ndim == 1
-        )
-        if adopt and is_vector and len(value) == self.n_rows:
+        value = self.caller.get(str(name))
+        if (
+            adopt
+            and isinstance(
+                value, list | np.ndarray | pd.Series | pd.Index | pd.Categorical
+            )
+            and getattr(value, "ndim", 1) == 1
+            and len(value) == self.n_rows
+        ):
             self.adopted[str(name)] = value
             return True
         return False

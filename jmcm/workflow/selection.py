@@ -177,7 +177,7 @@ def select(
     template = Template.of(
         [*formulas, random], data, caller_names(), given, fit_options
     )
-    outcomes: dict[_Candidate, list[Any] | str] = {}
+    outcomes: dict[_Candidate, list[float] | str] = {}
 
     def run(candidates: Iterable[_Candidate]) -> None:
         fresh = [candidate for candidate in candidates if candidate not in outcomes]
@@ -240,7 +240,7 @@ def select(
 
 def _measure(
     template: Template, formulas: Sequence[str], candidate: _Candidate
-) -> list[Any] | str:
+) -> list[float] | str:
     try:
         model = template.model(
             **_formulas(formulas, template.arguments["time"], candidate)

@@ -3,7 +3,7 @@
 import ast
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -79,7 +79,8 @@ def _suffixes(expression: Expression) -> list[str]:
 
 
 def _variable(expression: Expression) -> ast.AST:
-    call: Any = expression.tree
+    call = expression.tree
+    assert isinstance(call, ast.Call)
     return (
         call.args[0]
         if call.args
