@@ -57,7 +57,7 @@ def smooths(name):
     return lambda: jmcm.joint_model("y ~ ps(time)", data, **smooth, **KEYS).fit()
 
 
-def kernel(shape, structure):
+def kernel(shape, structure, **options):
     data = cd4_times(42)
     term = f"kernel(time, bandwidth=0.25, shape='{shape}')"
     variance = "time" if structure == "mcd" else term
@@ -67,7 +67,7 @@ def kernel(shape, structure):
         variance=variance,
         structure=structure,
         **KEYS,
-    ).fit()
+    ).fit(**options)
 
 
 def search():

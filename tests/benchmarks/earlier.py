@@ -1,0 +1,137 @@
+"""Time the benchmarks' jobs beside an earlier commit of jmcm, on one core.
+
+Each version has a process of its own. A machine's speed drifts, so they take turns, and
+the ratio is the median over the turns. It needs git and this project's history.
+"""
+
+import argparse
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import scaling
+
+import jmcm
+
+ROOT = Path(__file__).parents[2]
+RELEASE = "0d69d52"  # version 0.1.0
+
+
+def fitting(name, formula, **model):
+    if name == "CD4":
+        data = jmcm.datasets.load_cd4().eval("y = sqrt(cd4)")
+    else:
+        data = jmcm.datasets.load_cattle().query("group == 'A'")
+        data = data.rename(columns={"weight": "y", "day": "time"})
+    return lambda: jmcm.joint_model(formula, data, **scaling.KEYS, **model).fit()
+
+
+def polynomials(name, structure, mean, variance, dependence):
+    return fitting(
+        name,
+        f"y ~ poly(time, {mean})",
+        variance=f"poly(time, {variance})",
+        dependence=f"poly(lag, {dependence})",
+        structure=structure,
+    )
+
+
+def one_pass_kernel():
+    """Estimate the kernel variance once, which is all that the first release did."""
+    options = {} if jmcm.__version__ == "0.1.0" else {"iterate": False}
+    return scaling.kernel("epanechnikov", "arma11", **options)
+
+
+JOBS = {
+    **{
+        f"{name} `{structure}` {tuple(degrees)}": partial(
+            polynomials, name, structure, *degrees
+        )
+        for name, structure, *degrees in [
+            ("CD4", "mcd", 8, 1, 3),
+            ("CD4", "acd", 8, 1, 3),
+            ("CD4", "hpc", 8, 1, 1),
+            ("cattle", "mcd", 8, 3, 4),
+            ("cattle", "hpc", 8, 2, 2),
+        ]
+    },
+    "CD4 `arma11`": partial(
+        fitting, "CD4", "y ~ poly(time, 3) + packs", variance="time", structure="arma11"
+    ),
+    "CD4 P-spline mean, `independence`": partial(
+        fitting, "CD4", "y ~ packs + ps(time, k=20)", structure="independence"
+    ),
+    **scaling.JOBS,
+    "100,000 rows, Epanechnikov kernels, `iterate=False`": one_pass_kernel,
+}
+
+
+def serve(name):
+    """Run a job for each line of input. Print its time, likelihood and peak memory."""
+    job = JOBS[name]()
+    for _ in sys.stdin:
+        start, result = time.perf_counter(), job()
+        seconds = time.perf_counter() - start
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        print(seconds, result.llf, peak, flush=True)
+
+
+def compare(name, folder, seconds):
+    one_thread = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    workers = [
+        subprocess.Popen(
+            [sys.executable, __file__, name, "--serve"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | one_thread | {"PYTHONPATH": str(source)},
+            text=True,
+        )
+        for source in (folder, ROOT)
+    ]
+
+    def turn(worker):
+        print(file=worker.stdin, flush=True)
+        return np.array(worker.stdout.readline().split(), dtype=float)
+
+    turns, end = [], time.perf_counter() + seconds
+    while len(turns) < 3 or time.perf_counter() < end:
+        turns.append([turn(worker) for worker in workers])
+    for worker in workers:
+        worker.communicate()
+
+    times, llf, peak = np.transpose(turns)
+    (before, now), ratio = np.median(times, axis=1), np.median(times[0] / times[1])
+    # A ratio stands only for the same fit on both sides.
+    shown = f"{ratio:.2f}" if np.ptp(llf) < 1e-3 else "another fit"
+    memory = f"{peak[0].max():.0f} MB, {peak[1].max():.0f} MB"
+    print(f"| {name} | {before:.3g} s | {now:.3g} s | {shown} | {memory} |", flush=True)
+
+
+def main(arguments):
+    print("| job | then | now | times as fast | peaks |\n" + "| --- " * 5 + "|")
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(
+            ["git", "archive", arguments.commit], cwd=ROOT
+        )
+        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+        for name in JOBS:
+            if arguments.only in name:
+                compare(name, folder, arguments.seconds)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "only", nargs="?", default="", help="text that a job's name must have"
+    )
+    parser.add_argument("--commit", default=RELEASE)
+    parser.add_argument("--seconds", type=float, default=12, help="for each job")
+    parser.add_argument("--serve", action="store_true", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    serve(arguments.only) if arguments.serve else main(arguments)
