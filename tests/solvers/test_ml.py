@@ -127,6 +127,20 @@ def test_links_fit_responses_outside_their_range(data, link):
     assert_allclose(result.llf, fit(data, "y ~ arm").llf)  # the mean is saturated
 
 
+@pytest.mark.filterwarnings("ignore:.*Raise maxiter")
+@pytest.mark.parametrize("structure", FORMULA_STRUCTURES)
+def test_rounding_does_not_steer_the_first_step(data, structure):
+    # At the start, these formulas can mimic the covariance of intercept and slope.
+    terms = {"variance": "poly(t, 2)", "dependence": "mid", "random": "t"}
+    steps = [
+        build(data.assign(y=data.y * scale), structure=structure, **terms).fit(
+            maxiter=1
+        )
+        for scale in (1, 1 + 3e-13)
+    ]
+    assert_allclose(steps[0].params, steps[1].params, atol=1e-6)
+
+
 def test_iteration_limit_is_reported(data):
     with pytest.warns(ConvergenceWarning, match="Raise maxiter"):
         result = build(data).fit(maxiter=1)

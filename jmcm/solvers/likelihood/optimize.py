@@ -17,6 +17,9 @@ _SUFFICIENT_RISE = 1e-4
 _MOST_TRIALS = 40
 _SHORT_STEP = 0.2  # a share of the Newton step below which its direction is at fault
 _LEAST_DAMPING = 1e-3
+# With no dependence, as at a start, a formula's terms can mimic a random effect's. Without
+# this damping, rounding would choose between them, and so choose the peak that is reached.
+_FIRST_DAMPING = 1e-7
 _MOST_IDLE = 8  # steps in a row that gain nothing beyond rounding
 _ROUNDING = 1e-13  # of the objective, relative to its size
 #: A decrement that counts as converged when rounding stops further progress.
@@ -63,7 +66,7 @@ def maximize(
     if not np.isfinite(value):
         return Optimum(params, value, 0, "undefined")
     curvature, is_exact = objective.curvature(params), True
-    n_iter, n_idle, least_decrement, damping = 0, 0, np.inf, 0.0
+    n_iter, n_idle, least_decrement, damping = 0, 0, np.inf, _FIRST_DAMPING
     while True:
         if objective.is_unbounded or not np.isfinite(curvature).all():
             return Optimum(params, value, n_iter, "unbounded")
