@@ -6,7 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jmcm.core.batch import Batch
+from jmcm.core.memory import Demand
 from jmcm.core.panel import Panel
+from jmcm.core.ragged import count_pairs
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.sample_covariance import bin_values
 from jmcm.prediction.subjects import subject_weights
@@ -23,8 +26,8 @@ if TYPE_CHECKING:
 
 _N_BINS = 20
 _FEWEST_PAIRS = 10
-# In a series longer than this, only pairs within `_REACH` rows of each other are drawn.
-_LONG, _REACH = 300, 20
+_LONG, _SHORT_REACH = 5000, 20  # in rows of a subject
+_PAIR_BYTES = 120  # at the peak, while the lags are binned
 _GUIDE: dict[str, Any] = {"color": "C3", "linewidth": 1}
 
 
@@ -106,32 +109,44 @@ def _draw_weights(ax: "Axes", weights: pd.Series) -> None:
     ax.set(xlabel="subjects, by rank", ylabel="weight", title="Subject weights")
 
 
+def _reach(panel: Panel) -> int:
+    """Say how many rows apart a pair may be: any number, unless they are too many to list."""
+    n_pairs = sum(int(count_pairs(batch.sizes).sum()) for batch in panel.batches)
+    needed, limit, _ = Demand.of(_PAIR_BYTES * n_pairs)
+    return _SHORT_REACH if panel.sizes.max() > _LONG or needed > limit else _LONG
+
+
+def _sums_on_pairs(batch: Batch, time: Array, resid: Array, reach: int) -> Array:
+    """List each pair's lag, and its subjects' count, products and two sums of squares."""
+    own, time = batch.gather(resid), time[batch.rows[:, :, 0]]
+    is_pair = np.tri(time.shape[1], min(reach, time.shape[1]), -1, dtype=bool)
+    place, later, skipped = np.nonzero(batch.is_row & is_pair)
+    earlier, squares = later - skipped - 1, np.sum(own**2, axis=2)
+    listed = np.empty((5, len(place)))
+    listed[0], listed[1] = time[place, later] - time[place, earlier], batch.n_sharing
+    listed[2] = np.vecdot(own[place, later], own[place, earlier])
+    listed[3], listed[4] = squares[place, later], squares[place, earlier]
+    return listed
+
+
+def _pool_pairs(panel: Panel, resid: Array) -> Array:
+    """Sum the subjects of one pattern first, so that their pairs are listed once."""
+    on_pairs: dict[int, Array] = {}
+    reach = _reach(panel)
+    for batch in panel.batches:
+        first = batch.subjects[0, 0]
+        key = first if batch.n_sharing == 1 else -1 - panel.pattern[first]
+        listed = _sums_on_pairs(batch, panel.time, resid, reach)
+        listed[1:] += on_pairs[key][1:] if key in on_pairs else 0.0
+        on_pairs[key] = listed
+    return np.hstack(list(on_pairs.values()))
+
+
 def _draw_correlation(ax: "Axes", panel: Panel, normalized: Array) -> None:
     ax.axhline(0, **_GUIDE)
     if panel.sizes.max() < 2:
         return
-    # Subjects of one pattern are summed first, so that their pairs are listed once.
-    on_pairs: dict[int, Array] = {}
-    reach = _REACH if panel.sizes.max() > _LONG else _LONG
-    for batch in panel.batches:
-        own, time = batch.gather(normalized), panel.time[batch.rows[:, :, 0]]
-        is_pair = np.tri(time.shape[1], min(reach, time.shape[1]), -1, dtype=bool)
-        place, later, skipped = np.nonzero(batch.is_row & is_pair)
-        earlier, squares = later - skipped - 1, np.sum(own**2, axis=2)
-        sums = [
-            np.full(len(place), batch.n_sharing),
-            np.vecdot(own[place, later], own[place, earlier]),
-        ]
-        sums += [squares[place, later], squares[place, earlier]]
-        key = (
-            batch.subjects[0, 0]
-            if batch.n_sharing == 1
-            else -1 - panel.pattern[batch.subjects[0, 0]]
-        )
-        listed = np.vstack([time[place, later] - time[place, earlier], *sums])
-        listed[1:] += on_pairs[key][1:] if key in on_pairs else 0.0
-        on_pairs[key] = listed
-    lags, *totals = np.hstack(list(on_pairs.values()))
+    lags, *totals = _pool_pairs(panel, normalized)
     centres, cell = bin_values(lags, _N_BINS)
     counts, products, of_later, of_earlier = (
         np.bincount(cell, total) for total in totals

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
 import jmcm
 from jmcm.core import panel
@@ -124,3 +125,18 @@ def test_a_series_beyond_the_dense_limit_needs_no_matrix():
     cosine = later @ earlier / np.linalg.norm(later) / np.linalg.norm(earlier)
     assert peak < 2**26 and list(lags) == list(range(1, 21))
     assert_allclose(correlations[0], cosine)
+
+
+def test_diagnostics_draw_distant_pairs_while_memory_allows(monkeypatch):
+    noise = lfilter([1], [1, -0.7], np.random.default_rng(2).standard_normal(800))
+    data = pd.DataFrame({"id": np.repeat([0, 1], 400), "t": np.tile(range(400), 2)})
+    result = jmcm.joint_model(
+        "y ~ 1", data.assign(y=noise), groups="id", time="t", structure="ar1"
+    ).fit()
+
+    def longest_lag():
+        return result.plot_diagnostics().axes[3].lines[1].get_xdata().max()
+
+    assert longest_lag() > 300
+    monkeypatch.setattr("jmcm.core.memory.memory", lambda: 2**22)
+    assert longest_lag() == 20
