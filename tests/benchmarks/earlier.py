@@ -6,7 +6,6 @@ the ratio is the median over the turns. It needs git and this project's history.
 
 import argparse
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -73,13 +72,11 @@ JOBS = {
 
 
 def serve(name):
-    """Run a job for each line of input. Print its time, likelihood and peak memory."""
+    """Run a job for each line of input. Print its time and likelihood."""
     job = JOBS[name]()
     for _ in sys.stdin:
         start, result = time.perf_counter(), job()
-        seconds = time.perf_counter() - start
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-        print(seconds, result.llf, peak, flush=True)
+        print(time.perf_counter() - start, result.llf, flush=True)
 
 
 def compare(name, folder, seconds):
@@ -105,16 +102,15 @@ def compare(name, folder, seconds):
     for worker in workers:
         worker.communicate()
 
-    times, llf, peak = np.transpose(turns)
+    times, llf = np.transpose(turns)
     (before, now), ratio = np.median(times, axis=1), np.median(times[0] / times[1])
     # A ratio stands only for the same fit on both sides.
     shown = f"{ratio:.2f}" if np.ptp(llf) < 1e-3 else "another fit"
-    memory = f"{peak[0].max():.0f} MB, {peak[1].max():.0f} MB"
-    print(f"| {name} | {before:.3g} s | {now:.3g} s | {shown} | {memory} |", flush=True)
+    print(f"| {name} | {before:.3g} s | {now:.3g} s | {shown} |", flush=True)
 
 
 def main(arguments):
-    print("| job | then | now | times as fast | peaks |\n" + "| --- " * 5 + "|")
+    print("| job | then | now | times as fast |\n" + "| --- " * 4 + "|")
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(
             ["git", "archive", arguments.commit], cwd=ROOT
