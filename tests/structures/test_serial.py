@@ -132,7 +132,7 @@ def test_diagnostics_draw_distant_pairs_while_memory_allows(monkeypatch):
     data = pd.DataFrame({"id": np.repeat([0, 1], 400), "t": np.tile(range(400), 2)})
     result = jmcm.joint_model(
         "y ~ 1", data.assign(y=noise), groups="id", time="t", structure="ar1"
-    ).fit()
+    ).fit(cov_type="naive")
 
     def longest_lag():
         return result.plot_diagnostics().axes[3].lines[1].get_xdata().max()
