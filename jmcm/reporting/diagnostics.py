@@ -10,6 +10,7 @@ from jmcm.core.batch import Batch
 from jmcm.core.memory import Demand
 from jmcm.core.panel import Panel
 from jmcm.core.ragged import count_pairs
+from jmcm.design.pairs import MOST_ROWS_A_SUBJECT
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.sample_covariance import bin_values
 from jmcm.prediction.subjects import subject_weights
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 
 _N_BINS = 20
 _FEWEST_PAIRS = 10
-_LONG, _SHORT_REACH = 5000, 20  # in rows of a subject
+_SHORT_REACH = 20  # in rows of a subject
 _PAIR_BYTES = 120  # at the peak, while the lags are binned
 _GUIDE: dict[str, Any] = {"color": "C3", "linewidth": 1}
 
@@ -113,7 +114,8 @@ def _reach(panel: Panel) -> int:
     """Say how many rows apart a pair may be: any number, unless they are too many to list."""
     n_pairs = sum(int(count_pairs(batch.sizes).sum()) for batch in panel.batches)
     needed, limit, _ = Demand.of(_PAIR_BYTES * n_pairs)
-    return _SHORT_REACH if panel.sizes.max() > _LONG or needed > limit else _LONG
+    longest = int(panel.sizes.max())
+    return _SHORT_REACH if longest > MOST_ROWS_A_SUBJECT or needed > limit else longest
 
 
 def _sums_on_pairs(batch: Batch, time: Array, resid: Array, reach: int) -> Array:
