@@ -5,40 +5,20 @@ the ratio is the median over the turns. It needs git and this project's history.
 """
 
 import argparse
-import os
 import subprocess
 import sys
 import tempfile
 import time
-from functools import partial
 from pathlib import Path
 
 import numpy as np
+import peers
 import scaling
 
 import jmcm
 
 ROOT = Path(__file__).parents[2]
 RELEASE = "0d69d52"  # version 0.1.0
-
-
-def fitting(name, formula, **model):
-    if name == "CD4":
-        data = jmcm.datasets.load_cd4().eval("y = sqrt(cd4)")
-    else:
-        data = jmcm.datasets.load_cattle().query("group == 'A'")
-        data = data.rename(columns={"weight": "y", "day": "time"})
-    return lambda: jmcm.joint_model(formula, data, **scaling.KEYS, **model).fit()
-
-
-def polynomials(name, structure, mean, variance, dependence):
-    return fitting(
-        name,
-        f"y ~ poly(time, {mean})",
-        variance=f"poly(time, {variance})",
-        dependence=f"poly(lag, {dependence})",
-        structure=structure,
-    )
 
 
 def one_pass_kernel():
@@ -48,24 +28,7 @@ def one_pass_kernel():
 
 
 JOBS = {
-    **{
-        f"{name} `{structure}` {tuple(degrees)}": partial(
-            polynomials, name, structure, *degrees
-        )
-        for name, structure, *degrees in [
-            ("CD4", "mcd", 8, 1, 3),
-            ("CD4", "acd", 8, 1, 3),
-            ("CD4", "hpc", 8, 1, 1),
-            ("cattle", "mcd", 8, 3, 4),
-            ("cattle", "hpc", 8, 2, 2),
-        ]
-    },
-    "CD4 `arma11`": partial(
-        fitting, "CD4", "y ~ poly(time, 3) + packs", variance="time", structure="arma11"
-    ),
-    "CD4 P-spline mean, `independence`": partial(
-        fitting, "CD4", "y ~ packs + ps(time, k=20)", structure="independence"
-    ),
+    **peers.JOBS,
     **scaling.JOBS,
     "100,000 rows, Epanechnikov kernels, `iterate=False`": one_pass_kernel,
 }
@@ -80,13 +43,12 @@ def serve(name):
 
 
 def compare(name, folder, seconds):
-    one_thread = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     workers = [
         subprocess.Popen(
             [sys.executable, __file__, name, "--serve"],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
-            env=os.environ | one_thread | {"PYTHONPATH": str(source)},
+            env=peers.ONE_THREAD | {"PYTHONPATH": str(source)},
             text=True,
         )
         for source in (folder, ROOT)

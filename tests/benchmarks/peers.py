@@ -14,10 +14,12 @@ import subprocess
 import tempfile
 import time
 import venv
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scaling import KEYS, study
 
 import jmcm
 
@@ -47,24 +49,48 @@ NLME = """gls(y ~ poly(time, 3) + packs, d, weights = varExp(form = ~time), meth
 MGCV = 'gam(y ~ packs + s(time, bs = "ps", k = 20), data = d, method = "REML")'
 
 
-def timed(data, formula, repeats=21, **model):
+def fitting(name, formula, **model):
+    data = study(name)
+    return lambda: jmcm.joint_model(formula, data, **KEYS, **model).fit()
+
+
+def polynomials(name, structure, mean, variance, dependence):
+    return fitting(
+        name, f"y ~ poly(time, {mean})", variance=f"poly(time, {variance})",
+        dependence=f"poly(lag, {dependence})", structure=structure,
+    )  # fmt: skip
+
+
+POLYNOMIAL_JOBS = {
+    f"{name} `{structure}` {degrees}": partial(polynomials, name, structure, *degrees)
+    for name, structure, degrees in [
+        ("CD4", "mcd", (8, 1, 3)),
+        ("CD4", "acd", (8, 1, 3)),
+        ("CD4", "hpc", (8, 1, 1)),
+        ("cattle", "mcd", (8, 3, 4)),
+        ("cattle", "hpc", (8, 2, 2)),
+    ]
+}
+JOBS = {
+    **POLYNOMIAL_JOBS,
+    "CD4 `arma11`": partial(
+        fitting, "CD4", "y ~ poly(time, 3) + packs", variance="time", structure="arma11"
+    ),
+    "CD4 P-spline mean, `independence`": partial(
+        fitting, "CD4", "y ~ packs + ps(time, k=20)", structure="independence"
+    ),
+}
+
+
+def timed(job, repeats=21):
     """Return the median seconds, and the result."""
-    seconds = []
+    fit, seconds = JOBS[job](), []
     for _ in range(repeats):
         start = time.perf_counter()
-        result = jmcm.joint_model(
-            formula, data, groups="id", time="time", **model
-        ).fit()
+        result = fit()
         seconds.append(time.perf_counter() - start)
         assert result.converged and result.bse.notna().all()
     return np.median(seconds), result
-
-
-def polynomials(data, structure, mean, variance, dependence):
-    return timed(
-        data, f"y ~ poly(time, {mean})", variance=f"poly(time, {variance})",
-        dependence=f"poly(lag, {dependence})", structure=structure,
-    )  # fmt: skip
 
 
 def run_peer(command, folder):
@@ -92,36 +118,25 @@ def install_pypi_jmcm(folder):
     return python
 
 
-def beside_pypi_jmcm(cd4, folder, python):
-    cattle = jmcm.datasets.load_cattle().query("group == 'A'")
-    cattle = cattle.rename(columns={"weight": "y", "day": "time"})
+def beside_pypi_jmcm(folder, python):
     peer_seconds, peer_llf = run_peer([python, "-c", PYPI_JMCM], folder)
-    for name, data, structure, degrees in [
-        ("CD4", cd4, "mcd", (8, 1, 3)),
-        ("CD4", cd4, "acd", (8, 1, 3)),
-        ("CD4", cd4, "hpc", (8, 1, 1)),
-        ("cattle", cattle, "mcd", (8, 3, 4)),
-        ("cattle", cattle, "hpc", (8, 2, 2)),
-    ]:
-        seconds, result = polynomials(data, structure, *degrees)
-        job = f"{name} `{structure}` {degrees}"
-        if (name, structure) == ("CD4", "mcd"):
+    for job in POLYNOMIAL_JOBS:
+        seconds, result = timed(job)
+        if job == "CD4 `mcd` (8, 1, 3)":
             np.testing.assert_allclose(result.llf_no_constant, peer_llf, atol=1e-3)
             yield job, "PyPI jmcm", seconds, peer_seconds
         else:  # a ratio stands only for the same job on both sides
             yield job, "", seconds, np.nan
 
 
-def beside_r(cd4, folder):
-    for job, formula, model, peer, call, tolerance in [
-        ("CD4 `arma11`", "y ~ poly(time, 3) + packs",
-         {"variance": "time", "structure": "arma11"}, "nlme", NLME, 1e-3),
-        ("CD4 P-spline mean, `independence`", "y ~ packs + ps(time, k=20)",
-         {"structure": "independence"}, "mgcv", MGCV, 1e-2),
-    ]:  # fmt: skip
+def beside_r(folder):
+    for job, peer, call, tolerance in [
+        ("CD4 `arma11`", "nlme", NLME, 1e-3),
+        ("CD4 P-spline mean, `independence`", "mgcv", MGCV, 1e-2),
+    ]:
         (folder / "peer.R").write_text(R_TIMING % call)
         peer_seconds, peer_llf = run_peer(["Rscript", "peer.R"], folder)
-        seconds, result = timed(cd4, formula, **model)
+        seconds, result = timed(job)
         np.testing.assert_allclose(result.llf, peer_llf, atol=tolerance)
         yield job, peer, seconds, peer_seconds
 
@@ -138,17 +153,16 @@ def print_table(timings):
 
 
 def main(folder, arguments):
-    cd4 = jmcm.datasets.load_cd4().eval("y = sqrt(cd4)")
-    cd4.to_csv(folder / "cd4.csv")
+    study("CD4").to_csv(folder / "cd4.csv")
     python = arguments.peer_python or install_pypi_jmcm(folder / "peer")
     has_r = shutil.which("Rscript") is not None
     if not has_r:
         print("Rscript was not found, so nlme and mgcv are left out.")
     timings = []
     for _ in range(arguments.rounds):
-        timings += beside_pypi_jmcm(cd4, folder, python)
+        timings += beside_pypi_jmcm(folder, python)
         if has_r:
-            timings += beside_r(cd4, folder)
+            timings += beside_r(folder)
     print_table(timings)
 
 

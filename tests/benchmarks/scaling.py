@@ -18,6 +18,14 @@ KEYS = {"groups": "id", "time": "time"}
 POLYNOMIALS = {"variance": "poly(time, 1)", "dependence": "poly(lag, 3)"}
 
 
+def study(name):
+    """Load CD4 or the cattle of group A, with columns ``y`` and ``time``."""
+    if name == "CD4":
+        return jmcm.datasets.load_cd4().eval("y = sqrt(cd4)")
+    cattle = jmcm.datasets.load_cattle().query("group == 'A'")
+    return cattle.rename(columns={"weight": "y", "day": "time"})
+
+
 def cd4_times(copies):
     """Repeat the CD4 data, with times jittered so that no two subjects share them."""
     cd4, rng = jmcm.datasets.load_cd4(), np.random.default_rng(0)
@@ -45,14 +53,7 @@ def shared_visits(structure):
 
 
 def smooths(name):
-    if name == "cattle":
-        data = (
-            jmcm.datasets.load_cattle()
-            .query("group == 'A'")
-            .eval("y = weight\ntime = day")
-        )
-    else:
-        data = jmcm.datasets.load_cd4().eval("y = sqrt(cd4)")
+    data = study(name)
     smooth = {"variance": "ps(time)", "dependence": "ss(lag, mid)"}
     return lambda: jmcm.joint_model("y ~ ps(time)", data, **smooth, **KEYS).fit()
 
