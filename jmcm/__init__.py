@@ -1,21 +1,21 @@
 """Joint mean-covariance models for longitudinal data."""
 
 from jmcm import covariance, datasets, exceptions, structures
-from jmcm.loading.files import load
 from jmcm.model import JointModel, joint_model
-from jmcm.model import _restore as _restore
+from jmcm.model.pickling import restore as _restore  # noqa: F401
 from jmcm.prediction.components import PredictionResults
 from jmcm.rcall import jmcm
-from jmcm.reporting.marginal_means import MarginalMeans
 from jmcm.resampling.bootstrap import BootstrapResults
 from jmcm.results import JointResults
+from jmcm.results.marginal_means import MarginalMeans
+from jmcm.saved import load
 from jmcm.workflow.comparison import Comparison, compare
 from jmcm.workflow.covariance_search import select_covariance
 from jmcm.workflow.cross_validation import CrossValidation, cross_validate
 from jmcm.workflow.regressogram import Regressogram, regressogram
 from jmcm.workflow.selection import Selection, select
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BootstrapResults",

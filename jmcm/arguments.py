@@ -1,5 +1,6 @@
-"""Checks of arguments, and the wording that their errors share."""
+"""Checks of arguments, and the wording that their error messages share."""
 
+import inspect
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from numbers import Integral
@@ -16,7 +17,7 @@ def quote(value: object) -> str:
 
 
 def listing(values: Iterable[object], most: int | None = 8) -> str:
-    """Quote the first few of some values."""
+    """Join the first few values, quoted, for a message."""
     values = list(values)
     shown = ", ".join(map(quote, values[:most]))
     if most is not None and len(values) > most:
@@ -43,7 +44,7 @@ def check_choice(kind: str, name: object, choices: Collection[str]) -> None:
 
 
 def folded(name: Name) -> Name:
-    """Let the name of a choice be typed in any case."""
+    """Return a name in lower case, so that users may type it in any case."""
     return cast(Name, name.lower()) if isinstance(name, str) else name
 
 
@@ -61,3 +62,11 @@ def check_alpha(alpha: float) -> None:
     """Refuse a significance level outside (0, 1)."""
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must lie between 0 and 1, as 0.05 does; got {alpha}.")
+
+
+def caller_level() -> int:
+    """Return the ``stacklevel`` at which a warning points to the first caller outside jmcm."""
+    level, frame = 0, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "jmcm":
+        level, frame = level + 1, frame.f_back
+    return level

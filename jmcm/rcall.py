@@ -15,7 +15,8 @@ from jmcm.formula.expression import Inputs
 from jmcm.formula.namespace import caller_names
 from jmcm.formula.parsing import Formula, as_code
 from jmcm.formula.scope import Scope
-from jmcm.model import build_model
+from jmcm.model.compiled import compile_formulas
+from jmcm.model.joint import public_model
 from jmcm.results import JointResults
 from jmcm.typing import Data
 
@@ -71,18 +72,17 @@ def jmcm(
             variables, degrees, [*covariates, "1"], strict=True
         )
     )
-    model = build_model(
-        (f"{response} ~ {mean}", variance, dependence),
+    model = compile_formulas(
+        f"{response} ~ {mean}",
         frame,
         caller,
-        cov_method,
-        None,
+        variance=variance,
+        dependence=dependence,
+        structure=cov_method,
         groups=groups,
         time=time,
-        missing="drop",
-        subset=None,
     )
-    return model.fit(**fit_options)
+    return public_model(model).fit(**fit_options)
 
 
 def _with_time(

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
-from statsmodels.genmod.families.links import Link
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,6 +20,21 @@ class Tabular(Protocol):
 
 
 Array: TypeAlias = NDArray[Any]
+
+
+class Link(Protocol):
+    """The methods of a statsmodels link function that the package uses."""
+
+    def __call__(self, mean: Array) -> Array:
+        """Return the linear predictor."""
+
+    def inverse(self, linear: Array) -> Array:
+        """Return the mean."""
+
+    def inverse_deriv(self, linear: Array) -> Array:
+        """Return the derivative of the mean in the linear predictor."""
+
+
 #: An ndarray, or a pandas array for categories and dates.
 Column: TypeAlias = Array | pd.api.extensions.ExtensionArray
 Data: TypeAlias = pd.DataFrame | Tabular | Mapping[Hashable, object] | Array

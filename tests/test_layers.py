@@ -6,22 +6,22 @@ from pathlib import Path
 import pytest
 
 import jmcm
+from jmcm.solvers.methods import METHODS
 
 ROOT = Path(jmcm.__file__).parent
-LAYERS = """exceptions typing arguments core data formula design structures solvers
-    posing inference prediction resampling reporting storage results model workflow loading
-    rcall covariance
-    datasets""".split()  # noqa: SIM905
-ON_ARRAYS = {"core", "structures", "solvers"}
+LAYERS = """exceptions typing arguments core data formula design structures families
+    solvers inference prediction resampling reporting storage results model workflow
+    saved rcall covariance datasets""".split()  # noqa: SIM905
+ON_ARRAYS = {"core", "structures", "families", "solvers"}
 
 
 def imports(node):
-    """List the modules imported anywhere, but for those needed only by annotations."""
+    """List the modules imported anywhere, even for annotations alone."""
     if isinstance(node, ast.Import):
         yield from (alias.name.split(".") for alias in node.names)
     elif isinstance(node, ast.ImportFrom):
         yield from ([*node.module.split("."), alias.name] for alias in node.names)
-    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+    else:
         for child in ast.iter_child_nodes(node):
             yield from imports(child)
 
@@ -45,3 +45,11 @@ def test_direction(layer):
         for module in imports(ast.parse(path.read_text(encoding="utf-8"))):
             assert module[0] != "jmcm" or module[1] in allowed, path
             assert layer not in ON_ARRAYS or module[0] not in ("pandas", "patsy"), path
+
+
+def test_only_the_solvers_compare_the_name_of_a_method():
+    for path in set(ROOT.rglob("*.py")) - set(ROOT.glob("solvers/**/*.py")):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Compare):
+                texts = {n.value for n in ast.walk(node) if isinstance(n, ast.Constant)}
+                assert not texts & set(METHODS), (path, node.lineno)

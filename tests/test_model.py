@@ -128,4 +128,4 @@ def test_import_is_light():
 
 
 def test_docstring_example():
-    assert doctest.testmod(jmcm.model) == (0, 4)
+    assert doctest.testmod(jmcm.model.factory) == (0, 4)

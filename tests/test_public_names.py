@@ -11,6 +11,8 @@ from pathlib import Path
 
 import pytest
 
+import jmcm
+
 PATH = Path(__file__).with_name("public_names.json")
 MODULES = [
     "jmcm",
@@ -41,7 +43,10 @@ def surface(modules=MODULES):
             is_called = inspect.isfunction(value) or name in ("JointModel", "CARMA")
             found[path] = arguments(value) if is_called else ""
             if inspect.isclass(value) and module.__name__ == "jmcm":
-                members = dict.fromkeys(inspect.get_annotations(value)) | vars(value)
+                members = dict.fromkeys(inspect.get_annotations(value))
+                for owner in reversed(value.__mro__):
+                    if owner is value or owner.__module__.startswith("jmcm.results"):
+                        members |= vars(owner)
                 for key, member in members.items():
                     if not key.startswith("_"):
                         is_method = inspect.isfunction(member)
@@ -87,7 +92,8 @@ def test_the_imports_of_the_first_release_work():
 
 
 if __name__ == "__main__":
-    *released, (version, _) = pinned().items()
+    version = jmcm.__version__
+    released = [(name, names) for name, names in pinned().items() if name != version]
     known = {name: text for _, names in released for name, text in names.items()}
     changed = {
         name: text for name, text in surface().items() if known.get(name) != text

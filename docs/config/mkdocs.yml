@@ -23,6 +23,7 @@ plugins:
             members_order: source
             show_root_heading: true
             show_source: false
+            inherited_members: true
             filters: ["!^_"]
 nav:
   - Tutorials:

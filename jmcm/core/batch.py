@@ -40,18 +40,18 @@ class Grid:
 
     @cached_property
     def shape(self) -> tuple[int, int, int]:
-        """That of the covariance matrices, (P, m, m)."""
+        """The shape of the covariance matrices, (P, m, m)."""
         _, n_patterns, size = self.variance.shape
         return n_patterns, size, size
 
     @cached_property
     def later(self) -> Array:
-        """Each pair's later visit, among the flattened (P, m)."""
+        """The index of each pair's later visit in the flattened (P, m) array."""
         return self.pairs // self.shape[1]
 
     @cached_property
     def earlier(self) -> Array:
-        """Its earlier visit."""
+        """The index of each pair's earlier visit in the same array."""
         size = self.shape[1]
         return self.pairs + (self.later // size - self.later) * size
 
@@ -101,14 +101,14 @@ class Batch:
     grid : Grid
         The visits of the covariance, which need not be those with a response.
     attendance : tuple or None
-        Where they differ: each pattern's place among the grid's, (P,), and each row's
-        place among its visits, (P, m).
+        If some of the grid's visits were missed: the index of each pattern's covariance in
+        the grid, (P,), and the index of each row among that covariance's visits, (P, m).
     weights : (P, m) ndarray or None
         Precision weights; 1 for padding.
     random : (P, m, r) ndarray or None
         The design of the random effects.
     memo : list or None
-        Room for the last factor, with its model and parameters, where the data are small.
+        A cache of the last Cholesky factor, with its model and parameters, for small data.
     """
 
     subjects: Array

@@ -44,7 +44,7 @@ class Frequencies:
         return len(self.values)
 
     def quantiles(self, shares: Array) -> Array:
-        """Give what `numpy.quantile` would for the rows themselves."""
+        """Return the quantiles that `numpy.quantile` would compute from the rows."""
         ends = np.cumsum(self.counts)
         place = shares * (ends[-1] - 1)
         below = self.values[np.searchsorted(ends, np.floor(place), side="right")]

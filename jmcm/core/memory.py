@@ -1,4 +1,4 @@
-"""How much memory there is, and refusals of what would not fit in it."""
+"""The memory that is available, and the refusal of requests that would exceed it."""
 
 import os
 import socket
@@ -63,7 +63,7 @@ def check_design_size(n_rows: int, n_columns: int, *, is_formula: bool = True) -
 
 @cache
 def keep_workspace() -> None:
-    """Have the allocator reuse a solver's temporary arrays, and not map each afresh.
+    """Make the allocator reuse a solver's temporary arrays instead of mapping new ones.
 
     glibc returns freed memory to the system beyond twice the largest block yet freed
     (see mallopt(3)). Until that is a few megabytes, page faults take a fifth of a fit.
@@ -72,7 +72,7 @@ def keep_workspace() -> None:
 
 
 def memory() -> int:
-    """Find the least of the machine's, the container's and the process's limits."""
+    """Return the smallest of the machine's, the container's and the process's limits."""
     limits = [_machine_and_container()]
     with suppress(ImportError):  # Windows has no such limits
         import resource

@@ -18,13 +18,13 @@ from jmcm.typing import Array
 # Sizes are counted in cells of the subjects' covariance matrices.
 #: From this size, subjects who share a covariance are worth a batch of their own.
 WORTH_SHARING = 2048
-_BATCH_OVERHEAD = 9000  # what the fixed cost of one more batch would pay for
+_BATCH_OVERHEAD = 9000  # the fixed cost of one more batch, in cells
 _CACHE_CELLS = 32_768
 
-_MEMO_CELLS = 2**20  # up to which the last factors are kept
+_MEMO_CELLS = 2**20  # the largest panel whose last Cholesky factors are cached
 
-# A recursion along the rows has a fixed cost for each row, whatever the number of subjects.
-# It pays for this many rows, if the dense factors would cost this much for each.
+# The Kalman filter has a fixed cost for each row, whatever the number of subjects. It is used
+# from _LONG rows, if the dense factors would cost at least _SERIAL_COST for each row.
 _LONG, _SERIAL_COST, _SERIAL_ROWS = 32, 150_000, 2**15
 _OF_MATRICES = 3  # how many times longer the series must be, if a state is not a scalar
 
@@ -76,7 +76,7 @@ class Covariates:
 
 @dataclass(frozen=True)
 class Attendance:
-    """Covariances on visits that not every subject has.
+    """Covariances on a schedule, of which each subject has a submatrix.
 
     Attributes
     ----------
@@ -87,7 +87,7 @@ class Attendance:
     source : ndarray
         Each subject's covariance.
     position : ndarray
-        Each row's place among the visits of that.
+        Each row's index among the visits of its subject's covariance.
     """
 
     sizes: Array
@@ -186,7 +186,7 @@ class Panel:
         return self.take(np.unique(self.pattern, return_index=True)[1])
 
     def on_pairs(self) -> Covariates:
-        """Give the dependence design of every pair of every subject."""
+        """Return the dependence design of every pair of every subject."""
         counts = count_pairs(self.sizes)
         check_memory(
             [Demand.of(8 * int(counts.sum()) * (self.dependence.linear.shape[1] + 8))],
@@ -206,7 +206,7 @@ class Panel:
         return {name: value for name, value in vars(self).items() if name != "batches"}
 
     def _groups(self) -> Iterator[tuple[Array, bool]]:
-        """Yield the (P, S) subjects of each batch, and whether it is run as series."""
+        """Yield the (P, S) subjects of each batch, and whether it uses the Kalman filter."""
         n_sharing = np.bincount(self.pattern)[self.pattern]
         is_shared = (n_sharing > 1) & (n_sharing * self.sizes**2 >= WORTH_SHARING)
         is_left = np.ones(len(self.sizes), dtype=bool)
@@ -225,7 +225,7 @@ class Panel:
                 yield chunk[:, None], False
 
     def _long_series(self, is_shared: Array) -> Iterator[Array]:
-        """Group the subjects for whom a recursion pays, within a factor of two in size."""
+        """Group the subjects for whom the Kalman filter is faster, by similar length."""
         is_scalar = self.n_states == 1 and self.random is None
         long = np.flatnonzero(self.sizes >= _LONG * (1 if is_scalar else _OF_MATRICES))
         for run in _runs(
@@ -245,7 +245,7 @@ class Panel:
         return Covariates.of(design)
 
     def _similar_sizes(self, subjects: Array) -> list[Array]:
-        """Group by size, largest first, at the least cost in padding and in batches."""
+        """Group subjects by their number of rows, trading padding against more batches."""
         subjects = subjects[np.argsort(-self.sizes[subjects], kind="stable")]
         sizes = self.sizes[subjects]
         edges = np.flatnonzero(np.diff(sizes, prepend=0, append=0))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
+from operator import methodcaller
 from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
 if TYPE_CHECKING:
@@ -49,7 +50,7 @@ class Partitions(Generic[Piece]):
 
 
 class DaskPartitions(Partitions[Piece]):
-    """Pieces held by Dask. It keeps their recipes, and remakes those a worker loses."""
+    """Pieces held by Dask, which computes again any piece that a worker loses."""
 
     is_local = False
 
@@ -61,7 +62,7 @@ class DaskPartitions(Partitions[Piece]):
         if not set(groups) <= set(frame.columns):
             frame = frame.reset_index()
         labels = frame[groups].dropna()
-        in_each = labels.map_partitions(type(labels._meta).drop_duplicates)
+        in_each = labels.map_partitions(methodcaller("drop_duplicates"))
         in_all, counted = dask.compute(labels.drop_duplicates().size, in_each.size)
         if counted != in_all:
             # The peer-to-peer shuffle cannot remake one lost partition on its own.

@@ -41,7 +41,7 @@ def pool(triangles: Sequence[Array]) -> Array:
 
 
 def independent(square: Array, order: Array, threshold: float = _ALIASED) -> Array:
-    """Go through the columns in `order`, and keep each that adds to those before."""
+    """Return the columns, taken in `order`, that are not combinations of earlier ones."""
     upper = triangle(square[:, order])
     lengths = np.sqrt(np.vecdot(upper.T, upper.T))
     if (np.abs(upper.diagonal()) > threshold * lengths).all():

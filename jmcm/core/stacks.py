@@ -30,7 +30,7 @@ def gram(stack: Array) -> Array:
 
 
 def row_products(left: Array, right: Array) -> Array:
-    """Multiply every column of `left` by every one of `right`, which runs fastest."""
+    """Return the row-wise Kronecker product of two matrices."""
     products = left[:, :, None] * right[:, None, :]
     return products.reshape(len(left), left.shape[1] * right.shape[1])
 
@@ -60,7 +60,7 @@ def multiply(matrices: Array, stack: Array) -> Array:
 
 
 def side_by_side(stack: Array) -> Array:
-    """Set the c members of a (c, P, m, S) stack beside each other, as (P, m, cS)."""
+    """Reshape a (c, P, m, S) stack to (P, m, cS), with its members as further columns."""
     count, n_patterns, size, width = stack.shape
     return stack.transpose(1, 2, 0, 3).reshape(n_patterns, size, count * width)
 

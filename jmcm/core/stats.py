@@ -65,6 +65,11 @@ class PanelStats:
         )
 
     @property
+    def n_units(self) -> int:
+        """The number of independent units."""
+        return self.n_subjects
+
+    @property
     def typical_lag(self) -> float:
         """The mean time from one visit to the next."""
         return self.total_span / max(self.n_rows - self.n_subjects, 1)

@@ -10,7 +10,7 @@ SINGULAR = 1e-13
 
 
 def inverse_root(information: Array) -> Array:
-    """Return F with FF' the inverse. A direction without information gets a vast one."""
+    """Return F such that FF' is the inverse. An unidentified direction gets a huge variance."""
     scale, unit = _equilibrated(information)
     values, vectors = np.linalg.eigh(unit)
     return vectors / np.sqrt(np.maximum(values, SINGULAR / 100)) / scale[:, None]
@@ -28,7 +28,7 @@ def solve(information: Array, vector: Array) -> Array:
 
 
 def is_singular(information: Array) -> bool:
-    """Tell whether some direction has no information."""
+    """Return True if an information matrix is numerically singular."""
     if not np.isfinite(information).all():
         return True
     return bool((np.linalg.eigvalsh(_equilibrated(information)[1]) < SINGULAR).any())

@@ -5,7 +5,7 @@ from scipy.linalg.lapack import dtbtrs, dtrtri, dtrtrs
 
 from jmcm.typing import Array
 
-# Beyond these a system is worth its own call of LAPACK: values to solve for; rows to invert.
+# A system with more values to solve for, or more rows to invert, gets its own LAPACK call.
 _FEW_VALUES, _FEW_ROWS = 200, 16
 
 
@@ -51,7 +51,7 @@ def embed_diagonal(values: Array) -> Array:
 
 
 def _as_one_band(lower: Array, values: Array, transposed: bool) -> Array | None:
-    """Solve the block-diagonal system, unless one block's fault would spread to the rest."""
+    """Solve all the systems as one banded system. Return None if any is singular."""
     n_systems, size, width = values.shape
     # With a row of zeros above each matrix, all the diagonal entries are m + 1 apart, and
     # each follows zeros and then the rest of its row. That is LAPACK's band storage of L'.

@@ -71,7 +71,7 @@ def as_column(series: pd.Series, name: Hashable) -> Column:
 
 
 def is_text(column: Column) -> bool:
-    """Tell whether a plain column holds text."""
+    """Return True if a plain column holds text."""
     return isinstance(column, np.ndarray) and column.dtype == object
 
 

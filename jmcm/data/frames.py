@@ -62,7 +62,7 @@ def column_names(frame: Any) -> list[Hashable]:
 
 
 def has_columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> bool:
-    """Tell whether `get_column` would find all of some names."""
+    """Return True if `get_column` would find all of some names."""
     return set(plain_columns(names)) <= set(column_names(frame))
 
 

@@ -1,4 +1,4 @@
-"""The columns that arrange the rows, however the user gives them."""
+"""The subject, time and weight columns, whether given by name or as values."""
 
 from collections.abc import Hashable
 from typing import cast
@@ -19,7 +19,7 @@ from jmcm.data.frames import (
 def name_keys(
     frame: pd.DataFrame, **keys: object
 ) -> tuple[pd.DataFrame, dict[str, Hashable]]:
-    """Give each key a name in the frame. One that was given as values becomes a column."""
+    """Return each key a name in the frame. One that was given as values becomes a column."""
     names: dict[str, Hashable] = {}
     for key, given in keys.items():
         columns = column_names(frame)

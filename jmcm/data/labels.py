@@ -10,7 +10,7 @@ _NUMBER = re.compile(r"((?:(?<![\w.])[-−])?\d+(?:\.\d+)?)")
 
 
 def order_by_number(labels: Collection[Hashable]) -> tuple[Hashable, ...] | None:
-    """Sort labels by the one number in which they differ, if that is all they differ in."""
+    """Sort labels such as "Week 2" by their number. Return None if they differ otherwise."""
     if len(labels) < 2:
         return tuple(labels)
     pieces = [_NUMBER.split(str(label).strip()) for label in labels]

@@ -22,7 +22,7 @@ class Categories:
     levels: Iterable[Hashable] | None = None
 
     def factorize(self) -> tuple[Array, list[Hashable]]:
-        """Give each row's code, −1 if it has no value, and each code's level."""
+        """Return each row's code, −1 if it has no value, and each code's level."""
         data = self.data if hasattr(self.data, "dtype") else np.asarray(self.data)
         codes, distinct = pd.factorize(data)
         return codes, [_tidy(level) for level in distinct.tolist()]
@@ -77,7 +77,7 @@ def encode(values: Column | Categories, levels: Sequence[Hashable], name: str) -
 
 
 def _tidy(level: Hashable) -> Hashable:
-    """Name 8.0 as 8, and let 0.3 − 0.1 be the same lag as 0.2."""
+    """Normalize a level, so that 8.0 is named 8 and 0.3 − 0.1 equals 0.2."""
     if isinstance(level, np.generic):
         level = level.item()
     if isinstance(level, tuple):

@@ -82,7 +82,7 @@ class ModelFrame:
         return len(self.index)
 
     def times(self, name: Hashable) -> Array:
-        """Give a time column that is on its scale as numbers."""
+        """Return a time column that is on its scale as numbers."""
         column = self.columns[name]
         return column.codes + 1.0 if isinstance(column, pd.Categorical) else column
 

@@ -36,7 +36,7 @@ class Schedule:
 
     @classmethod
     def of_rows(cls, visits: Partitions[Visits], scale: TimeScale) -> Self:
-        """Take the distinct times, unless they are mostly each subject's own."""
+        """Use the distinct times as the schedule, unless the times are irregular."""
         times, n_rows, most_rows = distinct_times(visits)
         is_vast = len(times) > 100 or 20 < len(times) > n_rows / 2
         if is_vast and len(times) > 4 * most_rows:
@@ -49,7 +49,7 @@ class Schedule:
 
     @classmethod
     def common_grid(cls, visits: Partitions[Visits], scale: TimeScale) -> Self | None:
-        """Take the distinct times if the subjects plainly share them."""
+        """Return the distinct times if most subjects share them, and otherwise None."""
         times, n_rows, most_rows = distinct_times(visits)
         return (
             cls(times, scale)
@@ -62,13 +62,13 @@ class Schedule:
         return self.scale.to_labels(self.times)
 
     def find(self, times: Array) -> Array:
-        """Give the place of each time, or −1 where it is no visit."""
+        """Return each time's index on the schedule, or −1 if it is not a planned visit."""
         nearest = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, times)
         is_on = np.abs(self.times[nearest] - times) <= _RESOLUTION * np.ptp(self.times)
         return np.where(is_on, nearest, -1)
 
     def places(self, times: Array) -> Array:
-        """Give the place of each time, refusing one that is no visit."""
+        """Return each time's index on the schedule, refusing a time that is not on it."""
         places = self.find(times)
         if (places < 0).any():
             off = self.scale.to_labels(np.unique(times[places < 0]))
@@ -103,7 +103,7 @@ def read_planned(schedule: object) -> Column | None:
 
 
 def distinct_times(visits: Partitions[Visits]) -> tuple[Array, int, int]:
-    """Give the distinct times, the number of rows, and the most of any subject."""
+    """Return the distinct times, the number of rows, and the most of any subject."""
     counts, sizes = zip(*visits.collect(_times_and_size), strict=True)
     merged = Frequencies.merge(counts)
     return merged.values, int(merged.counts.sum()), max(sizes)

@@ -39,7 +39,7 @@ class TimeScale:
 
     @classmethod
     def of(cls, column: Column, name: Hashable) -> Self:
-        """Read the scale off the rows to be fitted."""
+        """Determine the scale from the time column of the fitted rows."""
         column = _uncategorized(column, name)
         if isinstance(column, pd.Categorical) and column.ordered:
             return cls(name, labels=tuple(column.categories))
@@ -55,7 +55,7 @@ class TimeScale:
         """Find the scale that serves every partition, and any planned visits."""
         if scales[0].is_nominal:
             seen = {label for scale in scales for label in scale.labels or ()}
-            return scales[0]._with_labels(sorted(seen, key=str), planned)
+            return scales[0].with_labels(sorted(seen, key=str), planned)
         if len({scale.labels for scale in scales}) > 1:
             raise ValueError(
                 f"The categories of {scales[0].name!r} differ between partitions. "
@@ -65,7 +65,7 @@ class TimeScale:
 
     @property
     def meaning(self) -> str | None:
-        """What the numbers stand for, where they are not the column's own."""
+        """A description of the numeric times, if the column itself is not numeric."""
         if self.origin is not None:
             return f"days since {str(self.origin).removesuffix(' 00:00:00')}"
         if self.is_nominal:
@@ -105,7 +105,7 @@ class TimeScale:
         )
 
     def to_column(self, numbers: Array) -> Column:
-        """Give times as formulas see them."""
+        """Return times as formulas see them."""
         if not self.is_nominal:
             return numbers
         return pd.Categorical.from_codes(
@@ -126,7 +126,7 @@ class TimeScale:
         elapsed = pd.to_timedelta(numbers, unit="D").round("us").rename(self.name)
         return elapsed if self.origin is None else self.origin + elapsed
 
-    def _with_labels(self, seen: list[Hashable], planned: Column | None) -> Self:
+    def with_labels(self, seen: list[Hashable], planned: Column | None) -> Self:
         check_spelling(seen, self.name)
         if planned is not None:
             labels = tuple(dict.fromkeys(planned))

@@ -15,7 +15,7 @@ from jmcm.typing import Array
 
 
 def row_inputs(spec: ModelSpec, visits: Visits) -> Inputs:
-    """Give the columns of some visits, and ``first``, in the user's row order."""
+    """Return the columns of some visits, and ``first``, in the user's row order."""
     inputs = Inputs.of_columns(visits.table.columns, len(visits.table))
     if FIRST not in spec.description.variance.variables:
         return inputs
@@ -74,5 +74,5 @@ def response_values(response: Expression | None, inputs: Inputs) -> Array:
 
 
 def is_rowwise(expression: Expression, inputs: Inputs) -> bool:
-    """Tell whether a row's value is the same whatever the other rows are."""
+    """Return True if a row's value is the same whatever the other rows are."""
     return expression.is_rowwise(inputs, expression.evaluate(inputs))

@@ -10,7 +10,7 @@ import pandas as pd
 from jmcm.core.panel import Attendance, Covariates, Panel
 from jmcm.core.ragged import cell_of, count_pairs, list_pairs, ranges
 from jmcm.core.stacks import gram
-from jmcm.data.imputation import KnownCovariates, unknown_covariate_error
+from jmcm.data.known_covariates import KnownCovariates, unknown_covariate_error
 from jmcm.data.levels import encode
 from jmcm.data.schedule import Schedule
 from jmcm.data.visits import Visits
@@ -25,7 +25,7 @@ from jmcm.typing import Array
 
 @dataclass(frozen=True)
 class Completed:
-    """Some visits, and the fuller subjects on whom their covariances are built.
+    """Subjects' attended visits, and the complete schedules that their covariances use.
 
     Attributes
     ----------
@@ -50,9 +50,9 @@ class Completed:
         *,
         share: bool = True,
     ) -> Self:
-        """Give each subject all of some places on the schedule, up to its last.
+        """Give each subject the scheduled visits `places`, up to its last attended one.
 
-        With `share`, those who agree in the columns that are constant are given one.
+        With `share`, subjects who have the same covariates share one complete schedule.
         """
         assert known.grid is not None
         source = np.arange(len(visits.sizes))
@@ -74,7 +74,7 @@ class Completed:
         return cls(visits, replace(whole, place=filled), source, position)
 
     def patterns(self) -> Patterns:
-        """List the pairs of the fuller subjects, and count who attends each."""
+        """List the pairs of visits of the complete schedules, and count who attends each."""
         patterns, visits = Patterns.unshared(self.whole), self.visits
         check_pairs([patterns.demand(1)])
         later, earlier = list_pairs(visits.starts, visits.sizes)
@@ -90,7 +90,7 @@ class Completed:
         return Patterns.find(visits, [source, *spec.by_row(visits.table).values()], [])
 
     def attach(self, spec: ModelSpec, panel: Panel) -> Panel:
-        """Give a panel of the visits its covariances."""
+        """Return a panel of the visits its covariances."""
         patterns = Patterns.unshared(self.whole)
         try:
             variance = spec.components["variance"].covariates(

@@ -1,4 +1,4 @@
-"""A request and its tables, compiled to a design."""
+"""Compilation of a model's description and data to a design."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import deepcopy
@@ -13,7 +13,7 @@ from jmcm.arguments import listing
 from jmcm.core.panel import Covariates, Panel
 from jmcm.core.partitions import Partitions
 from jmcm.core.stats import PanelStats
-from jmcm.data.imputation import KnownCovariates
+from jmcm.data.known_covariates import KnownCovariates
 from jmcm.data.model_frame import ModelFrame
 from jmcm.data.timescale import TimeScale
 from jmcm.data.visits import Visits
@@ -97,7 +97,7 @@ def with_orders(design: Design, orders: Orders) -> Design:
 
 
 def rebuild(spec: ModelSpec, table: ModelFrame, n_dropped: int) -> Design:
-    """Make the design of a spec that has been learnt, from the rows that it was learnt on."""
+    """Build the design again from a learnt spec and some rows, without learning anything."""
     own = Visits.of(table, spec.scale.name, allow_ties=True)
     visits = Partitions([spec.schedule.place(own) if spec.schedule else own])
     rows = visits.map(partial(row_inputs, spec))
@@ -114,7 +114,7 @@ def _learn(
     n_dropped: int,
     settings: Mapping[str, Settings],
 ) -> Design:
-    """Learn the components of a spec that has all else, and build the panels."""
+    """Learn the formulas of a spec whose other fields are set, and build the panels."""
     description, rows = spec.description, visits.map(partial(row_inputs, spec))
     response = _response(description.mean.response, rows)
     components: dict[str, Component] = {}
@@ -192,13 +192,12 @@ def _completed(
     schedule, known = spec.schedule, spec.known
     if schedule is None or known is None:
         return None
-    if (
-        spec.requirements.owns_variances
-    ):  # its many parameters are cheaper on the schedule
+    # The many parameters of an unstructured covariance are cheaper on the schedule.
+    if spec.requirements.owns_variances:
         places = np.unique(np.concatenate(visits.collect(_places)))
     elif spec.requirements.has_formula and any(visits.collect(schedule.count_skipping)):
         places = np.arange(len(schedule.times))
-    else:  # the visits that a subject has give the submatrix as it is
+    else:  # the covariance of the attended visits is already the submatrix
         return None
     if spec.description.pair_columns:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""What the user asked for: formulas and columns, before anything is learnt."""
+"""A model's parsed formulas and key columns, before anything is learnt from the data."""
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
@@ -89,7 +89,7 @@ class ModelDescription:
         return self.variance.columns + self.dependence.columns
 
     def with_own_variances(self, structure: str) -> Self:
-        """Give each visit, in each group, a variance."""
+        """Replace the variance formula with one variance for each visit in each group."""
         if self.variance.terms != ((),):
             raise ValueError(
                 f"structure={structure!r} has its own variance for each visit, so it "
@@ -133,7 +133,7 @@ def read_formulas(
     caller: Mapping[str, object],
     *,
     groups: Key,
-    time: Key,
+    time: Key = None,
     missing: str = "drop",
     subset: Vector | None = None,
     schedule: ScheduleLike = None,
@@ -147,8 +147,9 @@ def read_formulas(
     frame, keys = name_keys(frame, groups=groups, time=time, weights=weights)
     groups, time, weights = keys.values()
     scope = Scope(column_names(frame), caller, None if is_remote else len(frame))
+    header = pd.DataFrame(columns=column_names(frame)) if is_remote else frame
     for name in (groups, time) if weights is None else (groups, time, weights):
-        get_column(frame._meta if is_remote else frame, name)
+        get_column(header, name)
     if groups == time:
         raise ValueError(
             f"groups and time must be different columns; both are {time!r}."

@@ -10,7 +10,7 @@ import pandas as pd
 from jmcm.core.panel import Panel
 from jmcm.core.partitions import Partitions
 from jmcm.core.stats import PanelStats
-from jmcm.data.imputation import KnownCovariates
+from jmcm.data.known_covariates import KnownCovariates
 from jmcm.data.schedule import Schedule, distinct_times
 from jmcm.data.visits import Visits
 from jmcm.design.attendance import count_together
@@ -23,7 +23,7 @@ FEW_VALUES = 12
 
 @dataclass(frozen=True)
 class ColumnSummary:
-    """A column's mean, and the rows at each value if those are few or are categories."""
+    """A column's mean and, if it has few distinct values, the count of each."""
 
     counts: pd.Series | None
     mean: float
@@ -52,7 +52,7 @@ class Design:
         return counts.groupby(level=list(range(len(names))), observed=True).sum()
 
     def column_summary(self, name: Hashable) -> "ColumnSummary":
-        """Describe a column as marginal means need."""
+        """Return the summary of a column that marginal means need."""
         if name not in self.summaries:
             counts = self.counts([name])
             is_numeric = counts.index.dtype.kind == "f"
@@ -77,12 +77,12 @@ class Design:
 
     @cached_property
     def grid(self) -> Schedule | None:
-        """The schedule, or else the times if the subjects plainly share them."""
+        """The schedule or, without one, the times that most subjects share."""
         return self.spec.schedule or Schedule.common_grid(self.visits, self.spec.scale)
 
     @cached_property
     def n_skipping(self) -> int:
-        """The number of subjects who lack one of the times, and have a later one."""
+        """The number of subjects who miss a visit and return for a later one."""
         grid = self.grid or Schedule(distinct_times(self.visits)[0], self.spec.scale)
         return sum(self.visits.collect(grid.count_skipping))
 
@@ -95,7 +95,7 @@ class Design:
 
     @cached_property
     def known(self) -> KnownCovariates:
-        """What is known of the covariance's columns at visits that were not made."""
+        """The covariance's covariates whose values are known at missed visits."""
         names, scale = self.spec.description.covariance_columns, self.spec.scale
         return self.spec.known or KnownCovariates.of(
             self.visits, names, scale, self.grid
@@ -103,7 +103,7 @@ class Design:
 
     @cached_property
     def all_known(self) -> KnownCovariates:
-        """The same, with the columns of the random effects too."""
+        """Like `known`, including the covariates of the random effects."""
         description = self.spec.description
         if description.random is None:
             return self.known
@@ -120,7 +120,7 @@ class Design:
 
     @cached_property
     def n_between(self) -> int:
-        """The number of the mean's unpenalized directions constant within subjects."""
+        """The rank of the unpenalized part of the mean that is constant within subjects."""
         within = np.sum(self.panels.collect(_within_subjects), axis=0)
         is_free = np.ones(len(within), dtype=bool)
         for penalty in self.spec.components["mean"].penalties:
@@ -129,6 +129,16 @@ class Design:
         kernel_terms = self.spec.components["mean"].layout.kernel_terms
         is_intercept_absorbed = kernel_terms is not None and kernel_terms.has_intercept
         return int(np.sum(spectrum < 1e-10 * self.stats.n_rows)) + is_intercept_absorbed
+
+    @property
+    def unit(self) -> str:
+        """The word for an independent unit."""
+        return "subject"
+
+    @property
+    def df_between(self) -> int:
+        """The residual degrees of freedom between the independent units."""
+        return self.stats.n_units - max(self.n_between, 1)
 
 
 def _within_subjects(panel: Panel) -> Array:

@@ -25,7 +25,7 @@ BY_POSITION = ("step", "cell")
 
 @dataclass(frozen=True)
 class Patterns:
-    """Which subjects have the same covariance whatever the parameters.
+    """Groups of subjects whose covariances are equal for all parameter values.
 
     Attributes
     ----------
@@ -48,7 +48,7 @@ class Patterns:
     def find(
         cls, visits: Visits, designs: Sequence[Array], variables: Sequence[Variable]
     ) -> Self:
-        """Match subjects on time, some designs and the variables of the pairs."""
+        """Group the subjects who have the same times, design rows and pair variables."""
         patterns = cls.unshared(visits)
         sizes = visits.sizes
         starts = visits.starts
@@ -79,7 +79,7 @@ class Patterns:
         return (np.cumsum(counts) - counts)[self.leader]
 
     def demand(self, n_dependence: int, n_variance: int = 0) -> Demand:
-        """Reckon the memory of the pairs' arrays."""
+        """Estimate the memory of the pairs' arrays."""
         _check_sizes(self.visits)
         # Each pair is held in the design, in its conditioned copy, twice over in the
         # square batches, and as a few indices. The largest subject also needs a few
@@ -89,7 +89,7 @@ class Patterns:
         return Demand.of(needed + 8 * 4 * (n_dependence + n_variance) * largest**2)
 
     def inputs(self, variables: Sequence[Variable]) -> Inputs:
-        """Compute the variables on the leaders' pairs."""
+        """Compute some variables on the pairs of visits of each pattern's first subject."""
         check_pairs([self.demand(len(variables))])
         visits = self.visits
         n_sharing = np.bincount(self.leader, minlength=len(self.leader))
@@ -178,7 +178,7 @@ def of_positions(name: Hashable, later: Array, earlier: Array) -> Array:
 
 
 def check_constant(name: Hashable, visits: Visits) -> None:
-    """Refuse a column that has no one value for a subject's pairs."""
+    """Refuse a column that varies within a subject, so that a pair has no one value."""
     changes = visits.changes_in(name)
     if len(changes):
         raise ValueError(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from jmcm.data.imputation import KnownCovariates
+from jmcm.data.known_covariates import KnownCovariates
 from jmcm.data.model_frame import ModelFrame
 from jmcm.data.schedule import Schedule
 from jmcm.data.timescale import TimeScale
@@ -75,7 +75,7 @@ class ModelSpec:
     random: Component | None = None
 
     def by_row(self, table: ModelFrame) -> dict[str, Array]:
-        """Give the rows' weights and the random effects' design, where there are any."""
+        """Return the rows' weights and the random effects' design, where there are any."""
         arrays, weights = {}, self.description.weights
         if weights is not None:
             arrays["weights"] = table.columns[weights]
@@ -86,7 +86,7 @@ class ModelSpec:
 
     @property
     def is_serial(self) -> bool:
-        """Whether the pairs of visits can go unlisted, which the kernel methods need."""
+        """Whether the Kalman filter may replace the list of pairs, which kernels need."""
         kinds = (
             e.kind for f in self.description.formulas for e in f.expressions.values()
         )

@@ -21,7 +21,7 @@ def learn_scale(
     requirements: DataRequirements,
     tables: Partitions[ModelFrame],
 ) -> TimeScale:
-    """Read the meaning of the times, and refuse labels that say too little."""
+    """Determine the time scale, refusing labels that lack the order or spacing needed."""
     if description.time == RowOrder() and (
         requirements.time_use != "identity"
         or requirements.implies_schedule
@@ -63,7 +63,7 @@ def learn_schedule(
     scale: TimeScale,
     visits: Partitions[Visits],
 ) -> Schedule | None:
-    """Settle the schedule, if one is asked for or implied."""
+    """Determine the schedule, if one is asked for or implied."""
     planned = read_planned(description.schedule)
     if planned is not None:
         return Schedule.of_planned(planned, scale)

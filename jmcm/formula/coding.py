@@ -1,4 +1,4 @@
-"""Terms as columns. patsy chooses the contrasts; what is kept of them pickles."""
+"""The coding of terms as columns. patsy chooses the contrasts, which are kept as arrays."""
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
@@ -81,7 +81,7 @@ def observe_shape(value: Array | Categories) -> Levels | int:
 
 
 def merge_shapes(parts: Sequence[Levels | int], name: str) -> Shape:
-    """Settle a factor's shape over all partitions."""
+    """Determine a factor's shape over all partitions."""
     categorical = [part for part in parts if isinstance(part, Levels)]
     widths = {part for part in parts if isinstance(part, int)}
     if len(widths) + bool(categorical) > 1:
@@ -93,7 +93,7 @@ def merge_shapes(parts: Sequence[Levels | int], name: str) -> Shape:
 
 
 def code_terms(terms: Sequence[Term], shapes: Mapping[str, Shape]) -> Coding:
-    """Let patsy order and code the terms, on stand-ins that hold no data."""
+    """Have patsy order and code the terms, using placeholder factors that hold no data."""
     widths = {term: math.prod(shapes[name].width for name in term) for term in terms}
     if sum(widths.values()) > MOST_COLUMNS:
         widest = max(widths, key=lambda term: widths[term])
@@ -151,7 +151,7 @@ class _StandIn:
 
 
 def as_numbers(value: Array | Categories, name: str) -> Array:
-    """Give the matrix of an expression that must be numeric."""
+    """Return the matrix of an expression that must be numeric."""
     if not isinstance(value, Categories):
         return value
     if np.asarray(value.data).dtype.kind not in "fiub":

@@ -75,7 +75,7 @@ class Expression:
         self._learners = resolver.learners
         self._is_opaque = resolver.is_opaque
         self._learnt: list[Transform] = []
-        #: The reading in which & and | bind less than comparisons, as in R, if it differs.
+        #: The expression as R would parse it, if that differs: there & and | bind last.
         self._as_in_r = None
         #: Whether both readings can be evaluated, and disagree.
         self.is_ambiguous = False
@@ -118,7 +118,7 @@ class Expression:
         return expression
 
     def state(self) -> dict[str, Any]:
-        """Give its text, what its names stand for, and what it has learnt."""
+        """Return the expression's text, the caller's values in it, and what it learnt."""
         return {
             "code": self.code,
             "component": self.component,
@@ -155,7 +155,7 @@ class Expression:
             vars(self).update(vars(other))
             return self._learn(inputs, settings)
         with suppress(ValueError):
-            other._learn(inputs, settings)
+            other.learn(inputs, settings)
             self.is_ambiguous = not all(
                 values.collect(_are_equal, inputs.map(other.evaluate))
             )
@@ -201,7 +201,7 @@ class Expression:
         return matrix
 
     def is_rowwise(self, inputs: Inputs, value: Array | Categories) -> bool:
-        """Tell whether a row has the same value alone, unlike in ``x - x.mean()``."""
+        """Return True if no row's value depends on other rows, unlike ``x - x.mean()``."""
         if not self._is_opaque or not inputs.n_rows:
             return True
         extent = value.factorize()[0] if isinstance(value, Categories) else value.sum(1)
@@ -262,7 +262,7 @@ class _Bitwise(ast.NodeTransformer):
 
 
 def _regrouped(code: str) -> str | None:
-    """Bracket the comparisons around & and |, if Python would not."""
+    """Return the code with R's precedence for & and |, or None if that changes nothing."""
     if not (set(code) & set("&|") and set(code) & set("<>=")):
         return None
     words = outside_strings(

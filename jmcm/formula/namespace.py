@@ -12,8 +12,8 @@ import numpy as np
 
 
 def caller_names() -> Mapping[str, object]:
-    """Return the names visible where the function that calls this one was called."""
-    frame = sys._getframe(2)
+    """Return the variables that are visible to the caller's own caller."""
+    frame = sys._getframe(2)  # noqa: SLF001
     return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
@@ -30,7 +30,7 @@ def check_picklable(values: Mapping[str, object]) -> None:
 
 
 class Namespace:
-    """Just the names that one term uses, in a form that pickles."""
+    """The caller's names that one term uses, in a form that can be pickled."""
 
     def __init__(self) -> None:
         self.values: dict[str, object] = {}

@@ -4,17 +4,16 @@ import re
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import pairwise
 from keyword import iskeyword
 from typing import Self
 
-from patsy import ModelDesc, PatsyError
-from patsy.desc import Evaluator
+from patsy import PatsyError
 from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 
 from jmcm.formula.aliases import SPELLINGS, SYNTAX_HINTS
 from jmcm.formula.expression import Expression
+from jmcm.formula.patsy_internals import evaluate_tree
 from jmcm.formula.scope import Scope, Variable
 from jmcm.formula.text import outside_strings, without_strings
 
@@ -113,7 +112,7 @@ class Formula:
 
     @property
     def used_as_text(self) -> set[Hashable]:
-        """The columns that are only ever used in a way that suits text."""
+        """The columns that are used only in ways that are valid for text."""
         expressions = self.expressions.values()
         others = {
             variable.name
@@ -125,7 +124,7 @@ class Formula:
 
 
 def spelling(name: str) -> str:
-    """Reduce a term's name to what survives patsy's reformatting."""
+    """Normalize a term's name, so that spacing and ^ for ** make no difference."""
     return "".join(str(name).split()).replace("^", "**")
 
 
@@ -150,7 +149,7 @@ def _read(text: str) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
         for node in nodes:
             _check_powers(node)
             nodes += node.args
-        description = _evaluate(tree)
+        description = evaluate_tree(tree)
     except (PatsyError, SyntaxError) as error:
         raise ValueError(f"Cannot read the formula {text!r}: {error}") from error
     left, right = (
@@ -158,17 +157,6 @@ def _read(text: str) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
         for terms in (description.lhs_termlist, description.rhs_termlist)
     )
     return left, right
-
-
-def _evaluate(tree: ParseNode) -> ModelDesc:
-    """Evaluate the right side's sum in a loop: patsy would recurse once for each term."""
-    evaluator, sums = Evaluator(), [tree.args[-1]]
-    evaluator.add_op("DONE", 0, lambda _, node: node.token)
-    while sums[-1].type in ("+", "-") and len(sums[-1].args) == 2:
-        sums.append(sums[-1].args[0])
-    for inner, whole in pairwise(reversed(sums[:-1])):
-        whole.args[0] = ParseNode("DONE", evaluator.eval(inner), [], inner.origin)
-    return evaluator.eval(tree, require_evalexpr=False)
 
 
 def _check_powers(node: ParseNode) -> None:

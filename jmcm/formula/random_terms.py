@@ -83,7 +83,7 @@ def split_random(
 
 
 def _outline(text: str) -> list[tuple[int, str, int]]:
-    """List each character's place, itself unless it is in a string, and its depth."""
+    """List each character's index, the character (masked in strings) and its bracket depth."""
     masked = without_strings(text)
     depths = accumulate((char in "([{") - (char in ")]}") for char in masked)
     return list(zip(range(len(text)), masked, depths, strict=True))

@@ -113,7 +113,7 @@ class Scope:
 
 
 def callers_own(kept: Mapping[str, object]) -> dict[str, object]:
-    """Pick, from the names that a term has kept, those that the package does not provide."""
+    """Return those of a term's names that the caller supplied, and not the package."""
     provided: dict[str, object] = (
         vars(builtins) | CONSTANTS | FUNCTIONS | _PROVIDED | _SYNTAX
     )
@@ -257,7 +257,7 @@ class Resolver(ast.NodeTransformer):
         raise unknown_column(name, [*self.scope.columns, *extra])
 
     def _is_dotted_column(self, node: ast.Attribute) -> bool:
-        """Tell whether ``a.b`` is the name of a column, and no attribute of any ``a``."""
+        """Return True if ``a.b`` is the name of a column, and not an attribute of ``a``."""
         base, _, rest = ast.unparse(node).partition(".")
         owner = pd.Series if base in self.scope.columns else self.scope.caller.get(base)
         is_attribute = owner is not None and hasattr(owner, rest.partition(".")[0])

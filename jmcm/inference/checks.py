@@ -118,20 +118,19 @@ def check_covariance(estimates: Estimates) -> dict[str, Check]:
 
 
 def _residuals(estimates: Estimates) -> tuple[Array, Array]:
-    """Give standard normal residuals, and what the fit took from neighbours' products."""
+    """Return standard normal residuals, and what the fit took from neighbours' products."""
     panel, predictor = estimates.rows("check()")[1], estimates.solution.predictor
     model, linear = predictor.model, predictor.linear("mean", panel.mean)
-    slopes = 1.0 if model.link is None else model.link.inverse_deriv(linear)
+    resid, slopes = model.standardize(panel.response, linear)
     root = estimates.uncertainty.model_root[model.slices["mean"]]
-    columns = (panel.mean.linear @ root[:, root.any(axis=0)]).T * slopes
-    whitened = predictor.block_cholesky(panel).whiten(
-        np.vstack([panel.response - model.mean(linear), columns])
+    columns = (panel.mean.linear @ root[:, root.any(axis=0)]).T * (
+        1.0 if slopes is None else slopes
     )
+    whitened = predictor.block_cholesky(panel).whiten(np.vstack([resid, columns]))
     resid, hat = whitened[0], whitened[1:]
-    nu = model.distribution.nu(predictor.block("distribution"))
-    if np.isfinite(
-        nu
-    ):  # give each subject the distance of the same rank under the normal
+    nu = predictor.nu
+    if np.isfinite(nu):
+        # Give each subject the distance that has the same tail area under the normal.
         distance = np.maximum(np.add.reduceat(resid**2, panel.starts), 1e-100)
         beyond = np.maximum(
             special.fdtrc(panel.sizes, nu, distance / panel.sizes), 1e-300

@@ -1,4 +1,4 @@
-"""The errors of combinations of a component's fitted values."""
+"""Standard errors of linear combinations of a component's fitted values."""
 
 from typing import NamedTuple
 
@@ -14,12 +14,12 @@ _CHUNK_CELLS = 2**21
 
 
 class Errors(NamedTuple):
-    """Standard errors and their degrees of freedom, and where intervals are centred.
+    """Standard errors, their degrees of freedom, and any bias correction for intervals.
 
     Attributes
     ----------
     shift, shifted_sd : ndarray
-        What removes a kernel curve's bias, and the error of the value so corrected
+        A kernel curve's bias correction, and the standard error of the corrected value
         (Calonico, Cattaneo and Farrell, 2018). Otherwise they are zero and `sd`.
     """
 
@@ -29,7 +29,7 @@ class Errors(NamedTuple):
     shifted_sd: Array
 
     def reach(self, quantiles: Array) -> Array:
-        """Give the (n, 2) ends of intervals less their estimates, which they must hold."""
+        """Return the (n, 2) distances from the estimates to the limits of their intervals."""
         margin = quantiles * self.shifted_sd
         ends = np.minimum(self.shift - margin, 0), np.maximum(self.shift + margin, 0)
         return np.column_stack(ends)
@@ -38,7 +38,7 @@ class Errors(NamedTuple):
 def combination_errors(
     estimates: Estimates, component: str, at: Covariates, combinations: sparse.csr_array
 ) -> Errors:
-    """Give the errors of sparse combinations of linear predictors."""
+    """Return the standard errors of sparse combinations of linear predictors."""
     if component in estimates.solution.curves:
         return _kernel_errors(estimates, component, at, combinations)
     contrasts = combinations @ value_contrasts(estimates, component, at)
@@ -49,7 +49,7 @@ def combination_errors(
 def combination_root(
     estimates: Estimates, component: str, at: Covariates, combinations: sparse.csr_array
 ) -> Array:
-    """Give G, with GG' the covariance of a few such combinations."""
+    """Return G such that GG' is the covariance of a few such combinations."""
     if component in estimates.solution.curves:
         weights = estimates.solution.curves[component].weights(at)
         return kernel_shares(estimates, component, combinations @ weights)
@@ -70,9 +70,9 @@ def value_contrasts(estimates: Estimates, component: str, at: Covariates) -> Arr
 
 
 def kernel_shares(estimates: Estimates, component: str, weights: Array) -> Array:
-    """Split a linear smoother's errors into independent parts, along the last axis."""
+    """Split a linear smoother's sampling error into independent parts, on the last axis."""
     solution, (_, panel) = estimates.solution, estimates.rows("kernel()")
-    if estimates.cov_type == "naive" and component == "mean":
+    if estimates.estimator.is_model_based and component == "mean":
         block_cholesky = solution.predictor.block_cholesky(panel)
         return block_cholesky.apply(lambda own, x: own.colour_transposed(x), weights)
     return np.add.reduceat(weights * solution.curves[component].resid, panel.starts, 1)
@@ -81,7 +81,7 @@ def kernel_shares(estimates: Estimates, component: str, weights: Array) -> Array
 def _kernel_errors(
     estimates: Estimates, component: str, at: Covariates, combinations: sparse.csr_array
 ) -> Errors:
-    """Treat the curve as the linear smoother that it is, a few targets at a time."""
+    """Compute a kernel curve's standard errors from its weights, a few targets at a time."""
     curve = estimates.solution.curves[component]
     sd, shift, shifted_sd = np.empty((3, combinations.shape[0]))
     widest = np.diff(combinations.indptr).max(initial=1)

@@ -11,23 +11,27 @@ from jmcm.core.panel import Panel
 from jmcm.data.visits import Visits
 from jmcm.design.design import Design
 from jmcm.design.spec import ModelSpec
+from jmcm.families.base import Family
+from jmcm.families.normal import LOG_2PI
 from jmcm.inference.parameters import Parametrization
+from jmcm.inference.standard_errors.base import Estimator
+from jmcm.inference.standard_errors.registry import ESTIMATORS
+from jmcm.inference.standard_errors.robust import Robust
 from jmcm.inference.uncertainty import Uncertainty, effective_freedom
-from jmcm.solvers.distributions import LOG_2PI
 from jmcm.solvers.equations import expected_information
-from jmcm.solvers.methods import Procedure
+from jmcm.solvers.methods import METHODS, Method, Procedure
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.solution import Solution
+from jmcm.solvers.solution import Predictor, Solution
 from jmcm.structures.base import Structure
 from jmcm.typing import Array
 
 
 @dataclass(frozen=True)
 class Findings:
-    """What a fit's rows showed, kept for one that is saved without them."""
+    """The results that need a fit's rows, kept when the fit is saved without them."""
 
     term_tests: dict[str, tuple[float, float, float, float, str]]
-    warnings: list[tuple[str, str]]
+    warning_texts: list[tuple[str, str]]
     notes: list[str]
     qic: float
 
@@ -53,6 +57,33 @@ class Estimates:
     def structure(self) -> Structure:
         return self.problem.model.structure
 
+    @property
+    def family(self) -> Family:
+        return self.problem.model.family
+
+    @property
+    def method(self) -> Method:
+        return METHODS[self.procedure.method]
+
+    @property
+    def estimator(self) -> Estimator:
+        """The estimator of the standard errors."""
+        return ESTIMATORS[self.cov_type]
+
+    @property
+    def predictor(self) -> Predictor:
+        return self.solution.predictor
+
+    @property
+    def converged(self) -> bool:
+        return self.solution.failure is None
+
+    @property
+    def response_name(self) -> str:
+        """The response as the formula writes it."""
+        response = self.spec.description.mean.response
+        return response.name if response else "response"
+
     def rows(self, purpose: str) -> tuple[Visits, Panel]:
         """Return the fitted rows, which `purpose` needs to have in memory."""
         return self.design.visits.only(purpose), self.design.panels.only(purpose)
@@ -63,12 +94,12 @@ class Estimates:
 
     @cached_property
     def jacobian(self) -> Array:
-        """The users' parameters as contrasts in the basis of the fit."""
+        """The derivative of the reported parameters in the fitted ones."""
         return self.parametrization.report(self.solution.params)[1]
 
     @cached_property
     def on_boundary(self) -> Array:
-        """Which parameters are at a bound, or undetermined by one that is."""
+        """Marks the parameters that are at a bound, or unidentified because another one is."""
         marks = ~self.solution.is_free & ~self.problem.penalties.any(axis=0)
         for name, block in self.problem.model.blocks.items():
             part = self.parametrization.slice_of(name)
@@ -152,7 +183,7 @@ class Estimates:
 
     @cached_property
     def llf(self) -> float:
-        if self.procedure.method != "reml":
+        if not self.method.is_restricted:
             return self.solution.llf
         # As in nlme, log |X'Σ⁻¹X| is that of the user's own columns.
         conditioner = self.spec.components["mean"].conditioner
@@ -160,9 +191,7 @@ class Estimates:
 
     @property
     def llf_no_constant(self) -> float:
-        n_lost = (
-            self.problem.model.widths["mean"] if self.procedure.method == "reml" else 0
-        )
+        n_lost = self.problem.model.widths["mean"] if self.method.is_restricted else 0
         return self.llf + (self.design.stats.n_rows - n_lost) * LOG_2PI / 2
 
     @property
@@ -173,20 +202,25 @@ class Estimates:
     def bic(self) -> float:
         return -2 * self.llf + self.edf * float(np.log(self.design.stats.n_subjects))
 
+    @property
+    def bic_per_subject(self) -> float:
+        constant = self.llf_no_constant - self.llf
+        return (self.bic - 2 * constant) / self.design.stats.n_subjects
+
     @cached_property
     def qic(self) -> float:
         """Takeuchi's criterion, with the Gaussian likelihood as the working one."""
         if self.findings is not None:
             return self.findings.qic
         solution, problem = self.solution, self.solution.problem
-        robust = Uncertainty.of(solution, self.design, "robust")
+        robust = Robust().uncertainty(solution, self.design)
         root = robust.root(np.eye(len(solution.params)))
         information = expected_information(problem, solution.params)
         return -2 * self.llf + 2 * float(np.sum(root * (information @ root)))
 
 
 def critical_value(alpha: float, degrees: Array | float) -> Array:
-    """Give the two-sided quantile of t, or of the normal at infinite degrees."""
+    """Return the two-sided quantile of t, or of the normal at infinite degrees."""
     check_alpha(alpha)
     finite = np.where(np.isinf(degrees), 1.0, degrees)
     return np.where(

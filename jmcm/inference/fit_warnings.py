@@ -1,4 +1,4 @@
-"""What a user should be warned of about a fit."""
+"""The warnings about a fit."""
 
 import ast
 from functools import partial
@@ -17,7 +17,6 @@ from jmcm.design.spec import ModelSpec
 from jmcm.formula.parsing import as_code
 from jmcm.formula.scope import Variable
 from jmcm.inference.estimates import Estimates
-from jmcm.inference.uncertainty import MODEL_BASED
 from jmcm.structures.correlation.base import DecayingCorrelation, ParametricCorrelation
 from jmcm.structures.correlation.grouped import ungrouped
 from jmcm.typing import Array
@@ -32,7 +31,7 @@ _KINDS = {
 def find_warnings(estimates: Estimates) -> list[Warning]:
     """List the warnings. The summary repeats them."""
     if estimates.findings is not None:
-        return [_KINDS[kind](text) for kind, text in estimates.findings.warnings]
+        return [_KINDS[kind](text) for kind, text in estimates.findings.warning_texts]
     design, solution = estimates.design, estimates.solution
     fit_warnings: list[Warning] = []
     constant = _constant_visit(design)
@@ -53,12 +52,12 @@ def find_warnings(estimates: Estimates) -> list[Warning]:
         if expression is not None and expression.is_ambiguous
     ]
     n_params, n_subjects = estimates.freedom.sum(), design.stats.n_subjects
-    if estimates.cov_type not in MODEL_BASED and n_subjects <= n_params:
+    if not estimates.estimator.is_model_based and n_subjects <= n_params:
         fit_warnings.append(
             EstimationWarning(
-                f"Robust errors from {n_subjects} subjects for {n_params:.4g} parameters "
-                "are unreliable, as they need more subjects than parameters. Use a "
-                "smaller model, or cov_type='naive'."
+                f"Robust standard errors from {n_subjects} subjects for {n_params:.4g} "
+                "parameters are unreliable, as they need more subjects than parameters. "
+                "Use a smaller model, or cov_type='naive'."
             )
         )
     fit_warnings += _bare_labels(design.spec)
@@ -129,7 +128,7 @@ def _bare_labels(spec: ModelSpec) -> list[Warning]:
 
 
 def _not_a_covariance(estimates: Estimates) -> list[Warning]:
-    """Each subject's submatrix can be positive definite although the whole is not."""
+    """Warn if the schedule's covariance is indefinite, although each subject's part is not."""
     structure, solution = estimates.structure, estimates.solution
     if not estimates.spec.requirements.implies_schedule or solution.failure:
         return []

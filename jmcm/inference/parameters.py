@@ -9,7 +9,7 @@ import pandas as pd
 
 from jmcm.arguments import listing
 from jmcm.design.spec import ModelSpec
-from jmcm.solvers.problem import ResponseModel
+from jmcm.solvers.response_model import ResponseModel
 from jmcm.typing import Array, Params
 
 

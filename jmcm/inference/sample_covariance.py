@@ -51,9 +51,7 @@ class SampleCovariance:
             wide = np.empty((n_subjects, len(times)))
             wide[subject, cell] = values
             matrix = np.atleast_2d(np.cov(wide, rowvar=False))
-            return cls(
-                times, matrix, np.full(matrix.shape, n_subjects), True
-            )._checked()
+            return cls(times, matrix, np.full(matrix.shape, n_subjects), True).checked()
 
         if bins is None and len(times) > min(_MOST_TIMES, n_subjects / 2):
             bins = int(np.clip(n_subjects // 4, 2, _DEFAULT_BINS))
@@ -70,9 +68,10 @@ class SampleCovariance:
         wide = np.full((n_subjects, len(times)), np.nan)
         wide[subject[chosen], cell[chosen]] = resid[chosen]
         is_seen = (~np.isnan(wide)).astype(int)
-        return cls(times, _complete(wide), is_seen.T @ is_seen, False)._checked()
+        return cls(times, _complete(wide), is_seen.T @ is_seen, False).checked()
 
-    def _checked(self) -> Self:
+    def checked(self) -> Self:
+        """Return the estimate, or refuse it if it is singular."""
         if is_singular(self.matrix):
             raise _singular()
         return self

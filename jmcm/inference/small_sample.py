@@ -1,4 +1,4 @@
-"""How uncertain the mean's variances are, for being functions of estimates."""
+"""Satterthwaite and Kenward-Roger degrees of freedom."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from jmcm.typing import Array
 
 @dataclass(frozen=True)
 class Satterthwaite:
-    """Degrees of freedom from the spread of an estimated variance.
+    """Degrees of freedom from the sampling variance of a contrast's estimated variance.
 
     Attributes
     ----------
@@ -35,9 +35,10 @@ class Satterthwaite:
         )
 
     def f_test(self, contrasts: Array) -> tuple[float, float]:
-        """Give the denominator's degrees and the factor of F, for uncorrelated contrasts.
+        """Return the denominator degrees of freedom and scale of F, for uncorrelated contrasts.
 
-        They match the mean of F to that of its squared t's (Fai and Cornelius, 1996).
+        They match the mean of F to the mean of the squared t statistics (Fai and Cornelius,
+        1996).
         """
         degrees = self.degrees(contrasts)
         if np.isinf(degrees).all() or degrees.min() <= 2:
@@ -47,7 +48,7 @@ class Satterthwaite:
 
 
 class KenwardRoger(Satterthwaite):
-    """The same for one contrast; for several, the F of Kenward and Roger (1997)."""
+    """Satterthwaite's value for one contrast, and Kenward and Roger's (1997) for several."""
 
     def f_test(self, contrasts: Array) -> tuple[float, float]:
         n_mean, q = len(self.mean_root), len(contrasts)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,6 @@ from jmcm.design.spec import Orders
 from jmcm.formula.parsing import spelling
 from jmcm.formula.transforms.smooth import NULL_SPACE
 from jmcm.inference.estimates import Estimates
-from jmcm.inference.uncertainty import Uncertainty
 from jmcm.typing import Array, Params
 
 
@@ -55,7 +53,7 @@ def read_smoothing(given: Params, design: Design) -> Array:
 
 
 def without_shrinkage(estimates: Estimates, component: str, term: str) -> Estimates:
-    """Give a term the errors that it would have without ``shrink=True``.
+    """Return the estimates with the standard errors that a term has without ``shrink=True``.
 
     A term that is shrunk to nothing would otherwise have a band of no width.
     """
@@ -70,26 +68,17 @@ def without_shrinkage(estimates: Estimates, component: str, term: str) -> Estima
     if np.array_equal(penalty, solution.penalty):
         return estimates
     unshrunk = replace(solution, penalty=penalty)
-    uncertainty = Uncertainty.of(
+    uncertainty = estimates.estimator.uncertainty(
         unshrunk,
         estimates.design,
-        estimates.cov_type,
         estimates.uncertainty.is_observed,
     )
     return replace(estimates, uncertainty=uncertainty)
 
 
-class _Scored(Protocol):
-    converged: bool
-    aic: float
-
-
-Scored = TypeVar("Scored", bound=_Scored)
-
-
 def tune_orders(
-    written: Orders, candidates: Sequence[int], fit: Callable[[Orders], Scored]
-) -> Scored:
+    written: Orders, candidates: Sequence[int], fit: Callable[[Orders], Estimates]
+) -> Estimates:
     """Try each order in each direction of each P-spline in turn, and keep the least AIC.
 
     REML cannot choose here: its likelihoods are not comparable between null spaces.
@@ -101,7 +90,7 @@ def tune_orders(
     candidates = [check_count("Each of orders", order, 0) for order in candidates]
 
     @cache
-    def fitted(orders: tuple[tuple[int, ...], ...]) -> Scored:
+    def fitted(orders: tuple[tuple[int, ...], ...]) -> Estimates:
         return fit(dict(zip(written, orders, strict=True)))
 
     def badness(orders: tuple[tuple[int, ...], ...]) -> tuple[bool, float]:

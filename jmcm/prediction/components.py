@@ -1,13 +1,11 @@
-"""Fitted components on any rows, with their errors."""
+"""Fitted components on any rows, with their standard errors."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from statsmodels.genmod.families.links import Power
 
 from jmcm.arguments import check_choice
 from jmcm.core.batch import COMPONENTS
@@ -27,14 +25,13 @@ from jmcm.design.newdata import (
 from jmcm.design.pairs import Patterns
 from jmcm.inference.combinations import Errors, combination_errors
 from jmcm.inference.estimates import Estimates, critical_value
-from jmcm.solvers.problem import ResponseModel
-from jmcm.structures.correlation.base import ParametricCorrelation
+from jmcm.inference.scale import Scale
 from jmcm.typing import Array, Data
 
 
 @dataclass(frozen=True)
 class Targets:
-    """The complete ones of the rows to predict, and the labels of all of them."""
+    """The design of the complete rows to predict, with the labels of all the rows."""
 
     covariates: Covariates
     index: pd.Index
@@ -47,39 +44,8 @@ class Targets:
         return filled
 
 
-@dataclass(frozen=True)
-class Scale:
-    """From a linear predictor to the quantity that is reported."""
-
-    function: Callable[[Array], Array] = np.positive
-    derivative: Callable[[Array], Array] = np.ones_like
-    limits: tuple[float, float] = (-np.inf, np.inf)
-    #: Whether the function turns back, or has a pole, at zero.
-    breaks_at_zero: bool = False
-
-    @classmethod
-    def of(cls, model: ResponseModel, component: str, linear: bool) -> "Scale":
-        structure = model.structure
-        if component == "dependence" and isinstance(structure, ParametricCorrelation):
-            return cls(limits=(0.0 if structure.is_nonnegative else -1.0, 1.0))
-        if component == "variance" and not linear:
-            return cls(np.exp, np.exp)
-        if component == "mean" and not linear and model.link is not None:
-            link, is_power = model.link, isinstance(model.link, Power)
-            return cls(link.inverse, link.inverse_deriv, breaks_at_zero=is_power)
-        return cls()
-
-    def interval(self, linear: Array, ends: Array) -> Array:
-        """Map the (n, 2) ends of intervals about some linear predictors."""
-        if self.breaks_at_zero:  # only the estimate's side of zero belongs to the link
-            side = np.copysign(1.0, linear)[:, None]
-            ends = side * np.maximum(side * ends, 0.0)
-        with np.errstate(divide="ignore"):
-            return np.clip(np.sort(self.function(ends), axis=1), *self.limits)
-
-
 class Noise(NamedTuple):
-    """The squared scale of new responses about their forecasts, and its t's degrees."""
+    """The squared scale of a new response about its forecast, and its degrees of freedom."""
 
     variance: Array
     degrees: Array
@@ -125,7 +91,7 @@ class PredictionResults:
             self.se_obs = pd.Series(se_obs, index, name="obs_se")
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
-        """Give pointwise intervals, formed on the scale of the linear predictor.
+        """Return pointwise intervals, formed on the scale of the linear predictor.
 
         Parameters
         ----------
@@ -148,7 +114,7 @@ class PredictionResults:
         return pd.DataFrame(limits, self.predicted_mean.index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Tabulate estimates, errors and intervals.
+        """Tabulate the estimates, standard errors and intervals.
 
         Parameters
         ----------
@@ -205,7 +171,7 @@ def predict(
 def predict_with_errors(
     estimates: Estimates, targets: Targets, component: str, linear: bool
 ) -> PredictionResults:
-    """Evaluate a component, with the errors that its estimation leaves."""
+    """Evaluate a component, with standard errors."""
     values = estimates.solution.predictor.linear(component, targets.covariates)
     each_alone = sparse.eye_array(len(values), format="csr")
     errors = combination_errors(estimates, component, targets.covariates, each_alone)

@@ -16,7 +16,7 @@ from jmcm.typing import Array, Data
 
 
 def schedule_covariance(estimates: Estimates, at: Data | None) -> pd.DataFrame:
-    """Give the covariance of a subject with every visit, and these covariates."""
+    """Return the covariance of a subject with every visit, and these covariates."""
     design, spec = estimates.design, estimates.spec
     grid = design.grid
     if grid is None or not design.is_marginal:
@@ -31,16 +31,15 @@ def schedule_covariance(estimates: Estimates, at: Data | None) -> pd.DataFrame:
     if spec.schedule is not None and not spec.requirements.has_formula:
         try:
             return _at_places(estimates, grid, frame, places)
-        except (
-            ValueError
-        ):  # a variance for each visit says nothing of one that nobody made
+        except ValueError:
+            # A variance for each visit is unknown at a visit that nobody attended.
             places = np.flatnonzero(design.together.sum(axis=0).diagonal())
     matrix = _at_places(estimates, grid, frame, places)
     return matrix.reindex(index=grid.labels, columns=grid.labels)
 
 
 def covariances_by_group(estimates: Estimates) -> dict[str, pd.DataFrame]:
-    """Give the schedule's covariance for each group, if nothing else affects it."""
+    """Return the schedule's covariance for each group, if no other covariate affects it."""
     spec, known = estimates.spec, estimates.design.all_known
     if (
         spec.random is not None
@@ -64,15 +63,13 @@ def to_correlation(covariance: pd.DataFrame) -> pd.DataFrame:
 
 
 def inflation(estimates: Estimates) -> float:
-    """Give the covariance as a multiple of the scale matrix, if it exists."""
-    distribution = estimates.problem.model.distribution
-    own = estimates.solution.predictor.block("distribution")
-    if distribution.nu(own) <= 2:
+    """Return the covariance as a multiple of the scale matrix, if the covariance exists."""
+    if estimates.predictor.nu <= 2:
         raise ValueError(
-            f"The t has nu = {distribution.nu(own):.3g} degrees of freedom, and with 2 or "
+            f"The t has nu = {estimates.predictor.nu:.3g} degrees of freedom, and with 2 or "
             "fewer it has no covariance. correlation() gives the shape of its scale matrix."
         )
-    return distribution.inflation(own)
+    return estimates.predictor.inflation
 
 
 def _at_places(
@@ -108,7 +105,7 @@ def _at_places(
 
 
 def subject_covariance(estimates: Estimates, subject: Hashable) -> pd.DataFrame:
-    """Give one subject's fitted covariance, labelled by time."""
+    """Return one subject's fitted covariance, labelled by time."""
     visits, panel = estimates.rows("A subject's covariance")
     labels = visits.table.labels
     if not pd.api.types.is_hashable(subject) or subject not in labels:

@@ -1,4 +1,4 @@
-"""A subject's unseen visits, given those that were observed.
+"""Forecasts of a subject's unobserved visits from its observed ones.
 
 Each row is forecast from the covariance of the given rows, that row, and the visits that
 would have come between. A Cholesky model's covariance depends on which visits are listed,
@@ -29,7 +29,8 @@ from jmcm.design.pairs import LAG
 from jmcm.formula.expression import Inputs
 from jmcm.inference.combinations import combination_errors
 from jmcm.inference.estimates import Estimates
-from jmcm.prediction.components import Noise, PredictionResults, Scale, Targets
+from jmcm.inference.scale import Scale
+from jmcm.prediction.components import Noise, PredictionResults, Targets
 from jmcm.prediction.horizon import forecast_panel
 from jmcm.typing import Array, Data
 
@@ -78,22 +79,21 @@ class Forecast:
         covariates: Covariates = row_covariates(design.spec, "mean", both)
         linear = predictor.linear("mean", covariates)
         mean = predictor.model.mean(linear)
-        resid = read_response(design.spec, history.table) - mean[:n_given]
+        response = read_response(design.spec, history.table)
+        resid = predictor.model.standardize(response, linear[:n_given])[0]
         weights, variances, distances = _condition(estimates, history, both, resid)
-        # Under the t, a subject who has strayed so far is expected to stray again.
-        distribution, shape = (
-            predictor.model.distribution,
-            predictor.block("distribution"),
-        )
+        # Under the t, large earlier residuals widen the forecast's interval.
+        family, shape = predictor.model.family, predictor.block("distribution")
         counts = np.bincount(history.table.subject, minlength=len(both.labels))
         sizes = counts[both.subject[n_given:]]
-        variances /= distribution.weights(distances, sizes, shape)
+        if (precisions := family.weights(distances, sizes, shape)) is not None:
+            variances /= precisions
         own = sparse.eye_array(len(new))
         slopes = Scale.of(predictor.model, "mean", linear=False).derivative(linear)
         return cls(
             Targets(covariates, frame.index, new.kept),
             mean[n_given:] + weights @ resid,
-            Noise(variances, distribution.nu(shape) + sizes),
+            Noise(variances, predictor.nu + sizes),
             sparse.csr_array(
                 sparse.hstack([-weights, own]) @ sparse.diags_array(slopes)
             ),
@@ -175,7 +175,7 @@ def _condition(
 def _solve(
     estimates: Estimates, both: ModelFrame, rows: Array, owners: Array, resid: Array
 ) -> Array:
-    """Make a subject of each new row and its history. Get that row of Σ⁻¹, and Σ⁻¹r."""
+    """Treat each new row and its history as a subject. Return that row of Σ⁻¹, and Σ⁻¹r."""
     distinct, subject = np.unique(owners, return_inverse=True)
     table = replace(
         both,
@@ -193,7 +193,7 @@ def _solve(
 
 
 def _ties_differ(estimates: Estimates, both: ModelFrame, rows: Array) -> Array:
-    """Tell whether a second response at the time of each row could differ from it."""
+    """Return True if a second response at the time of each row could differ from it."""
     spec = estimates.spec
     if not estimates.structure.allows_ties or spec.requirements.has_formula:
         return np.zeros(len(rows), dtype=bool)

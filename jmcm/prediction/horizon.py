@@ -1,4 +1,4 @@
-"""The visits that would have come between those that are given and a forecast."""
+"""The unobserved visits between a subject's history and the visit that is forecast."""
 
 import warnings
 

@@ -33,7 +33,7 @@ def simulate(
         mean = row_covariates(design.spec, "mean", visits.table).take(visits.order)
         panel = replace(new_panel(design.spec, visits), mean=mean)
         index, kept = frame.index, visits.table.kept
-    noise = predictor.model.distribution.draw(
+    noise = predictor.model.family.draw(
         np.random.default_rng(rng), count, panel.sizes, predictor.block("distribution")
     )
     draws = np.full((len(index), count), np.nan)

@@ -1,4 +1,4 @@
-"""What a fit says of its own rows and subjects."""
+"""Fitted values, residuals, weights and predicted effects of the fitted subjects."""
 
 import numpy as np
 import pandas as pd
@@ -10,48 +10,41 @@ from jmcm.typing import Array
 
 
 def fitted_values(estimates: Estimates) -> pd.Series:
-    """Give the fitted means in the user's row order."""
+    """Return the fitted means in the user's row order."""
     visits, panel = estimates.rows("fittedvalues")
     return _labelled(visits, estimates.solution.predictor.mean(panel), "fittedvalues")
 
 
-def residuals(estimates: Estimates, *, normalized: bool) -> pd.Series:
-    """Give y − μ or C⁻¹(y − μ), in the user's row order."""
-    name = "resid_normalized" if normalized else "resid"
-    visits, panel = estimates.rows(name)
-    predictor = estimates.solution.predictor
-    resid = panel.response - predictor.mean(panel)
-    return _labelled(
-        visits,
-        predictor.block_cholesky(panel).whiten(resid) if normalized else resid,
-        name,
-    )
+def residuals(estimates: Estimates) -> pd.Series:
+    """Return y − μ in the user's row order."""
+    visits, panel = estimates.rows("resid")
+    return _labelled(visits, estimates.predictor.residuals(panel), "resid")
 
 
-def distances(estimates: Estimates) -> Array:
-    """Give each subject's r'Σ⁻¹r."""
-    _, panel = estimates.rows("subject_weights")
-    predictor = estimates.solution.predictor
-    whitened = predictor.block_cholesky(panel).whiten(
-        panel.response - predictor.mean(panel)
-    )
-    return np.add.reduceat(whitened**2, panel.starts)
+def normalized_residuals(estimates: Estimates) -> pd.Series:
+    """Return the whitened residuals in the user's row order."""
+    visits, panel = estimates.rows("resid_normalized")
+    resid = estimates.predictor.normalized_residuals(panel)
+    return _labelled(visits, resid, "resid_normalized")
 
 
 def subject_weights(estimates: Estimates) -> pd.Series:
-    """Give each subject's weight in the scores."""
-    visits, panel = estimates.rows("subject_weights")
-    own = estimates.solution.predictor.block("distribution")
-    weights = estimates.problem.model.distribution.weights(
-        distances(estimates), panel.sizes, own
+    """Return each subject's weight in the scores."""
+    (visits, panel), predictor = estimates.rows("subject_weights"), estimates.predictor
+    distances = np.add.reduceat(
+        predictor.normalized_residuals(panel) ** 2, panel.starts
     )
-    return pd.Series(weights, visits.table.labels, name="weight")
+    own = predictor.block("distribution")
+    weights = estimates.family.weights(distances, panel.sizes, own)
+    return pd.Series(
+        1.0 if weights is None else weights, visits.table.labels, name="weight"
+    )
 
 
 def random_effects(
     estimates: Estimates,
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series]:
-    """Give the effects' conditional means and deviations, and the subjects' own fits."""
+    """Return the effects' conditional means and standard deviations, and the fitted values."""
     (visits, panel), predictor = (
         estimates.rows("random_effects"),
         estimates.solution.predictor,
@@ -62,13 +55,13 @@ def random_effects(
         gram(effects.root(predictor.block("random"))),
         predictor.mean(panel),
     )
-    columns = np.vstack([panel.response - mean, covariance @ design.T])
+    columns = np.vstack([predictor.residuals(panel), covariance @ design.T])
     resid, *loadings = predictor.block_cholesky(panel).whiten(columns)
     own = np.add.reduceat(np.array(loadings) * resid, panel.starts, axis=1).T
     change = effects.conditioner
     explained = np.add.reduceat((change @ loadings) ** 2, panel.starts, axis=1).T
     variances = np.maximum(np.diag(change @ covariance @ change.T) - explained, 0.0)
-    eta = 1 / predictor.model.distribution.nu(predictor.block("distribution"))
+    eta = 1 / predictor.nu
     if eta:  # the conditional t
         distance, df = (
             np.add.reduceat(resid**2, panel.starts),

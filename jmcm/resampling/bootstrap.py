@@ -1,15 +1,14 @@
 """The bootstrap over subjects."""
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 
 from jmcm.arguments import check_alpha, check_count
 from jmcm.inference.estimates import Estimates
-from jmcm.prediction.components import Scale, find_targets, predict
-from jmcm.resampling.jobs import run_jobs
-from jmcm.resampling.refit import Refitter, report_failures
+from jmcm.inference.scale import Scale
+from jmcm.prediction.components import find_targets, predict
+from jmcm.resampling.plans import WithReplacement
+from jmcm.resampling.refit import Refitter, replicate
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array, Data, Matrix, Seed
 
@@ -52,7 +51,7 @@ class BootstrapResults:
         return f"Bootstrap of {count} replicates; {self.n_failed} failed\n{table}"
 
     def cov_params(self) -> pd.DataFrame:
-        """Give the covariance of the replicates.
+        """Return the covariance of the replicates.
 
         Returns
         -------
@@ -61,7 +60,7 @@ class BootstrapResults:
         return self.replicates.cov()
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give percentile intervals for the parameters.
+        """Return percentile intervals for the parameters.
 
         Parameters
         ----------
@@ -85,7 +84,7 @@ class BootstrapResults:
         linear: bool = False,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """Give a pointwise percentile band for a fitted curve.
+        """Return a pointwise percentile band for a fitted curve.
 
         Parameters
         ----------
@@ -120,27 +119,14 @@ class BootstrapResults:
 def bootstrap(
     estimates: Estimates, n_boot: int, rng: Seed, n_jobs: int | None
 ) -> BootstrapResults:
-    """Refit to subjects drawn with replacement."""
+    """Refit to units drawn with replacement."""
     # A subject drawn twice would predict itself, and mislead any choice of smoothing.
     refitter = Refitter.of(estimates, "The bootstrap", hold_smoothing=True)
-    seeds = np.random.default_rng(rng).integers(
-        2**63, size=check_count("n_boot", n_boot, 2)
+    n_boot = check_count("n_boot", n_boot, 2)
+    plan = WithReplacement.of(estimates.design.stats.n_units, n_boot, rng)
+    return BootstrapResults(
+        estimates, *replicate(plan, refitter, n_jobs, "bootstrap replicates")
     )
-    outcomes = run_jobs(
-        partial(_replicate, refitter), seeds.tolist(), n_jobs, "bootstrap"
-    )
-    failures = report_failures(outcomes, "bootstrap replicates", stacklevel=4)
-    predictors = {
-        k: outcome
-        for k, outcome in enumerate(outcomes)
-        if isinstance(outcome, Predictor)
-    }
-    return BootstrapResults(estimates, predictors, failures)
-
-
-def _replicate(refitter: Refitter, seed: int) -> Predictor | str:
-    n_subjects = refitter.problem.stats.n_subjects
-    return refitter(np.random.default_rng(seed).integers(n_subjects, size=n_subjects))
 
 
 def _percentiles(values: Matrix, alpha: float) -> Array:

@@ -5,6 +5,7 @@ With Σ = CC', ε = C⁻¹r and Bₐ = C⁻¹∂ₐC, the score of a covariance 
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,10 @@ import numpy as np
 from jmcm.core.batch import Batch
 from jmcm.core.stacks import combine, gram
 from jmcm.core.symmetric import block_diagonal
-from jmcm.solvers.distributions import StudentT
-from jmcm.solvers.problem import Problem, ResponseModel
+from jmcm.families.base import Information
+from jmcm.solvers.problem import Problem
+from jmcm.solvers.response_model import ResponseModel
+from jmcm.solvers.units import Contributions, by_subject, by_unit, sum_over_units
 from jmcm.structures.tangents import Tangents
 from jmcm.typing import Array
 
@@ -41,16 +44,13 @@ class Linearization:
         """Sum the expected information over the subjects."""
         return _joined(self.mean, self.tangents, self.whitened.shape[2])
 
-    def subject_information(self) -> Array:
-        """Give each subject's own, as (P, S, k, k)."""
-        p, k = len(self.mean), len(self.scores)
-        each, mean = (
-            np.zeros((*self.scores.shape[1:], k, k)),
-            self.mean.transpose(1, 3, 0, 2),
-        )
-        each[..., :p, :p] = mean @ mean.mT
-        each[..., p:, p:] = self.tangents.each_information()[:, None]
-        return each
+    def subject_information(self) -> tuple[Array, Array]:
+        """Return the two diagonal blocks of each subject's information.
+
+        The mean's is (P, S, p, p). The rest is (P, 1, q, q), as a pattern shares it.
+        """
+        mean = self.mean.transpose(1, 3, 0, 2)
+        return mean @ mean.mT, self.tangents.each_information()[:, None]
 
     def information_times(self, step: Array) -> Array:
         """Multiply each subject's information by a vector, giving (k, P, S)."""
@@ -60,25 +60,26 @@ class Linearization:
         return np.concatenate([in_mean, in_covariance.repeat(in_mean.shape[2], axis=2)])
 
     def information_along(self, directions: Array) -> Array:
-        """Give each subject's information in each column's direction, as (c, P, S)."""
+        """Return each subject's information in each column's direction, as (c, P, S)."""
         each = [combine(d, self.information_times(d)) for d in directions.T]
         return np.reshape(each, (len(each), *self.scores.shape[1:]))
 
 
 @dataclass(frozen=True)
-class StudentLinearization(Linearization):
-    """The same under the t, with ε and the mean's slopes scaled by the subjects' weights.
+class WeightedLinearization(Linearization):
+    """A batch under a family that weights its subjects, such as the t.
+
+    ε and the mean's slopes are multiplied by the square roots of the weights.
 
     Attributes
     ----------
     unscaled : (p, P, m, S) ndarray
         C⁻¹ ∂μ.
-    coefficients : tuple of (P, 1) ndarray
-        Those of `StudentT.information`.
+    coefficients : Information
     """
 
     unscaled: Array
-    coefficients: tuple[Array, ...]
+    coefficients: Information
 
     def information(self) -> Array:
         shrink, coupling, crossed, own = (c[:, 0] for c in self.coefficients)
@@ -90,9 +91,10 @@ class StudentLinearization(Linearization):
         k = len(self.scores)  # without η, if that is given
         return block_diagonal(mean, self.whitened.shape[2] * rest)[:k, :k]
 
-    def subject_information(self) -> Array:
+    def subject_information(self) -> tuple[Array, Array]:
         each = [self.information_times(unit) for unit in np.eye(len(self.scores))]
-        return np.transpose(each, (2, 3, 0, 1))
+        whole, p = np.transpose(each, (2, 3, 0, 1)), len(self.mean)
+        return whole[..., :p, :p], whole[:, :1, p:, p:]
 
     def information_times(self, step: Array) -> Array:
         shrink, coupling, crossed, own = self.coefficients
@@ -107,7 +109,7 @@ class StudentLinearization(Linearization):
 
 
 class ScoreSums(NamedTuple):
-    """Sums over subjects: information, the scores' outer products, and the scores."""
+    """Sums over the units: the information, the scores' outer products, and the scores."""
 
     information: Array
     meat: Array
@@ -125,40 +127,41 @@ class Equations:
         resid, slopes = model.residuals(batch, params)
         whitened, tangents = cholesky.whiten_each(resid[None])[0], cholesky.tangents()
         mean = unscaled = cholesky.whiten_each(slopes)
-        scale, in_distribution = model.reweigh(batch, whitened, params)
+        scale, in_family = model.reweigh(batch, whitened, params)
         if scale is not None:
             whitened, mean = whitened * scale, mean * scale
         in_mean = np.einsum("apjs,pjs->aps", mean, whitened)
         in_covariance = (
             tangents.quadratic(whitened[None]) - tangents.traces()[..., None]
         )
-        scores = np.concatenate([in_mean, in_covariance, in_distribution])
-        if not isinstance(model.distribution, StudentT):
+        scores = np.concatenate([in_mean, in_covariance, in_family])
+        coefficients = self._coefficients(batch, params)
+        if coefficients is None:
             return Linearization(whitened, mean, tangents, scores)
-        own = params[model.slices["distribution"]]
-        coefficients = model.distribution.information(batch.sizes, own)
-        return StudentLinearization(
+        return WeightedLinearization(
             whitened, mean, tangents, scores, unscaled, coefficients
         )
 
     def information(self, batch: Batch, params: Array) -> tuple[Array]:
         """Sum a batch's expected information alone."""
-        if isinstance(self.model.distribution, StudentT):
+        if self._coefficients(batch, params) is not None:
             return (self.linearize(batch, params).information(),)
         cholesky = self.model.cholesky(batch, params)
         mean = cholesky.whiten_each(self.model.residuals(batch, params)[1])
         return (_joined(mean, cholesky.tangents(), batch.n_sharing),)
 
     def score_sums(self, problem: Problem, params: Array) -> ScoreSums:
-        return ScoreSums(*problem.total(self._moments, params))
+        of_subjects = partial(self._scores, params)
+        meat, score, information = sum_over_units(problem, of_subjects, _score_moments)
+        return ScoreSums(information, meat, score)
 
-    def _moments(self, batch: Batch, params: Array) -> tuple[Array, Array, Array]:
+    def _scores(self, params: Array, batch: Batch) -> Contributions:
         linearized = self.linearize(batch, params)
-        return (
-            linearized.information(),
-            gram(linearized.scores),
-            linearized.scores.sum(axis=(1, 2)),
-        )
+        return (by_subject(linearized.scores),), (linearized.information(),)
+
+    def _coefficients(self, batch: Batch, params: Array) -> Information | None:
+        own = params[self.model.slices["distribution"]]
+        return self.model.family.information(batch.sizes, own)
 
 
 def expected_information(problem: Problem, params: Array) -> Array:
@@ -168,3 +171,8 @@ def expected_information(problem: Problem, params: Array) -> Array:
 
 def _joined(mean: Array, tangents: Tangents, n_sharing: int) -> Array:
     return block_diagonal(gram(mean), n_sharing * tangents.information())
+
+
+def _score_moments(scores: Array) -> tuple[Array, Array]:
+    rows = by_unit(scores)
+    return rows.T @ rows, rows.sum(axis=0)

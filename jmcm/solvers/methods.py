@@ -1,11 +1,11 @@
-"""The solvers by name, and a fit that can be repeated on other subjects."""
+"""The methods of fitting, and the features of a model that each one supports."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
-from jmcm.arguments import check_choice, unknown
+from jmcm.arguments import check_choice, listing, unknown
 from jmcm.core.memory import keep_workspace
-from jmcm.solvers.gee import fit_gee
+from jmcm.solvers.gee.squares import fit_gee
 from jmcm.solvers.kernel.choice import fit_kernel
 from jmcm.solvers.likelihood.ml import fit_ml
 from jmcm.solvers.likelihood.reml import fit_reml
@@ -14,61 +14,138 @@ from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Controls, Solution
 from jmcm.solvers.threads import single_threaded
 
+#: How a message names each feature of a problem.
+FEATURES = {
+    "t": "dist='t'",
+    "link": "a link function",
+    "random": "random effects",
+    "gaps": "a schedule with gaps",
+    "weights": "weights",
+    "mean offset": "an offset",
+    "variance offset": "an offset outside the mean",
+    "dependence offset": "an offset outside the mean",
+}
+_KNOWN_PARTS = frozenset(
+    {"weights", "mean offset", "variance offset", "dependence offset"}
+)
+_USE_PS = "Use ps() in place of kernel()."
+
 
 @dataclass(frozen=True)
 class Method:
-    """A solver, its name in words, and the options that users may give it."""
+    """A solver, with what it supports and what its results mean.
+
+    Attributes
+    ----------
+    solver : callable
+    title : str
+        The name in words.
+    supports : frozenset of str
+        The features that it can fit. Any other feature is refused.
+    reasons : dict
+        Why it cannot fit some of the other features.
+    options : tuple of str
+        The options that users may give it.
+    attributes : tuple of str
+        The attributes of the results that only this method has.
+    term : str or None
+        The kind of term that it needs in a formula, if it is a smoother.
+    maximizes_likelihood : bool
+        Whether it maximizes a likelihood, perhaps with a penalty.
+    is_restricted : bool
+        Whether that likelihood is the restricted one.
+    """
 
     solver: Callable[..., Solution]
     title: str
+    supports: frozenset[str]
+    reasons: Mapping[str, str] = field(default_factory=dict)
     options: tuple[str, ...] = ()
-    #: Why it cannot take some features of a problem.
-    refusals: Mapping[str, str] = field(default_factory=dict)
+    attributes: tuple[str, ...] = ()
+    term: str | None = None
+    maximizes_likelihood: bool = False
+    is_restricted: bool = False
 
+    @property
+    def is_smoother(self) -> bool:
+        """Whether the number of parameters is an effective one."""
+        return self.term is not None
 
-_REML_REFUSALS = {
-    "t": "dist='t': integrating out the mean is exact only for the normal. Use method='ml'."
-}
-_GEE_REFUSALS = {
-    "t": "dist='t': its equations are those of the normal. Use method='ml'.",
-    "random": (
-        "random effects: its variance equation needs innovations that the variance "
-        "formula alone describes. Use method='ml', whose robust errors do not assume "
-        "normality."
-    ),
-    "gaps": (
-        "a schedule with gaps: its equations are in each visit's innovation, which is "
-        "unknown after a missed visit. Use method='ml', whose robust errors do not "
-        "assume normality, or leave out schedule=."
-    ),
-}
-_KERNEL_REFUSALS = {
-    "t": "dist='t': its smoothers are least squares. Use ps() in place of kernel().",
-    "random": (
-        "random effects: its steps take the residuals' covariance to be the structure's "
-        "alone. Use ps() in place of kernel()."
-    ),
-    "gaps": (
-        "a schedule with gaps: it smooths residuals, and a missed visit has none. Use "
-        "ps() in place of kernel()."
-    ),
-    **dict.fromkeys(
-        ["weights", "variance offset", "dependence offset"],
-        "weights, or an offset outside the mean: its smoothers weigh all rows alike, and "
-        "its steps allow for no known part of the covariance. Use ps() in place of kernel().",
-    ),
-}
+    @property
+    def has_ratio_test(self) -> bool:
+        """Whether it maximizes a likelihood over a fixed set of parameters."""
+        return self.maximizes_likelihood and not self.is_smoother
+
+    @property
+    def has_working_likelihood(self) -> bool:
+        """Whether the Gaussian likelihood only serves to derive its equations."""
+        return not self.maximizes_likelihood and not self.is_smoother
+
 
 METHODS = {
-    "ml": Method(fit_ml, "maximum likelihood"),
-    "reml": Method(fit_reml, "restricted maximum likelihood", (), _REML_REFUSALS),
+    "ml": Method(
+        fit_ml,
+        "maximum likelihood",
+        _KNOWN_PARTS | {"t", "link", "random", "gaps"},
+        maximizes_likelihood=True,
+    ),
+    "reml": Method(
+        fit_reml,
+        "restricted maximum likelihood",
+        _KNOWN_PARTS | {"random", "gaps"},
+        {
+            "t": "integrating out the mean is exact only for the normal. Use method='ml'.",
+            "link": "REML needs a mean that is linear. With a link use method='ml'.",
+        },
+        maximizes_likelihood=True,
+        is_restricted=True,
+    ),
     "gee": Method(
-        fit_gee, "GEE", ("variance_working", "variance_working_corr"), _GEE_REFUSALS
+        fit_gee,
+        "GEE",
+        _KNOWN_PARTS | {"link", "gaps"},
+        {
+            "t": "its equations are those of the normal. Use method='ml'.",
+            "random": (
+                "its variance equation needs innovations that the variance formula alone "
+                "describes. Use method='ml', whose robust standard errors do not assume "
+                "normality."
+            ),
+        },
+        options=("variance_working", "variance_working_corr"),
+        attributes=("qic", "variance_working_corr"),
     ),
     "penalized": Method(
-        fit_penalized, "penalized likelihood", ("criterion", "smoothing", "orders")
+        fit_penalized,
+        "penalized likelihood",
+        _KNOWN_PARTS | {"t", "link", "random", "gaps"},
+        options=("criterion", "smoothing", "orders"),
+        attributes=("smoothing", "orders"),
+        term="ps() or ss()",
+        maximizes_likelihood=True,
     ),
-    "kernel": Method(fit_kernel, "kernel smoothing", ("iterate",), _KERNEL_REFUSALS),
+    "kernel": Method(
+        fit_kernel,
+        "kernel smoothing",
+        frozenset({"mean offset"}),
+        {
+            "t": f"its smoothers are least squares. {_USE_PS}",
+            "link": f"kernel terms need the identity link. {_USE_PS}",
+            "random": (
+                "its steps take the covariance of the residuals to be the structure's "
+                f"alone. {_USE_PS}"
+            ),
+            "gaps": f"it smooths residuals, and a missed visit has none. {_USE_PS}",
+            "weights": f"its smoothers weigh all rows alike. {_USE_PS}",
+            **dict.fromkeys(
+                ["variance offset", "dependence offset"],
+                f"its steps allow for no known part of the covariance. {_USE_PS}",
+            ),
+        },
+        options=("iterate",),
+        attributes=("initial_params", "bandwidths", "bandwidth_cv"),
+        term="kernel()",
+    ),
 }
 
 
@@ -89,7 +166,7 @@ class Procedure:
 def choose_method(
     problem: Problem, method: str | None, options: Mapping[str, object]
 ) -> str:
-    """Settle the method, refusing one that would ignore a term or an option."""
+    """Return the method to use, refusing one that would ignore a term or an option."""
     has_penalties, has_kernels = len(problem.penalties) > 0, bool(problem.windows)
     if has_penalties and has_kernels:
         raise ValueError(
@@ -97,33 +174,55 @@ def choose_method(
             "or spline() beside kernel()."
         )
     required = "kernel" if has_kernels else "penalized" if has_penalties else None
-    method = method if method is not None else required or "ml"
+    usual = "ml"
+    method = method if method is not None else required or usual
     check_choice("method", method, METHODS)
-    terms = {"kernel": "kernel()", "penalized": "ps() or ss()"}
     if required and method != required:
         raise ValueError(
-            f"method={method!r} cannot fit a {terms[required]} term. Use "
+            f"method={method!r} cannot fit a {METHODS[required].term} term. Use "
             f"method={required!r}, or spline() in its place."
         )
-    if method in terms and not required:
+    if METHODS[method].is_smoother and not required:
         raise ValueError(
-            f"method={method!r} needs a {terms[method]} term in a formula. Add one, or "
-            "use method='ml'."
+            f"method={method!r} needs a {METHODS[method].term} term in a formula. Add one, "
+            f"or use method={usual!r}."
         )
-    for feature, reason in METHODS[method].refusals.items():
-        if feature in problem.features:
-            raise ValueError(f"method={method!r} cannot take {reason}")
+    _check_features(method, problem.features)
+    _check_options(method, options)
+    return method
+
+
+def check_attribute(method: str, attribute: str) -> None:
+    """Refuse an attribute of the results that belongs to another method."""
+    (owner,) = (name for name in METHODS if attribute in METHODS[name].attributes)
+    if owner != method:
+        raise AttributeError(
+            f"{attribute} belongs to fits by method={owner!r}, not {method!r}."
+        )
+
+
+def _check_features(method: str, features: frozenset[str]) -> None:
+    order = [*FEATURES, *sorted(features)]
+    for feature in sorted(features - METHODS[method].supports, key=order.index):
+        able = [name for name in METHODS if feature in METHODS[name].supports]
+        others = (
+            f"The methods that can are {listing(able)}." if able else "No method can."
+        )
+        reason = METHODS[method].reasons.get(feature)
+        raise ValueError(
+            f"method={method!r} cannot take {FEATURES.get(feature, feature)}"
+            + (f": {reason}" if reason else f". {others}")
+        )
+
+
+def _check_options(method: str, options: Mapping[str, object]) -> None:
     owners = {name: key for key, entry in METHODS.items() for name in entry.options}
     for name in options:
         if name not in owners:
-            raise unknown(
-                "option",
-                name,
-                ["cov_type", "start_params", "maxiter", "tol", "information", *owners],
-            )
+            shared = ["cov_type", "start_params", "maxiter", "tol", "information"]
+            raise unknown("option", name, [*shared, *owners])
         if owners[name] != method:
             raise ValueError(
                 f"The option {name} would be ignored by method={method!r}. Leave it "
                 f"out, or use method={owners[name]!r}."
             )
-    return method

@@ -8,7 +8,8 @@ from jmcm.core.panel import Covariates, Panel
 from jmcm.solvers.block_cholesky import BlockCholesky
 from jmcm.solvers.equations import Equations, ScoreSums
 from jmcm.solvers.kernel.curves import MeanCurve, VarianceCurve
-from jmcm.solvers.problem import Problem, ResponseModel
+from jmcm.solvers.problem import Problem
+from jmcm.solvers.response_model import ResponseModel
 from jmcm.structures.correlation.base import ParametricCorrelation
 from jmcm.typing import Array
 
@@ -24,7 +25,7 @@ class Controls:
 
 @dataclass(frozen=True)
 class Predictor:
-    """Just what predicts: parameters in the basis of the fit, and any kernel curves."""
+    """The part of a fit that predicts: its parameters and any kernel curves."""
 
     model: ResponseModel
     params: Array
@@ -45,6 +46,26 @@ class Predictor:
     def mean(self, panel: Panel) -> Array:
         return self.model.mean(self.linear("mean", panel.mean))
 
+    def residuals(self, panel: Panel) -> Array:
+        """Return the residuals whose covariance is Σ."""
+        return self.model.standardize(panel.response, self.linear("mean", panel.mean))[
+            0
+        ]
+
+    def normalized_residuals(self, panel: Panel) -> Array:
+        """Return the residuals multiplied by the inverse Cholesky factor of Σ."""
+        return self.block_cholesky(panel).whiten(self.residuals(panel))
+
+    @property
+    def nu(self) -> float:
+        """The family's degrees of freedom."""
+        return self.model.family.nu(self.block("distribution"))
+
+    @property
+    def inflation(self) -> float:
+        """The covariance as a multiple of the scale matrix Σ."""
+        return self.model.family.inflation(self.block("distribution"))
+
     def block_cholesky(self, panel: Panel) -> BlockCholesky:
         """Factor the fitted covariances of any subjects."""
         if "variance" in self.curves:
@@ -55,7 +76,7 @@ class Predictor:
 
 @dataclass(frozen=True)
 class Solution:
-    """Parameters in the basis of the fit, and what their errors are computed from.
+    """Fitted parameters in the conditioned basis, and the inputs of their standard errors.
 
     Attributes
     ----------

@@ -1,14 +1,12 @@
-"""The package's own objects in a saved model: each is a named record of listed fields.
+"""The map between the records of `schema.py` and the package's classes.
 
-These names and fields are the format. A class may move or be renamed freely, but to change
-a row of `RECORDS` is to make a new version, for which the old one needs a migration.
+A class may be moved or renamed, and may rename its fields, with a change to this file
+alone. A field that a later format added takes its default when an older file is read.
 """
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from importlib import import_module
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -16,7 +14,7 @@ import pandas as pd
 
 from jmcm.core.panel import Window
 from jmcm.core.stats import PanelStats
-from jmcm.data.imputation import KnownCovariates
+from jmcm.data.known_covariates import KnownCovariates
 from jmcm.data.model_frame import ModelFrame
 from jmcm.data.schedule import Schedule
 from jmcm.data.timescale import TimeScale
@@ -48,73 +46,54 @@ from jmcm.solvers.kernel.curves import MeanCurve, VarianceCurve
 from jmcm.solvers.kernel.smoother import Smoother
 from jmcm.solvers.methods import Procedure
 from jmcm.solvers.solution import Controls
+from jmcm.storage.schema import FIELDS
 from jmcm.storage.values import Json, Reader, UnstorableError, Writer
 from jmcm.typing import Array
 
-_SMOOTH = "orders levels margins products penalties means"
-RECORDS: dict[str, tuple[type, str]] = {
-    "description": (
-        ModelDescription,
-        "mean variance dependence groups time pair_columns has_plain_columns schedule "
-        "weights aliased random",
-    ),
-    "formula": (Formula, "text terms expressions response"),
-    "random terms": (RandomTerms, "formula blocks"),
-    "variable": (Variable, "name role"),
-    "poly": (Polynomial, "degree raw n_rows origin centres scales"),
-    "spline": (Spline, "low high basis"),
-    "ns": (NaturalSpline, "low high basis"),
-    "ps": (PSpline, _SMOOTH),
-    "ss": (SmoothingSpline, _SMOOTH),
-    "kernel": (Kernel, "window is_plain levels"),
-    "patsy transform": (PatsyTransform, "fields"),
-    "margin": (Margin, "functions roughness"),
-    "ps basis": (Continued, "basis low high"),
-    "ss basis": (KernelBasis, "low width points combinations"),
-    "window": (Window, "bandwidth shape"),
-    "spec": (
-        ModelSpec,
-        "description requirements components scale categories groups schedule known random",
-    ),
-    "requirements": (
-        DataRequirements,
-        "has_formula models_dependence allows_ties time_use pair_variable owns_variances "
-        "is_serial n_states",
-    ),
-    "component": (
-        Component,
-        "layout kept names terms parts smooth_terms penalties conditioner triangle aliases",
-    ),
-    "layout": (Layout, "formula coding kernel_terms n_constants collective"),
-    "coding": (Coding, "names terms shapes products"),
-    "shape": (Shape, "width levels"),
-    "kernel terms": (KernelTerms, "expressions window has_intercept"),
-    "penalty": (Penalty, "term name weights"),
-    "aliases": (Aliases, "names places null"),
-    "time scale": (TimeScale, "name origin labels is_duration is_nominal is_ordered"),
-    "schedule": (Schedule, "times scale"),
-    "known covariates": (KnownCovariates, "scale grid constant by_visit unknown"),
-    "rows": (ModelFrame, "columns index kept subject labels"),
-    "totals": (
-        PanelStats,
-        "n_rows n_subjects most_rows shortest_lag longest_lag total_span response_sum "
-        "response_low response_high",
-    ),
-    "column summary": (ColumnSummary, "counts mean"),
-    "procedure": (Procedure, "method controls options"),
-    "controls": (Controls, "start maxiter tol"),
-    "mean curve": (
-        MeanCurve,
-        "smoother coefficients remainder design influence resid autoregression",
-    ),
-    "variance curve": (VarianceCurve, "smoother squares"),
-    "smoother": (Smoother, "kernel bandwidth shape"),
-    "uncertainty": (Uncertainty, "model_root correction df satterthwaite is_observed"),
-    "satterthwaite": (Satterthwaite, "mean_root slopes"),
-    "kenward-roger": (KenwardRoger, "mean_root slopes"),
-    "findings": (Findings, "term_tests warnings notes qic"),
+CLASSES: dict[str, type] = {
+    "description": ModelDescription,
+    "formula": Formula,
+    "random terms": RandomTerms,
+    "variable": Variable,
+    "poly": Polynomial,
+    "spline": Spline,
+    "ns": NaturalSpline,
+    "ps": PSpline,
+    "ss": SmoothingSpline,
+    "kernel": Kernel,
+    "patsy transform": PatsyTransform,
+    "margin": Margin,
+    "ps basis": Continued,
+    "ss basis": KernelBasis,
+    "window": Window,
+    "spec": ModelSpec,
+    "requirements": DataRequirements,
+    "component": Component,
+    "layout": Layout,
+    "coding": Coding,
+    "shape": Shape,
+    "kernel terms": KernelTerms,
+    "penalty": Penalty,
+    "aliases": Aliases,
+    "time scale": TimeScale,
+    "schedule": Schedule,
+    "known covariates": KnownCovariates,
+    "rows": ModelFrame,
+    "totals": PanelStats,
+    "column summary": ColumnSummary,
+    "procedure": Procedure,
+    "controls": Controls,
+    "mean curve": MeanCurve,
+    "variance curve": VarianceCurve,
+    "smoother": Smoother,
+    "uncertainty": Uncertainty,
+    "satterthwaite": Satterthwaite,
+    "kenward-roger": KenwardRoger,
+    "findings": Findings,
 }
-_NAMES = {kind: name for name, (kind, _) in RECORDS.items()}
+#: Where a class has renamed a field: the attribute, by the record and its stored field.
+ATTRIBUTES = {("findings", "warnings"): "warning_texts"}
+_NAMES = {kind: name for name, kind in CLASSES.items()}
 _LIBRARIES = {"numpy": np, "pandas": pd, "math": math}
 
 
@@ -146,7 +125,11 @@ class RecordWriter(Writer):
             return super().write(value)
         name = _NAMES[type(value)]
         return self._record(
-            name, {key: getattr(value, key) for key in RECORDS[name][1].split()}
+            name,
+            {
+                key: getattr(value, _attribute(name, key))
+                for key in FIELDS[name].split()
+            },
         )
 
     def _record(self, name: str, fields: Mapping[str, object]) -> Json:
@@ -202,23 +185,20 @@ class RecordReader(Reader):
         }
         if written["record"] == "expression":
             return Expression.restore(**fields)
-        return make(RECORDS[written["record"]][0], fields)
+        return make(written["record"], fields)
 
 
-def make(kind: type, fields: Mapping[str, object]) -> Any:
-    """Make an object from its fields. A transform's constructor would learn them afresh."""
+def _attribute(record: str, field: str) -> str:
+    return ATTRIBUTES.get((record, field), field)
+
+
+def make(record: str, stored: Mapping[str, object]) -> Any:
+    """Make the object that a record stands for."""
+    kind = CLASSES[record]
+    fields = {_attribute(record, key): value for key, value in stored.items()}
     if not issubclass(kind, Transform):
         return kind(**fields)
+    # A transform's constructor would learn its fields from data again.
     transform: object = object.__new__(kind)
     vars(transform).update(fields)
     return transform
-
-
-class ModuleByName:
-    """Lets a module go into a pickle by reference, as a function does."""
-
-    def __init__(self, module: ModuleType) -> None:
-        self.name = module.__name__
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return import_module, (self.name,)

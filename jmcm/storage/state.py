@@ -4,33 +4,32 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from statsmodels.genmod.families import links
-from statsmodels.genmod.families.links import Link
-
 from jmcm.arguments import listing
 from jmcm.core.partitions import NoPartitions, Partitions
 from jmcm.data.frames import plain_columns
 from jmcm.design.compiler import rebuild
 from jmcm.design.design import Design
+from jmcm.families.base import Family
+from jmcm.families.links import LINKS, get_link, power_link, power_of
+from jmcm.families.registry import get_family
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.parameters import Parametrization
-from jmcm.solvers.distributions import Normal, StudentT, get_distribution
 from jmcm.solvers.equations import Equations, ScoreSums
-from jmcm.solvers.gee import GEEEquations
+from jmcm.solvers.gee.squares import GEEEquations
 from jmcm.solvers.kernel.partial import linear_problem
 from jmcm.solvers.kernel.two_step import TwoStepEquations
 from jmcm.solvers.likelihood.reml import RestrictedEquations
-from jmcm.solvers.links import LINKS, get_link
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Solution
 from jmcm.storage.records import Callers, RecordReader, RecordWriter
+from jmcm.storage.schema import FORMAT
 from jmcm.storage.values import Json
 from jmcm.structures.base import Structure
 from jmcm.structures.correlation.carma import CARMA
+from jmcm.structures.correlation.grouped import ungrouped
 from jmcm.structures.registry import BY_NAME, get_structure
-from jmcm.typing import Array
+from jmcm.typing import Array, Link
 
-FORMAT = 1
 # What a design works out from its rows, and must be told if it has none.
 _OF_ROWS = ("grid", "n_skipping", "n_between", "known", "all_known")
 _EQUATIONS = {
@@ -57,7 +56,15 @@ class Parts(NamedTuple):
     design: Design
     structure: Structure
     link: Link | None
-    distribution: Normal
+    family: Family
+
+    @classmethod
+    def of(cls, estimates: Estimates) -> "Parts":
+        """Recover the parts of the model that was fitted."""
+        model = estimates.problem.model
+        return cls(
+            estimates.design, ungrouped(model.structure), model.link, model.family
+        )
 
 
 class Packed(NamedTuple):
@@ -70,14 +77,14 @@ class Packed(NamedTuple):
 
 def pack(parts: Parts, estimates: Estimates | None) -> Packed:
     """Write a model and its fit. If the fit has findings, those stand in for the rows."""
-    design, structure, link, distribution = parts
+    design, structure, link, family = parts
     model: dict[str, object] = {
         "spec": design.spec,
         "n_dropped": design.n_dropped,
         "structure": _write_structure(structure),
         "link": _write_link(link),
-        "dist": "t" if isinstance(distribution, StudentT) else "normal",
-        "nu": getattr(distribution, "given", None),
+        "nu": None,
+        **family.arguments(),
     }
     if estimates is None or estimates.findings is None:
         model["rows"] = design.visits.only(
@@ -124,12 +131,12 @@ def unpack(packed: Packed) -> tuple[Parts, dict[str, Any] | None]:
             model["summaries"],
         )
         vars(design).update(model["of_rows"])
-    distribution = get_distribution(model["dist"], model["nu"])
+    family = get_family(model["dist"], model["nu"])
     return Parts(
         design,
         _read_structure(model["structure"]),
         _read_link(model["link"]),
-        distribution,
+        family,
     ), fit
 
 
@@ -236,11 +243,17 @@ def _read_structure(stored: Any) -> Structure:
 
 
 def _write_link(link: Link | None) -> object:
-    if link is not None and type(link) is links.Power:
-        return link.power
-    known = (name for name, kind in LINKS.items() if type(link) is kind)
-    return None if link is None else next(known, Callers("link", link))
+    if link is None:
+        return None
+    kind = type(link)
+    if kind.__module__.startswith("statsmodels."):
+        if kind.__name__ == "Power":
+            return power_of(link)
+        for name, class_name in LINKS.items():
+            if kind.__name__ == class_name:
+                return name
+    return Callers("link", link)
 
 
 def _read_link(stored: Any) -> Link | None:
-    return get_link(links.Power(stored) if isinstance(stored, int | float) else stored)
+    return power_link(stored) if isinstance(stored, int | float) else get_link(stored)

@@ -72,12 +72,12 @@ class Structure(ParameterBlock, ABC):
 
     @property
     def is_serial(self) -> bool:
-        """Whether `mixture` holds, as it would not if a subclass had changed `at_lags`."""
+        """Whether `mixture` is valid. It is not if a subclass has overridden only `at_lags`."""
         owners = (vars(kind) for kind in type(self).__mro__)
         return "mixture" in next((owner for owner in owners if "at_lags" in owner), ())
 
     def warning(self, low: float, high: float) -> str | None:
-        """Say what is amiss with a fitted predictor of this range, if anything."""
+        """Return a warning about a fitted dependence predictor with this range, or None."""
         return None
 
     @property
@@ -89,7 +89,7 @@ class Structure(ParameterBlock, ABC):
         return f"{type(self).__name__}()"
 
     def is_same(self, other: "Structure") -> bool:
-        """Tell whether another is of this very class, with the same settings."""
+        """Return True if another structure has exactly this class and these settings."""
         mine, theirs = vars(self), vars(other)
         return (
             type(other) is type(self)

@@ -54,7 +54,7 @@ class Cholesky(ABC):
         return self.root.mT @ values
 
     def variances(self) -> Array:
-        """Give the diagonal of Σ, as (P, m)."""
+        """Return the diagonal of Σ, as (P, m)."""
         return np.vecdot(self.root, self.root)
 
     @abstractmethod
@@ -81,7 +81,7 @@ class GridCholesky(Cholesky):
     grid: Grid
 
     def in_params(self, left: Array, right: Array, in_dependence: Array) -> Array:
-        """Put the variance's gradient, always ½ Z'(left × right − 1), before the rest."""
+        """Join the variance's gradient, ½ Z'(left × right − 1), to the dependence's."""
         on_rows = inner(left, right) - self.grid.n_sharing
         return np.concatenate(
             [contract(self.grid.variance, on_rows) / 2, in_dependence]

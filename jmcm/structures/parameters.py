@@ -20,25 +20,28 @@ class Search:
 
 
 class ParameterBlock:
-    """Says how some parameters are searched for, and how users see them."""
+    """Describes how some parameters are searched for, and how they are reported."""
 
     #: The names of the parameters, unless a formula gives them.
     param_names: tuple[str, ...] = ()
 
     def searches(self, stats: PanelStats, constant: Array) -> list[Search]:
-        """Say where to look. `constant` are the parameters of a predictor of ones."""
+        """Return the bounds and starts. `constant` makes the linear predictor 1."""
         return [Search([np.zeros(0)], np.zeros(0), np.zeros(0))]
 
     def in_units(self, start: Array, variance: float) -> Array:
-        """Suit a starting point to residuals of this variance."""
+        """Rescale a starting point to residuals of this variance."""
         return start
 
     def escape(self, params: Array, gradient: Callable[[Array], Array]) -> Array | None:
-        """Find parameters as good as these, from which a search could climb further."""
+        """Return equally likely parameters from which a search can leave a bound, if any."""
         return None
 
     def canonical(self, params: Array, constant: Array, average: Array) -> Array:
-        """Choose among parameters with one covariance. `average` is the mean pair."""
+        """Choose one of the parameter vectors that give the same covariance.
+
+        `average` is the mean row of the dependence design.
+        """
         return params
 
     def is_undetermined(self, params: Array) -> Array:
@@ -46,11 +49,11 @@ class ParameterBlock:
         return np.zeros(len(params), dtype=bool)
 
     def on_boundary(self, params: Array, is_held: Array) -> Array:
-        """Mark the reported parameters that have no error while some fitted ones are held."""
+        """Mark the reported parameters with no standard error, given those at bounds."""
         return is_held
 
     def is_degenerate(self, params: Array, stats: PanelStats) -> bool:
-        """Tell whether a search has ended at a bound where the matrix is singular."""
+        """Return True if a search has ended at a bound where the matrix is singular."""
         return False
 
     def has_z_test(self) -> Array:

@@ -21,11 +21,11 @@ class Tangents:
         self.lower = lower
 
     def diagonal(self) -> Array:
-        """Give the diagonal of each B, as (k, P, m)."""
+        """Return the diagonal of each B, as (k, P, m)."""
         return diagonal(self.lower)
 
     def traces(self) -> Array:
-        """Give tr B, as (k, P)."""
+        """Return tr B, as (k, P)."""
         return self.diagonal().sum(axis=2)
 
     def times(self, values: Array) -> Array:
@@ -50,7 +50,7 @@ class Tangents:
         return gram(lower) + gram(diagonal(lower))
 
     def each_information(self) -> Array:
-        """Give ½ tr(AₐA_b) for each pattern, as (P, k, k)."""
+        """Return ½ tr(AₐA_b) for each pattern, as (P, k, k)."""
         k, n_patterns, size, _ = self.lower.shape
         cells = self.lower.reshape(k, n_patterns, size * size)
         rows = np.concatenate([cells, self.diagonal()], axis=2).swapaxes(0, 1)
@@ -69,12 +69,12 @@ class Tangents:
         return as_rows(columns) @ as_rows(multiply(squares, columns)).T
 
     def combined(self, step: Array) -> Array:
-        """Give the A of a step in the parameters, as (P, m, m)."""
+        """Return the A of a step in the parameters, as (P, m, m)."""
         lower = combine(step, self.lower)
         return lower + lower.mT
 
     def against(self, matrices: Array) -> Array:
-        """Give ½ tr(AM) for symmetric (P, m, m) matrices, as (k, P)."""
+        """Return ½ tr(AM) for symmetric (P, m, m) matrices, as (k, P)."""
         k, n_patterns, size, _ = self.lower.shape
         return np.vecdot(self.lower.reshape(k, n_patterns, size**2), as_rows(matrices))
 

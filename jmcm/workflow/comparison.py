@@ -7,8 +7,9 @@ import pandas as pd
 from jmcm.arguments import check_choice
 from jmcm.core.batch import COMPONENTS
 from jmcm.inference.hypotheses.likelihood_ratio import check_comparable
-from jmcm.reporting.tables import Report, TextTable, fixed, number
+from jmcm.reporting.tables.layout import Report, TextTable, fixed, number
 from jmcm.results import JointResults
+from jmcm.results.parameters import estimates_of
 
 _CRITERIA = {"edf": "Parameters", "llf": "Log-likelihood", "aic": "AIC", "bic": "BIC"}
 
@@ -61,7 +62,7 @@ class Comparison(Report):
         notes = [f"{fits[0].nobs} rows of {fits[0].n_subjects} subjects."]
         if components:
             notes[0] += " Standard errors are in parentheses."
-        if (self.table["method"] == "gee").any():
+        if any(estimates_of(fit).method.has_working_likelihood for fit in fits):
             notes.append("For GEE the log-likelihood, AIC and BIC are working values.")
         notes += [
             f"Warning: {n} did not converge."
@@ -111,16 +112,16 @@ def compare(
     components = [components] if isinstance(components, str) else components
     for component in components:
         check_choice("component", component, COMPONENTS)
-    check_comparable([fit._estimates for fit in named.values()])
+    check_comparable([estimates_of(fit) for fit in named.values()])
     return Comparison(named, components)
 
 
 def _coefficient_rows(fits: Sequence[JointResults], component: str) -> list[list[str]]:
     cells: dict[str, dict[int, tuple[str, str]]] = {}
     for column, fit in enumerate(fits):
-        learnt = fit._estimates.spec.components.get(component)
+        learnt = estimates_of(fit).spec.components.get(component)
         for place, name in enumerate(
-            fit._estimates.parametrization.names_in(component)
+            estimates_of(fit).parametrization.names_in(component)
         ):
             if learnt is None or learnt.terms[place] not in learnt.smooth_terms:
                 name = f"{component}.{name}"

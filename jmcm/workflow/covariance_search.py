@@ -11,7 +11,9 @@ from jmcm.core.panel import Covariates, Panel
 from jmcm.core.ragged import count_pairs
 from jmcm.core.symmetric import solve
 from jmcm.formula.namespace import caller_names
-from jmcm.model import JointModel
+from jmcm.model.compiled import CompiledModel
+from jmcm.model.fitting import fit_model
+from jmcm.model.joint import public_model
 from jmcm.resampling.jobs import run_jobs
 from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.solution import Predictor
@@ -31,7 +33,7 @@ _SINGULAR, _SPIKE = 1e-3, 1e-2
 
 
 class _Outcome(NamedTuple):
-    """A fit's measures, and its linear predictors, from which a neighbour's can start."""
+    """A fit's criteria, and its linear predictors, from which a similar model can start."""
 
     measures: list[object]
     score: float
@@ -86,10 +88,9 @@ def select_covariance(
     given |= {"nu": nu, "aliased": aliased}
     template = Template.of([formula], data, caller_names(), given, fit_options)
     plain = template.model(formula, structure="independence")
-    plain._fit(
-        **fit_options
-    )  # a fault in the call must not pass for one in a candidate
-    design = plain._design
+    # A fault in the call must not pass for a fault in one candidate.
+    fit_model(plain, **fit_options)
+    design = plain.design
     if (
         schedule is None
         and design.grid
@@ -116,7 +117,7 @@ def select_covariance(
         for model, outcome in outcomes.items()
     ]
     arguments = winner.arguments()
-    best = template.model(formula, **arguments).fit(**fit_options)
+    best = public_model(template.model(formula, **arguments)).fit(**fit_options)
     table, skipped = tabulate(rows, list(arguments))
     n_failed = int((~table["converged"]).sum())
     return Selection(
@@ -167,7 +168,7 @@ class _Search:
             ]
 
     def winner(self) -> Covariance:
-        """Find the best model that a fit from the usual start reaches, as a user's will."""
+        """Return the best model, confirmed by a fit from the default starts."""
         confirmed = set()
         while (best := min(self.outcomes, key=self.score)) not in confirmed:
             self.outcomes[best] = _measure(
@@ -211,15 +212,12 @@ def _measure(
         model = template.model(formula, **candidate.arguments())
         start = None if warm is None else _start(model, candidate, *warm)
         try:
-            result = model._fit(**options, start_params=start)
+            result = fit_model(model, **options, start_params=start)
         except ValueError:  # the neighbour's values may give this model no likelihood
-            result = model._fit(**options)
+            result = fit_model(model, **options)
     except ValueError as error:
         return str(error)
-    panel, predictor = (
-        result._estimates.rows("A search")[1],
-        result._estimates.solution.predictor,
-    )
+    panel, predictor = result.rows("A search")[1], result.predictor
     if result.converged and _is_nearly_singular(predictor, panel):
         return "The fitted covariance is close to singular."
     blocks = {name: predictor.block(name) for name in predictor.model.widths}
@@ -231,10 +229,10 @@ def _measure(
 
 
 def _start(
-    model: JointModel, candidate: Covariance, parent: Covariance, fitted: _Outcome
+    model: CompiledModel, candidate: Covariance, parent: Covariance, fitted: _Outcome
 ) -> Array | None:
-    """Give the parameters whose predictors are nearest to a neighbour's."""
-    panel, problem = model._design.panels.only("A search"), model._problem
+    """Return the parameters whose linear predictors are nearest to a fitted model's."""
+    panel, problem = model.design.panels.only("A search"), model.problem
     if candidate.structure != parent.structure or problem.windows:
         return None
     blocks, designs = dict(fitted.blocks), {"variance": panel.variance}
@@ -247,7 +245,7 @@ def _start(
     if candidate.random != parent.random:
         usual = Start.of(problem).searches(problem)[-1].starts[-1]
         blocks["random"] = usual[problem.model.slices["random"]]
-    return model._parametrization.report(np.concatenate(list(blocks.values())))[0]
+    return model.parametrization.report(np.concatenate(list(blocks.values())))[0]
 
 
 def _some_pairs(panel: Panel) -> Covariates:
@@ -264,7 +262,7 @@ def _is_nearly_singular(predictor: Predictor, panel: Panel) -> bool:
             for batch, cholesky in predictor.block_cholesky(panel)
         ]
     )
-    sd = np.std(panel.response - predictor.mean(panel))
+    sd = np.std(predictor.residuals(panel))
     return log_sd.min() < max(
         np.log(_SINGULAR * sd), np.median(log_sd) + np.log(_SPIKE)
     )

@@ -1,4 +1,4 @@
-"""The covariance models that are worth trying on some data, and how they neighbour."""
+"""The covariance models that a search may try, and the steps between them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -59,7 +59,7 @@ class CovarianceSpace:
 
     @classmethod
     def of(cls, design: Design) -> Self:
-        """Look at the visits: their number, spacing and ties, and whether they share a grid."""
+        """Choose the candidates that suit the number, spacing and ties of the visits."""
         spec, visits, grid = design.spec, design.visits.only("A search"), design.grid
         time, is_spaced = as_code(spec.description.time), not spec.scale.is_nominal
         has_ties = (np.diff(visits.time)[visits.follows - 1] == 0).any()

@@ -11,9 +11,12 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from jmcm.arguments import check_count
 from jmcm.core.panel import Panel
 from jmcm.model import JointModel
-from jmcm.resampling.jobs import run_jobs
-from jmcm.resampling.refit import Refitter, report_failures
+from jmcm.model.fitting import fit_model
+from jmcm.model.joint import compiled_form
+from jmcm.resampling.plans import Folds
+from jmcm.resampling.refit import Refitter, replicate
 from jmcm.results import JointResults
+from jmcm.results.parameters import estimates_of
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array, Seed
 
@@ -83,30 +86,27 @@ def cross_validate(
     CrossValidation
     """
     if isinstance(model, JointModel):
-        model = model._fit(**fit_options)
-    elif not isinstance(model, JointResults) or fit_options:
+        estimates = fit_model(compiled_form(model), **fit_options)
+    elif isinstance(model, JointResults) and not fit_options:
+        estimates = estimates_of(model)
+    else:
         raise ValueError(
             "cross_validate takes a model with options for its fit, or a result alone."
         )
-    refitter = Refitter.of(model._estimates, "Cross-validation", hold_smoothing=False)
-    n_subjects = model.n_subjects
-    n_folds = n_subjects if folds is None else check_count("folds", folds, 2)
-    if not 2 <= n_folds <= n_subjects:
+    refitter = Refitter.of(estimates, "Cross-validation", hold_smoothing=False)
+    n_units, unit = estimates.design.stats.n_units, estimates.design.unit
+    n_folds = n_units if folds is None else check_count("folds", folds, 2)
+    if not 2 <= n_folds <= n_units:
         raise ValueError(
-            f"{n_subjects} subjects cannot be split into {max(n_folds, 2)} folds."
+            f"{n_units} {unit}s cannot be split into {max(n_folds, 2)} folds."
         )
-    fold = np.arange(n_subjects) % n_folds
-    if n_folds < n_subjects:
-        fold = np.random.default_rng(rng).permutation(fold)
-
-    job = partial(_hold_out, refitter, fold)
-    outcomes = run_jobs(job, range(n_folds), n_jobs, "cross-validation")
-    failures = report_failures(outcomes, "folds", stacklevel=3)
-    errors = np.full((n_subjects, 3), np.nan)
-    for number, outcome in enumerate(outcomes):
-        if number not in failures.index:
-            errors[fold == number] = outcome
-    labels = model._estimates.rows("Cross-validation")[0].table.labels
+    plan = Folds.of(n_units, n_folds, rng)
+    outcomes, failures = replicate(plan, partial(_hold_out, refitter), n_jobs, "folds")
+    fold = plan.fold
+    errors = np.full((len(fold), 3), np.nan)
+    for number, outcome in outcomes.items():
+        errors[fold == number] = outcome
+    labels = estimates.rows("Cross-validation")[0].table.labels
     table = pd.DataFrame(errors, labels, ["squared_error", "covariance_error", "llf"])
     table.insert(0, "fold", fold)
     table.insert(1, "rows", refitter.panel.sizes)
@@ -122,20 +122,17 @@ def cross_validate(
     )
 
 
-def _hold_out(refitter: Refitter, fold: Array, number: int) -> Array | str:
-    predictor = refitter(np.flatnonzero(fold != number))
-    if isinstance(predictor, str):
-        return predictor
-    try:
-        return _errors(predictor, refitter.panel.take(np.flatnonzero(fold == number)))
-    except ValueError as error:  # such as a kernel window that held only this fold
-        return str(error)
+def _hold_out(refitter: Refitter, units: Array) -> Array:
+    panel = refitter.panel
+    return _errors(
+        refitter(units), panel.take(np.setdiff1d(range(len(panel.sizes)), units))
+    )
 
 
 def _errors(predictor: Predictor, panel: Panel) -> Array:
-    resid = panel.response - predictor.mean(panel)
+    resid = predictor.residuals(panel)
     errors = np.empty((len(panel.sizes), 3))
-    inflation = predictor.model.distribution.inflation(predictor.block("distribution"))
+    inflation = predictor.inflation
     scale = np.nan_to_num(inflation, posinf=0)
     for batch, cholesky in predictor.block_cholesky(panel):
         own = batch.gather(resid)
@@ -157,7 +154,7 @@ def _errors(predictor: Predictor, panel: Panel) -> Array:
 
 def _long_covariance_error(predictor: Predictor, subject: Panel, scale: float) -> float:
     """Find ‖rr' − scale Σ‖ by Lanczos iteration, which needs no m × m matrix."""
-    resid = subject.response - predictor.mean(subject)
+    resid = predictor.residuals(subject)
     ((_, cholesky),) = predictor.block_cholesky(subject)
 
     def multiply(x: Array) -> Array:

@@ -8,9 +8,9 @@ import pandas as pd
 from jmcm.data.frames import as_frame, column_names
 from jmcm.formula.namespace import caller_names
 from jmcm.inference.sample_covariance import SampleCovariance, sample_values
-from jmcm.model import build_model
-from jmcm.reporting.axes import get_axes, lag_label, time_label
-from jmcm.reporting.components import draw_sample
+from jmcm.model.compiled import compile_formulas
+from jmcm.reporting.plots.axes import get_axes, lag_label, time_label
+from jmcm.reporting.plots.components import draw_sample
 from jmcm.structures.base import Structure
 from jmcm.structures.registry import get_structure
 from jmcm.typing import AxesLike, Data, Key
@@ -94,17 +94,15 @@ def regressogram(
     """
     structure, frame = get_structure(structure), as_frame(data)
     code = f"Q({response!r})" if response in column_names(frame) else f"I({response})"
-    design = build_model(
-        (f"{code} ~ 1", "1", None),
+    # This structure asks only that some subject has two rows.
+    design = compile_formulas(
+        f"{code} ~ 1",
         frame,
         caller_names(),
-        "exchangeable",  # which asks only that some subject has two rows
-        None,
+        structure="exchangeable",
         groups=groups,
         time=time,
-        missing="drop",
-        subset=None,
-    )._design
+    ).design
     visits, panel = (
         design.visits.only("A regressogram"),
         design.panels.only("A regressogram"),

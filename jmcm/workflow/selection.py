@@ -16,8 +16,11 @@ from jmcm.exceptions import UnidentifiedError
 from jmcm.formula.namespace import caller_names
 from jmcm.formula.parsing import as_code
 from jmcm.formula.random_terms import split_random
+from jmcm.model.fitting import fit_model
+from jmcm.model.joint import public_model
 from jmcm.resampling.jobs import run_jobs
 from jmcm.results import JointResults
+from jmcm.solvers.methods import METHODS
 from jmcm.structures.base import Structure
 from jmcm.structures.registry import get_structure
 from jmcm.typing import Data, Key, LinkLike, ScheduleLike, Vector
@@ -165,7 +168,8 @@ def select(
     means = _degrees("mean_degrees", mean_degrees)
     variances = _degrees("variance_degrees", variance_degrees)
     dependences = _degrees("dependence_degrees", dependence_degrees)
-    if folded(fit_options.get("method")) == "reml" and len(means) > 1:
+    method = METHODS.get(folded(str(fit_options.get("method"))))
+    if method and method.is_restricted and len(means) > 1:
         raise ValueError(
             "REML likelihoods are not comparable between means. Use method='ml', or "
             "give a single mean degree."
@@ -232,9 +236,8 @@ def select(
             ConvergenceWarning,
             stacklevel=2,
         )
-    result = template.model(
-        **_formulas(formulas, template.arguments["time"], ranked[0])
-    ).fit(**fit_options)
+    model = template.model(**_formulas(formulas, template.arguments["time"], ranked[0]))
+    result = public_model(model).fit(**fit_options)
     return Selection(result, table.astype({"dependence": "Int64"}), skipped, n_failed)
 
 
@@ -247,7 +250,7 @@ def _measure(
         )
     except UnidentifiedError as error:
         return str(error)
-    result = model._fit(**template.quick_options)
+    result = fit_model(model, **template.quick_options)
     return [getattr(result, name) for name in MEASURES]
 
 

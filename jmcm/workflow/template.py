@@ -14,7 +14,8 @@ import pandas as pd
 from jmcm.arguments import quote
 from jmcm.data.frames import RowOrder, SeveralColumns, as_frame
 from jmcm.data.keys import name_keys
-from jmcm.model import JointModel, build_model, joint_model
+from jmcm.model import joint_model
+from jmcm.model.compiled import CompiledModel, compile_formulas
 from jmcm.typing import Data
 
 
@@ -57,14 +58,10 @@ class Template:
         """The options of a fit of which only the likelihood is wanted."""
         return {**self.fit_options, "cov_type": "naive", "information": None}
 
-    def model(self, formula: str, **varied: Any) -> JointModel:
-        arguments = {**self.arguments, **varied}
-        formulas = (
-            formula,
-            arguments.pop("variance", "1"),
-            arguments.pop("dependence", None),
+    def model(self, formula: str, **varied: Any) -> CompiledModel:
+        return compile_formulas(
+            formula, self.data, self.caller, **{**self.arguments, **varied}
         )
-        return build_model(formulas, self.data, self.caller, **arguments)
 
     def call(self, formula: str, **varied: object) -> str:
         """Write a model's call, for a frame named ``data``."""
@@ -85,7 +82,7 @@ class Template:
 
 
 def _as_code(name: str, value: object) -> str:
-    """Write a plain value, or else the name of a variable that the script must have."""
+    """Write a plain value as code. For any other value, write the argument's name."""
     if isinstance(value, np.ndarray | pd.Index | range) and name == "schedule":
         value = pd.Index(value).tolist()
     value = list(value) if isinstance(value, SeveralColumns) else value

@@ -11,7 +11,7 @@ def batches_of(sizes):
     model = jmcm.joint_model(
         "y ~ 1", data.assign(y=rng.random(len(ids))), groups="id", time="t"
     )
-    return model._design.panels.only("").batches
+    return model._compiled.design.panels.only("").batches
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -89,7 +89,10 @@ def test_the_summary_prints_them_and_names_errors_that_few_subjects_carry(data):
         f"arm 2.00 robust score {row.statistic:.2f} 2 <0.001" in text
         and row.pvalue < 0.001
     )
-    assert "carry the robust errors of 'mean.z'" in text and "bias_reduced" in text
+    assert (
+        "carry the robust standard errors of 'mean.z'" in text
+        and "bias_reduced" in text
+    )
 
 
 def test_a_zero_that_ends_the_range_has_no_test(milk):

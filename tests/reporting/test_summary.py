@@ -3,7 +3,7 @@ import pytest
 from statsmodels.iolib.summary import Summary
 
 import jmcm
-from jmcm.reporting.tables import number
+from jmcm.reporting.tables.layout import number
 from tests.samples import balanced, build, fit
 
 

@@ -70,7 +70,7 @@ def test_qic_and_labels(data):
 @pytest.mark.parametrize(
     ("structure", "options", "message"),
     [
-        ("hpc", {}, "method='ml' with cov_type='robust'"),
+        ("hpc", {"variance_working": "ar1"}, "only the structures 'mcd' and 'ma'"),
         ("mcd", {"variance_working": "ar"}, "Did you mean 'ar1'"),
         ("mcd", {"variance_working_corr": 0.3}, "would be ignored"),
         (

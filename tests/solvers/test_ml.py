@@ -203,5 +203,7 @@ def test_many_shared_visits():
     model = build(
         data, "y ~ 1", variance="I(t == 0)", dependence="0 + I(1.0 * (step == 1))"
     )
-    assert len(model._design.panels.only("").dependence.linear) == 120 * 119 / 2
+    assert (
+        len(model._compiled.design.panels.only("").dependence.linear) == 120 * 119 / 2
+    )
     assert abs(model.fit().dependence_params.iloc[0] - 0.8) < 0.03

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.linalg import block_diag
 
 import jmcm
-from jmcm.solvers.distributions import StudentT
+from jmcm.families.student import StudentT
 from tests import dense
 from tests.samples import ALL_STRUCTURES, balanced, build, fit, with_gaps
 
@@ -97,8 +98,9 @@ def test_the_subjects_informations_add_up(nu):
     estimates = fit(heavy(with_gaps()), dist="t", nu=nu, schedule=True)._estimates
     batch, solution = estimates.rows("")[1].batches[0], estimates.solution
     linearized = solution.equations.linearize(batch, solution.params)
+    mean, rest = linearized.subject_information()
     assert_allclose(
-        linearized.subject_information().sum((0, 1)),
+        block_diag(mean.sum((0, 1)), batch.n_sharing * rest.sum((0, 1))),
         linearized.information(),
         atol=1e-9,
     )

@@ -108,6 +108,17 @@ def others(results):
     }
 
 
+def views(results):
+    """What pickles its fit by the package's own classes, and not by the saved form."""
+    found = {}
+    for name in ("gee", "trial", "mixed", "penalized", "varying"):
+        found[f"{name} bootstrap"] = results[name].bootstrap(2, rng=1)
+        factor = "arm" if name == "trial" else "x"
+        at = None if name == "trial" else {"x": [0, 1]}
+        found[f"{name} means"] = results[name].marginal_means(factor, at=at)
+    return found
+
+
 if __name__ == "__main__":
     version = int(sys.argv[1])
     results = fits(version)
@@ -119,6 +130,9 @@ if __name__ == "__main__":
         )
     else:
         (FOLDER / f"format-{version}.pickle").write_bytes(pickle.dumps(results["reml"]))
+        (FOLDER / f"format-{version}-others.pickle").write_bytes(
+            pickle.dumps(others(results) | views(results))
+        )
         results["trial"].save(FOLDER / f"format-{version}-no-data.jmcm", data=False)
         for name, result in results.items():
             result.save(FOLDER / f"format-{version}-{name}.jmcm")

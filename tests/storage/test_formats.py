@@ -73,3 +73,33 @@ def test_format_1_without_data_and_as_a_pickle():
     path = FOLDER / "format-1.pickle"
     for result in (jmcm.load(path), pickle.loads(path.read_bytes())):
         assert_allclose(numbers(result), EXPECTED[1]["reml"])
+
+
+@pytest.mark.parametrize(
+    "load", [jmcm.load, lambda path: pickle.loads(path.read_bytes())]
+)
+def test_the_other_classes_as_release_0_2_pickled_them(load):
+    pytest.importorskip("pyarrow")  # in which pandas held the labels
+    old, data = load(FOLDER / "format-1-others.pickle"), sample()
+    assert f"{old['comparison'].table.llf.iloc[0]:.2f}" in old["summary"].as_latex()
+    assert old["search"].best.bic == old["search"].table.bic[0]
+    assert old["forecast"].summary_frame().notna().all(axis=None)
+    assert old["model"].fit().converged
+    for name in ("gee", "trial", "mixed", "penalized", "varying"):
+        result = jmcm.load(FOLDER / f"format-1-{name}.jmcm")
+        means = old[f"{name} means"]
+        arguments = (
+            {"factor": "arm"}
+            if name == "trial"
+            else {"factor": "x", "at": {"x": [0, 1]}}
+        )
+        assert isinstance(means, jmcm.MarginalMeans)
+        assert_allclose(
+            means.contrast().summary_frame(),
+            result.marginal_means(**arguments).contrast().summary_frame(),
+            rtol=1e-7,
+        )
+        assert "estimate" in str(means)
+        assert_allclose(
+            old[f"{name} bootstrap"].band(data[:2])["mean"], result.predict(data[:2])
+        )

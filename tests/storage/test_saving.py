@@ -13,7 +13,8 @@ from numpy.testing import assert_allclose
 from statsmodels.genmod.families import links
 
 import jmcm
-from jmcm.storage.records import RECORDS
+from jmcm.storage.records import ATTRIBUTES, CLASSES
+from jmcm.storage.schema import FIELDS
 from tests.samples import ALL_STRUCTURES, build, fit, with_gaps
 
 DATA = with_gaps().assign(
@@ -217,8 +218,10 @@ def test_a_bad_file_is_told_for_what_it_is(path):
 
 
 def test_records_list_every_field():
-    for name, (kind, listed) in RECORDS.items():
+    assert CLASSES.keys() == FIELDS.keys()
+    for name, kind in CLASSES.items():
         if dataclasses.is_dataclass(kind):
-            assert {f.name for f in dataclasses.fields(kind)} - {"contrast"} == set(
-                listed.split()
-            ), name
+            stored = {ATTRIBUTES.get((name, key), key) for key in FIELDS[name].split()}
+            assert {f.name for f in dataclasses.fields(kind)} - {
+                "contrast"
+            } == stored, name

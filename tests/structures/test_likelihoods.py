@@ -15,7 +15,7 @@ LAYOUTS = {"irregular": lambda: irregular(16), "shared": lambda: balanced(22, si
 def test_likelihood_score_and_information_match_the_dense_formulas(structure, layout):
     data = LAYOUTS[layout]()
     model, expected = build(data, "y ~ x", structure), dense.Dense(data, structure)
-    assert (model._design.panels.only("").batches[0].n_sharing > 1) == (
+    assert (model._compiled.design.panels.only("").batches[0].n_sharing > 1) == (
         layout == "shared"
     )
     params = np.array([5, 0.4, 0.1, 0.2, *dense.DEPENDENCE[structure]])

@@ -50,7 +50,10 @@ def test_likelihood_score_and_information_match_the_dense_formulas(structure):
 def test_subjects_who_share_a_factor_and_those_who_do_not():
     data = with_slopes(balanced(60)).assign(z=lambda d: d.x * (d.id < 5))
     result = build(data, "y ~ t", "independence", variance="1", random="z").fit("reml")
-    assert max(b.n_sharing for b in result.model._design.panels.only("").batches) == 55
+    assert (
+        max(b.n_sharing for b in result.model._compiled.design.panels.only("").batches)
+        == 55
+    )
     peer = smf.mixedlm("y ~ t", data, groups="id", re_formula="z")
     packed = result.cov_re.to_numpy() / np.exp(result.variance_params.iloc[0])
     peer.reml, peer.cov_pen, peer.fe_pen = True, None, None

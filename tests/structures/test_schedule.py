@@ -222,7 +222,11 @@ def test_the_summary_suggests_a_schedule_where_many_skip():
         ({"schedule": [5, 0]}, {}, "each visit once, in order"),
         ({"schedule": "weekly"}, {}, "True, or a list"),
         ({"schedule": True, "data": irregular()}, {}, "Round the times"),
-        ({"schedule": True}, {"method": "gee"}, "cannot take a schedule with gaps"),
+        (
+            {"schedule": True},
+            {"method": "gee", "variance_working": "ar1"},
+            "cannot take a schedule with gaps",
+        ),
         (
             {"schedule": True, "formula": "y ~ kernel(t)"},
             {},

@@ -31,7 +31,9 @@ def test_likelihood_score_and_information(monkeypatch, structure):
 
     def evaluate():
         model = build(DATA, "y ~ x + (t | id)", structure, weights="w", dist="t")
-        is_series = model._design.panels.only("").batches[0].grid.series is not None
+        is_series = (
+            model._compiled.design.panels.only("").batches[0].grid.series is not None
+        )
         return (
             is_series,
             model.loglike(params),

@@ -1,4 +1,4 @@
-"""Columns that others can stand in for: naming them, and doing without them."""
+"""Aliased (collinear) columns: reporting them, dropping them, and estimability."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -37,7 +37,7 @@ class Aliases:
 
     @classmethod
     def of(cls, square: Array, columns: Array, kept: Array, names: list[str]) -> Self:
-        """`square` is the triangle of the layout, scaled to unit mean squares."""
+        """Describe the dropped columns. `square` is the design's R, at unit mean squares."""
         dropped = np.array(sorted({*columns.tolist()} - {*kept.tolist()}), dtype=int)
         null = np.zeros((len(names), len(dropped)))
         if len(dropped):
@@ -51,7 +51,7 @@ class Aliases:
         return cls([names[column] for column in dropped], dropped, null)
 
     def are_estimable(self, rows: Array) -> Array:
-        """Tell which combinations of the layout's coefficients the data determine."""
+        """Mark the linear combinations of the coefficients that are estimable."""
         size = np.maximum(np.abs(rows) @ np.abs(self.null), 1e-3)
         return (np.abs(rows @ self.null) < _ROUNDING * size).all(axis=1)
 
@@ -59,7 +59,7 @@ class Aliases:
 def explain(
     error: UnidentifiedError, coding: Coding, values: Partitions[Values], component: str
 ) -> UnidentifiedError:
-    """Add to an error any cell of an interaction that has no rows, and the remedy."""
+    """Extend an aliasing message with any empty cell of an interaction, and the remedy."""
     text = str(error)
     for term in dict.fromkeys(coding.terms):
         names = [name for name in term if name in coding.levels]

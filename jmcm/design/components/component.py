@@ -38,7 +38,7 @@ Settings = Mapping[str, Mapping[str, object]]
 
 @dataclass(frozen=True)
 class Layout:
-    """All the columns that a formula spells out, aliased or not.
+    """All the columns of a formula, before any aliased ones are dropped.
 
     Attributes
     ----------
@@ -114,7 +114,7 @@ class Component:
         return self.layout.matrices(inputs, evaluate_expressions(self.formula, inputs))
 
     def evaluate_new(self, inputs: Inputs) -> Covariates:
-        """Build them for new rows, on which they must mean the same."""
+        """Build all the layout's columns for new rows."""
         if self.layout.collective:
             raise collective_error(self.layout.collective[0], "on new data")
         return self.evaluate(inputs)
@@ -129,7 +129,7 @@ class Component:
     def isolate(
         self, covariates: Covariates, term: str, part: str | None = None
     ) -> Covariates:
-        """Blank all of a conditioned design but one term, or one ANOVA part of it."""
+        """Set a conditioned design to zero except for one term, or one ANOVA part of it."""
         kernel_terms = self.layout.kernel_terms
         kernel_names = kernel_terms.terms if kernel_terms else []
         choices = list(dict.fromkeys(self.terms + kernel_names))
@@ -149,7 +149,7 @@ class Component:
         return Covariates(covariates.linear @ blanking, covariates.kernel * in_kernel)
 
     def condition(self, raw: Covariates) -> Covariates:
-        """Take the layout's columns to the basis of the fit."""
+        """Transform the layout's columns to the conditioned basis of the fit."""
         change = np.zeros((raw.linear.shape[1], len(self.kept)))
         change[self.kept] = self.conditioner
         return replace(raw, linear=raw.linear @ change)
@@ -239,7 +239,7 @@ def learn_basis(
         penalties += list_penalties(formula.expressions[name], columns, len(names))
         parts[columns] = name_parts(formula.expressions[name], columns)
 
-    # A smooth gives up whichever of its unpenalized columns others already provide.
+    # You may write time + spline(time): the spline's redundant linear part is removed.
     is_free = np.ones(len(names), dtype=bool)
     for penalty in penalties:
         is_free &= penalty.weights == 0
@@ -281,7 +281,7 @@ def learn_basis(
 
 
 def _alone(formula: Formula, kind: type) -> list[str]:
-    """List the terms that are just one call of this kind."""
+    """List the terms that consist of a single call of this kind of transform."""
     names = [term[0] for term in formula.terms if len(term) == 1]
     return [n for n in names if isinstance(formula.expressions[n].transform, kind)]
 

@@ -30,7 +30,7 @@ _ROUNDED_TIMES = 1e-4  # relative to the longest lag
 
 
 def find_patterns(spec: ModelSpec, visits: Visits, variance: Covariates) -> Patterns:
-    """Match the subjects whose covariance has the same inputs."""
+    """Group the subjects whose covariances are equal for all parameter values."""
     description = spec.description
     if description.pair_columns:
         return Patterns.unshared(visits)
@@ -66,7 +66,7 @@ def learn_dependence(
 def redo_dependence(
     spec: ModelSpec, patterns: Partitions[Patterns]
 ) -> tuple[Partitions, Partitions]:
-    """Give the patterns and the design that `learn_dependence` did, without learning."""
+    """Rebuild the patterns and the design of `learn_dependence` from a learnt spec."""
     component = spec.components["dependence"]
     if component.layout.collective:
         patterns = patterns.map(attrgetter("visits")).map(Patterns.unshared)
@@ -87,7 +87,7 @@ def learn_groups(
 
 
 def names_a_column(formula: Formula) -> bool:
-    """Tell whether a dependence formula is just one column, as in ``arm`` or ``C(arm)``."""
+    """Return True if a dependence formula is just one column, as in ``arm`` or ``C(arm)``."""
     if len(formula.expressions) != 1 or len(formula.variables) != 1:
         return False
     (code,), (variable,) = formula.expressions, formula.variables
@@ -120,7 +120,7 @@ def _some_lags(inputs: Inputs) -> Array:
 
 
 def _well_apart(lags: Array) -> Array:
-    """Pick a few lags that differ by more than times rounded in a file would."""
+    """Pick up to four lags that differ by more than the rounding of times in a file."""
     picked: list[float] = []
     gap = _ROUNDED_TIMES * lags.max(initial=0.0)
     while len(lags) and len(picked) <= _DEFAULT_DEGREE:

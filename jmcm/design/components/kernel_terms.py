@@ -89,7 +89,7 @@ def _variable(expression: Expression) -> ast.AST:
 
 
 def _check_not_absorbed(formula: Formula, kernel: Expression) -> None:
-    """Refuse a linear term that the kernel's curve could stand in for."""
+    """Refuse a linear term that is aliased with the kernel's curve."""
     in_x = {getattr(node, "id", None) for node in ast.walk(_variable(kernel))}
     whole = set(kernel.variables)
     by = {variable for variable in whole if variable.identifier not in in_x}

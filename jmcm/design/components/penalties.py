@@ -42,7 +42,7 @@ def list_penalties(expression: Expression, columns: Array, width: int) -> list[P
 
 
 def name_parts(expression: Expression, columns: Array) -> list[str]:
-    """Say of each column which main effect or interaction it belongs to."""
+    """Name the main effect or interaction that each column belongs to."""
     effects = [
         ":".join(np.array(expression.arguments)[product > 0]) or "constant"
         for product in expression.transform.products

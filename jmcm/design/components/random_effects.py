@@ -13,7 +13,7 @@ from jmcm.typing import Array
 
 
 def learn_random(terms: RandomTerms, rows: Partitions[Inputs]) -> Component:
-    """Learn the columns, and condition those that may be correlated among themselves."""
+    """Learn the columns, and orthogonalize them within each block of correlated effects."""
     layout, values = learn_layout(terms.formula, rows, {})
     component = learn_basis(layout, rows, values, "random")[0]
     blocks, change = (
@@ -28,7 +28,7 @@ def learn_random(terms: RandomTerms, rows: Partitions[Inputs]) -> Component:
 
 
 def random_blocks(terms: RandomTerms, component: Component) -> Array:
-    """Give each column a number that it shares with those that it may correlate with."""
+    """Number the columns so that those which may be correlated share a number."""
     by_name = {frozenset(term): block for term, block in terms.blocks.items()}
     listed = [by_name[frozenset(term)] for term in component.layout.coding.terms]
     listed += listed[-1:] * component.layout.n_constants

@@ -58,7 +58,7 @@ def as_variable(values: Column | Categories) -> Array:
 
 
 def is_categorical(values: Column | Categories) -> bool:
-    """Tell whether values are coded by levels, as text and booleans are."""
+    """Return True if values are coded by levels, as text and booleans are."""
     if isinstance(values, Categories):
         return True
     dtype = values.dtype if hasattr(values, "dtype") else np.asarray(values).dtype

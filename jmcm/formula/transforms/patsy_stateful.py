@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jmcm.core.memory import check_design_size
+from jmcm.formula.patsy_internals import transform_from_state, transform_state
 from jmcm.formula.transforms.base import Transform
 from jmcm.typing import Array
 
@@ -30,12 +31,10 @@ class PatsyTransform(Transform):
         transform = kind()
         transform.memorize_chunk(*args, **kwargs)
         transform.memorize_finish()
-        self.fields = vars(transform)
+        self.fields = transform_state(transform)
 
     def __call__(self, kind: type, /, *args: Any, **kwargs: Any) -> Any:
-        transform: Any = object.__new__(kind)
-        vars(transform).update(self.fields)
-        return transform.transform(*args, **kwargs)
+        return transform_from_state(kind, self.fields).transform(*args, **kwargs)
 
 
 def _repeated(argument: Any, weights: Array) -> Any:

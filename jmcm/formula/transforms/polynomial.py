@@ -75,7 +75,7 @@ def _recurrence(frequencies: Frequencies, degree: int) -> tuple[Array, Array]:
 
 
 def _gauss_rule(frequencies: Frequencies, n_points: int) -> Frequencies:
-    """Shorten a tally to a few points with the same moments, up to 2 n_points − 1."""
+    """Replace a distribution by a Gauss quadrature rule, which has the same low moments."""
     centres, scales = _recurrence(frequencies, n_points)
     points, vectors = eigh_tridiagonal(centres, scales[:-1])
     return Frequencies(

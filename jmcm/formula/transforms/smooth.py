@@ -105,10 +105,10 @@ class Smooth(Transform):
     def _sizes(
         self, distributions: list[Frequencies], arguments: Arguments
     ) -> list[int]:
-        """Settle the number of functions of each variable."""
+        """Determine the number of functions of each variable."""
 
     def _width(self, sizes: list[int]) -> int:
-        """Reckon the columns of one curve."""
+        """Estimate the columns of one curve."""
         return math.prod(sizes)
 
     @staticmethod

@@ -14,7 +14,7 @@ from jmcm.typing import Array, Column
 
 
 class Spline(Transform):
-    """B-splines without the first, which the intercept stands for."""
+    """B-splines without the first one, which is redundant beside the intercept."""
 
     @staticmethod
     def observe(

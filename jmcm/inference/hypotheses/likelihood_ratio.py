@@ -28,7 +28,7 @@ def check_comparable(fits: Sequence[Estimates]) -> None:
                 "The likelihoods are not comparable: the fits have different responses, "
                 "or different rows. A transformed response is another response."
             )
-        n_restricted = sum(fit.procedure.method == "reml" for fit in (first, other))
+        n_restricted = sum(fit.method.is_restricted for fit in (first, other))
         if n_restricted == 1:
             raise ValueError(
                 "A REML likelihood is not comparable with one of another method. Fit "
@@ -47,7 +47,7 @@ def likelihood_ratio_test(
     """Return the statistic, its p-value and the difference in parameters."""
     check_comparable([full, restricted])
     for fit in (full, restricted):
-        if fit.procedure.method not in ("ml", "reml"):
+        if not fit.method.has_ratio_test:
             raise ValueError(
                 f"A fit by method={fit.procedure.method!r} does not maximize a likelihood "
                 "over a fixed set of parameters. Use wald_test, or compare AIC."
@@ -90,7 +90,7 @@ def _fingerprint(fit: Estimates) -> Array:
 
 
 def _is_same_mean(one: Estimates, other: Estimates) -> bool:
-    """Tell whether the columns span one space and, as REML needs, have one volume."""
+    """Return True if the means span one space with one determinant, as REML needs."""
     means = [fit.design.spec.components["mean"] for fit in (one, other)]
     if len(means[0].names) != len(means[1].names):
         return False

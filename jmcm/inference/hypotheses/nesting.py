@@ -11,7 +11,7 @@ from jmcm.formula.expression import Expression
 from jmcm.formula.scope import Variable
 from jmcm.formula.transforms.polynomial import Polynomial
 from jmcm.inference.estimates import Estimates
-from jmcm.solvers.problem import ResponseModel
+from jmcm.solvers.response_model import ResponseModel
 from jmcm.structures.correlation.ar1 import AR1
 from jmcm.structures.correlation.arma11 import ARMA11
 from jmcm.structures.correlation.base import Correlation
@@ -38,11 +38,11 @@ _TOLERANCE = 1e-5
 
 
 def is_on_boundary(full: Estimates, restricted: Estimates) -> bool:
-    """Tell whether a nested model has any of the other's parameters at a bound."""
+    """Return True if the restricted model puts a parameter of the full one at a bound."""
     large, small = full.problem.model, restricted.problem.model
     n_effects = [model.random.size if model.random else 0 for model in (large, small)]
     is_normal = not small.widths["distribution"] and np.isinf(
-        small.distribution.nu(np.zeros(0))
+        small.family.nu(np.zeros(0))
     )
     return (
         (type(ungrouped(restricted.structure)), type(full.structure)) in _ON_BOUNDARY
@@ -52,7 +52,7 @@ def is_on_boundary(full: Estimates, restricted: Estimates) -> bool:
 
 
 def is_nested(full: Estimates, restricted: Estimates) -> bool:
-    """Tell whether the full model can reproduce the restricted one."""
+    """Return True if the full model can reproduce the restricted one."""
     links = [fit.problem.model.link for fit in (full, restricted)]
     if len({(type(link), getattr(link, "power", None)) for link in links}) > 1:
         return False
@@ -78,7 +78,7 @@ def is_nested(full: Estimates, restricted: Estimates) -> bool:
 
 
 def spans(outer: Estimates, inner: Estimates, component: str) -> bool:
-    """Tell whether one fit's columns can reproduce another's."""
+    """Return True if one fit's design spans the columns of another's."""
     if not _are_local(outer, inner):
         return _has_terms(outer, inner, component)
     large, small = (
@@ -119,11 +119,11 @@ def _has_structure(full: Estimates, restricted: Estimates) -> bool:
 def _has_distribution(large: ResponseModel, small: ResponseModel) -> bool:
     if large.widths["distribution"] or small.widths["distribution"]:
         return bool(large.widths["distribution"])
-    return large.distribution.nu(np.zeros(0)) == small.distribution.nu(np.zeros(0))
+    return large.family.nu(np.zeros(0)) == small.family.nu(np.zeros(0))
 
 
 def _has_effects(full: Estimates, restricted: Estimates) -> bool:
-    """Tell whether each block of the restricted G lies within a block of the full one."""
+    """Return True if each block of the restricted G lies within a block of the full one."""
     outer, inner = full.problem.model.random, restricted.problem.model.random
     if inner is None or outer is None:
         return inner is None
@@ -162,7 +162,7 @@ def _is_even(fit: Estimates) -> bool:
 
 
 def _count_alike(one: Estimates, other: Estimates) -> bool:
-    """Tell whether two models put the same visits between a subject's own."""
+    """Return True if two models count the same missed visits between attended ones."""
     between = [
         (len(fit.spec.schedule.times), fit.design.n_skipping)
         if fit.spec.schedule is not None and fit.design.n_skipping
@@ -180,7 +180,7 @@ def _have_same_lags(one: Estimates, other: Estimates) -> bool:
 
 
 def _reproduces(full: Estimates, restricted: Estimates) -> bool:
-    """Decompose the restricted fit's covariances as the full model would."""
+    """Return True if the full model's formulas can reproduce the restricted covariances."""
     large, small = _distinct(full, restricted)
     chosen = np.unique(np.linspace(0, len(large.sizes) - 1, _MOST_SUBJECTS).astype(int))
     large, small = large.take(chosen), replace(small.take(chosen), weights=None)
@@ -201,7 +201,7 @@ def _reproduces(full: Estimates, restricted: Estimates) -> bool:
 
 
 def _is_saturated(full: Estimates, restricted: Estimates) -> bool:
-    """Tell whether the full model has any covariance of the restricted one's covariates."""
+    """Return True if the full covariance is unrestricted, given the other's covariates."""
     known, components = restricted.design.all_known, full.spec.components
     if not (full.design.is_marginal and restricted.design.is_marginal) or known.unknown:
         return False
@@ -240,7 +240,7 @@ def _panels(one: Estimates, other: Estimates) -> list[Panel]:
 
 
 def _distinct(one: Estimates, other: Estimates) -> list[Panel]:
-    """Keep one of the subjects who share their covariance in both fits."""
+    """Reduce both panels to one subject for each combination of their patterns."""
     panels = _panels(one, other)
     chosen = np.unique([panel.pattern for panel in panels], axis=1, return_index=True)[
         1
@@ -249,7 +249,7 @@ def _distinct(one: Estimates, other: Estimates) -> list[Panel]:
 
 
 def _holds(design: Covariates, values: Array, columns: Array | None = None) -> bool:
-    """Tell whether a predictor can equal `values` plus any combination of `columns`."""
+    """Return True if a predictor can equal `values` plus any combination of `columns`."""
     wanted = (values - design.predict(np.zeros(design.linear.shape[1])))[:, None]
     if columns is not None:
         wanted = np.column_stack([wanted, columns])
@@ -276,7 +276,7 @@ def _has_terms(outer: Estimates, inner: Estimates, component: str) -> bool:
 
 
 def _family(expression: Expression) -> Hashable:
-    """Name a polynomial by its argument alone, as one holds those of lower degree."""
+    """Identify a polynomial by its argument, since it contains those of lower degree."""
     if expression.kind is Polynomial or not expression.arguments:
         return (expression.arguments or [expression.name])[0]
     return expression.name

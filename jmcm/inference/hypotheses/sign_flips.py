@@ -18,13 +18,13 @@ def flip_sums(scores: Array) -> tuple[Array, Array, Array, Array]:
 
 
 def flip_cumulants(meat: Array, weighted: Array, fourth: Array, sixth: Array) -> Array:
-    """Give three cumulants of ‖Σ ±uᵢ‖², from `flip_sums`."""
+    """Return three cumulants of ‖Σ ±uᵢ‖², from `flip_sums`."""
     triangles = np.sum(meat @ meat * meat) - 3 * np.sum(meat * weighted) + 2 * sixth
     return np.array([np.trace(meat), 2 * (np.sum(meat**2) - fourth), 8 * triangles])
 
 
 def upper_tail(statistic: float, mean: float, variance: float, third: float) -> float:
-    """Refer to the shifted and scaled chi-squared with these cumulants."""
+    """Return the p-value from the shifted and scaled chi-squared with these cumulants."""
     if not variance > 1e-12 * mean**2:  # one subject holds all the information
         return np.nan
     # No less skew than a chi-squared that starts at zero, which errs on the safe side.

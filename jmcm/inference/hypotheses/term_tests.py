@@ -8,19 +8,19 @@ were random (Hemerik, Goeman and Finos, 2020), matched in three cumulants.
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from jmcm.core.batch import Batch
-from jmcm.core.stacks import as_rows
 from jmcm.core.symmetric import inverse_root
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses import wald
 from jmcm.inference.hypotheses.sign_flips import flip_cumulants, flip_sums, upper_tail
 from jmcm.inference.hypotheses.terms import term_contrasts
-from jmcm.inference.uncertainty import MODEL_BASED
 from jmcm.solvers.equations import Equations, Linearization
+from jmcm.solvers.units import Contributions, by_subject, by_unit, sum_over_units
 from jmcm.typing import Array
 
 # The roughness, in units of the smoothest curve's, at which a direction's weight begins
@@ -41,14 +41,14 @@ class TermTest(NamedTuple):
 
 
 class _Hypothesis(NamedTuple):
-    """A term's absence, in the basis of the fit.
+    """The null hypothesis that a term is zero, in the basis of the fit.
 
     Attributes
     ----------
     step : ndarray
         The estimate less the estimate without the term, to first order.
     pull : ndarray
-        A subject's share of the gradient of the other terms' penalties there.
+        One unit's share of the gradient of the other terms' penalties there.
     directions : ndarray
         Columns that turn a score into weighted, uncorrelated efficient scores.
     weights : ndarray
@@ -65,10 +65,10 @@ class _Hypothesis(NamedTuple):
 
 
 def term_tests(estimates: Estimates, terms: Sequence[str]) -> dict[str, TermTest]:
-    """Test each of some terms, beside all the others."""
+    """Test each of some terms, adjusted for all the other terms."""
     if estimates.findings is not None:
         return {term: TermTest(*estimates.findings.term_tests[term]) for term in terms}
-    solution, is_naive = estimates.solution, estimates.cov_type in MODEL_BASED
+    solution, is_naive = estimates.solution, estimates.estimator.is_model_based
     tests, hypotheses = {}, {}
     for term in terms:
         places = estimates.parametrization.terms[term]
@@ -88,8 +88,11 @@ def term_tests(estimates: Estimates, terms: Sequence[str]) -> dict[str, TermTest
             tests[term] = TermTest(statistic, test.rank, test.df, test.pvalue, kind)
     if not hypotheses:
         return tests
-    sums = solution.problem.total(
-        _score_sums, solution.equations, solution.params, list(hypotheses.values())
+    listed = list(hypotheses.values())
+    sums = sum_over_units(
+        solution.problem,
+        partial(_null_contributions, solution.equations, solution.params, listed),
+        partial(_score_sums, listed),
     )
 
     for k, (term, hypothesis) in enumerate(hypotheses.items()):
@@ -146,23 +149,30 @@ def _hypothesis(estimates: Estimates, term: str) -> _Hypothesis:
     shares, axes = np.linalg.eigh(whitener.T @ inner @ whitener)
     is_used = shares > 1e-8
     directions = efficient @ whitener @ axes[:, is_used] * shares[is_used] ** -0.25
-    pull = penalty * (solution.params - step) / estimates.design.stats.n_subjects
+    pull = penalty * (solution.params - step) / estimates.design.stats.n_units
     return _Hypothesis(step, pull, directions, np.sqrt(shares[is_used]), root)
 
 
-def _score_sums(
-    batch: Batch, equations: Equations, params: Array, hypotheses: list[_Hypothesis]
-) -> tuple[Array, ...]:
-    linearized = equations.linearize(batch, params)
-    sums: list[Array] = []
-    for step, pull, directions, weights, others in hypotheses:
-        at_null = as_rows(_null_scores(batch, equations, linearized, params, step))
-        scores = directions.T @ (at_null - pull[:, None])
-        absorbed = [
-            np.sum((others.T @ as_rows(linearized.information_times(direction))) ** 2)
+def _null_contributions(
+    equations: Equations, params: Array, hypotheses: list[_Hypothesis], batch: Batch
+) -> Contributions:
+    """Return each subject's scores under each hypothesis, and their pull on other terms."""
+    linearized, shares = equations.linearize(batch, params), []
+    for step, _, directions, weights, others in hypotheses:
+        at_null = _null_scores(batch, equations, linearized, params, step)
+        pulls = [
+            by_subject(linearized.information_times(direction)) @ others
             for direction in directions.T[weights > _SLIGHT]
         ]
-        sums += [scores.sum(axis=1), *flip_sums(scores), np.sum(absorbed)]
+        shares += [by_subject(at_null) @ directions, np.concatenate(pulls, axis=2)]
+    return tuple(shares), ()
+
+
+def _score_sums(hypotheses: list[_Hypothesis], *shares: Array) -> tuple[Array, ...]:
+    sums: list[Array] = []
+    for each, own, pulls in zip(hypotheses, shares[::2], shares[1::2], strict=True):
+        scores = (by_unit(own) - each.pull @ each.directions).T
+        sums += [scores.sum(axis=1), *flip_sums(scores), np.sum(pulls**2)]
     return tuple(sums)
 
 
@@ -173,7 +183,7 @@ def _null_scores(
     params: Array,
     step: Array,
 ) -> Array:
-    """Give the scores at ``params - step``, to first order where that is exact enough."""
+    """Return the scores at ``params - step``, to first order where that is exact enough."""
     if step[len(linearized.mean) :].any():
         # A fit absorbs large squares more than small ones, which first order would miss.
         with suppress(np.linalg.LinAlgError):

@@ -1,4 +1,4 @@
-"""What it means for a term to be absent, as contrasts in the basis of the fit."""
+"""The null hypothesis of a term, as contrasts in the basis of the fit."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
@@ -18,7 +18,7 @@ from jmcm.typing import Array
 
 
 class _LessTheFirst:
-    """Codes each level less the first, with the other terms averaged over the levels."""
+    """A sum-to-zero coding whose coefficients are differences from the first level."""
 
     def code_with_intercept(self, levels: Sequence[Hashable]) -> ContrastMatrix:
         return ContrastMatrix(
@@ -33,9 +33,9 @@ class _LessTheFirst:
 
 
 def term_contrasts(estimates: Estimates, term: str, typ: int | None = None) -> Array:
-    """Give the contrasts that are zero if a term of a formula is; none if it is inestimable.
+    """Return the contrasts that test a term, or none if the term is not estimable.
 
-    Without `typ` those are its coefficients, and otherwise its Type II or III hypothesis.
+    Without `typ` they are its coefficients, and otherwise its Type II or III hypothesis.
     """
     name, _, label = term.partition(".")
     component, part = (
@@ -57,7 +57,7 @@ def term_contrasts(estimates: Estimates, term: str, typ: int | None = None) -> A
 
 
 def _estimable(component: Component, term: Term, typ: int | None) -> Array:
-    """Give the coefficients, in the user's or in averaging codes, over the kept columns."""
+    """Return the estimable contrasts of a term, in the user's coding or a sum-to-zero one."""
     terms, null = component.layout.coding.terms, component.aliases.null
     rows = np.eye(len(null))[: len(terms)]
     if typ == 3:
@@ -75,7 +75,7 @@ def _estimable(component: Component, term: Term, typ: int | None) -> Array:
 
 
 def _recode(component: Component) -> tuple[list[Term], Array]:
-    """Find the terms of averaging codes' columns, and their coefficients in the user's."""
+    """Return the term of each sum-to-zero column, and the map from the user's coefficients."""
     coding = component.layout.coding
     shapes = {
         name: replace(s, contrast=_LessTheFirst()) for name, s in coding.shapes.items()
@@ -114,7 +114,7 @@ def _recode(component: Component) -> tuple[list[Term], Array]:
 
 
 def _after_the_others(component: Component, term: Term, covariance: Array) -> Array:
-    """Give a term's coefficients in a fit without the terms that contain it."""
+    """Return the Type II contrasts: the term, adjusted for all that do not contain it."""
     null, terms = component.aliases.null, component.layout.coding.terms
     # Each column of the layout as a combination of those that are fitted.
     columns = np.eye(len(null))[component.kept]

@@ -27,7 +27,7 @@ class Wald:
     df: float = np.inf
     #: Hotelling's factor, which allows for a sandwich being estimated, or Kenward-Roger's.
     deflation: float = 1.0
-    #: False where there is no test to make, as of a zero that ends a range, or an empty cell.
+    #: False if no test exists, because zero is on the boundary or a cell is empty.
     applies: bool = True
 
     @property
@@ -183,7 +183,11 @@ def _test_matrix(estimates: Estimates, matrix: Array, constants: Array) -> Wald:
 def _test(
     uncertainty: Uncertainty, contrasts: Array, excess: Array, *, as_given: bool = False
 ) -> Wald:
-    """Test contrasts. `as_given` has Satterthwaite's value follow their scales, as in SAS."""
+    """Test that contrasts are zero.
+
+    With `as_given`, Satterthwaite's degrees of freedom follow the contrasts' scales, as in
+    SAS.
+    """
     # First to independent contrasts of unit model-based variance.
     whitened = contrasts @ uncertainty.model_root
     lengths = np.linalg.norm(whitened, axis=1)

@@ -15,7 +15,7 @@ _KINDS = ("control", "pairwise", "consecutive")
 def contrast_matrix(
     kind: str | Matrix, levels: pd.Index, reference: Hashable
 ) -> pd.DataFrame:
-    """Give a row of weights on the levels for each comparison, with its label."""
+    """Return a row of weights on the levels for each comparison, with its label."""
     if reference is not None and not (isinstance(kind, str) and kind == "control"):
         raise ValueError("reference= would be ignored: it belongs to kind='control'.")
     if not isinstance(kind, str):

@@ -161,7 +161,7 @@ def _as_given(spec: ModelSpec, name: Hashable, levels: pd.Index) -> pd.Index:
 def _is_category(
     spec: ModelSpec, component: str, variable: Variable, seen: pd.Index
 ) -> bool:
-    """Tell whether a column is text, or numbers that the formula codes one by one."""
+    """Return True if a column is text, or numbers that the formula codes one by one."""
     learnt = spec.components.get(component)
     return (
         seen.dtype.kind != "f"

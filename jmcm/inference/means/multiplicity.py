@@ -27,7 +27,7 @@ def check_adjustment(adjust: str | None) -> None:
 def adjusted_pvalues(
     adjust: str | None, statistics: Array, df: Array, root: Array
 ) -> Array:
-    """Give two-sided p-values. `root` is that of the family's covariance."""
+    """Return two-sided p-values. `root` is that of the family's covariance."""
     alone = 2 * special.stdtr(df, -np.abs(statistics))
     if adjust is None or len(alone) < 2:
         return alone
@@ -41,7 +41,7 @@ def adjusted_pvalues(
 def adjusted_quantiles(
     adjust: str | None, alpha: float, df: Array, root: Array
 ) -> Array:
-    """Give the multiples of their errors that hold the family's truths together.
+    """Return the multiples of their errors that hold the family's truths together.
 
     Stepwise methods and false discovery rates have no intervals, and get Bonferroni's.
     """

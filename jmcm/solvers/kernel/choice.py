@@ -24,8 +24,6 @@ def fit_kernel(
 ) -> Solution:
     """Fit by the method that covers the model, if one does."""
     panel, model = problem.panels.only("kernel()"), problem.model
-    if model.link is not None:
-        raise ValueError("Kernel terms need the identity link. With a link use ps().")
     if panel.mean.offset is not None:
         response, mean = (
             panel.response - panel.mean.offset,

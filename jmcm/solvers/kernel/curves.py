@@ -1,4 +1,4 @@
-"""Fitted kernel curves: their values, and the weights that give their errors."""
+"""Fitted kernel curves: their values, and the weights behind their standard errors."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ from jmcm.typing import Array
 
 @dataclass(frozen=True)
 class MeanCurve:
-    """x'β plus the local fit to what the linear part leaves.
+    """x'β plus a kernel smooth of the partial residuals.
 
     Attributes
     ----------
@@ -43,11 +43,11 @@ class MeanCurve:
         return at.predict(self.coefficients) + curve
 
     def weights(self, at: Covariates) -> Array:
-        """Give the weight of each fitted row's error in the value at a few targets."""
+        """Return the weight of each row's residual in the fitted value at a few targets."""
         return self._in_errors(self.smoother.weights(at.kernel), at.linear)
 
     def correction(self, at: Covariates) -> tuple[Array, Array]:
-        """Give what removes the smoothing bias at a few targets, and its weights."""
+        """Return the bias correction at a few targets, and each row's weight in it."""
         weights = self.smoother.bias_weights(at.kernel)
         return weights @ self.remainder, self._in_errors(weights, 0 * at.linear)
 
@@ -81,12 +81,12 @@ class VarianceCurve:
         return np.log(variance)
 
     def weights(self, at: Covariates) -> Array:
-        """Give the weight of each square's error in the value at a few targets."""
+        """Return the weight of each squared residual in the log variance at a few targets."""
         weights = self.smoother.weights(at.kernel)
         return weights / (weights @ self.squares)[:, None]
 
     def correction(self, at: Covariates) -> tuple[Array, Array]:
-        """Give what removes the smoothing bias at a few targets, and its weights."""
+        """Return the bias correction at a few targets, and each row's weight in it."""
         variance = self.smoother(self.squares[:, None], at.kernel)
         weights = self.smoother.bias_weights(at.kernel) / variance
         return weights @ self.squares, weights

@@ -69,7 +69,7 @@ def _blocked_quartics(x: Array, y: Array) -> tuple[float, float]:
 
 
 def _local_weights(grid: Array, counts: Array, bandwidth: float, degree: int) -> Array:
-    """Give each bin total's weight in each local coefficient at each bin."""
+    """Return each bin total's weight in each local coefficient at each bin."""
     distance = (grid - grid[:, None]) / bandwidth
     powers = distance[:, None, :] ** np.arange(degree + 1)[:, None]
     weighted = powers * kernel_weights(distance, "gaussian")[:, None, :]

@@ -13,13 +13,13 @@ from jmcm.core.batch import Batch
 from jmcm.solvers.block_cholesky import BlockCholesky
 from jmcm.solvers.equations import Equations, Linearization
 from jmcm.solvers.kernel.curves import VarianceCurve
-from jmcm.solvers.problem import ResponseModel
+from jmcm.solvers.response_model import ResponseModel
 from jmcm.typing import Array
 
 
 @dataclass(frozen=True)
 class TwoStepEquations(Equations):
-    """The Gaussian scores, less what each row does to them by way of the variance."""
+    """The Gaussian scores, corrected for each row's effect on the estimated variance curve."""
 
     through_variance: Array
 

@@ -114,7 +114,7 @@ def fit_varying(problem: Problem, controls: Controls, iterate: bool) -> Solution
 
 
 def _deviance(smoother: Smoother, squares: Array, panel: Panel) -> float:
-    """Score a variance by the Gaussian deviance, which outliers sway less than squares."""
+    """Return the Gaussian deviance, which is less sensitive to outliers than squared error."""
     variance = smoother.without_own_subject(squares[:, None], panel)[:, 0]
     if (variance <= 0).any():
         return np.inf

@@ -56,7 +56,7 @@ def search(
     controls: Controls,
     at_zero: Array | None = None,
 ) -> Optimum:
-    """Make the searches that the structure asks for, and keep the best.
+    """Maximize from the starts that the structure asks for, and keep the best result.
 
     The parameters marked by `at_zero` are held there.
     """
@@ -118,7 +118,7 @@ def conclude(
 
 
 def _is_singular(problem: Problem, start: Start, params: Array) -> bool:
-    """Tell whether a structure's singularity is left so by any random effects."""
+    """Return True if the covariance is still singular after adding the random effects."""
     if problem.model.random is None:
         return True
     likelihood = Likelihood(problem, np.log(_NEARLY_ZERO * start.resid_variance) / 2)
@@ -129,7 +129,7 @@ def _is_singular(problem: Problem, start: Start, params: Array) -> bool:
 def _climb(
     likelihood: Likelihood, point: Array, lower: Array, upper: Array, controls: Controls
 ) -> Optimum:
-    """Maximize, and go on while a block finds a way off a bound that has trapped it."""
+    """Maximize, restarting whenever a block of parameters can leave a bound and gain."""
     model = likelihood.problem.model
     climb = partial(maximize, likelihood, maxiter=controls.maxiter, tol=controls.tol)
     found = climb(point, lower, upper)
@@ -154,7 +154,7 @@ def _climb(
 
 
 def _contenders(likelihood: Likelihood, points: list[Array]) -> list[Array]:
-    """Keep the starts worth a climb, best first. Large data mostly leave one."""
+    """Return the starts whose likelihood is near the best one's, best first."""
     if len(points) == 1:
         return points
     values = np.array([likelihood.value(point) for point in points])

@@ -6,7 +6,7 @@ from jmcm.core.batch import Batch
 from jmcm.core.stacks import as_rows, combine, contract, gram, inner, outer
 from jmcm.core.symmetric import solve
 from jmcm.solvers.likelihood.objective import Likelihood
-from jmcm.solvers.problem import ResponseModel
+from jmcm.solvers.response_model import ResponseModel
 from jmcm.structures.correlation.base import ParametricCorrelation
 from jmcm.typing import Array
 
@@ -14,7 +14,7 @@ _SHRINKAGE = (1.0, 0.95, 0.8, 0.5)
 
 
 def from_moments(likelihood: Likelihood, plain: Array) -> Array:
-    """Improve on a start, shrinking the correlations until they make a covariance."""
+    """Return a start from the residuals' moments, shrunk until it is positive definite."""
     problem, slices = likelihood.problem, likelihood.problem.model.slices
     crossed, squares = problem.total(_squares, problem.model, plain)
     logs, products, counts = problem.total(
@@ -35,7 +35,7 @@ def from_moments(likelihood: Likelihood, plain: Array) -> Array:
 
 
 def _squares(batch: Batch, model: ResponseModel, params: Array) -> tuple[Array, Array]:
-    """Sum what regresses the squared residuals on the visits."""
+    """Sum the normal equations of the regression of squared residuals on the visits."""
     design, resid = _at_visits(batch, model, params)
     return batch.n_sharing * gram(design), contract(design, inner(resid, resid))
 
@@ -43,7 +43,7 @@ def _squares(batch: Batch, model: ResponseModel, params: Array) -> tuple[Array, 
 def _standardized(
     batch: Batch, model: ResponseModel, params: Array, variances: Array
 ) -> tuple[Array, Array, Array]:
-    """Sum the logs of those variances; and each correlation's products, and their number."""
+    """Sum the log variances, and each correlation's residual products and their number."""
     assert batch.attendance is not None
     assert isinstance(model.structure, ParametricCorrelation)
     (source, position), grid = batch.attendance, batch.grid
@@ -67,7 +67,7 @@ def _standardized(
 def _at_visits(
     batch: Batch, model: ResponseModel, params: Array
 ) -> tuple[Array, Array]:
-    """Give the variance's design at the visits attended, and the weighted residuals."""
+    """Return the variance's design at the visits attended, and the weighted residuals."""
     assert batch.attendance is not None
     source, position = batch.attendance
     design = batch.grid.variance[:, source[:, None], position] * batch.is_row[:, :, 0]

@@ -7,7 +7,8 @@ import numpy as np
 from jmcm.core.batch import Batch
 from jmcm.core.stacks import as_rows, contract
 from jmcm.solvers.equations import Equations, ScoreSums, expected_information
-from jmcm.solvers.problem import Problem, ResponseModel
+from jmcm.solvers.problem import Problem
+from jmcm.solvers.response_model import ResponseModel
 from jmcm.typing import Array
 
 # The gain for each row beyond which the information is computed afresh.
@@ -36,15 +37,14 @@ class Likelihood:
         n_params = problem.model.n_params
         self.penalty = np.zeros(n_params) if penalty is None else penalty
         self.large_gain = _LARGE_GAIN * problem.stats.n_rows
-        if (
-            problem.model.structure.owns_variances
-        ):  # too many parameters for BFGS to learn
+        # An unstructured covariance has too many parameters for BFGS to learn.
+        if problem.model.structure.owns_variances:
             self.large_gain = 1.0
         self.is_unbounded = False
         self._last: tuple[Array, ScoreSums] | None = None
 
     def value(self, params: Array) -> float:
-        """Give the first of what `evaluate` does, for about half the work."""
+        """Return the penalized log-likelihood without its gradient."""
         try:
             (value,) = self.problem.total(_log_likelihood, self.problem.model, params)
             value += self._restriction(params)[0]
@@ -54,6 +54,7 @@ class Likelihood:
         return float(value) if np.isfinite(value) else -np.inf
 
     def evaluate(self, params: Array) -> tuple[float, Array]:
+        """Return the penalized log-likelihood and its gradient."""
         try:
             restriction, mean_root = self._restriction(params)
             value, gradient, n_collapsed = self.problem.total(
@@ -77,20 +78,20 @@ class Likelihood:
         return Equations(self.problem.model)
 
     def score_sums(self, params: Array) -> ScoreSums:
-        """Sum the scores and information. The last sums serve the standard errors."""
+        """Sum the scores and the information, reusing the last result if possible."""
         if self._last is None or not np.array_equal(self._last[0], params):
             self._last = params, self.equations(params).score_sums(self.problem, params)
         return self._last[1]
 
     def _restriction(self, params: Array) -> tuple[float, Array | None]:
-        """Give what REML adds to the value, and the root of (X'Σ⁻¹X)⁻¹ behind it."""
+        """Return REML's term of the log-likelihood, and a root of (X'Σ⁻¹X)⁻¹."""
         return 0.0, None
 
 
 def _log_likelihood(batch: Batch, model: ResponseModel, params: Array) -> tuple[float]:
     cholesky = model.cholesky(batch, params)
     whitened = cholesky.whiten(model.residuals(batch, params)[0])
-    return (model.log_likelihood(batch, cholesky, whitened, params),)
+    return (model.log_density(batch, cholesky, whitened, params).sum(),)
 
 
 def _contribution(
@@ -108,13 +109,14 @@ def _contribution(
         extra = as_rows(slopes).T.dot(mean_root)
         resid = np.concatenate([resid, extra.reshape(*resid.shape[:2], -1)], axis=2)
     whitened = cholesky.whiten(resid)
-    value = model.log_likelihood(batch, cholesky, whitened[:, :, :n_sharing], params)
-    scale, in_distribution = model.reweigh(batch, whitened, params)
+    own = whitened[:, :, :n_sharing]
+    value = model.log_density(batch, cholesky, own, params).sum()
+    scale, in_family = model.reweigh(batch, own, params)
     if scale is not None:
         resid, whitened, slopes = resid * scale, whitened * scale, slopes * scale
     dual, in_covariance = cholesky.gradient(resid, whitened)
     gradient = [contract(slopes, dual[:, :, :n_sharing]), in_covariance]
-    if len(in_distribution):
-        gradient.append(in_distribution.sum(axis=(1, 2)))
+    if len(in_family):
+        gradient.append(in_family.sum(axis=(1, 2)))
     n_collapsed = np.count_nonzero(batch.is_row[cholesky.log_sd < least_log_sd])
     return value, np.concatenate(gradient), int(n_collapsed)

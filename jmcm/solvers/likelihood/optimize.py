@@ -60,7 +60,7 @@ def maximize(
     maxiter: int,
     tol: float,
 ) -> Optimum:
-    """Climb until the Newton decrement, which has no units, is below `tol`."""
+    """Maximize until the Newton decrement, which has no units, is below `tol`."""
     params = np.clip(start, lower, upper)
     value, gradient = objective.evaluate(params)
     if not np.isfinite(value):
@@ -114,7 +114,7 @@ def maximize(
 def _newton_target(
     curvature: Array, gradient: Array, params: Array, lower: Array, upper: Array
 ) -> Array:
-    """Climb the quadratic model, holding each parameter at the bound that it meets."""
+    """Maximize the quadratic model, holding each parameter at any bound that it reaches."""
     pushes_out = ((params <= lower) & (gradient <= 0)) | (
         (params >= upper) & (gradient >= 0)
     )

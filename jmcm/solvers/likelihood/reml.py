@@ -11,22 +11,19 @@ import numpy as np
 from jmcm.core.batch import Batch
 from jmcm.core.stacks import gram
 from jmcm.core.symmetric import inverse_root
-from jmcm.solvers.distributions import LOG_2PI
+from jmcm.families.normal import LOG_2PI
 from jmcm.solvers.equations import Equations, Linearization
 from jmcm.solvers.likelihood.ml import conclude, search
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.start import Start
-from jmcm.solvers.problem import Problem, ResponseModel
+from jmcm.solvers.problem import Problem
+from jmcm.solvers.response_model import ResponseModel
 from jmcm.solvers.solution import Controls, Solution
 from jmcm.typing import Array
 
 
 def fit_reml(problem: Problem, controls: Controls) -> Solution:
     """Maximize the restricted likelihood."""
-    if problem.model.link is not None:
-        raise ValueError(
-            "REML needs a mean that is linear. With a link use method='ml'."
-        )
     start = Start.of(problem)
     likelihood = RestrictedLikelihood(problem, start.least_log_sd)
     return conclude(likelihood, start, search(likelihood, start, controls))
@@ -52,16 +49,16 @@ class RestrictedEquations(Equations):
         return replace(linearized, scores=scores)
 
     def adjustments(self, problem: Problem, params: Array) -> tuple[Array, Array]:
-        """Return what Satterthwaite's approximation and REML's own errors need.
+        """Return the terms that Satterthwaite's approximation and REML's information need.
 
-        That is the information on the covariance parameters lost to the mean, and the
-        derivative in each of them of F⁻¹ Cov(β) F'⁻¹.
+        The first is the information on the covariance parameters that estimating the mean
+        costs. The second is the derivative of F⁻¹ Cov(β) F'⁻¹ in each covariance parameter.
         """
         squares, slopes = problem.total(self._adjustments, params)
         return squares - gram(slopes) / 2, slopes
 
     def observed(self, problem: Problem, params: Array, expected: Array) -> Array:
-        """Give the observed information at a maximum, if the covariance is a linear model."""
+        """Return the observed information at a maximum, if the covariance is a linear model."""
         squares, crossed = problem.total(self._on_residuals, params)
         return squares - gram(crossed) - expected
 
@@ -72,7 +69,7 @@ class RestrictedEquations(Equations):
         return linearized.tangents.on_columns(resid)[0], forms[:, 0, 1:]
 
     def curvature_of_mean(self, problem: Problem, params: Array, root: Array) -> Array:
-        """Sum F'X'P ∂Σ P ∂Σ PXF over the directions of the covariance that `root` lists."""
+        """Sum Kenward and Roger's F'X'P ∂Σ P ∂Σ PXF over the columns of `root`."""
         return problem.total(self._curvature_of_mean, params, root)[0]
 
     def _curvature_of_mean(

@@ -5,12 +5,13 @@ from itertools import product
 from typing import Any, Self
 
 import numpy as np
-from statsmodels.genmod.families.links import Link
 
 from jmcm.core.batch import COMPONENTS, Batch
 from jmcm.core.stacks import contract, gram
 from jmcm.core.symmetric import solve
-from jmcm.solvers.problem import Problem, ResponseModel
+from jmcm.families.links import in_range
+from jmcm.solvers.problem import Problem
+from jmcm.solvers.response_model import ResponseModel
 from jmcm.structures.parameters import Search
 from jmcm.typing import Array
 
@@ -21,7 +22,7 @@ _EXACT_FIT = 1e-13
 
 @dataclass(frozen=True)
 class Start:
-    """A first fit, and what is learnt of the designs on the way.
+    """The least-squares fit, and summaries of the designs that the search needs.
 
     Attributes
     ----------
@@ -49,7 +50,7 @@ class Start:
     def of(cls, problem: Problem) -> Self:
         stats, model = problem.stats, problem.model
         centre = stats.response_sum / stats.n_rows
-        if model.link is not None and not _in_range(model.link, np.array([centre]))[0]:
+        if model.link is not None and not in_range(model.link, np.array([centre]))[0]:
             raise ValueError(
                 f"The mean response, {centre:.4g}, is outside the range of the "
                 f"{type(model.link).__name__} link. Use another link."
@@ -108,7 +109,7 @@ def _sums(batch: Batch, model: ResponseModel, centre: float) -> tuple[Any, ...]:
     target, link = batch.response, model.link
     if link is not None:
         halfway = (target + centre) / 2
-        target = link(np.where(_in_range(link, halfway), halfway, centre))
+        target = link(np.where(in_range(link, halfway), halfway, centre))
         centre = link(np.array([centre]))[0]
     if batch.mean_offset is not None:
         target = target - batch.mean_offset
@@ -133,9 +134,3 @@ def _squares(batch: Batch, model: ResponseModel, mean: Array) -> tuple[float, fl
     return squares.sum(), np.sum(
         squares * (1 if batch.weights is None else batch.weights)
     )
-
-
-def _in_range(link: Link, mean: Array) -> Array:
-    # statsmodels' links clip what they cannot take, so try the round trip.
-    with np.errstate(all="ignore"):
-        return np.isclose(link.inverse(link(mean)), mean, rtol=1e-6, atol=0)

@@ -128,7 +128,7 @@ def _has_spike(problem: Problem, params: Array) -> bool:
 
 
 def _held_at_zero(penalties: Array, smoothing: Array, information: Array) -> Array:
-    """Mark columns under an infinite penalty, and aliased ones under none."""
+    """Mark the columns with an infinite penalty, and aliased columns with no penalty."""
     at_zero = penalties[np.isinf(smoothing)].sum(axis=0) > 0
     is_bare = ~penalties[smoothing != 0].any(axis=0)
     released = np.flatnonzero(is_bare & penalties.any(axis=0))

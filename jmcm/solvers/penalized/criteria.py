@@ -54,7 +54,7 @@ class RidgeRegression:
 
     @classmethod
     def of(cls, rows: Sequence[Rows], params: Array, columns: Array) -> Self:
-        """Keep some parameters' columns, and the halves of the rows they enter."""
+        """Keep some parameters' columns, and the rows in which they are not all zero."""
         kept = []
         for design, resid in rows:
             design = design[:, :, columns]
@@ -91,7 +91,7 @@ class RidgeRegression:
         return misfit + log_det - np.log(penalty[is_penalized]).sum(), gradient
 
     def ubre(self, penalty: Array) -> tuple[float, Array]:
-        """The unbiased risk estimate: squared residuals plus twice the freedom."""
+        """Return the unbiased risk estimate: squared residuals plus twice the effective df."""
         inverse, params, squares, _ = self._solve(penalty)
         hat = inverse @ self.information
         gradient = inverse @ (penalty * params) * params - np.sum(hat * inverse, axis=1)
@@ -110,7 +110,7 @@ class RidgeRegression:
         return self._by_subject(penalty, subjects)
 
     def loso_approx(self, penalty: Array) -> tuple[float, Array]:
-        """The same, to first order in each subject's leverage (Blake's 3.41)."""
+        """Approximate `loso` to first order in each subject's leverage (Blake's 3.41)."""
 
         def subjects(hat: Array, resid: Array) -> tuple[float, Array, Array, Array]:
             inflated = resid + 2 * hat @ resid

@@ -45,7 +45,7 @@ class Tuner:
     def improve(
         self, smoothing: Array, params: Array, pace: float, *, afresh: bool
     ) -> Array:
-        """Go a share `pace` of the way to the working models' best smoothing."""
+        """Move the smoothing parameters a share `pace` of the way to their optimum."""
         problem, smoothing = self.problem, smoothing.copy()
         equations = Equations(problem.model)
         batches = problem.panels.only("method='penalized'").batches
@@ -87,7 +87,7 @@ class Tuner:
 
 
 def _landmarks(weights: Array, information: Array) -> Array:
-    """Find the log λ at which each penalty is negligible, light, heavy and total."""
+    """Return the log λ at which each penalty is negligible, light, heavy and overwhelming."""
     landmarks = []
     for row in weights:
         # At each of these values the penalty halves one coefficient.

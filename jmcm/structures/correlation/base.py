@@ -103,7 +103,7 @@ class DecayingCorrelation(Correlation):
         return np.vstack([bounded_interval(values[:n], margin[:n], 0.0, 1.0), rho])
 
     def box(self, stats: PanelStats) -> tuple[Array, Array]:
-        """Bound the rates where ρ^lag is 1 at every lag, and where it is 0."""
+        """Return the bounds, at which ρ^lag is 1 at every lag or 0 at every lag."""
         slowest = np.log(_NO_DECAY / (stats.longest_lag or 1.0))
         fastest = np.log(20 / min(stats.shortest_lag, stats.longest_lag or 1.0))
         counts = [self.n_weights, len(self.param_names) - self.n_weights]
@@ -172,5 +172,5 @@ class _Correlated(ScaledCholesky):
         return np.append(contract(self.grid.variance, on_rows), self.slopes @ on_pairs)
 
     def _known(self) -> Array:
-        """Give Σ with zero for the pairs that nobody has, on which nothing depends."""
+        """Return Σ with zero for the pairs of visits that no subject has."""
         return np.where(np.isnan(self.covariance), 0.0, self.covariance)

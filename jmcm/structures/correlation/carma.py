@@ -105,9 +105,10 @@ class CARMA(DecayingCorrelation):
 
 
 def _weights(shares: Array) -> tuple[Array, Array]:
-    """Break a stick: each weight is a share of what is left. Also give the Jacobian.
+    """Return stick-breaking weights and their Jacobian.
 
-    Shares range over a box, where weights range over a simplex.
+    Each weight is a share of what the earlier weights leave. The shares range over a box,
+    which is easier to search than the simplex of the weights.
     """
 
     def broken(shares: Array) -> Array:

@@ -108,5 +108,5 @@ class Grouped(ParametricCorrelation):
 
 
 def ungrouped(structure: Structure) -> Structure:
-    """Give the structure that each group has."""
+    """Return the structure that each group has."""
     return structure.members[0] if isinstance(structure, Grouped) else structure

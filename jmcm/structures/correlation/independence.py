@@ -11,7 +11,7 @@ from jmcm.typing import Array
 
 
 class Independence(Correlation):
-    """Σ = D. Robust errors still allow for correlation within subjects."""
+    """Σ = D. Robust standard errors still allow for correlation within subjects."""
 
     name = "independence"
     title = "uncorrelated visits"

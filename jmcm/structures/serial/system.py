@@ -87,7 +87,7 @@ class StateSpace:
         )
 
     def pull_back(self, gradient: System) -> Array:
-        """Turn a gradient in the system's arrays into that in the parameters."""
+        """Turn a gradient in the system's arrays into the gradient in the parameters."""
         return (
             np.einsum("japr,jpr->a", self.slopes.loadings, gradient.loadings)
             + np.einsum("japr,jpr->a", self.slopes.decays, gradient.decays)

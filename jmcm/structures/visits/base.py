@@ -38,6 +38,6 @@ class VisitCorrelation(ParametricCorrelation):
 
 
 def look_up(keys: Array, known: Array, params: Array) -> tuple[Array, Array]:
-    """Give each key the parameter of its place among `known`, and the derivatives."""
+    """Return the parameter that belongs to each key, and the derivatives."""
     slopes = (known[:, None] == keys).astype(float)
     return np.where(slopes.any(axis=0), params @ slopes, np.nan), slopes

@@ -124,7 +124,7 @@ class _GridTangents(Tangents):
             yield self.source == code, self.changes[:, code]
 
     def _against_grid(self, matrices: Array) -> Array:
-        """Give ½ tr(∂Σ M) for (P, ..., T, T) matrices."""
+        """Return ½ tr(∂Σ M) for (P, ..., T, T) matrices."""
         traces = np.empty((len(self.changes), *matrices.shape[:-2]))
         for own, changes in self._by_source():
             traces[:, own] = np.tensordot(

@@ -44,11 +44,11 @@ class RandomEffects(ParameterBlock):
         )
 
     def root(self, params: Array) -> Array:
-        """Give a square root of G, in the basis of the fit."""
+        """Return a square root of G, in the basis of the fit."""
         return self._unit(params) * np.sqrt(np.maximum(params[: self.size], 0.0))
 
     def changes(self, params: Array) -> Array:
-        """Give ∂G for each parameter."""
+        """Return ∂G for each parameter."""
         columns, (j, k) = self._unit(params).T, self.below
         half = np.zeros((len(params), self.size, self.size))
         half[: self.size] = columns[:, :, None] * columns[:, None, :] / 2
@@ -56,7 +56,7 @@ class RandomEffects(ParameterBlock):
         return half + half.mT
 
     def covariance(self, params: Array) -> Array:
-        """Give G for the user's columns."""
+        """Return G for the user's columns."""
         return gram(self.conditioner @ self.root(params))
 
     def searches(self, stats: PanelStats, constant: Array) -> list[Search]:

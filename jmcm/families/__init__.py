@@ -1,0 +1,1 @@
+"""How a response scatters about its mean, and the link functions."""

@@ -1,0 +1,89 @@
+"""The inverse of the information, which trusts the covariance model."""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from jmcm.core.stacks import gram
+from jmcm.core.symmetric import inverse_root
+from jmcm.design.design import Design
+from jmcm.inference.small_sample import Satterthwaite
+from jmcm.inference.standard_errors.base import Estimator
+from jmcm.inference.uncertainty import Uncertainty, block_roots, model_root
+from jmcm.solvers.likelihood.objective import Likelihood
+from jmcm.solvers.likelihood.reml import RestrictedEquations, RestrictedLikelihood
+from jmcm.solvers.methods import METHODS
+from jmcm.solvers.solution import Solution
+from jmcm.typing import Array
+
+_DIFFERENCE = 1e-5  # in standard errors
+
+
+class Naive(Estimator):
+    """Model-based standard errors. Under REML, with Satterthwaite's degrees of freedom."""
+
+    name = title = "naive"
+    is_model_based = True
+
+    def uncertainty(
+        self, solution: Solution, design: Design, is_observed: bool = False
+    ) -> Uncertainty:
+        if isinstance(solution.equations, RestrictedEquations):
+            mean_root = solution.equations.mean_root
+            root, slopes = restricted_root(solution, solution.equations, is_observed)
+            whole = block_diag(mean_root, root)
+            degrees = Satterthwaite(mean_root, slopes)
+            return Uncertainty(
+                whole, np.eye(whole.shape[1]), np.inf, degrees, is_observed
+            )
+        if is_observed:
+            likelihood = Likelihood(solution.problem, penalty=solution.penalty)
+            root = _observed_root(solution, likelihood)
+        else:
+            root = model_root(solution)
+        df = max(design.df_between, 1) if "t" in solution.problem.features else np.inf
+        return Uncertainty(root, np.eye(root.shape[1]), df, is_observed=is_observed)
+
+    def uses_observed(self, method: str, information: str | None) -> bool:
+        if METHODS[method].maximizes_likelihood:
+            return information == "observed"
+        return super().uses_observed(method, information)
+
+
+def restricted_root(
+    solution: Solution, equations: RestrictedEquations, is_observed: bool
+) -> tuple[Array, Array]:
+    """Return a root of the covariance of a REML fit's covariance parameters.
+
+    The second array holds the derivatives of the mean's covariance along the root's
+    columns, as `Satterthwaite` takes them.
+    """
+    problem, params = solution.problem, solution.params
+    lost, slopes = equations.adjustments(problem, params)
+    information = solution.score_sums.information.copy()
+    rest = slice(len(equations.mean_root), None)
+    information[rest, rest] -= lost
+    is_linear = problem.model.structure.owns_variances and problem.model.random is None
+    if is_observed and is_linear and not solution.failure:
+        information[rest, rest] = equations.observed(
+            problem, params, information[rest, rest]
+        )
+    if is_observed and not is_linear:
+        root = _observed_root(solution, RestrictedLikelihood(problem))[rest, rest]
+    else:
+        root = model_root(solution, rest, information)[rest]
+    return root, np.tensordot(root, slopes, axes=(0, 0))
+
+
+def _observed_root(solution: Solution, likelihood: Likelihood) -> Array:
+    """Return the model-based root, with the covariance's Hessian by finite differences."""
+    mean, rest = block_roots(solution)
+    if not solution.failure and rest.size:
+        here = likelihood.evaluate(solution.params)[1]
+        moved = [
+            likelihood.evaluate(solution.params + _DIFFERENCE * d)[1] for d in rest.T
+        ]
+        changes = (here - np.array(moved)) / _DIFFERENCE
+        # The mean is profiled out, as it is not orthogonal to these in a given sample.
+        hessian = changes @ rest - gram(changes @ mean)
+        rest = rest @ inverse_root((hessian + hessian.T) / 2)
+    return np.hstack([mean, rest])

@@ -1,1 +1,0 @@
-"""Opening what was saved or pickled, by this release or an earlier one."""

@@ -1,0 +1,117 @@
+"""The function that builds a model from formulas."""
+
+from jmcm.formula.namespace import caller_names
+from jmcm.model.compiled import compile_formulas
+from jmcm.model.joint import JointModel, public_model
+from jmcm.structures.base import Structure
+from jmcm.typing import Data, Key, LinkLike, ScheduleLike, Vector
+
+
+def joint_model(
+    formula: str,
+    data: Data,
+    *,
+    groups: Key,
+    time: Key = None,
+    variance: str = "1",
+    dependence: str | None = None,
+    structure: str | Structure | None = None,
+    link: LinkLike = None,
+    missing: str = "drop",
+    subset: Vector | None = None,
+    schedule: ScheduleLike = None,
+    weights: Key = None,
+    random: str | None = None,
+    dist: str = "normal",
+    nu: float | None = None,
+    aliased: str = "raise",
+) -> JointModel:
+    """Build a joint model of the mean, the variance and the dependence of visits.
+
+    Parameters
+    ----------
+    formula : str
+        The response and its mean, as in ``"sqrt(cd4) ~ poly(time, 8) + packs"``.
+        Without a response the model can be simulated from, but not fitted.
+    data : DataFrame
+        A row for each visit: a pandas, polars or Dask frame, or a dict of columns.
+        It is never changed.
+    groups : str, list of str or array_like
+        The column or index level of the subject; several that identify it together; or
+        the labels themselves.
+    time : str or array_like, optional
+        The time of the visit, given in the same ways. It may be text, such as ``"WEEK 4"``,
+        if the structure does not use the spacing of visits. ``"independence"`` and
+        ``"exchangeable"`` need no time.
+    variance : str, default "1"
+        The formula of log σ². In it ``first`` is true at a subject's first visit.
+    dependence : str, optional
+        The formula for a pair of visits, in ``lag``, ``mid``, ``step``, ``pair``, ``first``,
+        ``later(x)``, ``earlier(x)`` and columns that are constant within subjects. The
+        default is ``poly(lag, 3)``, or a lower degree if the lags are too few. A
+        parametric correlation takes at most one column, constant within subjects, and
+        then has its own parameters for each level.
+    structure : str or Structure, optional
+        ``"mcd"``, ``"ma"``, ``"acd"`` or ``"hpc"``; or a parametric correlation:
+        ``"independence"``, ``"exchangeable"``, ``"ar1"``, ``"arma11"`` or ``"carma"``;
+        or one on the visit schedule: ``"unstructured"``, ``"toeplitz"``, ``"ar"`` or
+        ``"antedependence"``. The default is ``"mcd"``, or ``"independence"`` with random
+        effects and no `dependence`.
+    link : str or statsmodels link, optional
+        The link of the mean. The default is the identity.
+    missing : {"drop", "raise"}
+        What to do with a row that lacks a value in any column the model uses.
+    subset : array_like, optional
+        A boolean mask, or index labels, of the rows to use.
+    schedule : bool or sequence, optional
+        The planned visits in order, or True for the distinct times. Each subject's
+        covariance is then the submatrix of one on the schedule.
+    weights : str, optional
+        A column of precision weights: a row's residual variance is σ²/w. They are not
+        sampling weights.
+    random : str, optional
+        The subject's random effects, as in ``"1 + age"``. The mean formula may hold them
+        instead, as ``(1 + age | child)``; with ``||`` they are uncorrelated.
+    dist : {"normal", "t"}
+        Under the multivariate t, the formulas model its scale matrix.
+    nu : float, optional
+        The degrees of freedom of the t. By default they are estimated.
+    aliased : {"raise", "drop"}
+        What to do with collinear columns of the mean, which arise when a cell of an
+        interaction has no rows. After ``"drop"``, a quantity that is not estimable is NaN.
+
+    Returns
+    -------
+    JointModel
+
+    Examples
+    --------
+    >>> import jmcm
+    >>> milk = jmcm.datasets.load_milk()
+    >>> model = jmcm.joint_model(
+    ...     "protein ~ poly(week, 4) + diet", milk, variance="poly(week, 2)",
+    ...     groups="cow", time="week", structure="hpc",
+    ... )
+    >>> round(model.fit().llf, 2)
+    68.48
+    """
+    compiled = compile_formulas(
+        formula,
+        data,
+        caller_names(),
+        variance=variance,
+        dependence=dependence,
+        structure=structure,
+        link=link,
+        dist=dist,
+        nu=nu,
+        groups=groups,
+        time=time,
+        missing=missing,
+        subset=subset,
+        schedule=schedule,
+        weights=weights,
+        random=random,
+        aliased=aliased,
+    )
+    return public_model(compiled)

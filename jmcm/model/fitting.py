@@ -1,0 +1,85 @@
+"""From a compiled model and the arguments of ``fit`` to estimates."""
+
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+from typing import Any, cast
+
+import numpy as np
+
+from jmcm.arguments import check_choice, check_count, folded
+from jmcm.design.compiler import with_orders
+from jmcm.inference.estimates import Estimates
+from jmcm.inference.smoothing import read_smoothing, tune_orders
+from jmcm.inference.standard_errors.base import Estimator
+from jmcm.inference.standard_errors.registry import get_estimator
+from jmcm.model.compiled import CompiledModel
+from jmcm.solvers.methods import Procedure, choose_method
+from jmcm.solvers.solution import Controls
+from jmcm.typing import Params
+
+
+def fit_model(
+    model: CompiledModel,
+    method: str | None = None,
+    cov_type: str = "robust",
+    start_params: Params | None = None,
+    maxiter: int = Controls.maxiter,
+    tol: float = Controls.tol,
+    information: str | None = None,
+    **options: Any,
+) -> Estimates:
+    """Check the arguments and fit the model, without issuing the fit's warnings."""
+    options = {k: folded(v) for k, v in options.items() if v is not None}
+    design, information = model.design, folded(information)
+    if design.spec.description.mean.response is None:
+        raise ValueError("The formula has no response to fit. Write it as 'y ~ ...'.")
+    method = choose_method(model.problem, folded(method), options)
+    estimator = get_estimator(folded(cov_type))
+    if information is not None:
+        check_choice("information", information, ("expected", "observed"))
+    estimator.check(method, model.problem)
+    is_observed = estimator.uses_observed(method, information)
+    if not isinstance(tol, Real) or not tol > 0:
+        raise ValueError(f"tol must be a positive number; got {tol!r}.")
+    if "orders" in options and start_params is not None:
+        raise ValueError("start_params would be ignored: orders= changes the basis.")
+    start = None
+    if start_params is not None:
+        start = model.parametrization.read(start_params, "start_params")
+    controls = Controls(start, check_count("maxiter", maxiter, 0), tol)
+    orders = options.pop("orders", None)
+    fit = partial(_fit, Procedure(method, controls, options), estimator, is_observed)
+    if orders is None:
+        return fit(model)
+    return tune_orders(
+        design.spec.difference_orders,
+        orders,
+        lambda each: fit(
+            CompiledModel.of(model.parts._replace(design=with_orders(design, each)))
+        ),
+    )
+
+
+def _fit(
+    procedure: Procedure, estimator: Estimator, is_observed: bool, model: CompiledModel
+) -> Estimates:
+    design, options = model.design, procedure.options
+    if "smoothing" in options:
+        smoothing = read_smoothing(cast(Params, options["smoothing"]), design)
+        if "criterion" in options and not np.isnan(smoothing).any():
+            raise ValueError(
+                "The option criterion would be ignored, as smoothing= fixes every "
+                "smoothing parameter. Leave one of them out."
+            )
+        procedure = replace(procedure, options={**options, "smoothing": smoothing})
+    solution = procedure(model.problem)
+    return Estimates(
+        design,
+        model.problem,
+        model.parametrization,
+        procedure,
+        solution,
+        estimator.uncertainty(solution, design, is_observed),
+        estimator.name,
+    )

@@ -1,0 +1,348 @@
+"""The public model class."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jmcm.arguments import caller_level
+from jmcm.design.arrays import read_arrays
+from jmcm.design.assembly import row_inputs
+from jmcm.formula.namespace import caller_names
+from jmcm.inference.estimates import Estimates
+from jmcm.inference.fit_warnings import find_warnings
+from jmcm.model.compiled import CompiledModel, compile_formulas, compile_model
+from jmcm.model.fitting import fit_model
+from jmcm.prediction.simulation import simulate
+from jmcm.results.joint_results import JointResults
+from jmcm.solvers.likelihood.objective import Likelihood
+from jmcm.solvers.solution import Controls, Predictor
+from jmcm.storage.state import Parts
+from jmcm.structures.base import Structure
+from jmcm.structures.registry import equivalent
+from jmcm.typing import (
+    Array,
+    Data,
+    LinkLike,
+    Matrix,
+    Params,
+    ScheduleLike,
+    Seed,
+    Vector,
+)
+
+
+class JointModel:
+    """A joint mean-covariance model. `joint_model` builds one from formulas.
+
+    Parameters
+    ----------
+    endog : array_like
+        The responses.
+    exog : array_like
+        The mean's design. No intercept is added.
+    exog_variance : array_like, optional
+        The log variance's design. The default is a constant.
+    exog_dependence : str or array_like, optional
+        A formula, as in `joint_model`; or a design with a row for each pair of visits,
+        ordered by subject label, then by the later visit, then by the earlier.
+    groups, time : array_like
+        The subject and the time of each row.
+    weights : array_like, optional
+        The precision weight of each row.
+    random : str or array_like, optional
+        The design of the random effects, or a formula in the named columns.
+    structure, link, missing, schedule, dist, nu, aliased
+        As in `joint_model`.
+
+
+    """
+
+    def __init__(
+        self,
+        endog: Vector,
+        exog: Matrix,
+        exog_variance: Matrix | None = None,
+        exog_dependence: str | Matrix | None = None,
+        *,
+        groups: Vector,
+        time: Vector | None = None,
+        structure: str | Structure | None = None,
+        link: LinkLike = None,
+        missing: str = "drop",
+        schedule: ScheduleLike = None,
+        weights: Vector | None = None,
+        random: str | Matrix | None = None,
+        dist: str = "normal",
+        nu: float | None = None,
+        aliased: str = "raise",
+    ) -> None:
+        read = partial(
+            read_arrays,
+            endog,
+            exog,
+            exog_variance,
+            exog_dependence,
+            groups=groups,
+            time=time,
+            missing=missing,
+            schedule=schedule,
+            weights=weights,
+            random=random,
+            aliased=aliased,
+        )
+        self._compiled = compile_model(read, structure, link, dist, nu)
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Data, **arguments: Any) -> "JointModel":
+        """Build a model from formulas, as `joint_model` does.
+
+        Parameters
+        ----------
+        formula, data, **arguments
+            As in `joint_model`.
+
+        Returns
+        -------
+        JointModel
+        """
+        if "cov_struct" in arguments:
+            raise ValueError(
+                f"There is no cov_struct=. {equivalent(arguments['cov_struct'])}"
+            )
+        if "re_formula" in arguments:
+            raise ValueError("There is no re_formula=. Here it is called random=.")
+        return public_model(
+            compile_formulas(formula, data, caller_names(), **arguments)
+        )
+
+    def __repr__(self) -> str:
+        formula = self._compiled.design.spec.description.mean.text
+        return (
+            f"<JointModel: {formula}, {self.structure.name}, "
+            f"{self.nobs} rows of {self.n_subjects} subjects>"
+        )
+
+    @property
+    def structure(self) -> Structure:
+        """The covariance structure."""
+        return self._compiled.parts.structure
+
+    @property
+    def param_names(self) -> list[str]:
+        """The names of the parameters, in order."""
+        return list(self._compiled.parametrization.names)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows that are used."""
+        return self._compiled.design.stats.n_rows
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects."""
+        return self._compiled.design.stats.n_subjects
+
+    @property
+    def endog(self) -> pd.Series:
+        """The responses, in the order of the rows that are used."""
+        visits, panel = (
+            self._compiled.design.visits.only("endog"),
+            self._compiled.design.panels.only("endog"),
+        )
+        return pd.Series(visits.to_user_order(panel.response), visits.table.index)
+
+    @property
+    def exog(self) -> pd.DataFrame:
+        """The mean's design."""
+        return self._exog("mean")
+
+    @property
+    def exog_variance(self) -> pd.DataFrame:
+        """The log variance's design."""
+        return self._exog("variance")
+
+    def fit(
+        self,
+        method: str | None = None,
+        *,
+        cov_type: str = "robust",
+        start_params: Params | None = None,
+        maxiter: int = Controls.maxiter,
+        tol: float = Controls.tol,
+        information: str | None = None,
+        **options: Any,
+    ) -> JointResults:
+        """Estimate the parameters.
+
+        Parameters
+        ----------
+        method : {"ml", "reml", "gee", "penalized", "kernel"}, optional
+            The default is ``"penalized"`` with a ``ps`` or ``ss`` term, ``"kernel"``
+            with a ``kernel`` term, and otherwise ``"ml"``.
+        cov_type : {"robust", "naive", "bias_reduced", "kenward_roger"}
+            The sandwich over subjects; the inverse information; the sandwich corrected
+            for leverage, with t and F tests; or, under REML, Kenward and Roger's
+            correction of the naive standard errors and tests.
+        start_params : array_like, Series or dict, optional
+            In the order of `param_names`, or by name.
+        maxiter : int, default 500
+            The largest number of iterations in one maximization.
+        tol : float, default 1e-12
+            The fit stops when the squared Newton step, in standard errors, is below it.
+        information : {"expected", "observed"}, optional
+            The information matrix behind the naive standard errors of the covariance
+            parameters, and behind Satterthwaite's degrees of freedom. The default is the
+            expected information; SAS and ``"kenward_roger"`` use the observed.
+        **options
+            Options that belong to one method, listed below.
+
+        Other Parameters
+        ----------------
+        variance_working : {"independence", "ar1", "exchangeable"}
+            For ``"gee"``: the working correlation of the squared innovations.
+        variance_working_corr : float
+            For ``"gee"``: its parameter. By default it is estimated by moments.
+        criterion : {"reml", "ubre", "loso", "loso_approx"}
+            For ``"penalized"``: what chooses the smoothing parameters.
+        smoothing : float, sequence or dict
+            For ``"penalized"``: fixed values, from 0 to infinity. A dict may name
+            components, terms or single penalties, and the rest are chosen.
+        orders : sequence of int
+            For ``"penalized"``: difference orders to try in each ``ps`` term, by AIC.
+        iterate : bool, default True
+            For a ``kernel`` variance: whether to repeat the weighted refit until it
+            settles. False gives Fan and Wu's estimator as published.
+
+        Returns
+        -------
+        JointResults
+
+        Warns
+        -----
+        ConvergenceWarning
+            With the likely cause, if the fit does not converge.
+        """
+        arguments = method, cov_type, start_params, maxiter, tol, information
+        return public_results(fit_model(self._compiled, *arguments, **options), self)
+
+    def loglike(self, params: Params) -> float:
+        """Evaluate the log-likelihood, without any penalty.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+
+        Returns
+        -------
+        float
+        """
+        return Likelihood(self._compiled.problem).value(self._read(params))
+
+    def score(self, params: Params) -> Array:
+        """Evaluate the gradient of `loglike`.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+
+        Returns
+        -------
+        ndarray
+        """
+        fitted = self._read(params)
+        value, gradient = Likelihood(self._compiled.problem).evaluate(fitted)
+        gradient = gradient if np.isfinite(value) else np.full(len(fitted), np.nan)
+        return np.linalg.solve(
+            self._compiled.parametrization.report(fitted)[1].T, gradient
+        )
+
+    def information(self, params: Params) -> Array:
+        """Evaluate the expected information.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+
+        Returns
+        -------
+        ndarray
+        """
+        fitted = self._read(params)
+        inverse = np.linalg.inv(self._compiled.parametrization.report(fitted)[1])
+        return (
+            inverse.T @ Likelihood(self._compiled.problem).curvature(fitted) @ inverse
+        )
+
+    def simulate(
+        self,
+        params: Params,
+        data: Data | None = None,
+        *,
+        n_draws: int | None = None,
+        rng: Seed = None,
+    ) -> pd.Series | pd.DataFrame:
+        """Draw responses at chosen parameters, without a fit.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+            In the order of `param_names`, or by name.
+        data, n_draws, rng
+            As in `JointResults.simulate`.
+
+        Returns
+        -------
+        Series or DataFrame
+        """
+        predictor = Predictor(self._compiled.problem.model, self._read(params))
+        return simulate(self._compiled.design, predictor, data, n_draws, rng)
+
+    def _read(self, params: Params) -> Array:
+        if self._compiled.problem.windows:
+            raise ValueError(
+                "A kernel curve has no parameters, so this model is not determined by "
+                "params. Fit it, and use the result."
+            )
+        return self._compiled.parametrization.read(params, "params")
+
+    def _exog(self, name: str) -> pd.DataFrame:
+        visits, component = (
+            self._compiled.design.visits.only("exog"),
+            self._compiled.design.spec.components[name],
+        )
+        matrix = component.evaluate(
+            row_inputs(self._compiled.design.spec, visits)
+        ).linear
+        return pd.DataFrame(
+            matrix[:, component.kept], visits.table.index, component.names
+        )
+
+
+def public_model(compiled: CompiledModel) -> JointModel:
+    """Wrap a compiled model in its public class."""
+    model = JointModel.__new__(JointModel)
+    model._compiled = compiled  # noqa: SLF001
+    return model
+
+
+def compiled_form(model: JointModel) -> CompiledModel:
+    """Return the compiled model behind a public one."""
+    return model._compiled  # noqa: SLF001
+
+
+def public_results(
+    estimates: Estimates, model: JointModel | None = None
+) -> JointResults:
+    """Wrap some estimates in their public class, and issue the fit's warnings."""
+    # The choice of difference orders compiles the model again.
+    if model is None or compiled_form(model).design is not estimates.design:
+        parts = Parts.of(estimates)
+        model = public_model(
+            CompiledModel(parts, estimates.problem, estimates.parametrization)
+        )
+    for warning in find_warnings(estimates):
+        warnings.warn(warning, stacklevel=caller_level())
+    return JointResults(model, estimates)

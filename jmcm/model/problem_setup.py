@@ -1,0 +1,124 @@
+"""From a model's description to its design, and to the problem that a solver is given."""
+
+import numpy as np
+
+from jmcm.core.memory import MOST_COLUMNS
+from jmcm.core.partitions import Partitions
+from jmcm.data.model_frame import ModelFrame
+from jmcm.design.compiler import compile_design
+from jmcm.design.components.dependence import names_a_column
+from jmcm.design.components.random_effects import random_blocks
+from jmcm.design.description import ModelDescription
+from jmcm.design.design import Design
+from jmcm.design.spec import DataRequirements, ModelSpec
+from jmcm.families.base import Family
+from jmcm.solvers.likelihood.identification import check_random_effects
+from jmcm.solvers.problem import Problem
+from jmcm.solvers.response_model import ResponseModel
+from jmcm.structures.base import Structure
+from jmcm.structures.correlation.base import ParametricCorrelation
+from jmcm.structures.correlation.grouped import Grouped
+from jmcm.structures.correlation.independence import Independence
+from jmcm.structures.decomposition.mcd import MCD
+from jmcm.structures.wrappers.random_effects import RandomEffects
+from jmcm.typing import Link
+
+
+def default_structure(description: ModelDescription) -> Structure:
+    """Choose the structure where none is named."""
+    is_mixed = description.random is not None and description.dependence is None
+    return Independence() if is_mixed else MCD()
+
+
+def compile_for(
+    structure: Structure, description: ModelDescription, tables: Partitions[ModelFrame]
+) -> Design:
+    """Compile the design that a structure needs."""
+    requirements = DataRequirements(
+        has_formula=structure.has_formula,
+        models_dependence=not isinstance(structure, Independence),
+        allows_ties=structure.allows_ties,
+        time_use=structure.time_use,
+        pair_variable=structure.pair_variable,
+        owns_variances=structure.owns_variances,
+        is_serial=structure.is_serial,
+        n_states=structure.n_states,
+    )
+    dependence = description.dependence
+    can_differ = (
+        requirements.models_dependence and dependence and names_a_column(dependence)
+    )
+    if dependence is not None and not structure.has_formula and not can_differ:
+        raise ValueError(
+            f"The dependence formula would be ignored by structure={structure.name!r}. "
+            "Leave it out, name one column by which its parameters differ, or use 'mcd', "
+            "'ma', 'acd' or 'hpc'."
+        )
+    if structure.owns_variances:
+        description = description.with_own_variances(structure.name)
+    return compile_design(description, tables, requirements)
+
+
+def build_problem(
+    design: Design, structure: Structure, link: Link | None, family: Family
+) -> Problem:
+    """Collect the arrays of a design that the solvers need."""
+    components, structure = design.spec.components, _lay_out(structure, design)
+    widths = {name: len(learnt.names) for name, learnt in components.items()}
+    widths.setdefault("dependence", len(structure.param_names))
+    random = _random_effects(design.spec)
+    widths["random"] = len(random.param_names) if random else 0
+    widths["distribution"] = len(family.param_names)
+    model = ResponseModel(structure, link, widths, family, random)
+    penalties, windows = np.zeros((0, model.n_params)), {}
+    for name, learnt in components.items():
+        for penalty in learnt.penalties:
+            penalties = np.vstack([penalties, np.zeros(model.n_params)])
+            penalties[-1, model.slices[name]] = penalty.weights
+        if learnt.layout.kernel_terms:
+            windows[name] = learnt.layout.kernel_terms.window
+    has = {
+        "link": link is not None,
+        "random": random is not None,
+        "gaps": design.spec.schedule is not None and design.n_skipping,
+        "weights": design.spec.description.weights is not None,
+        **{
+            f"{name} offset": learnt.formula.offsets
+            for name, learnt in components.items()
+        },
+    }
+    features = family.features | {name for name in has if has[name]}
+    problem = Problem(model, design.panels, design.stats, penalties, windows, features)
+    has_rows = design.spec.description.mean.response and design.panels.pieces
+    if random is not None and has_rows and not windows:
+        check_random_effects(problem)
+    return problem
+
+
+def _random_effects(spec: ModelSpec) -> RandomEffects | None:
+    terms, component = spec.description.random, spec.random
+    if terms is None or component is None:
+        return None
+    return RandomEffects(
+        component.names, random_blocks(terms, component), component.conditioner
+    )
+
+
+def _lay_out(structure: Structure, design: Design) -> Structure:
+    """Return a parametric correlation its visits, and a copy for each group."""
+    spec = design.spec
+    if not isinstance(structure, ParametricCorrelation):
+        return structure
+    levels = next(iter(spec.groups.values()), (None,))
+    members = [structure] * len(levels)
+    if spec.schedule is not None and spec.requirements.implies_schedule:
+        visits = list(map(str, spec.schedule.labels))
+        members = [structure.on_schedule(visits, counts) for counts in design.together]
+    if sum(len(member.param_names) for member in members) > MOST_COLUMNS:
+        raise ValueError(
+            f"structure={structure.name!r} would have more than {MOST_COLUMNS:,} "
+            "correlations here. Use fewer visits or groups, or a simpler structure."
+        )
+    return (
+        Grouped(dict(zip(levels, members, strict=True))) if spec.groups else members[0]
+    )

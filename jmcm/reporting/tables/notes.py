@@ -1,0 +1,162 @@
+"""The remarks under a summary."""
+
+from itertools import compress
+
+import numpy as np
+
+from jmcm.arguments import listing
+from jmcm.design.design import Design
+from jmcm.inference.advice import Advice
+from jmcm.inference.checks import check_covariance
+from jmcm.inference.estimates import Estimates
+from jmcm.inference.smoothing import smoothing_names
+from jmcm.inference.uncertainty import effective_units
+from jmcm.structures.correlation.ar1 import AR1
+from jmcm.structures.correlation.grouped import ungrouped
+
+_FEW_SUBJECTS = 50
+_FEW_EFFECTIVE = 12
+
+_MANY_SKIPPING = 0.15
+
+
+def list_notes(estimates: Estimates) -> list[str]:
+    """Say what a reader of the tables should know."""
+    if estimates.findings is not None:
+        return estimates.findings.notes
+    notes, uncertainty, solution = [], estimates.uncertainty, estimates.solution
+    if estimates.on_boundary.any():
+        names = np.array(estimates.parametrization.names)[estimates.on_boundary]
+        notes.append(
+            f"On the boundary of the parameter space, or undetermined there: "
+            f"{', '.join(names)}. The other standard errors take these as known."
+        )
+    at_zero = estimates.on_boundary[
+        estimates.parametrization.slice_of("dependence")
+    ].any()
+    if at_zero and isinstance(ungrouped(estimates.structure), AR1):
+        notes.append(
+            "rho^lag cannot be negative. If neighbours may be, use structure='ar'."
+        )
+    if dropped := estimates.spec.components["mean"].aliases.names:
+        notes.append(
+            f"Dropped from the mean as aliased: {listing(dropped)}. The meaning of the "
+            "other coefficients may depend on that choice; marginal means do not."
+        )
+    notes += _on_visits(estimates.design)
+    if estimates.method.has_working_likelihood:
+        notes.append("The log-likelihood, AIC and BIC are Gaussian working values.")
+    if "smoothing" in solution.details:
+        notes.append("Tests of penalized terms are approximate.")
+        if held := list(
+            compress(smoothing_names(estimates.design), solution.details["is_held"])
+        ):
+            notes.append(
+                f"The smoothing of {listing(held)} is held above the criterion's choice, at "
+                "which the fit has no maximum: a variance collapses where the rows are few."
+            )
+    for (component, term), orders in estimates.spec.difference_orders.items():
+        if set(orders) != {2}:
+            notes.append(f"{component}.{term} has difference order {listing(orders)}.")
+    for component, curve in solution.curves.items():
+        is_chosen = solution.details["bandwidth_scores"][component] is not None
+        notes.append(
+            f"The {component}'s kernel is {curve.smoother.shape}, with bandwidth "
+            f"{curve.smoother.bandwidth:.4g}"
+            + (" by cross-validation." if is_chosen else ".")
+        )
+    takes_variance_as_known = "variance" in solution.curves and (
+        estimates.cov_type == "naive"
+        or (estimates.cov_type == "robust" and not solution.details["iterate"])
+    )
+    if takes_variance_as_known and estimates.structure.param_names:
+        notes.append(
+            "The correlation's errors take the variance curve as known, and are too small "
+            "if it is strong. cov_type='bias_reduced' allows for that."
+        )
+    if uncertainty.satterthwaite is not None:
+        whose = (
+            "Kenward-Roger"
+            if estimates.cov_type == "kenward_roger"
+            else "Satterthwaite"
+        )
+        notes.append(f"The mean's tests use {whose} degrees of freedom.")
+    elif uncertainty.use_t:
+        notes.append(
+            f"Tests use t and F distributions, on {uncertainty.df:g} degrees of freedom."
+        )
+    elif estimates.design.stats.n_subjects < _FEW_SUBJECTS:
+        has_reml = estimates.method.has_ratio_test and not estimates.problem.model.link
+        other = ", or method='reml' with cov_type='naive'" if has_reml else ""
+        notes.append(
+            "With few subjects these intervals tend to be too short. Consider "
+            f"cov_type='bias_reduced'{other}."
+        )
+    return notes + _carried_by_few(estimates) + _failed_checks(estimates)
+
+
+def _failed_checks(estimates: Estimates) -> list[str]:
+    if estimates.solution.failure or not estimates.design.panels.is_local:
+        return []
+    gross = {
+        name: row for name, row in check_covariance(estimates).items() if row.is_gross
+    }
+    if not gross:
+        return []
+    worst = min(gross, key=lambda name: gross[name].pvalue)
+    # A summary may be shared, so it names no subject.
+    advice = (
+        Advice(estimates).tails()
+        if worst == "outlying subjects"
+        else gross[worst].advice
+    )
+    return [
+        f"The covariance model fits badly ({'; '.join(gross)}). Try {advice}, "
+        "or jmcm.select_covariance. See check()."
+    ]
+
+
+def _carried_by_few(estimates: Estimates) -> list[str]:
+    if estimates.cov_type != "robust" or estimates.solution.failure:
+        return []
+    shown = np.array(
+        [
+            estimates.parametrization.slice_of(name).start + column
+            for name, learnt in estimates.spec.components.items()
+            for column, term in enumerate(learnt.terms)
+            if term not in learnt.smooth_terms
+        ],
+        dtype=int,
+    )
+    counts = effective_units(estimates.solution, estimates.jacobian[shown])
+    # Where all the subjects are few, the note above has said so.
+    is_few = counts < min(_FEW_EFFECTIVE, estimates.design.stats.n_subjects / 2)
+    if not is_few.any():
+        return []
+    names = [estimates.parametrization.names[place] for place in shown[is_few]]
+    return [
+        f"A few subjects carry the robust standard errors of {listing(names, 4)} (in "
+        f"effect as few as {counts.min():.0f}), so these are too small. Use "
+        "cov_type='bias_reduced'."
+    ]
+
+
+def _on_visits(design: Design) -> list[str]:
+    spec, n_subjects = design.spec, design.stats.n_subjects
+    if design.grid is None:
+        return []
+    if not design.is_marginal and design.n_skipping >= _MANY_SKIPPING * n_subjects:
+        return [
+            f"{design.n_skipping} of {n_subjects} subjects skip a visit and return, so this "
+            "fit describes no one covariance. With schedule=True it would."
+        ]
+    if not spec.requirements.owns_variances:
+        return []
+    later, earlier = np.nonzero(np.tril(design.together.min(axis=0) == 0, -1))
+    labels = design.grid.labels
+    apart = [
+        f"{labels[k]} and {labels[j]}" for j, k in zip(later, earlier, strict=True)
+    ]
+    who = "subject of some group" if spec.groups else "subject"
+    text = f"No {who} attends both of {listing(apart, 4)}, so that covariance is NaN."
+    return [text] * bool(apart)

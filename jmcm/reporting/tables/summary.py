@@ -1,0 +1,254 @@
+"""The summary of one fit."""
+
+import textwrap
+from itertools import zip_longest
+
+import numpy as np
+
+from jmcm.core.batch import COMPONENTS
+from jmcm.families.links import link_name
+from jmcm.inference.estimates import Estimates
+from jmcm.inference.fit_warnings import find_warnings
+from jmcm.inference.hypotheses.term_tests import TermTest, term_tests
+from jmcm.inference.smoothing import smoothing_names
+from jmcm.prediction.covariances import covariances_by_group, to_correlation
+from jmcm.reporting.tables.layout import WIDTH, Report, TextTable, fixed, number, pvalue
+from jmcm.reporting.tables.notes import list_notes
+
+_PANEL_COLUMNS = 6
+
+
+def summarize(
+    estimates: Estimates,
+    alpha: float,
+    title: str | None,
+) -> Report:
+    """Lay out the header, the tables of each component, and the notes."""
+    tables = [_description(estimates, title), _statistics(estimates)]
+    terms = estimates.parametrization.terms
+    smooths = {
+        f"{name}.{term}"
+        for name, learnt in estimates.spec.components.items()
+        for term in learnt.smooth_terms
+    }
+    tests = term_tests(
+        estimates, [t for t in terms if len(terms[t]) > 1 or t in smooths]
+    )
+    matrices = _matrices(estimates)
+    # A matrix says all that an unstructured covariance's parameters would.
+    hidden = COMPONENTS[1:] if matrices and estimates.structure.owns_variances else ()
+    for component in [
+        name for name in estimates.problem.model.widths if name not in hidden
+    ]:
+        heading = _heading(estimates, component)
+        for table in (
+            _coefficients(estimates, component, alpha),
+            _terms(estimates, component, tests),
+        ):
+            if table.rows:
+                tables.append(
+                    TextTable(table.rows, table.aligns, table.headers, heading)
+                )
+                heading = ""
+    tables += matrices
+    if "smoothing" in estimates.solution.details:
+        tables.append(_smoothing(estimates))
+    return Report(
+        tables,
+        [f"Warning: {warning}" for warning in find_warnings(estimates)]
+        + list_notes(estimates),
+    )
+
+
+def _description(estimates: Estimates, title: str | None) -> TextTable:
+    design, structure, details = (
+        estimates.design,
+        estimates.structure,
+        estimates.solution.details,
+    )
+    entries = {
+        name.capitalize(): c.formula.text for name, c in design.spec.components.items()
+    }
+    if structure.owns_variances:
+        del entries["Variance"]
+    entries["Structure"] = f"{structure.name} ({structure.title})"
+    for variable in design.spec.groups:
+        entries["Structure"] += f", for each {variable}"
+    if design.spec.schedule is not None:
+        labels = design.spec.schedule.labels
+        entries["Schedule"] = f"{len(labels)} visits, from {labels[0]} to {labels[-1]}"
+    if design.spec.description.weights is not None:
+        entries["Weights"] = str(design.spec.description.weights)
+    if design.spec.random is not None:
+        entries["Random"] = design.spec.random.formula.text
+    entries |= estimates.family.describe(estimates.predictor.block("distribution"))
+    entries["Method"] = estimates.method.title
+    if "variance_working" in details:
+        working = details["variance_working"]
+        if working != "independence":
+            working += f" ({details['variance_working_corr']:.3g})"
+        entries["Method"] += f", working correlation of squares: {working}"
+    if design.spec.scale.meaning:
+        entries["Time"] = f"{design.spec.scale.name}, as {design.spec.scale.meaning}"
+    rows = []
+    for name, text in entries.items():
+        lines = textwrap.wrap(
+            text, WIDTH - 13, break_long_words=False, break_on_hyphens=False
+        )
+        rows += list(zip_longest([f"{name}:"], lines, fillvalue=""))
+    return TextTable(
+        rows, "ll", title="Joint mean-covariance model" if title is None else title
+    )
+
+
+def _statistics(estimates: Estimates) -> TextTable:
+    stats, method, solution = (
+        estimates.design.stats,
+        estimates.method,
+        estimates.solution,
+    )
+    errors = estimates.cov_type
+    if "smoothing" in solution.details and estimates.estimator.is_model_based:
+        errors += " (Bayesian)"
+    left = {
+        "Subjects": str(stats.n_subjects),
+        "Rows used": str(stats.n_rows),
+        "Rows dropped": str(estimates.design.n_dropped),
+        "Standard errors": errors,
+        "Converged": "NO" if solution.failure else "yes",
+    }
+    kind = "Working " * method.has_working_likelihood
+    likelihood = "REML " * method.is_restricted + kind + "log-likelihood"
+    right = {
+        likelihood[0].upper() + likelihood[1:]: fixed(estimates.llf, 2),
+        f"{kind}AIC": fixed(estimates.aic, 2),
+        f"{kind}BIC": fixed(estimates.bic, 2),
+    }
+    if method.has_working_likelihood:
+        right["QIC"] = fixed(estimates.qic, 2)
+    if method.is_smoother:
+        right["Effective parameters"] = fixed(estimates.edf, 2)
+    else:
+        right["Parameters"] = str(len(estimates.values))
+    halves = (
+        [(f"{name}:", text) for name, text in half.items()] for half in (left, right)
+    )
+    return TextTable(
+        [(*a, *b) for a, b in zip_longest(*halves, fillvalue=("", ""))], "lrlr"
+    )
+
+
+def _heading(estimates: Estimates, component: str) -> str:
+    if component in ("random", "distribution"):
+        return (
+            "Random effects" if component == "random" else "Degrees of freedom of the t"
+        )
+    if component == "variance":
+        return f"Variance: {estimates.structure.variance_meaning}"
+    if component == "dependence":
+        return f"Dependence: {estimates.structure.dependence_meaning}"
+    link = estimates.problem.model.link
+    scale = f", {link_name(link)} link" if link is not None else ""
+    return f"Mean: {estimates.response_name}{scale}"
+
+
+def _coefficients(estimates: Estimates, component: str, alpha: float) -> TextTable:
+    learnt = estimates.spec.components.get(component)
+    part = estimates.parametrization.slice_of(component)
+    limits = estimates.intervals(alpha)
+    use_t = bool(np.isfinite(estimates.degrees[part]).any())
+    has_df = use_t and estimates.uncertainty.satterthwaite is not None
+    has_test = bool(estimates.has_z_test[part].any())
+    rows = []
+    for column, name in enumerate(estimates.parametrization.names_in(component)):
+        if learnt and learnt.terms[column] in learnt.smooth_terms:
+            continue
+        place = part.start + column
+        sd = estimates.sd[place]
+        row = [name, number(estimates.values[place], sd)]
+        row.append("boundary" if estimates.on_boundary[place] else number(sd))
+        row += [fixed(estimates.degrees[place], 1)] * has_df
+        row += [
+            fixed(estimates.statistics[place], 2),
+            pvalue(estimates.pvalues[place]),
+        ] * has_test
+        rows.append(row + [number(limit, sd) for limit in limits[place]])
+    letter = "t" if use_t else "z"
+    headers = [
+        "",
+        "coef",
+        "std err",
+        *["df"] * has_df,
+        *[letter, f"P>|{letter}|"] * has_test,
+    ]
+    headers += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    return TextTable(rows, "l" + "r" * (len(headers) - 1), headers)
+
+
+def _terms(
+    estimates: Estimates, component: str, tests: dict[str, TermTest]
+) -> TextTable:
+    rows = []
+    for name, test in tests.items():
+        if name.startswith(f"{component}."):
+            df = f"{test.df:.3g}" + (
+                f", {test.df_denom:.1f}" if test.test == "Wald F" else ""
+            )
+            edf, statistic = (
+                fixed(estimates.edf_by_term[name], 2),
+                fixed(test.statistic, 2),
+            )
+            term = name.partition(".")[2]
+            rows.append([term, edf, test.test, statistic, df, pvalue(test.pvalue)])
+    if component in estimates.solution.curves:
+        edf = fixed(estimates.solution.curves[component].smoother.trace, 2)
+        rows.append([estimates.kernel_name(component), edf, "", "", "", ""])
+    return TextTable(rows, "lrrrrr", ["", "edf", "test", "statistic", "df", "P"])
+
+
+def _matrices(estimates: Estimates) -> list[TextTable]:
+    """Show the variances beside the correlations, in panels that fit the page."""
+    schedule, structure = estimates.spec.schedule, estimates.structure
+    if (
+        schedule is None
+        or structure.pair_variable != "cell"
+        or estimates.solution.failure
+    ):
+        return []
+    if len(schedule.times) > _PANEL_COLUMNS and not structure.owns_variances:
+        return []
+    tables = []
+    for group, covariance in covariances_by_group(estimates).items():
+        names, values = (
+            list(map(str, covariance.index)),
+            to_correlation(covariance).to_numpy(),
+        )
+        title = "Scales" if "t" in estimates.problem.features else "Variances"
+        title += " and correlations" + (f", {group}" if group else "")
+        for first in range(0, len(names) - 1, _PANEL_COLUMNS):
+            columns = range(first, min(first + _PANEL_COLUMNS, len(names) - 1))
+            rows = [
+                [names[j], number(covariance.iat[j, j])]
+                + [
+                    f"{values[j, k]:.3f}".replace("nan", "NaN") * (k < j)
+                    for k in columns
+                ]
+                for j in range(first, len(names))
+            ]
+            headers = ["", "variance", *(names[k] for k in columns)]
+            tables.append(
+                TextTable(rows, "l" + "r" * (len(headers) - 1), headers, title)
+            )
+            title = ""
+    return tables
+
+
+def _smoothing(estimates: Estimates) -> TextTable:
+    details = estimates.solution.details
+    names = smoothing_names(estimates.design)
+    rows = [
+        (name, f"{value:.3g}")
+        for name, value in zip(names, details["smoothing"], strict=True)
+    ]
+    how = f"chosen by {details['criterion']}" if details["criterion"] else "fixed"
+    return TextTable(rows, "lr", ["", "lambda"], f"Smoothing parameters, {how}")

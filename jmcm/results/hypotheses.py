@@ -1,0 +1,207 @@
+"""The results' tests, marginal means and checks."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from jmcm.inference.checks import check_table
+from jmcm.inference.hypotheses import wald
+from jmcm.inference.hypotheses.likelihood_ratio import likelihood_ratio_test
+from jmcm.inference.hypotheses.term_tests import term_tests
+from jmcm.resampling.bootstrap import BootstrapResults, bootstrap
+from jmcm.results.marginal_means import MarginalMeans, marginal_means
+from jmcm.results.parameters import ParameterResults, estimates_of
+from jmcm.typing import Hypotheses, Seed
+
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+
+class InferenceMethods(ParameterResults):
+    """Tests and comparisons. A part of `JointResults`."""
+
+    def t_test(
+        self, r_matrix: Hypotheses, *, use_t: bool | None = None
+    ) -> "ContrastResults":
+        """Test linear hypotheses one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Text such as ``"mean.packs = 0"``, a matrix R for Rθ = 0, or ``(R, q)``.
+        use_t : bool, optional
+            Whether to refer to t rather than the normal. The default is `use_t`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return wald.t_test(self._estimates, r_matrix, use_t)
+
+    def wald_test(
+        self, r_matrix: Hypotheses, *, use_f: bool | None = None, scalar: bool = True
+    ) -> "ContrastResults":
+        """Test linear hypotheses jointly.
+
+        With a sandwich and several constraints this rejects too often, even with 100
+        subjects. For whole terms use `test_terms`.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in `t_test`.
+        use_f : bool, optional
+            Whether to refer to F rather than chi-squared. The default is `use_t`.
+        scalar : bool, default True
+            Taken as statsmodels does; the statistic is always a number.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return wald.wald_test(self._estimates, r_matrix, use_f)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Hypotheses]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+        *,
+        typ: int | None = None,
+    ) -> "WaldTestResults":
+        """Return the Wald test of each term of the three formulas.
+
+        With a sandwich these reject too often for terms of several columns, as they do
+        for penalized terms. Prefer `test_terms` for those.
+
+        Parameters
+        ----------
+        skip_single : bool, default False
+            Whether to leave out the terms with one column.
+        extra_constraints : list of (str, hypotheses), optional
+            Further tests, each with its label.
+        combine_terms : list of str, optional
+            For each, test together all the parameters whose names contain it.
+        scalar : bool, default True
+            Taken as statsmodels does; the statistics are always numbers.
+        typ : {None, 2, 3}
+            None tests each term's coefficients, so a main effect beside an interaction
+            is tested at the other variable's reference level. Type 3 averages over that
+            variable's levels, and type 2 leaves the interaction out.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+        """
+        return wald.wald_test_terms(
+            self._estimates,
+            skip_single,
+            extra_constraints or (),
+            combine_terms or (),
+            typ,
+        )
+
+    def test_terms(self) -> pd.DataFrame:
+        """Test each term, by tests that keep their size with few subjects.
+
+        Under a sandwich `cov_type` these are score tests that stay valid when the
+        covariance model is wrong. Under ``"naive"`` they trust that model: they are
+        Wald tests or, for penalized terms, score tests.
+
+        Returns
+        -------
+        DataFrame
+            A row for each term, named as in `wald_test_terms`, with the ``statistic``,
+            its ``df`` and any ``df_denom``, the ``pvalue`` and the kind of ``test``. A
+            score statistic has mean ``df`` under the null hypothesis.
+        """
+        tests = term_tests(self._estimates, list(self._estimates.parametrization.terms))
+        return pd.DataFrame(list(tests.values()), list(tests))
+
+    def marginal_means(
+        self,
+        factor: Hashable | list[Hashable],
+        by: Hashable | list[Hashable] = None,
+        at: Mapping[Hashable, object] | None = None,
+        weights: str = "equal",
+        component: str = "mean",
+    ) -> MarginalMeans:
+        """Estimate least-squares means, on the scale of the linear predictor.
+
+        Parameters
+        ----------
+        factor : str or list of str
+            The variable whose levels are compared. A numeric one takes its values in
+            `at`, or else its few distinct ones.
+        by : str or list of str, optional
+            A variable within each level of which that is done.
+        at : dict, optional
+            A value, or a list of them, for any variable. Other numeric covariates stand
+            at their mean over the fitted rows. The dependence needs its ``lag`` here.
+        weights : {"equal", "proportional"}
+            How the other categories are averaged: alike, or by their joint frequencies in
+            the fitted rows.
+        component : {"mean", "variance", "dependence"}
+
+        Returns
+        -------
+        MarginalMeans
+        """
+        return marginal_means(self._estimates, factor, by, at, weights, component)
+
+    def compare_lr_test(self, restricted: ParameterResults) -> tuple[float, float, int]:
+        """Test a nested model against this one by their likelihood ratio.
+
+        A null on the boundary, as with one random effect fewer or ``ar1`` within
+        ``arma11``, is referred to the 50:50 mixture of chi-squared distributions.
+
+        Parameters
+        ----------
+        restricted : JointResults
+
+        Returns
+        -------
+        statistic, pvalue : float
+        df : int
+            The difference in the number of parameters.
+
+        Raises
+        ------
+        ValueError
+            If the likelihoods are not comparable, or the models are not nested.
+        """
+        return likelihood_ratio_test(self._estimates, estimates_of(restricted))
+
+    def check(self) -> pd.DataFrame:
+        """Test the normalized residuals for what the covariance model has missed.
+
+        Returns
+        -------
+        DataFrame
+            A row for each check, with its ``statistic`` and ``pvalue``, whether it is
+            ``flagged`` after allowing for the number of checks, and ``advice``: what to
+            pass to `joint_model` if it is.
+        """
+        return check_table(self._estimates)
+
+    def bootstrap(
+        self, n_boot: int = 1000, *, rng: Seed = None, n_jobs: int | None = None
+    ) -> BootstrapResults:
+        """Refit to subjects drawn with replacement; one drawn twice counts as two.
+
+        Knots, polynomials, smoothing parameters and bandwidths stay as fitted.
+
+        Parameters
+        ----------
+        n_boot : int, default 1000
+        rng : int or numpy.random.Generator, optional
+        n_jobs : int, optional
+            The number of processes, as in joblib. It does not affect the answer.
+
+        Returns
+        -------
+        BootstrapResults
+        """
+        return bootstrap(self._estimates, n_boot, rng, n_jobs)

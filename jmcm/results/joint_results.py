@@ -1,0 +1,77 @@
+"""The results of a fit."""
+
+import os
+from dataclasses import replace
+
+import numpy as np
+
+from jmcm.inference.estimates import Findings
+from jmcm.inference.fit_warnings import find_warnings
+from jmcm.reporting.tables.notes import list_notes
+from jmcm.results.hypotheses import InferenceMethods
+from jmcm.results.predictions import PredictionMethods
+from jmcm.results.reports import ReportMethods
+from jmcm.storage.archive import write_archive
+from jmcm.storage.state import Parts, pack
+
+
+class JointResults(InferenceMethods, PredictionMethods, ReportMethods):
+    """A fitted joint model. Made by `JointModel.fit`.
+
+    Attributes
+    ----------
+    model : JointModel
+    method, cov_type : str
+    params, bse : Series
+        The estimates and their standard errors: ordered mean, variance, dependence, random
+        effects and ν, and named as in ``mean.packs``.
+    use_t : bool
+        Whether tests refer to t and F distributions.
+    on_boundary : list of str
+        Parameters on the boundary of their range, or unidentified because another one is.
+        Their standard errors are NaN.
+    llf, aic, bic : float
+        With the 2π constant. BIC takes the number of subjects as the sample size.
+    llf_no_constant, bic_per_subject : float
+        The log-likelihood and BIC on the scale that the literature and R's jmcm use.
+    edf : float
+        The effective number of parameters, which AIC and BIC use.
+    nobs, n_subjects, n_dropped : int
+        Rows used, subjects, and rows dropped for missing values.
+    converged : bool
+    n_iter : int
+    """
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else ", not converged"
+        structure = self._estimates.structure.name
+        return (
+            f"<JointResults: {structure} by {self.method}, llf={self.llf:.2f}{state}>"
+        )
+
+    def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
+        """Write the fit to a file that `jmcm.load` opens, in this release or a later one.
+
+        Parameters
+        ----------
+        path : str or path
+            An earlier file there is replaced, but only once the new one is whole.
+        data : bool, default True
+            If False, no row and no subject's label is stored. The fit then still
+            summarizes, tests and predicts.
+        """
+        estimates = self._estimates
+        if not data and estimates.findings is None:
+            findings = Findings(
+                {name: (*row,) for name, *row in self.test_terms().itertuples()},
+                [
+                    (type(warning).__name__, str(warning))
+                    for warning in find_warnings(estimates)
+                ],
+                list_notes(estimates),
+                estimates.qic if estimates.method.has_working_likelihood else np.nan,
+            )
+            estimates = replace(estimates, findings=findings)
+        elif estimates.findings is None and not estimates.design.panels.is_local:
+            raise ValueError("A fit's rows on Dask cannot be saved. Pass data=False.")
+        write_archive(path, pack(Parts.of(estimates), estimates))

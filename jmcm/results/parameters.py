@@ -1,0 +1,187 @@
+"""The estimates of a fit, and what only some models and methods have."""
+
+from functools import cached_property
+from itertools import compress
+from typing import Any
+
+import pandas as pd
+
+from jmcm.inference.estimates import Estimates
+from jmcm.inference.smoothing import smoothing_names
+from jmcm.solvers.methods import check_attribute
+from jmcm.structures.wrappers.random_effects import RandomEffects
+from jmcm.typing import Array
+
+
+class ParameterResults:
+    """The parameters of a fit, as labelled values. A part of `JointResults`."""
+
+    def __init__(self, model: Any, estimates: Estimates) -> None:
+        self.model, self._estimates = model, estimates
+        self._index = pd.Index(estimates.parametrization.names)
+        self.method, self.cov_type = estimates.procedure.method, estimates.cov_type
+        self.converged = estimates.converged
+        self.n_iter = estimates.solution.n_iter
+        self.nobs, self.n_subjects = model.nobs, model.n_subjects
+        self.n_dropped = estimates.design.n_dropped
+
+        self.params, self.bse = self._named(estimates.values), self._named(estimates.sd)
+        self.use_t = estimates.uncertainty.use_t
+        self.on_boundary = list(compress(model.param_names, estimates.on_boundary))
+
+        self.llf, self.aic, self.bic = estimates.llf, estimates.aic, estimates.bic
+        self.llf_no_constant = estimates.llf_no_constant
+        self.bic_per_subject = estimates.bic_per_subject
+        self.edf = estimates.edf
+
+    @cached_property
+    def tvalues(self) -> pd.Series:
+        """The estimates divided by their standard errors."""
+        return self._named(self._estimates.statistics)
+
+    @cached_property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-values; NaN where zero is a bound of the parameter's range."""
+        return self._named(self._estimates.pvalues)
+
+    @cached_property
+    def df_inference(self) -> pd.Series:
+        """The degrees of freedom of each parameter's test; infinite for a z test."""
+        return self._named(self._estimates.degrees)
+
+    @cached_property
+    def mean_params(self) -> pd.Series:
+        """The mean's part of `params`, without the prefix."""
+        return self._part("mean")
+
+    @cached_property
+    def variance_params(self) -> pd.Series:
+        """The variance's part of `params`, without the prefix."""
+        return self._part("variance")
+
+    @cached_property
+    def dependence_params(self) -> pd.Series:
+        """The dependence's part of `params`, without the prefix."""
+        return self._part("dependence")
+
+    @cached_property
+    def edf_by_term(self) -> pd.Series:
+        """Each term's share of `edf`."""
+        return pd.Series(self._estimates.edf_by_term)
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """G, the covariance of the random effects; under the t, their scale matrix."""
+        effects, own = (
+            self._effects(),
+            self._estimates.solution.predictor.block("random"),
+        )
+        return pd.DataFrame(effects.covariance(own), effects.names, effects.names)
+
+    @property
+    def nu(self) -> float:
+        """The degrees of freedom of the t; infinite for the normal."""
+        return self._estimates.predictor.nu
+
+    @property
+    def qic(self) -> float:
+        """Takeuchi's criterion, −2 llf + 2 tr(information × sandwich), for ``"gee"``."""
+        self._details("qic")
+        return self._estimates.qic
+
+    @property
+    def variance_working_corr(self) -> float:
+        """The working correlation of the squared innovations, of a fit by ``"gee"``."""
+        return self._details("variance_working_corr")["variance_working_corr"]
+
+    @property
+    def smoothing(self) -> pd.Series:
+        """The smoothing parameters of a penalized fit."""
+        values = self._details("smoothing")["smoothing"]
+        return pd.Series(values, smoothing_names(self._estimates.design), copy=True)
+
+    @property
+    def orders(self) -> dict[str, tuple[int, ...]]:
+        """The difference orders of each ``ps`` term of a penalized fit."""
+        self._details("orders")
+        orders = self._estimates.spec.difference_orders
+        return {".".join(key): value for key, value in orders.items()}
+
+    @property
+    def initial_params(self) -> pd.Series:
+        """A kernel fit's first, unweighted estimate of `mean_params`."""
+        initial = self._details("initial_params")["initial"]
+        conditioner = self._estimates.spec.components["mean"].conditioner
+        return pd.Series(conditioner @ initial, self.mean_params.index)
+
+    @property
+    def bandwidths(self) -> pd.Series:
+        """A kernel fit's bandwidth in each component that has one."""
+        self._details("bandwidths")
+        curves = self._estimates.solution.curves
+        return pd.Series(
+            {name: curves[name].smoother.bandwidth for name in sorted(curves)}
+        )
+
+    @property
+    def bandwidth_cv(self) -> dict[str, pd.Series]:
+        """By component, the cross-validation score of each bandwidth that was tried."""
+        searches = self._details("bandwidth_cv")["bandwidth_scores"]
+        return {
+            name: pd.Series(
+                tried[:, 1], pd.Index(tried[:, 0], name="bandwidth"), name="score"
+            )
+            for name, tried in searches.items()
+            if tried is not None
+        }
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance of the estimates.
+
+        Returns
+        -------
+        DataFrame
+        """
+        names = self._estimates.parametrization.names
+        return pd.DataFrame(self._estimates.covariance(), names, names)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return confidence intervals. Those of correlations stay within their range.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        DataFrame
+            The lower and upper limits, as columns 0 and 1.
+        """
+        return pd.DataFrame(
+            self._estimates.intervals(alpha), self._estimates.parametrization.names
+        )
+
+    def _effects(self) -> RandomEffects:
+        effects = self._estimates.problem.model.random
+        if effects is None:
+            raise AttributeError(
+                "This model has no random effects. Add some with random=."
+            )
+        return effects
+
+    def _named(self, values: Array) -> pd.Series:
+        return pd.Series(values, self._index.copy(), copy=True)
+
+    def _part(self, component: str) -> pd.Series:
+        parametrization = self._estimates.parametrization
+        values = self._estimates.values[parametrization.slice_of(component)]
+        return pd.Series(values, parametrization.names_in(component), copy=True)
+
+    def _details(self, attribute: str) -> dict[str, Any]:
+        check_attribute(self.method, attribute)
+        return self._estimates.solution.details
+
+
+def estimates_of(result: ParameterResults) -> Estimates:
+    """Return the estimates behind a public result."""
+    return result._estimates  # noqa: SLF001

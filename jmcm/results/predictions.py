@@ -1,0 +1,271 @@
+"""The results' fitted values, covariances, predictions and simulations."""
+
+from collections.abc import Hashable
+from functools import cached_property
+
+import pandas as pd
+
+from jmcm.inference.smoothing import without_shrinkage
+from jmcm.prediction import subjects
+from jmcm.prediction.anova import anova_components
+from jmcm.prediction.components import (
+    PredictionResults,
+    find_targets,
+    predict,
+    predict_with_errors,
+)
+from jmcm.prediction.covariances import (
+    inflation,
+    schedule_covariance,
+    subject_covariance,
+    to_correlation,
+)
+from jmcm.prediction.forecast import Forecast
+from jmcm.prediction.simulation import simulate
+from jmcm.results.parameters import ParameterResults
+from jmcm.typing import Data, Seed
+
+
+class PredictionMethods(ParameterResults):
+    """What a fit says of its own rows and of new ones. A part of `JointResults`."""
+
+    @cached_property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted means, with the index and order of the rows that were used."""
+        return subjects.fitted_values(self._estimates)
+
+    @cached_property
+    def resid(self) -> pd.Series:
+        """The responses minus their fitted means."""
+        return subjects.residuals(self._estimates)
+
+    @cached_property
+    def resid_normalized(self) -> pd.Series:
+        """The standardized innovations: independent N(0, 1), or uncorrelated t, in theory."""
+        return subjects.normalized_residuals(self._estimates)
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """Each subject's predicted effects: their means, given its responses."""
+        return self._predicted_effects[0]
+
+    @property
+    def random_effects_se(self) -> pd.DataFrame:
+        """The effects' conditional standard deviations, with the parameters taken as known."""
+        return self._predicted_effects[1]
+
+    @property
+    def fittedvalues_subject(self) -> pd.Series:
+        """`fittedvalues` plus each subject's predicted random effects."""
+        return self._predicted_effects[2]
+
+    @cached_property
+    def subject_weights(self) -> pd.Series:
+        """(ν + m)/(ν + r'Σ⁻¹r) for each subject. A small one marks an outlier."""
+        return subjects.subject_weights(self._estimates)
+
+    def covariance(
+        self, subject: Hashable = None, *, at: Data | None = None
+    ) -> pd.DataFrame:
+        """Return the fitted covariance on the visit schedule, or of one subject's visits.
+
+        Parameters
+        ----------
+        subject : hashable, optional
+            A value of the ``groups`` column.
+        at : dict or one-row DataFrame, optional
+            Without a subject: the covariates on which the covariance depends.
+
+        Returns
+        -------
+        DataFrame
+            In time order, labelled by time. What no subject informs is NaN. Under the t
+            it is ν/(ν − 2) times the scale matrix.
+        """
+        return inflation(self._estimates) * self._scale_matrix(subject, at)
+
+    def correlation(
+        self, subject: Hashable = None, *, at: Data | None = None
+    ) -> pd.DataFrame:
+        """Return the fitted correlation on the visit schedule, or of one subject's visits.
+
+        Parameters
+        ----------
+        subject, at
+            As in `covariance`.
+
+        Returns
+        -------
+        DataFrame
+        """
+        return to_correlation(self._scale_matrix(subject, at))
+
+    def predict(
+        self,
+        data: Data | None = None,
+        *,
+        component: str = "mean",
+        given: Data | None = None,
+        term: str | None = None,
+        linear: bool = False,
+    ) -> pd.Series:
+        """Evaluate a fitted component, or forecast responses from those observed.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            Rows with the columns of the component's formula; by default the fitted
+            rows. For the dependence, either a row for each pair, with columns such as
+            ``lag`` and ``mid``, or visits with the ``groups`` and ``time`` columns.
+        component : {"mean", "variance", "dependence"}
+            These give μ, σ², and the coefficient, angle or correlation.
+        given : DataFrame, optional
+            Visits already observed, of subjects in the fit or not. Each row of `data`
+            is forecast from its subject's rows here. Both frames need ``groups``,
+            ``time`` and every covariate; only this one needs the response.
+        term : str, optional
+            Give just this term's share of the linear predictor.
+        linear : bool, default False
+            Whether to give g(μ) and log σ² in place of μ and σ².
+
+        Returns
+        -------
+        Series
+            With the index of `data`, and NaN where a row has a missing value. The
+            pairs of visits are indexed by subject, later time and earlier time.
+        """
+        if given is not None:
+            return self._forecast(data, component, given, term, linear).as_series()
+        targets = find_targets(self._estimates.design, data, component, term)
+        return predict(self._estimates, targets, component, linear or bool(term))
+
+    def get_prediction(
+        self,
+        data: Data | None = None,
+        *,
+        component: str = "mean",
+        given: Data | None = None,
+        term: str | None = None,
+        linear: bool = False,
+    ) -> PredictionResults:
+        """Predict, with standard errors and pointwise intervals.
+
+        Parameters
+        ----------
+        data, component, given, term, linear
+            As in `predict`. With `given` there are prediction intervals too.
+
+        Returns
+        -------
+        PredictionResults
+        """
+        estimates = self._estimates
+        if given is not None:
+            return self._forecast(data, component, given, term, linear).with_errors(
+                estimates
+            )
+        targets = find_targets(estimates.design, data, component, term)
+        if term is not None:
+            estimates = without_shrinkage(estimates, component, term)
+        return predict_with_errors(estimates, targets, component, linear or bool(term))
+
+    def anova_components(
+        self,
+        data: Data | None = None,
+        *,
+        component: str = "dependence",
+        term: str | None = None,
+    ) -> pd.DataFrame:
+        """Split a penalized surface into its main effects and their interaction.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            As in `predict`.
+        component : str, default "dependence"
+        term : str, optional
+            Needed if the component has several penalized terms.
+
+        Returns
+        -------
+        DataFrame
+            A column for each part. Each has mean zero over the fitted rows, and
+            together they add up to the term.
+        """
+        return anova_components(self._estimates, data, component, term)
+
+    def anova_norms(
+        self, *, component: str = "dependence", term: str | None = None
+    ) -> pd.Series:
+        """Measure each of `anova_components` by its root mean square in the fit.
+
+        Parameters
+        ----------
+        component, term
+            As in `anova_components`.
+
+        Returns
+        -------
+        Series
+        """
+        return (
+            self.anova_components(component=component, term=term) ** 2
+        ).mean() ** 0.5
+
+    def simulate(
+        self,
+        data: Data | None = None,
+        *,
+        n_draws: int | None = None,
+        rng: Seed = None,
+    ) -> pd.Series | pd.DataFrame:
+        """Draw responses from the fitted model.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            A new design, with ``groups``, ``time`` and the covariates. The default is
+            the fitted rows.
+        n_draws : int, optional
+        rng : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        Series or DataFrame
+            On the scale of the formula's left side. With `n_draws`, a column for each.
+        """
+        return simulate(
+            self._estimates.design,
+            self._estimates.solution.predictor,
+            data,
+            n_draws,
+            rng,
+        )
+
+    def _scale_matrix(self, subject: Hashable, at: Data | None) -> pd.DataFrame:
+        if subject is None:
+            return schedule_covariance(self._estimates, at)
+        if at is not None:
+            raise ValueError(
+                "Give a subject or at=, not both: a subject has its covariates."
+            )
+        return subject_covariance(self._estimates, subject)
+
+    @cached_property
+    def _predicted_effects(self) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series]:
+        self._effects()
+        return subjects.random_effects(self._estimates)
+
+    def _forecast(
+        self,
+        data: Data | None,
+        component: str,
+        given: Data,
+        term: str | None,
+        linear: bool,
+    ) -> Forecast:
+        if component != "mean" or term is not None or linear:
+            raise ValueError(
+                "given= forecasts the response, so it takes no other component, term or linear."
+            )
+        return Forecast.of(self._estimates, data, given)

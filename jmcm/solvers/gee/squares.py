@@ -1,0 +1,179 @@
+"""Generalized estimating equations (Ye and Pan, 2006; Xing, Liu and Zhang, 2013).
+
+The equations of the mean and the dependence are the Gaussian scores. That of the
+variance is Z'R⁻¹(ε² − 1)/2, with R the working correlation of the squared
+innovations, so with R = I the estimate is maximum likelihood.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Real
+
+import numpy as np
+
+from jmcm.arguments import check_choice
+from jmcm.core.batch import Batch
+from jmcm.solvers.equations import Equations, Linearization
+from jmcm.solvers.gee.root import find_root
+from jmcm.solvers.likelihood.ml import FAILURES, fit_ml
+from jmcm.solvers.likelihood.objective import Likelihood
+from jmcm.solvers.problem import Problem
+from jmcm.solvers.response_model import ResponseModel
+from jmcm.solvers.solution import Controls, Solution
+from jmcm.structures.decomposition.ma import MA
+from jmcm.structures.decomposition.mcd import MCD
+from jmcm.structures.tangents import InnovationTangents
+from jmcm.typing import Array
+
+_VARIANCE_WORKING = ("independence", "ar1", "exchangeable")
+_MOST_ROUNDS = 50
+_SETTLED = 1e-7
+
+_NO_ROOT = (
+    "no solution of the estimating equations was found. Try a smaller "
+    "variance_working_corr, or a simpler variance formula."
+)
+
+
+def fit_gee(
+    problem: Problem,
+    controls: Controls,
+    variance_working: str = "independence",
+    variance_working_corr: float | None = None,
+) -> Solution:
+    """Solve the three estimating equations, starting from maximum likelihood."""
+    kind, given = variance_working, variance_working_corr
+    least = -1 / max(problem.stats.most_rows - 1, 1) if kind == "exchangeable" else -1.0
+    _check(problem, kind, given, least)
+    solution = fit_ml(problem, controls)
+    details = {"variance_working": kind, "variance_working_corr": given or 0.0}
+    if kind == "independence" or solution.failure:
+        return replace(solution, details=details)
+
+    def working_correlation(params: Array) -> float:
+        if given is not None:
+            return given
+        products, n_pairs, squares = problem.total(
+            _moment_sums, problem.model, params, kind
+        )
+        moment = (products / n_pairs) / (squares / problem.stats.n_rows)
+        return float(np.clip(moment, 0.99 * least, 0.99))
+
+    params, n_iter = solution.params, solution.n_iter
+    failure: str | None = _NO_ROOT
+    correlation = working_correlation(params)
+    for _ in range(_MOST_ROUNDS):
+        equations = GEEEquations(problem.model, kind, correlation)
+        information = equations.score_sums(problem, params).information
+        params, n_steps, is_solved = find_root(
+            partial(equations.total_score, problem), information, params, controls
+        )
+        n_iter += n_steps
+        if not is_solved:
+            failure = FAILURES["maxiter"] if n_steps >= controls.maxiter else _NO_ROOT
+            break
+        previous, correlation = correlation, working_correlation(params)
+        if abs(correlation - previous) < _SETTLED:
+            failure = None
+            break
+    return replace(
+        solution,
+        equations=equations,
+        params=params,
+        llf=Likelihood(problem).value(params),
+        score_sums=equations.score_sums(problem, params),
+        n_iter=n_iter,
+        failure=failure,
+        details=details | {"variance_working_corr": equations.correlation},
+    )
+
+
+@dataclass(frozen=True)
+class GEEEquations(Equations):
+    """The Gaussian scores, with the variance's weighted by a working correlation."""
+
+    kind: str
+    correlation: float
+
+    def linearize(self, batch: Batch, params: Array) -> Linearization:
+        linearized = super().linearize(batch, params)
+        design, excess = self._decorrelated(batch, linearized.whitened)
+        assert isinstance(linearized.tangents, InnovationTangents)
+        linearized.scores[self.model.slices["variance"]] = (
+            np.einsum("apj,pjs->aps", design, excess) / 2
+        )
+        tangents = InnovationTangents(design / 2, linearized.tangents.below)
+        return replace(linearized, tangents=tangents)
+
+    def total_score(self, problem: Problem, params: Array) -> Array:
+        """Sum the scores, without the cost of each subject's own."""
+        value, score = Likelihood(problem).evaluate(params)
+        (score[self.model.slices["variance"]],) = problem.total(
+            self.variance_score, params
+        )
+        return score if np.isfinite(value) else np.full(len(score), np.nan)
+
+    def variance_score(self, batch: Batch, params: Array) -> tuple[Array]:
+        resid, _ = self.model.residuals(batch, params)
+        whitened = self.model.cholesky(batch, params).whiten(resid)
+        design, excess = self._decorrelated(batch, whitened)
+        return (np.tensordot(design, excess.sum(axis=2), axes=2) / 2,)
+
+    def _decorrelated(self, batch: Batch, whitened: Array) -> tuple[Array, Array]:
+        """Multiply Z and ε² − 1 by the inverse Cholesky factor of R."""
+        visit = np.arange(whitened.shape[1])
+        steps = np.abs(visit[:, None] - visit)
+        correlations = self.correlation ** (steps if self.kind == "ar1" else steps > 0)
+        # Being triangular, it serves shorter subjects too: padding comes last.
+        inverse = np.linalg.inv(np.linalg.cholesky(correlations))
+        design = batch.grid.variance @ inverse.T * batch.is_row[:, :, 0]
+        return design, inverse @ (whitened**2 - 1)
+
+
+def _moment_sums(
+    batch: Batch, model: ResponseModel, params: Array, kind: str
+) -> tuple[float, int, float]:
+    whitened = model.cholesky(batch, params).whiten(model.residuals(batch, params)[0])
+    excess = (whitened**2 - 1) * batch.is_row
+    squares = np.sum(excess**2)
+    if kind == "ar1":
+        products, n_pairs = (
+            np.sum(excess[:, 1:] * excess[:, :-1]),
+            batch.is_row[:, 1:].sum(),
+        )
+    else:
+        products, n_pairs = (
+            (np.sum(excess.sum(axis=1) ** 2) - squares) / 2,
+            len(batch.grid.pairs),
+        )
+    return products, batch.n_sharing * n_pairs, squares
+
+
+def _check(
+    problem: Problem, kind: str, correlation: float | None, least: float
+) -> None:
+    check_choice("variance_working", kind, _VARIANCE_WORKING)
+    structure = problem.model.structure
+    if kind != "independence" and not isinstance(structure, MCD | MA):
+        raise ValueError(
+            f"variance_working={kind!r} correlates the squared innovations, which only the "
+            f"structures 'mcd' and 'ma' have. With {structure.name!r} leave it out."
+        )
+    if kind != "independence" and "gaps" in problem.features:
+        raise ValueError(
+            f"variance_working={kind!r} cannot take a schedule with gaps: its equation is "
+            "in each visit's innovation, which is unknown after a missed visit. Leave out "
+            "variance_working= or schedule=."
+        )
+    if correlation is None:
+        return
+    if kind == "independence":
+        raise ValueError(
+            "variance_working_corr would be ignored with variance_working="
+            "'independence'. Choose 'ar1' or 'exchangeable', or leave it out."
+        )
+    if not isinstance(correlation, Real) or not least < correlation < 1:
+        raise ValueError(
+            f"variance_working_corr must lie between {least:.4g} and 1; got "
+            f"{correlation!r}."
+        )

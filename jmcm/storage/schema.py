@@ -1,0 +1,55 @@
+"""The records of the saved format, and their fields.
+
+This table is the format, and it names no class. To change it is to make a new version,
+which must go on reading the old ones. `records.py` maps the records to today's classes.
+"""
+
+FORMAT = 1
+
+_SMOOTH = "orders levels margins products penalties means"
+FIELDS = {
+    "description": "mean variance dependence groups time pair_columns has_plain_columns "
+    "schedule weights aliased random",
+    "formula": "text terms expressions response",
+    "random terms": "formula blocks",
+    "variable": "name role",
+    "poly": "degree raw n_rows origin centres scales",
+    "spline": "low high basis",
+    "ns": "low high basis",
+    "ps": _SMOOTH,
+    "ss": _SMOOTH,
+    "kernel": "window is_plain levels",
+    "patsy transform": "fields",
+    "margin": "functions roughness",
+    "ps basis": "basis low high",
+    "ss basis": "low width points combinations",
+    "window": "bandwidth shape",
+    "spec": "description requirements components scale categories groups schedule "
+    "known random",
+    "requirements": "has_formula models_dependence allows_ties time_use pair_variable "
+    "owns_variances is_serial n_states",
+    "component": "layout kept names terms parts smooth_terms penalties conditioner "
+    "triangle aliases",
+    "layout": "formula coding kernel_terms n_constants collective",
+    "coding": "names terms shapes products",
+    "shape": "width levels",
+    "kernel terms": "expressions window has_intercept",
+    "penalty": "term name weights",
+    "aliases": "names places null",
+    "time scale": "name origin labels is_duration is_nominal is_ordered",
+    "schedule": "times scale",
+    "known covariates": "scale grid constant by_visit unknown",
+    "rows": "columns index kept subject labels",
+    "totals": "n_rows n_subjects most_rows shortest_lag longest_lag total_span response_sum "
+    "response_low response_high",
+    "column summary": "counts mean",
+    "procedure": "method controls options",
+    "controls": "start maxiter tol",
+    "mean curve": "smoother coefficients remainder design influence resid autoregression",
+    "variance curve": "smoother squares",
+    "smoother": "kernel bandwidth shape",
+    "uncertainty": "model_root correction df satterthwaite is_observed",
+    "satterthwaite": "mean_root slopes",
+    "kenward-roger": "mean_root slopes",
+    "findings": "term_tests warnings notes qic",
+}
