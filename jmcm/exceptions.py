@@ -1,6 +1,6 @@
-"""Errors that a program may want to catch. Each is also a ValueError."""
+"""Exceptions that a program may want to catch, and a warning that it may want to filter."""
 
-__all__ = ["EmptyWindowError", "UnidentifiedError"]
+__all__ = ["EmptyWindowError", "SmallSampleWarning", "UnidentifiedError"]
 
 
 class UnidentifiedError(ValueError):
@@ -9,3 +9,7 @@ class UnidentifiedError(ValueError):
 
 class EmptyWindowError(ValueError):
     """A window holds too little data to estimate its coefficients."""
+
+
+class SmallSampleWarning(UserWarning):
+    """A test rejects too often, because its standard errors need more subjects."""

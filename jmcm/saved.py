@@ -10,6 +10,7 @@ from jmcm.model.pickling import assemble_saved, restore
 from jmcm.results.marginal_means import MarginalMeans
 from jmcm.results.parameters import estimates_of
 from jmcm.storage.archive import damaged, read_archive
+from jmcm.storage.pickles import scan_pickle
 from jmcm.storage.release_0_1 import Builders, FirstUnpickler, Migration
 from jmcm.storage.release_0_2 import keep_old_names
 from jmcm.workflow.comparison import Comparison
@@ -33,7 +34,9 @@ def load(
 ) -> Any:
     """Open a fit from `JointResults.save`, or a pickle made with any release.
 
-    A file's formulas are code, and so is a pickle. Load only files that you trust.
+    Loading runs code: a file's formulas, and everything in a pickle. A pickle that names
+    nothing of jmcm's is refused without being run, but that is no protection against a
+    crafted file. Load only files that you trust.
 
     Parameters
     ----------
@@ -50,7 +53,7 @@ def load(
     ------
     ValueError
         If the file is truncated, is no fit, or is of a newer format; or if it needs a
-        name that `namespace` lacks.
+        name that `namespace` lacks, or a function that has changed since the fit.
     """
     path, namespace = Path(path).expanduser(), namespace or {}
     with path.open("rb") as file:
@@ -60,14 +63,17 @@ def load(
     if len(begins) < 2:
         raise damaged(path)
     foreign = ValueError(f"{path} is not a fit that jmcm saved, nor a pickle of one.")
-    # Pickles begin with their protocol or, before that had a mark, with a class.
+    # A pickle begins with its protocol or, before protocol 2, with a class.
     if begins[:1] != b"\x80" and begins not in (b"cc", b"cj"):
         raise foreign
-    unpickler = FirstUnpickler(path.read_bytes(), namespace)
+    content = path.read_bytes()
+    names_jmcm, is_whole = scan_pickle(content)
+    if not is_whole and (names_jmcm or begins[:1] == b"\x80"):
+        raise damaged(path)
+    if not names_jmcm:
+        raise foreign
     try:
-        loaded = unpickler.load()
+        loaded = FirstUnpickler(content, namespace).load()
     except (EOFError, pickle.UnpicklingError) as error:
         raise damaged(path) from error
-    if not unpickler.has_met_jmcm:
-        raise foreign
     return Migration(_BUILDERS).convert(loaded)

@@ -49,6 +49,17 @@ def check_memory(demands: Iterable[Demand], purpose: str, advice: str) -> None:
             )
 
 
+def check_request(n_numbers: float, request: str, advice: str) -> None:
+    """Refuse a request that would hold more floating-point numbers than memory allows."""
+    check_memory([Demand.of(8 * int(n_numbers))], request, advice)
+
+
+def check_limit(size: float, limit: int, request: str, advice: str) -> None:
+    """Refuse a request that would fit in memory, but would run for many minutes."""
+    if size > limit:
+        raise ValueError(f"{request}, and the limit is {limit:,}. {advice}")
+
+
 def check_design_size(n_rows: int, n_columns: int, *, is_formula: bool = True) -> None:
     """Refuse a term that would have too many columns, or too many cells."""
     advice = "Use a smaller k or degree, or fewer levels."

@@ -83,7 +83,10 @@ def join_columns(first: Column, second: Column) -> Column:
 
 
 def check_not_numbers(
-    column: Column, name: Hashable, whole: pd.Series | None = None
+    column: Column,
+    name: Hashable,
+    whole: pd.Series | None = None,
+    is_response: bool = False,
 ) -> None:
     """Refuse text that is mostly numbers: it would become a dummy for each value.
 
@@ -102,8 +105,9 @@ def check_not_numbers(
     example = listing(culprits if len(culprits) else distinct, 3)
     raise ValueError(
         f"Column {name!r} holds numbers as text, such as {example}. Convert it with "
-        "pandas.to_numeric, or read the file with decimal= or na_values=. If the "
-        f"values are categories, write C({name})."
+        "pandas.to_numeric, or read the file with decimal= or na_values=."
+        + f" If the values are categories, write C({name})."
+        * (not is_response)
     )
 
 

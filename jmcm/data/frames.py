@@ -10,6 +10,7 @@ import pandas as pd
 from jmcm.arguments import listing, unknown
 from jmcm.core.partitions import is_dask_frame
 from jmcm.data.columns import check_subject_labels, is_missing
+from jmcm.data.encodings import decoded
 from jmcm.typing import Vector
 
 
@@ -102,9 +103,9 @@ def get_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
         column = frame[name]
         if isinstance(column, pd.DataFrame):
             raise ValueError(f"The data have several columns {name!r}. Rename them.")
-        return column
+        return decoded(column)
     if name is not None and name in frame.index.names:
-        return pd.Series(frame.index.get_level_values(name), index=frame.index)
+        return decoded(pd.Series(frame.index.get_level_values(name), index=frame.index))
     raise unknown_column(name, column_names(frame))
 
 

@@ -2,7 +2,8 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from enum import Enum
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from patsy.util import SortAnythingKey
 
 from jmcm.arguments import listing
 from jmcm.data.columns import check_spelling
+from jmcm.data.encodings import as_text
 from jmcm.typing import Array, Column
 
 
@@ -55,6 +57,10 @@ def merge_levels(parts: Sequence[Levels], name: str) -> tuple[Hashable, ...]:
     declared = parts[0].declared
     if declared is not None and all(part.declared == declared for part in parts):
         levels = tuple(level for level in declared if level in seen)
+    elif len(kinds := set(map(type, seen))) == 1 and _is_plain_enum(
+        kind := kinds.pop()
+    ):
+        levels = tuple(member for member in cast(type[Enum], kind) if member in seen)
     else:
         levels = tuple(sorted(seen, key=SortAnythingKey))
     check_spelling(levels, name)
@@ -66,7 +72,8 @@ def encode(values: Column | Categories, levels: Sequence[Hashable], name: str) -
     if not isinstance(values, Categories):  # new data may give levels as plain numbers
         values = Categories(values[:, 0] if np.ndim(values) == 2 else values)
     codes, distinct = values.factorize()
-    position = {level: place for place, level in enumerate(levels)}
+    # A fit saved by an earlier release may have levels that are bytes.
+    position = {as_text(level): place for place, level in enumerate(levels)}
     unseen = [level for level in distinct if level not in position]
     if unseen:
         raise ValueError(
@@ -80,9 +87,16 @@ def _tidy(level: Hashable) -> Hashable:
     """Normalize a level, so that 8.0 is named 8 and 0.3 − 0.1 equals 0.2."""
     if isinstance(level, np.generic):
         level = level.item()
+    if isinstance(level, bytes):
+        return as_text(level)
     if isinstance(level, tuple):
         return tuple(map(_tidy, level))
     if isinstance(level, float):
         level = level if level.is_integer() else float(f"{level:.11g}")
         return int(level) if level.is_integer() else level
     return level
+
+
+def _is_plain_enum(kind: type) -> bool:
+    """Return True for an Enum whose members have no order but that of their definition."""
+    return issubclass(kind, Enum) and not issubclass(kind, str | int)

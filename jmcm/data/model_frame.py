@@ -52,6 +52,7 @@ class ModelFrame:
         groups: Hashable = None,
         missing: str = "drop",
         text_allowed: Collection[Hashable] = (),
+        responses: Collection[Hashable] = (),
     ) -> Self:
         """Read the named columns. Without `groups`, all rows are one subject's.
 
@@ -68,7 +69,9 @@ class ModelFrame:
         columns = {name: as_column(series[name], name) for name in names}
         for name, column in columns.items():
             if is_text(column) and name not in text_allowed:
-                check_not_numbers(column, name, get_column(frame, name))
+                check_not_numbers(
+                    column, name, get_column(frame, name), name in responses
+                )
         if groups is None:
             return cls(columns, index, kept, np.zeros(len(index), int), pd.Index([0]))
         subject, labels = _subjects(series[groups], groups)

@@ -11,6 +11,7 @@ from jmcm.arguments import listing
 from jmcm.core.frequencies import Frequencies
 from jmcm.core.partitions import Partitions
 from jmcm.data.columns import as_column, is_missing
+from jmcm.data.encodings import decoded
 from jmcm.data.timescale import TimeScale, off_schedule_error
 from jmcm.data.visits import Visits
 from jmcm.typing import Array, Column
@@ -94,7 +95,9 @@ def read_planned(schedule: object) -> Column | None:
     if schedule is None or isinstance(schedule, bool | np.bool_):
         return None
     is_list = pd.api.types.is_list_like(schedule, allow_sets=False)
-    listed = pd.Series(list(cast(Iterable[Hashable], schedule)) if is_list else [])
+    listed = decoded(
+        pd.Series(list(cast(Iterable[Hashable], schedule)) if is_list else [])
+    )
     if not len(listed) or is_missing(listed).any():
         raise ValueError(
             f"schedule must be True, or a list of the planned visits; got {schedule!r}."

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jmcm.arguments import listing
 from jmcm.data.columns import as_column, check_not_numbers, check_spelling, is_text
+from jmcm.data.encodings import as_text
 from jmcm.data.labels import order_by_number
 from jmcm.typing import Array, Column
 
@@ -148,7 +149,7 @@ class TimeScale:
         )
 
     def _positions(self, values: Array) -> Array:
-        positions = pd.Index(self.labels).get_indexer(values)
+        positions = pd.Index(list(map(as_text, self.labels or ()))).get_indexer(values)
         if (positions < 0).any():
             raise ValueError(
                 f"Time column {self.name!r} has labels that the model has not seen: "

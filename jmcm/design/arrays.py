@@ -94,7 +94,7 @@ def read_arrays(
         random=effects,
     )
     frame = pd.DataFrame({name: v.array for name, v in columns.items()}, index=index)
-    return description, Partitions([description.read_all(frame, missing)])
+    return description, description.read_local(frame, missing)
 
 
 def _split(matrix: Matrix, prefix: str) -> list[tuple[str, Vector]]:

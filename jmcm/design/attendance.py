@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from jmcm.core.memory import check_request
 from jmcm.core.panel import Attendance, Covariates, Panel
 from jmcm.core.ragged import cell_of, count_pairs, list_pairs, ranges
 from jmcm.core.stacks import gram
@@ -137,6 +138,10 @@ def count_together(
     schedule: Schedule, groups: Mapping[Variable, tuple[Hashable, ...]], visits: Visits
 ) -> Array:
     """Count the subjects of each group who attend each two visits."""
+    size = len(schedule.times)
+    check_request(
+        3 * size**2, f"a schedule of {size:,} visits", "List fewer in schedule=."
+    )
     attends = np.zeros((len(visits.sizes), len(schedule.times)))
     attends[visits.subject, visits.position] = 1.0
     codes, n_groups = np.zeros(len(attends)), 1

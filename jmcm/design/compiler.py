@@ -15,6 +15,7 @@ from jmcm.core.partitions import Partitions
 from jmcm.core.stats import PanelStats
 from jmcm.data.known_covariates import KnownCovariates
 from jmcm.data.model_frame import ModelFrame
+from jmcm.data.schedule import distinct_times
 from jmcm.data.timescale import TimeScale
 from jmcm.data.visits import Visits
 from jmcm.design.assembly import assemble, is_rowwise, response_values, row_inputs
@@ -60,7 +61,11 @@ def compile_design(
     tables = tables.where([kept > 0 for kept, _ in counts])
     scale = learn_scale(description, requirements, tables)
     visits = tables.map(partial(_sort, scale=scale, requirements=requirements))
-    if requirements.models_dependence and not any(visits.collect(_has_pairs)):
+    # With a single visit, an unstructured covariance is just a variance.
+    is_one_visit = requirements.owns_variances and len(distinct_times(visits)[0]) == 1
+    if requirements.models_dependence and not (
+        is_one_visit or any(visits.collect(_has_pairs))
+    ):
         raise ValueError(
             "No subject has two rows, so dependence cannot be estimated. Check "
             f"that groups={description.groups!r} identifies subjects, or use "

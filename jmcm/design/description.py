@@ -9,7 +9,7 @@ import pandas as pd
 
 from jmcm.arguments import check_choice
 from jmcm.core.partitions import DaskPartitions, Partitions, is_dask_frame
-from jmcm.data.columns import check_weights
+from jmcm.data.columns import check_weights, is_missing
 from jmcm.data.frames import (
     as_frame,
     column_names,
@@ -118,6 +118,7 @@ class ModelDescription:
             groups=self.groups if grouped else None,
             missing=missing,
             text_allowed=(set(names) - as_numbers) | {self.time},
+            responses=self.response_columns,
         )
 
     def read_all(self, frame: pd.DataFrame, missing: str) -> ModelFrame:
@@ -125,6 +126,21 @@ class ModelDescription:
         check_choice("value of missing", missing, ("drop", "raise"))
         names = [self.time, *self.response_columns, *self.covariate_columns]
         return self.read(frame, names, grouped=True, missing=missing)
+
+    def read_local(self, frame: pd.DataFrame, missing: str) -> Partitions[ModelFrame]:
+        """Read a whole frame, naming the cause if it has no rows or an empty column."""
+        if not len(frame):
+            raise ValueError(
+                "The data have no rows. Check how they were read or filtered, and any subset=."
+            )
+        table = self.read_all(frame, missing)
+        for name in [] if len(table) else plain_columns([self.groups, *table.columns]):
+            if is_missing(get_column(frame, name)).all():
+                raise ValueError(
+                    f"No rows are left to fit: column {name!r} is missing in every row. Check "
+                    "how it was read, or take it out of the model."
+                )
+        return Partitions([table])
 
 
 def read_formulas(
@@ -182,5 +198,5 @@ def read_formulas(
             frame = frame.copy(deep=False)
             for name, values in scope.adopted.items():
                 frame[name] = line_up(values, frame.index, repr(name)).array
-        frames = Partitions([take_subset(frame, subset)])
+        return description, description.read_local(take_subset(frame, subset), missing)
     return description, frames.map(partial(description.read_all, missing=missing))

@@ -3,10 +3,12 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
 
+from jmcm.arguments import quote
 from jmcm.core.panel import Panel
 from jmcm.core.partitions import Partitions
 from jmcm.core.stats import PanelStats
@@ -15,18 +17,9 @@ from jmcm.data.schedule import Schedule, distinct_times
 from jmcm.data.visits import Visits
 from jmcm.design.attendance import count_together
 from jmcm.design.spec import ModelSpec
+from jmcm.design.summaries import ColumnSummary, bin_means, count_rows
+from jmcm.formula.scope import Variable
 from jmcm.typing import Array
-
-#: Distinct values, at each of which a numeric variable can have a marginal mean.
-FEW_VALUES = 12
-
-
-@dataclass(frozen=True)
-class ColumnSummary:
-    """A column's mean and, if it has few distinct values, the count of each."""
-
-    counts: pd.Series | None
-    mean: float
 
 
 @dataclass(frozen=True)
@@ -40,40 +33,91 @@ class Design:
     #: Rows left out for missing values.
     n_dropped: int
     #: The answers of `column_summary` so far.
-    summaries: dict[Hashable, "ColumnSummary"] = field(default_factory=dict)
+    summaries: dict[Hashable, ColumnSummary] = field(default_factory=dict)
 
     def counts(self, names: list[Hashable]) -> pd.Series:
-        """Count the fitted rows that have each combination of some columns' values."""
-        if len(names) == 1 and names[0] in self.summaries:
-            known = self.summaries[names[0]].counts
-            if known is not None:
-                return known
-        counts = pd.concat(self.visits.collect(partial(_count, names)))
-        return counts.groupby(level=list(range(len(names))), observed=True).sum()
+        """Count the fitted rows in each combination of some columns' categories."""
+        known = [self.column_summary(name) for name in names]
+        if len(names) == 1 and known[0].counts is not None:
+            return known[0].counts
+        counts = self._raw_counts(names)
+        keys = [counts.index.get_level_values(k) for k in range(len(names))]
+        for k, name in enumerate(names):
+            if known[k].is_binned:
+                keys[k] = keys[k].map(
+                    bin_means(self.spec, name, self._raw_counts([name]))
+                )
+        return counts.groupby(keys, observed=True, sort=False).sum()
 
-    def column_summary(self, name: Hashable) -> "ColumnSummary":
+    def column_summary(self, name: Hashable) -> ColumnSummary:
         """Return the summary of a column that marginal means need."""
         if name not in self.summaries:
-            counts = self.counts([name])
-            is_numeric = counts.index.dtype.kind == "f"
-            mean = (
-                float(np.average(counts.index, weights=counts))
-                if is_numeric
-                else np.nan
+            self.summaries[name] = ColumnSummary.of(
+                self.spec, name, self._raw_counts([name])
             )
-            n_levels = [
-                len(levels)
-                for component in self.spec.components.values()
-                for code, levels in component.layout.coding.levels.items()
-                if name
-                in [v.name for v in component.formula.expressions[code].variables]
-            ]
-            n_levels += map(len, self.spec.groups.values())
-            is_listed = (
-                not is_numeric or len(counts) <= FEW_VALUES or len(counts) in n_levels
-            )
-            self.summaries[name] = ColumnSummary(counts if is_listed else None, mean)
         return self.summaries[name]
+
+    def is_category(self, component: str, variable: Variable) -> bool:
+        """Return True if a column is not numeric, or is used in a categorical term."""
+        summary, learnt = (
+            self.column_summary(variable.name),
+            self.spec.components.get(component),
+        )
+        if learnt is None or np.isnan(summary.mean):
+            return True
+        return summary.counts is not None and bool(learnt.categorical_terms(variable))
+
+    @cached_property
+    def nesting(self) -> dict[Hashable, tuple[Hashable, dict[Hashable, Hashable]]]:
+        """For each nested factor of the mean: its parent, and each level's parent level."""
+        found: dict[Hashable, tuple[Hashable, dict[Hashable, Hashable]]] = {}
+        # From few levels to many, so that each factor ends up with its nearest parent.
+        factors = sorted(
+            self._aliased_factors, key=lambda name: len(self.counts([name]))
+        )
+        for outer, inner in combinations(factors, 2):
+            cells = self.counts([inner, outer]).index
+            if len(cells) == len(self.counts([inner])):
+                found[inner] = outer, dict(cells.tolist())
+        return found
+
+    @cached_property
+    def empty_cells(self) -> list[str]:
+        """The combinations of levels in the mean's interactions that have no rows."""
+        mean, found = self.spec.components["mean"], []
+        for term in dict.fromkeys(mean.layout.coding.terms):
+            used = {
+                v.name
+                for code in term
+                for v in mean.formula.expressions[code].variables
+            }
+            names = [name for name in self._aliased_factors if name in used]
+            if len(names) > 1 and not any(
+                self.nesting.get(n, [None])[0] in names for n in names
+            ):
+                seen = set(self.counts(names).index)
+                for cell in product(*(self.counts([name]).index for name in names)):
+                    if cell not in seen:
+                        shown = (
+                            f"{v:g}" if isinstance(v, float) else quote(v) for v in cell
+                        )
+                        found.append(" and ".join(map("{} = {}".format, names, shown)))
+        return found
+
+    @cached_property
+    def _aliased_factors(self) -> list[Hashable]:
+        """The mean's categorical columns, if any of its columns were dropped as aliased."""
+        mean = self.spec.components["mean"]
+        variables = mean.formula.variables if mean.aliases.names else []
+        return [v.name for v in variables if self.is_category("mean", v)]
+
+    def _raw_counts(self, names: list[Hashable]) -> pd.Series:
+        counts = pd.concat(self.visits.collect(partial(count_rows, names)))
+        grouping = partial(counts.groupby, level=list(range(len(names))), observed=True)
+        try:
+            return grouping().sum()
+        except TypeError:  # labels that have no order
+            return grouping(sort=False).sum()
 
     @cached_property
     def grid(self) -> Schedule | None:
@@ -145,10 +189,3 @@ def _within_subjects(panel: Panel) -> Array:
     design = panel.mean.linear
     changes = design - np.repeat(design[panel.starts], panel.sizes, axis=0)
     return changes.T @ changes
-
-
-def _count(names: list[Hashable], visits: Visits) -> pd.Series:
-    frame = pd.DataFrame(
-        {k: visits.table.columns[name] for k, name in enumerate(names)}
-    )
-    return frame.groupby(list(frame), observed=True).size()

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from itertools import product
 
 import pandas as pd
 
@@ -13,7 +14,7 @@ from jmcm.design.components.component import Component
 from jmcm.design.description import ModelDescription
 from jmcm.design.pairs import BY_POSITION
 from jmcm.formula.expression import Inputs
-from jmcm.formula.scope import Variable
+from jmcm.formula.scope import SIDES, Variable
 from jmcm.formula.transforms.kernel import Kernel
 from jmcm.formula.transforms.pspline import PSpline
 from jmcm.typing import Array
@@ -83,6 +84,14 @@ class ModelSpec:
             raw = self.random.evaluate(Inputs.of_columns(table.columns, len(table)))
             arrays["random"] = self.random.condition(raw).linear
         return arrays
+
+    def factor_levels(self, name: Hashable) -> list[tuple[Hashable, ...]]:
+        """List the levels of every categorical term, in any formula, that uses a column."""
+        learnt = [*self.components.values(), *filter(None, [self.random])]
+        found = [levels for v, levels in self.groups.items() if v.name == name]
+        for component, role in product(learnt, ("column", *SIDES)):
+            found += component.categorical_terms(Variable(name, role)).values()
+        return found
 
     @property
     def is_serial(self) -> bool:

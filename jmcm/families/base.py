@@ -1,7 +1,7 @@
 """The protocol that every family follows."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -48,6 +48,10 @@ class Family(ParameterBlock, ABC):
 
     name: str
     features: frozenset[str] = frozenset()
+    #: What tables call the response's means.
+    means_name = "Marginal means"
+    #: For each link whose differences are the logarithms of ratios, the name of those ratios.
+    ratio_names: ClassVar[dict[str, str]] = {"log": "Ratios"}
 
     @abstractmethod
     def log_density(self, distance: Array, sizes: Array, params: Array) -> Array:

@@ -68,7 +68,7 @@ def inverse_link(link: Link | None, linear: Array) -> Array:
     """Return the mean at a linear predictor."""
     if link is None:
         return linear
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", divide="ignore"):
         return link.inverse(linear)
 
 

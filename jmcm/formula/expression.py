@@ -142,6 +142,26 @@ class Expression:
         """What the outermost call has learnt, or None."""
         return self._learnt[-1] if self.kind else None
 
+    def variables_of(self, keyword: str) -> list[Variable]:
+        """List the variables in one keyword argument of the outermost call."""
+        given = [
+            k.value for k in getattr(self.tree, "keywords", []) if k.arg == keyword
+        ]
+        names = {getattr(node, "id", None) for tree in given for node in ast.walk(tree)}
+        return [variable for variable in self.variables if variable.identifier in names]
+
+    def value_of(self, node: ast.expr, inputs: Inputs | None = None) -> Any:
+        """Evaluate a part of `tree`. A part without variables needs no inputs."""
+        nothing = Inputs(dict.fromkeys(self.variables, np.zeros(0)), 0)
+        return self._run(node, inputs or nothing)
+
+    @property
+    def learnt_calls(self) -> list[tuple[Transform, ast.Call]]:
+        """Each transform that has learnt from the data, with its call."""
+        return [
+            (t, call) for t, (_, call) in zip(self._learnt, self._learners, strict=True)
+        ]
+
     def learn(self, inputs: Partitions, settings: Mapping[str, object]) -> None:
         """Fix knots and scalings. `settings` overrule the outermost call's keywords."""
         other, self._as_in_r = self._as_in_r, None
@@ -157,7 +177,7 @@ class Expression:
         with suppress(ValueError):
             other.learn(inputs, settings)
             self.is_ambiguous = not all(
-                values.collect(_are_equal, inputs.map(other.evaluate))
+                values.collect(are_equal, inputs.map(other.evaluate))
             )
 
     def _learn(self, inputs: Partitions, settings: Mapping[str, object]) -> None:
@@ -272,7 +292,8 @@ def _regrouped(code: str) -> str | None:
     return None if regrouped == ast.unparse(ast.parse(code, mode="eval")) else regrouped
 
 
-def _are_equal(one: Array | Categories, other: Array | Categories) -> bool:
+def are_equal(one: Array | Categories, other: Array | Categories) -> bool:
+    """Return True if two values of an expression are the same in every row."""
     left, right = (v.data if isinstance(v, Categories) else v for v in (one, other))
     return np.array_equal(left, right)
 

@@ -11,6 +11,7 @@ import pandas as pd
 import patsy.builtins
 
 from jmcm.arguments import unknown
+from jmcm.data.encodings import as_text
 from jmcm.data.frames import unknown_column
 from jmcm.data.levels import Categories
 from jmcm.formula.aliases import (
@@ -153,6 +154,9 @@ class Resolver(ast.NodeTransformer):
 
     def visit_Name(self, node: ast.Name) -> ast.Name:
         return self._resolve(node.id)
+
+    def visit_Constant(self, node: ast.Constant) -> ast.Constant:
+        return ast.Constant(as_text(node.value))  # columns of bytes are read as text
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         if self._is_dotted_column(node):

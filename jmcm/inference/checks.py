@@ -4,16 +4,19 @@ Those of variance and correlation use ranks or ratios within subjects, so that h
 do not set them off, and get their errors from the spread between subjects.
 """
 
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import special
 
 from jmcm.core.panel import Panel
+from jmcm.core.ranks import average_ranks
 from jmcm.data.frames import RowOrder
 from jmcm.data.visits import Visits
-from jmcm.formula.scope import FIRST, Variable
+from jmcm.formula.scope import Variable
 from jmcm.inference.advice import Advice
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses.sign_flips import flip_cumulants, flip_sums, upper_tail
@@ -27,12 +30,12 @@ _MOST_LEVELS = 12
 
 
 class Check(NamedTuple):
-    """One test, with what to try if it fails."""
+    """One test, with a function that says what to try if it fails."""
 
     statistic: float
     pvalue: float
     is_large: bool
-    advice: str = ""
+    advise: Callable[[], str] = str
 
     @property
     def is_gross(self) -> bool:
@@ -43,82 +46,74 @@ _NOTHING = Check(0.0, 1.0, False)  # where the model, or the data, leave nothing
 
 
 def check_table(estimates: Estimates) -> pd.DataFrame:
-    """Tabulate the checks, and flag those that fail when taken together."""
+    """Tabulate the checks, and flag those that fail after allowing for their number."""
     checks = check_covariance(estimates)
-    table = pd.DataFrame(checks.values(), pd.Index(checks, name="check"))
-    table["flagged"] = table["pvalue"] < _LEVEL / len(table)
-    return table[["statistic", "pvalue", "flagged", "advice"]]
+    rows = [
+        (check.statistic, check.pvalue, flagged, check.advise() if flagged else "")
+        for check in checks.values()
+        for flagged in [bool(check.pvalue < _LEVEL / len(checks))]
+    ]
+    columns = ["statistic", "pvalue", "flagged", "advice"]
+    return pd.DataFrame(rows, pd.Index(checks, name="check"), columns)
 
 
 def check_covariance(estimates: Estimates) -> dict[str, Check]:
-    """Make every check."""
+    """Make every check that the fit allows."""
     (visits, panel), spec = estimates.rows("check()"), estimates.spec
-    resid, with_neighbour = _residuals(estimates)
-    advice, time = Advice(estimates), spec.description.time
-
-    times = stats.rankdata(panel.time) / len(resid) - 0.5
-    is_first = visits.position == 0
-    mean = estimates.solution.predictor.mean(panel)
-    against = {
-        "variance at the first visit": (is_first[:, None], advice.variance(FIRST.name)),
-        "variance by time": (
-            np.column_stack([times, times**2]),
-            advice.variance_in_time(),
-        ),
-        "variance by fitted mean": (
-            stats.rankdata(mean.astype("f4"))[:, None],
-            advice.by_mean(),
-        ),
-    }
-    for name in dict.fromkeys(spec.description.mean.columns):
-        codes, levels = pd.factorize(visits.table.columns[name][visits.order])
-        is_category = (
-            levels.dtype.kind != "f"
-            or len(levels) == 2
-            or any(
-                spec.description.mean.expressions[code].variables == [Variable(name)]
-                for code in spec.components["mean"].layout.coding.levels
-            )
-        )
-        if name != time and is_category and len(levels) <= _MOST_LEVELS:
-            against[f"variance by {name}"] = (
-                np.eye(len(levels))[codes],
-                advice.by_category(name),
-            )
-
-    spread = special.ndtri((stats.rankdata(np.abs(resid)) - 0.5) / len(resid))
+    (resid, with_neighbour), advice = _residuals(estimates), Advice(estimates)
+    has_order = spec.description.time != RowOrder() and spec.scale.is_ordered
+    spread = special.ndtri((average_ranks(np.abs(resid)) - 0.5) / len(resid))
     checks = {
-        name: _variance(panel, resid, spread, columns)._replace(advice=text)
-        for name, (columns, text) in against.items()
+        name: _variance(panel, resid, spread, columns)._replace(advise=advise)
+        for name, columns, advise in _variance_trends(estimates, advice, has_order)
     }
-    outliers, worst = _outliers(panel, resid)
-    rest = {
-        "correlation of neighbours": (
-            _neighbours(visits, resid, with_neighbour),
-            advice.neighbours(),
-        ),
-        "correlation within subjects": (_at_large(panel, resid), advice.at_large()),
-        "heavy tails": (_tails(resid), advice.tails()),
-        "outlying subjects": (outliers, advice.outlier(visits.table.labels[worst])),
-    }
-    checks |= {
-        name: check._replace(advice=text) for name, (check, text) in rest.items()
-    }
-    in_time = (
-        "variance at the first visit",
-        "variance by time",
-        "correlation of neighbours",
-    )
-    has_order = time != RowOrder() and spec.scale.is_ordered
-    return {
-        name: check
-        for name, check in checks.items()
-        if has_order or name not in in_time
-    }
+    if has_order:
+        found = _neighbours(visits, resid, with_neighbour)
+        checks["correlation of neighbours"] = found._replace(advise=advice.neighbours)
+    found = _at_large(panel, resid)
+    checks["correlation within subjects"] = found._replace(advise=advice.at_large)
+    checks["heavy tails"] = _tails(resid)._replace(advise=advice.tails)
+    found, worst = _outliers(panel, resid)
+    advise = partial(advice.outlier, visits.table.labels[worst])
+    checks["outlying subjects"] = found._replace(advise=advise)
+    return checks
+
+
+def _variance_trends(
+    estimates: Estimates, advice: Advice, has_order: bool
+) -> Iterator[tuple[str, Array, Callable[[], str]]]:
+    """Yield what the variance might follow: a name, some columns, and the advice."""
+    (visits, panel), design = estimates.rows("check()"), estimates.design
+    if has_order:
+        is_first = (visits.position == 0)[:, None]
+        yield (
+            "variance at the first visit",
+            is_first,
+            partial(advice.variance, "first", is_first),
+        )
+        times = average_ranks(panel.time) / len(panel.time) - 0.5
+        yield (
+            "variance by time",
+            np.column_stack([times, times**2]),
+            advice.variance_in_time,
+        )
+    means = average_ranks(estimates.predictor.mean(panel).astype("f4"))
+    yield "variance by fitted mean", means[:, None], advice.by_mean
+    for name in dict.fromkeys(design.spec.description.mean.columns):
+        codes, levels = pd.factorize(visits.table.columns[name][visits.order])
+        if name == design.spec.description.time or len(levels) > _MOST_LEVELS:
+            continue
+        if len(levels) == 2 or design.is_category("mean", Variable(name)):
+            indicators = np.eye(len(levels))[codes]
+            yield (
+                f"variance by {name}",
+                indicators,
+                partial(advice.by_category, name, indicators),
+            )
 
 
 def _residuals(estimates: Estimates) -> tuple[Array, Array]:
-    """Return standard normal residuals, and what the fit took from neighbours' products."""
+    """Return standardized residuals, and the bias that fitting gives neighbours' products."""
     panel, predictor = estimates.rows("check()")[1], estimates.solution.predictor
     model, linear = predictor.model, predictor.linear("mean", panel.mean)
     resid, slopes = model.standardize(panel.response, linear)
@@ -143,7 +138,7 @@ def _residuals(estimates: Estimates) -> tuple[Array, Array]:
 
 
 def _variance(panel: Panel, resid: Array, spread: Array, columns: Array) -> Check:
-    """Test the ranks of the residuals' sizes against what the variance formula lacks."""
+    """Test the ranks of the absolute residuals against columns that the variance lacks."""
     columns = columns - columns.mean(axis=0)
     modelled = np.column_stack([np.ones(len(resid)), panel.variance.linear])
     rest = columns - modelled @ np.linalg.lstsq(modelled, columns, rcond=None)[0]
@@ -171,7 +166,7 @@ def _neighbours(visits: Visits, resid: Array, absorbed: Array) -> Check:
 
 
 def _at_large(panel: Panel, resid: Array) -> Check:
-    """Ask whether subjects' means are large beside their own spread."""
+    """Test whether subjects' mean residuals are large relative to their own spread."""
     sums, squares = (np.add.reduceat(x, panel.starts) for x in (resid, resid**2))
     is_used = (panel.sizes > 1) & (squares > 0)
     if not is_used.any():
@@ -187,10 +182,19 @@ def _at_large(panel: Panel, resid: Array) -> Check:
 
 
 def _tails(resid: Array) -> Check:
-    if len(resid) < 20:
+    """Test for excess kurtosis, by the transformation of Anscombe and Glynn (1983)."""
+    n, centred = len(resid), resid - resid.mean()
+    if n < 20 or not centred.any():
         return _NOTHING
-    z, pvalue = stats.kurtosistest(resid, alternative="greater")
-    return Check(z, pvalue, bool(stats.kurtosis(resid, fisher=False) > _GROSS_KURTOSIS))
+    kurtosis = np.mean(centred**4) / np.mean(centred**2) ** 2
+    variance = 24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5))
+    standardized = (kurtosis - 3 * (n - 1) / (n + 1)) / np.sqrt(variance)
+    skewness = 6 * (n**2 - 5 * n + 2) / ((n + 7) * (n + 9))
+    skewness *= np.sqrt(6 * (n + 3) * (n + 5) / (n * (n - 2) * (n - 3)))
+    df = 6 + 8 / skewness * (2 / skewness + np.sqrt(1 + 4 / skewness**2))
+    ratio = (1 - 2 / df) / max(1 + standardized * np.sqrt(2 / (df - 4)), 1e-3)
+    z = (1 - 2 / (9 * df) - np.cbrt(ratio)) / np.sqrt(2 / (9 * df))
+    return Check(z, special.ndtr(-z), bool(kurtosis > _GROSS_KURTOSIS))
 
 
 def _outliers(panel: Panel, resid: Array) -> tuple[Check, int]:

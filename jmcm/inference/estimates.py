@@ -84,6 +84,11 @@ class Estimates:
         response = self.spec.description.mean.response
         return response.name if response else "response"
 
+    @property
+    def variance_meaning(self) -> str:
+        """What the variance formula models."""
+        return self.structure.variance_meaning
+
     def rows(self, purpose: str) -> tuple[Visits, Panel]:
         """Return the fitted rows, which `purpose` needs to have in memory."""
         return self.design.visits.only(purpose), self.design.panels.only(purpose)

@@ -1,6 +1,7 @@
 """The warnings about a fit."""
 
 import ast
+from collections.abc import Hashable
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,7 @@ from statsmodels.tools.sm_exceptions import (
 )
 
 from jmcm.core.panel import Panel
+from jmcm.data.visits import Visits
 from jmcm.design.design import Design
 from jmcm.design.pairs import of_positions
 from jmcm.design.spec import ModelSpec
@@ -34,7 +36,7 @@ def find_warnings(estimates: Estimates) -> list[Warning]:
         return [_KINDS[kind](text) for kind, text in estimates.findings.warning_texts]
     design, solution = estimates.design, estimates.solution
     fit_warnings: list[Warning] = []
-    constant = _constant_visit(design)
+    constant = _constant_visit(design) or _copied_visit(design)
     if solution.failure:
         cause = constant or solution.failure
         fit_warnings.append(ConvergenceWarning(f"The fit did not converge: {cause}"))
@@ -105,6 +107,40 @@ def _constant_times(panel: Panel) -> set[tuple[float, float]]:
     low, high = (f.reduceat(responses, starts) for f in (np.minimum, np.maximum))
     found = starts[is_common & (low == high)]
     return set(zip(times[found], responses[found], strict=True))
+
+
+def _copied_visit(design: Design) -> str | None:
+    """Describe a visit, of most subjects, at which the response equals a covariate."""
+    names = design.spec.description.mean.columns
+    found = set.intersection(
+        *design.visits.collect(partial(_copied_times, names), design.panels)
+    )
+    if not found or design.stats.n_subjects < _FEWEST_ALIKE:
+        return None
+    time, column = min(found)
+    (visit,) = design.spec.scale.to_labels(np.array([time]))
+    return (
+        f"the response equals {names[column]!r} in every row with {design.spec.scale.name} = "
+        f"{visit}, so the mean can fit those rows exactly. If that covariate is the baseline "
+        "value, drop the baseline rows."
+    )
+
+
+def _copied_times(
+    names: list[Hashable], visits: Visits, panel: Panel
+) -> set[tuple[float, int]]:
+    found = set()
+    for k, name in enumerate(names):
+        column = visits.table.columns[name]
+        if column.dtype.kind == "f":
+            is_equal = np.isclose(
+                column[visits.order], panel.response, rtol=1e-6, atol=0
+            )
+            times, counts = np.unique(panel.time[is_equal], return_counts=True)
+            for time in times[2 * counts > len(panel.sizes)]:
+                if is_equal[panel.time == time].all():
+                    found.add((time, k))
+    return found
 
 
 def _bare_labels(spec: ModelSpec) -> list[Warning]:

@@ -1,7 +1,7 @@
 """The map from a linear predictor to the quantity that is reported."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -37,6 +37,16 @@ class Scale:
             )
         return cls()
 
+    def then(
+        self, function: Callable[[Array], Array], derivative: Callable[[Array], Array]
+    ) -> "Scale":
+        """Follow this map with another."""
+        return replace(
+            self,
+            function=partial(_composed, self, function),
+            derivative=partial(_chain_rule, self, derivative),
+        )
+
     def interval(self, linear: Array, ends: Array) -> Array:
         """Map the (n, 2) ends of intervals about some linear predictors."""
         if self.breaks_at_zero:  # only the estimate's side of zero belongs to the link
@@ -44,3 +54,11 @@ class Scale:
             ends = side * np.maximum(side * ends, 0.0)
         with np.errstate(divide="ignore"):
             return np.clip(np.sort(self.function(ends), axis=1), *self.limits)
+
+
+def _composed(inner: Scale, outer: Callable[[Array], Array], linear: Array) -> Array:
+    return outer(inner.function(linear))
+
+
+def _chain_rule(inner: Scale, outer: Callable[[Array], Array], linear: Array) -> Array:
+    return outer(inner.function(linear)) * inner.derivative(linear)

@@ -12,6 +12,7 @@ from jmcm.model.compiled import CompiledModel
 from jmcm.model.joint import JointModel, compiled_form, public_model
 from jmcm.results.joint_results import JointResults
 from jmcm.results.parameters import estimates_of
+from jmcm.storage.fingerprints import check_scores
 from jmcm.storage.state import Packed, Parts, pack, read_fit, unpack
 from jmcm.storage.values import Json
 from jmcm.typing import Array
@@ -19,7 +20,11 @@ from jmcm.typing import Array
 
 def restore(manifest: Json, arrays: list[Array], named: dict[str, object]) -> Any:
     """Make a model, or its results, from the saved form."""
-    return assemble_saved(*unpack(Packed(manifest, arrays, named)))
+    restored = assemble_saved(*unpack(Packed(manifest, arrays, named)))
+    # This also catches a changed structure or link, and serves files without fingerprints.
+    if manifest["needs"] and isinstance(restored, JointResults):
+        check_scores(estimates_of(restored), manifest["needs"])
+    return restored
 
 
 def assemble_saved(parts: Parts, fit: Mapping[str, Any] | None) -> Any:

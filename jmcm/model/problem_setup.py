@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jmcm.core.memory import MOST_COLUMNS
+from jmcm.core.memory import MOST_COLUMNS, check_limit, check_request
 from jmcm.core.partitions import Partitions
 from jmcm.data.model_frame import ModelFrame
 from jmcm.design.compiler import compile_design
@@ -22,6 +22,8 @@ from jmcm.structures.correlation.independence import Independence
 from jmcm.structures.decomposition.mcd import MCD
 from jmcm.structures.wrappers.random_effects import RandomEffects
 from jmcm.typing import Link
+
+_MOST_UNSUPPORTED = 300
 
 
 def default_structure(description: ModelDescription) -> Structure:
@@ -114,11 +116,24 @@ def _lay_out(structure: Structure, design: Design) -> Structure:
     if spec.schedule is not None and spec.requirements.implies_schedule:
         visits = list(map(str, spec.schedule.labels))
         members = [structure.on_schedule(visits, counts) for counts in design.together]
-    if sum(len(member.param_names) for member in members) > MOST_COLUMNS:
-        raise ValueError(
-            f"structure={structure.name!r} would have more than {MOST_COLUMNS:,} "
-            "correlations here. Use fewer visits or groups, or a simpler structure."
-        )
+    _check_size(structure, sum(len(member.param_names) for member in members), design)
     return (
         Grouped(dict(zip(levels, members, strict=True))) if spec.groups else members[0]
     )
+
+
+def _check_size(structure: Structure, n_params: int, design: Design) -> None:
+    request = f"structure={structure.name!r} would have {n_params:,} correlations"
+    advice = "Use fewer visits or groups, or a simpler structure."
+    check_limit(n_params, MOST_COLUMNS, request, advice)
+    if not design.spec.requirements.implies_schedule:
+        return
+    stats = design.stats
+    # The derivative of the largest subject's covariance is held for each parameter.
+    check_request(
+        6 * n_params * stats.most_rows**2, f"structure={structure.name!r}", advice
+    )
+    # The likelihood is then unbounded, and a large fit would take minutes to show it.
+    if structure.owns_variances and stats.n_subjects <= stats.most_rows:
+        request += f" for only {stats.n_subjects} subjects"
+        check_limit(n_params, _MOST_UNSUPPORTED, request, advice)

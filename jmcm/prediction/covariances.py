@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jmcm.arguments import listing, unknown
+from jmcm.core.memory import check_request
+from jmcm.data.encodings import as_text, decoded
 from jmcm.data.frames import as_frame
 from jmcm.data.schedule import Schedule
 from jmcm.data.visits import Visits
@@ -28,6 +30,11 @@ def schedule_covariance(estimates: Estimates, at: Data | None) -> pd.DataFrame:
     if at is not None and len(frame) != 1:
         raise ValueError("at must be a dict of single values, or a frame with one row.")
     places = np.arange(len(grid.times))
+    check_request(
+        8 * len(places) ** 2,
+        f"the covariance of a schedule of {len(places):,} visits",
+        "Name a subject, or list fewer visits in schedule=.",
+    )
     if spec.schedule is not None and not spec.requirements.has_formula:
         try:
             return _at_places(estimates, grid, frame, places)
@@ -107,7 +114,10 @@ def _at_places(
 def subject_covariance(estimates: Estimates, subject: Hashable) -> pd.DataFrame:
     """Return one subject's fitted covariance, labelled by time."""
     visits, panel = estimates.rows("A subject's covariance")
-    labels = visits.table.labels
+    labels, subject = (
+        pd.Index(decoded(pd.Series(visits.table.labels))),
+        as_text(subject),
+    )
     if not pd.api.types.is_hashable(subject) or subject not in labels:
         raise unknown("subject", subject, labels)
     own = panel.take(np.array([labels.get_loc(subject)]))

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from jmcm.arguments import check_count
+from jmcm.core.memory import check_request
 from jmcm.data.frames import as_frame
 from jmcm.design.attendance import new_panel
 from jmcm.design.design import Design
 from jmcm.design.newdata import read_visits, row_covariates
 from jmcm.solvers.solution import Predictor
-from jmcm.typing import Data, Seed
+from jmcm.typing import Array, Data, Seed
 
 
 def simulate(
@@ -30,9 +31,14 @@ def simulate(
     else:
         frame = as_frame(data)
         visits = read_visits(design.spec, frame)
+        if not len(visits.table):
+            return _labelled(
+                design, np.full((len(frame), count), np.nan), frame.index, n_draws
+            )
         mean = row_covariates(design.spec, "mean", visits.table).take(visits.order)
         panel = replace(new_panel(design.spec, visits), mean=mean)
         index, kept = frame.index, visits.table.kept
+    check_request(5 * len(index) * count, f"n_draws={count:,}", "Draw fewer at a time.")
     noise = predictor.model.family.draw(
         np.random.default_rng(rng), count, panel.sizes, predictor.block("distribution")
     )
@@ -40,6 +46,12 @@ def simulate(
     draws[kept] = visits.to_user_order(
         (predictor.mean(panel) + predictor.block_cholesky(panel).colour(noise)).T
     )
+    return _labelled(design, draws, index, n_draws)
+
+
+def _labelled(
+    design: Design, draws: Array, index: pd.Index, n_draws: int | None
+) -> pd.Series | pd.DataFrame:
     if n_draws is not None:
         return pd.DataFrame(draws, index)
     response = design.spec.description.mean.response

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jmcm.arguments import check_alpha, check_count
+from jmcm.core.memory import check_request
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.scale import Scale
 from jmcm.prediction.components import find_targets, predict
@@ -11,6 +12,8 @@ from jmcm.resampling.plans import WithReplacement
 from jmcm.resampling.refit import Refitter, replicate
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array, Data, Matrix, Seed
+
+_REPLICATE_OVERHEAD = 200  # the Python objects of one replicate, in units of 8 bytes
 
 
 class BootstrapResults:
@@ -123,6 +126,9 @@ def bootstrap(
     # A subject drawn twice would predict itself, and mislead any choice of smoothing.
     refitter = Refitter.of(estimates, "The bootstrap", hold_smoothing=True)
     n_boot = check_count("n_boot", n_boot, 2)
+    kept = _REPLICATE_OVERHEAD + 3 * len(estimates.values)
+    kept += 5 * len(estimates.solution.curves) * estimates.design.stats.n_rows
+    check_request(n_boot * kept, f"n_boot={n_boot:,}", "Ask for fewer replicates.")
     plan = WithReplacement.of(estimates.design.stats.n_units, n_boot, rng)
     return BootstrapResults(
         estimates, *replicate(plan, refitter, n_jobs, "bootstrap replicates")

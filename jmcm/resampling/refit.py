@@ -1,15 +1,17 @@
 """A fit repeated on other subjects, with the same knots, polynomials and levels."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import Self
 
+import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from jmcm.arguments import caller_level
+from jmcm.arguments import caller_level, listing
 from jmcm.core.panel import Panel, Window
 from jmcm.inference.estimates import Estimates
 from jmcm.resampling.jobs import Outcome, run_jobs
@@ -26,6 +28,8 @@ class Refitter:
 
     problem: Problem
     procedure: Procedure
+    #: For each formula, the name of each column's term, and the map to the user's columns.
+    columns: Mapping[str, tuple[list[str], Array]]
 
     @classmethod
     def of(cls, estimates: Estimates, purpose: str, *, hold_smoothing: bool) -> Self:
@@ -48,7 +52,11 @@ class Refitter:
                 for name, curve in solution.curves.items()
             }
             problem = replace(problem, windows=windows)
-        return cls(problem, procedure)
+        learnt = estimates.spec.components
+        columns = {
+            c: (learnt[c].terms, learnt[c].conditioner) for c in ("mean", "variance")
+        }
+        return cls(problem, procedure, columns)
 
     @property
     def panel(self) -> Panel:
@@ -56,10 +64,33 @@ class Refitter:
 
     def __call__(self, units: Array) -> Predictor:
         """Fit to some units, or raise a ValueError that says why the fit failed."""
-        solution = self.procedure(self.problem.on(self.panel.take(units)))
+        problem = self.problem.on(self.panel.take(units))
+        try:
+            solution = self.procedure(problem)
+        except ValueError:
+            self._check_columns(problem)
+            raise
         if solution.failure:
+            self._check_columns(problem)
             raise ValueError(f"No convergence: {solution.failure}")
         return solution.predictor
+
+    def _check_columns(self, problem: Problem) -> None:
+        """Refuse a sample in which a formula's columns are aliased, naming their terms."""
+        for component, (terms, change) in self.columns.items():
+            is_free = ~problem.penalties[:, problem.model.slices[component]].any(axis=0)
+            design = getattr(problem.panels.only("Refitting"), component).linear[
+                :, is_free
+            ]
+            values, vectors = np.linalg.eigh(design.T @ design / len(design))
+            lost = change[:, is_free] @ vectors[:, values < 1e-12]
+            if lost.size:
+                sizes = np.abs(lost).max(axis=1) / np.linalg.norm(change, axis=1)
+                named = dict.fromkeys(compress(terms, sizes > 1e-4 * sizes.max()))
+                raise ValueError(
+                    f"The sample lacks a level, or all variation, of {listing(named)} in the "
+                    f"{component} formula, which only a few subjects have. Merge rare levels."
+                )
 
 
 def replicate(

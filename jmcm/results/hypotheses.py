@@ -9,8 +9,10 @@ from jmcm.inference.checks import check_table
 from jmcm.inference.hypotheses import wald
 from jmcm.inference.hypotheses.likelihood_ratio import likelihood_ratio_test
 from jmcm.inference.hypotheses.term_tests import term_tests
+from jmcm.inference.means.estimation import Combinations
+from jmcm.inference.true_size import warn_of_size
 from jmcm.resampling.bootstrap import BootstrapResults, bootstrap
-from jmcm.results.marginal_means import MarginalMeans, marginal_means
+from jmcm.results.marginal_means import MarginalMeans
 from jmcm.results.parameters import ParameterResults, estimates_of
 from jmcm.typing import Hypotheses, Seed
 
@@ -127,6 +129,8 @@ class InferenceMethods(ParameterResults):
         at: Mapping[Hashable, object] | None = None,
         weights: str = "equal",
         component: str = "mean",
+        *,
+        slope: Hashable = None,
     ) -> MarginalMeans:
         """Estimate least-squares means, on the scale of the linear predictor.
 
@@ -144,12 +148,19 @@ class InferenceMethods(ParameterResults):
             How the other categories are averaged: alike, or by their joint frequencies in
             the fitted rows.
         component : {"mean", "variance", "dependence"}
+        slope : str, optional
+            A numeric variable. The result then holds the derivative of each mean in that
+            variable, as emmeans' ``emtrends`` does.
 
         Returns
         -------
         MarginalMeans
         """
-        return marginal_means(self._estimates, factor, by, at, weights, component)
+        means = Combinations.of_means(
+            self._estimates, factor, by, at, weights, component, slope
+        )
+        warn_of_size(means.size_warning)
+        return MarginalMeans(means)
 
     def compare_lr_test(self, restricted: ParameterResults) -> tuple[float, float, int]:
         """Test a nested model against this one by their likelihood ratio.

@@ -4,6 +4,7 @@ import io
 import json
 import os
 import shutil
+import struct
 import uuid
 import zipfile
 import zlib
@@ -12,9 +13,15 @@ from pathlib import Path
 
 import numpy as np
 
+from jmcm.storage.schema import FORMAT
 from jmcm.storage.state import Packed, check_version
 
 _MANIFEST = "manifest.json"
+# A changed bit can make zipfile take a member for encrypted, or for one of another kind.
+_DAMAGE = (
+    zipfile.BadZipFile, zlib.error, struct.error, EOFError, KeyError, OSError,
+    OverflowError, RuntimeError, ValueError,
+)  # fmt: skip
 
 
 def write_archive(path: str | os.PathLike[str], packed: Packed) -> None:
@@ -44,29 +51,23 @@ def write_archive(path: str | os.PathLike[str], packed: Packed) -> None:
 
 def read_archive(path: Path, namespace: Mapping[str, object]) -> Packed:
     """Read a file that begins as a zip does."""
-    foreign = ValueError(f"{path} is a zip file, but not a fit that jmcm saved.")
     try:
         with zipfile.ZipFile(path) as archive:
-            if _MANIFEST not in archive.namelist():
-                raise foreign
-            manifest = json.loads(archive.read(_MANIFEST))
-            if not isinstance(manifest, dict) or "jmcm_format" not in manifest:
-                raise foreign
-            check_version(manifest["jmcm_format"])
-            members = (
-                archive.read(f"arrays/{k}.npy") for k in range(manifest["n_arrays"])
-            )
+            has_manifest = _MANIFEST in archive.namelist()
+            manifest = json.loads(archive.read(_MANIFEST)) if has_manifest else None
+            is_known = isinstance(manifest, dict) and manifest.get(
+                "jmcm_format"
+            ) in range(FORMAT + 1)
+            count = manifest["n_arrays"] if manifest and is_known else 0
+            members = (archive.read(f"arrays/{k}.npy") for k in range(count))
             arrays = [
                 np.load(io.BytesIO(member), allow_pickle=False) for member in members
             ]
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        KeyError,
-        json.JSONDecodeError,
-    ) as error:
+    except _DAMAGE as error:
         raise damaged(path) from error
+    if not isinstance(manifest, dict) or "jmcm_format" not in manifest:
+        raise ValueError(f"{path} is a zip file, but not a fit that jmcm saved.")
+    check_version(manifest["jmcm_format"])
     return Packed(manifest, arrays, dict(namespace))
 
 

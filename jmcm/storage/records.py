@@ -7,6 +7,7 @@ alone. A field that a later format added takes its default when an older file is
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -23,8 +24,8 @@ from jmcm.design.components.component import Component, Layout
 from jmcm.design.components.kernel_terms import KernelTerms
 from jmcm.design.components.penalties import Penalty
 from jmcm.design.description import ModelDescription
-from jmcm.design.design import ColumnSummary
 from jmcm.design.spec import DataRequirements, ModelSpec
+from jmcm.design.summaries import ColumnSummary
 from jmcm.formula.coding import Coding, Shape
 from jmcm.formula.expression import Expression
 from jmcm.formula.parsing import Formula
@@ -121,6 +122,10 @@ class RecordWriter(Writer):
                 name: Callers(name, v) for name, v in state["caller"].items()
             }
             return self._record("expression", state)
+        if isinstance(value, Enum) and not isinstance(value, str | int):
+            kind = type(value)
+            self.named[kind.__name__] = kind
+            return {"named": kind.__name__, "member": value.name}
         if type(value) not in _NAMES:
             return super().write(value)
         name = _NAMES[type(value)]
@@ -137,6 +142,14 @@ class RecordWriter(Writer):
             "record": name,
             **{key: self.write(value) for key, value in fields.items()},
         }
+
+    def _array(self, array: Array) -> Json:
+        try:
+            return super()._array(array)
+        except UnstorableError as error:
+            raise UnstorableError(
+                f"{error} Convert such labels to text, with .astype(str), before fitting."
+            ) from None
 
     def _callers(self, name: str, value: object) -> Json:
         for library, module in _LIBRARIES.items():
@@ -172,7 +185,8 @@ class RecordReader(Reader):
         if not isinstance(written, dict) or "type" in written:
             return super().read(written)
         if "named" in written:
-            return self.namespace[written["named"]]
+            named: Any = self.namespace[written["named"]]
+            return named[written["member"]] if "member" in written else named
         if "library" in written:
             library = _LIBRARIES[written["library"]]
             return (

@@ -119,7 +119,7 @@ class FirstUnpickler(pickle.Unpickler):
 
     def __init__(self, content: bytes, namespace: Mapping[str, object]) -> None:
         super().__init__(io.BytesIO(content))
-        self.namespace, self.has_met_jmcm = namespace, False
+        self.namespace = namespace
         is_summary = b"jmcm.reporting.tables" in content and b"_sources" in content
         self.is_old = is_summary or _FIRST_ONLY.search(content) is not None
         self._kinds: dict[str, type] = {}
@@ -135,7 +135,6 @@ class FirstUnpickler(pickle.Unpickler):
                     f"This pickle uses {name!r} of {module}, which is not there. Pass it as "
                     f"jmcm.load(path, namespace={{{name!r}: ...}})."
                 ) from error
-        self.has_met_jmcm = True
         if not self.is_old:
             return super().find_class(module, name)
         if name in _UNCHANGED:

@@ -4,7 +4,7 @@ This table is the format, and it names no class. To change it is to make a new v
 which must go on reading the old ones. `records.py` maps the records to today's classes.
 """
 
-FORMAT = 1
+FORMAT = 2
 
 _SMOOTH = "orders levels margins products penalties means"
 FIELDS = {
@@ -42,7 +42,7 @@ FIELDS = {
     "rows": "columns index kept subject labels",
     "totals": "n_rows n_subjects most_rows shortest_lag longest_lag total_span response_sum "
     "response_low response_high",
-    "column summary": "counts mean",
+    "column summary": "counts mean sd is_binned",
     "procedure": "method controls options",
     "controls": "start maxiter tol",
     "mean curve": "smoother coefficients remainder design influence resid autoregression",

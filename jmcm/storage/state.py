@@ -4,9 +4,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from jmcm.arguments import listing
 from jmcm.core.partitions import NoPartitions, Partitions
-from jmcm.data.frames import plain_columns
+from jmcm.data.columns import as_column, is_text
+from jmcm.data.encodings import decoded
+from jmcm.data.model_frame import ModelFrame
 from jmcm.design.compiler import rebuild
 from jmcm.design.design import Design
 from jmcm.families.base import Family
@@ -21,6 +25,8 @@ from jmcm.solvers.kernel.two_step import TwoStepEquations
 from jmcm.solvers.likelihood.reml import RestrictedEquations
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Solution
+from jmcm.storage.fingerprints import check_fingerprints, fingerprints
+from jmcm.storage.privacy import row_findings, with_findings, without_rows
 from jmcm.storage.records import Callers, RecordReader, RecordWriter
 from jmcm.storage.schema import FORMAT
 from jmcm.storage.values import Json
@@ -30,8 +36,6 @@ from jmcm.structures.correlation.grouped import ungrouped
 from jmcm.structures.registry import BY_NAME, get_structure
 from jmcm.typing import Array, Link
 
-# What a design works out from its rows, and must be told if it has none.
-_OF_ROWS = ("grid", "n_skipping", "n_between", "known", "all_known")
 _EQUATIONS = {
     "score": Equations,
     "reml": RestrictedEquations,
@@ -86,12 +90,18 @@ def pack(parts: Parts, estimates: Estimates | None) -> Packed:
         "nu": None,
         **family.arguments(),
     }
-    if estimates is None or estimates.findings is None:
+    if not isinstance(design.panels, NoPartitions) and not (
+        estimates and estimates.findings
+    ):
         model["rows"] = design.visits.only(
             "Saving with data=True, pickling or copying"
         ).table
     else:
-        model |= _without_rows(design)
+        design = (
+            design if isinstance(design.panels, NoPartitions) else without_rows(design)
+        )
+        model |= _of_rows(design)
+    model["fingerprints"] = fingerprints(design)
     writer = RecordWriter()
     sections = {
         "model": model,
@@ -120,7 +130,7 @@ def unpack(packed: Packed) -> tuple[Parts, dict[str, Any] | None]:
         for section in (manifest["model"], manifest["fit"])
     )
     if "rows" in model:
-        design = rebuild(model["spec"], model["rows"], model["n_dropped"])
+        design = rebuild(model["spec"], _as_text(model["rows"]), model["n_dropped"])
     else:
         absent: tuple[Partitions, Partitions] = NoPartitions(), NoPartitions()
         design = Design(
@@ -130,7 +140,8 @@ def unpack(packed: Packed) -> tuple[Parts, dict[str, Any] | None]:
             model["n_dropped"],
             model["summaries"],
         )
-        vars(design).update(model["of_rows"])
+        with_findings(design, model["of_rows"])
+    check_fingerprints(design, model.get("fingerprints", {}), manifest["needs"])
     family = get_family(model["dist"], model["nu"])
     return Parts(
         design,
@@ -193,39 +204,22 @@ def _write_fit(estimates: Estimates) -> dict[str, object]:
     }
 
 
-def _without_rows(design: Design) -> dict[str, object]:
-    spec, description = design.spec, design.spec.description
-    if any(component.layout.kernel_terms for component in spec.components.values()):
-        raise ValueError(
-            "A kernel fit cannot be saved with data=False: its curves are made of the rows. "
-            "Use ps() in place of kernel()."
-        )
-    label = plain_columns([description.groups])[-1]
-    if label in description.covariate_columns:
-        raise ValueError(
-            f"This fit cannot be saved with data=False: a formula uses {label!r}, so its "
-            "terms hold the subjects' labels."
-        )
-    of_rows = {name: getattr(design, name) for name in _OF_ROWS}
-    if spec.schedule is not None:
-        of_rows["together"] = design.together
-    columns = [
-        name
-        for component in spec.components.values()
-        for name in component.formula.columns
-    ]
-    summaries = {
-        name: design.column_summary(name)
-        for name in columns + [v.name for v in spec.groups]
-    }
-    no_pairs = {name: values[:0] for name, values in description.pair_columns.items()}
-    spec = replace(spec, description=replace(description, pair_columns=no_pairs))
+def _of_rows(design: Design) -> dict[str, object]:
     return {
-        "spec": spec,
+        "spec": design.spec,
         "totals": design.stats,
-        "summaries": summaries,
-        "of_rows": of_rows,
+        "summaries": design.summaries,
+        "of_rows": row_findings(design),
     }
+
+
+def _as_text(table: ModelFrame) -> ModelFrame:
+    """Decode the columns of bytes that format 1 may hold, as new data are decoded."""
+    columns = {
+        name: as_column(decoded(pd.Series(column)), name) if is_text(column) else column
+        for name, column in table.columns.items()
+    }
+    return replace(table, columns=columns)
 
 
 def _write_structure(structure: Structure) -> object:

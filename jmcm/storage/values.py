@@ -5,7 +5,9 @@ Anything that JSON lacks is an object with a "type", from the table below.
 
 import datetime as dt
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from decimal import Decimal
 from typing import Any, TypeAlias
 from uuid import UUID
@@ -116,7 +118,7 @@ _TYPES: dict[str, tuple[type, Callable[[Any], object], Callable[[Any], object]]]
 _MISSING = {"NA": pd.NA, "NaT": pd.NaT}
 
 
-class UnstorableError(TypeError):
+class UnstorableError(TypeError, ValueError):
     """A value is not one of the format's types."""
 
 
@@ -199,16 +201,27 @@ def _values(labelled: pd.Index | pd.Series) -> Column:
     return labelled.to_numpy() if is_plain else labelled.array
 
 
-def _zone(times: pd.Timestamp | pd.arrays.DatetimeArray) -> str | None:
-    """Name a time zone. One that has no name is kept as UTC, with the same instants."""
-    if times.tz is None:
+def _zone(times: pd.Timestamp | pd.arrays.DatetimeArray) -> str | list[Any] | None:
+    """Describe a time zone: by a name that pandas knows, or as a fixed offset and its name."""
+    zone = times.tz
+    if zone is None:
         return None
-    try:
-        pd.Timestamp(0, tz=str(times.tz))
-    except (KeyError, ValueError, OSError):
-        return "UTC"
-    return str(times.tz)
+    if (offset := zone.utcoffset(None)) is not None:
+        name = zone.tzname(None)
+        return "UTC" if name == "UTC" else [offset.total_seconds(), name or ""]
+    # dateutil's zones show the file that they were read from.
+    from_file = re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", str(zone))
+    name = f"dateutil/{from_file[1]}" if from_file else str(zone)
+    with suppress(KeyError, ValueError, OSError):
+        if pd.Timestamp(0, tz=name).tz is not None:
+            return name
+    raise UnstorableError(
+        f"The time zone {name} has no name that can be stored. Convert the column to a named "
+        "zone, with .dt.tz_convert, before fitting."
+    )
 
 
-def _localized(in_utc: pd.Timestamp | pd.DatetimeIndex, zone: str | None) -> Any:
+def _localized(in_utc: pd.Timestamp | pd.DatetimeIndex, zone: Any) -> Any:
+    if isinstance(zone, list):
+        zone = dt.timezone(dt.timedelta(seconds=zone[0]), *filter(None, zone[1:]))
     return in_utc if zone is None else in_utc.tz_localize("UTC").tz_convert(zone)

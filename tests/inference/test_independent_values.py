@@ -166,3 +166,46 @@ def test_the_root_finder_needs_no_likelihood():
     root = find_root(equations, np.eye(2), np.zeros(2), Controls())
     assert root.is_solved
     assert_allclose(equations(root.params), 0, atol=1e-6)
+
+
+def test_the_bias_reduced_sandwich_centres_penalized_scores_too():
+    data = irregular(15)
+    model = build(data, "y ~ ps(t, k=6)", "independence", variance="1")
+    result = model.fit(smoothing=30.0, cov_type="bias_reduced")
+    x, variance = model.exog.to_numpy(), np.exp(result.variance_params.iloc[0])
+    p = x.shape[1]
+    bayes = model.fit(smoothing=30.0, cov_type="naive").cov_params().to_numpy()[:p, :p]
+    scores = (
+        pd.DataFrame(x * result.resid.to_numpy()[:, None] / variance)
+        .groupby(data.id)
+        .sum()
+    )
+    corrected = np.array(
+        [
+            np.linalg.solve(
+                np.eye(p) - x[data.id == k].T @ x[data.id == k] / variance @ bayes,
+                score,
+            )
+            for k, score in (scores - scores.mean()).iterrows()
+        ]
+    )
+    meat = corrected.T @ corrected + np.linalg.inv(bayes) - x.T @ x / variance
+    assert_allclose(
+        result.cov_params().to_numpy()[:p, :p],
+        bayes @ meat @ bayes,
+        rtol=1e-6,
+        atol=1e-10,
+    )
+
+
+def test_the_t_inflates_covariances_and_the_spread_of_effects():
+    data = balanced(30, size=4)
+    result = fit(
+        data, "y ~ 1", "independence", variance="1", random="1", dist="t", nu=5
+    )
+    effect, resid = result.cov_re.iloc[0, 0], result.resid[data.id == 0].to_numpy()
+    scale = effect + np.exp(result.variance_params.iloc[0]) * np.eye(4)
+    assert_allclose(result.covariance(0), scale * 5 / 3)
+    left = effect - effect**2 * np.linalg.inv(scale).sum()
+    spread = (5 + resid @ np.linalg.solve(scale, resid)) / (5 + 4 - 2)
+    assert_allclose(result.random_effects_se.iloc[0, 0] ** 2, left * spread)

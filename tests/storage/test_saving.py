@@ -210,7 +210,7 @@ def test_a_bad_file_is_told_for_what_it_is(path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=message):
             jmcm.load(path)
-    for manifest, message in (({"jmcm_format": 2}, "newer"), ({}, "not a fit")):
+    for manifest, message in (({"jmcm_format": 3}, "newer"), ({}, "not a fit")):
         with zipfile.ZipFile(path, "w") as archive:
             archive.writestr("manifest.json", json.dumps(manifest))
         with pytest.raises(ValueError, match=message):

@@ -1,6 +1,6 @@
 """One formula, learnt from the rows of a fit: its columns, basis and penalties."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import attrgetter
@@ -27,6 +27,7 @@ from jmcm.formula.coding import (
 )
 from jmcm.formula.expression import Inputs
 from jmcm.formula.parsing import Formula, spelling
+from jmcm.formula.scope import Variable
 from jmcm.formula.transforms.kernel import Kernel
 from jmcm.formula.transforms.smooth import Smooth
 from jmcm.formula.transforms.spline import Spline
@@ -109,6 +110,17 @@ class Component:
     def columns_of(self, term: str) -> Array:
         return np.flatnonzero([name == term for name in self.terms])
 
+    def categorical_terms(self, variable: Variable) -> dict[str, tuple[Hashable, ...]]:
+        """Return the levels of each categorical term, or ``by=``, that uses a variable."""
+        found = {}
+        for name, expression in self.formula.expressions.items():
+            if name in self.layout.coding.levels and variable in expression.variables:
+                found[name] = self.layout.coding.levels[name]
+            levels = getattr(expression.transform, "levels", None)
+            if levels and variable in expression.variables_of("by"):
+                found[name] = levels
+        return found
+
     def evaluate(self, inputs: Inputs) -> Covariates:
         """Build all the layout's columns."""
         return self.layout.matrices(inputs, evaluate_expressions(self.formula, inputs))
@@ -117,6 +129,13 @@ class Component:
         """Build all the layout's columns for new rows."""
         if self.layout.collective:
             raise collective_error(self.layout.collective[0], "on new data")
+        if not inputs.n_rows:  # some of patsy's transforms fail on an empty column
+            terms = self.layout.kernel_terms
+            width = len(self.layout.coding.names) + self.layout.n_constants
+            return Covariates(
+                np.empty((0, width)),
+                np.empty((0, len(terms.names) + 1 if terms else 0)),
+            )
         return self.evaluate(inputs)
 
     def covariates(self, inputs: Inputs) -> Covariates:

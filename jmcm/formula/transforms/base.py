@@ -38,6 +38,10 @@ class Transform(ABC):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         """Evaluate on any rows."""
 
+    def data_knots(self) -> list[Array]:
+        """List, for each variable, the interior knots that may be values of the fitted rows."""
+        return []
+
 
 def as_variable(values: Column | Categories) -> Array:
     """Return one finite numeric column, or refuse the argument."""

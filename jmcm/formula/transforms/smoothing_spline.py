@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,6 +34,10 @@ class SmoothingSpline(Smooth):
         shrink: bool = False,
     ) -> Arguments:
         return read_arguments(weights, variables, by, shrink, k)
+
+    def data_knots(self) -> list[Array]:
+        bases = [cast(KernelBasis, margin.functions) for margin in self.margins]
+        return [basis.low + basis.width * basis.points[1:] for basis in bases]
 
     def _sizes(
         self, distributions: list[Frequencies], arguments: Arguments

@@ -55,6 +55,9 @@ class Spline(Transform):
     def __call__(self, x: Column, *_: object, **__: object) -> Array:
         return continue_linearly(self.basis, as_variable(x), self.low, self.high)
 
+    def data_knots(self) -> list[Array]:
+        return [np.unique(self.basis.t)[1:-1]]
+
 
 def continue_linearly(
     basis: Callable[[Array, int], Array], x: Array, low: float, high: float

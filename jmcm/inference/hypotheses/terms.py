@@ -11,7 +11,7 @@ from scipy.linalg import orth
 from jmcm.core.symmetric import inverse_root
 from jmcm.data.levels import Categories
 from jmcm.design.components.component import Component
-from jmcm.formula.coding import code_terms
+from jmcm.formula.coding import Values, code_terms
 from jmcm.formula.parsing import Term
 from jmcm.inference.estimates import Estimates
 from jmcm.typing import Array
@@ -80,14 +80,33 @@ def _recode(component: Component) -> tuple[list[Term], Array]:
     shapes = {
         name: replace(s, contrast=_LessTheFirst()) for name, s in coding.shapes.items()
     }
-    terms = [
-        t
-        for t in dict.fromkeys(coding.terms)
-        if ":".join(t) not in component.smooth_terms
-    ]
-    averaging = code_terms(terms, shapes)
+    averaging = code_terms(_ordinary_terms(component), shapes)
 
-    # Both codings are evaluated on made-up rows, which have every cell of every term.
+    values, n_rows, users = _made_up_rows(component)
+    recoded = np.linalg.lstsq(averaging.matrix(values, n_rows), users, rcond=None)[0]
+    return averaging.terms, np.where(np.abs(recoded) < 1e-12, 0.0, recoded)
+
+
+def _ordinary_terms(component: Component) -> list[Term]:
+    terms = dict.fromkeys(component.layout.coding.terms)
+    return [term for term in terms if ":".join(term) not in component.smooth_terms]
+
+
+def _full_columns(component: Component, terms: list[Term]) -> Array:
+    """Write the columns of some terms, with an indicator for every cell, in the layout's."""
+    (values, n_rows, users), shapes = (
+        _made_up_rows(component),
+        component.layout.coding.shapes,
+    )
+    full = [code_terms([term], shapes).matrix(values, n_rows) for term in terms]
+    found = np.linalg.lstsq(users, np.hstack([users[:, :0], *full]), rcond=None)[0]
+    return np.where(np.abs(found) < 1e-10, 0.0, found)
+
+
+def _made_up_rows(component: Component) -> tuple[Values, int, Array]:
+    """Make rows with every cell of every term. Return them, their number and their design."""
+    coding, terms = component.layout.coding, _ordinary_terms(component)
+    shapes = coding.shapes
     rng, sizes = np.random.default_rng(0), {name: shapes[name].width for name in shapes}
     cells = [
         np.indices([sizes[name] for name in term]).reshape(len(term), -1)
@@ -109,8 +128,7 @@ def _recode(component: Component) -> tuple[list[Term], Array]:
         for name, shape in shapes.items()
     }
     users = coding.matrix(values, n_rows) * [term in terms for term in coding.terms]
-    recoded = np.linalg.lstsq(averaging.matrix(values, n_rows), users, rcond=None)[0]
-    return averaging.terms, np.where(np.abs(recoded) < 1e-12, 0.0, recoded)
+    return values, n_rows, users
 
 
 def _after_the_others(component: Component, term: Term, covariance: Array) -> Array:
@@ -124,10 +142,19 @@ def _after_the_others(component: Component, term: Term, covariance: Array) -> Ar
     whitener = np.zeros((np.sum(~is_held), len(is_held)))
     whitener[:, ~is_held] = inverse_root(covariance[np.ix_(~is_held, ~is_held)]).T
     columns = whitener @ np.linalg.solve(component.conditioner, columns)
+    # Without an intercept a factor's own columns may lack the constant, which it spans too.
+    rivals = [each for each in _ordinary_terms(component) if not set(term) <= set(each)]
+    if () not in terms:
+        columns = np.hstack(
+            [columns, columns[:, : len(terms)] @ _full_columns(component, rivals)]
+        )
     lengths = np.linalg.norm(columns, axis=0)
     columns /= np.where(lengths > 0, lengths, 1.0)
 
-    is_own, is_other = np.zeros(len(null), dtype=bool), np.ones(len(null), dtype=bool)
+    is_own, is_other = (
+        np.zeros(len(lengths), dtype=bool),
+        np.ones(len(lengths), dtype=bool),
+    )
     is_own[: len(terms)] = [each == term for each in terms]
     is_other[: len(terms)] = [not set(term) <= set(each) for each in terms]
     others = orth(columns[:, is_other], 1e-9) if is_other.any() else columns[:, :0]

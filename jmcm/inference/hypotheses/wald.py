@@ -4,18 +4,26 @@ import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import patsy
 from scipy import special
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
+from jmcm.arguments import caller_level
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses.terms import term_contrasts
+from jmcm.inference.true_size import size_warning, warn_of_size
 from jmcm.inference.uncertainty import Uncertainty
 from jmcm.typing import Array, Hypotheses
+
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+
+_MOST_ASSESSED = 24  # the hypotheses of a t_test whose sizes are estimated
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,8 @@ class Wald:
     deflation: float = 1.0
     #: False if no test exists, because zero is on the boundary or a cell is empty.
     applies: bool = True
+    #: What was tested, in the basis of the fit.
+    contrasts: Array | None = None
 
     @property
     def f(self) -> float:
@@ -43,13 +53,17 @@ class Wald:
 
 def t_test(
     estimates: Estimates, hypotheses: Hypotheses, use_t: bool | None
-) -> ContrastResults:
+) -> "ContrastResults":
     """Test each linear hypothesis on its own."""
     matrix, constants = read_hypotheses(hypotheses, estimates.parametrization.names)
     contrasts = matrix @ estimates.jacobian
     effect, sd = estimates.combine(matrix), estimates.uncertainty.sd(contrasts)
     sd[matrix[:, estimates.on_boundary].any(axis=1) | (sd == 0)] = np.nan
     statistic = (effect - constants) / sd
+    tested = list(contrasts[~np.isnan(sd)][:_MOST_ASSESSED, None])
+    warn_of_size(size_warning(estimates, {"this test": tested}))
+    from statsmodels.stats.contrast import ContrastResults  # slow to import
+
     if estimates.uncertainty.use_t if use_t is None else use_t:
         degrees = estimates.uncertainty.degrees(contrasts)
         df = degrees[0] if np.all(degrees == degrees[0]) else degrees
@@ -61,11 +75,13 @@ def t_test(
 
 def wald_test(
     estimates: Estimates, hypotheses: Hypotheses, use_f: bool | None
-) -> ContrastResults:
+) -> "ContrastResults":
     """Test linear hypotheses jointly."""
     matrix, constants = read_hypotheses(hypotheses, estimates.parametrization.names)
     test = _test_matrix(estimates, matrix, constants)
-    _warn_if_undefined([test])
+    _warn(estimates, {"this test": test})
+    from statsmodels.stats.contrast import ContrastResults  # slow to import
+
     if not (estimates.uncertainty.use_t if use_f is None else use_f):
         return ContrastResults(
             statistic=test.chi2,
@@ -84,7 +100,7 @@ def wald_test_terms(
     extra_constraints: Sequence[tuple[str, Hypotheses]],
     combine_terms: Sequence[str],
     typ: int | None,
-) -> WaldTestResults:
+) -> "WaldTestResults":
     """Test each term, then each group of terms, then each further hypothesis."""
     if typ not in (None, 2, 3):
         raise ValueError(f"typ must be 2, 3 or None; got {typ!r}.")
@@ -101,7 +117,9 @@ def wald_test_terms(
         tests[text] = _test_zero(estimates, chosen)
     for label, hypotheses in extra_constraints:
         tests[label] = _test_matrix(estimates, *read_hypotheses(hypotheses, names))
-    _warn_if_undefined(list(tests.values()))
+    _warn(estimates, {f"the test of {name}": test for name, test in tests.items()})
+    from statsmodels.stats.contrast import WaldTestResults  # slow to import
+
     use_f = estimates.uncertainty.use_t
     table = pd.DataFrame(
         [(t.f if use_f else t.chi2, t.pvalue, t.rank, t.df) for t in tests.values()],
@@ -204,16 +222,20 @@ def _test(
     if uncertainty.satterthwaite is not None:
         return Wald(chi2, rank, *uncertainty.satterthwaite.f_test(mixing @ contrasts))
     if np.isinf(uncertainty.df):
-        return Wald(chi2, rank)
+        return Wald(chi2, rank, contrasts=contrasts)
     df = uncertainty.df - rank + 1
     return Wald(chi2, rank, df, df / uncertainty.df) if df > 0 else Wald(np.nan, rank)
 
 
-def _warn_if_undefined(tests: Sequence[Wald]) -> None:
-    if any(np.isnan(test.chi2) and test.applies for test in tests):
+def _warn(estimates: Estimates, tests: Mapping[str, Wald]) -> None:
+    tested = {
+        name: [t.contrasts] for name, t in tests.items() if t.contrasts is not None
+    }
+    warn_of_size(size_warning(estimates, tested))
+    if any(np.isnan(test.chi2) and test.applies for test in tests.values()):
         warnings.warn(
             "A Wald test is undefined and given as NaN: it involves a parameter on the "
             "boundary, or has more constraints than the subjects' sandwich can support.",
             InvalidTestWarning,
-            stacklevel=4,
+            stacklevel=caller_level(),
         )

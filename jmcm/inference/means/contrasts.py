@@ -1,45 +1,64 @@
 """The usual comparisons among a factor's levels."""
 
 from collections.abc import Hashable
-from itertools import combinations, pairwise
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from jmcm.arguments import check_choice, listing, unknown
+from jmcm.core.memory import check_limit
+from jmcm.data.encodings import as_text
 from jmcm.typing import Matrix
 
 _KINDS = ("control", "pairwise", "consecutive")
+_MOST_CONTRASTS = 100_000
+_IN_EMMEANS = {
+    "trt.vs.ctrl": "contrast('control')",
+    "trt.vs.ctrl1": "contrast('control')",
+    "trt.vs.ctrlk": "contrast('control', reference=<the last level>)",
+    "dunnett": "contrast('control', adjust='mvt')",
+    "tukey": "contrast('pairwise', adjust='mvt')",
+    "revpairwise": "contrast('pairwise')",
+    "consec": "contrast('consecutive')",
+}
 
 
 def contrast_matrix(
-    kind: str | Matrix, levels: pd.Index, reference: Hashable
-) -> pd.DataFrame:
-    """Return a row of weights on the levels for each comparison, with its label."""
+    kind: str | Matrix, levels: pd.Index, reference: Hashable, n_families: int = 1
+) -> tuple[sparse.csr_array, pd.Index]:
+    """Return a row of weights on the levels for each comparison, and the rows' labels."""
     if reference is not None and not (isinstance(kind, str) and kind == "control"):
         raise ValueError("reference= would be ignored: it belongs to kind='control'.")
     if not isinstance(kind, str):
-        return _given(kind, levels)
+        given = _given(kind, levels)
+        return sparse.csr_array(given.to_numpy()), given.index
+    if kind in _IN_EMMEANS:
+        raise ValueError(f"emmeans' {kind!r} is called {_IN_EMMEANS[kind]} here.")
     check_choice("contrast", kind, _KINDS)
-    if len(levels) < 2:
+    size, reference = len(levels), as_text(reference)
+    if size < 2:
         raise ValueError(
             f"A contrast needs two levels or more; there is {listing(levels)}."
         )
     if reference is not None and reference not in list(levels):
         raise unknown("reference level", reference, levels)
-    first = 0 if reference is None else list(levels).index(reference)
-    places = range(len(levels))
-    pairs = {
-        "control": [(first, k) for k in places if k != first],
-        "pairwise": list(combinations(places, 2)),
-        "consecutive": list(pairwise(places)),
-    }[kind]
+    if kind == "pairwise":
+        count = n_families * size * (size - 1) // 2
+        request = f"contrast('pairwise') of {size:,} means has {count:,} rows"
+        check_limit(
+            count, _MOST_CONTRASTS, request, "Use 'control', 'consecutive' or by=."
+        )
+        earlier, later = np.triu_indices(size, 1)
+    elif kind == "consecutive":
+        earlier, later = np.arange(size - 1), np.arange(1, size)
+    else:
+        first = 0 if reference is None else list(levels).index(reference)
+        earlier, later = np.full(size - 1, first), np.delete(np.arange(size), first)
     names = [", ".join(map(str, v)) if isinstance(v, tuple) else str(v) for v in levels]
-    unit = np.eye(len(levels))
-    return pd.DataFrame(
-        [unit[later] - unit[earlier] for earlier, later in pairs],
-        [f"{names[later]} - {names[earlier]}" for earlier, later in pairs],
-    )
+    unit = sparse.eye_array(size, format="csr")
+    labels = [f"{names[j]} - {names[k]}" for j, k in zip(later, earlier, strict=True)]
+    return unit[later] - unit[earlier], pd.Index(labels)
 
 
 def _given(matrix: Matrix, levels: pd.Index) -> pd.DataFrame:

@@ -1,17 +1,55 @@
 """Marginal means and their contrasts, as numbers."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
+import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from jmcm.arguments import check_alpha
+from jmcm.core.memory import check_request
+from jmcm.inference.combinations import (
+    Errors,
+    combination_errors,
+    combination_root,
+    value_contrasts,
+)
 from jmcm.inference.estimates import Estimates
-from jmcm.inference.means.grid import ReferenceGrid
+from jmcm.inference.means.contrasts import contrast_matrix
+from jmcm.inference.means.grid import ReferenceGrid, reference_grid
+from jmcm.inference.means.multiplicity import (
+    adjusted_pvalues,
+    adjusted_quantiles,
+    check_adjustment,
+)
+from jmcm.inference.means.scales import linear_scale, ratio_scale, response_scale
+from jmcm.inference.scale import Scale
+from jmcm.inference.true_size import size_warning
+from jmcm.typing import Array, Matrix
+
+_MOST_ASSESSED = 24  # the rows of a table whose tests' sizes are estimated
 
 
 @dataclass(frozen=True)
 class Combinations:
-    """Linear combinations of a grid's fitted values, and how they are to be shown."""
+    """Linear combinations of a grid's fitted values, with their tests and intervals.
+
+    Attributes
+    ----------
+    matrix : sparse array
+        A row of weights for each combination.
+    index : Index
+        The labels. Its first `n_by` levels divide the rows into families.
+    is_transformed : bool
+        Whether the values are reported on the response's scale.
+    differences : ndarray, optional
+        Contrasts of back-transformed means. `matrix` is then their first-order expansion.
+    slope : hashable, optional
+        The variable in which the means are differentiated.
+    """
 
     estimates: Estimates
     component: str
@@ -22,3 +60,222 @@ class Combinations:
     is_contrast: bool = False
     adjust: str | None = None
     is_transformed: bool = False
+    differences: Array | None = None
+    slope: Hashable = None
+
+    @classmethod
+    def of_means(
+        cls,
+        estimates: Estimates,
+        factor: Hashable | list[Hashable],
+        by: Hashable | list[Hashable],
+        at: Mapping[Hashable, object] | None,
+        weights: str,
+        component: str,
+        slope: Hashable,
+    ) -> Self:
+        """Average a component, or its slope, over the reference grid."""
+        outer = [] if by is None else by if isinstance(by, list) else [by]
+        shown = [*outer, *(factor if isinstance(factor, list) else [factor])]
+        if at is not None and not isinstance(at, Mapping):
+            raise ValueError("at must be a dict, such as {'age': [8, 14]}.")
+        grid = reference_grid(
+            estimates.design, component, shown, at or {}, weights, slope
+        )
+        return cls(
+            estimates,
+            component,
+            grid,
+            grid.averages,
+            grid.index,
+            len(outer),
+            slope=slope,
+        )
+
+    def contrast(
+        self, kind: str | Matrix, adjust: str | None, reference: Hashable
+    ) -> Self:
+        """Compare the rows within each family."""
+        if self.is_transformed and self.is_contrast:
+            raise ValueError(
+                "Take all the contrasts first, and then their response_scale()."
+            )
+        by, size = list(range(self.n_by)), self.family_size
+        levels, n_families = (
+            (self.index.droplevel(by) if by else self.index)[:size],
+            len(self.index) // size,
+        )
+        weights, names = contrast_matrix(kind, levels, reference, n_families)
+        check_adjustment(adjust, len(names))
+        check_request(
+            4 * n_families * len(names) * len(self.estimates.values),
+            f"{n_families * len(names):,} contrasts",
+            "Ask contrast() for fewer.",
+        )
+        within = sparse.kron(sparse.eye_array(n_families), weights, "csr")
+        matrix, differences = self.matrix, None
+        if self.is_transformed or self.differences is not None:
+            slopes = np.nan_to_num(self.scale.derivative(self.linear))
+            matrix, differences = (
+                sparse.diags_array(slopes) @ matrix,
+                within @ self.values,
+            )
+        matrix = sparse.csr_array(within @ matrix)
+        matrix.eliminate_zeros()
+        columns = [
+            self.index.get_level_values(k)[::size].repeat(len(names)) for k in by
+        ]
+        labels = pd.Index(np.tile(names, n_families), name="contrast")
+        return replace(
+            self,
+            matrix=matrix,
+            index=pd.MultiIndex.from_arrays([*columns, labels]) if by else labels,
+            is_contrast=True,
+            adjust=adjust,
+            is_transformed=False,
+            differences=differences,
+        )
+
+    def on_response_scale(self) -> Self:
+        """Report the same rows on the response's scale."""
+        if self.differences is not None:
+            return self
+        if (
+            self.slope is not None
+            and ratio_scale(self.estimates, self.component)[1] != "Contrasts"
+        ):
+            raise ValueError(
+                "Slopes are those of the linear predictor, and have no one value on the "
+                "response's scale. Contrast the means at two values of the variable instead."
+            )
+        return replace(self, is_transformed=True)
+
+    @property
+    def has_tests(self) -> bool:
+        """Whether zero is a null hypothesis that a table should test."""
+        return self.is_contrast or self.slope is not None
+
+    @property
+    def scale(self) -> Scale:
+        return self._described[0]
+
+    @property
+    def title(self) -> str:
+        return self._described[1]
+
+    @cached_property
+    def linear(self) -> Array:
+        """The combinations before any back-transformation; NaN if not estimable."""
+        if self.differences is not None:
+            return self.differences
+        values = self.matrix @ self.estimates.predictor.linear(
+            self.component, self.grid.covariates
+        )
+        if self.grid.unconditioned is not None:
+            aliases = self.estimates.spec.components[self.component].aliases
+            values[~aliases.are_estimable(self.matrix @ self.grid.unconditioned)] = (
+                np.nan
+            )
+        return values
+
+    @property
+    def values(self) -> Array:
+        return self.scale.function(self.linear)
+
+    @cached_property
+    def errors(self) -> Errors:
+        """The standard errors of `linear`."""
+        found = combination_errors(
+            self.estimates, self.component, self.grid.covariates, self.matrix
+        )
+        return Errors(*np.where(~np.isnan(self.linear) & (found.sd > 0), found, np.nan))
+
+    @property
+    def sd(self) -> Array:
+        return np.abs(self.scale.derivative(self.linear)) * self.errors.sd
+
+    @property
+    def statistics(self) -> Array:
+        # A correlation whose range ends at zero has no z test.
+        return (
+            self.linear
+            / self.errors.sd
+            * (np.nan if self.scale.limits[0] == 0 else 1.0)
+        )
+
+    @cached_property
+    def pvalues(self) -> Array:
+        pvalues, statistics = np.full(len(self.index), np.nan), self.statistics
+        for rows in self._families(self.family_size):
+            df, root = self.errors.degrees[rows], self._root[rows]
+            pvalues[rows] = adjusted_pvalues(self.adjust, statistics[rows], df, root)
+        return pvalues
+
+    def intervals(self, alpha: float, simultaneous: bool = False) -> Array:
+        """Return the (n, 2) confidence limits."""
+        check_alpha(alpha)
+        adjust, size = (
+            ("mvt", len(self.index))
+            if simultaneous
+            else (self.adjust, self.family_size)
+        )
+        quantiles = np.full(len(self.index), np.nan)
+        for rows in self._families(size):
+            df, root = self.errors.degrees[rows], self._root[rows]
+            quantiles[rows] = adjusted_quantiles(adjust, alpha, df, root)
+        return self.scale.interval(
+            self.linear, self.linear[:, None] + self.errors.reach(quantiles)
+        )
+
+    @cached_property
+    def family_size(self) -> int:
+        by = self.index.to_frame(index=False).iloc[:, : self.n_by]
+        return len(self.index) // (len(by.drop_duplicates()) if by.shape[1] else 1)
+
+    @cached_property
+    def size_warning(self) -> str | None:
+        """A warning if the table's tests reject too often, and its intervals are too short."""
+        rows = np.flatnonzero(~np.isnan(self.errors.sd))
+        if self.component in self.estimates.solution.curves or not len(rows):
+            return None
+        rows = rows[
+            np.unique(np.linspace(0, len(rows) - 1, _MOST_ASSESSED).astype(int))
+        ]
+        contrasts = self.matrix[rows] @ value_contrasts(
+            self.estimates, self.component, self.grid.covariates
+        )
+        return size_warning(
+            self.estimates, {"this table's tests": list(contrasts[:, None])}
+        )
+
+    @cached_property
+    def _root(self) -> Array:
+        return combination_root(
+            self.estimates, self.component, self.grid.covariates, self.matrix
+        )
+
+    @cached_property
+    def _described(self) -> tuple[Scale, str]:
+        given = self.estimates, self.component
+        if self.differences is not None:
+            _, kind, name = response_scale(*given)
+            return Scale(), f"Differences of {kind.lower()}: {name}"
+        if self.is_transformed and self.slope is None:
+            scale, kind, name = (ratio_scale if self.is_contrast else response_scale)(
+                *given
+            )
+            return scale, f"{kind}: {name}"
+        scale, name = linear_scale(*given)
+        if self.slope is not None:
+            kind = "Contrasts of slopes" if self.is_contrast else "Slopes"
+            return Scale(), f"{kind} in {self.slope}: {name}"
+        return (
+            (Scale(), f"Contrasts: {name}")
+            if self.is_contrast
+            else (scale, f"Marginal means: {name}")
+        )
+
+    def _families(self, size: int) -> list[Array]:
+        """List the estimable rows of each run of `size` rows."""
+        rows = np.arange(len(self.index)).reshape(-1, size)
+        return [family[~np.isnan(self.errors.sd[family])] for family in rows]

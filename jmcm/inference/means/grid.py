@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,16 +10,21 @@ from scipy import sparse
 
 from jmcm.arguments import check_choice, listing, unknown
 from jmcm.core.batch import COMPONENTS
+from jmcm.core.memory import check_limit
 from jmcm.core.panel import Covariates
+from jmcm.data.encodings import decoded
 from jmcm.data.timescale import TimeScale
-from jmcm.design.design import FEW_VALUES, Design
+from jmcm.design.design import Design
 from jmcm.design.newdata import pair_covariates, read_inputs, read_pairs
+from jmcm.design.pairs import BY_POSITION
 from jmcm.design.spec import ModelSpec
+from jmcm.design.summaries import FEW_VALUES
 from jmcm.formula.expression import Inputs
 from jmcm.formula.scope import FIRST, SIDES, Variable
 from jmcm.typing import Array
 
 _MOST_ROWS = 200_000
+_RELATIVE_STEP = 1e-5  # of a variable's standard deviation
 
 
 @dataclass(frozen=True)
@@ -49,21 +54,56 @@ def reference_grid(
     shown: Sequence[Hashable],
     at: Mapping[Hashable, object],
     weights: str,
+    slope: Hashable = None,
 ) -> ReferenceGrid:
     """Cross the `shown` variables with the other categories, holding numbers at their mean."""
     check_choice("component", component, COMPONENTS)
     check_choice("value of weights", weights, ("equal", "proportional"))
-    variables = _variables(design.spec, component)
-    for name in [*shown, *at]:
+    spec, variables = design.spec, _variables(design.spec, component)
+    for name in [*shown, *at, *[slope] * (slope is not None)]:
         if name not in variables and not (
-            name in at and _places_a_pair(design.spec, name, component)
+            name in at and _places_a_pair(spec, name, component)
         ):
             raise unknown(f"variable of the {component}", name, variables)
     if len(set(shown)) < len(shown):
         raise ValueError(
             f"factor and by must be different variables; got {listing(shown)}."
         )
+    values, categories = _grid_values(design, component, shown, at)
+    _check_size(values, at)
+    names = [*shown, *(name for name in values if name not in shown)]
+    frame = pd.MultiIndex.from_product(
+        [values[n] for n in names], names=names
+    ).to_frame(False)
+    index = pd.MultiIndex.from_product([values[n] for n in shown], names=shown)
+    inputs = _read(spec, component, frame)
+    shares = np.ones(len(frame))
+    if weights == "proportional" and categories:
+        shares = _frequencies(design, [variables[n] for n in categories], inputs)
+    if component == "mean":
+        shares = shares * _nested_shares(design, inputs, weights == "equal")
+    averages = _averages(shares.reshape(len(index), -1))
+    if slope is not None:
+        step = _step(design, component, variables[slope], inputs)
+        inputs = _either_side(inputs, variables[slope], step)
+        averages = sparse.hstack([averages, -averages], "csr") / (2 * step)
+    labels = index if len(shown) > 1 else index.get_level_values(0)
+    learnt = spec.components.get(component)
+    if learnt is None:
+        return ReferenceGrid(pair_covariates(spec, inputs), None, averages, labels)
+    raw = learnt.evaluate_new(inputs)
+    unconditioned = raw.linear if learnt.aliases.names else None
+    return ReferenceGrid(learnt.condition(raw), unconditioned, averages, labels)
 
+
+def _grid_values(
+    design: Design,
+    component: str,
+    shown: Sequence[Hashable],
+    at: Mapping[Hashable, object],
+) -> tuple[dict[Hashable, pd.Index], list[Hashable]]:
+    """Return each variable's values on the grid, and the categories to average over."""
+    spec, variables = design.spec, _variables(design.spec, component)
     values = {name: _listed(name, given) for name, given in at.items()}
     categories = []
     for name, variable in variables.items():
@@ -71,62 +111,133 @@ def reference_grid(
             # Unless it is asked for, or the times settle it, the visit is not the first.
             if (
                 name in shown
-                or design.spec.schedule is None
-                or design.spec.scale.name not in variables
+                or spec.schedule is None
+                or spec.scale.name not in variables
             ):
                 values.setdefault(name, pd.Index([False, True][: 1 + (name in shown)]))
             continue
         if variable.role == "pair" or (
-            variable.role in SIDES and variable.name == design.spec.scale.name
+            variable.role in SIDES and variable.name == spec.scale.name
         ):
             if name in shown and name not in at:
                 raise ValueError(
                     f"Give the values of {name}, as in at={{{name!r}: [1, 2]}}."
                 )
             continue
-        summary = design.column_summary(variable.name)
-        levels = pd.Index([], float) if summary.counts is None else summary.counts.index
-        if _is_category(design.spec, component, variable, levels):
-            categories += [name] * (name not in shown)
-        elif name not in shown:
-            values.setdefault(name, pd.Index([summary.mean]))
-        elif name not in at and not 0 < len(levels) <= FEW_VALUES:
+        summary, is_category = (
+            design.column_summary(variable.name),
+            design.is_category(component, variable),
+        )
+        categories += [name] * (is_category and name not in shown)
+        if name in values:
+            continue
+        if not is_category and name not in shown:
+            values[name] = pd.Index([summary.mean])
+        elif summary.counts is None and is_category:
+            raise ValueError(
+                f"This fit was saved with data=False, without the values of {name!r}. Say "
+                f"which to use, as in at={{{name!r}: [...]}}."
+            )
+        elif summary.counts is None or (
+            name in shown
+            and (
+                summary.is_binned
+                or (not is_category and len(summary.counts) > FEW_VALUES)
+            )
+        ):
             raise ValueError(
                 f"{name!r} has over {FEW_VALUES} distinct values. Say which to use, as in "
                 f"at={{{name!r}: [...]}}."
             )
-        if name not in values:
-            values[name] = _as_given(design.spec, variable.name, levels)
+        else:
+            values[name] = _as_given(spec, variable.name, summary.counts.index)
+    return values, categories
 
-    names = [*shown, *(name for name in values if name not in shown)]
-    if math.prod(map(len, values.values())) > _MOST_ROWS:
+
+def _check_size(
+    values: Mapping[Hashable, pd.Index], at: Mapping[Hashable, object]
+) -> None:
+    n_rows = math.prod(map(len, values.values()))
+    n_given = math.prod(len(values[name]) for name in at)
+    others = [name for name in values if name not in at and len(values[name]) > 1]
+    if n_given**2 > n_rows:
+        cause, advice = "The values in at=", "Give fewer values."
+    else:
+        cause, advice = (
+            f"The categories {listing(others)}",
+            "Fix some of them with at=.",
+        )
+    check_limit(n_rows, _MOST_ROWS, f"{cause} cross to {n_rows:,} rows", advice)
+
+
+def _frequencies(design: Design, variables: list[Variable], inputs: Inputs) -> Array:
+    counts = design.counts([variable.name for variable in variables]).to_dict()
+    columns = [np.asarray(inputs.values[v], dtype=object) for v in variables]
+    keys = zip(*columns, strict=True) if len(columns) > 1 else columns[0]
+    frequencies = np.array([counts.get(key, 0) for key in keys], dtype=float)
+    if not frequencies.any():
         raise ValueError(
-            f"The categories {listing(categories)} cross to more than {_MOST_ROWS:,} rows. "
-            "Fix some of them with at=."
+            "No fitted row has the categories in at=. Use weights='equal'."
         )
-    frame = pd.MultiIndex.from_product(
-        [values[n] for n in names], names=names
-    ).to_frame(False)
-    index = pd.MultiIndex.from_product([values[n] for n in shown], names=shown)
-    inputs = _read(design.spec, component, frame)
-    shares = np.ones(len(frame) // len(index))
-    if weights == "proportional" and categories:
-        shares = _frequencies(design, [variables[n] for n in categories], inputs)[
-            : len(shares)
-        ]
-    averages = sparse.kron(
-        sparse.eye_array(len(index)), shares[None] / shares.sum(), "csr"
-    )
-    labels = index if len(shown) > 1 else index.get_level_values(0)
+    return frequencies
 
-    learnt = design.spec.components.get(component)
-    if learnt is None:
-        return ReferenceGrid(
-            pair_covariates(design.spec, inputs), None, averages, labels
+
+def _nested_shares(design: Design, inputs: Inputs, is_equal: bool) -> Array:
+    """Weight the levels of a nested factor within their own parent level, and nowhere else."""
+    shares = np.ones(inputs.n_rows)
+    for name, (parent, parent_of) in design.nesting.items():
+        inner, outer = (
+            pd.Series(np.asarray(inputs.values[Variable(n)], dtype=object))
+            for n in (name, parent)
         )
-    raw = learnt.evaluate_new(inputs)
-    unconditioned = raw.linear if learnt.aliases.names else None
-    return ReferenceGrid(learnt.condition(raw), unconditioned, averages, labels)
+        exists = inner.map(parent_of) == outer
+        n_levels = (
+            inner.where(exists).groupby(pd.factorize(outer)[0]).transform("nunique")
+        )
+        shares *= (exists / np.maximum(n_levels, 1) if is_equal else exists).to_numpy(
+            float
+        )
+    return shares
+
+
+def _averages(shares: Array) -> sparse.csr_array:
+    """Turn the shares of each mean's rows into its weights on the whole grid."""
+    # A combination that does not exist keeps its rows, and is found to be not estimable.
+    shares = np.where(shares.any(axis=1, keepdims=True), shares, 1.0)
+    weights = (shares / shares.sum(axis=1, keepdims=True)).ravel()
+    starts = np.arange(len(shares) + 1) * shares.shape[1]
+    return sparse.csr_array((weights, np.arange(shares.size), starts))
+
+
+def _step(design: Design, component: str, variable: Variable, inputs: Inputs) -> float:
+    """Choose the step of a central difference, refusing a variable that has no slope."""
+    learnt = design.spec.components.get(component)
+    levels = learnt.categorical_terms(variable).values() if learnt else []
+    is_factor = any(
+        not isinstance(level, bool | pd.Interval) for each in levels for level in each
+    )
+    if (
+        is_factor
+        or inputs.values[variable].dtype.kind != "f"
+        or variable.name in BY_POSITION
+    ):
+        raise ValueError(
+            f"slope= needs a numeric variable, and the {component} treats {str(variable)!r} "
+            "as a category. Compare its levels with contrast('consecutive')."
+        )
+    spread = (
+        design.stats.longest_lag
+        if variable.role == "pair"
+        else design.column_summary(variable.name).sd
+    )
+    return _RELATIVE_STEP * (spread if spread > 0 else 1.0)
+
+
+def _either_side(inputs: Inputs, variable: Variable, step: float) -> Inputs:
+    """Repeat some rows, with a variable a step higher and then a step lower."""
+    both = inputs.take(np.tile(np.arange(inputs.n_rows), 2))
+    moved = both.values[variable] + np.repeat([step, -step], inputs.n_rows)
+    return replace(both, values={**both.values, variable: moved})
 
 
 def _variables(spec: ModelSpec, component: str) -> dict[Hashable, Variable]:
@@ -145,6 +256,7 @@ def _places_a_pair(spec: ModelSpec, name: Hashable, component: str) -> bool:
 
 def _listed(name: Hashable, given: object) -> pd.Index:
     values = pd.Index(given if pd.api.types.is_list_like(given) else [given])
+    values = pd.Index(decoded(pd.Series(values)))
     if not len(values) or values.hasnans or values.has_duplicates:
         raise ValueError(f"at[{name!r}] must be one value, or a list of distinct ones.")
     return values
@@ -156,34 +268,6 @@ def _as_given(spec: ModelSpec, name: Hashable, levels: pd.Index) -> pd.Index:
         return pd.Index(levels.tolist())
     is_time = name == spec.scale.name
     return (spec.scale if is_time else TimeScale(name)).to_labels(levels.to_numpy())
-
-
-def _is_category(
-    spec: ModelSpec, component: str, variable: Variable, seen: pd.Index
-) -> bool:
-    """Return True if a column is text, or numbers that the formula codes one by one."""
-    learnt = spec.components.get(component)
-    return (
-        seen.dtype.kind != "f"
-        or learnt is None
-        or any(
-            learnt.formula.expressions[name].variables == [variable]
-            and len(levels) == len(seen)
-            for name, levels in learnt.layout.coding.levels.items()
-        )
-    )
-
-
-def _frequencies(design: Design, variables: list[Variable], inputs: Inputs) -> Array:
-    counts = design.counts([variable.name for variable in variables]).to_dict()
-    columns = [np.asarray(inputs.values[v], dtype=object) for v in variables]
-    keys = zip(*columns, strict=True) if len(columns) > 1 else columns[0]
-    frequencies = np.array([counts.get(key, 0) for key in keys], dtype=float)
-    if not frequencies.any():
-        raise ValueError(
-            "No fitted row has the categories in at=. Use weights='equal'."
-        )
-    return frequencies
 
 
 def _read(spec: ModelSpec, component: str, frame: pd.DataFrame) -> Inputs:

@@ -1,78 +1,71 @@
 """P-values and critical values that allow for a family of contrasts."""
 
-from functools import cache
-
 import numpy as np
-from scipy import optimize, special, stats
-from statsmodels.stats.multitest import multipletests, multitest_alias
+from scipy import special
 
-from jmcm.arguments import check_choice
+from jmcm.arguments import folded, unknown
+from jmcm.core.memory import check_limit
 from jmcm.inference.estimates import critical_value
+from jmcm.inference.largest_t import LargestT
 from jmcm.typing import Array
 
-_NEARLY_NORMAL = 1e7  # SciPy's multivariate t takes no infinite degrees of freedom
-_N_POINTS = 20_000  # for each dimension of the integral, whose error is then under 1e-3
+_MOST_JOINT = 1000
+_BY_MVT = ("tukey", "dunnett", "dunnettx")
+_SUGGESTED = (
+    "mvt bonferroni sidak holm holm-sidak simes-hochberg hommel fdr_bh fdr_by fdr_tsbh "
+    "fdr_tsbky fdr_gbs"
+)
 
 
-# Pairwise contrasts are linearly dependent, and SciPy's integral is wrong for a singular shape.
-_RIDGE = 1e-6
-
-
-def check_adjustment(adjust: str | None) -> None:
-    """Refuse an unknown adjustment."""
-    if adjust is not None:
-        check_choice("adjustment", adjust, ["mvt", *multitest_alias])
+def check_adjustment(adjust: str | None, family_size: int) -> None:
+    """Refuse an unknown adjustment, or an integral over too many contrasts."""
+    if adjust == "mvt":
+        request = f"adjust='mvt' was asked for a family of {family_size:,} contrasts"
+        check_limit(family_size, _MOST_JOINT, request, "Use adjust='holm' or 'sidak'.")
+    elif folded(adjust) in _BY_MVT:
+        raise ValueError(
+            f"For adjust={adjust!r} write adjust='mvt'. The multivariate t gives Tukey's test "
+            "for pairwise contrasts, and Dunnett's for contrasts with a control."
+        )
+    elif adjust is not None:
+        try:
+            _by_statsmodels(np.array([0.1, 0.5]), adjust)
+        except (ValueError, AttributeError):
+            raise unknown("adjustment", adjust, _SUGGESTED.split()) from None
 
 
 def adjusted_pvalues(
     adjust: str | None, statistics: Array, df: Array, root: Array
 ) -> Array:
-    """Return two-sided p-values. `root` is that of the family's covariance."""
+    """Return two-sided p-values. `root` is a root of the family's covariance."""
     alone = 2 * special.stdtr(df, -np.abs(statistics))
     if adjust is None or len(alone) < 2:
         return alone
     if adjust != "mvt":
-        return multipletests(alone, method=adjust)[1]
-    each = zip(np.abs(statistics), df, strict=True)
-    found = [1 - _all_within(limit, degrees, root) for limit, degrees in each]
+        return _by_statsmodels(alone, adjust)
+    found = list(map(LargestT(root).tail, np.abs(statistics), df))
     return np.clip(found, alone, np.minimum(len(alone) * alone, 1))
 
 
 def adjusted_quantiles(
     adjust: str | None, alpha: float, df: Array, root: Array
 ) -> Array:
-    """Return the multiples of their errors that hold the family's truths together.
+    """Return the critical values of simultaneous confidence intervals.
 
     Stepwise methods and false discovery rates have no intervals, and get Bonferroni's.
     """
     alone = critical_value(alpha, df)
     if adjust is None or len(df) < 2:
         return alone
-    if multitest_alias.get(adjust) == "s":
+    if folded(adjust) in ("s", "sidak"):
         return critical_value(1 - (1 - alpha) ** (1 / len(df)), df)
     bonferroni = critical_value(alpha / len(df), df)
     if adjust != "mvt":
         return bonferroni
-
-    @cache
-    def quantile(degrees: float, low: float, high: float) -> float:
-        def excess(limit: float) -> float:
-            return _all_within(limit, degrees, root) - (1 - alpha)
-
-        return optimize.brentq(excess, 0.9 * low, 1.2 * high, xtol=1e-4)
-
-    each = np.round([df, alone, bonferroni], 6).T
-    return np.clip([quantile(*row) for row in each], alone, bonferroni)
+    return np.clip(LargestT(root).quantiles(alpha, df), alone, bonferroni)
 
 
-def _all_within(limit: float, df: float, root: Array) -> float:
-    unit = root / np.linalg.norm(root, axis=1, keepdims=True)
-    limits = np.full(len(root), limit)
-    return stats.multivariate_t.cdf(
-        limits,
-        shape=unit @ unit.T + _RIDGE * np.eye(len(root)),
-        df=min(df, _NEARLY_NORMAL),
-        lower_limit=-limits,
-        maxpts=_N_POINTS * len(root),
-        random_state=0,
-    )
+def _by_statsmodels(pvalues: Array, method: str) -> Array:
+    from statsmodels.stats.multitest import multipletests  # slow to import
+
+    return multipletests(pvalues, method=method)[1]

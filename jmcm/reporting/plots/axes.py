@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jmcm.design.design import Design
-from jmcm.typing import AxesLike
+from jmcm.typing import Array, AxesLike
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 
 _PANEL_SIZE = (4.2, 3.4)  # inches
 
@@ -63,3 +64,8 @@ def name_visits(ax: "Axes", design: Design) -> None:
     if scale.is_nominal and scale.labels:
         ax.set_xticks(range(1, len(scale.labels) + 1), list(map(plain, scale.labels)))
         ax.set_xlabel(plain(scale.name))
+
+
+def draw_band(ax: "Axes", x: Array, limits: Array, line: "Line2D") -> None:
+    """Shade the (n, 2) confidence limits of a line."""
+    ax.fill_between(x, *limits.T, color=line.get_color(), alpha=0.2, lw=0)

@@ -57,6 +57,10 @@ class TextTable:
     def html(self) -> str:
         return SimpleTable.as_html(self.simple(html.escape))
 
+    def csv(self) -> str:
+        heads = [row for row in ([self.title], self.headers) if any(row)]
+        return _to_csv([*heads, *self.rows])
+
     def latex(self) -> str:
         # SimpleTable would align headers apart, in a tabular of their own.
         rows = [self.headers, *self.rows] if self.headers else self.rows
@@ -108,6 +112,9 @@ class _EscapingTable(SimpleTable):
     def as_html(self, **_: object) -> str:
         return TextTable.of(self).html()
 
+    def as_csv(self, **_: object) -> str:
+        return TextTable.of(self).csv().removesuffix("\n")
+
     def as_latex_tabular(self, center: bool = True, **_: object) -> str:
         tabular = TextTable.of(self).latex()
         return f"\\begin{{center}}\n{tabular}\n\\end{{center}}" if center else tabular
@@ -154,13 +161,8 @@ class Report(Summary):
         )
 
     def as_csv(self) -> str:
-        buffer = io.StringIO()
-        writer = csv.writer(buffer, lineterminator="\n")
-        for table in map(TextTable.of, self.tables):
-            writer.writerows(row for row in ([table.title], table.headers) if any(row))
-            writer.writerows(table.rows)
-        writer.writerows([note] for note in self._notes())
-        return buffer.getvalue()
+        tables = "".join(TextTable.of(table).csv() for table in self.tables)
+        return tables + _to_csv([[note] for note in self._notes()])
 
     def _notes(self) -> list[str]:
         return self.extra_txt.splitlines() if self.extra_txt else []
@@ -194,3 +196,20 @@ def pvalue(value: float) -> str:
 
 def _to_latex(text: str) -> str:
     return " ".join(text.split()).translate(_LATEX)
+
+
+def _to_csv(rows: Sequence[Sequence[str]]) -> str:
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows(map(_inert, row) for row in rows)
+    return buffer.getvalue()
+
+
+def _inert(cell: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    if not cell.lstrip().startswith(("=", "+", "-", "@")):
+        return cell
+    try:
+        float(cell)
+    except ValueError:
+        return f"'{cell}"
+    return cell

@@ -108,11 +108,11 @@ def _failed_checks(estimates: Estimates) -> list[str]:
     advice = (
         Advice(estimates).tails()
         if worst == "outlying subjects"
-        else gross[worst].advice
+        else gross[worst].advise()
     )
     return [
-        f"The covariance model fits badly ({'; '.join(gross)}). Try {advice}, "
-        "or jmcm.select_covariance. See check()."
+        f"The covariance model fits badly ({'; '.join(gross)}). Advice: {advice}. "
+        "See check(), and jmcm.select_covariance."
     ]
 
 

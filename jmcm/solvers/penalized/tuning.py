@@ -49,10 +49,11 @@ class Tuner:
         problem, smoothing = self.problem, smoothing.copy()
         equations = Equations(problem.model)
         batches = problem.panels.only("method='penalized'").batches
-        rows = [
-            regression_rows(batch, equations.linearize(batch, params))
-            for batch in batches
-        ]
+        with np.errstate(all="ignore"):  # a link may be undefined on the padding
+            rows = [
+                regression_rows(batch, equations.linearize(batch, params))
+                for batch in batches
+            ]
         for columns in self._blocks():
             own = self.is_chosen & self.penalties[:, columns].any(axis=1)
             if not own.any():

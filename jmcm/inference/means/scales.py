@@ -1,0 +1,68 @@
+"""The scales on which marginal means and their contrasts are reported, and their names."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jmcm.families.links import link_name
+from jmcm.formula.response import ResponseTransform, response_transform
+from jmcm.inference.estimates import Estimates
+from jmcm.inference.scale import Scale
+
+
+def linear_scale(estimates: Estimates, component: str) -> tuple[Scale, str]:
+    """Return the scale of the linear predictor, and the name of what it measures."""
+    structure, link = estimates.structure, estimates.problem.model.link
+    name = {
+        "mean": estimates.response_name
+        + f", {link_name(link)} link" * (link is not None),
+        "variance": estimates.variance_meaning,
+        "dependence": structure.sample_meaning,
+    }[component]
+    return Scale.of(estimates.problem.model, component, linear=True), name
+
+
+def response_scale(estimates: Estimates, component: str) -> tuple[Scale, str, str]:
+    """Return the map to the response's scale, what its values are, and what they are of."""
+    scale, name = (
+        Scale.of(estimates.problem.model, component, False),
+        linear_scale(estimates, component)[1],
+    )
+    if component != "mean":
+        return scale, "Marginal means", name.removeprefix("log ")
+    transform = _transform(estimates)
+    if transform is None:
+        return scale, estimates.family.means_name, estimates.response_name
+    is_geometric = (
+        transform.base and not transform.shift and estimates.problem.model.link is None
+    )
+    kind = "Geometric means" if is_geometric else "Back-transformed means"
+    return scale.then(transform.inverse, transform.inverse_deriv), kind, transform.name
+
+
+def ratio_scale(estimates: Estimates, component: str) -> tuple[Scale, str, str]:
+    """Do the same for contrasts, which become ratios if they are differences of logarithms."""
+    link, name = estimates.problem.model.link, linear_scale(estimates, component)[1]
+    transform = _transform(estimates) if component == "mean" else None
+    if component == "variance":
+        return Scale(np.exp, np.exp), "Ratios", name.removeprefix("log ")
+    if component == "dependence" or (link is None and transform is None):
+        return Scale(), "Contrasts", name
+    if transform is None and link_name(link) in estimates.family.ratio_names:
+        kind = estimates.family.ratio_names[link_name(link)]
+        return Scale(np.exp, np.exp), kind, estimates.response_name
+    if transform is not None and transform.base and link is None:
+        unshifted = replace(transform, shift=0.0)
+        scale = Scale(unshifted.inverse, unshifted.inverse_deriv)
+        return scale, "Ratios of geometric means", transform.shifted_name
+    what = estimates.response_name if transform else f"the {type(link).__name__} link"
+    raise ValueError(
+        f"A difference on the scale of {what} has no counterpart on the response's. Only a "
+        "difference of logarithms does, as a ratio. For differences of the back-transformed "
+        "means, use response_scale().contrast()."
+    )
+
+
+def _transform(estimates: Estimates) -> ResponseTransform | None:
+    response = estimates.spec.description.mean.response
+    return response_transform(response) if response else None

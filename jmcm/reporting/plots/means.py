@@ -1,0 +1,56 @@
+"""Marginal means and contrasts, drawn with their intervals."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jmcm.inference.means.estimation import Combinations
+from jmcm.reporting.plots.axes import add_legend, draw_band, get_axes, plain
+from jmcm.typing import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+_SPREAD = 0.25  # of the distance between ticks, over which a tick's points are spread
+_MOST_TICKS = 12  # beyond this many values of a numeric variable, a curve gets a band
+
+
+def plot_means(means: Combinations, limits: Array, ax: "Axes | None") -> "Figure":
+    """Draw the estimates along the time, or else along the first variable."""
+    figure, (ax, *_) = get_axes(None if ax is None else [ax], 1)
+    time, labels = means.estimates.spec.scale.name, means.index.to_frame(index=False)
+    along = time if time in labels else labels.columns[0]
+    codes, ticks = pd.factorize(labels.pop(along))
+    is_numeric = ticks.dtype.kind in "fiu"
+    is_curve = is_numeric and len(ticks) > _MOST_TICKS
+    places = ticks.to_numpy(float) if is_numeric else np.arange(len(ticks))
+    curves, names = pd.factorize(
+        np.array([", ".join(map(str, r)) for r in labels.to_numpy()])
+    )
+    step = (
+        _SPREAD * np.diff(np.sort(places)).min(initial=np.ptp(places) or 1) / len(names)
+    )
+    lines = []
+    for code, name in enumerate(names):
+        own = curves == code
+        x = places[codes[own]] + step * (code - (len(names) - 1) / 2) * (not is_curve)
+        style = "-" if is_curve else "o-" if along == time or is_numeric else "o"
+        lines += ax.plot(x, means.values[own], style, label=plain(name))
+        if is_curve:
+            draw_band(ax, x, limits[own], lines[-1])
+        else:
+            ax.vlines(x, *limits[own].T, color=lines[-1].get_color())
+    if labels.shape[1]:
+        add_legend(ax, lines)
+    if means.has_tests:
+        ax.axhline(means.scale.function(np.zeros(1))[0], color="0.6", linewidth=0.8)
+    if not is_curve:
+        ax.set_xticks(places, list(map(plain, ticks)))
+    if not is_numeric:
+        ax.set_xlim(-0.5, len(ticks) - 0.5)
+    kind, _, quantity = means.title.partition(": ")
+    ax.set(xlabel=plain(along), ylabel=plain(quantity), title=plain(kind))
+    return figure

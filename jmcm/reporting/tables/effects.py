@@ -1,0 +1,65 @@
+"""Tables of estimates with their tests and intervals: marginal means and their like."""
+
+import numpy as np
+import pandas as pd
+
+from jmcm.inference.means.estimation import Combinations
+from jmcm.reporting.tables.layout import TextTable, fixed, number, pvalue
+from jmcm.typing import Array
+
+
+def effects_frame(
+    index: pd.Index,
+    estimate: Array,
+    sd: Array,
+    df: Array,
+    statistic: Array,
+    pvalue: Array,
+    limits: Array,
+) -> pd.DataFrame:
+    """Label the columns that all such tables share."""
+    columns = {"estimate": estimate, "std_err": sd, "df": df, "statistic": statistic}
+    columns |= {"pvalue": pvalue, "ci_lower": limits[:, 0], "ci_upper": limits[:, 1]}
+    return pd.DataFrame(columns, index)
+
+
+def effects_table(
+    frame: pd.DataFrame, alpha: float, title: str, has_tests: bool = True
+) -> TextTable:
+    """Lay out a frame from `effects_frame`."""
+    has_df, labels = bool(np.isfinite(frame["df"]).any()), frame.index.to_frame()
+    rows = []
+    for names, row in zip(labels.itertuples(False), frame.itertuples(), strict=True):
+        cells = [number(row.estimate, row.std_err) or "NaN", number(row.std_err)]
+        cells += [fixed(row.df, 1)] * has_df
+        cells += [fixed(row.statistic, 2), pvalue(row.pvalue)] * has_tests
+        ends = [number(end, row.std_err) for end in (row.ci_lower, row.ci_upper)]
+        rows.append([*map(str, names), *cells, *ends])
+    letter = "t" if has_df else "z"
+    headers = ["estimate", "std err", *["df"] * has_df]
+    headers += [letter, f"P>|{letter}|"] * has_tests
+    headers += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    names = ["" if name is None else str(name) for name in frame.index.names]
+    return TextTable(
+        rows, "l" * len(names) + "r" * len(headers), [*names, *headers], title
+    )
+
+
+def means_notes(means: Combinations) -> list[str]:
+    """List the remarks under a table of marginal means."""
+    estimates = means.estimates
+    notes = [f"Warning: The fit did not converge: {estimates.solution.failure}"]
+    notes *= not estimates.converged
+    notes.append(f"Standard errors: {estimates.estimator.title}.")
+    if means.adjust and means.family_size > 1:
+        notes[-1] += f" Adjusted for families of {means.family_size}: {means.adjust}."
+    if np.isnan(means.linear).any():
+        cells = estimates.design.empty_cells if means.component == "mean" else []
+        more = f", and {len(cells) - 3} more" * (len(cells) > 3)
+        cause = (
+            f"no row has {'; '.join(cells[:3])}{more}"
+            if cells
+            else "it needs a combination of values that the data do not have"
+        )
+        notes.append(f"NaN marks what is not estimable, because {cause}.")
+    return notes + [f"Warning: {means.size_warning}"] * bool(means.size_warning)

@@ -1,0 +1,119 @@
+"""How often a default fit stops below the best of other starts, on the panels in JMCM_DATA.
+
+The other starts do not come from the package's own search. They are random perturbations of
+the plain start and of the default fit, which are passed as `start_params`.
+"""
+
+import os
+import time
+import warnings
+from contextlib import suppress
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from replication import read_arguments
+
+import jmcm
+from jmcm.model.joint import compiled_form
+from jmcm.results.parameters import estimates_of
+from jmcm.solvers.likelihood.maxima import has_spike
+from jmcm.solvers.likelihood.start import Start
+
+CHAINS = [
+    ("1", None),
+    ("1", "1"),
+    ("t", "lag"),
+    ("first + t", "lag"),
+    ("first + t", "lag + mid"),
+    ("first + t + I(t^2)", None),
+]
+N_OTHERS = 20
+
+
+def models(folder):
+    """Yield each panel's name, its rows, and the arguments of a model and of its fit."""
+    for path in sorted(Path(folder).glob("*.csv")):
+        data = pd.read_csv(path)
+        for structure, (variance, dependence) in product(
+            ("mcd", "ma", "acd", "hpc"), CHAINS
+        ):
+            model = {
+                "structure": structure,
+                "variance": variance,
+                "dependence": dependence,
+            }
+            yield path.stem, data, model, {}
+            if (variance, dependence) in CHAINS[::2]:
+                yield path.stem, data, model | {"random": "t"}, {}
+        if data.t.nunique() <= 12:
+            gaps = data[np.arange(len(data)) % 7 % 4 != 1]
+            for structure, variance, method in product(
+                ("ar", "toeplitz", "antedependence"), ("1", "C(t)"), ("ml", "reml")
+            ):
+                yield (
+                    path.stem,
+                    gaps,
+                    {"structure": structure, "variance": variance},
+                    {"method": method},
+                )
+
+
+def is_regular(result):
+    """Leave out a spike, where one row's variance given the earlier rows is nearly zero."""
+    estimates = estimates_of(result)
+    return result.converged and not has_spike(
+        estimates.problem, estimates.solution.params
+    )
+
+
+def shortfall(name, data, arguments, options):
+    warnings.simplefilter("ignore")
+    row = {"panel": name, **arguments, **options}
+    try:
+        model = jmcm.joint_model(
+            "y ~ poly(t, 2)", data, groups="id", time="t", **arguments
+        )
+    except ValueError:
+        return row
+    begin = time.process_time()
+    result = model.fit(**options)
+    row |= {"seconds": time.process_time() - begin, "converged": result.converged}
+    compiled, rng = compiled_form(model), np.random.default_rng(1)
+    start, widths = Start.of(compiled.problem), compiled.problem.model.widths
+    box = start.searches(compiled.problem)[-1]
+    sizes = {"mean": start.resid_variance**0.5, "variance": 0.7, "dependence": 0.15}
+    scale = np.repeat([sizes.get(block, 0) for block in widths], list(widths.values()))
+    best = result.llf
+    for k in range(N_OTHERS * result.converged):
+        centre = (
+            estimates_of(result).solution.params
+            if k % 2
+            else box.starts[k % len(box.starts)]
+        )
+        point = centre + scale * rng.uniform(0.2, 1.2) * rng.standard_normal(len(scale))
+        point = compiled.parametrization.report(
+            np.clip(point, 0.95 * box.lower, 0.95 * box.upper)
+        )[0]
+        with suppress(ValueError):
+            other = model.fit(
+                start_params=point, maxiter=150, cov_type="naive", **options
+            )
+            best = max(best, other.llf) if is_regular(other) else best
+    return row | {"llf": result.llf, "shortfall": best - result.llf}
+
+
+if __name__ == "__main__":
+    jobs = models(Path(os.environ["JMCM_DATA"]) / "panels")
+    table = pd.DataFrame(
+        Parallel(read_arguments(__doc__, 1).jobs)(
+            delayed(shortfall)(*job) for job in jobs
+        )
+    )
+    fitted = table.dropna(subset="seconds").query("converged == True")
+    beaten = fitted.query("shortfall > 0.1")
+    print(f"{len(beaten)} of {len(fitted)} converged fits are beaten by more than 0.1.")
+    print(f"{table.seconds.count()} default fits took {table.seconds.sum():.0f} s.")
+    print(beaten.to_string())
