@@ -8,10 +8,12 @@ from jmcm.rcall import jmcm
 from jmcm.resampling.bootstrap import BootstrapResults
 from jmcm.results import JointResults
 from jmcm.results.marginal_means import MarginalMeans
+from jmcm.results.sensitivity import SensitivityResults
 from jmcm.saved import load
 from jmcm.workflow.comparison import Comparison, compare
 from jmcm.workflow.covariance_search import select_covariance
 from jmcm.workflow.cross_validation import CrossValidation, cross_validate
+from jmcm.workflow.pooling import PooledResults, pool
 from jmcm.workflow.regressogram import Regressogram, regressogram
 from jmcm.workflow.selection import Selection, select
 
@@ -24,9 +26,11 @@ __all__ = [
     "JointModel",
     "JointResults",
     "MarginalMeans",
+    "PooledResults",
     "PredictionResults",
     "Regressogram",
     "Selection",
+    "SensitivityResults",
     "compare",
     "covariance",
     "cross_validate",
@@ -35,6 +39,7 @@ __all__ = [
     "jmcm",
     "joint_model",
     "load",
+    "pool",
     "regressogram",
     "select",
     "select_covariance",

@@ -1,6 +1,6 @@
 """Example data sets.
 
-Two are bundled. The others are downloaded on first use and kept in the folder that
+Four are bundled. The others are downloaded on first use and kept in the folder that
 the environment variable ``JMCM_DATA`` names, or else in the user's cache folder.
 """
 
@@ -11,7 +11,14 @@ from pathlib import Path
 
 import pandas as pd
 
-__all__ = ["load_cattle", "load_cd4", "load_milk", "load_orthodont"]
+__all__ = [
+    "load_cattle",
+    "load_cd4",
+    "load_milk",
+    "load_orthodont",
+    "load_seizures",
+    "load_wheeze",
+]
 
 _PACKAGE = Path(__file__).parent
 
@@ -44,6 +51,30 @@ def load_orthodont() -> pd.DataFrame:
         (1964).
     """
     return pd.read_csv(_FOLDER / "orthodont.csv")
+
+
+def load_wheeze() -> pd.DataFrame:
+    """Load whether each of 537 children wheezed, at the ages of 7 to 10.
+
+    Returns
+    -------
+    DataFrame
+        2,148 rows of ``child``, ``age``, ``smoke`` (1 if the mother smoked) and ``wheeze``,
+        from the Six Cities study (Fitzmaurice and Laird, 1993).
+    """
+    return pd.read_csv(_FOLDER / "wheeze.csv")
+
+
+def load_seizures() -> pd.DataFrame:
+    """Load the seizure counts of 59 patients with epilepsy, in four periods of two weeks.
+
+    Returns
+    -------
+    DataFrame
+        236 rows of ``patient``, ``period``, ``arm``, ``baseline`` (the count in the eight
+        weeks before), ``age`` and ``seizures``, from Thall and Vail (1990).
+    """
+    return pd.read_csv(_FOLDER / "seizures.csv")
 
 
 def load_cattle() -> pd.DataFrame:

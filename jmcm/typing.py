@@ -45,6 +45,8 @@ Matrix: TypeAlias = pd.DataFrame | ArrayLike
 Params: TypeAlias = pd.Series | Array | Sequence[float] | Mapping[str, float]
 Hypotheses: TypeAlias = str | Params | Matrix | tuple[ArrayLike, ArrayLike]
 LinkLike: TypeAlias = str | Link | type[Link] | None
+#: A name, or a statsmodels family or its class.
+FamilyLike: TypeAlias = Any
 ScheduleLike: TypeAlias = bool | Iterable[Hashable] | None
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
 AxesLike: TypeAlias = "Sequence[Axes] | Array | None"

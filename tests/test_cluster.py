@@ -176,3 +176,25 @@ def test_a_fit_saves_without_its_rows(client, data, tmp_path):
         result.save(tmp_path / "fit")
     result.save(tmp_path / "fit", data=False)
     assert jmcm.load(tmp_path / "fit").summary().as_text() == result.summary().as_text()
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.EstimationWarning")
+@pytest.mark.parametrize(
+    "model",
+    [
+        {"formula": "I(y > 5.5) ~ x", "family": "binomial", "clusters": "ward"},
+        {"formula": "y ~ x + (1 | ward)"},
+    ],
+)
+def test_a_family_and_clusters(client, data, model):
+    data["ward"] = data.id % 15
+    remote = dd.from_pandas(data.sample(frac=1, random_state=0), 2, sort=False)
+    found, expected = (
+        fit(d, structure="exchangeable", **model) for d in (remote, data)
+    )
+    assert_allclose(
+        [*found.params, *found.bse],
+        [*expected.params, *expected.bse],
+        rtol=1e-5,
+        atol=1e-7,
+    )

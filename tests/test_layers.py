@@ -10,7 +10,7 @@ from jmcm.solvers.methods import METHODS
 
 ROOT = Path(jmcm.__file__).parent
 LAYERS = """exceptions typing arguments core data formula design structures families
-    solvers inference prediction resampling reporting storage results model workflow
+    solvers inference prediction resampling dropout reporting storage results model workflow
     saved rcall covariance datasets""".split()  # noqa: SIM905
 ON_ARRAYS = {"core", "structures", "families", "solvers"}
 

@@ -1,5 +1,6 @@
 """Subjects stacked into arrays, the only form in which solvers see them."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -146,3 +147,51 @@ class Batch:
         """Write (..., P, m, S) values into the panel's (..., rows)."""
         real = np.broadcast_to(self.is_row, self.rows.shape)
         values[..., self.rows[real]] = stacked[..., real]
+
+
+@dataclass(frozen=True)
+class ClusterBatch(Batch):
+    """P whole clusters, each laid out like one subject with all the cluster's rows.
+
+    `subjects` numbers the clusters, and `random` is the design of their random effects.
+
+    Attributes
+    ----------
+    parts : tuple
+        Ordinary batches of the same subjects. With each comes the index of its rows in the
+        flattened (P, m) array, which is one past the end for padding.
+    """
+
+    parts: tuple[tuple[Batch, Array], ...] = ()
+
+    def split(self, values: Array) -> Iterator[Array]:
+        """Lay out (P, m, c) values for each part, as (P', m', S'c)."""
+        width = values.shape[2]
+        flat = np.vstack([values.reshape(self.rows.size, width), np.zeros(width)])
+        for _, cells in self.parts:
+            yield flat.take(cells, axis=0).reshape(
+                *cells.shape[:2], cells.shape[2] * width
+            )
+
+    def join(self, each: Iterable[Array]) -> Array:
+        """Undo `split`. The arrays may have further leading axes."""
+        flat = None
+        for (_, cells), values in zip(self.parts, each, strict=True):
+            lead, width = values.shape[:-3], values.shape[-1] // cells.shape[2]
+            if flat is None:
+                flat = np.zeros((*lead, self.rows.size + 1, width))
+            flat[..., cells.ravel(), :] = values.reshape(*lead, cells.size, width)
+        assert flat is not None
+        return flat[..., :-1, :].reshape(*lead, *self.rows.shape[:2], width)
+
+    def pool(self, each: Iterable[Array]) -> Array:
+        """Add up, by cluster, (P', ...) values that a pattern's subjects share."""
+        n_clusters, size, _ = self.rows.shape
+        totals = []
+        for (_, cells), values in zip(self.parts, each, strict=True):
+            counts = np.zeros((n_clusters, len(cells)))
+            np.add.at(
+                counts, (cells[:, 0] // size, np.arange(len(cells))[:, None]), 1.0
+            )
+            totals.append(np.tensordot(counts, values, axes=1))
+        return np.sum(totals, axis=0)

@@ -9,9 +9,9 @@ from typing import Self
 
 import numpy as np
 
-from jmcm.core.batch import Batch, Grid
+from jmcm.core.batch import Batch, ClusterBatch, Grid
 from jmcm.core.memory import Demand, check_memory
-from jmcm.core.ragged import cell_of, count_pairs, list_pairs, ranges
+from jmcm.core.ragged import cell_of, count_pairs, list_pairs, members_of, ranges
 from jmcm.core.stacks import combine
 from jmcm.typing import Array
 
@@ -21,6 +21,7 @@ WORTH_SHARING = 2048
 _BATCH_OVERHEAD = 9000  # the fixed cost of one more batch, in cells
 _CACHE_CELLS = 32_768
 
+_CLUSTER_ROWS = 2**14  # in a batch of clusters, unless one cluster has more
 _MEMO_CELLS = 2**20  # the largest panel whose last Cholesky factors are cached
 
 # The Kalman filter has a fixed cost for each row, whatever the number of subjects. It is used
@@ -128,6 +129,10 @@ class Panel:
         data, with its time and any group.
     n_states : int
         The size of a serial structure's state, without any random effects.
+    cluster : ndarray, optional
+        Each subject's cluster, numbered from 0 without gaps.
+    cluster_random : ndarray, optional
+        The design of the clusters' random effects.
     """
 
     sizes: Array
@@ -143,6 +148,8 @@ class Panel:
     random: Array | None = None
     is_serial: bool = False
     n_states: int = 1
+    cluster: Array | None = None
+    cluster_random: Array | None = None
 
     @cached_property
     def starts(self) -> Array:
@@ -156,6 +163,61 @@ class Panel:
         if sum(_cells(batch) for batch in batches) > _MEMO_CELLS:
             return batches
         return [replace(batch, memo=[(None, b"", None)]) for batch in batches]
+
+    @cached_property
+    def blocks(self) -> list[Batch]:
+        """Batches of the covariance's diagonal blocks: clusters, if those have effects."""
+        if self.cluster_random is None:
+            return self.batches
+        sizes = np.bincount(self.units, self.sizes).astype(int)
+        # Clusters that are padded to one size differ by less than a half.
+        runs = _runs(
+            np.arange(len(sizes)),
+            (np.log(sizes.max() / sizes) / np.log(1.5)).astype(int),
+        )
+        chunks = (
+            c for run in runs for c in _chunks(run, _CLUSTER_ROWS // sizes[run].max())
+        )
+        return [self._stack_clusters(chunk, sizes[chunk]) for chunk in chunks]
+
+    @property
+    def units(self) -> Array:
+        """Each subject's independent unit: its cluster, or else itself."""
+        return np.arange(len(self.sizes)) if self.cluster is None else self.cluster
+
+    @property
+    def n_units(self) -> int:
+        return int(self.units.max(initial=-1)) + 1
+
+    def subjects_of(self, units: Array) -> Array:
+        """List the subjects of some units."""
+        return members_of(self.units, units)
+
+    def sum_by_unit(self, values: Array) -> Array:
+        """Add up, within each unit, values whose last axis is the rows."""
+        sums = np.add.reduceat(values, self.starts, axis=-1)
+        if self.cluster is None:
+            return sums
+        counts = np.bincount(self.cluster)
+        order = np.argsort(self.cluster, kind="stable")
+        return np.add.reduceat(sums[..., order], np.cumsum(counts) - counts, axis=-1)
+
+    def take_units(self, units: Array) -> Self:
+        """Make a panel of some units. One listed twice counts as two."""
+        if self.cluster is None:
+            return self.take(units)
+        numbers = np.repeat(np.arange(len(units)), np.bincount(self.cluster)[units])
+        return replace(self.take(self.subjects_of(units)), cluster=numbers)
+
+    def each_alone(self) -> Self:
+        """Make each subject its own cluster, so that the blocks are single subjects."""
+        return self if self.cluster_random is None else replace(self, cluster=None)
+
+    def given_clusters(self) -> Self:
+        """Drop the clusters' effects, which leaves the covariance given those effects."""
+        return (
+            self if self.cluster_random is None else replace(self, cluster_random=None)
+        )
 
     def rows_of(self, subjects: Array) -> Array:
         """List the rows of some subjects."""
@@ -179,6 +241,12 @@ class Panel:
             attendance=self.attendance and self.attendance.take(subjects, rows),
             weights=None if self.weights is None else self.weights[rows],
             random=None if self.random is None else self.random[rows],
+            cluster=None
+            if self.cluster is None
+            else np.unique(self.cluster[subjects], return_inverse=True)[1],
+            cluster_random=None
+            if self.cluster_random is None
+            else self.cluster_random[rows],
         )
 
     def distinct(self) -> Self:
@@ -203,7 +271,11 @@ class Panel:
         return self.dependence.take(np.repeat(self.pair_start, counts) + cells)
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "batches"}
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("batches", "blocks")
+        }
 
     def _groups(self) -> Iterator[tuple[Array, bool]]:
         """Yield the (P, S) subjects of each batch, and whether it uses the Kalman filter."""
@@ -285,6 +357,31 @@ class Panel:
         random = None if self.random is None else self.random[rows[..., 0]] * is_row
         return Batch(
             subjects, rows, is_row, response, *mean, grid, attendance, weights, random
+        )
+
+    def _stack_clusters(self, clusters: Array, sizes: Array) -> ClusterBatch:
+        assert self.cluster_random is not None
+        subjects = self.subjects_of(clusters)
+        own, is_row = _padded((np.cumsum(sizes) - sizes)[:, None], sizes)
+        rows, cells = self.rows_of(subjects)[own], np.flatnonzero(is_row)
+        parts = tuple(
+            (part, np.where(part.is_row, cells[part.rows], is_row.size))
+            for part in self.take(subjects).batches
+        )
+        mean, offset = _on_rows(self.mean.take(rows), is_row)
+        return ClusterBatch(
+            subjects=clusters[:, None],
+            rows=rows,
+            is_row=is_row,
+            response=self.response[rows] * is_row,
+            mean=mean,
+            mean_offset=offset,
+            grid=parts[0][0].grid,
+            attendance=None,
+            weights=None,
+            random=self.cluster_random[rows[..., 0]] * is_row,
+            memo=[(None, b"", None)] if len(self.time) <= _MEMO_CELLS // 16 else None,
+            parts=parts,
         )
 
     def _grid(

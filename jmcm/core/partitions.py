@@ -56,7 +56,7 @@ class DaskPartitions(Partitions[Piece]):
 
     @classmethod
     def of_frame(cls, frame: "DataFrame", groups: list[Hashable]) -> Self:
-        """Split a Dask DataFrame, shuffling it if a subject spans partitions."""
+        """Split a Dask DataFrame, shuffling it if a subject or a cluster spans partitions."""
         import dask
 
         if not set(groups) <= set(frame.columns):

@@ -16,6 +16,13 @@ def ranges(starts: Array, lengths: Array) -> Array:
     return np.arange(lengths.sum()) + np.repeat(starts - ends + lengths, lengths)
 
 
+def members_of(owner: Array, chosen: Array) -> Array:
+    """List the members of each chosen group in turn, given each member's group."""
+    counts = np.bincount(owner)
+    starts = np.cumsum(counts) - counts
+    return np.argsort(owner, kind="stable")[ranges(starts[chosen], counts[chosen])]
+
+
 def list_pairs(starts: Array, sizes: Array) -> tuple[Array, Array]:
     """List the later and the earlier row of each pair of some subjects."""
     rows, first = ranges(starts, sizes), np.repeat(starts, sizes)

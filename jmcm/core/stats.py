@@ -22,6 +22,8 @@ class PanelStats:
     total_span : float
         The sum over subjects of the time from first visit to last.
     response_sum, response_low, response_high : float
+    n_clusters, smallest_cluster, largest_cluster : int
+        The last two count subjects. All are zero without clusters.
     """
 
     n_rows: int
@@ -33,11 +35,19 @@ class PanelStats:
     response_sum: float
     response_low: float
     response_high: float
+    n_clusters: int = 0
+    smallest_cluster: int = 0
+    largest_cluster: int = 0
 
     @classmethod
     def of(cls, panel: Panel) -> Self:
         gaps = np.delete(np.diff(panel.time), panel.starts[1:] - 1)
         spans = panel.time[panel.starts + panel.sizes - 1] - panel.time[panel.starts]
+        counts = (
+            np.zeros(0, dtype=int)
+            if panel.cluster is None
+            else np.bincount(panel.cluster)
+        )
         return cls(
             n_rows=len(panel.time),
             n_subjects=len(panel.sizes),
@@ -48,6 +58,9 @@ class PanelStats:
             response_sum=panel.response.sum(),
             response_low=panel.response.min(),
             response_high=panel.response.max(),
+            n_clusters=len(counts),
+            smallest_cluster=int(counts.min(initial=counts.sum())),
+            largest_cluster=int(counts.max(initial=0)),
         )
 
     @classmethod
@@ -62,12 +75,15 @@ class PanelStats:
             response_sum=sum(part.response_sum for part in parts),
             response_low=min(part.response_low for part in parts),
             response_high=max(part.response_high for part in parts),
+            n_clusters=sum(part.n_clusters for part in parts),
+            smallest_cluster=min(part.smallest_cluster for part in parts),
+            largest_cluster=max(part.largest_cluster for part in parts),
         )
 
     @property
     def n_units(self) -> int:
         """The number of independent units."""
-        return self.n_subjects
+        return self.n_clusters or self.n_subjects
 
     @property
     def typical_lag(self) -> float:

@@ -29,7 +29,7 @@ def name_keys(
             and is_list
             and all(name in columns for name in given)
         ):
-            if key != "groups" and len(given) > 1:
+            if key not in ("groups", "clusters") and len(given) > 1:
                 raise ValueError(f"{key} must be one column; got {given}.")
             names[key] = given[0] if len(given) == 1 else SeveralColumns(given)
         elif (

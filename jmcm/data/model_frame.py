@@ -1,5 +1,6 @@
 """The complete rows of the columns that a model uses."""
 
+import json
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
@@ -7,6 +8,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from jmcm.arguments import listing, quote
 from jmcm.data.columns import (
     as_column,
     check_not_numbers,
@@ -14,7 +16,7 @@ from jmcm.data.columns import (
     is_missing,
     is_text,
 )
-from jmcm.data.frames import RowOrder, get_column
+from jmcm.data.frames import RowOrder, get_column, plain_columns
 from jmcm.data.timescale import TimeScale
 from jmcm.typing import Array, Column
 
@@ -35,6 +37,8 @@ class ModelFrame:
         Each row's position in `labels`.
     labels : Index
         The subjects' labels, sorted.
+    cluster, cluster_labels : ndarray and Index, optional
+        The same for the clusters.
     """
 
     columns: dict[Hashable, Column]
@@ -42,6 +46,8 @@ class ModelFrame:
     kept: Array
     subject: Array
     labels: pd.Index
+    cluster: Array | None = None
+    cluster_labels: pd.Index | None = None
 
     @classmethod
     def read(
@@ -50,6 +56,7 @@ class ModelFrame:
         names: Iterable[Hashable],
         *,
         groups: Hashable = None,
+        clusters: Hashable = None,
         missing: str = "drop",
         text_allowed: Collection[Hashable] = (),
         responses: Collection[Hashable] = (),
@@ -59,7 +66,7 @@ class ModelFrame:
         Text that looks like numbers is refused outside `text_allowed`.
         """
         names = list(dict.fromkeys(names))
-        needed = names if groups is None else [groups, *names]
+        needed = [key for key in (groups, clusters) if key is not None] + names
         series = {name: get_column(frame, name) for name in needed}
         kept = _complete_rows(series, len(frame), missing)
         index = frame.index
@@ -79,7 +86,16 @@ class ModelFrame:
             columns[RowOrder()] = (
                 pd.Series(subject).groupby(subject).cumcount().to_numpy() + 1.0
             )
-        return cls(columns, index, kept, subject, labels)
+        if clusters is None:
+            return cls(columns, index, kept, subject, labels)
+        cluster, cluster_labels = _subjects(series[clusters], clusters)
+        own = np.zeros(len(labels), dtype=int)
+        own[subject] = cluster
+        if len(strays := np.flatnonzero(own[subject] != cluster)):
+            row = strays[0]
+            found = cluster_labels[[cluster[row], own[subject[row]]]]
+            raise two_clusters_error(labels[subject[row]], found, groups, clusters)
+        return cls(columns, index, kept, subject, labels, cluster, cluster_labels)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -88,6 +104,21 @@ class ModelFrame:
         """Return a time column that is on its scale as numbers."""
         column = self.columns[name]
         return column.codes + 1.0 if isinstance(column, pd.Categorical) else column
+
+    def take(self, rows: Array) -> Self:
+        """Keep some rows, and only the subjects and clusters that still have any."""
+        subjects, subject = np.unique(self.subject[rows], return_inverse=True)
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        kept = np.ones(len(subject), dtype=bool)
+        table = type(self)(
+            columns, self.index[rows], kept, subject, self.labels[subjects]
+        )
+        if self.cluster is None or self.cluster_labels is None:
+            return table
+        clusters, cluster = np.unique(self.cluster[rows], return_inverse=True)
+        return replace(
+            table, cluster=cluster, cluster_labels=self.cluster_labels[clusters]
+        )
 
     def on_scale(self, scale: TimeScale) -> Self:
         """Turn the time column, if there is one, into numbers or ordered categories."""
@@ -126,3 +157,15 @@ def _subjects(series: pd.Series, name: Hashable) -> tuple[Array, pd.Index]:
         codes, labels = pd.factorize(values)
     check_subject_labels(labels, name)
     return codes, pd.Index(labels, name=name, tupleize_cols=False)
+
+
+def two_clusters_error(
+    subject: Hashable, found: Iterable[Hashable], groups: Hashable, clusters: Hashable
+) -> ValueError:
+    """Make the error for a subject whose rows are in several clusters."""
+    both = json.dumps(list(map(str, dict.fromkeys(plain_columns([clusters, groups])))))
+    return ValueError(
+        f"Subject {quote(subject)} is in more than one cluster: {clusters} = {listing(found)}. "
+        f"If the subjects' labels restart in each cluster, write groups={both}. Otherwise "
+        f"{groups} and {clusters} are crossed, and crossed effects are not supported."
+    )

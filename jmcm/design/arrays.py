@@ -1,13 +1,15 @@
 """A model given as arrays, recast as columns and formulas that name them."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 
-from jmcm.core.partitions import Partitions
 from jmcm.data.frames import RowOrder, line_up
 from jmcm.design.description import ModelDescription
+from jmcm.design.reading import Reading, implied_schedule, parse_dropout, read_local
 from jmcm.formula.parsing import Formula
-from jmcm.formula.random_terms import RandomTerms, split_random
+from jmcm.formula.random_terms import RandomTerms, argument_terms
 from jmcm.formula.scope import Scope
 from jmcm.typing import Matrix, ScheduleLike, Vector
 
@@ -25,7 +27,11 @@ def read_arrays(
     weights: Vector | None,
     aliased: str,
     random: str | Matrix | None,
-) -> tuple[ModelDescription, Partitions]:
+    clusters: Vector | None,
+    cluster_random: str | Matrix | None,
+    dropout: str | None,
+    is_binomial: bool,
+) -> Reading:
     """Name the arrays' columns, and read them as a table."""
     if np.shape(endog)[1:] == (1,):
         endog = endog.iloc[:, 0] if isinstance(endog, pd.DataFrame) else np.ravel(endog)
@@ -56,17 +62,28 @@ def read_arrays(
     weighting = None if weights is None else add(weights, "weights")
     in_mean = add_all(exog, "x")
     in_variance = None if exog_variance is None else add_all(exog_variance, "z")
-    in_random = (
-        None if random is None or isinstance(random, str) else add_all(random, "u")
+    cluster = None if clusters is None else add(clusters, "clusters")
+    if cluster_random is not None and cluster is None:
+        raise ValueError("cluster_random= needs clusters=, the cluster of each row.")
+
+    def effects(
+        given: str | Matrix | None, prefix: str, level: Hashable
+    ) -> RandomTerms | None:
+        if given is None:
+            return None
+        if isinstance(given, str):
+            return RandomTerms.parse(
+                argument_terms("random", given), Scope(list(columns), {}), level
+            )
+        names = add_all(given, prefix)
+        formula = Formula.of_columns(names, Scope(names, {}))
+        return RandomTerms(formula, dict.fromkeys(formula.terms, 0))
+
+    of_subject, of_cluster = (
+        effects(random, "u", keys[0]),
+        effects(cluster_random, "v", cluster),
     )
-    scope, effects = Scope(list(columns), {}), None
-    if isinstance(random, str):
-        effects = RandomTerms.parse(
-            split_random("", random, keys[0])[1], scope, keys[0]
-        )
-    elif in_random is not None:
-        formula = Formula.of_columns(in_random, scope)
-        effects = RandomTerms(formula, dict.fromkeys(formula.terms, 0))
+    scope = Scope(list(columns), {})
     variance = Formula.parse("1", scope, "variance")
     if in_variance is not None:
         variance = Formula.of_columns(in_variance, scope)
@@ -88,13 +105,17 @@ def read_arrays(
         *keys,
         pair_columns,
         has_plain_columns=True,
-        schedule=schedule,
+        schedule=implied_schedule(schedule, dropout),
         weights=weighting,
         aliased=aliased,
-        random=effects,
+        random=of_subject,
+        clusters=cluster,
+        cluster_random=of_cluster,
+        dropout=parse_dropout(dropout, scope),
+        is_binomial=is_binomial,
     )
     frame = pd.DataFrame({name: v.array for name, v in columns.items()}, index=index)
-    return description, description.read_local(frame, missing)
+    return read_local(description, frame, missing)
 
 
 def _split(matrix: Matrix, prefix: str) -> list[tuple[str, Vector]]:

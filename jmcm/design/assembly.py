@@ -2,10 +2,7 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from jmcm.core.panel import Covariates, Panel
-from jmcm.data.levels import Categories
 from jmcm.data.visits import Visits
 from jmcm.design.pairs import Patterns
 from jmcm.design.spec import ModelSpec
@@ -41,6 +38,7 @@ def assemble(
     by_row = {
         name: rows[visits.order] for name, rows in spec.by_row(visits.table).items()
     }
+    clusters, of_cluster = visits.table.cluster, spec.cluster_design(visits.table)
     return Panel(
         sizes=visits.sizes,
         pattern=patterns.leader,
@@ -54,22 +52,8 @@ def assemble(
         random=by_row.get("random"),
         is_serial=spec.is_serial,
         n_states=spec.requirements.n_states,
-    )
-
-
-def response_values(response: Expression | None, inputs: Inputs) -> Array:
-    """Evaluate the left side of the mean formula; zeros if there is none."""
-    if response is None:
-        return np.zeros(inputs.n_rows)
-    value = response.evaluate(inputs)
-    if not isinstance(value, Categories):
-        if value.shape[1] == 1:
-            return value[:, 0]
-    elif np.asarray(value.data).dtype == bool:
-        return np.asarray(value.data, dtype=float)
-    raise ValueError(
-        f"The response {response.name} must be one numeric column. If it holds text or "
-        "categories, convert it with pandas.to_numeric."
+        cluster=None if clusters is None else clusters[visits.order[visits.starts]],
+        cluster_random=None if of_cluster is None else of_cluster[visits.order],
     )
 
 

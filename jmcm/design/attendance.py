@@ -118,8 +118,9 @@ def new_panel(
     spec: ModelSpec, visits: Visits, completed: Completed | None = None
 ) -> Panel:
     """Build the covariance's designs for some visits, with no mean and no response."""
-    if spec.random is not None and spec.random.layout.collective:
-        raise collective_error(spec.random.layout.collective[0], "on new data")
+    for effects in (spec.random, spec.cluster_random):
+        if effects is not None and effects.layout.collective:
+            raise collective_error(effects.layout.collective[0], "on new data")
     if spec.schedule is not None and spec.requirements.counts_visits:
         visits = spec.schedule.place(visits)
         if spec.requirements.has_formula:

@@ -18,7 +18,7 @@ from jmcm.data.model_frame import ModelFrame
 from jmcm.data.schedule import distinct_times
 from jmcm.data.timescale import TimeScale
 from jmcm.data.visits import Visits
-from jmcm.design.assembly import assemble, is_rowwise, response_values, row_inputs
+from jmcm.design.assembly import assemble, is_rowwise, row_inputs
 from jmcm.design.attendance import Completed
 from jmcm.design.components.component import (
     Component,
@@ -38,9 +38,9 @@ from jmcm.design.description import ModelDescription
 from jmcm.design.design import Design
 from jmcm.design.newdata import dependence_design
 from jmcm.design.pairs import Patterns, check_pairs
+from jmcm.design.response import learn_outcomes, model_response
 from jmcm.design.spec import DataRequirements, ModelSpec, Orders
 from jmcm.design.timing import learn_scale, learn_schedule
-from jmcm.formula.expression import Expression
 from jmcm.typing import Array
 
 
@@ -93,12 +93,8 @@ def with_orders(design: Design, orders: Orders) -> Design:
     for (component, name), order in orders.items():
         settings.setdefault(component, {})[name] = {"order": order}
     spec = replace(design.spec, description=deepcopy(design.spec.description))
-    return _learn(
-        spec,
-        design.visits,
-        design.n_dropped,
-        settings,
-    )
+    learnt = _learn(spec, design.visits, design.n_dropped, settings)
+    return replace(learnt, source=design.source)
 
 
 def rebuild(spec: ModelSpec, table: ModelFrame, n_dropped: int) -> Design:
@@ -106,7 +102,7 @@ def rebuild(spec: ModelSpec, table: ModelFrame, n_dropped: int) -> Design:
     own = Visits.of(table, spec.scale.name, allow_ties=True)
     visits = Partitions([spec.schedule.place(own) if spec.schedule else own])
     rows = visits.map(partial(row_inputs, spec))
-    response = rows.map(partial(response_values, spec.description.mean.response))
+    response = rows.map(partial(model_response, spec))
     raw = [rows.map(spec.components[name].evaluate) for name in ("mean", "variance")]
     return _assemble(
         spec, visits, response, raw, partial(redo_dependence, spec), n_dropped
@@ -121,10 +117,16 @@ def _learn(
 ) -> Design:
     """Learn the formulas of a spec whose other fields are set, and build the panels."""
     description, rows = spec.description, visits.map(partial(row_inputs, spec))
-    response = _response(description.mean.response, rows)
+    spec, response = _response(spec, rows)
     components: dict[str, Component] = {}
-    random = learn_random(description.random, rows) if description.random else None
-    spec, raw = replace(spec, components=components, random=random), []
+    random, cluster_random = (
+        learn_random(terms, rows) if terms else None
+        for terms in (description.random, description.cluster_random)
+    )
+    spec = replace(
+        spec, components=components, random=random, cluster_random=cluster_random
+    )
+    raw = []
     for name, formula, drop in (
         ("mean", description.mean, description.aliased == "drop"),
         ("variance", description.variance, spec.requirements.owns_variances),
@@ -184,8 +186,14 @@ def _assemble(
     )
     if left and stats.response_low == stats.response_high:
         raise ValueError(
-            f"The response {left.name} is constant, so it has no variance to model. Check "
-            "the column. A model that is only simulated from needs no response: write '~ x'."
+            f"The response {left.name} is constant: it never varies, so there is nothing "
+            "to model. Check the column. A model that is only simulated from needs no "
+            "response: write '~ x'."
+        )
+    if stats.n_clusters == 1:
+        raise ValueError(
+            f"All the rows are in a single cluster of {spec.description.clusters}, so there is "
+            "only one independent unit. Check that column, or leave the clusters out."
         )
     return Design(spec, visits, panels, stats, n_dropped)
 
@@ -228,17 +236,20 @@ def _sort(
     )
 
 
-def _response(response: Expression | None, rows: Partitions) -> Partitions:
+def _response(spec: ModelSpec, rows: Partitions) -> tuple[ModelSpec, Partitions]:
+    """Learn the response. Return the spec with any labels of it, and its values."""
+    response = spec.description.mean.response
     if response:
         response.learn(rows, {})
-    values = rows.map(partial(response_values, response))
+    spec = replace(spec, outcomes=learn_outcomes(spec.description, rows))
+    values = rows.map(partial(model_response, spec))
     if (
         response
         and not rows.is_local
         and not all(rows.collect(partial(is_rowwise, response)))
     ):
         raise collective_error(response.name, "in each partition")
-    return values
+    return spec, values
 
 
 def _fitted_panel(

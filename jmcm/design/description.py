@@ -2,28 +2,25 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Self
 
 import pandas as pd
 
 from jmcm.arguments import check_choice
-from jmcm.core.partitions import DaskPartitions, Partitions, is_dask_frame
-from jmcm.data.columns import check_weights, is_missing
+from jmcm.data.columns import check_weights
 from jmcm.data.frames import (
-    as_frame,
-    column_names,
     get_column,
-    line_up,
+    has_columns,
     plain_columns,
-    take_subset,
 )
-from jmcm.data.keys import name_keys
 from jmcm.data.model_frame import ModelFrame
 from jmcm.formula.parsing import Formula, as_code
-from jmcm.formula.random_terms import RandomTerms, split_random
+from jmcm.formula.random_terms import RandomTerms
 from jmcm.formula.scope import Scope
-from jmcm.typing import Array, Data, Key, ScheduleLike, Vector
+from jmcm.typing import Array, ScheduleLike
+
+#: In the model for dropout, the last response that was seen.
+PREVIOUS = "previous"
 
 
 @dataclass(frozen=True)
@@ -44,7 +41,12 @@ class ModelDescription:
     weights : hashable, optional
         The column of precision weights.
     aliased : {"raise", "drop"}
-    random : RandomTerms, optional
+    random, cluster_random : RandomTerms, optional
+    clusters : hashable, optional
+    dropout : Formula, optional
+        The model for staying in the study.
+    is_binomial : bool
+        Whether the response may be two labels, or ``cbind(events, failures)``.
     """
 
     mean: Formula
@@ -58,18 +60,57 @@ class ModelDescription:
     weights: Hashable = None
     aliased: str = "raise"
     random: RandomTerms | None = None
+    clusters: Hashable = None
+    cluster_random: RandomTerms | None = None
+    dropout: Formula | None = None
+    is_binomial: bool = False
 
     def __post_init__(self) -> None:
         check_choice("value of aliased", self.aliased, ("raise", "drop"))
 
     @property
+    def effects(self) -> list[Formula]:
+        """The formulas of the subjects' and the clusters' random effects."""
+        return [terms.formula for terms in (self.random, self.cluster_random) if terms]
+
+    @property
+    def has_effects(self) -> bool:
+        return bool(self.effects)
+
+    @property
+    def has_trials(self) -> bool:
+        """Whether the response is a pair of counts, whose sum weights the row."""
+        response = self.mean.response
+        return (
+            self.is_binomial
+            and response is not None
+            and response.code.startswith("cbind(")
+        )
+
+    @property
+    def all_columns(self) -> list[Hashable]:
+        """The frame's columns that the model uses in any way."""
+        keys = [
+            key for key in (self.groups, self.time, self.clusters) if key is not None
+        ]
+        staying = (
+            [n for n in self.dropout.columns if n != PREVIOUS] if self.dropout else []
+        )
+        names = [
+            *plain_columns(keys),
+            *self.response_columns,
+            *self.covariate_columns,
+            *staying,
+        ]
+        return list(dict.fromkeys(names))
+
+    @property
     def formulas(self) -> list[Formula]:
         """The formulas that read the frame."""
         dependence = None if self.pair_columns else self.dependence
-        random = self.random.formula if self.random else None
         return [
-            f for f in (self.mean, self.variance, dependence, random) if f is not None
-        ]
+            f for f in (self.mean, self.variance, dependence) if f is not None
+        ] + self.effects
 
     @property
     def response_columns(self) -> list[Hashable]:
@@ -106,16 +147,25 @@ class ModelDescription:
         """Read some of the model's columns from a frame."""
         as_numbers = {
             name
-            for formula in self.formulas
+            for formula in [*self.formulas, *filter(None, [self.dropout])]
             for name in set(formula.columns) - formula.used_as_text
         }
-        as_numbers.update(self.response_columns)
+        response = self.mean.response
+        is_label = self.is_binomial and not self.has_trials
+        if response is not None and not is_label:
+            as_numbers.update(set(self.response_columns) - response.used_as_text)
+        has_clusters = (
+            grouped
+            and self.clusters is not None
+            and has_columns(frame, [self.clusters])
+        )
         if self.weights is not None and self.weights in names:
             check_weights(get_column(frame, self.weights), self.weights)
         return ModelFrame.read(
             frame,
             names,
             groups=self.groups if grouped else None,
+            clusters=self.clusters if has_clusters else None,
             missing=missing,
             text_allowed=(set(names) - as_numbers) | {self.time},
             responses=self.response_columns,
@@ -126,77 +176,3 @@ class ModelDescription:
         check_choice("value of missing", missing, ("drop", "raise"))
         names = [self.time, *self.response_columns, *self.covariate_columns]
         return self.read(frame, names, grouped=True, missing=missing)
-
-    def read_local(self, frame: pd.DataFrame, missing: str) -> Partitions[ModelFrame]:
-        """Read a whole frame, naming the cause if it has no rows or an empty column."""
-        if not len(frame):
-            raise ValueError(
-                "The data have no rows. Check how they were read or filtered, and any subset=."
-            )
-        table = self.read_all(frame, missing)
-        for name in [] if len(table) else plain_columns([self.groups, *table.columns]):
-            if is_missing(get_column(frame, name)).all():
-                raise ValueError(
-                    f"No rows are left to fit: column {name!r} is missing in every row. Check "
-                    "how it was read, or take it out of the model."
-                )
-        return Partitions([table])
-
-
-def read_formulas(
-    data: Data,
-    formulas: tuple[str, str, str | None],
-    caller: Mapping[str, object],
-    *,
-    groups: Key,
-    time: Key = None,
-    missing: str = "drop",
-    subset: Vector | None = None,
-    schedule: ScheduleLike = None,
-    weights: Key = None,
-    aliased: str = "raise",
-    random: str | None = None,
-) -> tuple[ModelDescription, Partitions]:
-    """Parse the formulas, and read the tables that they need."""
-    is_remote = is_dask_frame(data)
-    frame: pd.DataFrame = data if is_remote else as_frame(data)
-    frame, keys = name_keys(frame, groups=groups, time=time, weights=weights)
-    groups, time, weights = keys.values()
-    scope = Scope(column_names(frame), caller, None if is_remote else len(frame))
-    header = pd.DataFrame(columns=column_names(frame)) if is_remote else frame
-    for name in (groups, time) if weights is None else (groups, time, weights):
-        get_column(header, name)
-    if groups == time:
-        raise ValueError(
-            f"groups and time must be different columns; both are {time!r}."
-        )
-    mean, variance, dependence = formulas
-    mean, effects = split_random(mean, random, groups)
-    description = ModelDescription(
-        Formula.parse(mean, scope, "mean"),
-        Formula.parse(variance, scope, "variance"),
-        None if dependence is None else Formula.parse(dependence, scope, "dependence"),
-        groups,
-        time,
-        schedule=schedule,
-        weights=weights,
-        aliased=aliased,
-        random=RandomTerms.parse(effects, scope, groups) if effects else None,
-    )
-    if is_remote:
-        if subset is not None:
-            raise ValueError("Filter a Dask DataFrame itself, in place of subset=.")
-        used = {
-            *plain_columns([groups, time]),
-            *description.response_columns,
-            *description.covariate_columns,
-        }
-        frame = frame[[name for name in frame.columns if name in used]]
-        frames: Partitions = DaskPartitions.of_frame(frame, plain_columns([groups]))
-    else:
-        if scope.adopted:
-            frame = frame.copy(deep=False)
-            for name, values in scope.adopted.items():
-                frame[name] = line_up(values, frame.index, repr(name)).array
-        return description, description.read_local(take_subset(frame, subset), missing)
-    return description, frames.map(partial(description.read_all, missing=missing))

@@ -34,6 +34,8 @@ class Design:
     n_dropped: int
     #: The answers of `column_summary` so far.
     summaries: dict[Hashable, ColumnSummary] = field(default_factory=dict)
+    #: The user's frame, with its incomplete rows and other columns, for imputation.
+    source: pd.DataFrame | None = None
 
     def counts(self, names: list[Hashable]) -> pd.Series:
         """Count the fitted rows in each combination of some columns' categories."""
@@ -149,9 +151,11 @@ class Design:
     def all_known(self) -> KnownCovariates:
         """Like `known`, including the covariates of the random effects."""
         description = self.spec.description
-        if description.random is None:
+        if not description.has_effects:
             return self.known
-        names = [*description.covariance_columns, *description.random.formula.columns]
+        names = description.covariance_columns + [
+            n for f in description.effects for n in f.columns
+        ]
         return KnownCovariates.of(self.visits, names, self.spec.scale, self.grid)
 
     @property
@@ -164,8 +168,8 @@ class Design:
 
     @cached_property
     def n_between(self) -> int:
-        """The rank of the unpenalized part of the mean that is constant within subjects."""
-        within = np.sum(self.panels.collect(_within_subjects), axis=0)
+        """The rank of the unpenalized part of the mean that is constant within units."""
+        within = np.sum(self.panels.collect(_within_units), axis=0)
         is_free = np.ones(len(within), dtype=bool)
         for penalty in self.spec.components["mean"].penalties:
             is_free &= penalty.weights == 0
@@ -177,7 +181,7 @@ class Design:
     @property
     def unit(self) -> str:
         """The word for an independent unit."""
-        return "subject"
+        return "cluster" if self.stats.n_clusters else "subject"
 
     @property
     def df_between(self) -> int:
@@ -185,7 +189,8 @@ class Design:
         return self.stats.n_units - max(self.n_between, 1)
 
 
-def _within_subjects(panel: Panel) -> Array:
+def _within_units(panel: Panel) -> Array:
     design = panel.mean.linear
-    changes = design - np.repeat(design[panel.starts], panel.sizes, axis=0)
+    first_rows = panel.starts[np.unique(panel.units, return_index=True)[1]]
+    changes = design - np.repeat(design[first_rows[panel.units]], panel.sizes, axis=0)
     return changes.T @ changes

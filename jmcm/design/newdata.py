@@ -8,11 +8,11 @@ import pandas as pd
 
 from jmcm.arguments import listing
 from jmcm.core.panel import Covariates
-from jmcm.data.frames import as_frame, column_names, has_columns
+from jmcm.data.frames import as_frame, column_names, get_column, has_columns
 from jmcm.data.levels import encode
 from jmcm.data.model_frame import ModelFrame
 from jmcm.data.visits import Visits
-from jmcm.design.assembly import is_rowwise, response_values, row_inputs
+from jmcm.design.assembly import is_rowwise, row_inputs
 from jmcm.design.components.component import collective_error
 from jmcm.design.pairs import (
     BY_POSITION,
@@ -24,6 +24,7 @@ from jmcm.design.pairs import (
     of_times,
     pair_times,
 )
+from jmcm.design.response import model_response
 from jmcm.design.spec import ModelSpec
 from jmcm.formula.expression import Inputs
 from jmcm.formula.scope import FIRST, SIDES, Variable
@@ -81,6 +82,12 @@ def read_visits(
     return Visits.of(table, description.time, allow_ties=spec.requirements.allows_ties)
 
 
+def check_has_clusters(spec: ModelSpec, frame: pd.DataFrame) -> None:
+    """Refuse new rows that lack their cluster, if the clusters have random effects."""
+    if spec.cluster_random is not None:
+        get_column(frame, spec.description.clusters)
+
+
 def read_inputs(
     spec: ModelSpec, component: str, frame: pd.DataFrame
 ) -> tuple[Inputs, ModelFrame]:
@@ -114,7 +121,7 @@ def read_response(spec: ModelSpec, table: ModelFrame) -> Array:
     inputs = Inputs.of_columns(table.columns, len(table))
     if response and not is_rowwise(response, inputs):
         raise collective_error(response.name, "on new data")
-    return response_values(response, inputs)
+    return model_response(spec, inputs)
 
 
 def dependence_design(spec: ModelSpec, patterns: Patterns) -> Covariates:

@@ -13,6 +13,7 @@ from jmcm.data.timescale import TimeScale
 from jmcm.design.components.component import Component
 from jmcm.design.description import ModelDescription
 from jmcm.design.pairs import BY_POSITION
+from jmcm.formula.coding import as_numbers
 from jmcm.formula.expression import Inputs
 from jmcm.formula.scope import SIDES, Variable
 from jmcm.formula.transforms.kernel import Kernel
@@ -61,8 +62,10 @@ class ModelSpec:
     schedule : Schedule or None
     known : KnownCovariates or None
         On a schedule, what is known of the covariance's columns at missed visits.
-    random : Component or None
-        The design of the random effects.
+    random, cluster_random : Component or None
+        The designs of the subjects' and of the clusters' random effects.
+    outcomes : tuple or None
+        The two labels of a binary response. The second is the event.
     """
 
     description: ModelDescription
@@ -74,20 +77,45 @@ class ModelSpec:
     schedule: Schedule | None
     known: KnownCovariates | None
     random: Component | None = None
+    cluster_random: Component | None = None
+    outcomes: tuple[Hashable, ...] | None = None
 
     def by_row(self, table: ModelFrame) -> dict[str, Array]:
         """Return the rows' weights and the random effects' design, where there are any."""
         arrays, weights = {}, self.description.weights
         if weights is not None:
             arrays["weights"] = table.columns[weights]
+        inputs, response = (
+            Inputs.of_columns(table.columns, len(table)),
+            self.description.mean.response,
+        )
+        if (
+            response
+            and self.description.has_trials
+            and set(response.variables) <= set(inputs.values)
+        ):
+            arrays["weights"] = arrays.get("weights", 1.0) * as_numbers(
+                response.evaluate(inputs), response.name
+            ).sum(axis=1)
         if self.random is not None:
-            raw = self.random.evaluate(Inputs.of_columns(table.columns, len(table)))
-            arrays["random"] = self.random.condition(raw).linear
+            arrays["random"] = self.random.condition(
+                self.random.evaluate(inputs)
+            ).linear
         return arrays
+
+    def cluster_design(self, table: ModelFrame) -> Array | None:
+        """Return the design of the clusters' random effects, if there are any."""
+        if self.cluster_random is None:
+            return None
+        raw = self.cluster_random.evaluate(Inputs.of_columns(table.columns, len(table)))
+        return self.cluster_random.condition(raw).linear
 
     def factor_levels(self, name: Hashable) -> list[tuple[Hashable, ...]]:
         """List the levels of every categorical term, in any formula, that uses a column."""
-        learnt = [*self.components.values(), *filter(None, [self.random])]
+        learnt = [
+            *self.components.values(),
+            *filter(None, [self.random, self.cluster_random]),
+        ]
         found = [levels for v, levels in self.groups.items() if v.name == name]
         for component, role in product(learnt, ("column", *SIDES)):
             found += component.categorical_terms(Variable(name, role)).values()

@@ -48,6 +48,12 @@ class Family(ParameterBlock, ABC):
 
     name: str
     features: frozenset[str] = frozenset()
+    #: Whether `log_density` is the response's own, and not a working one.
+    has_likelihood = True
+    #: Whether the response may be two labels, or a pair of counts.
+    is_binomial = False
+    #: Whether the user named the family, and did not leave it to the default.
+    is_declared = False
     #: What tables call the response's means.
     means_name = "Marginal means"
     #: For each link whose differences are the logarithms of ratios, the name of those ratios.
@@ -62,6 +68,13 @@ class Family(ParameterBlock, ABC):
         self, rng: np.random.Generator, count: int, sizes: Array, params: Array
     ) -> Array:
         """Draw `count` sets of whitened residuals for subjects of these sizes."""
+
+    def sd(self, mean: Array) -> Array | None:
+        """Return √v(μ), the root of the variance function, or None if it is constant."""
+        return None
+
+    def check_range(self, low: float, high: float, name: str) -> None:
+        """Refuse a response whose least or greatest value the family cannot have."""
 
     def weights(self, distance: Array, sizes: Array, params: Array) -> Array | None:
         """Return each subject's weight in the scores, or None if all are 1."""
@@ -90,4 +103,4 @@ class Family(ParameterBlock, ABC):
 
     def arguments(self) -> dict[str, Any]:
         """Return the arguments of `get_family` that make this family again."""
-        return {"dist": self.name}
+        return {"dist": self.name, "family": "gaussian" if self.is_declared else None}

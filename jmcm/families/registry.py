@@ -5,17 +5,77 @@ from numbers import Real
 from jmcm.arguments import check_choice, folded
 from jmcm.families.base import Family
 from jmcm.families.normal import Normal
+from jmcm.families.quasi import Binomial, Gamma, Poisson, QuasiFamily
 from jmcm.families.student import StudentT
+from jmcm.typing import FamilyLike, LinkLike
+
+#: The values of ``dist``, for a continuous response.
+DISTRIBUTIONS: dict[str, type[Family]] = {"normal": Normal, "t": StudentT}
+#: The values of ``family`` that have a variance function. statsmodels capitalizes the names.
+QUASI_FAMILIES: dict[str, type[QuasiFamily]] = {
+    "binomial": Binomial,
+    "poisson": Poisson,
+    "gamma": Gamma,
+}
 
 
-def get_family(dist: str = "normal", nu: float | None = None) -> Family:
+def get_family(
+    dist: str = "normal", nu: float | None = None, family: FamilyLike = None
+) -> Family:
     """Return the family that the arguments of `joint_model` describe."""
     dist = folded(dist)
-    check_choice("dist", dist, ("normal", "t"))
+    check_choice("dist", dist, DISTRIBUTIONS)
     if nu is not None and dist != "t":
-        raise ValueError("nu would be ignored by dist='normal'. Pass dist='t' with it.")
+        raise ValueError(
+            f"nu would be ignored by dist={dist!r}. Pass dist='t' with it."
+        )
     if nu is not None and (
         not isinstance(nu, Real) or isinstance(nu, bool) or not nu > 0
     ):
         raise ValueError(f"nu must be a positive number; got {nu!r}.")
-    return StudentT(None if nu is None else float(nu)) if dist == "t" else Normal()
+    quasi = _quasi_family(family)
+    if quasi is None:
+        chosen = DISTRIBUTIONS[dist]() if nu is None else StudentT(float(nu))
+        chosen.is_declared = family is not None
+        return chosen
+    if dist != "normal":
+        raise ValueError(
+            f"dist={dist!r} is a distribution for a continuous response, and "
+            f"family={quasi.name!r} is fitted without a distribution. Leave one of them out."
+        )
+    return quasi
+
+
+def default_link(family: FamilyLike) -> LinkLike:
+    """Return the link of a family that is given no ``link``."""
+    if family is None or isinstance(family, str):
+        kind = QUASI_FAMILIES.get(folded(str(family)))
+        return kind.default_link if kind else None
+    return (family() if isinstance(family, type) else family).link
+
+
+def _quasi_family(family: FamilyLike) -> QuasiFamily | None:
+    if family is None or (isinstance(family, str) and folded(family) == "gaussian"):
+        return None
+    from statsmodels.genmod import families  # slow to import
+
+    source = (
+        family()
+        if isinstance(family, type) and issubclass(family, families.Family)
+        else family
+    )
+    if isinstance(source, families.Gaussian):
+        return None
+    if isinstance(source, families.Family):
+        name = type(source).__name__.lower()
+        if name not in QUASI_FAMILIES or not type(source).__module__.startswith(
+            "statsmodels"
+        ):
+            return (Binomial if isinstance(source, families.Binomial) else QuasiFamily)(
+                source
+            )
+    else:
+        name = folded(source)
+        check_choice("family", name, ["gaussian", *QUASI_FAMILIES])
+    # A new object, since statsmodels' GLM stores its numbers of trials in a Binomial.
+    return QUASI_FAMILIES[name](getattr(families, name.capitalize())())

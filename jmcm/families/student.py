@@ -78,7 +78,7 @@ class StudentT(Family):
         }
 
     def arguments(self) -> dict[str, Any]:
-        return {"dist": self.name, "nu": self.given}
+        return super().arguments() | {"nu": self.given}
 
     def searches(self, stats: PanelStats, constant: Array) -> list[Search]:
         ones = np.ones(len(self.param_names))

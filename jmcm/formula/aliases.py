@@ -46,6 +46,10 @@ def _combine(*values: object) -> list[object]:
     return list(values)
 
 
+def _side_by_side(*columns: Array) -> Array:
+    return np.column_stack(columns)
+
+
 def _pmax(*columns: Array) -> Array:
     return reduce(np.maximum, columns)
 
@@ -70,6 +74,7 @@ FUNCTIONS: dict[str, Callable[..., object]] = {
     "pmax": _pmax,
     "pmin": _pmin,
     "c": _combine,
+    "cbind": _side_by_side,
 }
 TRANSFORMS: dict[str, type[Transform]] = {
     "s": PSpline,

@@ -19,9 +19,9 @@ from jmcm.formula.text import outside_strings
 from jmcm.formula.transforms.base import Transform, is_categorical
 from jmcm.typing import Array, Column
 
-ONE_LEVEL = (
-    "There is one level of grouping, so the name after | must be the groups column, "
-    "in a term of its own such as + (1 + x | id)."
+_ON_BARS = (
+    "A random term stands alone in brackets, with the name of a column after its bar, as in "
+    "+ (1 + x | id)."
 )
 
 
@@ -63,7 +63,7 @@ class Expression:
         except SyntaxError as error:
             raise ValueError(
                 f"The term {code} is not valid Python. A column whose name has spaces "
-                "or signs is written Q('its name')." + f" {ONE_LEVEL}" * ("|" in code)
+                "or signs is written Q('its name')." + f" {_ON_BARS}" * ("|" in code)
             ) from error
         #: The positional arguments, if the expression is a call, as they were written.
         self.arguments = list(map(ast.unparse, getattr(tree, "args", [])))
@@ -263,7 +263,7 @@ class Expression:
                 return eval(code, names)
         except Exception as error:
             is_bar = isinstance(getattr(self.tree, "op", None), ast.BitOr)
-            hint = f". {ONE_LEVEL}" * is_bar
+            hint = f". {_ON_BARS}" * is_bar
             raise ValueError(f"In the term {self.name}: {error}{hint}") from error
 
     def _check_all(self, is_good: Array, fault: str) -> None:

@@ -1,12 +1,11 @@
 """Random terms, written as ``random="1 + age"`` or as lme4's ``(1 + age | child)``."""
 
-import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Self
 
-from jmcm.formula.expression import ONE_LEVEL, Expression
+from jmcm.formula.expression import Expression
 from jmcm.formula.parsing import Formula, Term
 from jmcm.formula.scope import Scope
 from jmcm.formula.text import without_strings
@@ -33,9 +32,7 @@ class RandomTerms:
         expressions: dict[str, Expression] = {}
         shown = []
         for number, text in enumerate(texts):
-            effects, bar, by = _at_the_bar(text)
-            if bar and not _names(by, groups):
-                raise ValueError(f"In the random term ({text}): {ONE_LEVEL}")
+            effects, bar, _ = at_the_bar(text)
             formula = Formula.parse(effects, scope, "random")
             kinds = [expression.kind for expression in formula.expressions.values()]
             if formula.offsets or any(kind and kind.stands_alone for kind in kinds):
@@ -54,19 +51,13 @@ class RandomTerms:
         return cls(Formula(" + ".join(shown), tuple(blocks), expressions), blocks)
 
 
-def split_random(
-    formula: str, random: str | None, groups: Hashable
-) -> tuple[str, list[str]]:
-    """Take the random terms out of a mean formula, or else read the argument."""
-    if random is not None and not isinstance(random, str):
-        raise ValueError(
-            f"random must be a formula, such as '1 + age'; got {random!r}."
-        )
+def take_bars(formula: str, is_random: Callable[[str], bool]) -> tuple[str, list[str]]:
+    """Take the bracketed terms that are random out of a formula."""
     found: list[str] = []
     if isinstance(formula, str) and "|" in formula:
         for begin, end in reversed(_bracketed_terms(formula)):
             inside = formula[begin + 1 : end - 1]
-            if _names(_at_the_bar(inside)[2], groups):
+            if is_random(inside):
                 found.insert(0, inside)
                 before, after = formula[:begin].rstrip(), formula[end:]
                 formula = (
@@ -74,12 +65,19 @@ def split_random(
                     if before[-1] == "+"
                     else f"{before} 1{after}"
                 )
-    if random is None:
-        return formula, found
-    if found:
-        raise ValueError("Give random effects in the formula or as random=, not both.")
-    rest, found = split_random(f"~ {random.lstrip('~ ')}", None, groups)
-    return formula, found if found and rest == "~ 1" else [random]
+    return formula, found
+
+
+def argument_terms(name: str, text: str | None) -> list[str]:
+    """List the terms of an argument such as ``random``, which may be written with bars."""
+    if text is None:
+        return []
+    if not isinstance(text, str):
+        raise ValueError(f"{name} must be a formula, such as '1 + age'; got {text!r}.")
+    rest, found = take_bars(
+        f"~ {text.lstrip('~ ')}", lambda term: bool(at_the_bar(term)[1])
+    )
+    return found if found and rest == "~ 1" else [text]
 
 
 def _outline(text: str) -> list[tuple[int, str, int]]:
@@ -101,14 +99,10 @@ def _bracketed_terms(formula: str) -> list[tuple[int, int]]:
     ]
 
 
-def _at_the_bar(text: str) -> tuple[str, str, str]:
+def at_the_bar(text: str) -> tuple[str, str, str]:
+    """Split a random term into its effects, its bar or double bar, and its grouping."""
     bars = [at for at, char, depth in _outline(text) if char == "|" and depth == 0]
     if not bars:
         return text, "", ""
     begin = bars[-1] - (bars[-1] - 1 in bars)
     return text[:begin], text[begin : bars[-1] + 1], text[bars[-1] + 1 :]
-
-
-def _names(code: str, column: Hashable) -> bool:
-    code = re.sub(r"\s*:\s*", ":", code.strip().replace('"', "'"))
-    return bool(code) and code in (str(column), f"Q({column!r})", f"`{column}`")

@@ -68,6 +68,8 @@ class Advice:
         """Transform the response, if it is a plain column with a suitable range."""
         mean, low = self.spec.description.mean, self.design.stats.response_low
         is_plain = mean.response is not None and is_untransformed(mean.response)
+        if not self.estimates.family.has_likelihood:
+            return "choose another family, or add the mean's covariates to the variance"
         if not is_plain or low < 0 or self.estimates.problem.model.link is not None:
             return "add the covariates of the mean to the variance formula"
         assert mean.response is not None
@@ -112,6 +114,7 @@ class Advice:
         )  # fmt: skip
         can_take = (
             "random" in self.estimates.method.supports
+            and self.estimates.family.has_likelihood
             and self.design.stats.most_rows > 3
         )
         if can_take and not has_intercept:
@@ -129,15 +132,38 @@ class Advice:
         method = self.estimates.method
         if "t" in self.estimates.problem.features:
             return self.by_mean()
-        if "t" in method.supports:
+        if "t" in method.supports and self.spec.cluster_random is None:
             return 'dist="t"'
         if self.has_kernel:
             return _NO_KERNEL
+        if self.estimates.problem.features & {"dropout", "cluster effects"}:
+            return self.by_mean()
         needs_reml = isinstance(self.estimates.estimator, KenwardRogerEstimator)
         return 'dist="t", fitted with method="ml"' + ', cov_type="naive"' * needs_reml
 
     def outlier(self, subject: Hashable) -> str:
         return f"{self.tails()}, and look at subject {quote(subject)}"
+
+    def dropout(self) -> str:
+        """Advise weights for dropout, or a likelihood fit, which needs none."""
+        is_continuous = self.estimates.family.has_likelihood
+        if (
+            self.estimates.method.is_smoother
+            or self.design.grid is None
+            or self.has_ties
+        ):
+            weights = "dropout= with planned visits and a mean made of spline() terms"
+            return (
+                "use "
+                + "a likelihood fit with a serial correlation, or " * is_continuous
+                + weights
+            )
+        if self.estimates.method.maximizes_likelihood:
+            return f"{self._serial()}: a likelihood fit that models the dependence is unbiased"
+        return (
+            f'dropout="C({self.time}) + previous"'
+            + ", or a likelihood fit" * is_continuous
+        )
 
     def _serial(self) -> str:
         if self.has_kernel and "variance" not in self.estimates.solution.curves:

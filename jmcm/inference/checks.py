@@ -6,7 +6,7 @@ do not set them off, and get their errors from the spread between subjects.
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from jmcm.formula.scope import Variable
 from jmcm.inference.advice import Advice
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses.sign_flips import flip_cumulants, flip_sums, upper_tail
+from jmcm.inference.leaving import is_biased_by_dropout, leaving_test
 from jmcm.typing import Array
 
 _LEVEL = 0.03  # for all the checks together, with room for their approximations
@@ -27,6 +28,8 @@ _GROSS_LEVEL = 1e-3
 # Sizes beyond which a failure is gross: a ratio of variances, a correlation, a kurtosis.
 _GROSS_RATIO, _GROSS_CORRELATION, _GROSS_KURTOSIS = 2.5, 0.2, 6.0
 _MOST_LEVELS = 12
+#: The name of the check of dropout, which is no check of the covariance.
+DROPOUT = "dropout"
 
 
 class Check(NamedTuple):
@@ -36,10 +39,12 @@ class Check(NamedTuple):
     pvalue: float
     is_large: bool
     advise: Callable[[], str] = str
+    #: False if the fit is valid whatever the test finds.
+    matters: bool = True
 
     @property
     def is_gross(self) -> bool:
-        return self.is_large and self.pvalue < _GROSS_LEVEL
+        return self.matters and self.is_large and self.pvalue < _GROSS_LEVEL
 
 
 _NOTHING = Check(0.0, 1.0, False)  # where the model, or the data, leave nothing to test
@@ -48,10 +53,11 @@ _NOTHING = Check(0.0, 1.0, False)  # where the model, or the data, leave nothing
 def check_table(estimates: Estimates) -> pd.DataFrame:
     """Tabulate the checks, and flag those that fail after allowing for their number."""
     checks = check_covariance(estimates)
+    level = _LEVEL / len(checks.keys() - {DROPOUT})
     rows = [
         (check.statistic, check.pvalue, flagged, check.advise() if flagged else "")
         for check in checks.values()
-        for flagged in [bool(check.pvalue < _LEVEL / len(checks))]
+        for flagged in [bool(check.matters and check.pvalue < level)]
     ]
     columns = ["statistic", "pvalue", "flagged", "advice"]
     return pd.DataFrame(rows, pd.Index(checks, name="check"), columns)
@@ -62,16 +68,30 @@ def check_covariance(estimates: Estimates) -> dict[str, Check]:
     (visits, panel), spec = estimates.rows("check()"), estimates.spec
     (resid, with_neighbour), advice = _residuals(estimates), Advice(estimates)
     has_order = spec.description.time != RowOrder() and spec.scale.is_ordered
-    spread = special.ndtri((average_ranks(np.abs(resid)) - 0.5) / len(resid))
+    # Only the first two moments of a family's residuals are known, so those are what is tested.
+    is_normal = estimates.family.has_likelihood
+    spread = (
+        special.ndtri((average_ranks(np.abs(resid)) - 0.5) / len(resid))
+        if is_normal
+        else resid**2
+    )
     checks = {
-        name: _variance(panel, resid, spread, columns)._replace(advise=advise)
+        name: _variance(
+            panel, resid, spread, columns, np.median if is_normal else np.mean
+        )._replace(advise=advise)
         for name, columns, advise in _variance_trends(estimates, advice, has_order)
     }
     if has_order:
-        found = _neighbours(visits, resid, with_neighbour)
+        found = _neighbours(visits, panel, resid, with_neighbour, is_normal)
         checks["correlation of neighbours"] = found._replace(advise=advice.neighbours)
-    found = _at_large(panel, resid)
+    found = _at_large(panel, resid) if is_normal else _all_pairs(panel, resid)
     checks["correlation within subjects"] = found._replace(advise=advice.at_large)
+    if has_order and (leaving := leaving_test(estimates)):
+        checks[DROPOUT] = Check(
+            *leaving, True, advice.dropout, is_biased_by_dropout(estimates)
+        )
+    if not is_normal:
+        return checks
     checks["heavy tails"] = _tails(resid)._replace(advise=advice.tails)
     found, worst = _outliers(panel, resid)
     advise = partial(advice.outlier, visits.table.labels[worst])
@@ -137,31 +157,44 @@ def _residuals(estimates: Estimates) -> tuple[Array, Array]:
     return resid / np.sqrt(kept), np.append(0, np.sum(hat[:, 1:] * hat[:, :-1], axis=0))
 
 
-def _variance(panel: Panel, resid: Array, spread: Array, columns: Array) -> Check:
+def _variance(
+    panel: Panel,
+    resid: Array,
+    spread: Array,
+    columns: Array,
+    typical: Callable[[Array], Any],
+) -> Check:
     """Test the ranks of the absolute residuals against columns that the variance lacks."""
     columns = columns - columns.mean(axis=0)
     modelled = np.column_stack([np.ones(len(resid)), panel.variance.linear])
     rest = columns - modelled @ np.linalg.lstsq(modelled, columns, rcond=None)[0]
     basis, lengths, _ = np.linalg.svd(rest, full_matrices=False)
     basis = basis[:, lengths > 1e-6 * np.linalg.norm(columns)]
-    if not basis.shape[1] or len(panel.sizes) < 3:
+    if not basis.shape[1] or panel.n_units < 3:
         return _NOTHING
     spread = spread - modelled @ np.linalg.lstsq(modelled, spread, rcond=None)[0]
-    scores = np.add.reduceat(basis * spread[:, None], panel.starts).T
+    scores = panel.sum_by_unit(basis.T * spread)
     trend = basis @ scores.sum(axis=1)
     low, high = (
-        np.median(resid[x >= np.quantile(x, 0.9) - 1e-9] ** 2) for x in (-trend, trend)
+        typical(resid[x >= np.quantile(x, 0.9) - 1e-9] ** 2) for x in (-trend, trend)
     )
     return Check(*_test(scores), bool(high > _GROSS_RATIO * low))
 
 
-def _neighbours(visits: Visits, resid: Array, absorbed: Array) -> Check:
+def _neighbours(
+    visits: Visits, panel: Panel, resid: Array, absorbed: Array, is_normal: bool
+) -> Check:
+    """Test the products of neighbouring residuals, relative to the subject's own spread."""
     later, subject = visits.follows, visits.subject
-    if np.count_nonzero(visits.sizes > 1) < 3:
+    units = np.unique(panel.units[subject[later]], return_inverse=True)[1]
+    if units.max(initial=0) < 2:
         return _NOTHING
     size = np.maximum(np.bincount(subject, resid**2) / visits.sizes, 1e-100)
-    products = resid[later] * resid[later - 1] / size[subject[later]] + absorbed[later]
-    scores = np.bincount(subject[later], products, len(size))[visits.sizes > 1]
+    products = (
+        resid[later] * resid[later - 1] / (size[subject[later]] if is_normal else 1.0)
+    )
+    products += absorbed[later]
+    scores = np.bincount(units, products)
     return Check(*_test(scores[None]), bool(abs(products.mean()) > _GROSS_CORRELATION))
 
 
@@ -176,9 +209,27 @@ def _at_large(panel: Panel, resid: Array) -> Check:
         (sums**2)[is_used] / (panel.sizes * squares)[is_used],
     )
     below = special.betainc(0.5, (sizes - 1) / 2, np.minimum(shares, 1))
-    z = special.ndtri(np.clip(below, 1e-3, 1 - 1e-6)).sum() / np.sqrt(len(sizes))
-    correlation = np.sum(sizes * shares - 1) / np.sum(sizes - 1)
-    return Check(z, special.ndtr(-z), bool(correlation > _GROSS_CORRELATION))
+    each = special.ndtri(np.clip(below, 1e-3, 1 - 1e-6))
+    is_large = bool(np.sum(sizes * shares - 1) / np.sum(sizes - 1) > _GROSS_CORRELATION)
+    if panel.cluster is not None:
+        return Check(*_one_sided(np.bincount(panel.cluster[is_used], each)), is_large)
+    z = each.sum() / np.sqrt(len(sizes))
+    return Check(z, special.ndtr(-z), is_large)
+
+
+def _all_pairs(panel: Panel, resid: Array) -> Check:
+    """Test the products of a subject's residuals, whatever their distribution."""
+    sums, squares = (np.add.reduceat(x, panel.starts) for x in (resid, resid**2))
+    products, n_pairs = sums**2 - squares, np.sum(panel.sizes * (panel.sizes - 1))
+    if not n_pairs:
+        return _NOTHING
+    is_large = bool(products.sum() / n_pairs > _GROSS_CORRELATION)
+    return Check(*_one_sided(np.bincount(panel.units, products)), is_large)
+
+
+def _one_sided(scores: Array) -> tuple[float, float]:
+    t, pvalue = _test(scores[None])
+    return t, pvalue / 2 if t > 0 else 1 - pvalue / 2
 
 
 def _tails(resid: Array) -> Check:

@@ -75,7 +75,7 @@ def kernel_shares(estimates: Estimates, component: str, weights: Array) -> Array
     if estimates.estimator.is_model_based and component == "mean":
         block_cholesky = solution.predictor.block_cholesky(panel)
         return block_cholesky.apply(lambda own, x: own.colour_transposed(x), weights)
-    return np.add.reduceat(weights * solution.curves[component].resid, panel.starts, 1)
+    return panel.sum_by_unit(weights * solution.curves[component].resid)
 
 
 def _kernel_errors(

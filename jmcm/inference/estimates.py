@@ -19,6 +19,7 @@ from jmcm.inference.standard_errors.registry import ESTIMATORS
 from jmcm.inference.standard_errors.robust import Robust
 from jmcm.inference.uncertainty import Uncertainty, effective_freedom
 from jmcm.solvers.equations import expected_information
+from jmcm.solvers.independence import under_independence
 from jmcm.solvers.methods import METHODS, Method, Procedure
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Predictor, Solution
@@ -79,6 +80,11 @@ class Estimates:
         return self.solution.failure is None
 
     @property
+    def is_by_equations(self) -> bool:
+        """Whether the fit solves estimating equations, and any likelihood is a working one."""
+        return self.method.has_working_likelihood or not self.problem.has_likelihood
+
+    @property
     def response_name(self) -> str:
         """The response as the formula writes it."""
         response = self.spec.description.mean.response
@@ -87,7 +93,12 @@ class Estimates:
     @property
     def variance_meaning(self) -> str:
         """What the variance formula models."""
-        return self.structure.variance_meaning
+        meaning = self.structure.variance_meaning
+        return (
+            meaning
+            if self.family.has_likelihood
+            else meaning.replace("variance", "dispersion")
+        )
 
     def rows(self, purpose: str) -> tuple[Visits, Panel]:
         """Return the fitted rows, which `purpose` needs to have in memory."""
@@ -186,13 +197,28 @@ class Estimates:
     def edf(self) -> float:
         return sum(self.edf_by_term.values())
 
-    @cached_property
+    @property
     def llf(self) -> float:
+        return self.pseudo_llf if self.problem.has_likelihood else np.nan
+
+    @cached_property
+    def pseudo_llf(self) -> float:
+        """The log-likelihood or, without one, that of a normal with the fitted moments."""
         if not self.method.is_restricted:
             return self.solution.llf
         # As in nlme, log |X'Σ⁻¹X| is that of the user's own columns.
         conditioner = self.spec.components["mean"].conditioner
         return self.solution.llf + float(np.linalg.slogdet(conditioner)[1])
+
+    @property
+    def pseudo_aic(self) -> float:
+        return -2 * self.pseudo_llf + 2 * self.edf
+
+    @property
+    def pseudo_bic(self) -> float:
+        return -2 * self.pseudo_llf + self.edf * float(
+            np.log(self.design.stats.n_subjects)
+        )
 
     @property
     def llf_no_constant(self) -> float:
@@ -214,14 +240,27 @@ class Estimates:
 
     @cached_property
     def qic(self) -> float:
-        """Takeuchi's criterion, with the Gaussian likelihood as the working one."""
+        """Pan's (2001) criterion for a family. For a continuous response, Takeuchi's."""
         if self.findings is not None:
             return self.findings.qic
+        if (
+            "dropout" in self.problem.features
+        ):  # neither criterion allows for the weights
+            return np.nan
         solution, problem = self.solution, self.solution.problem
-        robust = Robust().uncertainty(solution, self.design)
-        root = robust.root(np.eye(len(solution.params)))
-        information = expected_information(problem, solution.params)
-        return -2 * self.llf + 2 * float(np.sum(root * (information @ root)))
+        root = (
+            Robust()
+            .uncertainty(solution, self.design)
+            .root(np.eye(len(solution.params)))
+        )
+        if self.family.has_likelihood:
+            fit, information = self.llf, expected_information(problem, solution.params)
+        else:
+            fit, information = problem.total(
+                under_independence, problem.model, solution.params
+            )
+            root = root[: len(information)]
+        return -2 * fit + 2 * float(np.sum(root * (information @ root)))
 
 
 def critical_value(alpha: float, degrees: Array | float) -> Array:

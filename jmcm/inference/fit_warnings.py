@@ -24,6 +24,7 @@ from jmcm.structures.correlation.grouped import ungrouped
 from jmcm.typing import Array
 
 _FEWEST_ALIKE = 8  # subjects, whose rounded responses might agree by chance
+_LARGE_WEIGHT, _LEAST_EFFECTIVE_SHARE = 50, 0.4
 
 _KINDS = {
     k.__name__: k for k in (ConvergenceWarning, EstimationWarning, SpecificationWarning)
@@ -36,7 +37,10 @@ def find_warnings(estimates: Estimates) -> list[Warning]:
         return [_KINDS[kind](text) for kind, text in estimates.findings.warning_texts]
     design, solution = estimates.design, estimates.solution
     fit_warnings: list[Warning] = []
-    constant = _constant_visit(design) or _copied_visit(design)
+    is_continuous = estimates.family.has_likelihood
+    constant = (
+        (_constant_visit(design) or _copied_visit(design)) if is_continuous else None
+    )
     if solution.failure:
         cause = constant or solution.failure
         fit_warnings.append(ConvergenceWarning(f"The fit did not converge: {cause}"))
@@ -53,15 +57,8 @@ def find_warnings(estimates: Estimates) -> list[Warning]:
         for expression in (formula.response, *formula.expressions.values())
         if expression is not None and expression.is_ambiguous
     ]
-    n_params, n_subjects = estimates.freedom.sum(), design.stats.n_subjects
-    if not estimates.estimator.is_model_based and n_subjects <= n_params:
-        fit_warnings.append(
-            EstimationWarning(
-                f"Robust standard errors from {n_subjects} subjects for {n_params:.4g} "
-                "parameters are unreliable, as they need more subjects than parameters. "
-                "Use a smaller model, or cov_type='naive'."
-            )
-        )
+    fit_warnings += _on_standard_errors(estimates) + _on_binary_response(estimates)
+    fit_warnings += _on_dropout_weights(estimates)
     fit_warnings += _bare_labels(design.spec)
     if "dependence" not in design.spec.components:
         return fit_warnings + _lost_digits(estimates) + _not_a_covariance(estimates)
@@ -83,6 +80,73 @@ def find_warnings(estimates: Estimates) -> list[Warning]:
         if text:
             fit_warnings.append(EstimationWarning(text))
     return fit_warnings
+
+
+def _on_standard_errors(estimates: Estimates) -> list[Warning]:
+    stats, unit, n_params = (
+        estimates.design.stats,
+        estimates.design.unit,
+        estimates.freedom.sum(),
+    )
+    if not estimates.estimator.is_model_based and stats.n_units <= n_params:
+        text = (
+            f"Robust standard errors from {stats.n_units} {unit}s for {n_params:.4g} "
+            f"parameters are unreliable, as they need more {unit}s than parameters. Use a "
+            "smaller model, or "
+            + ("a random effect of the cluster with " * bool(stats.n_clusters))
+            + "cov_type='naive'."
+        )
+    elif (
+        estimates.estimator.is_model_based
+        and stats.n_clusters
+        and not estimates.spec.cluster_random
+    ):
+        text = (
+            f"With cov_type={estimates.cov_type!r} the standard errors ignore the clusters, "
+            "because the model has no random effect of them. Use cov_type='bias_reduced', or "
+            "add cluster_random='1'."
+        )
+    else:
+        return []
+    return [EstimationWarning(text)]
+
+
+def _on_binary_response(estimates: Estimates) -> list[Warning]:
+    stats = estimates.design.stats
+    if estimates.family.is_declared or (stats.response_low, stats.response_high) != (
+        0,
+        1,
+    ):
+        return []
+    if not all(estimates.design.panels.collect(_is_binary)):
+        return []
+    return [
+        SpecificationWarning(
+            f"The response {estimates.response_name} is only 0 and 1, but is fitted as "
+            'continuous. Use family="binomial", or family="gaussian" to keep this model.'
+        )
+    ]
+
+
+def _is_binary(panel: Panel) -> bool:
+    return bool(np.isin(panel.response, (0, 1)).all())
+
+
+def _on_dropout_weights(estimates: Estimates) -> list[Warning]:
+    if "weight_range" not in estimates.solution.details:
+        return []
+    details = estimates.solution.details
+    largest, effective = details["weight_range"][1], details["effective_share"]
+    if largest < _LARGE_WEIGHT and effective > _LEAST_EFFECTIVE_SHARE:
+        return []
+    return [
+        EstimationWarning(
+            f"A few dropout weights dominate the fit: the largest is {largest:.3g}, and "
+            f"at some visit the subjects count as {effective:.0%} as many equally "
+            "weighted ones. The estimates are unstable and their standard errors too "
+            "small. Simplify the dropout model, or use a likelihood fit."
+        )
+    ]
 
 
 def _constant_visit(design: Design) -> str | None:

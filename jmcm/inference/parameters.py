@@ -10,6 +10,7 @@ import pandas as pd
 from jmcm.arguments import listing
 from jmcm.design.spec import ModelSpec
 from jmcm.solvers.response_model import ResponseModel
+from jmcm.structures.parameters import ParameterBlock
 from jmcm.typing import Array, Params
 
 
@@ -23,7 +24,7 @@ class Parametrization:
     def names_in(self, component: str) -> list[str]:
         if component in self.spec.components:
             return self.spec.components[component].names
-        return list(self.model.blocks[component].param_names)
+        return list(self.model.blocks.get(component, ParameterBlock()).param_names)
 
     def slice_of(self, component: str) -> slice:
         return self.model.slices[component]

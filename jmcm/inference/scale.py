@@ -29,10 +29,14 @@ class Scale:
             return cls(limits=(0.0 if structure.is_nonnegative else -1.0, 1.0))
         if component == "variance" and not linear:
             return cls(np.exp, np.exp)
-        if component == "mean" and not linear and model.link is not None:
+        limits = getattr(model.family, "limits", cls.limits)
+        if component == "mean" and not linear and model.link is None:
+            return cls(limits=limits)
+        if component == "mean" and not linear:
             return cls(
                 partial(inverse_link, model.link),
                 partial(mean_slope, model.link),
+                limits,
                 breaks_at_zero=power_of(model.link) is not None,
             )
         return cls()
@@ -46,6 +50,10 @@ class Scale:
             function=partial(_composed, self, function),
             derivative=partial(_chain_rule, self, derivative),
         )
+
+    def values(self, linear: Array) -> Array:
+        """Map some linear predictors, keeping the results within the limits."""
+        return np.clip(self.function(linear), *self.limits)
 
     def interval(self, linear: Array, ends: Array) -> Array:
         """Map the (n, 2) ends of intervals about some linear predictors."""

@@ -94,7 +94,7 @@ def tune_orders(
         return fit(dict(zip(written, orders, strict=True)))
 
     def badness(orders: tuple[tuple[int, ...], ...]) -> tuple[bool, float]:
-        return not fitted(orders).converged, fitted(orders).aic
+        return not fitted(orders).converged, fitted(orders).pseudo_aic
 
     best = [
         [o if o in candidates else candidates[0] for o in term]

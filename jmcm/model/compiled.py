@@ -1,22 +1,21 @@
 """A model in the form that is fitted, apart from its public interface."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
-from jmcm.core.partitions import Partitions
-from jmcm.design.description import ModelDescription, read_formulas
 from jmcm.design.design import Design
+from jmcm.design.reading import Reading, read_formulas
 from jmcm.families.links import get_link
-from jmcm.families.registry import get_family
+from jmcm.families.registry import default_link, get_family
 from jmcm.inference.parameters import Parametrization
 from jmcm.model.problem_setup import build_problem, compile_for, default_structure
 from jmcm.solvers.problem import Problem
 from jmcm.storage.state import Parts
 from jmcm.structures.base import Structure
 from jmcm.structures.registry import get_structure
-from jmcm.typing import Data, LinkLike
+from jmcm.typing import Data, FamilyLike, LinkLike
 
 
 @dataclass(frozen=True)
@@ -50,25 +49,39 @@ def compile_formulas(
     link: LinkLike = None,
     dist: str = "normal",
     nu: float | None = None,
+    family: FamilyLike = None,
     **reading: Any,
 ) -> CompiledModel:
     """Compile the arguments of `joint_model`. `caller` has the names that formulas may use."""
     formulas = formula, variance, dependence
     read = partial(read_formulas, data, formulas, caller, **reading)
-    return compile_model(read, structure, link, dist, nu)
+    return compile_model(read, structure, link, dist, nu, family)
 
 
 def compile_model(
-    read: Callable[[], tuple[ModelDescription, Partitions]],
+    read: Callable[..., Reading],
     structure: str | Structure | None,
     link: LinkLike,
     dist: str,
     nu: float | None,
+    family: FamilyLike,
 ) -> CompiledModel:
     """Check the named choices, and only then read the data and compile the design."""
-    chosen_link, family = get_link(link), get_family(dist, nu)
+    chosen_family = get_family(dist, nu, family)
+    chosen_link = get_link(default_link(family) if link is None else link)
     chosen = None if structure is None else get_structure(structure)
-    description, tables = read()
-    chosen = chosen or default_structure(description)
-    design = compile_for(chosen, description, tables)
-    return CompiledModel.of(Parts(design, chosen, chosen_link, family))
+    description, tables, source = read(is_binomial=chosen_family.is_binomial)
+    if description.has_effects and not chosen_family.has_likelihood:
+        raise ValueError(
+            f"family={chosen_family.name!r} cannot take random effects. They would make a "
+            "different, conditional model (a GLMM), and this one is marginal. Use "
+            "structure='exchangeable' for a subject's intercept, and clusters= for a cluster's."
+        )
+    chosen = chosen or default_structure(description, chosen_family)
+    design = replace(compile_for(chosen, description, tables), source=source)
+    if (response := description.mean.response) is not None:
+        stats = design.stats
+        chosen_family.check_range(
+            stats.response_low, stats.response_high, response.name
+        )
+    return CompiledModel.of(Parts(design, chosen, chosen_link, chosen_family))

@@ -4,14 +4,14 @@ from jmcm.formula.namespace import caller_names
 from jmcm.model.compiled import compile_formulas
 from jmcm.model.joint import JointModel, public_model
 from jmcm.structures.base import Structure
-from jmcm.typing import Data, Key, LinkLike, ScheduleLike, Vector
+from jmcm.typing import Data, FamilyLike, Key, LinkLike, ScheduleLike, Vector
 
 
 def joint_model(
     formula: str,
     data: Data,
     *,
-    groups: Key,
+    groups: Key = None,
     time: Key = None,
     variance: str = "1",
     dependence: str | None = None,
@@ -25,6 +25,10 @@ def joint_model(
     dist: str = "normal",
     nu: float | None = None,
     aliased: str = "raise",
+    family: FamilyLike = None,
+    dropout: str | None = None,
+    clusters: Key = None,
+    cluster_random: str | None = None,
 ) -> JointModel:
     """Build a joint model of the mean, the variance and the dependence of visits.
 
@@ -38,7 +42,7 @@ def joint_model(
         It is never changed.
     groups : str, list of str or array_like
         The column or index level of the subject; several that identify it together; or
-        the labels themselves.
+        the labels themselves. It may be left out if a term such as ``(1 | id)`` names it.
     time : str or array_like, optional
         The time of the visit, given in the same ways. It may be text, such as ``"WEEK 4"``,
         if the structure does not use the spacing of visits. ``"independence"`` and
@@ -56,9 +60,10 @@ def joint_model(
         ``"independence"``, ``"exchangeable"``, ``"ar1"``, ``"arma11"`` or ``"carma"``;
         or one on the visit schedule: ``"unstructured"``, ``"toeplitz"``, ``"ar"`` or
         ``"antedependence"``. The default is ``"mcd"``, or ``"independence"`` with random
-        effects and no `dependence`.
+        effects and no `dependence`, or ``"exchangeable"`` with a non-Gaussian `family` and
+        no `dependence`.
     link : str or statsmodels link, optional
-        The link of the mean. The default is the identity.
+        The link of the mean. The default is the family's, and otherwise the identity.
     missing : {"drop", "raise"}
         What to do with a row that lacks a value in any column the model uses.
     subset : array_like, optional
@@ -79,6 +84,20 @@ def joint_model(
     aliased : {"raise", "drop"}
         What to do with collinear columns of the mean, which arise when a cell of an
         interaction has no rows. After ``"drop"``, a quantity that is not estimable is NaN.
+    family : {"gaussian", "binomial", "poisson", "gamma"} or statsmodels family, optional
+        How the variance follows the mean. A non-Gaussian family is fitted by GEE: `variance`
+        then models the log dispersion, and the structure models the Pearson residuals. A
+        binomial response is 0 and 1, two labels of which the later is the event, a proportion
+        with the trials as `weights`, or ``cbind(events, failures)``.
+    dropout : str, optional
+        A logistic model for staying in the study, as in ``"C(visit) + previous + arm"``,
+        where ``previous`` is the last response seen. The mean is then fitted by weighted GEE.
+    clusters : str, list of str or array_like, optional
+        The independent unit, such as a centre or a litter, if it is larger than the subject.
+        Robust standard errors, tests and resampling then count clusters.
+    cluster_random : str, optional
+        The cluster's random effects, as in ``"1"``. The mean formula may hold them instead,
+        as ``(1 | centre)`` or ``(1 | centre/patient)``.
 
     Returns
     -------
@@ -113,5 +132,9 @@ def joint_model(
         weights=weights,
         random=random,
         aliased=aliased,
+        family=family,
+        dropout=dropout,
+        clusters=clusters,
+        cluster_random=cluster_random,
     )
     return public_model(compiled)

@@ -2,21 +2,24 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from numbers import Real
 from typing import Any, cast
 
 import numpy as np
 
-from jmcm.arguments import check_choice, check_count, folded
+from jmcm.arguments import check_choice, check_count, folded, listing
 from jmcm.design.compiler import with_orders
+from jmcm.design.design import Design
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.smoothing import read_smoothing, tune_orders
 from jmcm.inference.standard_errors.base import Estimator
 from jmcm.inference.standard_errors.registry import get_estimator
 from jmcm.model.compiled import CompiledModel
+from jmcm.solvers.independence import SeparationError
 from jmcm.solvers.methods import Procedure, choose_method
 from jmcm.solvers.solution import Controls
-from jmcm.typing import Params
+from jmcm.typing import Array, Params
 
 
 def fit_model(
@@ -39,7 +42,7 @@ def fit_model(
     if information is not None:
         check_choice("information", information, ("expected", "observed"))
     estimator.check(method, model.problem)
-    is_observed = estimator.uses_observed(method, information)
+    is_observed = estimator.uses_observed(method, model.problem, information)
     if not isinstance(tol, Real) or not tol > 0:
         raise ValueError(f"tol must be a positive number; got {tol!r}.")
     if "orders" in options and start_params is not None:
@@ -73,7 +76,10 @@ def _fit(
                 "smoothing parameter. Leave one of them out."
             )
         procedure = replace(procedure, options={**options, "smoothing": smoothing})
-    solution = procedure(model.problem)
+    try:
+        solution = procedure(model.problem)
+    except SeparationError as error:
+        raise _separation_error(design, error.direction) from None
     return Estimates(
         design,
         model.problem,
@@ -82,4 +88,18 @@ def _fit(
         solution,
         estimator.uncertainty(solution, design, is_observed),
         estimator.name,
+    )
+
+
+def _separation_error(design: Design, direction: Array) -> ValueError:
+    mean = design.spec.components["mean"]
+    # Each column's share in the divergence, without the constant that the intercept takes.
+    sizes = np.abs(mean.conditioner @ direction) * np.linalg.norm(mean.triangle, axis=0)
+    sizes *= np.array(mean.terms) != "Intercept"
+    terms = dict.fromkeys(compress(mean.terms, sizes > 0.1 * sizes.max()))
+    return ValueError(
+        f"The responses are separated by {listing(terms)} in the mean: in some rows that "
+        f"this picks out, {design.spec.description.mean.text.partition('~')[0].strip()} is "
+        "always at one end of its range, so the coefficient has no finite estimate. Merge "
+        "levels, drop the term, or leave those rows out."
     )

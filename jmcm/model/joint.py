@@ -10,6 +10,7 @@ import pandas as pd
 from jmcm.arguments import caller_level
 from jmcm.design.arrays import read_arrays
 from jmcm.design.assembly import row_inputs
+from jmcm.families.quasi import NO_JOINT
 from jmcm.formula.namespace import caller_names
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.fit_warnings import find_warnings
@@ -25,6 +26,7 @@ from jmcm.structures.registry import equivalent
 from jmcm.typing import (
     Array,
     Data,
+    FamilyLike,
     LinkLike,
     Matrix,
     Params,
@@ -52,9 +54,12 @@ class JointModel:
         The subject and the time of each row.
     weights : array_like, optional
         The precision weight of each row.
-    random : str or array_like, optional
-        The design of the random effects, or a formula in the named columns.
-    structure, link, missing, schedule, dist, nu, aliased
+    clusters : array_like, optional
+        The cluster of each row.
+    random, cluster_random : str or array_like, optional
+        The design of the subjects' and of the clusters' random effects, or a formula in the
+        named columns.
+    structure, link, missing, schedule, dist, nu, aliased, family, dropout
         As in `joint_model`.
 
 
@@ -78,6 +83,10 @@ class JointModel:
         dist: str = "normal",
         nu: float | None = None,
         aliased: str = "raise",
+        family: FamilyLike = None,
+        dropout: str | None = None,
+        clusters: Vector | None = None,
+        cluster_random: str | Matrix | None = None,
     ) -> None:
         read = partial(
             read_arrays,
@@ -92,8 +101,11 @@ class JointModel:
             weights=weights,
             random=random,
             aliased=aliased,
+            dropout=dropout,
+            clusters=clusters,
+            cluster_random=cluster_random,
         )
-        self._compiled = compile_model(read, structure, link, dist, nu)
+        self._compiled = compile_model(read, structure, link, dist, nu, family)
 
     @classmethod
     def from_formula(cls, formula: str, data: Data, **arguments: Any) -> "JointModel":
@@ -181,10 +193,11 @@ class JointModel:
         ----------
         method : {"ml", "reml", "gee", "penalized", "kernel"}, optional
             The default is ``"penalized"`` with a ``ps`` or ``ss`` term, ``"kernel"``
-            with a ``kernel`` term, and otherwise ``"ml"``.
+            with a ``kernel`` term, ``"gee"`` for a non-Gaussian family or with
+            ``dropout=``, and otherwise ``"ml"``.
         cov_type : {"robust", "naive", "bias_reduced", "kenward_roger"}
-            The sandwich over subjects; the inverse information; the sandwich corrected
-            for leverage, with t and F tests; or, under REML, Kenward and Roger's
+            The sandwich over subjects or clusters; the inverse information; the sandwich
+            corrected for leverage, with t and F tests; or, under REML, Kenward and Roger's
             correction of the naive standard errors and tests.
         start_params : array_like, Series or dict, optional
             In the order of `param_names`, or by name.
@@ -239,7 +252,7 @@ class JointModel:
         -------
         float
         """
-        return Likelihood(self._compiled.problem).value(self._read(params))
+        return self._likelihood().value(self._read(params))
 
     def score(self, params: Params) -> Array:
         """Evaluate the gradient of `loglike`.
@@ -253,7 +266,7 @@ class JointModel:
         ndarray
         """
         fitted = self._read(params)
-        value, gradient = Likelihood(self._compiled.problem).evaluate(fitted)
+        value, gradient = self._likelihood().evaluate(fitted)
         gradient = gradient if np.isfinite(value) else np.full(len(fitted), np.nan)
         return np.linalg.solve(
             self._compiled.parametrization.report(fitted)[1].T, gradient
@@ -272,9 +285,7 @@ class JointModel:
         """
         fitted = self._read(params)
         inverse = np.linalg.inv(self._compiled.parametrization.report(fitted)[1])
-        return (
-            inverse.T @ Likelihood(self._compiled.problem).curvature(fitted) @ inverse
-        )
+        return inverse.T @ self._likelihood().curvature(fitted) @ inverse
 
     def simulate(
         self,
@@ -299,6 +310,12 @@ class JointModel:
         """
         predictor = Predictor(self._compiled.problem.model, self._read(params))
         return simulate(self._compiled.design, predictor, data, n_draws, rng)
+
+    def _likelihood(self) -> Likelihood:
+        family = self._compiled.parts.family
+        if not family.has_likelihood:
+            raise ValueError(f"A likelihood {NO_JOINT.format(name=family.name)}")
+        return Likelihood(self._compiled.problem)
 
     def _read(self, params: Params) -> Array:
         if self._compiled.problem.windows:

@@ -1,22 +1,28 @@
 """From a model's description to its design, and to the problem that a solver is given."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jmcm.core.memory import MOST_COLUMNS, check_limit, check_request
 from jmcm.core.partitions import Partitions
 from jmcm.data.model_frame import ModelFrame
 from jmcm.design.compiler import compile_design
+from jmcm.design.components.component import Component
 from jmcm.design.components.dependence import names_a_column
 from jmcm.design.components.random_effects import random_blocks
 from jmcm.design.description import ModelDescription
 from jmcm.design.design import Design
-from jmcm.design.spec import DataRequirements, ModelSpec
+from jmcm.design.spec import DataRequirements
+from jmcm.dropout.weights import dropout_data
 from jmcm.families.base import Family
+from jmcm.formula.random_terms import RandomTerms
 from jmcm.solvers.likelihood.identification import check_random_effects
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.response_model import ResponseModel
 from jmcm.structures.base import Structure
 from jmcm.structures.correlation.base import ParametricCorrelation
+from jmcm.structures.correlation.exchangeable import Exchangeable
 from jmcm.structures.correlation.grouped import Grouped
 from jmcm.structures.correlation.independence import Independence
 from jmcm.structures.decomposition.mcd import MCD
@@ -26,10 +32,13 @@ from jmcm.typing import Link
 _MOST_UNSUPPORTED = 300
 
 
-def default_structure(description: ModelDescription) -> Structure:
+def default_structure(description: ModelDescription, family: Family) -> Structure:
     """Choose the structure where none is named."""
-    is_mixed = description.random is not None and description.dependence is None
-    return Independence() if is_mixed else MCD()
+    if description.dependence is not None:
+        return MCD()
+    if not family.has_likelihood:
+        return Exchangeable()
+    return Independence() if description.has_effects else MCD()
 
 
 def compile_for(
@@ -68,10 +77,14 @@ def build_problem(
     components, structure = design.spec.components, _lay_out(structure, design)
     widths = {name: len(learnt.names) for name, learnt in components.items()}
     widths.setdefault("dependence", len(structure.param_names))
-    random = _random_effects(design.spec)
+    description = design.spec.description
+    random = _random_effects(description.random, design.spec.random)
+    cluster = _random_effects(description.cluster_random, design.spec.cluster_random)
     widths["random"] = len(random.param_names) if random else 0
+    if cluster is not None:
+        widths["cluster"] = len(cluster.param_names)
     widths["distribution"] = len(family.param_names)
-    model = ResponseModel(structure, link, widths, family, random)
+    model = ResponseModel(structure, link, widths, family, random, cluster)
     penalties, windows = np.zeros((0, model.n_params)), {}
     for name, learnt in components.items():
         for penalty in learnt.penalties:
@@ -82,8 +95,10 @@ def build_problem(
     has = {
         "link": link is not None,
         "random": random is not None,
+        "cluster effects": cluster is not None,
+        "dropout": description.dropout is not None,
         "gaps": design.spec.schedule is not None and design.n_skipping,
-        "weights": design.spec.description.weights is not None,
+        "weights": description.weights is not None or description.has_trials,
         **{
             f"{name} offset": learnt.formula.offsets
             for name, learnt in components.items()
@@ -91,14 +106,25 @@ def build_problem(
     }
     features = family.features | {name for name in has if has[name]}
     problem = Problem(model, design.panels, design.stats, penalties, windows, features)
-    has_rows = design.spec.description.mean.response and design.panels.pieces
-    if random is not None and has_rows and not windows:
+    if cluster is not None and "t" in features:
+        raise ValueError(
+            "dist='t' cannot take random effects of the cluster: the t gives each independent "
+            "subject one weight, and these subjects are not independent. Use clusters= alone."
+        )
+    if not (description.mean.response and design.panels.pieces):
+        return problem
+    if description.has_effects and not windows:
         check_random_effects(problem)
-    return problem
+    return (
+        problem
+        if description.dropout is None
+        else replace(problem, dropout=dropout_data(design))
+    )
 
 
-def _random_effects(spec: ModelSpec) -> RandomEffects | None:
-    terms, component = spec.description.random, spec.random
+def _random_effects(
+    terms: RandomTerms | None, component: Component | None
+) -> RandomEffects | None:
     if terms is None or component is None:
         return None
     return RandomEffects(

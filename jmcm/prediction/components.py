@@ -76,7 +76,7 @@ class PredictionResults:
         index, linear = targets.index, targets.fill(linear)
         errors = Errors(*map(targets.fill, errors))
         self._linear, self._errors, self._scale = linear, errors, scale
-        self.predicted_mean = pd.Series(scale.function(linear), index, name="mean")
+        self.predicted_mean = pd.Series(scale.values(linear), index, name="mean")
         se_mean = np.abs(scale.derivative(linear)) * errors.sd
         self.se_mean, self.se_obs = pd.Series(se_mean, index, name="mean_se"), None
         self._obs_errors = None
@@ -163,9 +163,7 @@ def predict(
     """Evaluate a component."""
     values = estimates.solution.predictor.linear(component, targets.covariates)
     scale = Scale.of(estimates.problem.model, component, linear)
-    return pd.Series(
-        targets.fill(scale.function(values)), targets.index, name=component
-    )
+    return pd.Series(targets.fill(scale.values(values)), targets.index, name=component)
 
 
 def predict_with_errors(

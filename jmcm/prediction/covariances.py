@@ -50,6 +50,7 @@ def covariances_by_group(estimates: Estimates) -> dict[str, pd.DataFrame]:
     spec, known = estimates.spec, estimates.design.all_known
     if (
         spec.random is not None
+        or spec.cluster_random is not None
         or known.unknown
         or set(known.constant) - {variable.name for variable in spec.groups}
     ):
@@ -106,7 +107,7 @@ def _at_places(
     panel = new_panel(spec, Visits.of(table, spec.scale.name, allow_ties=True))
     covariances = estimates.solution.predictor.block_cholesky(panel)
     cholesky = covariances.model.cholesky(
-        covariances.panel.batches[0], covariances.params
+        covariances.panel.blocks[0], covariances.params
     )
     return pd.DataFrame(cholesky.covariance[0], labels, labels)
 
@@ -123,4 +124,5 @@ def subject_covariance(estimates: Estimates, subject: Hashable) -> pd.DataFrame:
     own = panel.take(np.array([labels.get_loc(subject)]))
     ((_, cholesky),) = estimates.solution.predictor.block_cholesky(own)
     times = estimates.spec.scale.to_labels(own.time)
-    return pd.DataFrame(cholesky.root[0] @ cholesky.root[0].T, times, times)
+    root = estimates.predictor.sd(own)[:, None] * cholesky.root[0]
+    return pd.DataFrame(root @ root.T, times, times)

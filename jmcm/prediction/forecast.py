@@ -14,11 +14,14 @@ from scipy import sparse
 
 from jmcm.core.panel import Covariates
 from jmcm.core.ragged import ranges
+from jmcm.core.stacks import gram
 from jmcm.data.columns import check_spelling, join_columns
 from jmcm.data.frames import as_frame
 from jmcm.data.model_frame import ModelFrame
 from jmcm.data.visits import Visits
+from jmcm.design.attendance import new_panel
 from jmcm.design.newdata import (
+    check_has_clusters,
     pair_covariates,
     read_response,
     read_rows,
@@ -30,6 +33,7 @@ from jmcm.formula.expression import Inputs
 from jmcm.inference.combinations import combination_errors
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.scale import Scale
+from jmcm.prediction.clusters import ClusterPosterior
 from jmcm.prediction.components import Noise, PredictionResults, Targets
 from jmcm.prediction.horizon import forecast_panel
 from jmcm.typing import Array, Data
@@ -69,10 +73,11 @@ class Forecast:
             as_frame(data),
             [description.time, *description.covariate_columns],
         )
+        known = as_frame(given)
+        for each in (frame, known):
+            check_has_clusters(design.spec, each)
         new = read_rows(design.spec, frame, names, grouped=True)
-        history = read_visits(
-            design.spec, as_frame(given), description.response_columns
-        )
+        history = read_visits(design.spec, known, description.response_columns)
         both = _join(history.table, new)
         n_given = len(history.table)
 
@@ -90,13 +95,59 @@ class Forecast:
             variances /= precisions
         own = sparse.eye_array(len(new))
         slopes = Scale.of(predictor.model, "mean", linear=False).derivative(linear)
-        return cls(
+        forecast = cls(
             Targets(covariates, frame.index, new.kept),
             mean[n_given:] + weights @ resid,
             Noise(variances, predictor.nu + sizes),
             sparse.csr_array(
                 sparse.hstack([-weights, own]) @ sparse.diags_array(slopes)
             ),
+        )
+        if design.spec.cluster_random is None:
+            return forecast
+        return forecast.with_clusters(estimates, history, new, resid, weights, slopes)
+
+    def with_clusters(
+        self,
+        estimates: Estimates,
+        history: Visits,
+        new: ModelFrame,
+        resid: Array,
+        weights: sparse.csr_array,
+        slopes: Array,
+    ) -> Self:
+        """Add the cluster's effects, as predicted from all of its given rows."""
+        spec, predictor, given = estimates.spec, estimates.predictor, history.table
+        effects, of_new = predictor.model.cluster, spec.cluster_design(new)
+        assert effects is not None and of_new is not None
+        assert given.cluster_labels is not None and new.cluster_labels is not None
+        # The last entry stands for a cluster with no given rows, which keeps the prior.
+        n_given, n_effects = len(given), effects.size
+        means = np.zeros((len(given.cluster_labels) + 1, n_effects))
+        covariances = np.tile(
+            gram(effects.root(predictor.block("cluster"))), (len(means), 1, 1)
+        )
+        linear = self.targets.covariates.linear
+        in_mean = np.zeros((*means.shape, linear.shape[1]))
+        if n_given:
+            panel, order = new_panel(spec, history), history.order
+            posterior = ClusterPosterior.of(predictor, panel, resid[order])
+            means[:-1], covariances[:-1] = posterior.mean, posterior.covariance
+            moved = posterior.gain.T[:, None] * (linear[order].T * slopes[order])
+            in_mean[:-1] = np.moveaxis(panel.sum_by_unit(moved), -1, 0)
+            of_new = of_new - weights @ spec.cluster_design(given)
+        cluster = given.cluster_labels.get_indexer(new.cluster_labels)[new.cluster]
+        spread = np.einsum("jr,jrs,js->j", of_new, covariances[cluster], of_new)
+        through_effects = np.einsum("jr,jra->ja", of_new, in_mean[cluster])
+        return replace(
+            self,
+            targets=replace(
+                self.targets,
+                covariates=Covariates.of(self.sensitivity @ linear - through_effects),
+            ),
+            values=self.values + np.sum(of_new * means[cluster], axis=1),
+            noise=self.noise._replace(variance=self.noise.variance + spread),
+            sensitivity=sparse.eye_array(len(new), format="csr"),
         )
 
     def as_series(self) -> pd.Series:
@@ -187,7 +238,7 @@ def _solve(
     visits = Visits.of(table, estimates.spec.description.time, allow_ties=True)
     is_new = (rows == owners)[visits.order]
     panel = forecast_panel(estimates.design, visits, np.flatnonzero(is_new))
-    block_cholesky = estimates.solution.predictor.block_cholesky(panel)
+    block_cholesky = estimates.solution.predictor.block_cholesky(panel.given_clusters())
     solved = block_cholesky.solve(np.array([is_new, resid[visits.order]]))
     return visits.to_user_order(solved.T).T
 

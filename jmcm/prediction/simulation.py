@@ -10,7 +10,7 @@ from jmcm.core.memory import check_request
 from jmcm.data.frames import as_frame
 from jmcm.design.attendance import new_panel
 from jmcm.design.design import Design
-from jmcm.design.newdata import read_visits, row_covariates
+from jmcm.design.newdata import check_has_clusters, read_visits, row_covariates
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array, Data, Seed
 
@@ -30,6 +30,7 @@ def simulate(
         index, kept = visits.table.index, np.ones(len(visits.table), dtype=bool)
     else:
         frame = as_frame(data)
+        check_has_clusters(design.spec, frame)
         visits = read_visits(design.spec, frame)
         if not len(visits.table):
             return _labelled(

@@ -3,9 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from jmcm.core.panel import Panel
 from jmcm.core.stacks import gram
 from jmcm.data.visits import Visits
 from jmcm.inference.estimates import Estimates
+from jmcm.prediction.clusters import ClusterPosterior
+from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array
 
 
@@ -18,7 +21,16 @@ def fitted_values(estimates: Estimates) -> pd.Series:
 def residuals(estimates: Estimates) -> pd.Series:
     """Return y − μ in the user's row order."""
     visits, panel = estimates.rows("resid")
-    return _labelled(visits, estimates.predictor.residuals(panel), "resid")
+    return _labelled(visits, estimates.predictor.raw_residuals(panel), "resid")
+
+
+def pearson_residuals(estimates: Estimates) -> pd.Series:
+    """Return (y − μ)/√(v(μ)/w) in the user's row order."""
+    visits, panel = estimates.rows("resid_pearson")
+    root = 1.0 if panel.weights is None else np.sqrt(panel.weights)
+    return _labelled(
+        visits, estimates.predictor.residuals(panel) * root, "resid_pearson"
+    )
 
 
 def normalized_residuals(estimates: Estimates) -> pd.Series:
@@ -41,28 +53,71 @@ def subject_weights(estimates: Estimates) -> pd.Series:
     )
 
 
-def random_effects(
-    estimates: Estimates,
-) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series]:
-    """Return the effects' conditional means and standard deviations, and the fitted values."""
-    (visits, panel), predictor = (
-        estimates.rows("random_effects"),
-        estimates.solution.predictor,
+def random_effects(estimates: Estimates) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the conditional means and standard deviations of the subjects' effects."""
+    visits, panel = estimates.rows("random_effects")
+    effects, labels = estimates.problem.model.random, visits.table.labels
+    assert effects is not None
+    means, variances = _subject_effects(estimates.predictor, panel)
+    return (
+        pd.DataFrame(means @ effects.conditioner.T, labels, effects.names),
+        pd.DataFrame(np.sqrt(variances), labels, effects.names),
     )
+
+
+def cluster_effects(estimates: Estimates) -> pd.DataFrame:
+    """Return the conditional means of the clusters' effects."""
+    (visits, panel), predictor = estimates.rows("cluster_effects"), estimates.predictor
+    effects = predictor.model.cluster
+    assert effects is not None
+    means = ClusterPosterior.of(predictor, panel, predictor.residuals(panel)).mean
+    return pd.DataFrame(
+        means @ effects.conditioner.T, visits.table.cluster_labels, effects.names
+    )
+
+
+def conditional_means(estimates: Estimates) -> pd.Series:
+    """Return the fitted means plus all the predicted random effects."""
+    (visits, panel), predictor = (
+        estimates.rows("fittedvalues_subject"),
+        estimates.predictor,
+    )
+    fitted = predictor.mean(panel)
+    if panel.cluster_random is not None:
+        posterior = ClusterPosterior.of(predictor, panel, predictor.residuals(panel))
+        fitted = fitted + posterior.on_rows(panel.cluster_random)
+    if panel.random is not None:
+        own = _subject_effects(predictor, panel)[0]
+        fitted = fitted + np.sum(panel.random * own[visits.subject], axis=1)
+    return _labelled(visits, fitted, "fittedvalues_subject")
+
+
+def _subject_effects(predictor: Predictor, panel: Panel) -> tuple[Array, Array]:
+    """Return the effects' means in the basis of the fit, and their variances in the user's."""
     effects, design = predictor.model.random, panel.random
     assert effects is not None and design is not None
-    covariance, mean = (
+    covariance, change = (
         gram(effects.root(predictor.block("random"))),
-        predictor.mean(panel),
+        effects.conditioner,
     )
-    columns = np.vstack([predictor.residuals(panel), covariance @ design.T])
-    resid, *loadings = predictor.block_cholesky(panel).whiten(columns)
-    own = np.add.reduceat(np.array(loadings) * resid, panel.starts, axis=1).T
-    change = effects.conditioner
+    factors, resid = (
+        predictor.block_cholesky(panel.given_clusters()),
+        predictor.residuals(panel),
+    )
+    loadings = factors.whiten(covariance @ design.T)
     explained = np.add.reduceat((change @ loadings) ** 2, panel.starts, axis=1).T
     variances = np.maximum(np.diag(change @ covariance @ change.T) - explained, 0.0)
-    eta = 1 / predictor.nu
-    if eta:  # the conditional t
+    if panel.cluster_random is not None:
+        posterior = ClusterPosterior.of(predictor, panel, resid)
+        resid = resid - posterior.on_rows(panel.cluster_random)
+        # The uncertainty of the cluster's effects carries over to those of its subjects.
+        products = (change @ loadings)[:, None] * factors.whiten(panel.cluster_random.T)
+        slopes = np.add.reduceat(products, panel.starts, axis=2)
+        variances += np.einsum(
+            "ari,irs,asi->ia", slopes, posterior.covariance[panel.units], slopes
+        )
+    resid = factors.whiten(resid)
+    if eta := 1 / predictor.nu:  # the conditional t
         distance, df = (
             np.add.reduceat(resid**2, panel.starts),
             1 + (panel.sizes - 2) * eta,
@@ -70,15 +125,7 @@ def random_effects(
         variances *= np.where(
             df > 0, (1 + distance * eta) / np.maximum(df, 1e-300), np.nan
         )[:, None]
-    labels, fitted = (
-        visits.table.labels,
-        mean + np.sum(design * own[visits.subject], axis=1),
-    )
-    return (
-        pd.DataFrame(own @ change.T, labels, effects.names),
-        pd.DataFrame(np.sqrt(variances), labels, effects.names),
-        _labelled(visits, fitted, "fittedvalues_subject"),
-    )
+    return np.add.reduceat(loadings * resid, panel.starts, axis=1).T, variances
 
 
 def _labelled(visits: Visits, values: Array, name: str) -> pd.Series:

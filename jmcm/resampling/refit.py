@@ -64,7 +64,7 @@ class Refitter:
 
     def __call__(self, units: Array) -> Predictor:
         """Fit to some units, or raise a ValueError that says why the fit failed."""
-        problem = self.problem.on(self.panel.take(units))
+        problem = self.problem.take(units)
         try:
             solution = self.procedure(problem)
         except ValueError:

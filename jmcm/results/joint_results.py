@@ -8,6 +8,7 @@ import numpy as np
 from jmcm.inference.estimates import Findings
 from jmcm.inference.fit_warnings import find_warnings
 from jmcm.reporting.tables.notes import list_notes
+from jmcm.results.dropout import DropoutMethods
 from jmcm.results.hypotheses import InferenceMethods
 from jmcm.results.predictions import PredictionMethods
 from jmcm.results.reports import ReportMethods
@@ -15,7 +16,7 @@ from jmcm.storage.archive import write_archive
 from jmcm.storage.state import Parts, pack
 
 
-class JointResults(InferenceMethods, PredictionMethods, ReportMethods):
+class JointResults(InferenceMethods, PredictionMethods, DropoutMethods, ReportMethods):
     """A fitted joint model. Made by `JointModel.fit`.
 
     Attributes
@@ -31,7 +32,8 @@ class JointResults(InferenceMethods, PredictionMethods, ReportMethods):
         Parameters on the boundary of their range, or unidentified because another one is.
         Their standard errors are NaN.
     llf, aic, bic : float
-        With the 2π constant. BIC takes the number of subjects as the sample size.
+        With the 2π constant. BIC takes the number of subjects as the sample size. They are NaN
+        for a non-Gaussian family and with ``dropout=``, which have no likelihood.
     llf_no_constant, bic_per_subject : float
         The log-likelihood and BIC on the scale that the literature and R's jmcm use.
     edf : float
@@ -43,10 +45,14 @@ class JointResults(InferenceMethods, PredictionMethods, ReportMethods):
     """
 
     def __repr__(self) -> str:
-        state = "" if self.converged else ", not converged"
-        structure = self._estimates.structure.name
+        estimates, state = self._estimates, "" if self.converged else ", not converged"
+        fit = (
+            f"llf={self.llf:.2f}"
+            if estimates.problem.has_likelihood
+            else estimates.family.name
+        )
         return (
-            f"<JointResults: {structure} by {self.method}, llf={self.llf:.2f}{state}>"
+            f"<JointResults: {estimates.structure.name} by {self.method}, {fit}{state}>"
         )
 
     def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
@@ -69,7 +75,7 @@ class JointResults(InferenceMethods, PredictionMethods, ReportMethods):
                     for warning in find_warnings(estimates)
                 ],
                 list_notes(estimates),
-                estimates.qic if estimates.method.has_working_likelihood else np.nan,
+                estimates.qic if estimates.is_by_equations else np.nan,
             )
             estimates = replace(estimates, findings=findings)
         elif estimates.findings is None and not estimates.design.panels.is_local:

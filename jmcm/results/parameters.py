@@ -9,7 +9,6 @@ import pandas as pd
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.smoothing import smoothing_names
 from jmcm.solvers.methods import check_attribute
-from jmcm.structures.wrappers.random_effects import RandomEffects
 from jmcm.typing import Array
 
 
@@ -71,12 +70,13 @@ class ParameterResults:
 
     @property
     def cov_re(self) -> pd.DataFrame:
-        """G, the covariance of the random effects; under the t, their scale matrix."""
-        effects, own = (
-            self._effects(),
-            self._estimates.solution.predictor.block("random"),
-        )
-        return pd.DataFrame(effects.covariance(own), effects.names, effects.names)
+        """G, the covariance of the subjects' effects; under the t, their scale matrix."""
+        return self._effects("random")
+
+    @property
+    def cov_cluster(self) -> pd.DataFrame:
+        """H, the covariance of the clusters' random effects."""
+        return self._effects("cluster")
 
     @property
     def nu(self) -> float:
@@ -85,9 +85,24 @@ class ParameterResults:
 
     @property
     def qic(self) -> float:
-        """Takeuchi's criterion, −2 llf + 2 tr(information × sandwich), for ``"gee"``."""
-        self._details("qic")
+        """The quasi-likelihood information criterion of a fit by GEE.
+
+        For a non-Gaussian family it is Pan's (2001), with a dispersion of 1. For a continuous
+        response it is Takeuchi's criterion, −2 llf + 2 tr(information × sandwich).
+        """
+        if self._estimates.problem.has_likelihood:
+            self._details("qic")
         return self._estimates.qic
+
+    @property
+    def pseudo_aic(self) -> float:
+        """AIC of the Gaussian pseudo-likelihood. It equals `aic` if there is a likelihood."""
+        return self._estimates.pseudo_aic
+
+    @property
+    def pseudo_bic(self) -> float:
+        """BIC of the Gaussian pseudo-likelihood, which ranks fits that have no likelihood."""
+        return self._estimates.pseudo_bic
 
     @property
     def variance_working_corr(self) -> float:
@@ -161,13 +176,20 @@ class ParameterResults:
             self._estimates.intervals(alpha), self._estimates.parametrization.names
         )
 
-    def _effects(self) -> RandomEffects:
-        effects = self._estimates.problem.model.random
+    def _effects(self, block: str) -> pd.DataFrame:
+        """Return the covariance of the subjects' or the clusters' effects, if there are any."""
+        effects = getattr(self._estimates.problem.model, block)
         if effects is None:
-            raise AttributeError(
-                "This model has no random effects. Add some with random=."
+            whose, argument = (
+                ("", "random")
+                if block == "random"
+                else (" of clusters", "cluster_random")
             )
-        return effects
+            raise AttributeError(
+                f"This model has no random effects{whose}. Add some with {argument}=."
+            )
+        own = self._estimates.predictor.block(block)
+        return pd.DataFrame(effects.covariance(own), effects.names, effects.names)
 
     def _named(self, values: Array) -> pd.Series:
         return pd.Series(values, self._index.copy(), copy=True)

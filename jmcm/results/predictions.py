@@ -5,6 +5,7 @@ from functools import cached_property
 
 import pandas as pd
 
+from jmcm.families.quasi import NO_JOINT
 from jmcm.inference.smoothing import without_shrinkage
 from jmcm.prediction import subjects
 from jmcm.prediction.anova import anova_components
@@ -40,6 +41,17 @@ class PredictionMethods(ParameterResults):
         return subjects.residuals(self._estimates)
 
     @cached_property
+    def resid_pearson(self) -> pd.Series:
+        """(y − μ)/√(v(μ)/w). As in statsmodels' GEE, they are not divided by the dispersion."""
+        return subjects.pearson_residuals(self._estimates)
+
+    @property
+    def cluster_effects(self) -> pd.DataFrame:
+        """Each cluster's predicted effects: their means, given its subjects' responses."""
+        self._effects("cluster")
+        return subjects.cluster_effects(self._estimates)
+
+    @cached_property
     def resid_normalized(self) -> pd.Series:
         """The standardized innovations: independent N(0, 1), or uncorrelated t, in theory."""
         return subjects.normalized_residuals(self._estimates)
@@ -56,8 +68,9 @@ class PredictionMethods(ParameterResults):
 
     @property
     def fittedvalues_subject(self) -> pd.Series:
-        """`fittedvalues` plus each subject's predicted random effects."""
-        return self._predicted_effects[2]
+        """`fittedvalues` plus the predicted random effects of the subject and its cluster."""
+        self._effects("cluster" if self._estimates.spec.cluster_random else "random")
+        return subjects.conditional_means(self._estimates)
 
     @cached_property
     def subject_weights(self) -> pd.Series:
@@ -80,7 +93,8 @@ class PredictionMethods(ParameterResults):
         -------
         DataFrame
             In time order, labelled by time. What no subject informs is NaN. Under the t
-            it is ν/(ν − 2) times the scale matrix.
+            it is ν/(ν − 2) times the scale matrix. For a non-Gaussian family, a subject's
+            matrix is that of its responses, and the schedule's is that of Pearson residuals.
         """
         return inflation(self._estimates) * self._scale_matrix(subject, at)
 
@@ -122,7 +136,8 @@ class PredictionMethods(ParameterResults):
         given : DataFrame, optional
             Visits already observed, of subjects in the fit or not. Each row of `data`
             is forecast from its subject's rows here. Both frames need ``groups``,
-            ``time`` and every covariate; only this one needs the response.
+            ``time`` and every covariate; only this one needs the response. With random
+            effects of clusters, the rows of a cluster's other subjects here are used too.
         term : str, optional
             Give just this term's share of the linear predictor.
         linear : bool, default False
@@ -252,8 +267,8 @@ class PredictionMethods(ParameterResults):
         return subject_covariance(self._estimates, subject)
 
     @cached_property
-    def _predicted_effects(self) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series]:
-        self._effects()
+    def _predicted_effects(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        self._effects("random")
         return subjects.random_effects(self._estimates)
 
     def _forecast(
@@ -267,5 +282,9 @@ class PredictionMethods(ParameterResults):
         if component != "mean" or term is not None or linear:
             raise ValueError(
                 "given= forecasts the response, so it takes no other component, term or linear."
+            )
+        if not self._estimates.family.has_likelihood:
+            raise ValueError(
+                f"given= {NO_JOINT.format(name=self._estimates.family.name)}"
             )
         return Forecast.of(self._estimates, data, given)

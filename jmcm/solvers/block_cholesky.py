@@ -22,7 +22,7 @@ class BlockCholesky:
     params: Array
 
     def __iter__(self) -> Iterator[tuple[Batch, Cholesky]]:
-        for batch in self.panel.batches:
+        for batch in self.panel.blocks:
             try:
                 cholesky = self.model.cholesky(batch, self.params)
                 if np.isnan(cholesky.log_sd).any():

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from jmcm.arguments import check_choice, listing, unknown
 from jmcm.core.memory import keep_workspace
-from jmcm.solvers.gee.squares import fit_gee
+from jmcm.solvers.gee.solver import fit_gee
 from jmcm.solvers.kernel.choice import fit_kernel
 from jmcm.solvers.likelihood.ml import fit_ml
 from jmcm.solvers.likelihood.reml import fit_reml
@@ -16,6 +16,9 @@ from jmcm.solvers.threads import single_threaded
 
 #: How a message names each feature of a problem.
 FEATURES = {
+    "dropout": "dropout=",
+    "quasi": "a binomial, Poisson or other non-Gaussian family",
+    "cluster effects": "random effects of the cluster",
     "t": "dist='t'",
     "link": "a link function",
     "random": "random effects",
@@ -29,6 +32,16 @@ _KNOWN_PARTS = frozenset(
     {"weights", "mean offset", "variance offset", "dependence offset"}
 )
 _USE_PS = "Use ps() in place of kernel()."
+_WITHOUT_LIKELIHOOD = {
+    "quasi": (
+        "it specifies only means and covariances, so there is no likelihood. "
+        "Use method='gee'."
+    ),
+    "dropout": (
+        "a likelihood fit needs no weights if visits are missing at random. Leave out "
+        "dropout=, or use method='gee'."
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -86,14 +99,16 @@ METHODS = {
     "ml": Method(
         fit_ml,
         "maximum likelihood",
-        _KNOWN_PARTS | {"t", "link", "random", "gaps"},
+        _KNOWN_PARTS | {"t", "link", "random", "cluster effects", "gaps"},
+        _WITHOUT_LIKELIHOOD,
         maximizes_likelihood=True,
     ),
     "reml": Method(
         fit_reml,
         "restricted maximum likelihood",
-        _KNOWN_PARTS | {"random", "gaps"},
+        _KNOWN_PARTS | {"random", "cluster effects", "gaps"},
         {
+            **_WITHOUT_LIKELIHOOD,
             "t": "integrating out the mean is exact only for the normal. Use method='ml'.",
             "link": "REML needs a mean that is linear. With a link use method='ml'.",
         },
@@ -103,8 +118,12 @@ METHODS = {
     "gee": Method(
         fit_gee,
         "GEE",
-        _KNOWN_PARTS | {"link", "gaps"},
+        _KNOWN_PARTS | {"link", "gaps", "quasi", "dropout"},
         {
+            "cluster effects": (
+                "its equations are sums over subjects. Use clusters= alone, or "
+                "method='reml'."
+            ),
             "t": "its equations are those of the normal. Use method='ml'.",
             "random": (
                 "its variance equation needs innovations that the variance formula alone "
@@ -118,7 +137,17 @@ METHODS = {
     "penalized": Method(
         fit_penalized,
         "penalized likelihood",
-        _KNOWN_PARTS | {"t", "link", "random", "gaps"},
+        _KNOWN_PARTS | {"t", "link", "random", "gaps", "quasi"},
+        {
+            "cluster effects": (
+                "it chooses the smoothing from independent subjects. Use spline() in "
+                "place of ps() or ss(), or clusters= alone."
+            ),
+            "dropout": (
+                "its criteria of smoothing take no account of the weights. Use spline() "
+                "in place of ps() or ss()."
+            ),
+        },
         options=("criterion", "smoothing", "orders"),
         attributes=("smoothing", "orders"),
         term="ps() or ss()",
@@ -129,7 +158,13 @@ METHODS = {
         "kernel smoothing",
         frozenset({"mean offset"}),
         {
-            "t": f"its smoothers are least squares. {_USE_PS}",
+            **dict.fromkeys(
+                ["t", "quasi"], f"its smoothers are least squares. {_USE_PS}"
+            ),
+            "dropout": "its smoothers take no weights. Use spline() in place of kernel().",
+            "cluster effects": (
+                "its steps take the subjects to be independent. Use clusters= alone."
+            ),
             "link": f"kernel terms need the identity link. {_USE_PS}",
             "random": (
                 "its steps take the covariance of the residuals to be the structure's "
@@ -174,7 +209,7 @@ def choose_method(
             "or spline() beside kernel()."
         )
     required = "kernel" if has_kernels else "penalized" if has_penalties else None
-    usual = "ml"
+    usual = "ml" if problem.has_likelihood else "gee"
     method = method if method is not None else required or usual
     check_choice("method", method, METHODS)
     if required and method != required:

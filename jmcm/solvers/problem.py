@@ -10,6 +10,7 @@ import numpy as np
 
 from jmcm.core.panel import Panel, Window
 from jmcm.core.partitions import Partitions
+from jmcm.core.risk_sets import DropoutData
 from jmcm.core.stats import PanelStats
 from jmcm.solvers.response_model import ResponseModel
 from jmcm.typing import Array
@@ -32,6 +33,8 @@ class Problem:
         By component, for those with kernel terms.
     features : frozenset
         The features of the model that a method must list in `Method.supports`.
+    dropout : DropoutData or None
+        What weighting for dropout needs.
     """
 
     model: ResponseModel
@@ -40,20 +43,38 @@ class Problem:
     penalties: Array
     windows: dict[str, Window] = field(default_factory=dict)
     features: frozenset[str] = frozenset()
+    dropout: DropoutData | None = None
+
+    @property
+    def has_likelihood(self) -> bool:
+        """Whether the Gaussian or t likelihood is the model's own."""
+        return self.model.family.has_likelihood and "dropout" not in self.features
 
     def total(self, function: Callable[..., Sums], *args: object) -> Sums:
-        """Add up ``function(batch, *args)`` over all the subjects."""
-        return add_up(self.panels.collect(partial(_total, function, args)))
+        """Add up ``function(batch, *args)`` over the independent blocks of the covariance."""
+        return add_up(self.panels.collect(partial(_total, "blocks", function, args)))
+
+    def total_by_subject(self, function: Callable[..., Sums], *args: object) -> Sums:
+        """Do the same over batches of subjects, even if clusters share random effects."""
+        return add_up(self.panels.collect(partial(_total, "batches", function, args)))
 
     def on(self, panel: Panel) -> Self:
         """Pose the same problem on other subjects."""
         return replace(self, panels=Partitions([panel]), stats=PanelStats.of(panel))
 
+    def take(self, units: Array) -> Self:
+        """Pose the same problem on some of its units. One listed twice counts as two."""
+        panel = self.panels.only("Refitting")
+        dropout = self.dropout and self.dropout.take(panel.subjects_of(units))
+        return replace(self.on(panel.take_units(units)), dropout=dropout)
 
-def _total(function: Callable[..., Sums], args: Sequence[object], panel: Panel) -> Sums:
+
+def _total(
+    kind: str, function: Callable[..., Sums], args: Sequence[object], panel: Panel
+) -> Sums:
     # A trial step may overflow. The sum is then not finite, and the step is refused.
     with np.errstate(all="ignore"):
-        return add_up(function(batch, *args) for batch in panel.batches)
+        return add_up(function(batch, *args) for batch in getattr(panel, kind))
 
 
 def add_up(terms: Iterable[Sums]) -> Sums:

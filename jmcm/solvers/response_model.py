@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from jmcm.core.batch import Batch
+from jmcm.core.batch import Batch, ClusterBatch
 from jmcm.core.stacks import combine, gram
 from jmcm.families.base import Family
 from jmcm.families.links import inverse_link, mean_slope
@@ -18,6 +18,7 @@ from jmcm.structures.parameters import ParameterBlock
 from jmcm.structures.serial.kalman import Kalman
 from jmcm.structures.serial.system import StateSpace
 from jmcm.structures.wrappers.attended import Attended
+from jmcm.structures.wrappers.cluster_effects import WithClusterEffects
 from jmcm.structures.wrappers.random_effects import RandomEffects, WithRandomEffects
 from jmcm.structures.wrappers.weighted import Weighted
 from jmcm.typing import Array, Link
@@ -34,7 +35,10 @@ class ResponseModel:
     widths : dict
         The number of parameters in each block, in order. The mean's come first.
     family : Family
-    random : RandomEffects or None
+    random, cluster : RandomEffects or None
+        The random effects of the subject, and of the cluster.
+    anchor : ndarray or None
+        Parameters of the mean at which it is linearized, and its variance function held.
     """
 
     structure: Structure
@@ -42,6 +46,8 @@ class ResponseModel:
     widths: dict[str, int]
     family: Family = field(default_factory=Normal)
     random: RandomEffects | None = None
+    cluster: RandomEffects | None = None
+    anchor: Array | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Pickles of release 0.2.0 call the family "distribution".
@@ -64,6 +70,7 @@ class ResponseModel:
         return {
             "dependence": self.structure,
             "random": random,
+            **({"cluster": self.cluster} if self.cluster else {}),
             "distribution": self.family,
         }
 
@@ -80,6 +87,12 @@ class ResponseModel:
 
     def _cholesky(self, batch: Batch, params: Array) -> Cholesky:
         grid, slices = batch.grid, self.slices
+        if isinstance(batch, ClusterBatch):
+            assert self.cluster is not None
+            factors = [self._cholesky(part, params) for part, _ in batch.parts]
+            return WithClusterEffects(
+                factors, batch, self.cluster, params[slices["cluster"]]
+            )
         log_variance = grid.predict_variance(params[slices["variance"]])
         if grid.series is not None:
             return self._kalman(batch, log_variance, params)
@@ -98,22 +111,31 @@ class ResponseModel:
         return cholesky
 
     def standardize(self, response: Array, linear: Array) -> tuple[Array, Array | None]:
-        """Return the residuals that Σ describes, and the slope of μ on their scale.
+        """Return the Pearson residuals (y − μ)/√v(μ), and the slope of μ on their scale.
 
         This is the one place where residuals are formed. A slope of None stands for 1.
         """
-        if self.link is None:
-            return response - linear, None
-        return response - self.mean(linear), mean_slope(self.link, linear)
+        mean = self.mean(linear)
+        resid, sd = response - mean, self.family.sd(mean)
+        if sd is not None:
+            return resid / sd, mean_slope(self.link, linear) / sd
+        return resid, None if self.link is None else mean_slope(self.link, linear)
+
+    def linear(self, batch: Batch, params: Array) -> Array:
+        """Return a batch's linear predictor of the mean."""
+        return combine(params[self.slices["mean"]], batch.mean, batch.mean_offset)
 
     def residuals(self, batch: Batch, params: Array) -> tuple[Array, Array]:
         """Return a batch's residuals, and the derivative of μ in each mean parameter."""
-        linear = combine(params[self.slices["mean"]], batch.mean, batch.mean_offset)
-        resid, slope = self.standardize(batch.response, linear)
+        at = params if self.anchor is None else self.anchor
+        resid, slope = self.standardize(batch.response, self.linear(batch, at))
         if slope is None:
             return resid, batch.mean
         resid, slope = (np.where(batch.is_row, each, 0.0) for each in (resid, slope))
-        return resid, batch.mean * slope
+        slopes = batch.mean * slope
+        if self.anchor is not None:
+            resid -= combine(params[: len(self.anchor)] - self.anchor, slopes)
+        return resid, slopes
 
     def log_density(
         self, batch: Batch, cholesky: Cholesky, whitened: Array, params: Array

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from jmcm.core.panel import Covariates, Panel
 from jmcm.solvers.block_cholesky import BlockCholesky
 from jmcm.solvers.equations import Equations, ScoreSums
@@ -47,10 +49,19 @@ class Predictor:
         return self.model.mean(self.linear("mean", panel.mean))
 
     def residuals(self, panel: Panel) -> Array:
-        """Return the residuals whose covariance is Σ."""
+        """Return the residuals whose covariance is Σ: for a family, the Pearson residuals."""
         return self.model.standardize(panel.response, self.linear("mean", panel.mean))[
             0
         ]
+
+    def raw_residuals(self, panel: Panel) -> Array:
+        """Return y − μ."""
+        return self.residuals(panel) * self.sd(panel)
+
+    def sd(self, panel: Panel) -> Array:
+        """Return √v(μ) for each row."""
+        sd = self.model.family.sd(self.mean(panel))
+        return np.ones(len(panel.time)) if sd is None else sd
 
     def normalized_residuals(self, panel: Panel) -> Array:
         """Return the residuals multiplied by the inverse Cholesky factor of Σ."""

@@ -4,11 +4,13 @@ Sandwiches, score tests and effective sample sizes all need a function of each i
 unit's score. They get it here, so that none of them has to know what the unit is.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy import sparse
 
 from jmcm.core.batch import Batch
 from jmcm.core.panel import Panel
@@ -39,8 +41,29 @@ def _in_panel(
     panel: Panel,
 ) -> tuple[Any, ...]:
     with np.errstate(all="ignore"):
-        found = map(of_subjects, panel.batches)
-        return add_up((*of_units(*shares), *totals) for shares, totals in found)
+        # With random effects of the cluster, each block is a whole cluster already.
+        if panel.cluster is None or panel.cluster_random is not None:
+            found = map(of_subjects, panel.blocks)
+            return add_up((*of_units(*shares), *totals) for shares, totals in found)
+        sums: tuple[Any, ...] = ()
+        for batch in panel.batches:
+            shares, totals = of_subjects(batch)
+            clusters = panel.cluster[batch.subjects]
+            own = (*(_pool(each, clusters, panel.n_units) for each in shares), *totals)
+            sums = add_up([sums, own]) if sums else own
+        return (*of_units(*sums[: len(shares)]), *sums[len(shares) :])
+
+
+def _pool(shares: Array, clusters: Array, n_clusters: int) -> Array:
+    """Add up a batch's (P, S, ...) or (P, 1, ...) contributions by cluster."""
+    count = shares.shape[0] * shares.shape[1]
+    places = np.broadcast_to(np.arange(count).reshape(shares.shape[:2]), clusters.shape)
+    members = sparse.csr_array(
+        (np.ones(clusters.size), (clusters.ravel(), places.ravel())),
+        (n_clusters, count),
+    )
+    flat = shares.reshape(count, math.prod(shares.shape[2:]))
+    return (members @ flat).reshape(n_clusters, 1, *shares.shape[2:])
 
 
 def by_subject(values: Array) -> Array:

@@ -36,8 +36,12 @@ def fingerprints(design: Design) -> dict[str, Array]:
         parts[f"the {name} formula"] = rows[
             : None if name != "dependence" else _first_pairs(design)
         ]
-    if panel.random is not None:
-        parts["the random effects"] = panel.random
+    for whose, effects in (
+        ("subjects", panel.random),
+        ("clusters", panel.cluster_random),
+    ):
+        if effects is not None:
+            parts[f"the {whose}' random effects"] = effects
     return {name: _sums(values) for name, values in parts.items()}
 
 

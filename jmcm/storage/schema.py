@@ -9,7 +9,7 @@ FORMAT = 2
 _SMOOTH = "orders levels margins products penalties means"
 FIELDS = {
     "description": "mean variance dependence groups time pair_columns has_plain_columns "
-    "schedule weights aliased random",
+    "schedule weights aliased random clusters cluster_random dropout is_binomial",
     "formula": "text terms expressions response",
     "random terms": "formula blocks",
     "variable": "name role",
@@ -25,7 +25,7 @@ FIELDS = {
     "ss basis": "low width points combinations",
     "window": "bandwidth shape",
     "spec": "description requirements components scale categories groups schedule "
-    "known random",
+    "known random cluster_random outcomes",
     "requirements": "has_formula models_dependence allows_ties time_use pair_variable "
     "owns_variances is_serial n_states",
     "component": "layout kept names terms parts smooth_terms penalties conditioner "
@@ -39,9 +39,9 @@ FIELDS = {
     "time scale": "name origin labels is_duration is_nominal is_ordered",
     "schedule": "times scale",
     "known covariates": "scale grid constant by_visit unknown",
-    "rows": "columns index kept subject labels",
+    "rows": "columns index kept subject labels cluster cluster_labels",
     "totals": "n_rows n_subjects most_rows shortest_lag longest_lag total_span response_sum "
-    "response_low response_high",
+    "response_low response_high n_clusters smallest_cluster largest_cluster",
     "column summary": "counts mean sd is_binned",
     "procedure": "method controls options",
     "controls": "start maxiter tol",

@@ -1,6 +1,6 @@
 """A model, and any fit of it, to and from the plain data of the format."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ from jmcm.arguments import listing
 from jmcm.core.partitions import NoPartitions, Partitions
 from jmcm.data.columns import as_column, is_text
 from jmcm.data.encodings import decoded
+from jmcm.data.frames import column_names, get_column
 from jmcm.data.model_frame import ModelFrame
 from jmcm.design.compiler import rebuild
 from jmcm.design.design import Design
@@ -20,6 +21,8 @@ from jmcm.inference.estimates import Estimates
 from jmcm.inference.parameters import Parametrization
 from jmcm.solvers.equations import Equations, ScoreSums
 from jmcm.solvers.gee.squares import GEEEquations
+from jmcm.solvers.gee.weighted import WeightedEquations
+from jmcm.solvers.gee.working import QuasiEquations
 from jmcm.solvers.kernel.partial import linear_problem
 from jmcm.solvers.kernel.two_step import TwoStepEquations
 from jmcm.solvers.likelihood.reml import RestrictedEquations
@@ -34,13 +37,15 @@ from jmcm.structures.base import Structure
 from jmcm.structures.correlation.carma import CARMA
 from jmcm.structures.correlation.grouped import ungrouped
 from jmcm.structures.registry import BY_NAME, get_structure
-from jmcm.typing import Array, Link
+from jmcm.typing import Array, FamilyLike, Link
 
 _EQUATIONS = {
     "score": Equations,
     "reml": RestrictedEquations,
     "gee": GEEEquations,
     "two-step": TwoStepEquations,
+    "quasi": QuasiEquations,
+    "weighted": WeightedEquations,
 }
 OF_SOLUTION = (
     "params",
@@ -89,6 +94,7 @@ def pack(parts: Parts, estimates: Estimates | None) -> Packed:
         "link": _write_link(link),
         "nu": None,
         **family.arguments(),
+        "family": _write_family(family.arguments()["family"]),
     }
     if not isinstance(design.panels, NoPartitions) and not (
         estimates and estimates.findings
@@ -96,6 +102,7 @@ def pack(parts: Parts, estimates: Estimates | None) -> Packed:
         model["rows"] = design.visits.only(
             "Saving with data=True, pickling or copying"
         ).table
+        model["source"] = _write_source(design)
     else:
         design = (
             design if isinstance(design.panels, NoPartitions) else without_rows(design)
@@ -131,6 +138,8 @@ def unpack(packed: Packed) -> tuple[Parts, dict[str, Any] | None]:
     )
     if "rows" in model:
         design = rebuild(model["spec"], _as_text(model["rows"]), model["n_dropped"])
+        if model.get("source") is not None:
+            design = replace(design, source=pd.DataFrame(model["source"]))
     else:
         absent: tuple[Partitions, Partitions] = NoPartitions(), NoPartitions()
         design = Design(
@@ -142,7 +151,7 @@ def unpack(packed: Packed) -> tuple[Parts, dict[str, Any] | None]:
         )
         with_findings(design, model["of_rows"])
     check_fingerprints(design, model.get("fingerprints", {}), manifest["needs"])
-    family = get_family(model["dist"], model["nu"])
+    family = get_family(model["dist"], model["nu"], _read_family(model.get("family")))
     return Parts(
         design,
         _read_structure(model["structure"]),
@@ -192,6 +201,12 @@ def _write_fit(estimates: Estimates) -> dict[str, object]:
     settings = {
         key: value for key, value in vars(solution.equations).items() if key != "model"
     }
+    if estimates.findings is not None and isinstance(
+        solution.equations, WeightedEquations
+    ):
+        settings = {
+            key: value[:, :0] for key, value in settings.items()
+        }  # a column a subject
     return {
         **{name: getattr(solution, name) for name in OF_SOLUTION},
         "score_sums": list(solution.score_sums),
@@ -220,6 +235,41 @@ def _as_text(table: ModelFrame) -> ModelFrame:
         for name, column in table.columns.items()
     }
     return replace(table, columns=columns)
+
+
+def _write_source(design: Design) -> dict[Hashable, pd.Series] | None:
+    """Keep the model's own columns in all the rows, with those whose response is empty."""
+    if design.source is None or design.grid is None:
+        return None
+    names = [
+        name
+        for name in design.spec.description.all_columns
+        if name in column_names(design.source)
+    ]
+    return {
+        name: get_column(design.source, name).reset_index(drop=True) for name in names
+    }
+
+
+def _write_family(source: Any) -> object:
+    if source is None or isinstance(source, str):
+        return source
+    if not type(source).__module__.startswith("statsmodels."):
+        return Callers("family", source)
+    settings = {
+        name: getattr(source, name)
+        for name in ("alpha", "var_power")
+        if hasattr(source, name)
+    }
+    return type(source).__name__, settings
+
+
+def _read_family(stored: Any) -> FamilyLike:
+    if not isinstance(stored, tuple):
+        return stored
+    from statsmodels.genmod import families  # slow to import
+
+    return getattr(families, stored[0])(**stored[1])
 
 
 def _write_structure(structure: Structure) -> object:

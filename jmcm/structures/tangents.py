@@ -32,6 +32,10 @@ class Tangents:
         """Multiply (P, m, S) values by each B."""
         return self.lower @ values
 
+    def moved(self, columns: Array) -> Array:
+        """Multiply the columns by each A, giving (k, c, P, m, S)."""
+        return (self.lower + self.lower.mT)[:, None] @ columns
+
     def quadratic(self, columns: Array) -> Array:
         """Sum x'Bx over the columns, as (k, P, S)."""
         if columns.shape[3] > 1:
@@ -88,6 +92,24 @@ class Tangents:
             squares += gram(moved)
             forms[:, place] = np.tensordot(moved, columns, axes=([1, 2, 3],) * 2)
         return squares, forms
+
+
+class ImplicitTangents(Tangents):
+    """Tangents too large to hold, which supply `moved` and `each_information` instead."""
+
+    def information(self, weights: Array | None = None) -> Array:
+        each = self.each_information()
+        return each.sum(axis=0) if weights is None else combine(weights, each)
+
+    def information_times(self, step: Array) -> Array:
+        return (self.each_information() @ step).T
+
+    def on_columns(self, columns: Array) -> tuple[Array, Array]:
+        moved = self.moved(columns)
+        return gram(moved), np.tensordot(moved, columns, axes=([2, 3, 4], [1, 2, 3]))
+
+    def along(self, columns: Array, directions: Array) -> Array:
+        return gram(np.tensordot(self.moved(columns), directions, axes=(0, 0)))
 
 
 class InnovationTangents(Tangents):

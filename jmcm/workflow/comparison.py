@@ -11,7 +11,12 @@ from jmcm.reporting.tables.layout import Report, TextTable, fixed, number
 from jmcm.results import JointResults
 from jmcm.results.parameters import estimates_of
 
-_CRITERIA = {"edf": "Parameters", "llf": "Log-likelihood", "aic": "AIC", "bic": "BIC"}
+_CRITERIA = {"llf": "Log-likelihood", "aic": "AIC", "bic": "BIC"}
+_WITHOUT_LIKELIHOOD = {
+    "qic": "QIC",
+    "pseudo_aic": "Pseudo-AIC",
+    "pseudo_bic": "Pseudo-BIC",
+}
 
 
 class Comparison(Report):
@@ -24,7 +29,8 @@ class Comparison(Report):
     ----------
     table : DataFrame
         A row for each fit: its structure, method, ``edf``, ``llf``, ``aic``, ``bic``
-        and whether it converged.
+        and whether it converged. Fits without a likelihood also have ``qic``,
+        ``pseudo_aic`` and ``pseudo_bic``.
     params, bse : DataFrame
         A column for each fit.
     """
@@ -34,7 +40,10 @@ class Comparison(Report):
     ) -> None:
         self.params = pd.DataFrame({name: fit.params for name, fit in results.items()})
         self.bse = pd.DataFrame({name: fit.bse for name, fit in results.items()})
-        columns = ["method", *_CRITERIA, "converged"]
+        fits = list(results.values())
+        has_likelihood = estimates_of(fits[0]).problem.has_likelihood
+        criteria = _CRITERIA if has_likelihood else _WITHOUT_LIKELIHOOD
+        columns = ["method", "edf", *(_CRITERIA | criteria), "converged"]
         self.table = pd.DataFrame(
             [
                 [
@@ -46,10 +55,9 @@ class Comparison(Report):
             index=list(results),
             columns=["structure", *columns],
         )
-        fits = list(results.values())
         shown = [
             *components,
-            *["random", "distribution"] * ("dependence" in components),
+            *["random", "cluster", "distribution"] * ("dependence" in components),
         ]
         rows = [
             row for component in shown for row in _coefficient_rows(fits, component)
@@ -57,12 +65,17 @@ class Comparison(Report):
         rows.append(["Structure", *self.table["structure"]])
         rows.append(["Method", *self.table["method"]])
         rows.append(["Parameters", *(f"{edf:.4g}" for edf in self.table["edf"])])
-        for column in ("llf", "aic", "bic"):
-            rows.append([_CRITERIA[column], *(fixed(v, 2) for v in self.table[column])])
+        for column, label in criteria.items():
+            if self.table[column].notna().any():
+                rows.append([label, *(fixed(v, 2) for v in self.table[column])])
         notes = [f"{fits[0].nobs} rows of {fits[0].n_subjects} subjects."]
         if components:
             notes[0] += " Standard errors are in parentheses."
-        if any(estimates_of(fit).method.has_working_likelihood for fit in fits):
+        if not has_likelihood:
+            notes.append(
+                "There is no likelihood. The fit with the least pseudo-BIC is preferred."
+            )
+        elif any(estimates_of(fit).method.has_working_likelihood for fit in fits):
             notes.append("For GEE the log-likelihood, AIC and BIC are working values.")
         notes += [
             f"Warning: {n} did not converge."

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jmcm.arguments import check_choice, folded
 from jmcm.core.panel import Covariates, Panel
 from jmcm.core.ragged import count_pairs
 from jmcm.core.symmetric import solve
@@ -17,9 +16,10 @@ from jmcm.model.joint import public_model
 from jmcm.resampling.jobs import run_jobs
 from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.solution import Predictor
-from jmcm.typing import Array, Data, Key, LinkLike, ScheduleLike, Vector
+from jmcm.typing import Array, Data, FamilyLike, Key, LinkLike, ScheduleLike, Vector
 from jmcm.workflow.covariance_space import Covariance, CovarianceSpace
-from jmcm.workflow.selection import MEASURES, Selection, tabulate
+from jmcm.workflow.criteria import criterion, measures
+from jmcm.workflow.selection import Selection, tabulate
 from jmcm.workflow.template import Template
 
 _N_CLIMBS = 3
@@ -35,7 +35,7 @@ _SINGULAR, _SPIKE = 1e-3, 1e-2
 class _Outcome(NamedTuple):
     """A fit's criteria, and its linear predictors, from which a similar model can start."""
 
-    measures: list[object]
+    measures: dict[str, Any]
     score: float
     blocks: dict[str, Array]
 
@@ -44,7 +44,7 @@ def select_covariance(
     formula: str,
     data: Data,
     *,
-    groups: Key,
+    groups: Key = None,
     time: Key,
     by: str = "bic",
     link: LinkLike = None,
@@ -55,6 +55,10 @@ def select_covariance(
     dist: str = "normal",
     nu: float | None = None,
     aliased: str = "raise",
+    family: FamilyLike = None,
+    dropout: str | None = None,
+    clusters: Key = None,
+    cluster_random: str | None = None,
     n_jobs: int | None = None,
     **fit_options: Any,
 ) -> Selection:
@@ -67,8 +71,11 @@ def select_covariance(
     Parameters
     ----------
     formula, data, groups, time, link, missing, subset, weights, dist, nu, aliased
+        As in `joint_model`.
+    family, dropout, clusters, cluster_random
         As in `joint_model`. Random effects in the formula are kept.
-    by : {"bic", "aic"}
+    by : {"bic", "aic", "qic"}
+        As in `select`.
     schedule : bool or sequence, optional
         By default there is one if the subjects share a grid of visits and skip some.
     n_jobs : int, optional
@@ -81,13 +88,20 @@ def select_covariance(
     Selection
         Its ``call`` gives the best model as code.
     """
-    by = folded(by)
-    check_choice("value of by", by, ("bic", "aic"))
     given = {"groups": groups, "time": time, "link": link, "missing": missing}
     given |= {"subset": subset, "schedule": schedule, "weights": weights, "dist": dist}
     given |= {"nu": nu, "aliased": aliased}
-    template = Template.of([formula], data, caller_names(), given, fit_options)
-    plain = template.model(formula, structure="independence")
+    given |= {
+        "family": family,
+        "dropout": dropout,
+        "clusters": clusters,
+        "cluster_random": cluster_random,
+    }
+    template = Template.of(
+        [formula, cluster_random, dropout], data, caller_names(), given, fit_options
+    )
+    plain = template.plain(formula)
+    by = criterion(by, plain.problem)
     # A fault in the call must not pass for a fault in one candidate.
     fit_model(plain, **fit_options)
     design = plain.design
@@ -100,25 +114,23 @@ def select_covariance(
         template = replace(template, arguments={**template.arguments, "schedule": True})
 
     search = _Search(
-        template, formula, CovarianceSpace.of(design), by, n_jobs, design.stats.n_rows
+        template,
+        formula,
+        CovarianceSpace.of(design, plain.problem.has_likelihood),
+        by,
+        n_jobs,
+        design.stats.n_rows,
     )
     sizes = design.panels.only("A search").sizes
     search.run(is_long=np.average(sizes, weights=sizes) > _LONG)
     winner = search.winner()
-    outcomes = {
-        model: search.outcomes[model]
-        for model in sorted(search.outcomes, key=search.score)
-    }
-    rows = [
-        [
-            *model.arguments().values(),
-            *([outcome] if isinstance(outcome, str) else outcome.measures),
-        ]
-        for model, outcome in outcomes.items()
-    ]
+    ranked = sorted(search.outcomes.items(), key=lambda item: search.score(item[0]))
     arguments = winner.arguments()
     best = public_model(template.model(formula, **arguments)).fit(**fit_options)
-    table, skipped = tabulate(rows, list(arguments))
+    table, skipped = tabulate(
+        (model.arguments(), found if isinstance(found, str) else found.measures)
+        for model, found in ranked
+    )
     n_failed = int((~table["converged"]).sum())
     return Selection(
         best, table, skipped, n_failed, template.call(formula, **arguments)
@@ -225,7 +237,7 @@ def _measure(
     if candidate.has_formula:
         blocks["dependence"] = _some_pairs(panel).predict(blocks["dependence"])
     score = getattr(result, by) if result.converged else np.inf
-    return _Outcome([getattr(result, name) for name in MEASURES], score, blocks)
+    return _Outcome(measures(result), score, blocks)
 
 
 def _start(
@@ -259,7 +271,7 @@ def _is_nearly_singular(predictor: Predictor, panel: Panel) -> bool:
     log_sd = np.concatenate(
         [
             cholesky.log_sd[batch.is_row[..., 0]]
-            for batch, cholesky in predictor.block_cholesky(panel)
+            for batch, cholesky in predictor.block_cholesky(panel.given_clusters())
         ]
     )
     sd = np.std(predictor.residuals(panel))

@@ -58,7 +58,7 @@ class CovarianceSpace:
     random: list[str]
 
     @classmethod
-    def of(cls, design: Design) -> Self:
+    def of(cls, design: Design, has_likelihood: bool) -> Self:
         """Choose the candidates that suit the number, spacing and ties of the visits."""
         spec, visits, grid = design.spec, design.visits.only("A search"), design.grid
         time, is_spaced = as_code(spec.description.time), not spec.scale.is_nominal
@@ -105,7 +105,9 @@ class CovarianceSpace:
             by=[f"C({as_code(name)})" for name in categories],
             decay=["", *in_lag * is_spaced, "I(1 / step)"],
             extras=["I(step == 1)", "I(step == 2)", *first, *by_time * is_spaced],
-            random=[""] if spec.random else ["", "1", *curves[:2] * is_spaced],
+            random=[""]
+            if spec.random or not has_likelihood
+            else ["", "1", *curves[:2] * is_spaced],
         )
 
     def seeds(self) -> list[Covariance]:

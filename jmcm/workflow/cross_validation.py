@@ -37,7 +37,8 @@ class CrossValidation:
         The mean over subjects of ‖rr' − Σ‖, in the spectral norm, for residuals r and
         the predicted covariance Σ (Xing, Liu and Zhang, 2013).
     llf : float
-        The log-likelihood of the held-out subjects.
+        The log-likelihood of the held-out subjects. For a non-Gaussian family it is NaN, and
+        `covariance_error` is that of the Pearson residuals.
     n_failed : int
         The number of folds whose fit failed. Their subjects are not in the above.
     failures : Series
@@ -74,7 +75,8 @@ def cross_validate(
     model : JointModel or JointResults
         A result brings the method and options that it was fitted with.
     folds : int, optional
-        The number of random groups of subjects. By default each is left out alone.
+        The number of random groups of subjects, or of clusters if the model has any. By default
+        each is left out alone.
     rng : int or numpy.random.Generator, optional
     n_jobs : int, optional
         The number of processes, as in joblib. It does not affect the answer.
@@ -102,7 +104,7 @@ def cross_validate(
         )
     plan = Folds.of(n_units, n_folds, rng)
     outcomes, failures = replicate(plan, partial(_hold_out, refitter), n_jobs, "folds")
-    fold = plan.fold
+    fold = plan.fold[refitter.panel.units]
     errors = np.full((len(fold), 3), np.nan)
     for number, outcome in outcomes.items():
         errors[fold == number] = outcome
@@ -110,12 +112,12 @@ def cross_validate(
     table = pd.DataFrame(errors, labels, ["squared_error", "covariance_error", "llf"])
     table.insert(0, "fold", fold)
     table.insert(1, "rows", refitter.panel.sizes)
-    done = table.dropna()
+    done = table.dropna(subset="squared_error")
     return CrossValidation(
         press=float(done["squared_error"].sum()),
         mspe=float(done["squared_error"].sum() / done["rows"].sum()),
         covariance_error=float(done["covariance_error"].mean()),
-        llf=float(done["llf"].sum()),
+        llf=float(done["llf"].sum(skipna=False)),
         n_failed=len(failures),
         failures=failures,
         by_subject=table,
@@ -125,21 +127,32 @@ def cross_validate(
 def _hold_out(refitter: Refitter, units: Array) -> Array:
     panel = refitter.panel
     return _errors(
-        refitter(units), panel.take(np.setdiff1d(range(len(panel.sizes)), units))
+        refitter(units), panel.take(np.flatnonzero(~np.isin(panel.units, units)))
     )
 
 
+def _log_likelihoods(predictor: Predictor, panel: Panel, resid: Array) -> Array:
+    """Return each subject's log-likelihood, or its equal share of its cluster's."""
+    block = np.arange(len(panel.sizes)) if panel.cluster_random is None else panel.units
+    values = np.full(block.max() + 1, np.nan)
+    for batch, cholesky in predictor.block_cholesky(panel):
+        if predictor.model.family.has_likelihood:
+            whitened = cholesky.whiten(batch.gather(resid))
+            values[batch.subjects] = predictor.model.log_density(
+                batch, cholesky, whitened, predictor.params
+            )
+    return (values / np.bincount(block))[block]
+
+
 def _errors(predictor: Predictor, panel: Panel) -> Array:
-    resid = predictor.residuals(panel)
-    errors = np.empty((len(panel.sizes), 3))
+    resid, errors = predictor.residuals(panel), np.empty((len(panel.sizes), 3))
+    errors[:, 0] = np.add.reduceat(predictor.raw_residuals(panel) ** 2, panel.starts)
+    errors[:, 2] = _log_likelihoods(predictor, panel, resid)
+    panel = panel.each_alone()
     inflation = predictor.inflation
     scale = np.nan_to_num(inflation, posinf=0)
     for batch, cholesky in predictor.block_cholesky(panel):
         own = batch.gather(resid)
-        errors[batch.subjects, 0] = np.sum(own**2, axis=1)
-        errors[batch.subjects, 2] = predictor.model.log_density(
-            batch, cholesky, cholesky.whiten(own), predictor.params
-        )
         if batch.sizes.min() > _MOST_DENSE:
             for k in batch.subjects.reshape(-1, 1):
                 errors[k, 1] = _long_covariance_error(predictor, panel.take(k), scale)

@@ -1,7 +1,7 @@
 """Search over polynomial degrees and structures."""
 
 import warnings
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -15,26 +15,17 @@ from jmcm.arguments import check_choice, check_count, folded
 from jmcm.exceptions import UnidentifiedError
 from jmcm.formula.namespace import caller_names
 from jmcm.formula.parsing import as_code
-from jmcm.formula.random_terms import split_random
 from jmcm.model.fitting import fit_model
 from jmcm.model.joint import public_model
+from jmcm.model.problem_setup import default_structure
 from jmcm.resampling.jobs import run_jobs
 from jmcm.results import JointResults
 from jmcm.solvers.methods import METHODS
 from jmcm.structures.base import Structure
 from jmcm.structures.registry import get_structure
-from jmcm.typing import Data, Key, LinkLike, ScheduleLike, Vector
+from jmcm.typing import Data, FamilyLike, Key, LinkLike, ScheduleLike, Vector
+from jmcm.workflow.criteria import criterion, measures
 from jmcm.workflow.template import Template
-
-MEASURES = [
-    "edf",
-    "llf",
-    "aic",
-    "bic",
-    "llf_no_constant",
-    "bic_per_subject",
-    "converged",
-]
 
 
 @dataclass(frozen=True)
@@ -65,6 +56,8 @@ class Selection:
 
     def __repr__(self) -> str:
         shown = self.table.loc[:9, :"bic"]
+        if "pseudo_bic" in self.table:
+            shown = shown.loc[:, :"edf"].join(self.table[["qic", "pseudo_bic"]])
         return (
             f"{len(self.table)} models fitted, of which {self.n_failed} did not converge; "
             f"{len(self.skipped)} skipped\n{shown}"
@@ -72,17 +65,21 @@ class Selection:
 
 
 def tabulate(
-    rows: Sequence[list[object]], columns: Sequence[str]
+    outcomes: Iterable[tuple[Mapping[str, object], Mapping[str, object] | str]],
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Split the models into those with measures, and those with a reason for having none."""
-    skipped = [row for row in rows if len(row) == len(columns) + 1]
-    fitted = [row for row in rows if len(row) > len(columns) + 1]
+    """Split some models into a table of their measures, and one of reasons for having none."""
+    listed = list(outcomes)
+    skipped = [
+        {**model, "reason": found} for model, found in listed if isinstance(found, str)
+    ]
+    fitted = [
+        {**model, **found} for model, found in listed if not isinstance(found, str)
+    ]
     if not fitted:
-        reason = skipped[0][-1] if skipped else "No structure was given."
+        reason = skipped[0]["reason"] if skipped else "No structure was given."
         raise ValueError(f"No model in the search can be fitted. {reason}")
-    return (
-        pd.DataFrame(fitted, columns=[*columns, *MEASURES]),
-        pd.DataFrame(skipped, columns=[*columns, "reason"]),
+    return pd.DataFrame(fitted), pd.DataFrame(
+        skipped, columns=[*listed[0][0], "reason"]
     )
 
 
@@ -112,7 +109,7 @@ def select(
     formula: str,
     data: Data,
     *,
-    groups: Key,
+    groups: Key = None,
     time: Key,
     variance: str = "1",
     dependence: str = "1",
@@ -131,6 +128,10 @@ def select(
     dist: str = "normal",
     nu: float | None = None,
     aliased: str = "raise",
+    family: FamilyLike = None,
+    dropout: str | None = None,
+    clusters: Key = None,
+    cluster_random: str | None = None,
     n_jobs: int | None = None,
     **fit_options: Any,
 ) -> Selection:
@@ -145,11 +146,15 @@ def select(
         The terms that every model has, as in ``"sqrt(cd4) ~ packs"``.
     data, groups, time, link, missing, subset, schedule, weights, random, dist, nu, aliased
         As in `joint_model`.
+    family, dropout, clusters, cluster_random
+        As in `joint_model`.
     structure : str, Structure or a sequence of them, optional
         The default is as in `joint_model`.
     mean_degrees, variance_degrees, dependence_degrees : iterable of int
         The degrees to try, by default 0 to 5, 0 to 3 and 0 to 3. Degree 0 adds nothing.
-    by : {"bic", "aic"}
+    by : {"bic", "aic", "qic"}
+        Without a likelihood, the first two are those of the Gaussian pseudo-likelihood. Pan's
+        QIC is for a non-Gaussian family.
     search : {"exhaustive", "thrifty"}
         The thrifty search (Zhang, Leng and Tang, 2015, §3.1) finds the covariance's
         degrees under the richest mean, and then the mean's under that covariance.
@@ -162,8 +167,7 @@ def select(
     -------
     Selection
     """
-    by, search = folded(by), folded(search)
-    check_choice("value of by", by, ("bic", "aic"))
+    search = folded(search)
     check_choice("search", search, ("exhaustive", "thrifty"))
     means = _degrees("mean_degrees", mean_degrees)
     variances = _degrees("variance_degrees", variance_degrees)
@@ -178,10 +182,22 @@ def select(
     given = {"groups": groups, "time": time, "link": link, "missing": missing}
     given |= {"subset": subset, "schedule": schedule, "weights": weights}
     given |= {"random": random, "dist": dist, "nu": nu, "aliased": aliased}
+    given |= {
+        "family": family,
+        "dropout": dropout,
+        "clusters": clusters,
+        "cluster_random": cluster_random,
+    }
     template = Template.of(
-        [*formulas, random], data, caller_names(), given, fit_options
+        [*formulas, random, cluster_random, dropout],
+        data,
+        caller_names(),
+        given,
+        fit_options,
     )
-    outcomes: dict[_Candidate, list[float] | str] = {}
+    plain = template.plain(formula)
+    by = criterion(by, plain.problem)
+    outcomes: dict[_Candidate, dict[str, Any] | str] = {}
 
     def run(candidates: Iterable[_Candidate]) -> None:
         fresh = [candidate for candidate in candidates if candidate not in outcomes]
@@ -192,14 +208,11 @@ def select(
         outcome = outcomes[candidate]
         if isinstance(outcome, str):
             return True, np.inf
-        return not outcome[-1], outcome[MEASURES.index(by)]
+        return not outcome["converged"], outcome[by]
 
     if structure is None:
-        is_mixed = (
-            split_random(formula, random, template.arguments["groups"])[1]
-            and dependence == "1"
-        )
-        structure = "independence" if is_mixed else "mcd"
+        usual = default_structure(plain.design.spec.description, plain.parts.family)
+        structure = usual if dependence == "1" else "mcd"
     listed = (
         structure
         if isinstance(structure, Iterable) and not isinstance(structure, str)
@@ -220,15 +233,9 @@ def select(
         run(best._replace(mean=degree) for degree in means)
 
     ranked = sorted(outcomes, key=rank)
-    rows = [
-        [
-            c.structure.name,
-            *c[1:],
-            *([outcomes[c]] if isinstance(outcomes[c], str) else outcomes[c]),
-        ]
-        for c in ranked
-    ]
-    table, skipped = tabulate(rows, _Candidate._fields)
+    table, skipped = tabulate(
+        (c._asdict() | {"structure": c.structure.name}, outcomes[c]) for c in ranked
+    )
     n_failed = int((~table["converged"]).sum())
     if n_failed:
         warnings.warn(
@@ -243,15 +250,14 @@ def select(
 
 def _measure(
     template: Template, formulas: Sequence[str], candidate: _Candidate
-) -> list[float] | str:
+) -> dict[str, Any] | str:
     try:
         model = template.model(
             **_formulas(formulas, template.arguments["time"], candidate)
         )
     except UnidentifiedError as error:
         return str(error)
-    result = fit_model(model, **template.quick_options)
-    return [getattr(result, name) for name in MEASURES]
+    return measures(fit_model(model, **template.quick_options))
 
 
 def _with_polynomial(formula: str, variable: str, degree: int) -> str:

@@ -41,7 +41,9 @@ class Template:
             set(re.findall(r"\w+", " ".join(map(str, formulas)))),
             as_frame(data),
         )
-        keys = {key: arguments[key] for key in ("groups", "time", "weights")}
+        keys = {
+            key: arguments[key] for key in ("groups", "time", "weights", "clusters")
+        }
         frame, names = name_keys(frame, **keys)
         if names["time"] == RowOrder():
             raise ValueError("A search needs time=, as its models are functions of it.")
@@ -56,12 +58,16 @@ class Template:
     @property
     def quick_options(self) -> dict[str, Any]:
         """The options of a fit of which only the likelihood is wanted."""
-        return {**self.fit_options, "cov_type": "naive", "information": None}
+        return {**self.fit_options, "cov_type": "robust", "information": None}
 
     def model(self, formula: str, **varied: Any) -> CompiledModel:
         return compile_formulas(
             formula, self.data, self.caller, **{**self.arguments, **varied}
         )
+
+    def plain(self, formula: str) -> CompiledModel:
+        """Compile the mean with independent visits, to show any fault in the call."""
+        return self.model(formula, structure="independence")
 
     def call(self, formula: str, **varied: object) -> str:
         """Write a model's call, for a frame named ``data``."""

@@ -26,7 +26,7 @@ R_TIMING = """
 suppressMessages(library(%s)); d <- read.csv(commandArgs(TRUE)[1], stringsAsFactors = TRUE)
 seconds <- numeric(%d)
 for (k in seq_along(seconds)) seconds[k] <- system.time(fit <- %s)[["elapsed"]]
-cat(median(seconds), format(as.numeric(logLik(fit)), digits = 12))
+cat(median(seconds), format(as.numeric(%s), digits = 12))
 """
 
 
@@ -56,10 +56,10 @@ def peak(function):
     return size / 2**20
 
 
-def in_r(package, call, data, repeats):
+def in_r(package, call, data, repeats, value="logLik(fit)"):
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(Path(folder) / "d.csv")
-        (Path(folder) / "peer.R").write_text(R_TIMING % (package, repeats, call))
+        (Path(folder) / "peer.R").write_text(R_TIMING % (package, repeats, call, value))
         environment = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         output = subprocess.check_output(
             ["Rscript", "peer.R", "d.csv"], cwd=folder, env=environment, text=True

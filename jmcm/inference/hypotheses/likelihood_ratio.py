@@ -28,6 +28,11 @@ def check_comparable(fits: Sequence[Estimates]) -> None:
                 "The likelihoods are not comparable: the fits have different responses, "
                 "or different rows. A transformed response is another response."
             )
+        if first.problem.has_likelihood != other.problem.has_likelihood:
+            raise ValueError(
+                "A fit with a likelihood is not comparable with one that has none, as with a "
+                "non-Gaussian family or dropout=. Compare them with jmcm.cross_validate."
+            )
         n_restricted = sum(fit.method.is_restricted for fit in (first, other))
         if n_restricted == 1:
             raise ValueError(
@@ -45,6 +50,11 @@ def likelihood_ratio_test(
     full: Estimates, restricted: Estimates
 ) -> tuple[float, float, int]:
     """Return the statistic, its p-value and the difference in parameters."""
+    if not (full.problem.has_likelihood and restricted.problem.has_likelihood):
+        raise ValueError(
+            "There is no likelihood-ratio test, because a non-Gaussian family, or a fit with "
+            "dropout=, has no likelihood. Use test_terms, wald_test or jmcm.compare."
+        )
     check_comparable([full, restricted])
     for fit in (full, restricted):
         if not fit.method.has_ratio_test:

@@ -40,7 +40,9 @@ _TOLERANCE = 1e-5
 def is_on_boundary(full: Estimates, restricted: Estimates) -> bool:
     """Return True if the restricted model puts a parameter of the full one at a bound."""
     large, small = full.problem.model, restricted.problem.model
-    n_effects = [model.random.size if model.random else 0 for model in (large, small)]
+    n_effects = [
+        sum(e.size for e in (m.random, m.cluster) if e) for m in (large, small)
+    ]
     is_normal = not small.widths["distribution"] and np.isinf(
         small.family.nu(np.zeros(0))
     )
@@ -63,9 +65,14 @@ def is_nested(full: Estimates, restricted: Estimates) -> bool:
     if (
         _has_structure(full, restricted)
         and spans(full, restricted, "variance")
-        and _has_effects(full, restricted)
+        and _has_effects(full, restricted, "random", "random")
+        and _has_effects(full, restricted, "cluster", "cluster_random")
     ):
         return True
+    if restricted.spec.cluster_random is not None and not _has_effects(
+        full, restricted, "cluster", "cluster_random"
+    ):
+        return False
     is_weighted = full.spec.description.weights is not None
     if full.spec.random is not None or (
         restricted.spec.random is not None and is_weighted
@@ -122,13 +129,19 @@ def _has_distribution(large: ResponseModel, small: ResponseModel) -> bool:
     return large.family.nu(np.zeros(0)) == small.family.nu(np.zeros(0))
 
 
-def _has_effects(full: Estimates, restricted: Estimates) -> bool:
+def _has_effects(
+    full: Estimates, restricted: Estimates, block: str, design: str
+) -> bool:
     """Return True if each block of the restricted G lies within a block of the full one."""
-    outer, inner = full.problem.model.random, restricted.problem.model.random
+    outer, inner = (getattr(fit.problem.model, block) for fit in (full, restricted))
     if inner is None or outer is None:
         return inner is None
+    if block == "cluster" and not _have_same_clusters(full, restricted):
+        return False
     if _are_local(full, restricted):
-        large, small = (np.asarray(panel.random) for panel in _panels(full, restricted))
+        large, small = (
+            np.asarray(getattr(panel, design)) for panel in _panels(full, restricted)
+        )
     else:
         names = list(dict.fromkeys(outer.names + inner.names))
         large, small = (
@@ -145,6 +158,14 @@ def _has_effects(full: Estimates, restricted: Estimates) -> bool:
         )
         for own in inner.blocks == np.unique(inner.blocks)[:, None]
     )
+
+
+def _have_same_clusters(one: Estimates, other: Estimates) -> bool:
+    if not _are_local(one, other):
+        return one.spec.description.clusters == other.spec.description.clusters
+    panels = _panels(one, other)
+    n_pairs = np.unique([panel.units for panel in panels], axis=1).shape[1]
+    return all(panel.n_units == n_pairs for panel in panels)
 
 
 def _have_same_weights(one: Estimates, other: Estimates) -> bool:
@@ -183,7 +204,10 @@ def _reproduces(full: Estimates, restricted: Estimates) -> bool:
     """Return True if the full model's formulas can reproduce the restricted covariances."""
     large, small = _distinct(full, restricted)
     chosen = np.unique(np.linspace(0, len(large.sizes) - 1, _MOST_SUBJECTS).astype(int))
-    large, small = large.take(chosen), replace(small.take(chosen), weights=None)
+    large, small = (
+        large.take(chosen),
+        replace(small.take(chosen).given_clusters(), weights=None),
+    )
     on_rows: dict[int, Array] = {}
     on_pairs: dict[int, Array] = {}
     for batch, cholesky in restricted.solution.predictor.block_cholesky(small):

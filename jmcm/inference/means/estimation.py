@@ -180,7 +180,7 @@ class Combinations:
 
     @property
     def values(self) -> Array:
-        return self.scale.function(self.linear)
+        return self.scale.values(self.linear)
 
     @cached_property
     def errors(self) -> Errors:
@@ -197,11 +197,8 @@ class Combinations:
     @property
     def statistics(self) -> Array:
         # A correlation whose range ends at zero has no z test.
-        return (
-            self.linear
-            / self.errors.sd
-            * (np.nan if self.scale.limits[0] == 0 else 1.0)
-        )
+        is_bounded = self.component == "dependence" and self.scale.limits[0] == 0
+        return self.linear / self.errors.sd * (np.nan if is_bounded else 1.0)
 
     @cached_property
     def pvalues(self) -> Array:

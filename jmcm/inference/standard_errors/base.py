@@ -35,7 +35,9 @@ class Estimator(ABC):
     def check(self, method: str, problem: Problem) -> None:  # noqa: B027
         """Refuse a method or a model for which the estimator is not derived."""
 
-    def uses_observed(self, method: str, information: str | None) -> bool:
+    def uses_observed(
+        self, method: str, problem: Problem, information: str | None
+    ) -> bool:
         """Return True if the information is the observed one, as `information` may ask."""
         if information == "observed":
             raise ValueError(

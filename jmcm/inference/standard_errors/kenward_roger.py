@@ -40,11 +40,18 @@ class KenwardRogerEstimator(Estimator):
         )
 
     def check(self, method: str, problem: Problem) -> None:
+        if not problem.has_likelihood:
+            raise ValueError(
+                "cov_type='kenward_roger' is derived for a Gaussian REML likelihood, and this "
+                "model has no likelihood. Use cov_type='bias_reduced'."
+            )
         if not METHODS[method].is_restricted:
             raise ValueError(
                 f"cov_type='kenward_roger' is derived for REML, not method={method!r}. Use "
                 "method='reml', or cov_type='bias_reduced'."
             )
 
-    def uses_observed(self, method: str, information: str | None) -> bool:
+    def uses_observed(
+        self, method: str, problem: Problem, information: str | None
+    ) -> bool:
         return information != "expected"

@@ -8,10 +8,12 @@ from jmcm.core.symmetric import inverse_root
 from jmcm.design.design import Design
 from jmcm.inference.small_sample import Satterthwaite
 from jmcm.inference.standard_errors.base import Estimator
+from jmcm.inference.standard_errors.robust import centred_meat, sandwich
 from jmcm.inference.uncertainty import Uncertainty, block_roots, model_root
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.reml import RestrictedEquations, RestrictedLikelihood
 from jmcm.solvers.methods import METHODS
+from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Solution
 from jmcm.typing import Array
 
@@ -35,6 +37,8 @@ class Naive(Estimator):
             return Uncertainty(
                 whole, np.eye(whole.shape[1]), np.inf, degrees, is_observed
             )
+        if not solution.problem.has_likelihood:
+            return _without_fourth_moments(solution)
         if is_observed:
             likelihood = Likelihood(solution.problem, penalty=solution.penalty)
             root = _observed_root(solution, likelihood)
@@ -43,10 +47,19 @@ class Naive(Estimator):
         df = max(design.df_between, 1) if "t" in solution.problem.features else np.inf
         return Uncertainty(root, np.eye(root.shape[1]), df, is_observed=is_observed)
 
-    def uses_observed(self, method: str, information: str | None) -> bool:
-        if METHODS[method].maximizes_likelihood:
+    def check(self, method: str, problem: Problem) -> None:
+        if "dropout" in problem.features:
+            raise ValueError(
+                "cov_type='naive' does not exist with dropout=, since weighted equations "
+                "have no model-based covariance. Use 'robust' or 'bias_reduced'."
+            )
+
+    def uses_observed(
+        self, method: str, problem: Problem, information: str | None
+    ) -> bool:
+        if METHODS[method].maximizes_likelihood and problem.has_likelihood:
             return information == "observed"
-        return super().uses_observed(method, information)
+        return super().uses_observed(method, problem, information)
 
 
 def restricted_root(
@@ -62,7 +75,8 @@ def restricted_root(
     information = solution.score_sums.information.copy()
     rest = slice(len(equations.mean_root), None)
     information[rest, rest] -= lost
-    is_linear = problem.model.structure.owns_variances and problem.model.random is None
+    has_effects = problem.model.random or problem.model.cluster
+    is_linear = problem.model.structure.owns_variances and not has_effects
     if is_observed and is_linear and not solution.failure:
         information[rest, rest] = equations.observed(
             problem, params, information[rest, rest]
@@ -87,3 +101,16 @@ def _observed_root(solution: Solution, likelihood: Likelihood) -> Array:
         hessian = changes @ rest - gram(changes @ mean)
         rest = rest @ inverse_root((hessian + hessian.T) / 2)
     return np.hstack([mean, rest])
+
+
+def _without_fourth_moments(solution: Solution) -> Uncertainty:
+    """Trust the covariance model for the mean, and keep the sandwich for the rest.
+
+    The variances of the other estimates depend on fourth moments, which a variance function
+    does not specify.
+    """
+    mean, rest = block_roots(solution)
+    others = sandwich(solution, rest, rest.T @ centred_meat(solution) @ rest)
+    return Uncertainty(
+        np.hstack([mean, rest]), block_diag(np.eye(mean.shape[1]), others.correction)
+    )

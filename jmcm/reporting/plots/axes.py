@@ -18,7 +18,7 @@ _PANEL_SIZE = (4.2, 3.4)  # inches
 
 
 def get_axes(
-    axes: AxesLike, count: int, least: int | None = None
+    axes: AxesLike, count: int, least: int | None = None, *, width: float = 1.0
 ) -> tuple["Figure", list["Axes"]]:
     """Return a figure and its axes: the user's, of which `least` will do, or new ones."""
     if axes is not None:
@@ -29,7 +29,7 @@ def get_axes(
     import matplotlib.pyplot as plt
 
     n_columns, n_rows = min(count, 3), -(-count // 3)
-    size = np.multiply(_PANEL_SIZE, [n_columns, n_rows])
+    size = np.multiply(_PANEL_SIZE, [n_columns * width, n_rows])
     figure = plt.figure(figsize=tuple(size), layout="constrained")
     return figure, [figure.add_subplot(n_rows, n_columns, k + 1) for k in range(count)]
 

@@ -57,6 +57,12 @@ def plot_diagnostics(estimates: Estimates, axes: AxesLike) -> "Figure":
             title=f"Residuals against {name}",
         )
 
+    axes[0].set_ylabel(
+        label := "normalized "
+        + "Pearson " * (not estimates.family.has_likelihood)
+        + "residual"
+    )
+    axes[1].set_ylabel(label)
     nu, shares = predictor.nu, (np.arange(len(resid)) + 0.5) / len(resid)
     quantiles = special.ndtri(shares) if np.isinf(nu) else special.stdtrit(nu, shares)
     reference = "normal" if np.isinf(nu) else f"t({nu:.3g})"
@@ -74,7 +80,9 @@ def plot_diagnostics(estimates: Estimates, axes: AxesLike) -> "Figure":
         ylabel="correlation",
         title="Residual correlation",
     )
-    sample, modelled = _covariances(panel, block_cholesky, resid)
+    sample, modelled = _covariances(
+        panel, predictor.block_cholesky(panel.each_alone()), resid
+    )
     has_covariance = nu > 2
     modelled *= predictor.inflation if has_covariance else 1.0
     draw_sample(axes[4], sample, modelled)

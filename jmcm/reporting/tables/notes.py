@@ -7,7 +7,7 @@ import numpy as np
 from jmcm.arguments import listing
 from jmcm.design.design import Design
 from jmcm.inference.advice import Advice
-from jmcm.inference.checks import check_covariance
+from jmcm.inference.checks import DROPOUT, check_covariance
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.smoothing import smoothing_names
 from jmcm.inference.uncertainty import effective_units
@@ -44,8 +44,7 @@ def list_notes(estimates: Estimates) -> list[str]:
             "other coefficients may depend on that choice; marginal means do not."
         )
     notes += _on_visits(estimates.design)
-    if estimates.method.has_working_likelihood:
-        notes.append("The log-likelihood, AIC and BIC are Gaussian working values.")
+    notes += _on_equations(estimates)
     if "smoothing" in solution.details:
         notes.append("Tests of penalized terms are approximate.")
         if held := list(
@@ -85,14 +84,36 @@ def list_notes(estimates: Estimates) -> list[str]:
         notes.append(
             f"Tests use t and F distributions, on {uncertainty.df:g} degrees of freedom."
         )
-    elif estimates.design.stats.n_subjects < _FEW_SUBJECTS:
-        has_reml = estimates.method.has_ratio_test and not estimates.problem.model.link
+    elif estimates.design.stats.n_units < _FEW_SUBJECTS:
+        has_reml = (
+            estimates.method.has_ratio_test
+            and not estimates.problem.model.link
+            and estimates.design.unit == "subject"
+        )
         other = ", or method='reml' with cov_type='naive'" if has_reml else ""
         notes.append(
-            "With few subjects these intervals tend to be too short. Consider "
+            f"With few {estimates.design.unit}s these intervals tend to be too short. Consider "
             f"cov_type='bias_reduced'{other}."
         )
     return notes + _carried_by_few(estimates) + _failed_checks(estimates)
+
+
+def _on_equations(estimates: Estimates) -> list[str]:
+    if estimates.problem.has_likelihood:
+        text = "The log-likelihood, AIC and BIC are Gaussian working values."
+        return [text] * estimates.is_by_equations
+    notes = [
+        "There is no likelihood. The pseudo-BIC is that of a normal with the fitted moments."
+    ]
+    if "dropout" in estimates.problem.features:
+        notes.append(
+            "The covariance is a working one, fitted to the attended rows without weights."
+        )
+    if estimates.estimator.is_model_based:
+        notes.append(
+            "The dispersion and the dependence keep their robust standard errors."
+        )
+    return notes
 
 
 def _failed_checks(estimates: Estimates) -> list[str]:
@@ -101,8 +122,14 @@ def _failed_checks(estimates: Estimates) -> list[str]:
     gross = {
         name: row for name, row in check_covariance(estimates).items() if row.is_gross
     }
+    notes = []
+    if leaving := gross.pop(DROPOUT, None):
+        notes.append(
+            "Leaving the study depends on earlier responses, which biases this fit. Advice: "
+            f"{leaving.advise()}."
+        )
     if not gross:
-        return []
+        return notes
     worst = min(gross, key=lambda name: gross[name].pvalue)
     # A summary may be shared, so it names no subject.
     advice = (
@@ -111,8 +138,9 @@ def _failed_checks(estimates: Estimates) -> list[str]:
         else gross[worst].advise()
     )
     return [
+        *notes,
         f"The covariance model fits badly ({'; '.join(gross)}). Advice: {advice}. "
-        "See check(), and jmcm.select_covariance."
+        "See check(), and jmcm.select_covariance.",
     ]
 
 
@@ -130,14 +158,14 @@ def _carried_by_few(estimates: Estimates) -> list[str]:
     )
     counts = effective_units(estimates.solution, estimates.jacobian[shown])
     # Where all the subjects are few, the note above has said so.
-    is_few = counts < min(_FEW_EFFECTIVE, estimates.design.stats.n_subjects / 2)
+    is_few = counts < min(_FEW_EFFECTIVE, estimates.design.stats.n_units / 2)
     if not is_few.any():
         return []
     names = [estimates.parametrization.names[place] for place in shown[is_few]]
     return [
-        f"A few subjects carry the robust standard errors of {listing(names, 4)} (in "
-        f"effect as few as {counts.min():.0f}), so these are too small. Use "
-        "cov_type='bias_reduced'."
+        f"A few {estimates.design.unit}s carry the robust standard errors of "
+        f"{listing(names, 4)} (in effect as few as {counts.min():.0f}), so these are too "
+        "small. Use cov_type='bias_reduced'."
     ]
 
 

@@ -1,9 +1,12 @@
 """The summary of one fit."""
 
 import textwrap
+from collections.abc import Mapping
+from dataclasses import replace
 from itertools import zip_longest
 
 import numpy as np
+from scipy import special
 
 from jmcm.core.batch import COMPONENTS
 from jmcm.families.links import link_name
@@ -16,6 +19,11 @@ from jmcm.reporting.tables.layout import WIDTH, Report, TextTable, fixed, number
 from jmcm.reporting.tables.notes import list_notes
 
 _PANEL_COLUMNS = 6
+_HEADINGS = {
+    "random": "Random effects",
+    "cluster": "Random effects of the cluster",
+    "distribution": "Degrees of freedom of the t",
+}
 
 
 def summarize(
@@ -47,15 +55,20 @@ def summarize(
         ):
             if table.rows:
                 tables.append(
-                    TextTable(table.rows, table.aligns, table.headers, heading)
+                    replace(
+                        table, title=": ".join(filter(None, [heading, table.title]))
+                    )
                 )
-                heading = ""
+                heading = component.capitalize()
     tables += matrices
+    if "staying" in estimates.solution.details:
+        tables.append(_staying(estimates))
     if "smoothing" in estimates.solution.details:
         tables.append(_smoothing(estimates))
     return Report(
         tables,
         [f"Warning: {warning}" for warning in find_warnings(estimates)]
+        + _on_terms(estimates, tests)
         + list_notes(estimates),
     )
 
@@ -81,9 +94,37 @@ def _description(estimates: Estimates, title: str | None) -> TextTable:
         entries["Weights"] = str(design.spec.description.weights)
     if design.spec.random is not None:
         entries["Random"] = design.spec.random.formula.text
+    if design.spec.cluster_random is not None:
+        own = [entries["Random"]] if "Random" in entries else []
+        entries["Random"] = " + ".join([*own, design.spec.cluster_random.formula.text])
+    if design.stats.n_clusters:
+        stats = design.stats
+        sizes = " to ".join(
+            map(str, dict.fromkeys([stats.smallest_cluster, stats.largest_cluster]))
+        )
+        entries["Clusters"] = (
+            f"{stats.n_clusters} of {design.spec.description.clusters}, with {sizes} "
+            "subjects each"
+        )
+    if design.spec.description.dropout is not None:
+        low, high = details["weight_range"]
+        entries["Dropout"] = (
+            f"{design.spec.description.dropout.text}; {details['n_dropouts']} subjects "
+            f"left, and the weights run from {low:.3g} to {high:.3g}"
+        )
+    if design.spec.description.is_binomial and not design.spec.description.has_trials:
+        entries["Event"] = (
+            f"{estimates.response_name} = {(design.spec.outcomes or (0, 1))[1]}"
+        )
     entries |= estimates.family.describe(estimates.predictor.block("distribution"))
     entries["Method"] = estimates.method.title
-    if "variance_working" in details:
+    if not estimates.problem.has_likelihood:
+        entries["Method"] = (
+            "penalized " * estimates.method.is_smoother
+            + "weighted " * ("staying" in details)
+            + "GEE"
+        )
+    elif "variance_working" in details:
         working = details["variance_working"]
         if working != "independence":
             working += f" ({details['variance_working_corr']:.3g})"
@@ -107,7 +148,7 @@ def _statistics(estimates: Estimates) -> TextTable:
         estimates.method,
         estimates.solution,
     )
-    errors = estimates.cov_type
+    errors = estimates.estimator.title
     if "smoothing" in solution.details and estimates.estimator.is_model_based:
         errors += " (Bayesian)"
     left = {
@@ -124,7 +165,9 @@ def _statistics(estimates: Estimates) -> TextTable:
         f"{kind}AIC": fixed(estimates.aic, 2),
         f"{kind}BIC": fixed(estimates.bic, 2),
     }
-    if method.has_working_likelihood:
+    if not estimates.problem.has_likelihood:
+        right = {"Pseudo-BIC": fixed(estimates.pseudo_bic, 2)}
+    if estimates.is_by_equations and np.isfinite(estimates.qic):
         right["QIC"] = fixed(estimates.qic, 2)
     if method.is_smoother:
         right["Effective parameters"] = fixed(estimates.edf, 2)
@@ -139,12 +182,10 @@ def _statistics(estimates: Estimates) -> TextTable:
 
 
 def _heading(estimates: Estimates, component: str) -> str:
-    if component in ("random", "distribution"):
-        return (
-            "Random effects" if component == "random" else "Degrees of freedom of the t"
-        )
+    if component in _HEADINGS:
+        return _HEADINGS[component]
     if component == "variance":
-        return f"Variance: {estimates.structure.variance_meaning}"
+        return f"Variance: {estimates.variance_meaning}"
     if component == "dependence":
         return f"Dependence: {estimates.structure.dependence_meaning}"
     link = estimates.problem.model.link
@@ -173,6 +214,22 @@ def _coefficients(estimates: Estimates, component: str, alpha: float) -> TextTab
             pvalue(estimates.pvalues[place]),
         ] * has_test
         rows.append(row + [number(limit, sd) for limit in limits[place]])
+    if component == "variance" and _is_constant_variance(estimates):
+        sd, ends = (
+            np.exp(estimates.values[part.start] / 2),
+            np.exp(limits[part.start] / 2),
+        )
+        error = sd * estimates.sd[part.start] / 2
+        blanks = [""] * (has_df + 2 * has_test)
+        rows.append(
+            [
+                _sd_label(estimates),
+                number(sd, error),
+                number(error),
+                *blanks,
+                *(number(end, error) for end in ends),
+            ]
+        )
     letter = "t" if use_t else "z"
     headers = [
         "",
@@ -183,6 +240,59 @@ def _coefficients(estimates: Estimates, component: str, alpha: float) -> TextTab
     ]
     headers += [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     return TextTable(rows, "l" + "r" * (len(headers) - 1), headers)
+
+
+def _is_constant_variance(estimates: Estimates) -> bool:
+    variance = estimates.spec.components["variance"]
+    is_plain = variance.names == ["Intercept"] and not variance.formula.offsets
+    return is_plain and estimates.family.has_likelihood
+
+
+def _sd_label(estimates: Estimates) -> str:
+    if "t" in estimates.problem.features or "scale" in estimates.variance_meaning:
+        return "as a scale"
+    return "as a standard deviation"
+
+
+def _on_terms(estimates: Estimates, tests: Mapping[str, TermTest]) -> list[str]:
+    """Say that a main effect's test is not of Type III, where the two differ."""
+    terms = [
+        set(term)
+        for term in estimates.spec.components["mean"].layout.coding.terms
+        if term
+    ]
+    tested = [
+        set(name.removeprefix("mean.").split(":"))
+        for name in tests
+        if name.startswith("mean.")
+    ]
+    if not any(each < term for each in tested for term in terms):
+        return []
+    return [
+        "The tests of terms are not Type III: a term that is part of an interaction is "
+        "tested at the other variable's reference level. For Type III use "
+        "wald_test_terms(typ=3)."
+    ]
+
+
+def _staying(estimates: Estimates) -> TextTable:
+    names, values, errors = estimates.solution.details["staying"]
+    rows = [
+        [
+            name,
+            number(value, sd) or "infinite",
+            number(sd),
+            fixed(value / sd, 2),
+            pvalue(2 * special.ndtr(-abs(value / sd))),
+        ]
+        for name, value, sd in zip(names, values, errors, strict=True)
+    ]
+    return TextTable(
+        rows,
+        "lrrrr",
+        ["", "coef", "std err", "z", "P>|z|"],
+        "Dropout model: log odds of staying",
+    )
 
 
 def _terms(
@@ -203,7 +313,9 @@ def _terms(
     if component in estimates.solution.curves:
         edf = fixed(estimates.solution.curves[component].smoother.trace, 2)
         rows.append([estimates.kernel_name(component), edf, "", "", "", ""])
-    return TextTable(rows, "lrrrrr", ["", "edf", "test", "statistic", "df", "P"])
+    return TextTable(
+        rows, "lrrrrr", ["", "edf", "test", "statistic", "df", "P"], "tests of terms"
+    )
 
 
 def _matrices(estimates: Estimates) -> list[TextTable]:

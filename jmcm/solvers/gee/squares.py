@@ -1,4 +1,4 @@
-"""Generalized estimating equations (Ye and Pan, 2006; Xing, Liu and Zhang, 2013).
+"""A working correlation of the squared innovations (Ye and Pan, 2006; Xing et al., 2013).
 
 The equations of the mean and the dependence are the Gaussian scores. That of the
 variance is Z'R⁻¹(ε² − 1)/2, with R the working correlation of the squared
@@ -15,7 +15,7 @@ from jmcm.arguments import check_choice
 from jmcm.core.batch import Batch
 from jmcm.solvers.equations import Equations, Linearization
 from jmcm.solvers.gee.root import find_root
-from jmcm.solvers.likelihood.ml import FAILURES, fit_ml
+from jmcm.solvers.likelihood.ml import FAILURES
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.response_model import ResponseModel
@@ -35,20 +35,12 @@ _NO_ROOT = (
 )
 
 
-def fit_gee(
-    problem: Problem,
-    controls: Controls,
-    variance_working: str = "independence",
-    variance_working_corr: float | None = None,
+def solve_with_squares(
+    solution: Solution, controls: Controls, kind: str, given: float | None
 ) -> Solution:
     """Solve the three estimating equations, starting from maximum likelihood."""
-    kind, given = variance_working, variance_working_corr
-    least = -1 / max(problem.stats.most_rows - 1, 1) if kind == "exchangeable" else -1.0
-    _check(problem, kind, given, least)
-    solution = fit_ml(problem, controls)
-    details = {"variance_working": kind, "variance_working_corr": given or 0.0}
-    if kind == "independence" or solution.failure:
-        return replace(solution, details=details)
+    problem = solution.problem
+    least = _least_correlation(problem, kind)
 
     def working_correlation(params: Array) -> float:
         if given is not None:
@@ -84,7 +76,7 @@ def fit_gee(
         score_sums=equations.score_sums(problem, params),
         n_iter=n_iter,
         failure=failure,
-        details=details | {"variance_working_corr": equations.correlation},
+        details=solution.details | {"variance_working_corr": equations.correlation},
     )
 
 
@@ -149,11 +141,21 @@ def _moment_sums(
     return products, batch.n_sharing * n_pairs, squares
 
 
-def _check(
-    problem: Problem, kind: str, correlation: float | None, least: float
+def _least_correlation(problem: Problem, kind: str) -> float:
+    return -1 / max(problem.stats.most_rows - 1, 1) if kind == "exchangeable" else -1.0
+
+
+def check_working_correlation(
+    problem: Problem, kind: str, correlation: float | None
 ) -> None:
+    """Refuse a working correlation of the squares that the model cannot have."""
     check_choice("variance_working", kind, _VARIANCE_WORKING)
-    structure = problem.model.structure
+    structure, least = problem.model.structure, _least_correlation(problem, kind)
+    if kind != "independence" and not problem.has_likelihood:
+        raise ValueError(
+            f"variance_working={kind!r} is derived for a continuous response without dropout "
+            "weights. Leave it out."
+        )
     if kind != "independence" and not isinstance(structure, MCD | MA):
         raise ValueError(
             f"variance_working={kind!r} correlates the squared innovations, which only the "

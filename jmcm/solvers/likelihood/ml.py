@@ -36,6 +36,10 @@ FAILURES = {
         "no step improves the fit, though it is not at a maximum. The covariance is "
         "probably near singular. Simplify the variance or the dependence."
     ),
+    "unsettled": (
+        "the mean and the covariance did not settle on a solution of the estimating "
+        "equations. Use the family's default link, or a simpler structure."
+    ),
     "singular": (
         "the information matrix is singular, so the data do not identify every "
         "parameter. Simplify the variance or the dependence."
@@ -119,7 +123,7 @@ def conclude(
 
 def _is_singular(problem: Problem, start: Start, params: Array) -> bool:
     """Return True if the covariance is still singular after adding the random effects."""
-    if problem.model.random is None:
+    if problem.model.random is None and problem.model.cluster is None:
         return True
     likelihood = Likelihood(problem, np.log(_NEARLY_ZERO * start.resid_variance) / 2)
     likelihood.evaluate(params)

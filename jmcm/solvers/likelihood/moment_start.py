@@ -16,8 +16,8 @@ _SHRINKAGE = (1.0, 0.95, 0.8, 0.5)
 def from_moments(likelihood: Likelihood, plain: Array) -> Array:
     """Return a start from the residuals' moments, shrunk until it is positive definite."""
     problem, slices = likelihood.problem, likelihood.problem.model.slices
-    crossed, squares = problem.total(_squares, problem.model, plain)
-    logs, products, counts = problem.total(
+    crossed, squares = problem.total_by_subject(_squares, problem.model, plain)
+    logs, products, counts = problem.total_by_subject(
         _standardized, problem.model, plain, solve(crossed, squares)
     )
     if not np.isfinite(logs).all() or not np.isfinite(products).all():

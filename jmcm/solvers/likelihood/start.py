@@ -10,6 +10,7 @@ from jmcm.core.batch import COMPONENTS, Batch
 from jmcm.core.stacks import contract, gram
 from jmcm.core.symmetric import solve
 from jmcm.families.links import in_range
+from jmcm.solvers.independence import fit_independence
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.response_model import ResponseModel
 from jmcm.structures.parameters import Search
@@ -55,7 +56,7 @@ class Start:
                 f"The mean response, {centre:.4g}, is outside the range of the "
                 f"{type(model.link).__name__} link. Use another link."
             )
-        xx, xy, zz, z1, zo, ww, w1, n_pairs, spread = problem.total(
+        xx, xy, xc, zz, z1, zo, ww, w1, n_pairs, spread = problem.total_by_subject(
             _sums, model, centre
         )
         # A mild penalty settles what the data leave open in a smooth's basis.
@@ -63,9 +64,11 @@ class Start:
             np.diag(problem.penalties[:, model.slices[c]].sum(0)) for c in COMPONENTS
         ]
         mean, variance = solve(xx + ridge[0], xy), solve(zz + ridge[1], z1)
+        if not model.family.has_likelihood:
+            mean = fit_independence(problem, mean, solve(xx + ridge[0], xc), ridge[0])
         has_formula = model.structure.has_formula
         constant = solve(ww + ridge[2], w1) if has_formula else np.zeros(0)
-        squares, weighted = problem.total(_squares, model, mean)
+        squares, weighted = problem.total_by_subject(_squares, model, mean)
         size = max(abs(stats.response_low), abs(stats.response_high))
         sd = np.sqrt(squares / stats.n_rows)
         least_sd = max(_COLLAPSED * sd, _EXACT_FIT * size)
@@ -111,13 +114,14 @@ def _sums(batch: Batch, model: ResponseModel, centre: float) -> tuple[Any, ...]:
         halfway = (target + centre) / 2
         target = link(np.where(in_range(link, halfway), halfway, centre))
         centre = link(np.array([centre]))[0]
-    if batch.mean_offset is not None:
-        target = target - batch.mean_offset
+    offset = 0.0 if batch.mean_offset is None else batch.mean_offset
+    target = target - offset
     grid, n_sharing = batch.grid, batch.grid.n_sharing
     on_pairs = grid.dependence if model.structure.has_formula else grid.dependence[:0]
     return (
         gram(batch.mean),
         contract(batch.mean, target),
+        contract(batch.mean, np.full(target.shape, centre) - offset),
         n_sharing * gram(grid.variance),
         n_sharing * grid.variance.sum(axis=(1, 2)),
         n_sharing

@@ -12,7 +12,7 @@ from jmcm.arguments import check_choice
 from jmcm.core.qr import independent
 from jmcm.core.symmetric import square_root
 from jmcm.solvers.equations import expected_information
-from jmcm.solvers.likelihood.ml import conclude, search
+from jmcm.solvers.gee.working import conclude_working, search_working
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.penalized.tuning import CRITERIA, Tuner, total_penalty
@@ -68,7 +68,7 @@ def fit_penalized(
     for round_number in range(_MOST_ROUNDS):
         penalty = total_penalty(smoothing, penalties)
         likelihood = Likelihood(problem, start.least_log_sd, penalty)
-        optimum = search(likelihood, start, controls, at_zero)
+        optimum = search_working(likelihood, start, controls, at_zero)
         n_iter += optimum.n_iter
         has_fallen = smoothing < last_good / 1.01
         if optimum.status != "converged" and has_fallen.any():
@@ -110,7 +110,7 @@ def fit_penalized(
             tuner.improve(smoothing, optimum.params, pace, afresh=afresh), floor
         )
 
-    solution = conclude(likelihood, start, optimum, at_zero)
+    solution = conclude_working(likelihood, start, optimum, at_zero)
     details = {
         "smoothing": smoothing,
         "is_held": (floor > 0) & (smoothing <= floor),

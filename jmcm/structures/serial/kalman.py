@@ -9,11 +9,11 @@ from functools import cached_property
 import numpy as np
 
 from jmcm.core.memory import Demand, check_memory
-from jmcm.core.stacks import combine, gram, one_by_one, side_by_side
+from jmcm.core.stacks import one_by_one, side_by_side
 from jmcm.core.triangular import diagonal, embed_diagonal
 from jmcm.structures.cholesky import Cholesky
 from jmcm.structures.serial.system import StateSpace, System
-from jmcm.structures.tangents import Tangents
+from jmcm.structures.tangents import ImplicitTangents
 from jmcm.typing import Array
 
 
@@ -159,7 +159,7 @@ class Kalman(Cholesky):
         return np.broadcast_to(np.eye(size), (n_patterns, size, size))
 
 
-class KalmanTangents(Tangents):
+class KalmanTangents(ImplicitTangents):
     """The filter's derivatives, with the parameters on the second axis.
 
     For given responses the predicted state changes by δxⱼ₊₁ = Fδxⱼ + Exⱼ + gεⱼ, and then
@@ -232,23 +232,8 @@ class KalmanTangents(Tangents):
         products = one_by_one(self.times(side_by_side(columns)), columns.shape)
         return np.einsum("acpjs,cpjs->aps", products, columns)
 
-    def information(self, weights: Array | None = None) -> Array:
-        each = self.each_information()
-        return each.sum(axis=0) if weights is None else combine(weights, each)
-
-    def information_times(self, step: Array) -> Array:
-        return (self.each_information() @ step).T
-
     def each_information(self) -> Array:
         return self._each_information
-
-    def on_columns(self, columns: Array) -> tuple[Array, Array]:
-        moved = self.moved(columns)
-        return gram(moved), np.tensordot(moved, columns, axes=([2, 3, 4], [1, 2, 3]))
-
-    def along(self, columns: Array, directions: Array) -> Array:
-        moved = np.tensordot(self.moved(columns), directions, axes=(0, 0))
-        return gram(moved)
 
     @cached_property
     def _each_information(self) -> Array:

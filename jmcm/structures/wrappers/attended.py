@@ -79,6 +79,14 @@ class _GridTangents(Tangents):
     def traces(self) -> Array:
         return self._against_grid(self.precision)
 
+    def moved(self, columns: Array) -> Array:
+        changes = (
+            self.changes if self.changes.shape[1] == 1 else self.changes[:, self.source]
+        )
+        return self.onto_rows @ (
+            changes[:, None] @ multiply(self.onto_rows.mT, columns)
+        )
+
     def quadratic(self, columns: Array) -> Array:
         on_grid = multiply(self.onto_rows.mT, columns).transpose(1, 3, 2, 0)
         return self._against_grid(on_grid @ on_grid.mT)

@@ -59,6 +59,17 @@ class RandomEffects(ParameterBlock):
         """Return G for the user's columns."""
         return gram(self.conditioner @ self.root(params))
 
+    def gradient(
+        self, params: Array, design: Array, whitened: Array, n_sharing: int
+    ) -> Array:
+        """Differentiate the log-likelihood, given the whitened design and residuals."""
+        scores, rows = (
+            a.reshape(-1, self.size).T for a in (whitened.mT @ design, design)
+        )
+        return contract(
+            self.changes(params), (gram(scores) - n_sharing * gram(rows)) / 2
+        )
+
     def searches(self, stats: PanelStats, constant: Array) -> list[Search]:
         free = np.full(len(self.below[0]), np.inf)
         starts = [
@@ -195,11 +206,7 @@ class WithRandomEffects(Cholesky):
         )
 
         design = self.undo @ self.design
-        scores, rows = (
-            a.reshape(-1, self.effects.size).T for a in (whitened.mT @ design, design)
-        )
-        in_effects = (gram(scores) - self.n_sharing * gram(rows)) / 2
-        own = contract(self.effects.changes(self.params), in_effects)
+        own = self.effects.gradient(self.params, design, whitened, self.n_sharing)
         return dual[:, :, : resid.shape[2]], np.concatenate([in_structure, own])
 
     def tangents(self) -> Tangents:

@@ -1,0 +1,173 @@
+"""Reading a user's frame and formulas into a description and its tables."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from jmcm.arguments import caller_level
+from jmcm.core.partitions import DaskPartitions, Partitions, is_dask_frame
+from jmcm.data.columns import is_missing
+from jmcm.data.frames import (
+    as_frame,
+    column_names,
+    get_column,
+    line_up,
+    plain_columns,
+    take_subset,
+)
+from jmcm.data.keys import name_keys
+from jmcm.data.model_frame import ModelFrame
+from jmcm.data.schedule import read_planned
+from jmcm.design.description import PREVIOUS, ModelDescription
+from jmcm.formula.grouping import read_grouping
+from jmcm.formula.parsing import Formula
+from jmcm.formula.random_terms import RandomTerms
+from jmcm.formula.scope import Scope
+from jmcm.typing import Data, Key, ScheduleLike, Vector
+
+# With copy-on-write, a shallow copy is safe from the caller's later edits.
+_NEEDS_DEEP_COPY = int(pd.__version__.partition(".")[0]) < 3
+
+
+class Reading(NamedTuple):
+    """A description, the complete rows of its columns, and the whole frame if it is local."""
+
+    description: ModelDescription
+    tables: Partitions[ModelFrame]
+    source: pd.DataFrame | None
+
+
+def read_formulas(
+    data: Data,
+    formulas: tuple[str, str, str | None],
+    caller: Mapping[str, object],
+    *,
+    groups: Key = None,
+    time: Key = None,
+    missing: str = "drop",
+    subset: Vector | None = None,
+    schedule: ScheduleLike = None,
+    weights: Key = None,
+    aliased: str = "raise",
+    random: str | None = None,
+    clusters: Key = None,
+    cluster_random: str | None = None,
+    dropout: str | None = None,
+    is_binomial: bool = False,
+) -> Reading:
+    """Parse the formulas, and read the tables that they need."""
+    is_remote = is_dask_frame(data)
+    frame: pd.DataFrame = data if is_remote else as_frame(data)
+    frame, keys = name_keys(
+        frame, groups=groups, time=time, weights=weights, clusters=clusters
+    )
+    header = pd.DataFrame(columns=column_names(frame)) if is_remote else frame
+    for name in keys.values():
+        if name is not None:
+            get_column(header, name)
+    groups, time, weights, clusters = keys.values()
+    mean, variance, dependence = formulas
+    mean, groups, clusters, of_subject, of_cluster = read_grouping(
+        mean, frame, groups, clusters, random, cluster_random
+    )
+    if groups == time:
+        raise ValueError(
+            f"groups and time must be different columns; both are {time!r}."
+        )
+    scope = Scope(column_names(frame), caller, None if is_remote else len(frame))
+    description = ModelDescription(
+        Formula.parse(mean, scope, "mean"),
+        Formula.parse(variance, scope, "variance"),
+        None if dependence is None else Formula.parse(dependence, scope, "dependence"),
+        groups,
+        time,
+        schedule=implied_schedule(schedule, dropout),
+        weights=weights,
+        aliased=aliased,
+        random=RandomTerms.parse(of_subject, scope, groups) if of_subject else None,
+        clusters=clusters,
+        cluster_random=RandomTerms.parse(of_cluster, scope, clusters)
+        if of_cluster
+        else None,
+        dropout=parse_dropout(dropout, scope),
+        is_binomial=is_binomial,
+    )
+    if is_remote:
+        if subset is not None:
+            raise ValueError("Filter a Dask DataFrame itself, in place of subset=.")
+        return Reading(description, _read_remote(description, frame, missing), None)
+    if scope.adopted:
+        frame = frame.copy(deep=False)
+        for name, values in scope.adopted.items():
+            frame[name] = line_up(values, frame.index, repr(name)).array
+    return read_local(description, take_subset(frame, subset), missing)
+
+
+def parse_dropout(text: str | None, scope: Scope) -> Formula | None:
+    """Parse the model for staying, in which ``previous`` is the last response seen."""
+    if text is None:
+        return None
+    formula = Formula.parse(
+        text, replace(scope, columns=[*scope.columns, PREVIOUS]), "dropout"
+    )
+    if formula.offsets or any(
+        e.kind and e.kind.stands_alone for e in formula.expressions.values()
+    ):
+        raise ValueError(
+            "The dropout formula cannot hold a penalized term, a kernel or an offset. For a "
+            "curve use poly() or spline()."
+        )
+    if PREVIOUS in scope.columns and PREVIOUS in formula.columns:
+        warnings.warn(
+            "In the dropout formula, 'previous' is the last response seen, and not the column "
+            "of that name. Rename the column to use it.",
+            SpecificationWarning,
+            stacklevel=caller_level(),
+        )
+    return formula
+
+
+def implied_schedule(schedule: ScheduleLike, dropout: str | None) -> ScheduleLike:
+    """Return the schedule, which a model for dropout implies."""
+    return True if dropout is not None and read_planned(schedule) is None else schedule
+
+
+def read_local(
+    description: ModelDescription, frame: pd.DataFrame, missing: str
+) -> Reading:
+    """Read a whole frame, naming the cause if it has no rows or an empty column."""
+    if not len(frame):
+        raise ValueError(
+            "The data have no rows. Check how they were read or filtered, and any subset=."
+        )
+    table = description.read_all(frame, missing)
+    for name in [] if len(table) else description.all_columns:
+        if name in column_names(frame) and is_missing(get_column(frame, name)).all():
+            raise ValueError(
+                f"No rows are left to fit: column {name!r} is missing in every row. Check "
+                "how it was read, or take it out of the model."
+            )
+    return Reading(description, Partitions([table]), frame.copy(deep=_NEEDS_DEEP_COPY))
+
+
+def _read_remote(
+    description: ModelDescription, frame: Any, missing: str
+) -> Partitions[ModelFrame]:
+    groups, clusters = description.groups, description.clusters
+    frame = frame[[name for name in frame.columns if name in description.all_columns]]
+    if clusters is not None:
+        keys = list(dict.fromkeys(plain_columns([groups, clusters])))
+        named = frame if set(keys) <= set(frame.columns) else frame.reset_index()
+        found = named[keys].dropna().drop_duplicates().compute()
+        description.read(
+            found, [], grouped=True, missing="drop"
+        )  # refuses a subject in two
+    unit = plain_columns([groups if clusters is None else clusters])
+    return DaskPartitions.of_frame(frame, unit).map(
+        partial(description.read_all, missing=missing)
+    )

@@ -1,0 +1,1 @@
+"""Dropout: the completed grid of visits, weights, imputation and pooling."""

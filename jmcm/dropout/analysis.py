@@ -1,0 +1,140 @@
+"""The analysis of a completed trial: a regression on the arms and covariates at each visit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.linalg import orth
+
+from jmcm.core.partitions import Partitions
+from jmcm.data.model_frame import ModelFrame
+from jmcm.design.components.component import learn_layout
+from jmcm.dropout.scenario import Scenario
+from jmcm.formula.expression import Inputs
+from jmcm.formula.parsing import Formula
+from jmcm.formula.scope import Scope
+from jmcm.typing import Array
+
+
+@dataclass(frozen=True)
+class Ancova:
+    """Least squares at each visit, for many outcomes at once.
+
+    Attributes
+    ----------
+    design : (visits, subjects, p) ndarray
+        Its first `n_contrasts` columns mark the arms other than the reference.
+    units : ndarray
+        Each subject's independent unit.
+    """
+
+    design: Array
+    n_contrasts: int
+    units: Array
+
+    @classmethod
+    def of(
+        cls,
+        scenario: Scenario,
+        covariates: str | None,
+        caller: Mapping[str, object],
+        units: Array,
+    ) -> Self:
+        grid, others = (
+            scenario.grid,
+            np.flatnonzero(scenario.arms != scenario.reference),
+        )
+        if not len(others):
+            raise ValueError(
+                f"arm={scenario.column!r} has only one level, so there is nothing to compare."
+            )
+        arms = np.repeat(scenario.arm[:, None] == others, grid.n_visits, axis=0)
+        columns = np.column_stack(
+            [arms, np.ones(len(arms)), _covariates(scenario, covariates, caller)]
+        )
+        design = columns.reshape(*grid.response.shape, -1).swapaxes(0, 1).copy()
+        for at_visit in design:
+            # An orthonormal basis of the covariates also drops any that are aliased.
+            basis = orth(
+                at_visit[:, len(others) :]
+                / np.maximum(np.abs(at_visit[:, len(others) :]).max(axis=0), 1e-300),
+                1e-10,
+            )
+            at_visit[:, len(others) :] = np.pad(
+                basis, [(0, 0), (0, at_visit.shape[1] - len(others) - basis.shape[1])]
+            )
+            if np.linalg.matrix_rank(at_visit, 1e-8) < basis.shape[1] + len(others):
+                raise ValueError(
+                    f"The covariates {covariates!r} are aliased with the arms. Drop one "
+                    "of them."
+                )
+        return cls(design, len(others), units)
+
+    @property
+    def df(self) -> Array:
+        """The degrees of freedom at each visit, if no value were missing."""
+        n_subjects, n_units = len(self.units), self.units.max() + 1
+        if n_units < n_subjects:
+            return np.full(len(self.design), n_units - 1.0)
+        return n_subjects - self.design.any(axis=1).sum(axis=1, dtype=float)
+
+    def estimates(self, outcomes: Array, units: Array | None = None) -> Array:
+        """Regress (k, subjects, visits) outcomes in some units, giving (visits, arms, k)."""
+        kept = slice(None) if units is None else np.isin(self.units, units)
+        return (
+            _levers(self.design[:, kept])[:, : self.n_contrasts] @ outcomes.T[:, kept]
+        )
+
+    def covariances(self, outcomes: Array) -> Array:
+        """Return the covariances between the outcomes' estimates, as (visits, arms, k, k)."""
+        levers = _levers(self.design)
+        resid, levers = (
+            outcomes.T - self.design @ (levers @ outcomes.T),
+            levers[:, : self.n_contrasts],
+        )
+        n_units = self.units.max() + 1
+        if n_units == len(self.units):
+            variances = resid.mT @ resid / self.df[:, None, None]
+            return np.sum(levers**2, axis=2)[..., None, None] * variances[:, None]
+        sums = np.zeros((n_units, *levers.shape[:2], len(outcomes)))
+        np.add.at(sums, self.units, np.einsum("vai,vik->ivak", levers, resid))
+        return np.einsum("gvak,gval->vakl", sums, sums) * n_units / (n_units - 1)
+
+
+def _levers(design: Array) -> Array:
+    return np.linalg.pinv(design.mT @ design, 1e-12, hermitian=True) @ design.mT
+
+
+def _covariates(
+    scenario: Scenario, text: str | None, caller: Mapping[str, object]
+) -> Array:
+    grid = scenario.grid
+    if text is None:
+        return np.empty((len(grid.frame), 0))
+    try:
+        formula = Formula.parse(
+            text, Scope(list(grid.frame.columns), caller), "covariates"
+        )
+    except ValueError as error:
+        hint = " A saved fit keeps only the columns that its model uses."
+        raise ValueError(
+            str(error) + hint * str(error).startswith("Unknown column")
+        ) from None
+    if scenario.column in formula.columns:
+        raise ValueError(
+            f"covariates= must not use the arm, {scenario.column!r}: the regression has it "
+            "already, and an interaction would leave no one difference between the arms."
+        )
+    if formula.offsets or any(
+        e.kind and e.kind.stands_alone for e in formula.expressions.values()
+    ):
+        raise ValueError(
+            "covariates= cannot hold a penalized term, a kernel or an offset."
+        )
+    table = ModelFrame.read(
+        grid.known(formula.columns), formula.columns, text_allowed=formula.used_as_text
+    )
+    inputs = Partitions([Inputs.of_columns(table.columns, len(table))])
+    layout, values = learn_layout(formula, inputs, {})
+    return inputs.map(layout.matrices, values).only("covariates=").linear

@@ -1,0 +1,178 @@
+"""The completed grid: a row for each subject and planned visit.
+
+A missed visit may be absent from the user's frame, or be a row with an empty response. A
+covariate there is taken from that row, or else from the subject's or the visit's other rows
+if the column is constant within subjects or within visits.
+"""
+
+import math
+from collections.abc import Hashable, Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from jmcm.arguments import quote
+from jmcm.data.columns import is_missing
+from jmcm.data.frames import RowOrder, column_names, get_column, unknown_column
+from jmcm.data.model_frame import ModelFrame
+from jmcm.data.schedule import Schedule
+from jmcm.data.visits import Visits
+from jmcm.design.design import Design
+from jmcm.design.newdata import read_response, read_rows
+from jmcm.design.spec import ModelSpec
+from jmcm.typing import Array
+
+
+@dataclass(frozen=True)
+class CompletedGrid:
+    """The rows of all subjects at all visits, by subject and then by visit.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        The user's columns, missing where they cannot be known.
+    labels : Index
+        The subjects, including any that have no response at all.
+    response : (subjects, visits) ndarray
+        On the model's scale; NaN where it was not observed.
+    """
+
+    spec: ModelSpec
+    schedule: Schedule
+    frame: pd.DataFrame
+    labels: pd.Index
+    response: Array
+
+    @classmethod
+    def of(cls, design: Design, purpose: str, *, all_columns: bool = True) -> Self:
+        design.visits.only(purpose)
+        spec, schedule, source = design.spec, design.grid, design.source
+        if source is None:
+            raise ValueError(
+                f"{purpose} needs the rows with an empty response, and this fit was saved "
+                "by an earlier release that did not keep them. Fit the model again."
+            )
+        if schedule is None or spec.description.time == RowOrder():
+            raise ValueError(
+                f"{purpose} needs planned visits, and these subjects have their own "
+                "times. Round the times to the planned visits, and fit with schedule=."
+            )
+        names = column_names(source) if all_columns else spec.description.all_columns
+        names = [n for n in names if list(column_names(source)).count(n) == 1]
+        rows = pd.DataFrame({name: get_column(source, name).array for name in names})
+        keys, place = _locate(spec, schedule, rows)
+        shape = len(keys.labels), len(schedule.times)
+        rows, cell = rows.iloc[keys.index], keys.subject * shape[1] + place
+        _check_once(spec, schedule, keys, cell)
+        response = np.full(math.prod(shape), np.nan)
+        seen = read_rows(spec, rows, spec.description.response_columns)
+        response[cell[seen.kept]] = read_response(spec, seen)
+        own = spec.description.response_columns[:1]
+        frame = pd.DataFrame(
+            {
+                name: _completed(rows[name], cell, shape, can_fill=name not in own)
+                for name in names
+            }
+        )
+        if frame[spec.scale.name].isna().any():  # a planned visit that nobody attended
+            frame[spec.scale.name] = np.tile(schedule.labels, shape[0])
+        return cls(spec, schedule, frame, keys.labels, response.reshape(shape))
+
+    @property
+    def n_visits(self) -> int:
+        return self.response.shape[1]
+
+    def rows_of(self, subjects: Array) -> Array:
+        """List all the rows of some subjects."""
+        return (subjects[:, None] * self.n_visits + np.arange(self.n_visits)).ravel()
+
+    def cells_of(self, visits: Visits) -> Array:
+        """Return the grid's row for each of some visits' sorted rows."""
+        subject = self.labels.get_indexer(visits.table.labels)[visits.subject]
+        return subject * self.n_visits + self.schedule.places(visits.time)
+
+    def known(
+        self, names: Iterable[Hashable], rows: Array | slice = slice(None)
+    ) -> pd.DataFrame:
+        """Return some rows, refusing any of the named columns that is not known in them."""
+        frame = self.frame.iloc[rows]
+        for name in names:
+            if name not in frame.columns:
+                raise ValueError(
+                    f"{unknown_column(name, list(frame.columns))} A saved fit keeps only the "
+                    "columns that its model uses."
+                )
+            if len(unknown := frame.index[is_missing(frame[name])]):
+                subject, visit = divmod(unknown[0], self.n_visits)
+                raise ValueError(
+                    f"The covariate {name!r} is not known for subject "
+                    f"{quote(self.labels[subject])} at {self.spec.scale.name} = "
+                    f"{self.schedule.labels[visit]} ({len(unknown)} rows in all), and is "
+                    "neither constant within subjects nor fixed by the visit there. Give "
+                    "it in a row with an empty response, or use its baseline value."
+                )
+        return frame
+
+    def visits(self, frame: pd.DataFrame, subject: Array) -> Visits:
+        """Read rows from `known` as the visits of subjects numbered from 0."""
+        description = self.spec.description
+        table = read_rows(
+            self.spec, frame, [description.time, *description.covariate_columns]
+        )
+        table = replace(
+            table, subject=subject, labels=pd.RangeIndex(subject.max(initial=-1) + 1)
+        )
+        return Visits.of(table, description.time, allow_ties=True)
+
+
+def _locate(
+    spec: ModelSpec, schedule: Schedule, rows: pd.DataFrame
+) -> tuple[ModelFrame, Array]:
+    """Read the subject and the planned visit of each row that has both."""
+    time, labels = spec.description.time, spec.scale.labels
+    if spec.scale.is_nominal:
+        rows = rows[rows[time].isin(labels)]
+    keys = read_rows(spec, rows, [time], grouped=True)
+    place = schedule.find(keys.times(time))
+    # A row that is off the schedule has no response, or the fit would have refused it.
+    return keys.take(np.flatnonzero(place >= 0)), place[place >= 0]
+
+
+def _check_once(
+    spec: ModelSpec, schedule: Schedule, keys: ModelFrame, cell: Array
+) -> None:
+    counts = np.bincount(cell)
+    if counts.max() > 1:
+        subject, visit = divmod(int(counts.argmax()), len(schedule.times))
+        raise ValueError(
+            f"Subject {quote(keys.labels[subject])} has several rows at {spec.scale.name} = "
+            f"{schedule.labels[visit]}. Dropout needs at most one row for each planned visit."
+        )
+
+
+def _completed(
+    column: pd.Series, cell: Array, shape: tuple[int, int], *, can_fill: bool
+) -> pd.Series:
+    """Place a column on the grid, and fill it in if the subject or the visit determines it."""
+    donor, has_value = np.full(math.prod(shape), -1), ~_is_missing(column)
+    donor[cell[has_value]] = np.flatnonzero(has_value)
+    donor = donor.reshape(shape)
+    if can_fill and (donor < 0).any():
+        with suppress(TypeError):  # values such as lists cannot be compared
+            codes = np.append(pd.factorize(column)[0], -1)
+            for axis in (1, 0):
+                any_one = donor.max(axis=axis, keepdims=True)
+                if ((codes[donor] == codes[any_one]) | (donor < 0)).all():
+                    donor = np.where(donor < 0, any_one, donor)
+                    break
+    return column.reset_index(drop=True).reindex(donor.ravel()).reset_index(drop=True)
+
+
+def _is_missing(column: pd.Series) -> Array:
+    try:
+        return is_missing(column)
+    except TypeError:
+        return column.isna().to_numpy()

@@ -1,0 +1,336 @@
+"""Missing responses, imputed from their conditional distribution under an assumption."""
+
+import ast
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from jmcm.arguments import check_count
+from jmcm.core.memory import check_request
+from jmcm.core.panel import Covariates, Panel
+from jmcm.data.frames import get_column, plain_columns
+from jmcm.design.attendance import new_panel
+from jmcm.design.compiler import rebuild
+from jmcm.design.newdata import row_covariates
+from jmcm.dropout.assumptions import ASSUMPTIONS, Assumption, regression_on
+from jmcm.dropout.grid import CompletedGrid
+from jmcm.dropout.scenario import Scenario
+from jmcm.inference.estimates import Estimates
+from jmcm.resampling.plans import WithReplacement
+from jmcm.resampling.refit import Refitter, replicate
+from jmcm.solvers.solution import Predictor
+from jmcm.typing import Array, Seed
+
+# A refit is used for its estimates alone, and this is a ten-thousandth of a standard error.
+_REFIT_TOL = 1e-8
+
+
+class _Patterns(NamedTuple):
+    """Incomplete subjects under one assumption, who share a regression matrix by pattern."""
+
+    assumption: Assumption
+    subjects: Array
+    pattern: Array
+    leaders: Array
+
+
+class Imputer:
+    """Imputes the grid of a scenario from refits of a model. It holds arrays alone.
+
+    Attributes
+    ----------
+    units : ndarray
+        Each of the grid's subjects' independent unit.
+    """
+
+    def __init__(self, estimates: Estimates, scenario: Scenario) -> None:
+        grid = scenario.grid
+        self.response, self.shifts = (
+            grid.response,
+            scenario.is_shifted * scenario.shift[:, None],
+        )
+        self.units = _units(grid)
+        self.incomplete = np.flatnonzero(np.isnan(grid.response).any(axis=1))
+        self.before = ~scenario.is_affected[self.incomplete]
+        self.is_seen = ~np.isnan(grid.response[self.incomplete])
+        self.means, self.covariances, self.source = _designs(scenario, self.incomplete)
+        self.patterns = {
+            name: self._patterns(each[self.incomplete])
+            for name, each in scenario.assumptions.items()
+        }
+        # Assumptions that leave out the same rows share a fit.
+        self.fits: list[_Fit] = []
+        self.fit_of, known = {}, dict[bytes, int]()
+        for name in scenario.assumptions:
+            left_out = scenario.is_left_out(name)
+            self.fit_of[name] = known.setdefault(left_out.tobytes(), len(known))
+            if len(self.fits) < len(known):
+                self.fits.append(_Fit.of(estimates, grid, left_out, self.units))
+
+    @property
+    def n_units(self) -> int:
+        return int(self.units.max()) + 1
+
+    def __call__(
+        self, units: Array | None = None, rng: np.random.Generator | None = None
+    ) -> Array:
+        """Fit to some units, or to all, and complete every subject under each assumption.
+
+        The values are conditional means or, with `rng`, random draws. They are returned as an
+        (assumptions, subjects, visits) array.
+        """
+        predictors = [
+            fit.predictor if units is None else fit.refit(units) for fit in self.fits
+        ]
+        completed = np.tile(self.response, (len(self.patterns), 1, 1))
+        if not len(self.incomplete):
+            return completed
+        moments = [self._moments(predictor) for predictor in predictors]
+        noise = None if rng is None else rng.standard_normal(self.is_seen.shape)
+        for values, (name, each) in zip(completed, self.patterns.items(), strict=True):
+            for patterns in each:
+                rows = self.incomplete[patterns.subjects]
+                values[rows] = self._conditional(
+                    patterns, *moments[self.fit_of[name]], noise
+                )
+        return completed + self.shifts
+
+    def _patterns(self, followed: Array) -> list[_Patterns]:
+        keys, found = np.column_stack([*self.source, self.before, self.is_seen]), []
+        for name in dict.fromkeys(followed):
+            subjects = np.flatnonzero(followed == name)
+            _, first, pattern = np.unique(
+                keys[subjects], axis=0, return_index=True, return_inverse=True
+            )
+            found.append(
+                _Patterns(ASSUMPTIONS[name], subjects, pattern.ravel(), subjects[first])
+            )
+        return found
+
+    def _moments(self, predictor: Predictor) -> tuple[Array, Array]:
+        """Return the means in the own and the reference arm, and the distinct covariances."""
+        assert self.means is not None and self.covariances is not None
+        means = predictor.model.mean(predictor.linear("mean", self.means))
+        size = self.is_seen.shape[1]
+        matrices = np.empty((len(self.covariances.sizes), size, size))
+        for batch, cholesky in predictor.block_cholesky(self.covariances):
+            matrices[batch.subjects] = cholesky.covariance[:, None]
+        return means.reshape(2, -1, size), matrices
+
+    def _conditional(
+        self, patterns: _Patterns, means: Array, matrices: Array, noise: Array | None
+    ) -> Array:
+        assumption, subjects, pattern, leaders = patterns
+        mean = assumption.mean(
+            means[0, subjects], means[1, subjects], self.before[subjects]
+        )
+        own, reference = matrices[self.source[:, leaders]]
+        covariance = assumption.covariance(own, reference, self.before[leaders])
+        regression = regression_on(covariance, self.is_seen[leaders])
+        response, is_seen = (
+            self.response[self.incomplete[subjects]],
+            self.is_seen[subjects],
+        )
+        values = mean + np.einsum(
+            "ijk,ik->ij", regression[pattern], np.where(is_seen, response - mean, 0.0)
+        )
+        if noise is not None:
+            unseen = ~self.is_seen[leaders]
+            left = np.where(
+                unseen[:, :, None] & unseen[:, None, :],
+                covariance - regression @ covariance,
+                np.eye(mean.shape[1]),
+            )
+            values += np.einsum(
+                "ijk,ik->ij", np.linalg.cholesky(left)[pattern], noise[subjects]
+            )
+        return np.where(is_seen, response, values)
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """The imputation model, fitted to the rows that an assumption leaves in.
+
+    Attributes
+    ----------
+    fitted_unit : ndarray
+        For each unit of the grid, its number in the fit, or −1 if it has no fitted row.
+    """
+
+    refitter: Refitter
+    predictor: Predictor
+    fitted_unit: Array
+
+    @classmethod
+    def of(
+        cls, estimates: Estimates, grid: CompletedGrid, left_out: Array, units: Array
+    ) -> Self:
+        refitter = Refitter.of(estimates, "Imputation", hold_smoothing=True)
+        visits, predictor = estimates.rows("Imputation")[0], estimates.predictor
+        is_kept = visits.to_user_order(~left_out.ravel()[grid.cells_of(visits)])
+        if not is_kept.all():
+            design = rebuild(
+                estimates.spec, visits.table.take(np.flatnonzero(is_kept)), 0
+            )
+            visits = design.visits.only("Imputation")
+            refitter = replace(
+                refitter, problem=refitter.problem.on(design.panels.only("Imputation"))
+            )
+            try:
+                predictor = refitter(np.arange(design.stats.n_units))
+            except ValueError as error:
+                raise ValueError(
+                    f"The model cannot be fitted without the rows after the events. {error}"
+                ) from None
+        controls = replace(
+            refitter.procedure.controls, start=predictor.params, tol=_REFIT_TOL
+        )
+        refitter = replace(
+            refitter, procedure=replace(refitter.procedure, controls=controls)
+        )
+        fitted_unit = np.full(units.max() + 1, -1)
+        fitted_unit[units[grid.labels.get_indexer(visits.table.labels)]] = (
+            refitter.panel.units
+        )
+        return cls(refitter, predictor, fitted_unit)
+
+    def refit(self, units: Array) -> Predictor:
+        own = self.fitted_unit[units]
+        return self.refitter(own[own >= 0])
+
+
+def completed_grid(estimates: Estimates, purpose: str) -> CompletedGrid:
+    """Return a fit's completed grid, refusing a fit that cannot be an imputation model."""
+    if reason := _why_not(estimates):
+        raise ValueError(f"{purpose} needs a Gaussian likelihood fit, and {reason}.")
+    grid = CompletedGrid.of(estimates.design, purpose)
+    if not estimates.design.is_marginal:
+        raise ValueError(
+            f"{purpose} needs one covariance for the planned visits, and some subjects skip a "
+            "visit and return. Fit with schedule=True."
+        )
+    return grid
+
+
+def _why_not(estimates: Estimates) -> str | None:
+    if not estimates.family.has_likelihood:
+        return (
+            "this family has no joint distribution to impute from. Use dropout= instead"
+        )
+    if not estimates.method.maximizes_likelihood:
+        return f"method={estimates.procedure.method!r} is not one. Use 'reml' or 'ml'"
+    if "t" in estimates.problem.features:
+        return "its assumptions are not defined for dist='t'"
+    if "cluster effects" in estimates.problem.features:
+        return (
+            "independent subjects, which random effects of the cluster rule out. Use "
+            "clusters= alone"
+        )
+    return None if estimates.converged else "this one did not converge"
+
+
+def impute(
+    estimates: Estimates,
+    scenario: Scenario,
+    n_draws: int | None,
+    rng: Seed,
+    n_jobs: int | None,
+) -> pd.DataFrame | list[pd.DataFrame]:
+    """Complete the grid with conditional means, or several times with random draws."""
+    grid, imputer = scenario.grid, Imputer(estimates, scenario)
+    if "imputed" in grid.frame.columns:
+        raise ValueError(
+            "The data have a column 'imputed', which impute() would replace. Rename it."
+        )
+    response = grid.spec.description.mean.response
+    assert response is not None
+    is_column = isinstance(response.tree, ast.Name)
+
+    def labelled(values: Array) -> pd.DataFrame:
+        frame = grid.frame.copy()
+        frame[response.variables[0].name if is_column else response.name] = (
+            values.ravel()
+        )
+        frame["imputed"] = np.isnan(grid.response).ravel()
+        frame.attrs["notes"] = scenario.notes()
+        return frame
+
+    if n_draws is None:
+        return labelled(imputer())
+    count = check_count("n_draws", n_draws, 1)
+    check_request(
+        count * (2 * grid.frame.size + 1000), f"n_draws={count:,}", "Draw fewer."
+    )
+    plan = WithReplacement.of(imputer.n_units, count, rng)
+    draws = replicate(plan, partial(draw, imputer), n_jobs, "imputations")[0]
+    return [labelled(values) for values in draws.values()]
+
+
+def draw(imputer: Imputer, units: Array) -> Array:
+    """Impute at random from a fit to a bootstrap sample, which also seeds the draws."""
+    return imputer(units, np.random.default_rng(units))
+
+
+def _units(grid: CompletedGrid) -> Array:
+    clusters = grid.spec.description.clusters
+    if clusters is None:
+        return np.arange(len(grid.labels))
+    return pd.factorize(
+        get_column(grid.known(plain_columns([clusters])), clusters)[:: grid.n_visits]
+    )[0]
+
+
+def _designs(
+    scenario: Scenario, subjects: Array
+) -> tuple[Covariates | None, Panel | None, Array]:
+    """Build some subjects' designs in their own arm, and then in the reference arm.
+
+    Returns the mean's design, a panel of the distinct covariances, and each subject's place in
+    that panel as a (2, subjects) array.
+    """
+    grid, spec = scenario.grid, scenario.grid.spec
+    if not len(subjects):
+        return None, None, np.zeros((2, 0), dtype=int)
+    own = grid.known(spec.description.covariate_columns, grid.rows_of(subjects))
+    moved = own.copy()
+    if scenario.reference is not None:
+        example = np.argmax(
+            scenario.arm == list(scenario.arms).index(scenario.reference)
+        )
+        moved[scenario.column] = grid.frame[scenario.column].array.take(
+            np.full(len(own), example * grid.n_visits)
+        )
+    frame = pd.concat([own, moved], ignore_index=True)
+    table = grid.visits(
+        frame, np.repeat(np.arange(2 * len(subjects)), grid.n_visits)
+    ).table
+    means = row_covariates(spec, "mean", table)
+    if np.isnan(means.linear).any():
+        raise ValueError(
+            "Some missing responses have a mean that is not estimable, because a cell of "
+            "the model is empty."
+        )
+    names = [
+        *spec.description.covariance_columns,
+        *(n for f in spec.description.effects for n in f.columns),
+    ]
+    names += [spec.description.weights] * (spec.description.weights is not None)
+    codes = np.column_stack(
+        [
+            np.zeros(len(table)),
+            *(pd.factorize(table.columns[name])[0] for name in names),
+        ]
+    )
+    _, first, source = np.unique(
+        codes.reshape(2 * len(subjects), -1),
+        axis=0,
+        return_index=True,
+        return_inverse=True,
+    )
+    distinct = grid.visits(
+        frame.iloc[grid.rows_of(first)], np.repeat(np.arange(len(first)), grid.n_visits)
+    )
+    return means, new_panel(spec, distinct), source.reshape(2, -1)

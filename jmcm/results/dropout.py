@@ -1,0 +1,140 @@
+"""The results' weights for dropout, imputation and sensitivity analysis."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from jmcm.core.risk_sets import DropoutData
+from jmcm.dropout.assumptions import ASSUMPTIONS
+from jmcm.dropout.imputation import completed_grid, impute
+from jmcm.dropout.scenario import Scenario
+from jmcm.dropout.sensitivity import Sensitivity
+from jmcm.dropout.weights import fitted_weights, staying_glm
+from jmcm.formula.namespace import caller_names
+from jmcm.results.parameters import ParameterResults
+from jmcm.results.sensitivity import SensitivityResults
+from jmcm.typing import Data, Seed
+
+
+class DropoutMethods(ParameterResults):
+    """What a fit can say about subjects who left. A part of `JointResults`."""
+
+    @cached_property
+    def dropout_model(self) -> Any:
+        """With ``dropout=``, the logistic model for staying, as a fitted statsmodels GLM."""
+        return staying_glm(self._dropout_data("dropout_model"))
+
+    @cached_property
+    def dropout_weights(self) -> pd.Series:
+        """With ``dropout=``, each fitted row's inverse probability of having stayed."""
+        return fitted_weights(self._estimates, self._dropout_data("dropout_weights"))
+
+    def impute(
+        self,
+        assumption: str = "mar",
+        *,
+        arm: Hashable = None,
+        reference: Hashable = None,
+        events: Data | None = None,
+        delta: Mapping[Hashable, float] | None = None,
+        n_draws: int | None = None,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+    ) -> pd.DataFrame | list[pd.DataFrame]:
+        """Fill in the responses at missed visits, with this fit as the imputation model.
+
+        Parameters
+        ----------
+        assumption : str, default "mar"
+            What happens from a subject's event on: ``"mar"`` (missing at random),
+            ``"jump_to_reference"``, ``"copy_reference"``, ``"copy_increments"`` or
+            ``"last_mean"`` (Carpenter, Roger and Kenward, 2013).
+        arm, reference : hashable, optional
+            The column of the arm, and its reference level.
+        events : DataFrame, optional
+            The subject's column, the time's column and optionally ``assumption``: the first
+            visit that an event affects. By default a subject's event is at the visit after
+            its last attended one. Responses from an event on, under an assumption other than
+            ``"mar"``, are left out of the model's fit, but are still conditioned on.
+        delta : dict, optional
+            By arm, a shift that is added to the imputed values from the event on.
+        n_draws : int, optional
+            The number of random imputations, each from a bootstrap refit. By default there is
+            one frame, of conditional means.
+        rng : int or numpy.random.Generator, optional
+        n_jobs : int, default 1
+            The number of processes, as in joblib. It does not affect the answer.
+
+        Returns
+        -------
+        DataFrame or list of DataFrame
+            A row for each subject and planned visit, with a boolean column ``imputed``. A
+            transformed response is imputed on the model's scale, in a column named like
+            ``log(y)``. Any remarks are in the frame's ``attrs["notes"]``.
+        """
+        grid = completed_grid(self._estimates, "impute()")
+        scenario = Scenario.of(grid, [assumption], arm, reference, events, delta)
+        return impute(self._estimates, scenario, n_draws, rng, n_jobs)
+
+    def sensitivity(
+        self,
+        arm: Hashable,
+        reference: Hashable,
+        assumptions: str | Sequence[str] = tuple(ASSUMPTIONS),
+        *,
+        covariates: str | None = None,
+        events: Data | None = None,
+        delta: Mapping[Hashable, float] | None = None,
+        n_draws: int | None = None,
+        rng: Seed = None,
+        n_jobs: int | None = 1,
+    ) -> SensitivityResults:
+        """Compare the arms at each visit, under several assumptions about dropout.
+
+        The data are imputed, and the response at each visit is regressed on the arms and the
+        covariates. Standard errors are from the jackknife, with every step repeated (Wolbers
+        and others, 2022), or with `n_draws` from Rubin's rules.
+
+        Parameters
+        ----------
+        arm, reference : hashable
+            The column of the arm, and its reference level.
+        assumptions : str or list of str, optional
+            As in `impute`. The default is all five.
+        covariates : str, optional
+            The right side of a formula, such as ``"baseline + sex"``.
+        events, delta, n_draws, rng, n_jobs
+            As in `impute`.
+
+        Returns
+        -------
+        SensitivityResults
+        """
+        if arm is None or reference is None:
+            raise ValueError(
+                "sensitivity() needs the column of the arm, and its reference level."
+            )
+        grid = completed_grid(self._estimates, "sensitivity()")
+        scenario = Scenario.of(grid, assumptions, arm, reference, events, delta)
+        return SensitivityResults(
+            Sensitivity.of(
+                self._estimates,
+                scenario,
+                covariates,
+                caller_names(),
+                n_draws,
+                rng,
+                n_jobs,
+            )
+        )
+
+    def _dropout_data(self, attribute: str) -> DropoutData:
+        if "dropout" not in self._estimates.problem.features:
+            raise AttributeError(
+                f"{attribute} belongs to models that are built with dropout=."
+            )
+        self._estimates.rows(attribute)
+        assert self._estimates.problem.dropout is not None
+        return self._estimates.problem.dropout

@@ -1,0 +1,73 @@
+"""The logistic model for staying in a study, and the inverse probability weights."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from jmcm.core.risk_sets import DropoutData
+from jmcm.core.symmetric import solve
+from jmcm.typing import Array
+
+_MOST_STEPS = 25  # a visit that nobody leaves then has a probability within 1e-10 of 1
+_NO_INFORMATION = 1e-8  # of a direction in which the design has unit length
+
+
+@dataclass(frozen=True)
+class Staying:
+    """A fitted model for staying.
+
+    Attributes
+    ----------
+    params, sd : ndarray
+        NaN where a coefficient is infinite, as at a visit that nobody leaves.
+    weights : ndarray
+        For each planned row, 1/(probability of having stayed), or 0 after dropout.
+    scores : (subjects, k) ndarray
+        Each subject's score, in the directions that have information.
+    """
+
+    params: Array
+    sd: Array
+    weights: Array
+    scores: Array
+
+    @classmethod
+    def of(cls, data: DropoutData) -> Self:
+        left, singular, right = np.linalg.svd(data.design, full_matrices=False)
+        is_real = singular > 1e-10 * singular.max(initial=0.0)
+        basis, change = left[:, is_real], right[is_real].T / singular[is_real]
+        coefficients = np.zeros(basis.shape[1])
+        for _ in range(_MOST_STEPS):
+            chance = special.expit(basis @ coefficients)
+            information = (basis.T * (chance * (1 - chance))) @ basis
+            step = solve(information, basis.T @ (data.stayed - chance))
+            coefficients += step
+            if np.abs(basis @ step).max(initial=0.0) < 1e-9:
+                break
+        values, vectors = np.linalg.eigh(information)
+        is_informed, linear = values > _NO_INFORMATION, basis @ coefficients
+        unit = change / np.linalg.norm(change, axis=1, keepdims=True) @ vectors
+        is_finite = (np.abs(unit[:, ~is_informed]) < 1e-3).all(axis=1)
+        root = change @ vectors[:, is_informed] / np.sqrt(values[is_informed])
+        each = (data.stayed - special.expit(linear))[:, None] * (
+            basis @ vectors[:, is_informed]
+        )
+        return cls(
+            np.where(is_finite, change @ coefficients, np.nan),
+            np.where(is_finite, np.linalg.norm(root, axis=1), np.nan),
+            _weights(data, special.log_expit(linear)),
+            _running_sum(each)[data.starts + data.n_at_risk]
+            - _running_sum(each)[data.starts],
+        )
+
+
+def _weights(data: DropoutData, log_chance: Array) -> Array:
+    totals, first = _running_sum(log_chance), np.repeat(data.starts, data.planned.sizes)
+    weights = np.exp(totals[first] - totals[first + np.maximum(data.n_survived, 0)])
+    return np.where(data.n_survived < 0, 0.0, weights)
+
+
+def _running_sum(values: Array) -> Array:
+    return np.cumsum(np.insert(values, 0, 0.0, axis=0), axis=0)
