@@ -7,6 +7,7 @@ from jmcm.prediction.components import PredictionResults
 from jmcm.rcall import jmcm
 from jmcm.resampling.bootstrap import BootstrapResults
 from jmcm.results import JointResults
+from jmcm.results.influence import Influence
 from jmcm.results.marginal_means import MarginalMeans
 from jmcm.results.sensitivity import SensitivityResults
 from jmcm.saved import load
@@ -16,6 +17,7 @@ from jmcm.workflow.cross_validation import CrossValidation, cross_validate
 from jmcm.workflow.pooling import PooledResults, pool
 from jmcm.workflow.regressogram import Regressogram, regressogram
 from jmcm.workflow.selection import Selection, select
+from jmcm.workflow.trajectories import plot_subjects
 
 __version__ = "0.3.0"
 
@@ -23,6 +25,7 @@ __all__ = [
     "BootstrapResults",
     "Comparison",
     "CrossValidation",
+    "Influence",
     "JointModel",
     "JointResults",
     "MarginalMeans",
@@ -39,6 +42,7 @@ __all__ = [
     "jmcm",
     "joint_model",
     "load",
+    "plot_subjects",
     "pool",
     "regressogram",
     "select",

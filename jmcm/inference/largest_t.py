@@ -64,8 +64,8 @@ class LargestT:
 
     def quantiles(self, alpha: float, df: Array) -> Array:
         """Return the critical value for each of some degrees of freedom."""
-        distinct, inverse = np.unique(np.float32(df).round(2), return_inverse=True)
-        return np.array([self._quantile(alpha, float(each)) for each in distinct])[
+        distinct, inverse = np.unique(np.log(df).round(3), return_inverse=True)
+        return np.array([self._quantile(alpha, np.exp(each)) for each in distinct])[
             inverse
         ]
 
@@ -74,6 +74,15 @@ class LargestT:
         return scipy.optimize.brentq(
             lambda c: self.tail(c, df) - alpha, 0, high, xtol=1e-6
         )
+
+
+def simultaneous_quantiles(root: Array, alpha: float, df: Array) -> Array:
+    """Return the critical values of intervals that cover all of some estimates at once."""
+    alone = critical_value(alpha, df)
+    if len(df) < 2:
+        return alone
+    found = LargestT(np.unique(root, axis=0)).quantiles(alpha, df)
+    return np.clip(found, alone, critical_value(alpha / len(df), df))
 
 
 @lru_cache(maxsize=2)

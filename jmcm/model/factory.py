@@ -1,7 +1,12 @@
 """The function that builds a model from formulas."""
 
+from inspect import signature
+from typing import Any
+
+from jmcm.arguments import unknown
 from jmcm.formula.namespace import caller_names
 from jmcm.model.compiled import compile_formulas
+from jmcm.model.habits import refuse_foreign
 from jmcm.model.joint import JointModel, public_model
 from jmcm.structures.base import Structure
 from jmcm.typing import Data, FamilyLike, Key, LinkLike, ScheduleLike, Vector
@@ -29,6 +34,7 @@ def joint_model(
     dropout: str | None = None,
     clusters: Key = None,
     cluster_random: str | None = None,
+    **others: Any,
 ) -> JointModel:
     """Build a joint model of the mean, the variance and the dependence of visits.
 
@@ -98,6 +104,8 @@ def joint_model(
     cluster_random : str, optional
         The cluster's random effects, as in ``"1"``. The mean formula may hold them instead,
         as ``(1 | centre)`` or ``(1 | centre/patient)``.
+    **others
+        Refused, with advice if statsmodels has an argument of that name.
 
     Returns
     -------
@@ -114,6 +122,11 @@ def joint_model(
     >>> round(model.fit().llf, 2)
     68.48
     """
+    refuse_foreign(others)
+    for name in others:
+        raise TypeError(
+            str(unknown("argument", name, list(signature(joint_model).parameters)[:-1]))
+        )
     compiled = compile_formulas(
         formula,
         data,

@@ -16,6 +16,7 @@ from jmcm.inference.smoothing import read_smoothing, tune_orders
 from jmcm.inference.standard_errors.base import Estimator
 from jmcm.inference.standard_errors.registry import get_estimator
 from jmcm.model.compiled import CompiledModel
+from jmcm.model.habits import refuse_foreign
 from jmcm.solvers.independence import SeparationError
 from jmcm.solvers.methods import Procedure, choose_method
 from jmcm.solvers.solution import Controls
@@ -33,6 +34,7 @@ def fit_model(
     **options: Any,
 ) -> Estimates:
     """Check the arguments and fit the model, without issuing the fit's warnings."""
+    refuse_foreign(options)
     options = {k: folded(v) for k, v in options.items() if v is not None}
     design, information = model.design, folded(information)
     if design.spec.description.mean.response is None:

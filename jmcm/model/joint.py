@@ -2,6 +2,7 @@
 
 import warnings
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -16,13 +17,13 @@ from jmcm.inference.estimates import Estimates
 from jmcm.inference.fit_warnings import find_warnings
 from jmcm.model.compiled import CompiledModel, compile_formulas, compile_model
 from jmcm.model.fitting import fit_model
+from jmcm.model.habits import refuse_foreign
 from jmcm.prediction.simulation import simulate
 from jmcm.results.joint_results import JointResults
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.solution import Controls, Predictor
 from jmcm.storage.state import Parts
 from jmcm.structures.base import Structure
-from jmcm.structures.registry import equivalent
 from jmcm.typing import (
     Array,
     Data,
@@ -120,12 +121,7 @@ class JointModel:
         -------
         JointModel
         """
-        if "cov_struct" in arguments:
-            raise ValueError(
-                f"There is no cov_struct=. {equivalent(arguments['cov_struct'])}"
-            )
-        if "re_formula" in arguments:
-            raise ValueError("There is no re_formula=. Here it is called random=.")
+        refuse_foreign(arguments)
         return public_model(
             compile_formulas(formula, data, caller_names(), **arguments)
         )
@@ -175,6 +171,26 @@ class JointModel:
     def exog_variance(self) -> pd.DataFrame:
         """The log variance's design."""
         return self._exog("variance")
+
+    @property
+    def endog_names(self) -> str | None:
+        """The name of the response."""
+        response = self._compiled.design.spec.description.mean.response
+        return response.name if response else None
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the columns of the mean's design."""
+        return list(self._compiled.parametrization.names_in("mean"))
+
+    @property
+    def data(self) -> SimpleNamespace:
+        """The names that statsmodels' ``summary_col`` reads. It holds no rows."""
+        return SimpleNamespace(
+            param_names=self.param_names,
+            xnames=self.exog_names,
+            ynames=self.endog_names,
+        )
 
     def fit(
         self,

@@ -1,7 +1,9 @@
 """Fitted components on any rows, with their standard errors."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,10 +25,13 @@ from jmcm.design.newdata import (
     visit_pairs,
 )
 from jmcm.design.pairs import Patterns
-from jmcm.inference.combinations import Errors, combination_errors
+from jmcm.inference.combinations import Errors, combination_errors, combination_root
 from jmcm.inference.estimates import Estimates, critical_value
+from jmcm.inference.largest_t import simultaneous_quantiles
 from jmcm.inference.scale import Scale
 from jmcm.typing import Array, Data
+
+_MOST_PICKLED = 2000  # the predictions whose covariance a pickle keeps
 
 
 @dataclass(frozen=True)
@@ -52,7 +57,7 @@ class Noise(NamedTuple):
 
 
 class PredictionResults:
-    """Predictions with standard errors and pointwise intervals.
+    """Predictions with standard errors and intervals.
 
     Made by `JointResults.get_prediction`. As in statsmodels, "mean" stands for the
     estimated quantity, whichever component it is.
@@ -65,6 +70,8 @@ class PredictionResults:
         For a forecast, the standard error of a new response about it.
     """
 
+    _root: Callable[[], Array] | None = None
+
     def __init__(
         self,
         targets: Targets,
@@ -72,7 +79,9 @@ class PredictionResults:
         errors: Errors,
         scale: Scale,
         noise: Noise | None = None,
+        root: Callable[[], Array] | None = None,
     ) -> None:
+        self._root, self._is_kept = root, targets.kept
         index, linear = targets.index, targets.fill(linear)
         errors = Errors(*map(targets.fill, errors))
         self._linear, self._errors, self._scale = linear, errors, scale
@@ -90,14 +99,27 @@ class PredictionResults:
                 se_obs = np.sqrt(errors.sd**2 + variance / np.maximum(1 - 2 / df, 0))
             self.se_obs = pd.Series(se_obs, index, name="obs_se")
 
-    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
-        """Return pointwise intervals, formed on the scale of the linear predictor.
+    def __getstate__(self) -> dict[str, Any]:
+        # The root is computed from the fit, which a pickle of predictions should not carry.
+        is_small = self._root is not None and len(self._linear) <= _MOST_PICKLED
+        return vars(self) | {
+            "_root": partial(np.array, self._root())
+            if self._root and is_small
+            else None
+        }
+
+    def conf_int(
+        self, obs: bool = False, alpha: float = 0.05, *, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """Return confidence intervals, formed on the scale of the linear predictor.
 
         Parameters
         ----------
         obs : bool, default False
             Whether to give the prediction interval of a forecast instead.
         alpha : float, default 0.05
+        simultaneous : bool, default False
+            Whether to return a band that covers the true values in all the rows at once.
 
         Returns
         -------
@@ -107,9 +129,19 @@ class PredictionResults:
         errors = self._obs_errors if obs else self._errors
         if errors is None:
             raise ValueError("A prediction interval needs get_prediction(given=...).")
-        ends = self._linear[:, None] + errors.reach(
-            critical_value(alpha, errors.degrees)
-        )
+        quantiles = critical_value(alpha, errors.degrees)
+        if simultaneous:
+            if obs or self._root is None:
+                raise ValueError(
+                    "A simultaneous band is for fitted values, and not for new responses. It "
+                    "is also lost in a pickle of many predictions, or of an earlier release."
+                )
+            is_known = errors.sd > 0
+            root = self._root()[is_known[self._is_kept]]
+            quantiles[is_known] = simultaneous_quantiles(
+                root, alpha, errors.degrees[is_known]
+            )
+        ends = self._linear[:, None] + errors.reach(quantiles)
         limits = self._scale.interval(self._linear, ends)
         return pd.DataFrame(limits, self.predicted_mean.index)
 
@@ -174,7 +206,10 @@ def predict_with_errors(
     each_alone = sparse.eye_array(len(values), format="csr")
     errors = combination_errors(estimates, component, targets.covariates, each_alone)
     scale = Scale.of(estimates.problem.model, component, linear)
-    return PredictionResults(targets, values, errors, scale)
+    root = partial(
+        combination_root, estimates, component, targets.covariates, each_alone
+    )
+    return PredictionResults(targets, values, errors, scale, root=root)
 
 
 def _fitted_targets(design: Design, component: str) -> Targets:

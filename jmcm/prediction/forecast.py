@@ -6,6 +6,7 @@ so the other rows that are asked for must play no part.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -30,7 +31,7 @@ from jmcm.design.newdata import (
 )
 from jmcm.design.pairs import LAG
 from jmcm.formula.expression import Inputs
-from jmcm.inference.combinations import combination_errors
+from jmcm.inference.combinations import combination_errors, combination_root
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.scale import Scale
 from jmcm.prediction.clusters import ClusterPosterior
@@ -160,7 +161,12 @@ class Forecast:
         errors = combination_errors(
             estimates, "mean", targets.covariates, self.sensitivity
         )
-        return PredictionResults(targets, self.values, errors, Scale(), self.noise)
+        root = partial(
+            combination_root, estimates, "mean", targets.covariates, self.sensitivity
+        )
+        return PredictionResults(
+            targets, self.values, errors, Scale(), self.noise, root
+        )
 
 
 def _join(given: ModelFrame, new: ModelFrame) -> ModelFrame:

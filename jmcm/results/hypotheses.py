@@ -12,6 +12,7 @@ from jmcm.inference.hypotheses.term_tests import term_tests
 from jmcm.inference.means.estimation import Combinations
 from jmcm.inference.true_size import warn_of_size
 from jmcm.resampling.bootstrap import BootstrapResults, bootstrap
+from jmcm.results.influence import Influence
 from jmcm.results.marginal_means import MarginalMeans
 from jmcm.results.parameters import ParameterResults, estimates_of
 from jmcm.typing import Hypotheses, Seed
@@ -31,7 +32,8 @@ class InferenceMethods(ParameterResults):
         Parameters
         ----------
         r_matrix : str, array_like or tuple
-            Text such as ``"mean.packs = 0"``, a matrix R for Rθ = 0, or ``(R, q)``.
+            Text such as ``"mean.packs = 0"``, a matrix R for Rθ = 0, or ``(R, q)``. The
+            mean's terms may be named without their prefix, as in ``"packs = 0"``.
         use_t : bool, optional
             Whether to refer to t rather than the normal. The default is `use_t`.
 
@@ -63,6 +65,20 @@ class InferenceMethods(ParameterResults):
         statsmodels.stats.contrast.ContrastResults
         """
         return wald.wald_test(self._estimates, r_matrix, use_f)
+
+    def f_test(self, r_matrix: Hypotheses) -> "ContrastResults":
+        """Test linear hypotheses jointly, as `wald_test` does with ``use_f=True``.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in `t_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return wald.wald_test(self._estimates, r_matrix, use_f=True)
 
     def wald_test_terms(
         self,
@@ -193,14 +209,26 @@ class InferenceMethods(ParameterResults):
         DataFrame
             A row for each check, with its ``statistic`` and ``pvalue``, whether it is
             ``flagged`` after allowing for the number of checks, and ``advice``: what to
-            pass to `joint_model` if it is.
+            pass to `joint_model` if it is, and otherwise empty. If subjects leave early,
+            the row ``dropout`` tests whether leaving depends on earlier responses.
         """
         return check_table(self._estimates)
+
+    def get_influence(self) -> Influence:
+        """Measure how much each subject, or cluster, moves the estimates.
+
+        Each deletion is approximated by one scoring step, so nothing is refitted.
+
+        Returns
+        -------
+        Influence
+        """
+        return Influence(self._estimates)
 
     def bootstrap(
         self, n_boot: int = 1000, *, rng: Seed = None, n_jobs: int | None = None
     ) -> BootstrapResults:
-        """Refit to subjects drawn with replacement; one drawn twice counts as two.
+        """Refit to subjects, or to clusters, drawn with replacement.
 
         Knots, polynomials, smoothing parameters and bandwidths stay as fitted.
 

@@ -9,6 +9,7 @@ from jmcm.inference.estimates import Findings
 from jmcm.inference.fit_warnings import find_warnings
 from jmcm.reporting.tables.notes import list_notes
 from jmcm.results.dropout import DropoutMethods
+from jmcm.results.habits import StatsmodelsNames
 from jmcm.results.hypotheses import InferenceMethods
 from jmcm.results.predictions import PredictionMethods
 from jmcm.results.reports import ReportMethods
@@ -16,7 +17,9 @@ from jmcm.storage.archive import write_archive
 from jmcm.storage.state import Parts, pack
 
 
-class JointResults(InferenceMethods, PredictionMethods, DropoutMethods, ReportMethods):
+class JointResults(
+    InferenceMethods, PredictionMethods, DropoutMethods, ReportMethods, StatsmodelsNames
+):
     """A fitted joint model. Made by `JointModel.fit`.
 
     Attributes

@@ -122,6 +122,7 @@ class PredictionMethods(ParameterResults):
         given: Data | None = None,
         term: str | None = None,
         linear: bool = False,
+        exog: Data | None = None,
     ) -> pd.Series:
         """Evaluate a fitted component, or forecast responses from those observed.
 
@@ -142,6 +143,8 @@ class PredictionMethods(ParameterResults):
             Give just this term's share of the linear predictor.
         linear : bool, default False
             Whether to give g(μ) and log σ² in place of μ and σ².
+        exog : DataFrame, optional
+            statsmodels' name for `data`.
 
         Returns
         -------
@@ -149,6 +152,7 @@ class PredictionMethods(ParameterResults):
             With the index of `data`, and NaN where a row has a missing value. The
             pairs of visits are indexed by subject, later time and earlier time.
         """
+        data = _either(data, exog)
         if given is not None:
             return self._forecast(data, component, given, term, linear).as_series()
         targets = find_targets(self._estimates.design, data, component, term)
@@ -162,19 +166,20 @@ class PredictionMethods(ParameterResults):
         given: Data | None = None,
         term: str | None = None,
         linear: bool = False,
+        exog: Data | None = None,
     ) -> PredictionResults:
-        """Predict, with standard errors and pointwise intervals.
+        """Predict, with standard errors and intervals.
 
         Parameters
         ----------
-        data, component, given, term, linear
+        data, component, given, term, linear, exog
             As in `predict`. With `given` there are prediction intervals too.
 
         Returns
         -------
         PredictionResults
         """
-        estimates = self._estimates
+        estimates, data = self._estimates, _either(data, exog)
         if given is not None:
             return self._forecast(data, component, given, term, linear).with_errors(
                 estimates
@@ -288,3 +293,9 @@ class PredictionMethods(ParameterResults):
                 f"given= {NO_JOINT.format(name=self._estimates.family.name)}"
             )
         return Forecast.of(self._estimates, data, given)
+
+
+def _either(data: Data | None, exog: Data | None) -> Data | None:
+    if data is not None and exog is not None:
+        raise ValueError("exog= is another name for data=. Give only one of them.")
+    return exog if data is None else data

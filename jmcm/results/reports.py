@@ -1,11 +1,16 @@
 """The results' tables and figures."""
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
+import pandas as pd
 from statsmodels.iolib.summary import Summary
 
+from jmcm.reporting.plots.bandwidths import plot_bandwidths
 from jmcm.reporting.plots.components import plot_components
+from jmcm.reporting.plots.covariance import plot_covariance
 from jmcm.reporting.plots.diagnostics import plot_diagnostics
+from jmcm.reporting.tables.effects import effects_frame
 from jmcm.reporting.tables.summary import summarize
 from jmcm.results.parameters import ParameterResults
 from jmcm.typing import AxesLike
@@ -32,20 +37,87 @@ class ReportMethods(ParameterResults):
         """
         return summarize(self._estimates, alpha, title)
 
-    def plot(self, axes: AxesLike = None, *, alpha: float = 0.05) -> "Figure":
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate every parameter, with its test and interval.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        DataFrame
+            Indexed like `params`, with the columns of `MarginalMeans.summary_frame`.
+        """
+        fit = self._estimates
+        return effects_frame(
+            self._index,
+            fit.values,
+            fit.sd,
+            fit.degrees,
+            fit.statistics,
+            fit.pvalues,
+            fit.intervals(alpha),
+        )
+
+    def plot(
+        self,
+        axes: AxesLike = None,
+        *,
+        alpha: float = 0.05,
+        by: Hashable = None,
+        simultaneous: bool = False,
+    ) -> "Figure":
         """Draw the fitted components with bands, over the data or the sample values.
+
+        With random effects, the variance and the dependence are those of the residuals, and the
+        totals are drawn dashed.
 
         Parameters
         ----------
         axes : sequence of Axes, optional
             Three, for the components. Three more take the ANOVA parts of a surface.
         alpha : float, default 0.05
+        by : str, optional
+            The factor for whose levels curves are drawn. The default is the first that
+            interacts with time, or else the first of all.
+        simultaneous : bool, default False
+            Whether each band should cover its whole curve at once.
 
         Returns
         -------
         Figure
         """
-        return plot_components(self._estimates, axes, alpha)
+        return plot_components(self._estimates, axes, alpha, by, simultaneous)
+
+    def plot_covariance(self, axes: AxesLike = None) -> "Figure":
+        """Draw the response's standard deviation and correlation, fitted beside observed.
+
+        Parameters
+        ----------
+        axes : sequence of Axes, optional
+            Two, for the standard deviation against time and the correlation against lag. If the
+            subjects share their visits, two more take heat maps of the correlations.
+
+        Returns
+        -------
+        Figure
+        """
+        return plot_covariance(self._estimates, axes)
+
+    def plot_bandwidths(self, axes: AxesLike = None) -> "Figure":
+        """Draw a kernel fit's cross-validation criterion against the bandwidth.
+
+        Parameters
+        ----------
+        axes : sequence of Axes, optional
+            One for each component whose bandwidth was chosen.
+
+        Returns
+        -------
+        Figure
+        """
+        return plot_bandwidths(self._estimates, axes)
 
     def plot_diagnostics(self, axes: AxesLike = None) -> "Figure":
         """Draw the normalized residuals, and the fitted against the sample covariance.

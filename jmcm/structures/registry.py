@@ -50,6 +50,22 @@ _OF_STATSMODELS = {
     "Unstructured": "'unstructured'",
 }
 
+_BY_VISIT = ", variance='C(visit)', with the name of your time column"
+# The names of R's mmrm and of SAS, several of which look like another structure here.
+_OF_MMRM_AND_SAS = {
+    "ar(1)": "'ar'",
+    "ar1h arh(1) arh1": "'ar'" + _BY_VISIT,
+    "csh": "'exchangeable'" + _BY_VISIT,
+    "toeph": "'toeplitz'" + _BY_VISIT,
+    "adh ante(1)": "'antedependence'" + _BY_VISIT,
+    "un(1)": "'independence'" + _BY_VISIT,
+    "unr": "'unstructured'",
+    "vc simple": "'independence'",
+    "sp_exp sp(pow) sp(exp)": "'ar1'",
+    "arma(1,1)": "'arma11', which is in continuous time",
+    "sp_gau sp(gau)": "<your own subclass of jmcm.structures.Correlation>",
+}
+
 
 def get_structure(structure: str | Structure) -> Structure:
     """Turn a name into a structure."""
@@ -61,6 +77,11 @@ def get_structure(structure: str | Structure) -> Structure:
         )
     name = folded(structure)
     name = _SHORT.get(name, name) if isinstance(name, str) else name
+    for names, instead in _OF_MMRM_AND_SAS.items():
+        if isinstance(name, str) and name.replace(" ", "") in names.split():
+            raise ValueError(
+                f"For {structure!r} of mmrm or SAS, write structure={instead}."
+            )
     check_choice("structure", name, BY_NAME)
     return BY_NAME[name]()
 

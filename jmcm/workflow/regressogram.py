@@ -9,8 +9,13 @@ from jmcm.data.frames import as_frame, column_names
 from jmcm.formula.namespace import caller_names
 from jmcm.inference.sample_covariance import SampleCovariance, sample_values
 from jmcm.model.compiled import compile_formulas
-from jmcm.reporting.plots.axes import get_axes, lag_label, time_label
-from jmcm.reporting.plots.components import draw_sample
+from jmcm.reporting.plots.axes import (
+    draw_sample,
+    get_axes,
+    lag_label,
+    tick_like,
+    time_label,
+)
 from jmcm.structures.base import Structure
 from jmcm.structures.registry import get_structure
 from jmcm.typing import AxesLike, Data, Key
@@ -58,6 +63,7 @@ class Regressogram:
         draw_sample(axes[1], self.variance["time"], self.variance["log_variance"])
         for ax, (xlabel, ylabel) in zip(axes, self._labels, strict=False):
             ax.set(xlabel=xlabel, ylabel=ylabel)
+            tick_like(ax, ax.lines[-1].get_xdata())
         return figure
 
 

@@ -20,7 +20,11 @@ def test_curves_are_the_predictions(data):
     )
     figure, axes = plt.subplots(1, 3)
     assert result.plot(axes) is figure
-    assert [ax.get_xlabel() for ax in axes] == ["age", "age", "lag in age"]
+    assert [ax.get_xlabel() for ax in axes] == [
+        "age",
+        "age",
+        "time between visits (age)",
+    ]
     assert [ax.get_ylabel() for ax in axes] == [
         "y",
         "log innovation variance",

@@ -155,31 +155,39 @@ def term_test(estimates: Estimates, term: str, typ: int | None = None) -> Wald:
 
 def read_hypotheses(hypotheses: Hypotheses, names: list[str]) -> tuple[Array, Array]:
     """Read a matrix, a (matrix, constants) pair or text in the parameters' names."""
+    # The mean's terms may be named without their prefix.
+    places = {name.removeprefix("mean."): k for k, name in enumerate(names)}
+    places |= {name: k for k, name in enumerate(names)}
     if isinstance(hypotheses, pd.Series | pd.DataFrame):
-        hypotheses = _by_name(hypotheses, names)
-    # patsy takes the first name that fits, so one must not hide a longer one.
-    order = sorted(range(len(names)), key=lambda place: -len(names[place]))
+        hypotheses = _by_name(hypotheses, names, places)
     is_text = isinstance(hypotheses, str | Mapping) or (
         isinstance(hypotheses, list) and all(isinstance(h, str) for h in hypotheses)
     )
-    if isinstance(hypotheses, Mapping) and not set(hypotheses) <= set(names):
+    if isinstance(hypotheses, Mapping) and not set(hypotheses) <= set(places):
         is_text = False
-    order = order if is_text else list(range(len(names)))
+    # patsy takes the first name that fits, so one must not hide a longer one.
+    known = sorted(places, key=len, reverse=True) if is_text else names
     try:
-        read = patsy.DesignInfo([names[k] for k in order]).linear_constraint(hypotheses)
+        read = patsy.DesignInfo(known).linear_constraint(hypotheses)
     except (patsy.PatsyError, ValueError) as error:
         reason = re.sub(r"\s*\n.*", "", str(error), flags=re.S)
         raise ValueError(
             f"Cannot read the hypothesis: {reason}. It needs a column for each of "
-            f"{len(names)} parameters, or their full names, as in '{names[-1]} = 0'."
+            f"{len(names)} parameters, or their names, as in '{names[-1]} = 0'."
         ) from error
-    return read.coefs[:, np.argsort(order)], read.constants[:, 0]
+    return read.coefs @ np.eye(len(names))[
+        [places[name] for name in known]
+    ], read.constants[:, 0]
 
 
-def _by_name(labelled: pd.Series | pd.DataFrame, names: list[str]) -> Array:
+def _by_name(
+    labelled: pd.Series | pd.DataFrame, names: list[str], places: Mapping[str, int]
+) -> Array:
     frame = labelled.to_frame().T if isinstance(labelled, pd.Series) else labelled
-    if frame.columns.isin(names).all():
-        frame = frame.reindex(columns=names, fill_value=0.0)
+    if frame.columns.isin(places).all():
+        frame = frame.rename(columns=lambda name: names[places[name]]).reindex(
+            columns=names, fill_value=0.0
+        )
     elif not pd.api.types.is_integer_dtype(frame.columns):
         raise ValueError(f"Not all of {list(frame.columns)} are names of parameters.")
     return frame.to_numpy(dtype=float)

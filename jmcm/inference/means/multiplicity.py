@@ -6,7 +6,7 @@ from scipy import special
 from jmcm.arguments import folded, unknown
 from jmcm.core.memory import check_limit
 from jmcm.inference.estimates import critical_value
-from jmcm.inference.largest_t import LargestT
+from jmcm.inference.largest_t import LargestT, simultaneous_quantiles
 from jmcm.typing import Array
 
 _MOST_JOINT = 1000
@@ -59,10 +59,9 @@ def adjusted_quantiles(
         return alone
     if folded(adjust) in ("s", "sidak"):
         return critical_value(1 - (1 - alpha) ** (1 / len(df)), df)
-    bonferroni = critical_value(alpha / len(df), df)
-    if adjust != "mvt":
-        return bonferroni
-    return np.clip(LargestT(root).quantiles(alpha, df), alone, bonferroni)
+    if adjust == "mvt":
+        return simultaneous_quantiles(root, alpha, df)
+    return critical_value(alpha / len(df), df)
 
 
 def _by_statsmodels(pvalues: Array, method: str) -> Array:

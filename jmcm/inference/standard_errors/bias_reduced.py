@@ -31,9 +31,7 @@ class BiasReduced(Estimator):
         roots = block_roots(solution)
         meat, n_saturated = sum_over_units(
             solution.problem,
-            partial(
-                _scores_and_information, solution.equations, solution.params, roots
-            ),
+            partial(scores_and_leverages, solution.equations, solution.params, roots),
             partial(_corrected_meat, roots, mean_score(solution)),
         )
         if n_saturated or design.df_between < 1:
@@ -45,9 +43,10 @@ class BiasReduced(Estimator):
         return sandwich(solution, np.hstack(roots), meat, design.df_between)
 
 
-def _scores_and_information(
+def scores_and_leverages(
     equations: Equations, params: Array, roots: tuple[Array, Array], batch: Batch
 ) -> Contributions:
+    """Return each subject's score, and its information in the bases of two roots."""
     linearized, n_mean = (
         equations.linearize(batch, params),
         equations.model.widths["mean"],
@@ -71,11 +70,14 @@ def _corrected_meat(
             np.linalg.cholesky(_FULL_LEVERAGE * identity - leverage)
         except np.linalg.LinAlgError:
             return np.zeros((sum(root.shape[1] for root in roots),) * 2), 1
-        if leverage.shape[1] == 1:  # one system serves all the subjects of a pattern
-            corrected.append(np.linalg.solve(identity - leverage[:, 0], own.mT).mT)
-        else:
-            corrected.append(
-                np.linalg.solve(identity - leverage, own[..., None])[..., 0]
-            )
+        corrected.append(over_one_minus(leverage, own))
     rows = by_unit(np.concatenate(corrected, axis=2))
     return rows.T @ rows, 0
+
+
+def over_one_minus(leverage: Array, scores: Array) -> Array:
+    """Multiply each unit's score by the inverse of one minus its leverage."""
+    rest = np.eye(scores.shape[2]) - leverage
+    if leverage.shape[1] == 1:  # one system serves all the subjects of a pattern
+        return np.linalg.solve(rest[:, 0], scores.mT).mT
+    return np.linalg.solve(rest, scores[..., None])[..., 0]

@@ -1,10 +1,12 @@
-"""Axes to draw on, and their labels. matplotlib is imported only when one is needed."""
+"""Axes to draw on, their labels and legends. matplotlib is imported only when needed."""
 
-from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jmcm.data.frames import RowOrder
 from jmcm.design.design import Design
 from jmcm.typing import Array, AxesLike
 
@@ -14,7 +16,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 
-_PANEL_SIZE = (4.2, 3.4)  # inches
+_PANEL_SIZE = (4.2, 3.6)  # inches
+_BELOW_THE_LABEL = 0.48  # inches
+_MOST_TICKS = 12
 
 
 def get_axes(
@@ -22,13 +26,19 @@ def get_axes(
 ) -> tuple["Figure", list["Axes"]]:
     """Return a figure and its axes: the user's, of which `least` will do, or new ones."""
     if axes is not None:
-        given, least = list(np.asarray(axes).flat), least or count
-        if len(given) < least:
-            raise ValueError(f"This plot needs {least} axes; got {len(given)}.")
+        # subplot_mosaic returns its axes as a dict.
+        given: list[Any] = list(
+            axes.values() if isinstance(axes, Mapping) else np.asarray(axes).flat
+        )
+        if len(given) < (least or count):
+            raise ValueError(
+                f"This plot needs {least or count} axes; got {len(given)}."
+            )
         return given[0].figure, given
     import matplotlib.pyplot as plt
 
-    n_columns, n_rows = min(count, 3), -(-count // 3)
+    n_columns = 2 if count == 4 else min(count, 3)
+    n_rows = -(-count // n_columns)
     size = np.multiply(_PANEL_SIZE, [n_columns * width, n_rows])
     figure = plt.figure(figsize=tuple(size), layout="constrained")
     return figure, [figure.add_subplot(n_rows, n_columns, k + 1) for k in range(count)]
@@ -39,33 +49,94 @@ def plain(name: Hashable) -> str:
     return str(name).replace("$", r"\$")
 
 
-def add_legend(ax: "Axes", lines: Sequence["Artist"]) -> None:
-    """Name some lines. Left to itself, matplotlib would hide a name that starts with _."""
-    legend = ax.legend(lines, [" "] * len(lines), frameon=False, fontsize="small")
+def add_legend(ax: "Axes", lines: Sequence["Artist"], title: Hashable = None) -> None:
+    """Name some lines in a legend that covers no data."""
+    from matplotlib.transforms import ScaledTranslation
+
+    figure: Any = ax.figure.figure
+    longest = max(len(str(line.get_label())) for line in lines)
+    style: dict[str, Any] = {
+        "loc": "upper center",
+        "frameon": False,
+        "fontsize": "small",
+        "title": None if title is None else plain(title),
+        "title_fontsize": "small",
+        "ncols": int(np.clip(55 // (longest + 7), 1, 4)),
+    }
+    # A layout engine makes room under the axes. Without one, the room is made inside them.
+    is_below = figure.get_layout_engine() is not None
+    if is_below:
+        drop = ScaledTranslation(0, -_BELOW_THE_LABEL, figure.dpi_scale_trans)
+        style |= {"bbox_to_anchor": (0.5, 0), "bbox_transform": ax.transAxes + drop}
+    legend = ax.legend(lines, [" "] * len(lines), **style)
+    # Left to itself, matplotlib would hide a name that starts with an underscore.
     for text, line in zip(legend.get_texts(), lines, strict=True):
         text.set_text(line.get_label())
+    if not is_below:
+        share = min(
+            legend.get_window_extent().height / ax.get_window_extent().height + 0.03,
+            0.7,
+        )
+        low, high = ax.get_ylim()
+        ax.set_ylim(low, low + (high - low) / (1 - share))
+
+
+def set_time_axis(ax: "Axes", design: Design, times: Array) -> None:
+    """Label a time axis, and tick it at the visits' names or at whole numbers."""
+    scale = design.spec.scale
+    ax.set_xlabel(time_label(design))
+    if scale.labels and (scale.is_nominal or len(scale.labels) <= _MOST_TICKS):
+        ax.set_xticks(range(1, len(scale.labels) + 1), list(map(plain, scale.labels)))
+        ax.set_xlabel(plain(scale.name))
+    else:
+        tick_like(ax, times)
+
+
+def tick_like(ax: "Axes", values: ArrayLike) -> None:
+    """Keep the x ticks at whole numbers if all the values are whole."""
+    from matplotlib.ticker import MaxNLocator
+
+    distinct = np.unique(values)
+    if (distinct % 1 == 0).all():
+        ax.xaxis.set_major_locator(
+            MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
+        )
+        if len(distinct) <= 7 and len(np.unique(np.diff(distinct))) == 1:
+            ax.set_xticks(distinct)
 
 
 def time_label(design: Design) -> str:
     """Name the time axis."""
     scale = design.spec.scale
-    unit = "position" if scale.labels is not None else scale.meaning
+    if scale.name == RowOrder():
+        return "visit number"
+    unit = "visit number" if scale.labels is not None else scale.meaning
     return plain(f"{scale.name} ({unit})" if unit else scale.name)
 
 
 def lag_label(design: Design) -> str:
-    """Name the lag axis."""
-    return plain(f"lag in {design.spec.scale.name}")
-
-
-def name_visits(ax: "Axes", design: Design) -> None:
-    """Mark a time axis with the visits' names, if they are text."""
+    """Name the axis of the time between two visits."""
     scale = design.spec.scale
-    if scale.is_nominal and scale.labels:
-        ax.set_xticks(range(1, len(scale.labels) + 1), list(map(plain, scale.labels)))
-        ax.set_xlabel(plain(scale.name))
+    if scale.labels is not None or scale.name == RowOrder():
+        return "number of visits apart"
+    return plain(f"time between visits ({'days' if scale.meaning else scale.name})")
 
 
 def draw_band(ax: "Axes", x: Array, limits: Array, line: "Line2D") -> None:
     """Shade the (n, 2) confidence limits of a line."""
     ax.fill_between(x, *limits.T, color=line.get_color(), alpha=0.2, lw=0)
+
+
+def draw_points(ax: "Axes", x: Array, y: Array) -> None:
+    """Scatter many points faintly."""
+    opacity = float(np.clip(15 / np.sqrt(len(x)), 0.05, 0.7))
+    ax.plot(
+        x, y, ".", color="0.45", markersize=3, alpha=opacity, rasterized=len(x) > 5000
+    )
+
+
+def draw_sample(ax: "Axes", x: Array, y: Array) -> "Line2D":
+    """Mark observed values with open circles."""
+    return ax.plot(
+        x, y, "o", color="0.35", markerfacecolor="none", markersize=4, label="observed"
+    )[0]

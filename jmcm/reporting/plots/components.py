@@ -1,13 +1,17 @@
 """The three fitted components, drawn over the data or the sample values."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jmcm.core.panel import Covariates
+from jmcm.arguments import unknown
+from jmcm.core.memory import check_limit
 from jmcm.core.ragged import list_pairs
+from jmcm.data.visits import Visits
+from jmcm.design.design import Design
 from jmcm.design.pairs import BY_POSITION, LAG
 from jmcm.formula.scope import FIRST, SIDES, Variable
 from jmcm.inference.estimates import Estimates
@@ -19,15 +23,20 @@ from jmcm.prediction.components import (
     predict,
     predict_with_errors,
 )
+from jmcm.prediction.moments import Moments
 from jmcm.reporting.plots.axes import (
     add_legend,
+    draw_band,
+    draw_points,
+    draw_sample,
     get_axes,
     lag_label,
-    name_visits,
     plain,
+    set_time_axis,
+    tick_like,
     time_label,
 )
-from jmcm.reporting.plots.grids import axis_values, typical_rows
+from jmcm.reporting.plots.grids import MOST_CHOSEN, axis_values, typical_rows
 from jmcm.typing import Array, AxesLike
 
 if TYPE_CHECKING:
@@ -37,143 +46,273 @@ if TYPE_CHECKING:
 _SURFACE_POINTS = 80
 
 
-def plot_components(estimates: Estimates, axes: AxesLike, alpha: float) -> "Figure":
-    """Draw the mean, the log variance, and the dependence as a curve or a surface."""
-    visits, panel = estimates.rows("A plot")
-    design, structure = estimates.design, estimates.structure
-    kind, surface_term = _dependence_kind(estimates), _surface_term(estimates)
-    has_parts = kind == "surface" and surface_term is not None
-    figure, axes = get_axes(axes, 6 if has_parts else 3, least=3)
-    resid = estimates.predictor.residuals(panel)
-    resid *= 1.0 if panel.weights is None else np.sqrt(panel.weights)
-    try:
-        sample = sample_values(
-            SampleCovariance.of(visits.subject, panel.time, resid), structure
-        )
-    except ValueError:  # too few subjects for an unstructured estimate
-        sample = None
+class _Style(NamedTuple):
+    """The user's choices for the curves."""
 
-    if panel.random is not None:  # the sample values would include what those explain
-        sample = None
+    alpha: float
+    by: Hashable
+    simultaneous: bool
+
+
+def plot_components(
+    estimates: Estimates, axes: AxesLike, alpha: float, by: Hashable, simultaneous: bool
+) -> "Figure":
+    """Draw the mean, the log variance, and the dependence as a curve or a surface."""
+    (visits, panel), design, structure = (
+        estimates.rows("A plot"),
+        estimates.design,
+        estimates.structure,
+    )
+    _check_by(design, visits, by)
+    style, kind, surface_term = (
+        _Style(alpha, by, simultaneous),
+        _dependence_kind(estimates),
+        _surface_term(estimates),
+    )
+    figure, axes = get_axes(
+        axes, 6 if kind == "surface" and surface_term else 3, least=3
+    )
+    has_effects, time = (
+        design.spec.description.has_effects,
+        design.spec.description.time,
+    )
+    # With random effects the structure describes only what they leave, so the total is added.
+    total, sample = (
+        (_total(estimates), None) if has_effects else (None, _sample(estimates))
+    )
+    part = "Residual {}".format if has_effects else str.capitalize
 
     name = _axis_column(estimates, "mean")
     draw_points(axes[0], visits.table.times(name)[visits.order], panel.response)
-    _draw_rows(estimates, axes[0], "mean", name, alpha)
+    _finish(axes[0], *_draw_rows(estimates, axes[0], "mean", name, style))
     axes[0].set(ylabel=plain(estimates.response_name), title="Mean")
 
     name = _axis_column(estimates, "variance")
-    if sample and name == design.spec.description.time:
+    if sample and name == time:
         draw_sample(axes[1], sample[0]["time"], sample[0]["log_variance"])
-    _draw_rows(estimates, axes[1], "variance", name, alpha)
-    axes[1].set(ylabel=structure.variance_meaning, title="Variance")
+    curves = _draw_rows(estimates, axes[1], "variance", name, style)
+    shown = (total.times, 2 * np.log(total.sd[1])) if total and name == time else None
+    _finish(axes[1], *curves, shown, "total log variance")
+    axes[1].set(ylabel=estimates.variance_meaning, title=part("variance"))
 
-    axes[2].set(xlabel=lag_label(design), title="Dependence")
     if kind == "surface":
         _draw_surface(
-            estimates, axes[2:6] if len(axes) >= 6 else axes[2:3], surface_term
+            estimates,
+            axes[2:6] if len(axes) >= 6 else axes[2:3],
+            surface_term,
+            part("dependence"),
         )
         return figure
-    axes[2].set(ylabel=structure.sample_meaning)
     if sample:
         draw_sample(axes[2], sample[1]["lag"], sample[1]["value"])
-    panel = panel.distinct()
-    if panel.is_serial and kind == "curve":
-        lags = np.array([design.stats.shortest_lag, design.stats.longest_lag])
-        lags = lags[: 2 * bool(design.stats.longest_lag)]
-    else:
-        later, earlier = list_pairs(panel.starts, panel.sizes)
-        lags = panel.time[later] - panel.time[earlier]
-    if kind == "points":
-        _draw_fitted_pairs(estimates, axes[2], lags, panel.on_pairs(), alpha)
-    elif len(lags):
-        lags = axis_values(design.spec.components.get("dependence"), LAG, lags)
-        _draw_curves(estimates, axes[2], "dependence", "lag", lags, alpha)
+    curves = _draw_dependence(estimates, axes[2], kind, style)
+    _finish(
+        axes[2],
+        *curves,
+        (total.lags, total.correlation[1]) if total else None,
+        "total correlation",
+    )
+    axes[2].set(
+        xlabel=lag_label(design),
+        ylabel=structure.sample_meaning,
+        title=part("dependence"),
+    )
     return figure
 
 
-def draw_points(ax: "Axes", x: Array, y: Array) -> None:
-    """Scatter many points faintly."""
-    opacity = float(np.clip(15 / np.sqrt(len(x)), 0.05, 0.7))
-    ax.plot(
-        x, y, ".", color="0.45", markersize=3, alpha=opacity, rasterized=len(x) > 5000
+def _check_by(design: Design, visits: Visits, by: Hashable) -> None:
+    if by is None:
+        return
+    names = [
+        name
+        for name in design.spec.description.covariate_columns
+        if name != design.spec.scale.name
+    ]
+    if by not in names:
+        raise unknown("covariate in by=", by, dict.fromkeys(names))
+    count = len(pd.unique(visits.table.columns[by]))
+    check_limit(
+        count,
+        MOST_CHOSEN,
+        f"by={by!r} would draw {count:,} curves",
+        "Use marginal_means(...).plot().",
     )
 
 
-def draw_sample(ax: "Axes", x: Array, y: Array) -> None:
-    """Mark sample values with open circles."""
-    ax.plot(x, y, "o", color="0.35", markerfacecolor="none", markersize=4)
+def _sample(estimates: Estimates) -> tuple[pd.DataFrame, pd.DataFrame] | None:
+    visits, panel = estimates.rows("A plot")
+    resid = estimates.predictor.residuals(panel) * (
+        1.0 if panel.weights is None else np.sqrt(panel.weights)
+    )
+    with suppress(ValueError):  # too few subjects for an unstructured estimate
+        return sample_values(
+            SampleCovariance.of(visits.subject, panel.time, resid), estimates.structure
+        )
+    return None
+
+
+def _total(estimates: Estimates) -> Moments | None:
+    with suppress(ValueError):  # series too long for their matrices
+        return Moments.of(estimates)
+    return None
+
+
+def _finish(
+    ax: "Axes",
+    factor: Hashable,
+    lines: list[Any],
+    total: tuple[Array, Array] | None = None,
+    name: str = "",
+) -> None:
+    """Add any total over the random effects, and a legend if there are several curves."""
+    if total is not None:
+        for line in lines:
+            line.set_label(
+                f"residual, {line.get_label()}" if factor is not None else "residual"
+            )
+        lines = lines + ax.plot(*total, color="black", linestyle="--", label=name)
+    if len(lines) > 1:
+        add_legend(ax, lines, factor)
 
 
 def _axis_column(estimates: Estimates, component: str) -> Hashable:
     """Choose time, unless the formula has a continuous column and no time."""
-    columns = estimates.rows("A plot")[0].table.columns
-    time, used = (
+    columns, time = (
+        estimates.rows("A plot")[0].table.columns,
         estimates.spec.description.time,
-        estimates.spec.components[component].formula.columns,
     )
+    learnt = estimates.spec.components[component]
     continuous = [
-        n
-        for n in used
-        if columns[n].dtype.kind == "f" and len(np.unique(columns[n])) > 2
+        name
+        for name in learnt.formula.columns
+        if columns[name].dtype.kind == "f"
+        and len(np.unique(columns[name])) > 2
+        and not axis_values(learnt, Variable(name), columns[name])[1]
     ]
-    return time if time in used or not continuous else continuous[0]
+    return time if time in learnt.formula.columns or not continuous else continuous[0]
 
 
 def _draw_rows(
-    estimates: Estimates, ax: "Axes", component: str, name: Hashable, alpha: float
-) -> None:
+    estimates: Estimates, ax: "Axes", component: str, name: Hashable, style: _Style
+) -> tuple[Hashable, list[Any]]:
     design, observed = estimates.design, estimates.rows("A plot")[0].table.times(name)
-    values = axis_values(design.spec.components[component], Variable(name), observed)
+    values, is_factor = axis_values(
+        design.spec.components[component], Variable(name), observed
+    )
     is_time, distinct = name == design.spec.description.time, np.unique(observed)
     # Between the observed values a window may be empty, and a label means nothing.
-    if len(distinct) <= len(values) and (
-        component in estimates.solution.curves
-        or (is_time and design.spec.scale.is_nominal)
-    ):
-        values = distinct
-    _draw_curves(estimates, ax, component, name, values, alpha)
-    ax.set(xlabel=time_label(design) if is_time else plain(name))
+    is_discrete = component in estimates.solution.curves or (
+        is_time and design.spec.scale.is_nominal
+    )
+    values = distinct if is_discrete and len(distinct) <= len(values) else values
+    moving = {name: design.spec.scale.to_column(values) if is_time else values}
+    is_point = np.full(len(values), is_factor)
+    if component == "variance" and FIRST in design.spec.description.variance.variables:
+        if (
+            is_time and len(distinct) > 1 and len(values) > len(distinct)
+        ):  # the curve starts at the second visit
+            moving[name] = values = np.append(
+                distinct[0], np.linspace(distinct[1], distinct[-1], len(values) - 1)
+            )
+        moving[FIRST.name] = (values == values.min()) & is_time
+        is_point |= moving[FIRST.name]
+    drawn = _draw_curves(estimates, ax, component, values, moving, is_point, style)
     if is_time:
-        name_visits(ax, design)
+        set_time_axis(ax, design, observed)
+    else:
+        ax.set_xlabel(plain(name))
+        tick_like(ax, observed)
+    return drawn
 
 
 def _draw_curves(
     estimates: Estimates,
     ax: "Axes",
     component: str,
-    name: Hashable,
-    values: Array,
-    alpha: float,
-) -> None:
+    x: Array,
+    moving: dict[Hashable, Array],
+    is_point: Array,
+    style: _Style,
+) -> tuple[Hashable, list[Any]]:
+    """Draw each curve with a band, and the values marked by `is_point` with error bars."""
     design, table = estimates.design, estimates.rows("A plot")[0].table
-    is_time = component != "dependence" and name == design.spec.scale.name
-    moving = {name: design.spec.scale.to_column(values) if is_time else values}
-    if component == "variance" and FIRST in design.spec.description.variance.variables:
-        moving[FIRST.name] = (values == values.min()) & is_time
-    curves = typical_rows(design.spec.components.get(component), table, moving)
-    for label, rows in curves:
-        targets = find_targets(design, rows, component)
+    factor, curves = typical_rows(
+        design.spec.components.get(component), table, moving, style.by
+    )
+    lines, gap = (
+        [],
+        np.diff(x).min(initial=np.ptp(x) or 1.0) if is_point.all() else np.ptp(x) / 15,
+    )
+    for k, (label, rows) in enumerate(curves.items()):
         band = predict_with_errors(
-            estimates, targets, component, component == "variance"
+            estimates,
+            find_targets(design, rows, component),
+            component,
+            component == "variance",
         )
-        (line,) = ax.plot(values, band.predicted_mean, label=label and plain(label))
-        limits = band.conf_int(alpha=alpha)
-        ax.fill_between(
-            values, limits[0], limits[1], color=line.get_color(), alpha=0.2, lw=0
+        y, limits = (
+            band.predicted_mean.to_numpy(),
+            band.conf_int(
+                alpha=style.alpha, simultaneous=style.simultaneous
+            ).to_numpy(),
         )
-    if len(curves) > 1:
-        add_legend(ax, ax.lines[-len(curves) :])
+        dodged = x + is_point * 0.25 * gap * (k - (len(curves) - 1) / 2) / len(curves)
+        on_line = is_point.all() | ~is_point
+        (line,) = ax.plot(dodged[on_line], y[on_line], label=plain(label))
+        lines.append(line)
+        if not is_point.all():
+            draw_band(ax, x[~is_point], limits[~is_point], line)
+        if is_point.any():
+            ax.plot(
+                dodged[is_point], y[is_point], "o", color=line.get_color(), markersize=4
+            )
+            ax.vlines(dodged[is_point], *limits[is_point].T, color=line.get_color())
+    return factor, lines
 
 
-def _draw_fitted_pairs(
-    estimates: Estimates, ax: "Axes", lags: Array, pairs: Covariates, alpha: float
-) -> None:
-    targets = Targets(pairs, pd.RangeIndex(len(lags)), np.ones(len(lags), dtype=bool))
+def _draw_dependence(
+    estimates: Estimates, ax: "Axes", kind: str, style: _Style
+) -> tuple[Hashable, list[Any]]:
+    design, panel = estimates.design, estimates.rows("A plot")[1].distinct()
+    if panel.is_serial and kind == "curve":
+        lags = np.unique(
+            [
+                design.stats.shortest_lag,
+                design.stats.longest_lag,
+                *np.diff(panel.time[: panel.sizes[0]]),
+            ]
+        )
+        lags = lags[(lags > 0) & (lags <= design.stats.longest_lag)]
+    else:
+        later, earlier = list_pairs(panel.starts, panel.sizes)
+        lags = panel.time[later] - panel.time[earlier]
+    if not len(lags):
+        return None, []
+    tick_like(ax, lags)
+    if kind == "curve":
+        values, is_factor = axis_values(
+            design.spec.components.get("dependence"), LAG, lags
+        )
+        return _draw_curves(
+            estimates,
+            ax,
+            "dependence",
+            values,
+            {"lag": values},
+            np.full(len(values), is_factor),
+            style,
+        )
+    targets = Targets(
+        panel.on_pairs(), pd.RangeIndex(len(lags)), np.ones(len(lags), dtype=bool)
+    )
     band = predict_with_errors(estimates, targets, "dependence", False)
-    columns = np.column_stack([lags, band.predicted_mean, band.conf_int(alpha=alpha)])
-    lags, values, low, high = np.unique(columns, axis=0).T
-    (line,) = ax.plot(lags, values, ".")
-    ax.vlines(lags, low, high, color=line.get_color(), alpha=0.2)
+    limits = band.conf_int(alpha=style.alpha, simultaneous=style.simultaneous)
+    lags, values, low, high = np.unique(
+        np.column_stack([lags, band.predicted_mean, limits]), axis=0
+    ).T
+    lines = ax.plot(lags, values, ".")
+    ax.vlines(lags, low, high, color=lines[0].get_color(), alpha=0.2)
+    return None, lines
 
 
 def _dependence_kind(estimates: Estimates) -> str:
@@ -213,7 +352,9 @@ def _surface_term(estimates: Estimates) -> str | None:
     return None
 
 
-def _draw_surface(estimates: Estimates, axes: list["Axes"], term: str | None) -> None:
+def _draw_surface(
+    estimates: Estimates, axes: list["Axes"], term: str | None, title: str
+) -> None:
     design, (visits, panel) = estimates.design, estimates.rows("A plot")
     first, last, stats = panel.time.min(), panel.time.max(), design.stats
     lag, mid = np.meshgrid(
@@ -223,9 +364,10 @@ def _draw_surface(estimates: Estimates, axes: list["Axes"], term: str | None) ->
     is_inside = (mid - lag / 2 >= first) & (mid + lag / 2 <= last)
     times: dict[Hashable, Array] = {"lag": lag[is_inside], "mid": mid[is_inside]}
     times[f"later({design.spec.description.time})"] = times["mid"] + times["lag"] / 2
-    label, rows = typical_rows(
+    factor, curves = typical_rows(
         design.spec.components["dependence"], visits.table, times
-    )[0]
+    )
+    level, rows = next(iter(curves.items()))
 
     def heat_map(
         ax: "Axes", values: pd.Series, title: str, meaning: str = "", **style: Any
@@ -236,14 +378,15 @@ def _draw_surface(estimates: Estimates, axes: list["Axes"], term: str | None) ->
         ax.figure.colorbar(mesh, ax=ax, label=meaning)
         ax.set(
             xlabel=lag_label(design),
-            ylabel=f"mid {time_label(design)}",
+            ylabel=f"midpoint of the two visits ({time_label(design)})",
             title=plain(title),
         )
+        tick_like(ax, np.setdiff1d(panel.time - first, 0))
 
     surface = predict(
         estimates, find_targets(design, rows, "dependence"), "dependence", False
     )
-    title = f"Dependence, {label}" if label else "Dependence"
+    title += f", {factor} = {level}" * (factor is not None)
     heat_map(axes[0], surface, title, estimates.structure.dependence_meaning)
     if term is not None:
         parts = anova_components(estimates, rows, "dependence", term)

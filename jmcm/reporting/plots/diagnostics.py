@@ -6,18 +6,21 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from jmcm.core.batch import Batch
-from jmcm.core.memory import Demand
 from jmcm.core.panel import Panel
-from jmcm.core.ragged import count_pairs
-from jmcm.design.pairs import MOST_ROWS_A_SUBJECT
 from jmcm.inference.estimates import Estimates
+from jmcm.inference.residual_pairs import binned_covariances, correlation_by_lag
 from jmcm.inference.sample_covariance import bin_values
 from jmcm.prediction.subjects import subject_weights
-from jmcm.reporting.plots.axes import get_axes, lag_label, plain, time_label
-from jmcm.reporting.plots.components import draw_points, draw_sample
-from jmcm.solvers.block_cholesky import BlockCholesky
-from jmcm.structures.tangents import lower_half
+from jmcm.reporting.plots.axes import (
+    draw_points,
+    draw_sample,
+    get_axes,
+    lag_label,
+    plain,
+    set_time_axis,
+    tick_like,
+    time_label,
+)
 from jmcm.typing import Array, AxesLike
 
 if TYPE_CHECKING:
@@ -25,9 +28,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _N_BINS = 20
-_FEWEST_PAIRS = 10
-_SHORT_REACH = 20  # in rows of a subject
-_PAIR_BYTES = 120  # at the peak, while the lags are binned
 _GUIDE: dict[str, Any] = {"color": "C3", "linewidth": 1}
 
 
@@ -63,6 +63,7 @@ def plot_diagnostics(estimates: Estimates, axes: AxesLike) -> "Figure":
         + "residual"
     )
     axes[1].set_ylabel(label)
+    set_time_axis(axes[0], estimates.design, panel.time)
     nu, shares = predictor.nu, (np.arange(len(resid)) + 0.5) / len(resid)
     quantiles = special.ndtri(shares) if np.isinf(nu) else special.stdtrit(nu, shares)
     reference = "normal" if np.isinf(nu) else f"t({nu:.3g})"
@@ -80,7 +81,7 @@ def plot_diagnostics(estimates: Estimates, axes: AxesLike) -> "Figure":
         ylabel="correlation",
         title="Residual correlation",
     )
-    sample, modelled = _covariances(
+    sample, modelled = binned_covariances(
         panel, predictor.block_cholesky(panel.each_alone()), resid
     )
     has_covariance = nu > 2
@@ -107,80 +108,16 @@ def _draw_weights(ax: "Axes", weights: pd.Series) -> None:
             textcoords="offset points",
             va="center",
         )
+    tick_like(ax, np.arange(len(weights) + 8))
     ax.set(xlabel="subjects, by rank", ylabel="weight", title="Subject weights")
-
-
-def _reach(panel: Panel) -> int:
-    """Say how many rows apart a pair may be: any number, unless they are too many to list."""
-    n_pairs = sum(int(count_pairs(batch.sizes).sum()) for batch in panel.batches)
-    needed, limit, _ = Demand.of(_PAIR_BYTES * n_pairs)
-    longest = int(panel.sizes.max())
-    return _SHORT_REACH if longest > MOST_ROWS_A_SUBJECT or needed > limit else longest
-
-
-def _sums_on_pairs(batch: Batch, time: Array, resid: Array, reach: int) -> Array:
-    """List each pair's lag, and its subjects' count, products and two sums of squares."""
-    own, time = batch.gather(resid), time[batch.rows[:, :, 0]]
-    is_pair = np.tri(time.shape[1], min(reach, time.shape[1]), -1, dtype=bool)
-    place, later, skipped = np.nonzero(batch.is_row & is_pair)
-    earlier, squares = later - skipped - 1, np.sum(own**2, axis=2)
-    listed = np.empty((5, len(place)))
-    listed[0], listed[1] = time[place, later] - time[place, earlier], batch.n_sharing
-    listed[2] = np.vecdot(own[place, later], own[place, earlier])
-    listed[3], listed[4] = squares[place, later], squares[place, earlier]
-    return listed
-
-
-def _pool_pairs(panel: Panel, resid: Array) -> Array:
-    """Sum the subjects of one pattern first, so that their pairs are listed once."""
-    on_pairs: dict[int, Array] = {}
-    reach = _reach(panel)
-    for batch in panel.batches:
-        first = batch.subjects[0, 0]
-        key = first if batch.n_sharing == 1 else -1 - panel.pattern[first]
-        listed = _sums_on_pairs(batch, panel.time, resid, reach)
-        listed[1:] += on_pairs[key][1:] if key in on_pairs else 0.0
-        on_pairs[key] = listed
-    return np.hstack(list(on_pairs.values()))
 
 
 def _draw_correlation(ax: "Axes", panel: Panel, normalized: Array) -> None:
     ax.axhline(0, **_GUIDE)
     if panel.sizes.max() < 2:
         return
-    lags, *totals = _pool_pairs(panel, normalized)
-    centres, cell = bin_values(lags, _N_BINS)
-    counts, products, of_later, of_earlier = (
-        np.bincount(cell, total) for total in totals
-    )
-    draw_sample(ax, centres, products / np.sqrt(of_later * of_earlier))
+    centres, correlations, counts = correlation_by_lag(panel, normalized)
+    draw_sample(ax, centres, correlations)
+    tick_like(ax, centres)
     margin = np.minimum(special.ndtri(0.975) / np.sqrt(counts), 1)
     ax.fill_between(centres, -margin, margin, alpha=0.2, lw=0)
-
-
-def _covariances(
-    panel: Panel, block_cholesky: BlockCholesky, resid: Array
-) -> tuple[Array, Array]:
-    """Average rⱼrₖ and its fitted value over the subjects seen at each two times."""
-    n_distinct = len(np.unique(panel.time))
-    centres, cell = bin_values(
-        panel.time, _N_BINS if n_distinct <= _N_BINS else _N_BINS // 2
-    )
-    sums = np.zeros((3, len(centres), len(centres)))
-    for batch, cholesky in block_cholesky:
-        own, n_sharing = batch.gather(resid), batch.n_sharing
-        in_bin = np.eye(len(centres))[cell[batch.rows[:, :, 0]]] * batch.is_row
-        counted, coloured = in_bin.sum(axis=1), cholesky.colour_transposed(in_bin)
-        sums += [
-            n_sharing * _over_pairs(counted, in_bin, batch.is_row[:, :, 0]),
-            _over_pairs(own.mT @ in_bin, in_bin, np.sum(own**2, axis=2)),
-            n_sharing * _over_pairs(coloured, in_bin, cholesky.variances()),
-        ]
-    counts, sample, modelled = sums[:, sums[0] >= min(_FEWEST_PAIRS, sums[0].max())]
-    return sample / counts, modelled / counts
-
-
-def _over_pairs(root: Array, in_bin: Array, own: Array) -> Array:
-    """Sum each M's lower triangle by bins H, given a root of H'MH and M's diagonal."""
-    rows = root.reshape(-1, in_bin.shape[2])
-    return lower_half(rows.T @ rows + np.diag(np.tensordot(own, in_bin, axes=2)))

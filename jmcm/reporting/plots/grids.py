@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
+from jmcm.data.levels import Categories, Levels, merge_levels
 from jmcm.data.model_frame import ModelFrame
 from jmcm.design.components.component import Component
 from jmcm.formula.scope import Variable
@@ -12,69 +13,70 @@ from jmcm.typing import Array
 
 _N_POINTS = 200
 _MOST_CURVES = 6
+MOST_CHOSEN = 12  # the curves that ``by`` may ask for
 
 
 def axis_values(
     component: Component | None, variable: Variable, observed: Array
-) -> Array:
-    """Span a variable's range, or list its values if the formula makes it a category."""
-    if component is not None and variable in _as_categories(component):
-        distinct = np.unique(observed)
-        if len(distinct) <= _N_POINTS or not _only_compared(component, variable):
-            return distinct
-    return np.linspace(observed.min(), observed.max(), _N_POINTS)
+) -> tuple[Array, bool]:
+    """Span a variable's range, or list its values. Also say whether it is a factor."""
+    terms = component.categorical_terms(variable) if component else {}
+    is_factor = any(
+        not isinstance(level, bool | pd.Interval)
+        for each in terms.values()
+        for level in each
+    )
+    distinct = np.unique(observed)
+    if is_factor or (terms and len(distinct) <= _N_POINTS):
+        return distinct, is_factor
+    return np.linspace(observed.min(), observed.max(), _N_POINTS), False
 
 
 def typical_rows(
-    component: Component | None, table: ModelFrame, moving: dict[Hashable, Array]
-) -> list[tuple[str | None, pd.DataFrame]]:
-    """Make the rows of one curve, or of one for each level of the first category."""
-    if component is None:
-        return [(None, pd.DataFrame(moving))]
-    categories = _as_categories(component)
-    held, split = {}, None
-    for variable in component.formula.variables:
+    component: Component | None,
+    table: ModelFrame,
+    moving: dict[Hashable, Array],
+    by: Hashable = None,
+) -> tuple[Hashable, dict[str, pd.DataFrame]]:
+    """Return the factor that splits the curves, and each curve's rows by its level."""
+    held, factors = {}, {}
+    for variable in component.formula.variables if component else []:
+        assert component is not None
         key = variable.name if variable.role == "column" else str(variable)
-        if (
-            variable.role in ("pair", "visit")
-            or key in moving
-            or _is_time(variable, moving)
-        ):
+        is_time = variable.role != "column" and f"later({variable.name})" in moving
+        if variable.role in ("pair", "visit") or key in moving or is_time:
             continue
         column = pd.Series(table.columns[variable.name])
-        is_category = variable in categories or column.dtype.kind != "f"
-        held[key] = column.mode().iloc[0] if is_category else column.mean()
-        if split is None and is_category and 1 < column.nunique() <= _MOST_CURVES:
-            split = key, column.drop_duplicates().sort_values().tolist()
-    if split is None:
-        return [(None, pd.DataFrame(moving | held))]
-    name, levels = split
-    return [
-        (
-            f"{name} = {level:g}" if isinstance(level, float) else f"{name} = {level}",
-            pd.DataFrame(moving | held | {name: level}),
+        is_category = (
+            bool(component.categorical_terms(variable)) or column.dtype.kind != "f"
         )
-        for level in levels
-    ]
-
-
-def _is_time(variable: Variable, moving: dict[Hashable, Array]) -> bool:
-    return f"later({variable.name})" in moving and variable.role != "column"
-
-
-def _as_categories(component: Component) -> set[Variable]:
-    expressions = component.formula.expressions
-    return {
-        v
-        for name in component.layout.coding.levels
-        for v in expressions[name].variables
+        held[key] = column.value_counts().index[0] if is_category else column.mean()
+        if key == by or (
+            by is None and is_category and 1 < column.nunique() <= _MOST_CURVES
+        ):
+            factors[key] = (
+                merge_levels([Levels.of(Categories(column))], str(key)),
+                variable,
+            )
+    if not factors or component is None:
+        return None, {"": pd.DataFrame(moving | held)}
+    # The factor whose curves differ in shape, such as the arm, is the one to show.
+    name = max(factors, key=lambda key: _interacts(component, factors[key][1], moving))
+    return name, {
+        str(level): pd.DataFrame(moving | held | {name: level})
+        for level in factors[name][0]
     }
 
 
-def _only_compared(component: Component, variable: Variable) -> bool:
-    """Return True if its categories are just true and false, as in ``I(day == 0)``."""
-    return all(
-        all(isinstance(level, bool) for level in levels)
-        for name, levels in component.layout.coding.levels.items()
-        if variable in component.formula.expressions[name].variables
+def _interacts(
+    component: Component, variable: Variable, moving: dict[Hashable, Array]
+) -> bool:
+    """Return True if some term has both a variable and the one along the axis."""
+    formula = component.formula
+    used = (
+        {v for code in term for v in formula.expressions[code].variables}
+        for term in formula.terms
+    )
+    return any(
+        variable in each and any(str(v) in moving for v in each) for each in used
     )

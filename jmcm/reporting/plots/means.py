@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jmcm.inference.means.estimation import Combinations
-from jmcm.reporting.plots.axes import add_legend, draw_band, get_axes, plain
+from jmcm.reporting.plots.axes import add_legend, draw_band, get_axes, plain, tick_like
 from jmcm.typing import Array
 
 if TYPE_CHECKING:
@@ -20,7 +20,7 @@ _MOST_TICKS = 12  # beyond this many values of a numeric variable, a curve gets 
 
 def plot_means(means: Combinations, limits: Array, ax: "Axes | None") -> "Figure":
     """Draw the estimates along the time, or else along the first variable."""
-    figure, (ax, *_) = get_axes(None if ax is None else [ax], 1)
+    figure, (ax, *_) = get_axes(None if ax is None else [ax], 1, width=1.25)
     time, labels = means.estimates.spec.scale.name, means.index.to_frame(index=False)
     along = time if time in labels else labels.columns[0]
     codes, ticks = pd.factorize(labels.pop(along))
@@ -43,14 +43,16 @@ def plot_means(means: Combinations, limits: Array, ax: "Axes | None") -> "Figure
             draw_band(ax, x, limits[own], lines[-1])
         else:
             ax.vlines(x, *limits[own].T, color=lines[-1].get_color())
-    if labels.shape[1]:
-        add_legend(ax, lines)
     if means.has_tests:
         ax.axhline(means.scale.function(np.zeros(1))[0], color="0.6", linewidth=0.8)
     if not is_curve:
         ax.set_xticks(places, list(map(plain, ticks)))
+    else:
+        tick_like(ax, places)
     if not is_numeric:
         ax.set_xlim(-0.5, len(ticks) - 0.5)
     kind, _, quantity = means.title.partition(": ")
     ax.set(xlabel=plain(along), ylabel=plain(quantity), title=plain(kind))
+    if labels.shape[1]:
+        add_legend(ax, lines, ", ".join(map(str, labels.columns)))
     return figure

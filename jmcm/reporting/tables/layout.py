@@ -7,6 +7,7 @@ import math
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any, Self
 
 from statsmodels.iolib.summary import Summary
@@ -71,6 +72,29 @@ class TextTable:
         if self.headers:
             lines.insert(3, r"\midrule")
         return "\n".join(lines)
+
+    def latex_rows(self, aligns: str) -> list[str]:
+        """Write the rows for a tabular with at least as many columns, aligned as `aligns`."""
+
+        def line(cells: Sequence[str]) -> str:
+            spans = [1] * len(cells)
+            spans[-1 if self.aligns.endswith("l") else 0] += len(aligns) - len(cells)
+            starts = accumulate(spans, initial=0)
+            return (
+                " & ".join(
+                    _to_latex(cell)
+                    if span == 1 and own == aligns[start]
+                    else rf"\multicolumn{{{span}}}{{{own}}}{{{_to_latex(cell)}}}"
+                    for cell, span, own, start in zip(
+                        cells, spans, self.aligns, starts, strict=False
+                    )
+                )
+                + r" \\"
+            )
+
+        title = rf"\multicolumn{{{len(aligns)}}}{{l}}{{\textbf{{{_to_latex(self.title)}}}}} \\"
+        header = [line(self.headers), r"\midrule"] if self.headers else []
+        return [title] * bool(self.title) + header + list(map(line, self.rows))
 
     def simple(self, escape: Callable[[str], str] = str, **options: Any) -> SimpleTable:
         table = _EscapingTable(
@@ -149,14 +173,16 @@ class Report(Summary):
         )
 
     def as_latex(self) -> str:
-        """Return LaTeX that needs the booktabs package."""
-        parts = []
-        for table in map(TextTable.of, self.tables):
-            title = (
-                [rf"\textbf{{{_to_latex(table.title)}}}\\[2pt]"] if table.title else []
-            )
-            parts += [r"\begin{center}", *title, table.latex(), r"\end{center}"]
-        return "\n".join(parts) + "".join(
+        """Return the whole report as one LaTeX table, which needs the booktabs package."""
+        tables = list(map(TextTable.of, self.tables))
+        width = max(len(table.aligns) for table in tables)
+        aligns = next(table.aligns for table in tables if len(table.aligns) == width)
+        lines = [r"\begin{center}", rf"\begin{{tabular}}{{{aligns}}}"]
+        for place, table in enumerate(tables):
+            lines.append(r"\midrule" if place else r"\toprule")
+            lines += table.latex_rows(aligns)
+        lines += [r"\bottomrule", r"\end{tabular}", r"\end{center}"]
+        return "\n".join(lines) + "".join(
             f"\n\n{_to_latex(note)}" for note in self._notes()
         )
 

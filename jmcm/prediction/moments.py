@@ -1,0 +1,112 @@
+"""The standard deviations and correlations of the response, fitted beside observed.
+
+Fitted values are averaged over the same rows and pairs as the observed ones, so the two are
+comparable under any structure, and with random effects.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from jmcm.core.memory import check_request
+from jmcm.core.panel import Panel
+from jmcm.core.ragged import count_pairs
+from jmcm.core.triangular import diagonal
+from jmcm.inference.estimates import Estimates
+from jmcm.inference.sample_covariance import bin_values
+from jmcm.solvers.solution import Predictor
+from jmcm.typing import Array
+
+_MOST_DISTINCT, _N_BINS = 30, 15
+_MOST_PAIRS = 3_000_000  # beyond which an evenly spread sample of the subjects is used
+_MOST_VISITS = 60  # in a matrix
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Observed and fitted values, each as a (2, ...) array with the observed ones first.
+
+    Attributes
+    ----------
+    times, sd : ndarray
+        The times or the centres of their bins, and the standard deviation at each.
+    lags, correlation : ndarray
+    matrices : ndarray or None
+        The correlations between the visits of the schedule, if there is one.
+    """
+
+    times: Array
+    sd: Array
+    lags: Array
+    correlation: Array
+    matrices: Array | None
+
+    @classmethod
+    def of(cls, estimates: Estimates) -> Self:
+        panel, predictor = estimates.rows("A plot")[1], estimates.predictor
+        step = -(-int(count_pairs(panel.sizes).sum()) // _MOST_PAIRS)
+        panel = panel.take(np.arange(0, len(panel.sizes), max(step, 1))).each_alone()
+        check_request(12 * int(panel.sizes.max()) ** 2, "this plot", "Thin the visits.")
+        variance, later, earlier, fitted = _fitted(predictor, panel)
+        variance *= predictor.sd(panel) ** 2 * np.nan_to_num(
+            predictor.inflation, posinf=1
+        )
+        resid = predictor.raw_residuals(panel)
+        times, cell = _binned(panel.time)
+        sd = np.sqrt(
+            [
+                np.bincount(cell, each) / np.bincount(cell)
+                for each in (resid**2, variance)
+            ]
+        )
+        standardized = resid / np.sqrt(variance)
+        pairs = standardized[later], standardized[earlier], fitted
+        lags, cell = _binned(np.round(panel.time[later] - panel.time[earlier], 9))
+        grid, matrices = estimates.design.grid, None
+        if grid is not None and 1 < (size := len(grid.times)) <= _MOST_VISITS:
+            place = grid.places(panel.time)
+            lower = _correlations(
+                place[later] * size + place[earlier], size**2, *pairs
+            ).reshape(2, size, size)
+            matrices = np.where(np.eye(size, dtype=bool), 1.0, np.fmax(lower, lower.mT))
+        return cls(times, sd, lags, _correlations(cell, len(lags), *pairs), matrices)
+
+
+def _fitted(predictor: Predictor, panel: Panel) -> tuple[Array, Array, Array, Array]:
+    """Return each row's variance, and the two rows and the correlation of each pair."""
+    variance, listed = np.empty(len(panel.time)), []
+    for batch, cholesky in predictor.block_cholesky(panel):
+        covariance = cholesky.covariance
+        own = diagonal(covariance)
+        batch.scatter(np.broadcast_to(own[..., None], batch.rows.shape), variance)
+        pattern, j, k = np.nonzero(
+            batch.is_row & np.tri(own.shape[1], k=-1, dtype=bool)
+        )
+        correlation = covariance[pattern, j, k] / np.sqrt(
+            own[pattern, j] * own[pattern, k]
+        )
+        rows = batch.rows[pattern, j].ravel(), batch.rows[pattern, k].ravel()
+        listed.append((*rows, correlation.repeat(batch.n_sharing)))
+    later, earlier, correlations = map(np.concatenate, zip(*listed, strict=True))
+    return variance, later, earlier, correlations
+
+
+def _binned(values: Array) -> tuple[Array, Array]:
+    return bin_values(
+        values, _MOST_DISTINCT if len(np.unique(values)) <= _MOST_DISTINCT else _N_BINS
+    )
+
+
+def _correlations(
+    cell: Array, size: int, later: Array, earlier: Array, fitted: Array
+) -> Array:
+    counts, products, *squares, totals = (
+        np.bincount(cell, each, size)
+        for each in (None, later * earlier, later**2, earlier**2, fitted)
+    )
+    with np.errstate(invalid="ignore", divide="ignore"):
+        observed = np.where(
+            counts > 2, products / np.sqrt(squares[0] * squares[1]), np.nan
+        )
+        return np.array([observed, totals / counts])

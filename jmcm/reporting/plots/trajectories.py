@@ -1,0 +1,81 @@
+"""Each subject's responses over time."""
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jmcm.data.levels import encode
+from jmcm.design.design import Design
+from jmcm.inference.sample_covariance import bin_values
+from jmcm.reporting.plots.axes import (
+    add_legend,
+    draw_points,
+    get_axes,
+    plain,
+    set_time_axis,
+)
+from jmcm.typing import AxesLike
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+_MOST_LINES = 200  # in one panel, beyond which a sample is drawn
+_MOST_TIMES = 30
+
+
+def plot_trajectories(
+    design: Design, response: str, by: Hashable, axes: AxesLike
+) -> "Figure":
+    """Draw the subjects' lines and their mean, in a panel for each level of `by`."""
+    from matplotlib.collections import LineCollection
+
+    visits, panel = (
+        design.visits.only("plot_subjects"),
+        design.panels.only("plot_subjects"),
+    )
+    codes, titles = np.zeros(len(panel.time), dtype=int), [""]
+    if by is not None:
+        (levels,) = design.spec.factor_levels(by)
+        codes = encode(visits.table.columns[by][visits.order], levels, str(by))
+        titles = [f"{by} = {level}: " for level in levels]
+    figure, axes = get_axes(axes, len(titles), width=1.4 if by is None else 1.0)
+    for code, (ax, title) in enumerate(zip(axes, titles, strict=False)):
+        own = codes == code
+        points = np.column_stack([panel.time, panel.response])[own]
+        lines = np.split(points, np.flatnonzero(np.diff(visits.subject[own])) + 1)
+        shown = [
+            lines[k]
+            for k in np.random.default_rng(0).permutation(len(lines))[:_MOST_LINES]
+        ]
+        opacity = float(np.clip(3 / np.sqrt(len(shown)), 0.15, 0.7))
+        ax.add_collection(
+            LineCollection(shown, colors="0.35", linewidths=0.7, alpha=opacity)
+        )
+        if singles := [line[0] for line in shown if len(line) == 1]:
+            draw_points(ax, *np.transpose(singles))
+        is_few = len(np.unique(points[:, 0])) <= _MOST_TIMES
+        times, cell = bin_values(
+            points[:, 0], _MOST_TIMES if is_few else _MOST_TIMES // 2
+        )
+        mean = ax.plot(
+            times,
+            np.bincount(cell, points[:, 1]) / np.bincount(cell),
+            linewidth=2.5,
+            label="mean of all subjects",
+        )
+        count = (
+            f"{len(shown)} of " * (len(shown) < len(lines)) + f"{len(lines):,} subjects"
+        )
+        ax.update_datalim(
+            [
+                [panel.time.min(), panel.response.min()],
+                [panel.time.max(), panel.response.max()],
+            ]
+        )
+        ax.autoscale_view()
+        ax.set(ylabel=plain(response), title=plain(title + count))
+        set_time_axis(ax, design, panel.time)
+        add_legend(ax, mean)
+    return figure

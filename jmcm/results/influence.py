@@ -1,0 +1,54 @@
+"""The public measures of influence."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jmcm.inference.estimates import Estimates
+from jmcm.inference.influence import deletions
+from jmcm.reporting.plots.influence import plot_influence
+from jmcm.typing import AxesLike
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Influence:
+    """Each subject's or cluster's influence. Made by `JointResults.get_influence`."""
+
+    def __init__(self, estimates: Estimates) -> None:
+        found, table = deletions(estimates), estimates.rows("get_influence()")[0].table
+        labels = table.labels if table.cluster_labels is None else table.cluster_labels
+        with np.errstate(divide="ignore", invalid="ignore"):
+            values = np.column_stack([*found[:2], found.changes / estimates.sd])
+        names = [f"dfb_{name}" for name in estimates.parametrization.names]
+        self._table = pd.DataFrame(
+            values, labels, ["cooks_d", "cooks_d_covariance", *names]
+        )
+        self._unit = estimates.design.unit
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Tabulate the measures, with a row for each subject or cluster.
+
+        Returns
+        -------
+        DataFrame
+            ``cooks_d`` and ``cooks_d_covariance`` are Cook's distances for the parameters
+            of the mean and of the covariance. Each ``dfb_<name>`` is the estimate minus the
+            estimate without that subject, in standard errors.
+        """
+        return self._table.copy()
+
+    def plot(self, axes: AxesLike = None) -> "Figure":
+        """Draw the two Cook's distances, and name the subjects with the largest.
+
+        Parameters
+        ----------
+        axes : sequence of two Axes, optional
+
+        Returns
+        -------
+        Figure
+        """
+        return plot_influence(self._table, self._unit, axes)
