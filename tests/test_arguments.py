@@ -187,4 +187,5 @@ def test_a_name_that_starts_with_an_underscore_has_a_legend(data):
         .axes[0]
         .get_legend()
     )
-    assert legend.get_texts()[0].get_text() == "_arm = a"
+    assert legend.get_title().get_text() == "_arm"
+    assert legend.get_texts()[0].get_text() == "a"

@@ -24,6 +24,7 @@ from jmcm.structures.correlation.grouped import ungrouped
 from jmcm.typing import Array
 
 _FEWEST_ALIKE = 8  # subjects, whose rounded responses might agree by chance
+_CLOSE_MAXIMUM = 2.0  # a gap in log-likelihood
 _LARGE_WEIGHT, _LEAST_EFFECTIVE_SHARE = 50, 0.4
 
 _KINDS = {
@@ -58,7 +59,7 @@ def find_warnings(estimates: Estimates) -> list[Warning]:
         if expression is not None and expression.is_ambiguous
     ]
     fit_warnings += _on_standard_errors(estimates) + _on_binary_response(estimates)
-    fit_warnings += _on_dropout_weights(estimates)
+    fit_warnings += _on_dropout_weights(estimates) + _on_other_maxima(estimates)
     fit_warnings += _bare_labels(design.spec)
     if "dependence" not in design.spec.components:
         return fit_warnings + _lost_digits(estimates) + _not_a_covariance(estimates)
@@ -130,6 +131,33 @@ def _on_binary_response(estimates: Estimates) -> list[Warning]:
 
 def _is_binary(panel: Panel) -> bool:
     return bool(np.isin(panel.response, (0, 1)).all())
+
+
+def _on_other_maxima(estimates: Estimates) -> list[Warning]:
+    """Warn if a second maximum is nearly as likely, or says something else of the mean."""
+    details = estimates.solution.details
+    if "gaps" not in details:
+        return []
+    parametrization, gap = estimates.parametrization, details["gaps"][0]
+    mean = parametrization.slice_of("mean")
+    moves = np.abs(parametrization.report(details["runner_up"])[0] - estimates.values)[
+        mean
+    ]
+    with np.errstate(all="ignore"):
+        moves = np.nan_to_num(moves / np.sqrt(estimates.covariance().diagonal()[mean]))
+    text = f"The likelihood has another maximum, {gap:.2f} lower"
+    if moves.max(initial=0) > 1:
+        name = parametrization.names[mean][moves.argmax()]
+        text += f", at which {name} differs by {moves.max():.1f} standard errors"
+    elif gap > _CLOSE_MAXIMUM:
+        return []
+    return [
+        SpecificationWarning(
+            f"{text}. The usual cause is a mean that is too simple, whose errors the "
+            "covariance absorbs, so try a more flexible mean. Random effects can also "
+            "compete with a formula for the dependence."
+        )
+    ]
 
 
 def _on_dropout_weights(estimates: Estimates) -> list[Warning]:

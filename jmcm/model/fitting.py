@@ -18,9 +18,11 @@ from jmcm.inference.standard_errors.registry import get_estimator
 from jmcm.model.compiled import CompiledModel
 from jmcm.model.habits import refuse_foreign
 from jmcm.solvers.independence import SeparationError
-from jmcm.solvers.methods import Procedure, choose_method
+from jmcm.solvers.methods import METHODS, Procedure, choose_method
 from jmcm.solvers.solution import Controls
 from jmcm.typing import Array, Params
+
+_MOST_STARTS = 10_000
 
 
 def fit_model(
@@ -31,9 +33,14 @@ def fit_model(
     maxiter: int = Controls.maxiter,
     tol: float = Controls.tol,
     information: str | None = None,
+    starts: int | None = None,
+    explores: bool = True,
     **options: Any,
 ) -> Estimates:
-    """Check the arguments and fit the model, without issuing the fit's warnings."""
+    """Check the arguments and fit the model, without issuing the fit's warnings.
+
+    Unless it `explores`, the solver does not look for a higher maximum than its first.
+    """
     refuse_foreign(options)
     options = {k: folded(v) for k, v in options.items() if v is not None}
     design, information = model.design, folded(information)
@@ -52,7 +59,12 @@ def fit_model(
     start = None
     if start_params is not None:
         start = model.parametrization.read(start_params, "start_params")
-    controls = Controls(start, check_count("maxiter", maxiter, 0), tol)
+    if starts is not None:
+        starts = _checked_starts(starts, method, model)
+    explores &= not METHODS[method].is_smoother
+    controls = Controls(
+        start, check_count("maxiter", maxiter, 0), tol, starts if explores else 0
+    )
     orders = options.pop("orders", None)
     fit = partial(_fit, Procedure(method, controls, options), estimator, is_observed)
     if orders is None:
@@ -64,6 +76,18 @@ def fit_model(
             CompiledModel.of(model.parts._replace(design=with_orders(design, each)))
         ),
     )
+
+
+def _checked_starts(starts: int, method: str, model: CompiledModel) -> int:
+    if METHODS[method].is_smoother or not model.problem.has_likelihood:
+        raise ValueError(
+            "starts= would be ignored. It searches for the highest maximum of a likelihood, "
+            "and a fit with smooth terms, a non-Gaussian family or dropout= does not maximize "
+            "one. Try start_params."
+        )
+    if check_count("starts", starts, 1) > _MOST_STARTS:
+        raise ValueError(f"starts can be at most {_MOST_STARTS}; got {starts}.")
+    return int(starts)
 
 
 def _fit(

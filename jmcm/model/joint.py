@@ -201,6 +201,7 @@ class JointModel:
         maxiter: int = Controls.maxiter,
         tol: float = Controls.tol,
         information: str | None = None,
+        starts: int | None = None,
         **options: Any,
     ) -> JointResults:
         """Estimate the parameters.
@@ -225,6 +226,9 @@ class JointModel:
             The information matrix behind the naive standard errors of the covariance
             parameters, and behind Satterthwaite's degrees of freedom. The default is the
             expected information; SAS and ``"kenward_roger"`` use the observed.
+        starts : int, optional
+            The number of seeded starts to add to the search for the highest maximum. By default
+            that search is made only where there is a sign of several maxima.
         **options
             Options that belong to one method, listed below.
 
@@ -254,7 +258,16 @@ class JointModel:
         ConvergenceWarning
             With the likely cause, if the fit does not converge.
         """
-        arguments = method, cov_type, start_params, maxiter, tol, information
+        arguments = (
+            method,
+            cov_type,
+            start_params,
+            maxiter,
+            tol,
+            information,
+            starts,
+            True,
+        )
         return public_results(fit_model(self._compiled, *arguments, **options), self)
 
     def loglike(self, params: Params) -> float:

@@ -39,9 +39,13 @@ class Refitter:
             estimates.procedure,
             estimates.solution,
         )
-        if estimates.structure.has_formula and not solution.failure:
-            controls = replace(procedure.controls, start=solution.params)
-            procedure = replace(procedure, controls=controls)
+        # A replicate estimates the same maximum as the fit, so it looks for no other.
+        controls = replace(procedure.controls, starts=0)
+        if (
+            estimates.structure.has_formula or "gaps" in solution.details
+        ) and not solution.failure:
+            controls = replace(controls, start=solution.params)
+        procedure = replace(procedure, controls=controls)
         if hold_smoothing and "smoothing" in solution.details:
             procedure = replace(
                 procedure, options={"smoothing": solution.details["smoothing"]}

@@ -254,7 +254,14 @@ def _check_options(method: str, options: Mapping[str, object]) -> None:
     owners = {name: key for key, entry in METHODS.items() for name in entry.options}
     for name in options:
         if name not in owners:
-            shared = ["cov_type", "start_params", "maxiter", "tol", "information"]
+            shared = [
+                "cov_type",
+                "start_params",
+                "maxiter",
+                "tol",
+                "information",
+                "starts",
+            ]
             raise unknown("option", name, [*shared, *owners])
         if owners[name] != method:
             raise ValueError(

@@ -18,11 +18,16 @@ from jmcm.typing import Array
 
 @dataclass(frozen=True)
 class Controls:
-    """Where a solver starts, in the basis of the fit, and when it stops."""
+    """Where a solver starts, in the basis of the fit, and when it stops.
+
+    `starts` is the number of starts to add to the search for a higher maximum. With 0 there is
+    no such search.
+    """
 
     start: Array | None = None
     maxiter: int = 500
     tol: float = 1e-12
+    starts: int | None = None
 
 
 @dataclass(frozen=True)

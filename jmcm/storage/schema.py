@@ -44,7 +44,7 @@ FIELDS = {
     "response_low response_high n_clusters smallest_cluster largest_cluster",
     "column summary": "counts mean sd is_binned",
     "procedure": "method controls options",
-    "controls": "start maxiter tol",
+    "controls": "start maxiter tol starts",
     "mean curve": "smoother coefficients remainder design influence resid autoregression",
     "variance curve": "smoother squares",
     "smoother": "kernel bandwidth shape",

@@ -9,6 +9,9 @@ from scipy.special import expit, logit
 from jmcm.core.stats import PanelStats
 from jmcm.typing import Array
 
+# As shares of a parameter's range: a wide scatter, and how near a bound a start may be.
+_WIDE, _MARGIN = 0.6, 0.05
+
 
 @dataclass(frozen=True)
 class Search:
@@ -32,6 +35,20 @@ class ParameterBlock:
     def in_units(self, start: Array, variance: float) -> Array:
         """Rescale a starting point to residuals of this variance."""
         return start
+
+    def scatter(
+        self,
+        start: Array,
+        lower: Array,
+        upper: Array,
+        size: float,
+        rng: np.random.Generator,
+    ) -> Array:
+        """Draw another start within the bounds. A `size` of 1 is a wide scatter."""
+        width = np.where(np.isfinite(upper - lower), upper - lower, 1.0)
+        margin = _MARGIN * width
+        moved = start + size * _WIDE * width * rng.standard_normal(len(start))
+        return np.clip(moved, lower + margin, upper - margin) if size else start
 
     def escape(self, params: Array, gradient: Callable[[Array], Array]) -> Array | None:
         """Return equally likely parameters from which a search can leave a bound, if any."""

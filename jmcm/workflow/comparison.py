@@ -1,12 +1,19 @@
 """Fits side by side."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import permutations
 
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from jmcm.arguments import check_choice
 from jmcm.core.batch import COMPONENTS
-from jmcm.inference.hypotheses.likelihood_ratio import check_comparable
+from jmcm.inference.hypotheses.likelihood_ratio import (
+    below_nested,
+    check_comparable,
+    is_below_nested,
+)
 from jmcm.reporting.tables.layout import Report, TextTable, fixed, number
 from jmcm.results import JointResults
 from jmcm.results.parameters import estimates_of
@@ -82,6 +89,7 @@ class Comparison(Report):
             for n, f in results.items()
             if not f.converged
         ]
+        notes += [f"Warning: {text}" for text in _below_nested(results)]
         table = TextTable(
             rows, "l" + "r" * len(fits), ["", *results], "Model comparison"
         )
@@ -126,7 +134,19 @@ def compare(
     for component in components:
         check_choice("component", component, COMPONENTS)
     check_comparable([estimates_of(fit) for fit in named.values()])
+    for text in _below_nested(named):
+        warnings.warn(text, ConvergenceWarning, stacklevel=2)
     return Comparison(named, components)
+
+
+def _below_nested(results: Mapping[str, JointResults]) -> list[str]:
+    return [
+        below_nested(f"Fit {larger}", f"fit {smaller}")
+        for larger, smaller in permutations(results, 2)
+        if is_below_nested(
+            estimates_of(results[larger]), estimates_of(results[smaller])
+        )
+    ]
 
 
 def _coefficient_rows(fits: Sequence[JointResults], component: str) -> list[list[str]]:

@@ -1,35 +1,33 @@
 """A stepwise search for the covariance model of a given mean."""
 
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jmcm.core.panel import Covariates, Panel
-from jmcm.core.ragged import count_pairs
-from jmcm.core.symmetric import solve
 from jmcm.formula.namespace import caller_names
 from jmcm.model.compiled import CompiledModel
 from jmcm.model.fitting import fit_model
 from jmcm.model.joint import public_model
 from jmcm.resampling.jobs import run_jobs
-from jmcm.solvers.likelihood.start import Start
-from jmcm.solvers.solution import Predictor
+from jmcm.solvers.likelihood.maxima import has_spike
 from jmcm.typing import Array, Data, FamilyLike, Key, LinkLike, ScheduleLike, Vector
 from jmcm.workflow.covariance_space import Covariance, CovarianceSpace
-from jmcm.workflow.criteria import criterion, measures
+from jmcm.workflow.criteria import criterion, is_more_likely, measures
 from jmcm.workflow.selection import Selection, tabulate
 from jmcm.workflow.template import Template
+from jmcm.workflow.warm_start import linear_predictors, nearest_params
 
 _N_CLIMBS = 3
 _OUT_OF_REACH = 0.15  # of BIC for each row: a climb that far behind after a sweep ends
 
 _LONG = 25  # visits: beyond these, a random effect makes a fit many times as slow
-_MOST_PAIRS = 50_000  # on which a start is matched
-_MOST_STEPS, _ROUGH_TOL = 80, 1e-3
-# The least conditional standard deviation: beside the residuals', and beside the median.
-_SINGULAR, _SPIKE = 1e-3, 1e-2
+_ROUGH = {"maxiter": 80, "tol": 1e-3}
+_SAME_SCORE = 0.02
+_SPIKE = "The fitted covariance is close to singular."
+_WIDER = {"starts": 30}
 
 
 class _Outcome(NamedTuple):
@@ -38,6 +36,7 @@ class _Outcome(NamedTuple):
     measures: dict[str, Any]
     score: float
     blocks: dict[str, Array]
+    params: Array
 
 
 def select_covariance(
@@ -123,10 +122,13 @@ def select_covariance(
     )
     sizes = design.panels.only("A search").sizes
     search.run(is_long=np.average(sizes, weights=sizes) > _LONG)
-    winner = search.winner()
+    winner, needed = search.winner()
+    template = replace(template, fit_options={**fit_options, **needed})
     ranked = sorted(search.outcomes.items(), key=lambda item: search.score(item[0]))
     arguments = winner.arguments()
-    best = public_model(template.model(formula, **arguments)).fit(**fit_options)
+    best = public_model(template.model(formula, **arguments)).fit(
+        **template.fit_options
+    )
     table, skipped = tabulate(
         (model.arguments(), found if isinstance(found, str) else found.measures)
         for model, found in ranked
@@ -148,8 +150,7 @@ class _Search:
     outcomes: dict[Covariance, _Outcome | str] = field(default_factory=dict)
 
     def score(self, model: Covariance) -> float:
-        outcome = self.outcomes[model]
-        return np.inf if isinstance(outcome, str) else outcome.score
+        return _score(self.outcomes[model])
 
     def run(self, is_long: bool) -> None:
         if not is_long:
@@ -179,19 +180,53 @@ class _Search:
                 model for model in dict.fromkeys(moved) if self.score(model) < limit
             ]
 
-    def winner(self) -> Covariance:
-        """Return the best model, confirmed by a fit from the default starts."""
-        confirmed = set()
+    def winner(self) -> tuple[Covariance, dict[str, Any]]:
+        """Return the best model, and any options that a fit by hand needs to reach its row."""
+        confirmed: dict[Covariance, dict[str, Any]] = {}
+        self._raise_to_nested()
         while (best := min(self.outcomes, key=self.score)) not in confirmed:
-            self.outcomes[best] = _measure(
-                self.template, self.formula, self.by, None, best, True
-            )
-            confirmed.add(best)
+            self.outcomes[best], confirmed[best] = self._confirm(best)
+            self._raise_to_nested(spared=confirmed)
         if not np.isfinite(self.score(best)):
             raise ValueError(
                 "No covariance model in the search converged. Simplify the mean."
             )
-        return best
+        return best, confirmed[best]
+
+    def _confirm(self, model: Covariance) -> tuple[_Outcome | str, dict[str, Any]]:
+        """Fit a model as a user would, and from more starts if that falls short of its row."""
+        rough = self.outcomes[model]
+        if isinstance(rough, str):
+            return rough, {}
+        compiled = self.template.model(self.formula, **model.arguments())
+        fit = partial(_outcome, compiled, self.by, self.template.quick_options)
+        usual = fit()
+        if _score(usual) < rough.score + _SAME_SCORE:
+            return usual, {}
+        for needed in (_WIDER, {"start_params": rough.params.tolist()}):
+            if _score(outcome := fit(**needed)) < rough.score + _SAME_SCORE:
+                return outcome, dict(needed)
+        return usual, {}
+
+    def _raise_to_nested(self, spared: Container[Covariance] = ()) -> None:
+        """Refit each model that is less likely than one nested in it, from that one."""
+        fitted = {m: o for m, o in self.outcomes.items() if isinstance(o, _Outcome)}
+        fitted = {m: o for m, o in fitted.items() if o.measures["converged"]}
+        for model in sorted(fitted, key=lambda each: fitted[each].measures["edf"]):
+            above = [
+                other
+                for other, outcome in fitted.items()
+                if is_more_likely(outcome.measures, fitted[model].measures)
+                and model.contains(other)
+            ]
+            if above and model not in spared:
+                best = fitted[max(above, key=lambda each: fitted[each].measures["llf"])]
+                again = _measure(
+                    self.template, self.formula, self.by, best.blocks, model, True
+                )
+                self.outcomes[model] = again
+                if isinstance(again, _Outcome) and again.measures["converged"]:
+                    fitted[model] = again
 
     def _sweep(self, space: CovarianceSpace, model: Covariance) -> Covariance:
         for move in space.moves():
@@ -203,78 +238,65 @@ class _Search:
     def _fit(self, models: list[Covariance], parent: Covariance | None) -> None:
         fresh = [model for model in dict.fromkeys(models) if model not in self.outcomes]
         fitted = self.outcomes[parent] if parent else None
-        warm = (parent, fitted) if parent and isinstance(fitted, _Outcome) else None
-        job = partial(_measure, self.template, self.formula, self.by, warm)
+        warm = (
+            {parent.structure: fitted.blocks}
+            if parent and isinstance(fitted, _Outcome)
+            else {}
+        )
+        job = partial(_measure_near, self.template, self.formula, self.by, warm)
         found = run_jobs(job, fresh, self.n_jobs, "select_covariance") if fresh else []
         self.outcomes.update(zip(fresh, found, strict=True))
+
+
+def _score(outcome: _Outcome | str) -> float:
+    return np.inf if isinstance(outcome, str) else outcome.score
+
+
+def _measure_near(
+    template: Template,
+    formula: str,
+    by: str,
+    by_structure: Mapping[str, Mapping[str, Array]],
+    candidate: Covariance,
+) -> _Outcome | str:
+    return _measure(
+        template, formula, by, by_structure.get(candidate.structure), candidate
+    )
 
 
 def _measure(
     template: Template,
     formula: str,
     by: str,
-    warm: tuple[Covariance, _Outcome] | None,
+    near: Mapping[str, Array] | None,
     candidate: Covariance,
-    is_final: bool = False,
+    is_nested: bool = False,
 ) -> _Outcome | str:
-    options = template.quick_options
-    if not is_final:
-        options = {"maxiter": _MOST_STEPS, "tol": _ROUGH_TOL} | options
+    """Fit a candidate roughly, from the linear predictors of a fit `near` it, if any."""
     try:
         model = template.model(formula, **candidate.arguments())
-        start = None if warm is None else _start(model, candidate, *warm)
-        try:
-            result = fit_model(model, **options, start_params=start)
-        except ValueError:  # the neighbour's values may give this model no likelihood
-            result = fit_model(model, **options)
     except ValueError as error:
         return str(error)
-    panel, predictor = result.rows("A search")[1], result.predictor
-    if result.converged and _is_nearly_singular(predictor, panel):
-        return "The fitted covariance is close to singular."
-    blocks = {name: predictor.block(name) for name in predictor.model.widths}
-    blocks["variance"] = panel.variance.predict(blocks["variance"])
-    if candidate.has_formula:
-        blocks["dependence"] = _some_pairs(panel).predict(blocks["dependence"])
+    fit = partial(_outcome, model, by, _ROUGH | template.quick_options, explores=False)
+    if near is None or model.problem.windows:
+        return fit()
+    outcome = fit(start_params=nearest_params(model, near, is_nested=is_nested))
+    # The neighbour's values may give this model no likelihood.
+    return (
+        fit()
+        if isinstance(outcome, str) and outcome != _SPIKE and not is_nested
+        else outcome
+    )
+
+
+def _outcome(
+    model: CompiledModel, by: str, options: Mapping[str, Any], **further: Any
+) -> _Outcome | str:
+    try:
+        result = fit_model(model, **{**options, **further})
+    except ValueError as error:
+        return str(error)
+    if result.converged and has_spike(result.solution.problem, result.solution.params):
+        return _SPIKE
     score = getattr(result, by) if result.converged else np.inf
-    return _Outcome(measures(result), score, blocks)
-
-
-def _start(
-    model: CompiledModel, candidate: Covariance, parent: Covariance, fitted: _Outcome
-) -> Array | None:
-    """Return the parameters whose linear predictors are nearest to a fitted model's."""
-    panel, problem = model.design.panels.only("A search"), model.problem
-    if candidate.structure != parent.structure or problem.windows:
-        return None
-    blocks, designs = dict(fitted.blocks), {"variance": panel.variance}
-    if candidate.has_formula:
-        designs["dependence"] = _some_pairs(panel)
-    for name, design in designs.items():
-        blocks[name] = solve(
-            design.linear.T @ design.linear, design.linear.T @ blocks[name]
-        )
-    if candidate.random != parent.random:
-        usual = Start.of(problem).searches(problem)[-1].starts[-1]
-        blocks["random"] = usual[problem.model.slices["random"]]
-    return model.parametrization.report(np.concatenate(list(blocks.values())))[0]
-
-
-def _some_pairs(panel: Panel) -> Covariates:
-    is_early = (
-        np.cumsum(count_pairs(panel.sizes)) - count_pairs(panel.sizes) < _MOST_PAIRS
-    )
-    return panel.take(np.flatnonzero(is_early)).on_pairs()
-
-
-def _is_nearly_singular(predictor: Predictor, panel: Panel) -> bool:
-    log_sd = np.concatenate(
-        [
-            cholesky.log_sd[batch.is_row[..., 0]]
-            for batch, cholesky in predictor.block_cholesky(panel.given_clusters())
-        ]
-    )
-    sd = np.std(predictor.residuals(panel))
-    return log_sd.min() < max(
-        np.log(_SINGULAR * sd), np.median(log_sd) + np.log(_SPIKE)
-    )
+    return _Outcome(measures(result), score, linear_predictors(result), result.values)

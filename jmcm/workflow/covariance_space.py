@@ -44,6 +44,19 @@ class Covariance(NamedTuple):
             "random": self.random or None,
         }
 
+    def contains(self, other: "Covariance") -> bool:
+        """Return True if another model is this one, or is this one with terms left out."""
+        return (
+            self.structure == other.structure
+            and other.first in ("", self.first)
+            and set(other.by) <= set(self.by)
+            and set(other.extras) <= set(self.extras)
+            and all(
+                _spans(getattr(self, part), getattr(other, part))
+                for part in ("trend", "decay", "random")
+            )
+        )
+
 
 @dataclass(frozen=True)
 class CovarianceSpace:
@@ -161,6 +174,22 @@ class CovarianceSpace:
             if other.has_formula == model.has_formula
             and other.structure != "unstructured"
         ]
+
+
+def _spans(curve: str, other: str) -> bool:
+    """Return True if one of the search's curves in time or lag includes another."""
+    if other in ("", curve):
+        return True
+    if not curve or other.startswith(("C(", "spline(")) or "step" in curve + other:
+        return False
+    if other == "1" or curve.startswith(("C(", "spline(")):
+        return True
+    if curve == "1" or ("log(lag)" in curve) != ("log(lag)" in other):
+        return False
+    degrees = (
+        int(term[-2]) if term.startswith("poly(") else 1 for term in (curve, other)
+    )
+    return next(degrees) > next(degrees)
 
 
 def _with(model: Covariance, part: str, choice: str | tuple[str, ...]) -> Covariance:

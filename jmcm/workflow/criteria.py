@@ -1,5 +1,6 @@
 """The criteria by which a search ranks its fits."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from jmcm.arguments import check_choice, folded
@@ -14,6 +15,11 @@ def measures(fit: Estimates) -> dict[str, Any]:
     """Return a fit's row in the table of a search."""
     names = _WITH_LIKELIHOOD + _WITHOUT_LIKELIHOOD * (not fit.problem.has_likelihood)
     return {name: getattr(fit, name) for name in [*names, "converged"]}
+
+
+def is_more_likely(row: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
+    """Return True if one fit in a search has a higher likelihood than another."""
+    return "pseudo_bic" not in row and bool(row["llf"] > other["llf"] + 1e-6)
 
 
 def criterion(by: str, problem: Problem) -> str:

@@ -15,6 +15,8 @@ from jmcm.arguments import check_choice, check_count, folded
 from jmcm.exceptions import UnidentifiedError
 from jmcm.formula.namespace import caller_names
 from jmcm.formula.parsing import as_code
+from jmcm.inference.estimates import Estimates
+from jmcm.model.compiled import CompiledModel
 from jmcm.model.fitting import fit_model
 from jmcm.model.joint import public_model
 from jmcm.model.problem_setup import default_structure
@@ -24,8 +26,9 @@ from jmcm.solvers.methods import METHODS
 from jmcm.structures.base import Structure
 from jmcm.structures.registry import get_structure
 from jmcm.typing import Data, FamilyLike, Key, LinkLike, ScheduleLike, Vector
-from jmcm.workflow.criteria import criterion, measures
+from jmcm.workflow.criteria import criterion, is_more_likely, measures
 from jmcm.workflow.template import Template
+from jmcm.workflow.warm_start import linear_predictors, nearest_params
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,12 @@ class _Candidate(NamedTuple):
     mean: int
     variance: int
     dependence: int | None
+
+    def contains(self, other: "_Candidate") -> bool:
+        pairs = zip(self[1:], other[1:], strict=True)
+        return self.structure is other.structure and all(
+            (mine or 0) >= (theirs or 0) for mine, theirs in pairs
+        )
 
 
 def _formulas(
@@ -232,6 +241,7 @@ def select(
                 break
         run(best._replace(mean=degree) for degree in means)
 
+    starts = _raise_to_nested(template, formulas, outcomes)
     ranked = sorted(outcomes, key=rank)
     table, skipped = tabulate(
         (c._asdict() | {"structure": c.structure.name}, outcomes[c]) for c in ranked
@@ -244,7 +254,7 @@ def select(
             stacklevel=2,
         )
     model = template.model(**_formulas(formulas, template.arguments["time"], ranked[0]))
-    result = public_model(model).fit(**fit_options)
+    result = public_model(model).fit(**fit_options | starts.get(ranked[0], {}))
     return Selection(result, table.astype({"dependence": "Int64"}), skipped, n_failed)
 
 
@@ -258,6 +268,51 @@ def _measure(
     except UnidentifiedError as error:
         return str(error)
     return measures(fit_model(model, **template.quick_options))
+
+
+def _raise_to_nested(
+    template: Template,
+    formulas: Sequence[str],
+    outcomes: dict[_Candidate, dict[str, Any] | str],
+) -> dict[_Candidate, dict[str, Any]]:
+    """Refit each model that is less likely than one nested in it, starting from that one.
+
+    The outcomes are replaced, and the options that reach them are returned.
+    """
+    rows = {
+        c: row
+        for c, row in outcomes.items()
+        if isinstance(row, dict) and row["converged"]
+    }
+    starts: dict[_Candidate, dict[str, Any]] = {}
+
+    def compiled(candidate: _Candidate) -> CompiledModel:
+        return template.model(
+            **_formulas(formulas, template.arguments["time"], candidate)
+        )
+
+    def fit(candidate: _Candidate) -> Estimates:
+        return fit_model(
+            compiled(candidate), **template.quick_options | starts.get(candidate, {})
+        )
+
+    for candidate in sorted(rows, key=lambda each: rows[each]["edf"]):
+        above = [
+            other
+            for other, row in rows.items()
+            if is_more_likely(row, rows[candidate]) and candidate.contains(other)
+        ]
+        if not above:
+            continue
+        nested = fit(max(above, key=lambda each: rows[each]["llf"]))
+        if nested.method.is_smoother:
+            break
+        start = nearest_params(compiled(candidate), linear_predictors(nested))
+        starts[candidate] = {"start_params": start}
+        outcomes[candidate] = row = measures(fit(candidate))
+        if row["converged"]:
+            rows[candidate] = row
+    return starts
 
 
 def _with_polynomial(formula: str, variable: str, degree: int) -> str:

@@ -64,7 +64,7 @@ def changed(column, row, value):
         ({"formula": "y ~ ps(t, 10)"}, "by name"),
         ({"dependence": "lag + x"}, r"'x' varies within subject 1.*later\(x\)"),
         ({"dependence": "t"}, r"later\(t\)"),
-        ({"subset": DATA.id < 0}, "No rows are left"),
+        ({"subset": DATA.id < 0}, "The data have no rows"),
         ({"subset": [True, False]}, "2 values for"),
     ],
 )

@@ -103,8 +103,7 @@ def test_a_name_that_begins_another(data):
     assert_allclose(
         result.t_test(pd.Series({"mean.x2": 1})).tvalue, result.tvalues["mean.x2"]
     )
-    with pytest.raises(ValueError, match="full names"):
-        result.t_test("x2 = 0")
+    assert_allclose(result.t_test("x2 = 0").tvalue, result.tvalues["mean.x2"])
 
 
 def test_raw_powers_of_years_keep_their_errors(data):

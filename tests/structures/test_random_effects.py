@@ -230,9 +230,7 @@ def test_what_is_not_is_refused_by_name(model):
 @pytest.mark.parametrize(
     ("model", "options", "message"),
     [
-        ({"formula": "y ~ t + (1 | arm)"}, {}, "one level of grouping"),
-        ({"formula": "y ~ t + (1 + t || arm)"}, {}, "one level of grouping"),
-        ({"formula": "y ~ t + (1 | id/arm)"}, {}, "one level of grouping"),
+        ({"formula": "y ~ t + (1 | id/arm/t)"}, {}, "level"),
         ({"formula": "y ~ (1 | id)", "random": "t"}, {}, "not both"),
         ({"formula": "y ~ (1 | id) + (t | id)"}, {}, "repeats an effect"),
         ({"random": "ps(t)"}, {}, "cannot hold a penalized term"),

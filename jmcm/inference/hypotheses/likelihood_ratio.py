@@ -46,6 +46,27 @@ def check_comparable(fits: Sequence[Estimates]) -> None:
             )
 
 
+def below_nested(larger: str, smaller: str) -> str:
+    """Explain a fit whose likelihood is below that of a model nested in it."""
+    return (
+        f"{larger} has a lower likelihood than {smaller}, which is nested in it, so it is not "
+        "at its highest maximum. Refit it with starts=50."
+    )
+
+
+def is_below_nested(full: Estimates, restricted: Estimates) -> bool:
+    """Return True if a converged fit is less likely than one of a model nested in it."""
+    return (
+        all(
+            fit.problem.has_likelihood and fit.method.has_ratio_test and fit.converged
+            for fit in (full, restricted)
+        )
+        and len(full.values) > len(restricted.values)
+        and full.llf < restricted.llf - 1e-5
+        and is_nested(full, restricted)
+    )
+
+
 def likelihood_ratio_test(
     full: Estimates, restricted: Estimates
 ) -> tuple[float, float, int]:
@@ -68,11 +89,16 @@ def likelihood_ratio_test(
             )
     df = len(full.values) - len(restricted.values)
     statistic = 2 * (full.llf - restricted.llf)
-    if df < 1 or statistic < -1e-5 or not is_nested(full, restricted):
+    if df < 1 or not is_nested(full, restricted):
         raise ValueError(
             "The restricted model must be nested in this one, with fewer parameters and "
             "none that it leaves undetermined. Call compare_lr_test on the larger model, "
             "or use jmcm.compare for AIC and BIC."
+        )
+    if statistic < -1e-5:
+        raise ValueError(
+            "There is no likelihood-ratio test. "
+            f"{below_nested('This fit', 'the restricted one')}"
         )
     statistic = statistic if statistic > 1e-6 else 0.0
     pvalue = special.chdtrc(df, statistic)

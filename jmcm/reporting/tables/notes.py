@@ -43,6 +43,13 @@ def list_notes(estimates: Estimates) -> list[str]:
             f"Dropped from the mean as aliased: {listing(dropped)}. The meaning of the "
             "other coefficients may depend on that choice; marginal means do not."
         )
+    if "gaps" in solution.details:
+        gaps = solution.details["gaps"]
+        notes.append(
+            f"The search met {len(gaps) + 1} distinct maxima of the likelihood. This is the "
+            f"highest, and the next is {gaps[0]:.2f} lower. fit(starts=50) searches more "
+            "widely."
+        )
     notes += _on_visits(estimates.design)
     notes += _on_equations(estimates)
     if "smoothing" in solution.details:

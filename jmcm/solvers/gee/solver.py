@@ -5,6 +5,7 @@ from dataclasses import replace
 from jmcm.solvers.gee.squares import check_working_correlation, solve_with_squares
 from jmcm.solvers.gee.weighted import solve_weighted
 from jmcm.solvers.gee.working import conclude_working, search_working
+from jmcm.solvers.likelihood.maxima import highest_maximum
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.problem import Problem
@@ -21,14 +22,17 @@ def fit_gee(
     check_working_correlation(problem, variance_working, variance_working_corr)
     start = Start.of(problem)
     likelihood = Likelihood(problem, start.least_log_sd)
-    solution = conclude_working(
-        likelihood, start, search_working(likelihood, start, controls)
-    )
+    if problem.has_likelihood:
+        solution = highest_maximum(likelihood, start, controls)
+    else:
+        solution = conclude_working(
+            likelihood, start, search_working(likelihood, start, controls)
+        )
     details = {
         "variance_working": variance_working,
         "variance_working_corr": variance_working_corr or 0.0,
     }
-    solution = replace(solution, details=details)
+    solution = replace(solution, details=solution.details | details)
     if problem.dropout is not None:
         return solve_weighted(solution, start, controls)
     if variance_working == "independence" or solution.failure:

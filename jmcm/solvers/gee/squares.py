@@ -15,8 +15,8 @@ from jmcm.arguments import check_choice
 from jmcm.core.batch import Batch
 from jmcm.solvers.equations import Equations, Linearization
 from jmcm.solvers.gee.root import find_root
-from jmcm.solvers.likelihood.ml import FAILURES
 from jmcm.solvers.likelihood.objective import Likelihood
+from jmcm.solvers.likelihood.search import FAILURES
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.response_model import ResponseModel
 from jmcm.solvers.solution import Controls, Solution

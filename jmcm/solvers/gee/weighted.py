@@ -13,9 +13,9 @@ from jmcm.core.risk_sets import DropoutData
 from jmcm.solvers.equations import Equations, Linearization
 from jmcm.solvers.gee.staying import Staying
 from jmcm.solvers.gee.working import dependence_on_mean
-from jmcm.solvers.likelihood.ml import conclude
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.optimize import maximize
+from jmcm.solvers.likelihood.search import conclude
 from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.response_model import ResponseModel
 from jmcm.solvers.solution import Controls, Predictor, Solution

@@ -15,9 +15,9 @@ from jmcm.core.stacks import as_rows
 from jmcm.core.symmetric import inverse_root
 from jmcm.families.quasi import QuasiFamily
 from jmcm.solvers.equations import Equations, Linearization
-from jmcm.solvers.likelihood.ml import conclude, search
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.optimize import Optimum
+from jmcm.solvers.likelihood.search import conclude, search
 from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.response_model import ResponseModel
 from jmcm.solvers.solution import Controls, Solution

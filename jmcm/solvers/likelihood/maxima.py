@@ -1,11 +1,156 @@
-"""The search for other maxima of a likelihood."""
+"""The search for a higher maximum than the one that the usual start leads to.
 
+Each further start is climbed roughly, and is abandoned once it comes near a maximum that is
+already known or falls hopelessly behind. Only a climb that ends high enough is finished.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import chain, islice
+
+import numpy as np
+
+from jmcm.core.panel import Panel
+from jmcm.solvers.likelihood.objective import Likelihood
+from jmcm.solvers.likelihood.optimize import Optimum, maximize
+from jmcm.solvers.likelihood.other_starts import Candidate, candidates, effort
+from jmcm.solvers.likelihood.search import climb, conclude, search
+from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.problem import Problem
+from jmcm.solvers.solution import Controls, Solution
 from jmcm.typing import Array
 
+_ROUGH_STEPS, _ROUGH_TOL = 40, 0.02
+_HELD_STEPS, _HELD_TOL = 12, 0.3
+_SAME_VALUE = 0.01  # of the log-likelihood: two maxima this close count as one
+_SAME_BASIN = 1.0  # a squared distance from a maximum, in standard errors
+_WORTH_REPORTING = 3.0  # a maximum this far below the best is not finished
+# A climb is hopeless if its last few gains, repeated a few times, leave it below the best.
+_RECENT_STEPS, _REPEATS, _HOPELESS = 3, 3, 1.0
+# The least conditional standard deviation: beside the residuals', and beside the median.
 _SINGULAR, _SPIKE = 1e-3, 1e-2
 
 
+def highest_maximum(
+    likelihood: Likelihood, start: Start, controls: Controls
+) -> Solution:
+    """Maximize from the usual start, and from others if there is a sign of several maxima.
+
+    If there are several, the details hold the ``gaps`` from the best to each of the others,
+    and the parameters of the ``runner_up``.
+    """
+    first = conclude(likelihood, start, search(likelihood, start, controls))
+    is_usual = controls.start is None and controls.starts != 0 and not first.failure
+    n_starts = effort(first, start) if is_usual else 0
+    n_starts += controls.starts or 0
+    if not n_starts:
+        return first
+    survey = _Survey(likelihood, start, controls, [] if first.failure else [first])
+    for candidate in islice(candidates(likelihood, start), n_starts):
+        survey.climb_from(candidate)
+    if not survey.maxima:
+        return first
+    best, *others = survey.maxima
+    if not others:
+        return best
+    gaps = np.array([best.llf - other.llf for other in others])
+    return replace(best, details={"gaps": gaps, "runner_up": others[0].params})
+
+
 def has_spike(problem: Problem, params: Array) -> bool:
-    """Return True if some row's conditional standard deviation is nearly zero."""
-    return False
+    """Return True if some row's variance, given the earlier rows, is nearly zero."""
+
+    def rows(panel: Panel) -> Iterator[tuple[Array, Array]]:
+        for batch in panel.batches:
+            log_sd = problem.model.cholesky(batch, params).log_sd
+            resid = problem.model.residuals(batch, params)[0]
+            yield log_sd[batch.is_row[..., 0]], resid[batch.is_row[..., 0]].ravel()
+
+    parts = problem.panels.collect(lambda panel: list(rows(panel)))
+    log_sd, resid = map(np.concatenate, zip(*chain(*parts), strict=True))
+    least = max(np.log(_SINGULAR * resid.std()), np.median(log_sd) + np.log(_SPIKE))
+    return bool(log_sd.min() < least)
+
+
+@dataclass
+class _Survey:
+    """The regular maxima found so far, best first, and where the other climbs ended."""
+
+    likelihood: Likelihood
+    start: Start
+    controls: Controls
+    maxima: list[Solution]
+    ends: list[tuple[Optimum, Array]] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.box = self.start.searches(self.likelihood.problem)[-1]
+        for known in self.maxima:
+            self._remember(Optimum(known.params, known.llf, 0, "converged"))
+
+    @property
+    def best(self) -> float:
+        return self.maxima[0].llf if self.maxima else -np.inf
+
+    def climb_from(self, candidate: Candidate) -> None:
+        point, lower, upper = candidate.point, self.box.lower, self.box.upper
+        if candidate.is_held.any():
+            held = (np.where(candidate.is_held, point, side) for side in (lower, upper))
+            point = maximize(
+                self.likelihood,
+                point,
+                *held,
+                maxiter=_HELD_STEPS,
+                tol=_HELD_TOL,
+                rough=True,
+            ).params
+        found = maximize(
+            self.likelihood,
+            point,
+            lower,
+            upper,
+            maxiter=_ROUGH_STEPS,
+            tol=_ROUGH_TOL,
+            rough=True,
+            is_futile=partial(self._is_futile, []),
+        )
+        if found.status not in ("converged", "maxiter"):
+            return
+        is_new = all(
+            abs(found.value - end.value) > 2 * _ROUGH_TOL for end, _ in self.ends
+        )
+        if is_new and found.value > self.best - _WORTH_REPORTING:
+            self._finish(found)
+        elif found.status == "converged":
+            self._remember(found)
+
+    def _finish(self, rough: Optimum) -> None:
+        found = climb(
+            self.likelihood, rough.params, self.box.lower, self.box.upper, self.controls
+        )
+        if found.status != "converged":
+            return
+        self._remember(found)
+        if any(abs(found.value - known.llf) < _SAME_VALUE for known in self.maxima):
+            return
+        found = replace(found, n_iter=rough.n_iter + found.n_iter)
+        solution = conclude(self.likelihood, self.start, found)
+        if not solution.failure and not has_spike(solution.problem, solution.params):
+            self.maxima = sorted([*self.maxima, solution], key=lambda each: -each.llf)
+
+    def _remember(self, end: Optimum) -> None:
+        self.ends.append((end, self.likelihood.curvature(end.params)))
+
+    def _is_futile(self, values: list[float], params: Array, value: float) -> bool:
+        """Judge a climb's latest point, and add its value to the earlier `values`."""
+        values.append(value)
+        if len(values) > _RECENT_STEPS:
+            gain = value - values[-1 - _RECENT_STEPS]
+            if value + _REPEATS * gain < self.best - _HOPELESS:
+                return True
+        return any(
+            value < end.value + _SAME_VALUE
+            and (params - end.params) @ information @ (params - end.params)
+            < _SAME_BASIN
+            for end, information in self.ends
+        )

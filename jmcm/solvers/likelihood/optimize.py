@@ -5,6 +5,7 @@ is in small samples. BFGS, started from the expected information, learns the
 difference at the cost of gradients alone.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -59,8 +60,14 @@ def maximize(
     *,
     maxiter: int,
     tol: float,
+    rough: bool = False,
+    is_futile: Callable[[Array, float], bool] | None = None,
 ) -> Optimum:
-    """Maximize until the Newton decrement, which has no units, is below `tol`."""
+    """Maximize until the Newton decrement, which has no units, is below `tol`.
+
+    A `rough` search does not confirm its end with the true information. A search is abandoned
+    at a point where `is_futile` holds of the parameters and the value.
+    """
     params = np.clip(start, lower, upper)
     value, gradient = objective.evaluate(params)
     if not np.isfinite(value):
@@ -70,6 +77,8 @@ def maximize(
     while True:
         if objective.is_unbounded or not np.isfinite(curvature).all():
             return Optimum(params, value, n_iter, "unbounded")
+        if is_futile is not None and is_futile(params, value):
+            return Optimum(params, value, n_iter, "abandoned")
         target = _newton_target(curvature, gradient, params, lower, upper)
         decrement = gradient @ (target - params)
         reaches_bound = (
@@ -85,7 +94,9 @@ def maximize(
                 objective, params, value, target, gradient @ (target - params)
             )
         if found is None:
-            if not is_exact:  # only the true information may end the search
+            if (
+                not is_exact and not rough
+            ):  # only the true information may end the search
                 curvature, is_exact = objective.curvature(params, is_last=True), True
                 continue
             if is_done or (n_iter < maxiter and abs(decrement) < STALLED_TOL):

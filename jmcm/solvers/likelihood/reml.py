@@ -13,7 +13,7 @@ from jmcm.core.stacks import gram
 from jmcm.core.symmetric import inverse_root
 from jmcm.families.normal import LOG_2PI
 from jmcm.solvers.equations import Equations, Linearization
-from jmcm.solvers.likelihood.ml import conclude, search
+from jmcm.solvers.likelihood.maxima import highest_maximum
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.problem import Problem
@@ -26,7 +26,7 @@ def fit_reml(problem: Problem, controls: Controls) -> Solution:
     """Maximize the restricted likelihood."""
     start = Start.of(problem)
     likelihood = RestrictedLikelihood(problem, start.least_log_sd)
-    return conclude(likelihood, start, search(likelihood, start, controls))
+    return highest_maximum(likelihood, start, controls)
 
 
 @dataclass(frozen=True)

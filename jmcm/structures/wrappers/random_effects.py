@@ -1,5 +1,6 @@
 """Random effects of the subject: Σᵢ = ZᵢGZᵢ' plus the covariance of any structure."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import product
@@ -17,6 +18,10 @@ from jmcm.typing import Array
 
 # Shares of the residual variance from which to start: the first effect's, and the others'.
 _STARTS = ((0.5, 0.1), (0.05, 0.01))
+
+
+# A scatter below the least leaves the effects alone. A wider one rescales their variances.
+_LEAST_SCATTER, _LOG_FACTORS = 0.3, (-4.5, 1.5)
 
 
 class RandomEffects(ParameterBlock):
@@ -81,6 +86,27 @@ class RandomEffects(ParameterBlock):
 
     def in_units(self, start: Array, variance: float) -> Array:
         return start * np.where(np.arange(len(start)) < self.size, variance, 1.0)
+
+    def extended(self, params: Array) -> Array:
+        """Return the parameters that equal those of the first few effects alone."""
+        n_given = (math.isqrt(8 * len(params) + 1) - 1) // 2
+        extended = np.zeros(len(self.param_names))
+        extended[:n_given] = params[:n_given]
+        extended[self.size + np.flatnonzero(self.below[0] < n_given)] = params[n_given:]
+        return extended
+
+    def scatter(
+        self,
+        start: Array,
+        lower: Array,
+        upper: Array,
+        size: float,
+        rng: np.random.Generator,
+    ) -> Array:
+        if size < _LEAST_SCATTER:
+            return start
+        variances = start[0] * np.exp(rng.uniform(*_LOG_FACTORS, self.size))
+        return np.append(variances, rng.normal(0, size, len(start) - self.size))
 
     def escape(self, params: Array, gradient: Callable[[Array], Array]) -> Array | None:
         # Where Dⱼ = 0, column l of L has no effect, and the gradient in Dⱼ is l'Ml.

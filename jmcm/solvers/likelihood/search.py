@@ -1,0 +1,160 @@
+"""The climb to a maximum from the usual starts, which every method shares."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from jmcm.core.symmetric import is_singular
+from jmcm.solvers.likelihood.moment_start import from_moments
+from jmcm.solvers.likelihood.objective import Likelihood
+from jmcm.solvers.likelihood.optimize import Optimum, maximize
+from jmcm.solvers.likelihood.start import Start
+from jmcm.solvers.problem import Problem
+from jmcm.solvers.solution import Controls, Solution
+from jmcm.typing import Array
+
+# A later search, over a larger model, must beat an earlier one by this much.
+_WORTH_MORE = 1e-7
+# A start this near the best in log-likelihood may lie under a higher peak.
+_CONTENDING = 15.0
+_MOST_CONTENDERS = 4
+
+_NEARLY_ZERO = 1e-6  # a conditional variance, as a share of the residuals'
+
+FAILURES = {
+    "unbounded": (
+        "the likelihood is unbounded, because a fitted variance collapses to zero. The "
+        "model reproduces some responses exactly: it has more parameters than the "
+        "subjects support. Simplify the variance or the dependence."
+    ),
+    "maxiter": (
+        "the iteration limit was reached. Raise maxiter or, if the subjects are few for "
+        "the parameters, simplify the variance or the dependence."
+    ),
+    "stalled": (
+        "no step improves the fit, though it is not at a maximum. The covariance is "
+        "probably near singular. Simplify the variance or the dependence."
+    ),
+    "unsettled": (
+        "the mean and the covariance did not settle on a solution of the estimating "
+        "equations. Use the family's default link, or a simpler structure."
+    ),
+    "singular": (
+        "the information matrix is singular, so the data do not identify every "
+        "parameter. Simplify the variance or the dependence."
+    ),
+}
+
+
+def search(
+    likelihood: Likelihood,
+    start: Start,
+    controls: Controls,
+    at_zero: Array | None = None,
+) -> Optimum:
+    """Maximize from the starts that the structure asks for, and keep the best result.
+
+    The parameters marked by `at_zero` are held there.
+    """
+    searches = start.searches(likelihood.problem)
+    best = None
+    for box in searches if controls.start is None else searches[-1:]:
+        lower, upper = box.lower, box.upper
+        if at_zero is not None:
+            lower[at_zero] = upper[at_zero] = 0.0
+        points = box.starts if controls.start is None else [controls.start]
+        if controls.start is None and likelihood.problem.model.structure.owns_variances:
+            points = [from_moments(likelihood, point) for point in points]
+        for point in _contenders(likelihood, points):
+            found = climb(likelihood, point, lower, upper, controls)
+            if best is None or found.value > best.value + _WORTH_MORE:
+                best = found
+    assert best is not None
+    if best.status == "undefined":
+        raise ValueError(
+            "The likelihood cannot be computed at the starting values. Check any "
+            "start_params and the link; 'hpc' also needs an intercept in the dependence."
+        )
+    return best
+
+
+def conclude(
+    likelihood: Likelihood, start: Start, optimum: Optimum, at_zero: Array | None = None
+) -> Solution:
+    """Put an optimum in its canonical form, and check that it is identified."""
+    problem = likelihood.problem
+    params, status = optimum.params.copy(), optimum.status
+    is_free = np.ones(len(params), dtype=bool) if at_zero is None else ~at_zero
+    for name, block in problem.model.blocks.items():
+        part = problem.model.slices[name]
+        params[part] = block.canonical(params[part], start.constant, start.average)
+        is_free[part] &= ~block.is_undetermined(params[part])
+        if block.is_degenerate(params[part], problem.stats) and _is_singular(
+            problem, start, params
+        ):
+            status = "unbounded"
+    box = start.searches(problem)[-1]
+    is_free &= (box.lower < params) & (params < box.upper)
+
+    score_sums = likelihood.score_sums(params)
+    bread = likelihood.curvature(params, is_last=True)[np.ix_(is_free, is_free)]
+    if status == "converged" and is_singular(bread):
+        status = "singular"
+    return Solution(
+        problem=problem,
+        equations=likelihood.equations(params),
+        params=params,
+        llf=float(optimum.value + likelihood.penalty @ params**2 / 2),
+        score_sums=score_sums,
+        is_free=is_free,
+        penalty=likelihood.penalty,
+        n_iter=optimum.n_iter,
+        failure=FAILURES.get(status),
+    )
+
+
+def _is_singular(problem: Problem, start: Start, params: Array) -> bool:
+    """Return True if the covariance is still singular after adding the random effects."""
+    if problem.model.random is None and problem.model.cluster is None:
+        return True
+    likelihood = Likelihood(problem, np.log(_NEARLY_ZERO * start.resid_variance) / 2)
+    likelihood.evaluate(params)
+    return likelihood.is_unbounded
+
+
+def climb(
+    likelihood: Likelihood, point: Array, lower: Array, upper: Array, controls: Controls
+) -> Optimum:
+    """Maximize, restarting whenever a block of parameters can leave a bound and gain."""
+    model = likelihood.problem.model
+    ascend = partial(maximize, likelihood, maxiter=controls.maxiter, tol=controls.tol)
+    found = ascend(point, lower, upper)
+
+    def moved(part: slice, own: Array) -> Array:
+        return np.hstack([found.params[: part.start], own, found.params[part.stop :]])
+
+    def gradient(part: slice, own: Array) -> Array:
+        return likelihood.evaluate(moved(part, own))[1][part]
+
+    for name, block in model.blocks.items():
+        part = model.slices[name]
+        for _ in range(model.widths[name] * (found.status == "converged")):
+            own = block.escape(found.params[part], partial(gradient, part))
+            if own is None:
+                break
+            again = ascend(moved(part, own), lower, upper)
+            if not again.value > found.value + _WORTH_MORE:
+                break
+            found = replace(again, n_iter=found.n_iter + again.n_iter)
+    return found
+
+
+def _contenders(likelihood: Likelihood, points: list[Array]) -> list[Array]:
+    """Return the starts whose likelihood is near the best one's, best first."""
+    if len(points) == 1:
+        return points
+    values = np.array([likelihood.value(point) for point in points])
+    first, *rest = np.argsort(-values, kind="stable")[:_MOST_CONTENDERS]
+    near = [k for k in rest if values[k] > values[first] - _CONTENDING]
+    return [points[k] for k in (first, *near)]

@@ -1,0 +1,59 @@
+"""The start that a fitted model gives to a similar one."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jmcm.core.panel import Covariates, Panel
+from jmcm.core.ragged import count_pairs
+from jmcm.core.symmetric import solve
+from jmcm.inference.estimates import Estimates
+from jmcm.model.compiled import CompiledModel
+from jmcm.solvers.likelihood.start import Start
+from jmcm.typing import Array
+
+_MOST_PAIRS = 50_000  # on which a start is matched
+
+
+def linear_predictors(fit: Estimates) -> dict[str, Array]:
+    """Return the values of each formula, and the parameters of each other block."""
+    predictor = fit.predictor
+    blocks = {name: predictor.block(name) for name in predictor.model.widths}
+    designs = _designs(fit.rows("A search")[1], fit.structure.has_formula)
+    return blocks | {
+        name: design.linear @ blocks[name] for name, design in designs.items()
+    }
+
+
+def nearest_params(
+    model: CompiledModel, fitted: Mapping[str, Array], *, is_nested: bool = False
+) -> Array:
+    """Return the parameters whose linear predictors are nearest to those of a fit.
+
+    The two models have one structure. If their random effects differ, these get their usual
+    start, unless the fit `is_nested` in the model and so can be reproduced exactly.
+    """
+    problem, blocks = model.problem, dict(fitted)
+    panel = model.design.panels.only("A search")
+    for name, design in _designs(panel, problem.model.structure.has_formula).items():
+        blocks[name] = solve(
+            design.linear.T @ design.linear, design.linear.T @ blocks[name]
+        )
+    n_added = problem.model.widths["random"] - len(blocks["random"])
+    if n_added and is_nested:
+        assert problem.model.random is not None
+        blocks["random"] = problem.model.random.extended(blocks["random"])
+    elif n_added:
+        usual = Start.of(problem).searches(problem)[-1].starts[-1]
+        blocks["random"] = usual[problem.model.slices["random"]]
+    return model.parametrization.report(np.concatenate(list(blocks.values())))[0]
+
+
+def _designs(panel: Panel, has_formula: bool) -> dict[str, Covariates]:
+    designs = {"mean": panel.mean, "variance": panel.variance}
+    if has_formula:
+        n_pairs = count_pairs(panel.sizes)
+        is_early = np.cumsum(n_pairs) - n_pairs < _MOST_PAIRS
+        some = panel if is_early.all() else panel.take(np.flatnonzero(is_early))
+        designs["dependence"] = some.on_pairs()
+    return designs
