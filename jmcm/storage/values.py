@@ -9,13 +9,14 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from decimal import Decimal
+from functools import cache
 from typing import Any, TypeAlias
 from uuid import UUID
 
 import numpy as np
 import pandas as pd
+import scipy
 from scipy import sparse
-from scipy.interpolate import BSpline
 
 from jmcm.data.frames import RowOrder, SeveralColumns
 from jmcm.typing import Array, Column
@@ -113,9 +114,19 @@ _TYPES: dict[str, tuple[type, Callable[[Any], object], Callable[[Any], object]]]
         lambda m: ((m.data, m.indices, m.indptr), m.shape),
         lambda p: sparse.csr_array(*p),
     ),
-    "b-spline": (BSpline, lambda b: (b.t, b.c, b.k), lambda p: BSpline(*p)),
 }
 _MISSING = {"NA": pd.NA, "NaT": pd.NaT}
+
+
+@cache
+def _types() -> dict[
+    str, tuple[type, Callable[[Any], object], Callable[[Any], object]]
+]:
+    """Add the spline when it is needed, since its module is slow to import."""
+    spline = scipy.interpolate.BSpline
+    return _TYPES | {
+        "b-spline": (spline, lambda b: (b.t, b.c, b.k), lambda p: spline(*p))
+    }
 
 
 class UnstorableError(TypeError, ValueError):
@@ -146,7 +157,7 @@ class Writer:
         for name, missing in _MISSING.items():
             if value is missing:
                 return {"type": name}
-        for name, (kind, write, _) in _TYPES.items():
+        for name, (kind, write, _) in _types().items():
             if isinstance(value, kind):
                 parts = write(value)
                 return {
@@ -193,7 +204,7 @@ class Reader:
         value = self.read(written["value"])
         if kind == "objects":
             return np.fromiter(value, object, len(value)).reshape(written["shape"])
-        return _TYPES[kind][2](value)
+        return _types()[kind][2](value)
 
 
 def _values(labelled: pd.Index | pd.Series) -> Column:

@@ -1,7 +1,5 @@
 """Structures by name."""
 
-from statsmodels.genmod.cov_struct import CovStruct
-
 from jmcm.arguments import check_choice, folded, listing
 from jmcm.structures.base import Structure
 from jmcm.structures.correlation.ar1 import AR1
@@ -71,7 +69,7 @@ def get_structure(structure: str | Structure) -> Structure:
     """Turn a name into a structure."""
     if isinstance(structure, Structure):
         return structure
-    if isinstance(structure, CovStruct):
+    if type(structure).__module__ == "statsmodels.genmod.cov_struct":
         raise ValueError(
             f"That is statsmodels' {type(structure).__name__}. {equivalent(structure)}"
         )

@@ -1,6 +1,7 @@
 """A stepwise search for the covariance model of a given mean."""
 
 from collections.abc import Container, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -8,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jmcm.formula.namespace import caller_names
-from jmcm.model.compiled import CompiledModel
+from jmcm.inference.estimates import Estimates
 from jmcm.model.fitting import fit_model
-from jmcm.model.joint import public_model
+from jmcm.model.joint import public_results
 from jmcm.resampling.jobs import run_jobs
 from jmcm.solvers.likelihood.maxima import has_spike
 from jmcm.typing import Array, Data, FamilyLike, Key, LinkLike, ScheduleLike, Vector
@@ -24,9 +25,9 @@ _N_CLIMBS = 3
 _OUT_OF_REACH = 0.15  # of BIC for each row: a climb that far behind after a sweep ends
 
 _LONG = 25  # visits: beyond these, a random effect makes a fit many times as slow
-_ROUGH = {"maxiter": 80, "tol": 1e-3}
+_ROUGH: dict[str, Any] = {"maxiter": 80, "tol": 1e-3}
 _SAME_SCORE = 0.02
-_SPIKE = "The fitted covariance is close to singular."
+
 _WIDER = {"starts": 30}
 
 
@@ -37,6 +38,13 @@ class _Outcome(NamedTuple):
     score: float
     blocks: dict[str, Array]
     params: Array
+
+
+class _Confirmed(NamedTuple):
+    """A full fit, and the options beyond the user's that it needed."""
+
+    fit: Estimates
+    needed: Mapping[str, Any]
 
 
 def select_covariance(
@@ -122,20 +130,22 @@ def select_covariance(
     )
     sizes = design.panels.only("A search").sizes
     search.run(is_long=np.average(sizes, weights=sizes) > _LONG)
-    winner, needed = search.winner()
+    winner, (best, needed) = search.winner()
     template = replace(template, fit_options={**fit_options, **needed})
     ranked = sorted(search.outcomes.items(), key=lambda item: search.score(item[0]))
     arguments = winner.arguments()
-    best = public_model(template.model(formula, **arguments)).fit(
-        **template.fit_options
-    )
+
     table, skipped = tabulate(
         (model.arguments(), found if isinstance(found, str) else found.measures)
         for model, found in ranked
     )
     n_failed = int((~table["converged"]).sum())
     return Selection(
-        best, table, skipped, n_failed, template.call(formula, **arguments)
+        public_results(best),
+        table,
+        skipped,
+        n_failed,
+        template.call(formula, **arguments),
     )
 
 
@@ -180,12 +190,18 @@ class _Search:
                 model for model in dict.fromkeys(moved) if self.score(model) < limit
             ]
 
-    def winner(self) -> tuple[Covariance, dict[str, Any]]:
-        """Return the best model, and any options that a fit by hand needs to reach its row."""
-        confirmed: dict[Covariance, dict[str, Any]] = {}
+    def winner(self) -> tuple[Covariance, _Confirmed]:
+        """Return the best model, confirmed by a fit such as a user would make."""
+        confirmed: dict[Covariance, _Confirmed] = {}
         self._raise_to_nested()
         while (best := min(self.outcomes, key=self.score)) not in confirmed:
-            self.outcomes[best], confirmed[best] = self._confirm(best)
+            if not np.isfinite(self.score(best)):
+                break
+            try:
+                confirmed[best] = self._confirm(best)
+                self.outcomes[best] = _outcome(confirmed[best].fit, self.by)
+            except ValueError as error:
+                self.outcomes[best] = str(error)
             self._raise_to_nested(spared=confirmed)
         if not np.isfinite(self.score(best)):
             raise ValueError(
@@ -193,20 +209,20 @@ class _Search:
             )
         return best, confirmed[best]
 
-    def _confirm(self, model: Covariance) -> tuple[_Outcome | str, dict[str, Any]]:
-        """Fit a model as a user would, and from more starts if that falls short of its row."""
-        rough = self.outcomes[model]
-        if isinstance(rough, str):
-            return rough, {}
+    def _confirm(self, model: Covariance) -> _Confirmed:
+        """Fit a model with the user's options, and from other starts if that falls short."""
+        rough, options = self.outcomes[model], self.template.fit_options
+        assert isinstance(rough, _Outcome)
         compiled = self.template.model(self.formula, **model.arguments())
-        fit = partial(_outcome, compiled, self.by, self.template.quick_options)
-        usual = fit()
-        if _score(usual) < rough.score + _SAME_SCORE:
-            return usual, {}
-        for needed in (_WIDER, {"start_params": rough.params.tolist()}):
-            if _score(outcome := fit(**needed)) < rough.score + _SAME_SCORE:
-                return outcome, dict(needed)
-        return usual, {}
+        usual = fit_model(compiled, **options)
+        further = (
+            [_WIDER] * usual.problem.has_likelihood * (not usual.method.is_smoother)
+        )
+        for needed in ({}, *further, {"start_params": rough.params.tolist()}):
+            fit = fit_model(compiled, **{**options, **needed}) if needed else usual
+            if _score(_outcome(fit, self.by)) < rough.score + _SAME_SCORE:
+                return _Confirmed(fit, needed)
+        return _Confirmed(usual, {})
 
     def _raise_to_nested(self, spared: Container[Covariance] = ()) -> None:
         """Refit each model that is less likely than one nested in it, from that one."""
@@ -275,28 +291,22 @@ def _measure(
     """Fit a candidate roughly, from the linear predictors of a fit `near` it, if any."""
     try:
         model = template.model(formula, **candidate.arguments())
+        fit = partial(
+            fit_model, model, **_ROUGH | template.quick_options, explores=False
+        )
+        if near is not None and not model.problem.windows:
+            with suppress(
+                ValueError
+            ):  # the other fit's values may give no likelihood here
+                start = nearest_params(model, near, is_nested=is_nested)
+                return _outcome(fit(start_params=start), by)
+        return _outcome(fit(), by)
     except ValueError as error:
         return str(error)
-    fit = partial(_outcome, model, by, _ROUGH | template.quick_options, explores=False)
-    if near is None or model.problem.windows:
-        return fit()
-    outcome = fit(start_params=nearest_params(model, near, is_nested=is_nested))
-    # The neighbour's values may give this model no likelihood.
-    return (
-        fit()
-        if isinstance(outcome, str) and outcome != _SPIKE and not is_nested
-        else outcome
-    )
 
 
-def _outcome(
-    model: CompiledModel, by: str, options: Mapping[str, Any], **further: Any
-) -> _Outcome | str:
-    try:
-        result = fit_model(model, **{**options, **further})
-    except ValueError as error:
-        return str(error)
-    if result.converged and has_spike(result.solution.problem, result.solution.params):
-        return _SPIKE
-    score = getattr(result, by) if result.converged else np.inf
-    return _Outcome(measures(result), score, linear_predictors(result), result.values)
+def _outcome(fit: Estimates, by: str) -> _Outcome | str:
+    if fit.converged and has_spike(fit.solution.problem, fit.solution.params):
+        return "The fitted covariance is close to singular."
+    score = getattr(fit, by) if fit.converged else np.inf
+    return _Outcome(measures(fit), score, linear_predictors(fit), fit.values)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.sparse.linalg import LinearOperator, eigsh
+import scipy
 
 from jmcm.arguments import check_count
 from jmcm.core.panel import Panel
@@ -174,6 +174,8 @@ def _long_covariance_error(predictor: Predictor, subject: Panel, scale: float) -
         fitted = cholesky.colour(cholesky.colour_transposed(x.reshape(1, -1, 1)))
         return resid * (resid @ x) - scale * fitted.ravel()
 
-    excess = LinearOperator((len(resid),) * 2, multiply, dtype=float)
+    excess = scipy.sparse.linalg.LinearOperator(
+        (len(resid),) * 2, multiply, dtype=float
+    )
     start = np.random.default_rng(0).standard_normal(len(resid))
-    return abs(eigsh(excess, 1, v0=start, tol=1e-10)[0][0])
+    return abs(scipy.sparse.linalg.eigsh(excess, 1, v0=start, tol=1e-10)[0][0])

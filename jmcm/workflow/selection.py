@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import product
+from itertools import chain, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +28,14 @@ from jmcm.structures.registry import get_structure
 from jmcm.typing import Data, FamilyLike, Key, LinkLike, ScheduleLike, Vector
 from jmcm.workflow.criteria import criterion, is_more_likely, measures
 from jmcm.workflow.template import Template
-from jmcm.workflow.warm_start import linear_predictors, nearest_params
+from jmcm.workflow.warm_start import (
+    has_one_maximum,
+    linear_predictors,
+    nearest_params,
+    with_other_mean,
+)
+
+_TABLE_OPTIONS: dict[str, Any] = {"tol": 1e-9}  # ample for a log-likelihood
 
 
 @dataclass(frozen=True)
@@ -210,8 +217,13 @@ def select(
 
     def run(candidates: Iterable[_Candidate]) -> None:
         fresh = [candidate for candidate in candidates if candidate not in outcomes]
-        found = run_jobs(partial(_measure, template, formulas), fresh, n_jobs, "select")
-        outcomes.update(zip(fresh, found, strict=True))
+        chains: dict[_Candidate, list[_Candidate]] = {}
+        for candidate in fresh:
+            chains.setdefault(candidate._replace(mean=0), []).append(candidate)
+        job = partial(_measure, template, formulas)
+        found = run_jobs(job, list(chains.values()), n_jobs, "select")
+        rows = dict(zip(chain(*chains.values()), chain(*found), strict=True))
+        outcomes.update((candidate, rows[candidate]) for candidate in fresh)
 
     def rank(candidate: _Candidate) -> tuple[bool, float]:
         outcome = outcomes[candidate]
@@ -259,15 +271,31 @@ def select(
 
 
 def _measure(
-    template: Template, formulas: Sequence[str], candidate: _Candidate
-) -> dict[str, Any] | str:
-    try:
-        model = template.model(
-            **_formulas(formulas, template.arguments["time"], candidate)
+    template: Template, formulas: Sequence[str], candidates: Sequence[_Candidate]
+) -> list[dict[str, Any] | str]:
+    """Fit models that differ only in the degree of the mean, each from the one before."""
+    rows: list[dict[str, Any] | str] = []
+    previous, options = None, _TABLE_OPTIONS | template.quick_options
+    for candidate in candidates:
+        try:
+            model = template.model(
+                **_formulas(formulas, template.arguments["time"], candidate)
+            )
+        except UnidentifiedError as error:
+            rows.append(str(error))
+            continue
+        fit = None
+        if previous is not None and has_one_maximum(previous):
+            fit = fit_model(
+                model, **options | {"start_params": with_other_mean(model, previous)}
+            )
+        previous = (
+            fit
+            if fit is not None and has_one_maximum(fit)
+            else fit_model(model, **options)
         )
-    except UnidentifiedError as error:
-        return str(error)
-    return measures(fit_model(model, **template.quick_options))
+        rows.append(measures(previous))
+    return rows
 
 
 def _raise_to_nested(

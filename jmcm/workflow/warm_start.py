@@ -9,6 +9,7 @@ from jmcm.core.ragged import count_pairs
 from jmcm.core.symmetric import solve
 from jmcm.inference.estimates import Estimates
 from jmcm.model.compiled import CompiledModel
+from jmcm.solvers.likelihood.other_starts import effort
 from jmcm.solvers.likelihood.start import Start
 from jmcm.typing import Array
 
@@ -23,6 +24,26 @@ def linear_predictors(fit: Estimates) -> dict[str, Array]:
     return blocks | {
         name: design.linear @ blocks[name] for name, design in designs.items()
     }
+
+
+def has_one_maximum(fit: Estimates) -> bool:
+    """Return True if there is no sign that another start would lead to another fit."""
+    return (
+        fit.converged
+        and fit.method.has_ratio_test
+        and fit.structure.has_formula
+        and not fit.procedure.controls.starts
+        and not effort(fit.solution, Start.of(fit.problem))
+    )
+
+
+def with_other_mean(model: CompiledModel, fit: Estimates) -> Array:
+    """Return the parameters nearest to those of a fit that differs only in its mean."""
+    values = fit.rows("A search")[1].mean.linear @ fit.predictor.block("mean")
+    design = model.design.panels.only("A search").mean.linear
+    covariance = fit.solution.params[fit.problem.model.widths["mean"] :]
+    mean = solve(design.T @ design, design.T @ values)
+    return model.parametrization.report(np.append(mean, covariance))[0]
 
 
 def nearest_params(

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 
+import jmcm
 from tests import dense
 from tests.samples import (
     ALL_STRUCTURES,
@@ -207,3 +208,16 @@ def test_many_shared_visits():
         len(model._compiled.design.panels.only("").dependence.linear) == 120 * 119 / 2
     )
     assert abs(model.fit().dependence_params.iloc[0] - 0.8) < 0.03
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "reml"}, {"method": "gee", "variance_working": "ar1"}]
+)
+def test_a_pilot_sample_changes_no_estimate(data, monkeypatch, options):
+    model = jmcm.joint_model("y ~ t + x", data, groups="id", time="t", structure="ma")
+    plain = model.fit(**options)
+    monkeypatch.setattr("jmcm.solvers.pilot._LEAST_UNITS", 0)
+    monkeypatch.setattr("jmcm.solvers.pilot._SHARE", 0.6)
+    piloted = model.fit(**options)
+    assert piloted.n_iter != plain.n_iter
+    assert_allclose(piloted.params, plain.params, atol=1e-6)

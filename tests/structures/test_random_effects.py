@@ -137,6 +137,7 @@ def test_a_singular_g_is_the_maximum_and_is_listed(seed):
     assert_allclose(result.llf, -best.fun, atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The likelihood has another maximum")
 def test_spellings(orthodont):
     def fitted(formula, **model):
         return jmcm.joint_model(

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.interpolate import BSpline
 
 from jmcm.arguments import check_count
 from jmcm.core.frequencies import Frequencies
@@ -40,9 +40,9 @@ class NaturalSpline(Transform):
             )
         sequence = np.concatenate([[self.low] * 4, interior, [self.high] * 4])
         functions = np.eye(len(interior) + 4)[:, 1:]
-        bends = BSpline(sequence, functions, 3)(ends, 2)
+        bends = scipy.interpolate.BSpline(sequence, functions, 3)(ends, 2)
         straight = np.linalg.qr(bends.T, mode="complete")[0][:, 2:]
-        self.basis = BSpline(sequence, functions @ straight, 3)
+        self.basis = scipy.interpolate.BSpline(sequence, functions @ straight, 3)
 
     def __call__(self, x: Column, *_: object, **__: object) -> Array:
         return continue_linearly(self.basis, as_variable(x), self.low, self.high)

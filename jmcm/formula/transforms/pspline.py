@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.interpolate import BSpline
 
 from jmcm.core.frequencies import Frequencies
 from jmcm.formula.transforms.base import By
@@ -21,7 +21,7 @@ _DEFAULT_SIZE = {1: 20, 2: 10}  # by the number of variables
 class Continued:
     """B-splines within a range, and their tangents beyond it."""
 
-    basis: BSpline
+    basis: "scipy.interpolate.BSpline"
     low: float
     high: float
 
@@ -88,5 +88,5 @@ def _rotated(frequencies: Frequencies, size: int, order: int) -> Margin:
         _, singular, vectors = np.linalg.svd(np.diff(np.eye(size), order, axis=0))
         rotation[:, order:] = vectors[: size - order][::-1].T
         roughness[order:] = singular[::-1] ** 2
-    basis = BSpline(knots, rotation, _DEGREE)
+    basis = scipy.interpolate.BSpline(knots, rotation, _DEGREE)
     return Margin(Continued(basis, low, high), roughness)

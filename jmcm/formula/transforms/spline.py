@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.interpolate import BSpline
 
 from jmcm.arguments import check_count
 from jmcm.core.frequencies import Frequencies
@@ -50,7 +50,9 @@ class Spline(Transform):
                 f"{len(frequencies)} distinct values, or too few lie between some knots. "
                 "Use fewer knots or a lower degree."
             )
-        self.basis = BSpline(sequence, np.eye(n_functions)[:, 1:], degree)
+        self.basis = scipy.interpolate.BSpline(
+            sequence, np.eye(n_functions)[:, 1:], degree
+        )
 
     def __call__(self, x: Column, *_: object, **__: object) -> Array:
         return continue_linearly(self.basis, as_variable(x), self.low, self.high)

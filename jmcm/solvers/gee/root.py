@@ -28,17 +28,24 @@ def find_root(
     information: Array,
     start: Array,
     controls: Controls,
+    slopes: Array | None = None,
 ) -> Root:
     """Solve ``scores(params) = 0`` by Powell's hybrid method.
 
-    `information` approximates the negative Jacobian at `start`. The equations need not
-    be the gradient of anything.
+    `information` approximates the negative Jacobian at `start`, and `slopes` is any better
+    estimate of the Jacobian. The equations need not be the gradient of anything.
     """
     # In these coordinates the expected Jacobian is −I.
     basis = inverse_root(information)
 
+    known: dict[
+        bytes, Array
+    ] = {}  # scipy asks for the scores at the start more than once
+
     def standardized(move: Array) -> Array:
-        score = scores(start + basis @ move)
+        if move.tobytes() not in known:
+            known[move.tobytes()] = scores(start + basis @ move)
+        score = known[move.tobytes()]
         if not np.isfinite(score).all():
             return np.full(len(move), _OUT_OF_RANGE)
         score = basis.T @ score
@@ -48,7 +55,7 @@ def find_root(
     def jacobian(move: Array) -> Array:
         if move.any():
             return scipy.optimize.approx_fprime(move, standardized, _DIFFERENCE)
-        return -np.eye(len(move))
+        return -np.eye(len(move)) if slopes is None else basis.T @ slopes @ basis
 
     options = {"maxfev": max(controls.maxiter, 1), "xtol": 1e-14}
     found = scipy.optimize.root(

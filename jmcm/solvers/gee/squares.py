@@ -13,10 +13,13 @@ import numpy as np
 
 from jmcm.arguments import check_choice
 from jmcm.core.batch import Batch
+from jmcm.core.stacks import contract
+from jmcm.core.symmetric import is_singular
 from jmcm.solvers.equations import Equations, Linearization
 from jmcm.solvers.gee.root import find_root
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.search import FAILURES
+from jmcm.solvers.pilot import Pilot
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.response_model import ResponseModel
 from jmcm.solvers.solution import Controls, Solution
@@ -54,11 +57,16 @@ def solve_with_squares(
     params, n_iter = solution.params, solution.n_iter
     failure: str | None = _NO_ROOT
     correlation = working_correlation(params)
+    pilot = Pilot.of(problem)
     for _ in range(_MOST_ROUNDS):
         equations = GEEEquations(problem.model, kind, correlation)
-        information = equations.score_sums(problem, params).information
+        information, slopes = _derivatives(equations, problem, pilot, params)
         params, n_steps, is_solved = find_root(
-            partial(equations.total_score, problem), information, params, controls
+            partial(equations.total_score, problem),
+            information,
+            params,
+            controls,
+            slopes,
         )
         n_iter += n_steps
         if not is_solved:
@@ -80,6 +88,20 @@ def solve_with_squares(
     )
 
 
+def _derivatives(
+    equations: "GEEEquations", problem: Problem, pilot: Pilot | None, params: Array
+) -> tuple[Array, Array | None]:
+    """Return the information and, for a large panel, the Jacobian, both from its pilot."""
+    if pilot is not None:
+        information = equations.score_sums(pilot.problem, params).information
+        if not is_singular(information):
+            scores = partial(equations.total_score, pilot.problem)
+            return pilot.scale * information, pilot.jacobian(
+                scores, params, information
+            )
+    return equations.score_sums(problem, params).information, None
+
+
 @dataclass(frozen=True)
 class GEEEquations(Equations):
     """The Gaussian scores, with the variance's weighted by a working correlation."""
@@ -99,17 +121,20 @@ class GEEEquations(Equations):
 
     def total_score(self, problem: Problem, params: Array) -> Array:
         """Sum the scores, without the cost of each subject's own."""
-        value, score = Likelihood(problem).evaluate(params)
-        (score[self.model.slices["variance"]],) = problem.total(
-            self.variance_score, params
-        )
-        return score if np.isfinite(value) else np.full(len(score), np.nan)
+        try:
+            return problem.total(self._score, params)[0]
+        except np.linalg.LinAlgError:
+            return np.full(len(params), np.nan)
 
-    def variance_score(self, batch: Batch, params: Array) -> tuple[Array]:
-        resid, _ = self.model.residuals(batch, params)
-        whitened = self.model.cholesky(batch, params).whiten(resid)
+    def _score(self, batch: Batch, params: Array) -> tuple[Array]:
+        cholesky = self.model.cholesky(batch, params)
+        resid, slopes = self.model.residuals(batch, params)
+        whitened = cholesky.whiten(resid)
+        dual, in_covariance = cholesky.gradient(resid, whitened)
+        score = np.concatenate([contract(slopes, dual), in_covariance])
         design, excess = self._decorrelated(batch, whitened)
-        return (np.tensordot(design, excess.sum(axis=2), axes=2) / 2,)
+        score[self.model.slices["variance"]] = contract(design, excess.sum(axis=2)) / 2
+        return (score,)
 
     def _decorrelated(self, batch: Batch, whitened: Array) -> tuple[Array, Array]:
         """Multiply Z and ε² − 1 by the inverse Cholesky factor of R."""

@@ -1,6 +1,8 @@
 """The log-likelihood as a function to maximize."""
 
 import math
+from copy import copy
+from typing import Self
 
 import numpy as np
 
@@ -73,6 +75,18 @@ class Likelihood:
         if is_last:  # the standard errors will need the scores too
             return self.score_sums(params).information + np.diag(self.penalty)
         return expected_information(self.problem, params) + np.diag(self.penalty)
+
+    def known_curvature(self, params: Array) -> Array | None:
+        """Return the curvature if the information at these parameters is at hand."""
+        if self._last is None or not np.array_equal(self._last[0], params):
+            return None
+        return self.curvature(params, is_last=True)
+
+    def with_penalty(self, penalty: Array) -> Self:
+        """Change the penalty, and keep the information that was last computed."""
+        changed = copy(self)
+        changed.penalty, changed.is_unbounded = penalty, False
+        return changed
 
     def equations(self, params: Array) -> Equations:
         return Equations(self.problem.model)

@@ -60,19 +60,23 @@ def maximize(
     *,
     maxiter: int,
     tol: float,
+    curvature: Array | None = None,
     rough: bool = False,
     is_futile: Callable[[Array, float], bool] | None = None,
 ) -> Optimum:
     """Maximize until the Newton decrement, which has no units, is below `tol`.
 
-    A `rough` search does not confirm its end with the true information. A search is abandoned
-    at a point where `is_futile` holds of the parameters and the value.
+    `curvature` approximates the negative Hessian at the start, if that is known. A `rough`
+    search does not confirm its end with the true information. A search is abandoned at a point
+    where `is_futile` holds of the parameters and the value.
     """
     params = np.clip(start, lower, upper)
     value, gradient = objective.evaluate(params)
     if not np.isfinite(value):
         return Optimum(params, value, 0, "undefined")
-    curvature, is_exact = objective.curvature(params), True
+    is_exact = curvature is None
+    if curvature is None:
+        curvature = objective.curvature(params)
     n_iter, n_idle, least_decrement, damping = 0, 0, np.inf, _FIRST_DAMPING
     while True:
         if objective.is_unbounded or not np.isfinite(curvature).all():

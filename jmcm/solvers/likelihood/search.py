@@ -10,6 +10,7 @@ from jmcm.solvers.likelihood.moment_start import from_moments
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.optimize import Optimum, maximize
 from jmcm.solvers.likelihood.start import Start
+from jmcm.solvers.pilot import Pilot
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Controls, Solution
 from jmcm.typing import Array
@@ -58,7 +59,9 @@ def search(
     The parameters marked by `at_zero` are held there.
     """
     searches = start.searches(likelihood.problem)
-    best = None
+    best = _from_pilot(likelihood, start, controls) if at_zero is None else None
+    if best is not None:
+        return best
     for box in searches if controls.start is None else searches[-1:]:
         lower, upper = box.lower, box.upper
         if at_zero is not None:
@@ -114,6 +117,32 @@ def conclude(
     )
 
 
+def _from_pilot(
+    likelihood: Likelihood, start: Start, controls: Controls
+) -> Optimum | None:
+    """Maximize a large panel's likelihood from the maximum of a sample, if that works."""
+    problem = likelihood.problem
+    box = start.searches(problem)[-1]
+    is_bounded = np.isfinite(box.lower).any() or np.isfinite(box.upper).any()
+    if controls.start is not None or is_bounded or not (pilot := Pilot.of(problem)):
+        return None
+    small = type(likelihood)(pilot.problem, likelihood.least_log_sd)
+    near = climb(small, box.starts[0], box.lower, box.upper, controls)
+    if near.status != "converged" or is_singular(
+        information := small.curvature(near.params)
+    ):
+        return None
+    hessian = pilot.jacobian(lambda at: small.evaluate(at)[1], near.params, information)
+    curvature = -(hessian + hessian.T) / 2
+    if not np.linalg.eigvalsh(curvature)[0] > 0:
+        return None
+    limits = {"lower": box.lower, "upper": box.upper, "curvature": curvature}
+    found = maximize(
+        likelihood, near.params, **limits, maxiter=controls.maxiter, tol=controls.tol
+    )
+    return found if found.status == "converged" else None
+
+
 def _is_singular(problem: Problem, start: Start, params: Array) -> bool:
     """Return True if the covariance is still singular after adding the random effects."""
     if problem.model.random is None and problem.model.cluster is None:
@@ -129,7 +158,7 @@ def climb(
     """Maximize, restarting whenever a block of parameters can leave a bound and gain."""
     model = likelihood.problem.model
     ascend = partial(maximize, likelihood, maxiter=controls.maxiter, tol=controls.tol)
-    found = ascend(point, lower, upper)
+    found = ascend(point, lower, upper, curvature=likelihood.known_curvature(point))
 
     def moved(part: slice, own: Array) -> Array:
         return np.hstack([found.params[: part.start], own, found.params[part.stop :]])

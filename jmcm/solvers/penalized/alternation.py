@@ -64,10 +64,9 @@ def fit_penalized(
     n_iter, pace, last_move, failure = 0, 1.0, np.zeros(len(first)), None
     # The last round whose fit was sound, to which a later one that fails goes back.
     last_good, sound, floor = smoothing, controls, np.zeros(len(smoothing))
-    previous = smoothing
+    previous, likelihood = smoothing, Likelihood(problem, start.least_log_sd)
     for round_number in range(_MOST_ROUNDS):
-        penalty = total_penalty(smoothing, penalties)
-        likelihood = Likelihood(problem, start.least_log_sd, penalty)
+        likelihood = likelihood.with_penalty(total_penalty(smoothing, penalties))
         optimum = search_working(likelihood, start, controls, at_zero)
         n_iter += optimum.n_iter
         has_fallen = smoothing < last_good / 1.01

@@ -15,6 +15,7 @@ import numpy as np
 
 from jmcm.core.batch import Batch
 from jmcm.core.symmetric import inverse_root
+from jmcm.core.triangular import invert_lower
 from jmcm.solvers.equations import Linearization
 from jmcm.typing import Array
 
@@ -144,7 +145,10 @@ class RidgeRegression:
         matrix = self.information + np.diag(penalty)
         try:
             lower = np.linalg.cholesky(matrix)
-            root, log_det = np.linalg.inv(lower).T, 2 * np.log(lower.diagonal()).sum()
+            root, log_det = (
+                invert_lower(lower[None])[0].T,
+                2 * np.log(lower.diagonal()).sum(),
+            )
         except np.linalg.LinAlgError:
             root = inverse_root(matrix)
             log_det = -2 * np.linalg.slogdet(root)[1]

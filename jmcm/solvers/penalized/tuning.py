@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from jmcm.core.batch import COMPONENTS
 from jmcm.solvers.equations import Equations
@@ -113,7 +113,7 @@ def _minimize(
 
     options = {"ftol": 1e-13, "gtol": 1e-4, "maxfun": 200}
     found = [
-        minimize(
+        scipy.optimize.minimize(
             in_logs,
             np.clip(start, low, high),
             jac=True,
