@@ -70,6 +70,18 @@ def fits(version):
         found["mixed"] = model(
             "y ~ ns(x, df=2) + (1 | id)", dist="t", dependence="1", schedule=True
         ).fit()
+    if version > 1:
+        data = data.assign(count=np.round(data.y), centre=data.id // 2)
+        data = data[(data.id % 3 > 0) | (data.t < 1 + data.id % 4)]
+        found["counts"] = model(
+            "count ~ x + t", family="poisson", clusters="centre"
+        ).fit()
+        found["dropout"] = model(
+            "y ~ arm + t", dropout="previous", structure="ar"
+        ).fit()
+        found["centres"] = model("y ~ x + (1 | centre)", structure="ar1").fit(
+            "reml", cov_type="naive", starts=2
+        )
     return found
 
 

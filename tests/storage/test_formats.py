@@ -10,7 +10,7 @@ import jmcm
 from tests.storage.make_files import FOLDER, cube, numbers, sample
 
 NAMESPACE = {"cube": cube}
-EXPECTED = [json.loads((FOLDER / f"format-{k}.json").read_text()) for k in (0, 1)]
+EXPECTED = [json.loads((FOLDER / f"format-{k}.json").read_text()) for k in (0, 1, 2)]
 
 
 @pytest.fixture(scope="module")
@@ -66,27 +66,46 @@ def test_format_1(name, tmp_path):
     assert_whole(result, EXPECTED[1][name], tmp_path)
 
 
-def test_format_1_without_data_and_as_a_pickle():
-    assert_allclose(
-        numbers(jmcm.load(FOLDER / "format-1-no-data.jmcm")), EXPECTED[1]["trial"]
+@pytest.mark.parametrize("name", EXPECTED[2])
+def test_format_2(name, tmp_path):
+    result = jmcm.load(FOLDER / f"format-2-{name}.jmcm", NAMESPACE)
+    assert_allclose(numbers(result), EXPECTED[2][name], rtol=1e-9)
+    assert len(result.resid_normalized) == result.nobs
+    result.save(tmp_path / "again")
+    assert str(jmcm.load(tmp_path / "again", NAMESPACE).summary()) == str(
+        result.summary()
     )
-    path = FOLDER / "format-1.pickle"
+
+
+def test_format_2_still_imputes():
+    completed = jmcm.load(FOLDER / "format-2-trial.jmcm").impute()
+    assert len(completed) == 64 and completed.imputed.sum() == 2
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_without_data_and_as_a_pickle(version):
+    assert_allclose(
+        numbers(jmcm.load(FOLDER / f"format-{version}-no-data.jmcm")),
+        EXPECTED[version]["trial"],
+    )
+    path = FOLDER / f"format-{version}.pickle"
     for result in (jmcm.load(path), pickle.loads(path.read_bytes())):
-        assert_allclose(numbers(result), EXPECTED[1]["reml"])
+        assert_allclose(numbers(result), EXPECTED[version]["reml"])
 
 
 @pytest.mark.parametrize(
     "load", [jmcm.load, lambda path: pickle.loads(path.read_bytes())]
 )
-def test_the_other_classes_as_release_0_2_pickled_them(load):
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_other_classes_as_each_release_pickled_them(load, version):
     pytest.importorskip("pyarrow")  # in which pandas held the labels
-    old, data = load(FOLDER / "format-1-others.pickle"), sample()
+    old, data = load(FOLDER / f"format-{version}-others.pickle"), sample()
     assert f"{old['comparison'].table.llf.iloc[0]:.2f}" in old["summary"].as_latex()
     assert old["search"].best.bic == old["search"].table.bic[0]
     assert old["forecast"].summary_frame().notna().all(axis=None)
     assert old["model"].fit().converged
     for name in ("gee", "trial", "mixed", "penalized", "varying"):
-        result = jmcm.load(FOLDER / f"format-1-{name}.jmcm")
+        result = jmcm.load(FOLDER / f"format-{version}-{name}.jmcm")
         means = old[f"{name} means"]
         arguments = (
             {"factor": "arm"}

@@ -128,10 +128,11 @@ class _Survey:
         found = climb(
             self.likelihood, rough.params, self.box.lower, self.box.upper, self.controls
         )
-        if found.status != "converged":
-            return
-        self._remember(found)
-        if any(abs(found.value - known.llf) < _SAME_VALUE for known in self.maxima):
+        if found.status in ("converged", "stalled"):
+            self._remember(found)
+        if found.status != "converged" or any(
+            abs(found.value - known.llf) < _SAME_VALUE for known in self.maxima
+        ):
             return
         found = replace(found, n_iter=rough.n_iter + found.n_iter)
         solution = conclude(self.likelihood, self.start, found)

@@ -19,12 +19,11 @@ from jmcm.solvers.response_model import ResponseModel
 from jmcm.solvers.solution import Solution
 from jmcm.typing import Array
 
-_USUAL_EFFORT, _LEAST_EFFORT = 12, 3
-_EFFORT_WITH_EFFECTS = (
-    30  # random effects beside a formula have many maxima, in small basins
-)
-_SMALL_PANEL = 2_500  # rows: a larger panel gets fewer starts, in proportion
-_FEW_SUBJECTS, _MANY_SUBJECTS = 25, 100
+_LEAST_STARTS, _MOST_STARTS = 3, 12
+# Random effects beside a formula have many maxima, in small basins.
+_MOST_WITH_EFFECTS = 48
+_BUDGET = 600  # the starts for a panel are this over the square root of its rows
+_FEW_SUBJECTS, _MANY_SUBJECTS, _FEW_ROWS = 25, 100, 200
 # The sizes that signal a risk, as shares of the residuals' standard deviation. They double
 # with many subjects, whose likelihood has fewer accidents.
 _FAR_MOVE, _POOR_FIT = 0.3, 0.25
@@ -51,15 +50,14 @@ class Candidate(NamedTuple):
 
 def effort(first: Solution, start: Start) -> int:
     """Return the number of further starts that a fit calls for, which is 0 for most."""
-    model = first.problem.model
+    model, n_rows = first.problem.model, first.problem.stats.n_rows
     if model.random is not None and _has_free_dependence(model):
-        n_starts = _EFFORT_WITH_EFFECTS
+        most = _MOST_WITH_EFFECTS
     elif _is_at_risk(first, start):
-        n_starts = _USUAL_EFFORT
+        most = _MOST_STARTS
     else:
         return 0
-    share = min(1.0, _SMALL_PANEL / first.problem.stats.n_rows)
-    return max(round(n_starts * share), _LEAST_EFFORT)
+    return int(np.clip(_BUDGET / np.sqrt(n_rows), _LEAST_STARTS, most))
 
 
 def candidates(likelihood: Likelihood, start: Start) -> Iterator[Candidate]:
@@ -116,7 +114,8 @@ def _is_at_risk(first: Solution, start: Start) -> bool:
     stats, sd = problem.stats, np.sqrt(start.resid_variance)
     if not model.widths["dependence"] and model.widths["variance"] <= 1:
         return False
-    if _has_free_dependence(model) and stats.n_subjects < _FEW_SUBJECTS:
+    is_small = stats.n_subjects < _FEW_SUBJECTS or stats.n_rows < _FEW_ROWS
+    if _has_free_dependence(model) and is_small:
         return True
     leniency = 1 if stats.n_subjects < _MANY_SUBJECTS else 2
     mean = model.slices["mean"]

@@ -14,7 +14,7 @@ class ACD(Structure):
 
     name = "acd"
     title = "alternative Cholesky"
-    variance_meaning = "log squared scale"
+    variance_meaning = "log innovation variance"
     dependence_meaning = "rescaled moving-average coefficient"
 
     def cholesky(self, grid: Grid, log_variance: Array, params: Array) -> GridCholesky:
