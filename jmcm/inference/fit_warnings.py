@@ -140,9 +140,9 @@ def _on_other_maxima(estimates: Estimates) -> list[Warning]:
         return []
     parametrization, gap = estimates.parametrization, details["gaps"][0]
     mean = parametrization.slice_of("mean")
-    moves = np.abs(parametrization.report(details["runner_up"])[0] - estimates.values)[
-        mean
-    ]
+    moves = np.abs(
+        parametrization.report(details["runner_up"])[0][mean] - estimates.values[mean]
+    )
     with np.errstate(all="ignore"):
         moves = np.nan_to_num(moves / np.sqrt(estimates.covariance().diagonal()[mean]))
     text = f"The likelihood has another maximum, {gap:.2f} lower"

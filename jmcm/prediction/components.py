@@ -25,7 +25,8 @@ from jmcm.design.newdata import (
     visit_pairs,
 )
 from jmcm.design.pairs import Patterns
-from jmcm.inference.combinations import Errors, combination_errors, combination_root
+from jmcm.inference.band_degrees import band_inputs
+from jmcm.inference.combinations import Errors, combination_errors
 from jmcm.inference.estimates import Estimates, critical_value
 from jmcm.inference.largest_t import simultaneous_quantiles
 from jmcm.inference.scale import Scale
@@ -70,7 +71,7 @@ class PredictionResults:
         For a forecast, the standard error of a new response about it.
     """
 
-    _root: Callable[[], Array] | None = None
+    _root: Callable[[], tuple[Array, float]] | None = None
 
     def __init__(
         self,
@@ -79,7 +80,7 @@ class PredictionResults:
         errors: Errors,
         scale: Scale,
         noise: Noise | None = None,
-        root: Callable[[], Array] | None = None,
+        root: Callable[[], tuple[Array, float]] | None = None,
     ) -> None:
         self._root, self._is_kept = root, targets.kept
         index, linear = targets.index, targets.fill(linear)
@@ -103,9 +104,7 @@ class PredictionResults:
         # The root is computed from the fit, which a pickle of predictions should not carry.
         is_small = self._root is not None and len(self._linear) <= _MOST_PICKLED
         return vars(self) | {
-            "_root": partial(np.array, self._root())
-            if self._root and is_small
-            else None
+            "_root": partial(tuple, self._root()) if self._root and is_small else None
         }
 
     def conf_int(
@@ -137,9 +136,11 @@ class PredictionResults:
                     "is also lost in a pickle of many predictions, or of an earlier release."
                 )
             is_known = errors.sd > 0
-            root = self._root()[is_known[self._is_kept]]
+            root, df = self._root()
             quantiles[is_known] = simultaneous_quantiles(
-                root, alpha, errors.degrees[is_known]
+                root[is_known[self._is_kept]],
+                alpha,
+                np.minimum(errors.degrees[is_known], df),
             )
         ends = self._linear[:, None] + errors.reach(quantiles)
         limits = self._scale.interval(self._linear, ends)
@@ -206,9 +207,7 @@ def predict_with_errors(
     each_alone = sparse.eye_array(len(values), format="csr")
     errors = combination_errors(estimates, component, targets.covariates, each_alone)
     scale = Scale.of(estimates.problem.model, component, linear)
-    root = partial(
-        combination_root, estimates, component, targets.covariates, each_alone
-    )
+    root = partial(band_inputs, estimates, component, targets.covariates, each_alone)
     return PredictionResults(targets, values, errors, scale, root=root)
 
 

@@ -31,7 +31,8 @@ from jmcm.design.newdata import (
 )
 from jmcm.design.pairs import LAG
 from jmcm.formula.expression import Inputs
-from jmcm.inference.combinations import combination_errors, combination_root
+from jmcm.inference.band_degrees import band_inputs
+from jmcm.inference.combinations import combination_errors
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.scale import Scale
 from jmcm.prediction.clusters import ClusterPosterior
@@ -162,7 +163,7 @@ class Forecast:
             estimates, "mean", targets.covariates, self.sensitivity
         )
         root = partial(
-            combination_root, estimates, "mean", targets.covariates, self.sensitivity
+            band_inputs, estimates, "mean", targets.covariates, self.sensitivity
         )
         return PredictionResults(
             targets, self.values, errors, Scale(), self.noise, root

@@ -22,6 +22,7 @@ from jmcm.model.joint import public_model
 from jmcm.model.problem_setup import default_structure
 from jmcm.resampling.jobs import run_jobs
 from jmcm.results import JointResults
+from jmcm.results.parameters import estimates_of
 from jmcm.solvers.methods import METHODS
 from jmcm.structures.base import Structure
 from jmcm.structures.registry import get_structure
@@ -254,7 +255,12 @@ def select(
         run(best._replace(mean=degree) for degree in means)
 
     starts = _raise_to_nested(template, formulas, outcomes)
-    ranked = sorted(outcomes, key=rank)
+    best = min(outcomes, key=rank)
+    if not isinstance(outcomes[best], str):  # otherwise there is no table
+        model = template.model(**_formulas(formulas, template.arguments["time"], best))
+        result = public_model(model).fit(**fit_options | starts.get(best, {}))
+        outcomes[best] = measures(estimates_of(result))
+    ranked = [best, *sorted((c for c in outcomes if c != best), key=rank)]
     table, skipped = tabulate(
         (c._asdict() | {"structure": c.structure.name}, outcomes[c]) for c in ranked
     )
@@ -265,8 +271,7 @@ def select(
             ConvergenceWarning,
             stacklevel=2,
         )
-    model = template.model(**_formulas(formulas, template.arguments["time"], ranked[0]))
-    result = public_model(model).fit(**fit_options | starts.get(ranked[0], {}))
+
     return Selection(result, table.astype({"dependence": "Int64"}), skipped, n_failed)
 
 

@@ -60,7 +60,6 @@ if __name__ == "__main__":
         for kind, cov_type in [
             ("regression", "robust"),
             ("regression", "bias_reduced"),
-            ("regression", "naive"),
             ("penalized", "robust"),
         ]
     )

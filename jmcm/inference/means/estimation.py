@@ -11,6 +11,7 @@ from scipy import sparse
 
 from jmcm.arguments import check_alpha
 from jmcm.core.memory import check_request
+from jmcm.inference.band_degrees import band_degrees
 from jmcm.inference.combinations import (
     Errors,
     combination_errors,
@@ -217,8 +218,14 @@ class Combinations:
             else (self.adjust, self.family_size)
         )
         quantiles = np.full(len(self.index), np.nan)
+        degrees = self.errors.degrees
+        if simultaneous:
+            of_band = band_degrees(
+                self.estimates, self.component, self.grid.covariates, self.matrix
+            )
+            degrees = np.minimum(degrees, of_band)
         for rows in self._families(size):
-            df, root = self.errors.degrees[rows], self._root[rows]
+            df, root = degrees[rows], self._root[rows]
             quantiles[rows] = adjusted_quantiles(adjust, alpha, df, root)
         return self.scale.interval(
             self.linear, self.linear[:, None] + self.errors.reach(quantiles)
