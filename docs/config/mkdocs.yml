@@ -30,6 +30,7 @@ nav:
       - index.md
       - idea.md
       - trial.md
+      - families.md
       - curves.md
   - Guides:
       - choosing.md
@@ -37,6 +38,7 @@ nav:
       - data.md
       - checking.md
       - schedules.md
+      - dropout.md
       - random-effects.md
       - inference.md
       - smoothing.md

@@ -2,11 +2,13 @@
 
 import jmcm
 
-milk = jmcm.datasets.load_milk()
-mean = "protein ~ spline(week, knots=3) + diet"
-keys = {"groups": "cow", "time": "week"}
-
-default = jmcm.joint_model(mean, milk, **keys).fit()  # fit
-print(default.check().query("flagged")["advice"].to_string(), end="\n\n")  # check
-best = jmcm.select_covariance(mean, milk, **keys).best  # improve
-print(jmcm.compare({"default": default, "best": best}, components=["mean"]))  # report
+milk = jmcm.datasets.load_milk()  # 79 cows on three diets, measured weekly
+result = jmcm.joint_model(
+    "protein ~ spline(week, knots=3) + diet",  # the mean
+    milk,
+    variance="first + week",  # the log variance: a trend, and the first week differs
+    dependence="poly(lag, 3)",  # how two visits are related, by the time between them
+    groups="cow",
+    time="week",
+).fit()
+print(result.marginal_means("diet").contrast())
