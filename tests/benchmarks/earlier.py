@@ -9,16 +9,20 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import peers
 import scaling
+import waits
 
 import jmcm
 
 ROOT = Path(__file__).parents[2]
-RELEASE = "0d69d52"  # version 0.1.0
+RELEASE = "71b6925"  # version 0.2.0
 
 
 def one_pass_kernel():
@@ -27,7 +31,64 @@ def one_pass_kernel():
     return scaling.kernel("epanechnikov", "arma11", **options)
 
 
+def script(code):
+    """Time a whole process, which inherits this one's version of jmcm."""
+
+    def run():
+        subprocess.run(
+            [sys.executable, "-c", code], check=True, stdout=subprocess.DEVNULL
+        )
+        return SimpleNamespace(llf=0)
+
+    return run
+
+
+def contrasts():
+    milk = jmcm.datasets.load_milk().query("week in [1, 4, 8, 12, 16]")
+    result = jmcm.joint_model(
+        "protein ~ diet * C(week)",
+        milk,
+        groups="cow",
+        time="week",
+        structure="unstructured",
+    ).fit("reml", cov_type="naive")
+
+    def run():
+        str(result.marginal_means("diet", by="week").contrast("pairwise", adjust="mvt"))
+        return result
+
+    return run
+
+
+def bias_reduced():
+    ids, t = np.divmod(np.arange(50_000), 10)
+    rng = np.random.default_rng(0)
+    y = rng.standard_normal(5_000)[ids] + rng.standard_normal(50_000)
+    data = pd.DataFrame({"id": ids, "time": t, "arm": ids % 2, "y": y})
+    options = {"cov_type": "bias_reduced"}
+    return waits.fitting("y ~ arm * C(time)", data, options, structure="unstructured")
+
+
+def random_slope():
+    return waits.fitting(
+        "y ~ time + packs + (time | id)", waits.cd4(), {"method": "reml"}
+    )
+
+
+MILK = """import jmcm
+milk = jmcm.datasets.load_milk()
+model = jmcm.joint_model("protein ~ week + diet", milk, groups="cow", time="week")
+print(model.fit().summary())
+"""
 JOBS = {
+    "`import pandas, patsy, scipy.linalg`": partial(
+        script, "import pandas, patsy, scipy.linalg"
+    ),
+    "`import jmcm`": partial(script, "import jmcm"),
+    "a script that fits milk and prints the summary": partial(script, MILK),
+    "15 contrasts with `adjust='mvt'`": contrasts,
+    "`unstructured`, `bias_reduced`, 5,000 × 10": bias_reduced,
+    "CD4, random intercept and slope": random_slope,
     **peers.JOBS,
     **scaling.JOBS,
     "100,000 rows, Epanechnikov kernels, `iterate=False`": one_pass_kernel,

@@ -35,7 +35,7 @@ def plot_covariance(estimates: Estimates, axes: AxesLike) -> "Figure":
     axes[0].set(
         ylabel=plain(f"standard deviation of {estimates.response_name}"), title="Spread"
     )
-    axes[0].set_ylim(bottom=0)
+    axes[0].set_ylim(0, 1.15 * np.nanmax(moments.sd))
     axes[1].axhline(0, color="0.6", linewidth=0.8)
     lines = _draw_beside(axes[1], moments.lags, moments.correlation)
     tick_like(axes[1], moments.lags)

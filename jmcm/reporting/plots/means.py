@@ -48,7 +48,8 @@ def plot_means(means: Combinations, limits: Array, ax: "Axes | None") -> "Figure
     if not is_curve:
         ax.set_xticks(places, list(map(plain, ticks)))
     else:
-        tick_like(ax, places)
+        grid = means.estimates.design.grid if along == time else None
+        tick_like(ax, places if grid is None else grid.times)
     if not is_numeric:
         ax.set_xlim(-0.5, len(ticks) - 0.5)
     kind, _, quantity = means.title.partition(": ")

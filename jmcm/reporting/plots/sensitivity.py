@@ -37,13 +37,7 @@ def plot_forest(
         lines += ax.plot(table.estimate[own], y, "o", label=plain(contrast))
         ax.hlines(y, *limits[own].T, color=lines[-1].get_color())
     ax.axvline(0, **_GUIDE)
-    ax.set_yticks(
-        places,
-        [
-            name.replace("_", " ").replace("mar", "missing at random")
-            for name in sensitivity.assumptions
-        ],
-    )
+    ax.set_yticks(places, list(map(_in_words, sensitivity.assumptions)))
     ax.set(
         ylim=(len(places) - 0.5, -0.5),
         xlabel=plain(
@@ -80,7 +74,7 @@ def plot_tipping_point(
     shifts, lines = np.linspace(ends.min() - margin, ends.max() + margin, 101), []
     for name, point in zip(names, points, strict=True):
         curve = sensitivity.shifted(name, arm, visit, shifts)
-        lines += ax.plot(shifts, curve.estimate, label=name.replace("_", " "))
+        lines += ax.plot(shifts, curve.estimate, label=_in_words(name))
         colour = lines[-1].get_color()
         ax.plot(
             shifts, curve.intervals(alpha), color=colour, linestyle="--", linewidth=0.8
@@ -96,3 +90,7 @@ def plot_tipping_point(
     )
     add_legend(ax, lines)
     return figure
+
+
+def _in_words(assumption: str) -> str:
+    return "missing at random" if assumption == "mar" else assumption.replace("_", " ")
