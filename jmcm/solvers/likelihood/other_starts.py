@@ -19,7 +19,7 @@ from jmcm.solvers.response_model import ResponseModel
 from jmcm.solvers.solution import Solution
 from jmcm.typing import Array
 
-_LEAST_STARTS, _MOST_STARTS = 3, 12
+_LEAST_STARTS, _MOST_STARTS = 3, 16
 # Random effects beside a formula have many maxima, in small basins.
 _MOST_WITH_EFFECTS = 48
 _BUDGET = 600  # the starts for a panel are this over the square root of its rows
@@ -66,6 +66,7 @@ def candidates(likelihood: Likelihood, start: Start) -> Iterator[Candidate]:
     box, rng = start.searches(problem)[-1], np.random.default_rng(_SEED)
     plain, sd = box.starts[0], np.sqrt(start.resid_variance)
     yield from _nested(model, plain)
+
     for in_mean, in_variance, in_blocks in cycle(_SCATTERS):
         point, is_held = plain.copy(), np.zeros(len(plain), dtype=bool)
         for name, size in (("mean", in_mean * sd), ("variance", in_variance)):
@@ -86,10 +87,10 @@ def candidates(likelihood: Likelihood, start: Start) -> Iterator[Candidate]:
 
 
 def _nested(model: ResponseModel, plain: Array) -> Iterator[Candidate]:
-    """Yield the models without the random effects, and without the last column of a formula.
+    """Yield the models without the random effects, or with a shorter formula.
 
-    The conditioned columns are orthogonalized in order, so a zero last coefficient drops the
-    user's last column.
+    A formula keeps only its first column, or loses only its last. The conditioned columns are
+    orthogonalized in order, so zeros at the end drop the user's own last columns.
     """
     places = np.arange(len(plain))
     dropped = [
@@ -99,7 +100,8 @@ def _nested(model: ResponseModel, plain: Array) -> Iterator[Candidate]:
     ]
     formulas = ["variance"] * (not model.structure.owns_variances)
     formulas += ["dependence"] * model.structure.has_formula
-    dropped += [places[model.slices[name]][1:][-1:] for name in formulas]
+    for columns in (places[model.slices[name]] for name in formulas):
+        dropped += [columns[1:], *[columns[-1:]] * (len(columns) > 2)]
     for part in filter(len, dropped):
         is_held = np.isin(places, part)
         yield Candidate(np.where(is_held, 0.0, plain), is_held)
