@@ -33,7 +33,7 @@ def band_inputs(
 def band_degrees(
     estimates: Estimates, component: str, at: Covariates, combinations: sparse.csr_array
 ) -> float:
-    """Return the harmonic mean of the degrees of freedom of the band's rows."""
+    """Return the least degrees of freedom of any of the band's rows."""
     solution = estimates.solution
     if estimates.estimator.is_model_based or component in solution.curves:
         return np.inf
@@ -49,7 +49,7 @@ def band_degrees(
     )
     varies = squares > 0
     spread = fourths[varies] / squares[varies] ** 2 - 1 / solution.problem.stats.n_units
-    return 2 / spread.mean() if spread.sum() > 0 else np.inf
+    return 2 / spread.max() if (spread > 0).any() else np.inf
 
 
 def _influences(
