@@ -14,7 +14,12 @@ import numpy as np
 from jmcm.core.panel import Panel
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.optimize import Optimum, maximize
-from jmcm.solvers.likelihood.other_starts import Candidate, candidates, effort
+from jmcm.solvers.likelihood.other_starts import (
+    Candidate,
+    candidates,
+    effort,
+    neighbours,
+)
 from jmcm.solvers.likelihood.search import climb, conclude, search
 from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.problem import Problem
@@ -51,6 +56,11 @@ def highest_maximum(
         survey.climb_from(candidate)
     if not survey.maxima:
         return first
+    # With random effects, some higher maxima can be reached only from near a lower one.
+    if likelihood.problem.model.random is not None:
+        nearby = neighbours(likelihood, start, survey.maxima[0].params)
+        for candidate in islice(nearby, n_starts // 3):
+            survey.climb_from(candidate)
     best, *others = survey.maxima
     if not others:
         return best

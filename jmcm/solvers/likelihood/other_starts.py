@@ -27,6 +27,7 @@ _FEW_SUBJECTS, _MANY_SUBJECTS, _FEW_ROWS = 25, 100, 200
 # The sizes that signal a risk, as shares of the residuals' standard deviation. They double
 # with many subjects, whose likelihood has fewer accidents.
 _FAR_MOVE, _POOR_FIT = 0.3, 0.25
+_SHARE_WITH_LINK = 0.3
 _SEED = 0
 
 # How far a random start scatters the mean, in residual standard deviations; the log variance;
@@ -62,28 +63,46 @@ def effort(first: Solution, start: Start) -> int:
 
 def candidates(likelihood: Likelihood, start: Start) -> Iterator[Candidate]:
     """Yield starts without end: the nested models first, and then seeded random points."""
-    problem, model = likelihood.problem, likelihood.problem.model
-    box, rng = start.searches(problem)[-1], np.random.default_rng(_SEED)
-    plain, sd = box.starts[0], np.sqrt(start.resid_variance)
-    yield from _nested(model, plain)
+    box, rng = start.searches(likelihood.problem)[-1], np.random.default_rng(_SEED)
+    yield from _nested(likelihood.problem.model, box.starts[0])
+    for sizes in cycle(_SCATTERS):
+        yield _scattered(likelihood, start, box.starts[0], sizes, rng)
 
-    for in_mean, in_variance, in_blocks in cycle(_SCATTERS):
-        point, is_held = plain.copy(), np.zeros(len(plain), dtype=bool)
-        for name, size in (("mean", in_mean * sd), ("variance", in_variance)):
-            if name == "variance" or model.link is None:
-                point[model.slices[name]] += size * rng.standard_normal(
-                    model.widths[name]
-                )
-        for name, block in model.blocks.items():
-            part = model.slices[name]
-            point[part] = block.scatter(
-                point[part], box.lower[part], box.upper[part], in_blocks, rng
-            )
-        if model.structure.owns_variances:
-            point = from_moments(likelihood, point)
-        # A mean that was moved alone would fall straight back to least squares.
-        is_held[model.slices["mean"]] = not in_blocks
-        yield Candidate(point, is_held)
+
+def neighbours(
+    likelihood: Likelihood, start: Start, maximum: Array
+) -> Iterator[Candidate]:
+    """Yield seeded random points about a maximum, without end."""
+    rng = np.random.default_rng(_SEED)
+    while True:
+        yield _scattered(likelihood, start, maximum, _SCATTERS[-1], rng)
+
+
+def _scattered(
+    likelihood: Likelihood,
+    start: Start,
+    centre: Array,
+    sizes: tuple[float, float, float],
+    rng: np.random.Generator,
+) -> Candidate:
+    model, box = likelihood.problem.model, start.searches(likelihood.problem)[-1]
+    in_mean, in_variance, in_blocks = sizes
+    point, is_held = centre.copy(), np.zeros(len(centre), dtype=bool)
+    sd = np.sqrt(start.resid_variance)
+    if model.link is not None:  # the residuals are then on another scale
+        sd = _SHARE_WITH_LINK * np.sqrt(start.linear_variance)
+    for name, size in (("mean", in_mean * sd), ("variance", in_variance)):
+        point[model.slices[name]] += size * rng.standard_normal(model.widths[name])
+    for name, block in model.blocks.items():
+        part = model.slices[name]
+        point[part] = block.scatter(
+            point[part], box.lower[part], box.upper[part], in_blocks, rng
+        )
+    if model.structure.owns_variances:
+        point = from_moments(likelihood, point)
+    # A mean that was moved alone would fall straight back to least squares.
+    is_held[model.slices["mean"]] = not in_blocks
+    return Candidate(point, is_held)
 
 
 def _nested(model: ResponseModel, plain: Array) -> Iterator[Candidate]:
