@@ -164,9 +164,8 @@ def _read_remote(
         keys = list(dict.fromkeys(plain_columns([groups, clusters])))
         named = frame if set(keys) <= set(frame.columns) else frame.reset_index()
         found = named[keys].dropna().drop_duplicates().compute()
-        description.read(
-            found, [], grouped=True, missing="drop"
-        )  # refuses a subject in two
+        # Reading the rows refuses a subject that is in two clusters.
+        description.read(found, [], grouped=True, missing="drop")
     unit = plain_columns([groups if clusters is None else clusters])
     return DaskPartitions.of_frame(frame, unit).map(
         partial(description.read_all, missing=missing)

@@ -80,10 +80,8 @@ def is_untransformed(response: Expression) -> bool:
 
 
 def _without_wrapper(tree: ast.expr) -> ast.expr:
-    while isinstance(tree, ast.Call) and getattr(tree.func, "id", None) in (
-        "I()",
-        "cbind()",
-    ):
+    wrappers = ("I()", "cbind()")
+    while isinstance(tree, ast.Call) and getattr(tree.func, "id", None) in wrappers:
         tree = tree.args[0]
     return tree
 

@@ -1,7 +1,7 @@
 """Checks of the covariance model, on the normalized residuals.
 
-Those of variance and correlation use ranks or ratios within subjects, so that heavy tails
-do not set them off, and get their errors from the spread between subjects.
+The checks of variance and correlation use ranks or ratios within subjects, so that heavy
+tails do not trigger them. Their standard errors come from the spread between subjects.
 """
 
 from collections.abc import Callable, Iterator

@@ -243,9 +243,8 @@ class Estimates:
         """Pan's (2001) criterion for a family. For a continuous response, Takeuchi's."""
         if self.findings is not None:
             return self.findings.qic
-        if (
-            "dropout" in self.problem.features
-        ):  # neither criterion allows for the weights
+        # Neither criterion allows for the dropout weights.
+        if "dropout" in self.problem.features:
             return np.nan
         solution, problem = self.solution, self.solution.problem
         root = (

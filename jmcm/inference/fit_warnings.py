@@ -114,10 +114,8 @@ def _on_standard_errors(estimates: Estimates) -> list[Warning]:
 
 def _on_binary_response(estimates: Estimates) -> list[Warning]:
     stats = estimates.design.stats
-    if estimates.family.is_declared or (stats.response_low, stats.response_high) != (
-        0,
-        1,
-    ):
+    ends = stats.response_low, stats.response_high
+    if estimates.family.is_declared or ends != (0, 1):
         return []
     if not all(estimates.design.panels.collect(_is_binary)):
         return []
@@ -153,7 +151,7 @@ def _on_other_maxima(estimates: Estimates) -> list[Warning]:
         return []
     return [
         SpecificationWarning(
-            f"{text}. The usual cause is a mean that is too simple, whose errors the "
+            f"{text}. The usual cause is a mean that is too simple, whose bias the "
             "covariance absorbs, so try a more flexible mean. Random effects can also "
             "compete with a formula for the dependence."
         )

@@ -18,9 +18,8 @@ from jmcm.solvers.solution import Solution
 from jmcm.solvers.units import Contributions, by_unit, sum_over_units
 from jmcm.typing import Array
 
-_ALMOST_ONE = (
-    1 - 1e-10
-)  # keeps the step finite for a unit that alone determines a parameter
+# This keeps the step finite for a unit that alone determines a parameter.
+_ALMOST_ONE = 1 - 1e-10
 
 
 class Deletions(NamedTuple):

@@ -62,9 +62,8 @@ def true_sizes(estimates: Estimates, tests: Sequence[Array]) -> Array:
     if not ranks.any():
         return np.full(len(tests), _NOMINAL)
     directions = [root @ basis for basis in bases]
-    if isinstance(
-        estimates.design.panels, NoPartitions
-    ):  # assume that the units are alike
+    # Without the rows, assume that the units are alike.
+    if isinstance(estimates.design.panels, NoPartitions):
         df = np.full(len(tests), float(estimates.design.df_between))
         kept = df / estimates.design.stats.n_units
     elif estimates.estimator.is_model_based:

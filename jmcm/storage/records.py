@@ -160,11 +160,8 @@ class RecordWriter(Writer):
             return {"library": "numpy", "function": function}
         try:
             # A subclass of a plain type, such as a defaultdict, does more than it holds.
-            if isinstance(value, dict | list | tuple) and type(value) not in (
-                dict,
-                list,
-                tuple,
-            ):
+            containers = (dict, list, tuple)
+            if isinstance(value, containers) and type(value) not in containers:
                 raise UnstorableError
             return Writer.write(self, value)
         except UnstorableError:

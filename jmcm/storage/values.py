@@ -178,9 +178,8 @@ class Writer:
         if id(array) not in self._places:
             self._places[id(array)] = len(self.arrays)
             self._held.append(array)
-            is_long = (
-                array.dtype == np.longdouble
-            )  # whose bytes differ between machines
+            # The bytes of a long double differ between machines.
+            is_long = array.dtype == np.longdouble
             self.arrays.append(array.astype(float) if is_long else array)
         return {"type": "array", "value": self._places[id(array)]}
 

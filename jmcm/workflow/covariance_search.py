@@ -73,7 +73,7 @@ def select_covariance(
 
     A plain model of each structure is fitted. From the best three, the search then changes
     one thing at a time while that helps: a term of the variance or the dependence, the
-    random effects, or the structure. Errors after selection are optimistic.
+    random effects, or the structure. Standard errors after selection are too small.
 
     Parameters
     ----------
@@ -295,9 +295,8 @@ def _measure(
             fit_model, model, **_ROUGH | template.quick_options, explores=False
         )
         if near is not None and not model.problem.windows:
-            with suppress(
-                ValueError
-            ):  # the other fit's values may give no likelihood here
+            # The other fit's values may give no likelihood here.
+            with suppress(ValueError):
                 start = nearest_params(model, near, is_nested=is_nested)
                 return _outcome(fit(start_params=start), by)
         return _outcome(fit(), by)

@@ -25,7 +25,7 @@ _MOST_DENSE = 1000  # rows of a subject, beyond which all its eigenvalues cost t
 
 @dataclass(frozen=True)
 class CrossValidation:
-    """Errors on subjects that were held out. Made by `cross_validate`.
+    """Prediction errors on subjects that were held out. Made by `cross_validate`.
 
     Attributes
     ----------

@@ -113,10 +113,8 @@ def pool(results: Iterable[JointResults] | Iterable[MarginalMeans]) -> PooledRes
     PooledResults
     """
     listed: list[Any] = list(results) if isinstance(results, Iterable) else []
-    if len(listed) < 2 or set(map(type, listed)) not in (
-        {JointResults},
-        {MarginalMeans},
-    ):
+    kinds = set(map(type, listed))
+    if len(listed) < 2 or kinds not in ({JointResults}, {MarginalMeans}):
         raise ValueError(
             "pool takes a list of two or more fits, or of two or more marginal means."
         )

@@ -208,9 +208,8 @@ def _draw_rows(
     moving = {name: design.spec.scale.to_column(values) if is_time else values}
     is_point = np.full(len(values), is_factor)
     if component == "variance" and FIRST in design.spec.description.variance.variables:
-        if (
-            is_time and len(distinct) > 1 and len(values) > len(distinct)
-        ):  # the curve starts at the second visit
+        # The curve starts at the second visit.
+        if is_time and len(distinct) > 1 and len(values) > len(distinct):
             moving[name] = values = np.append(
                 distinct[0], np.linspace(distinct[1], distinct[-1], len(values) - 1)
             )

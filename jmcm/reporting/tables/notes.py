@@ -77,8 +77,9 @@ def list_notes(estimates: Estimates) -> list[str]:
     )
     if takes_variance_as_known and estimates.structure.param_names:
         notes.append(
-            "The correlation's errors take the variance curve as known, and are too small "
-            "if it is strong. cov_type='bias_reduced' allows for that."
+            "The correlation's standard errors take the variance curve as known, and are "
+            "too small if the correlation is strong. "
+            "cov_type='bias_reduced' allows for that."
         )
     if uncertainty.satterthwaite is not None:
         whose = (

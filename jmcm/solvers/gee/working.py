@@ -53,9 +53,8 @@ def search_working(
         weighted = working.score_sums(found.params).information[:n_mean, :n_mean] @ move
         if found.status != "converged" or max(weighted @ move, tol) <= controls.tol:
             return replace(found, n_iter=n_iter)
-        if weighted @ last_move < -0.5 * (
-            weighted @ move
-        ):  # the rounds swing to and fro
+        # A move that undoes much of the last one means that the rounds oscillate.
+        if weighted @ last_move < -0.5 * (weighted @ move):
             pace /= 2
         tol, last_move = (
             max(controls.tol, min(tol, _INNER_SHARE * weighted @ move)),

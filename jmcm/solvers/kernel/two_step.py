@@ -1,7 +1,7 @@
 """Scores of the correlation that allow for the kernel variance being estimated.
 
 Fan and Wu's Theorem 3 takes the variance function as known. A strong correlation is
-sensitive to it, and its errors are then too small by as much as half.
+sensitive to it, and its standard errors are then too small by as much as half.
 """
 
 from dataclasses import dataclass

@@ -98,9 +98,8 @@ def maximize(
                 objective, params, value, target, gradient @ (target - params)
             )
         if found is None:
-            if (
-                not is_exact and not rough
-            ):  # only the true information may end the search
+            # Only the true information may end the search.
+            if not is_exact and not rough:
                 curvature, is_exact = objective.curvature(params, is_last=True), True
                 continue
             if is_done or (n_iter < maxiter and abs(decrement) < STALLED_TOL):

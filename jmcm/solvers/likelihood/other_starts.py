@@ -1,7 +1,7 @@
 """Signs that a likelihood may have several maxima, and starts from which to look for them.
 
 Several maxima arise when two parts of a model can explain the same thing. A covariance can
-absorb the errors of a mean that is too simple, and random effects compete with a formula for
+absorb the bias of a mean that is too simple, and random effects compete with a formula for
 the dependence.
 """
 

@@ -45,9 +45,8 @@ def fit_penalized(
     check_choice("criterion", criterion, CRITERIA)
     start = Start.of(problem)
     penalties = problem.penalties.copy()
-    penalties[:, problem.model.slices["mean"]] /= (
-        start.linear_variance
-    )  # frees λ of units
+    # This makes λ independent of the units of the response.
+    penalties[:, problem.model.slices["mean"]] /= start.linear_variance
     given = np.full(len(penalties), np.nan) if smoothing is None else smoothing
 
     first = start.searches(problem)[-1].starts[0]

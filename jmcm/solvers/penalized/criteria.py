@@ -19,9 +19,8 @@ from jmcm.core.triangular import invert_lower
 from jmcm.solvers.equations import Linearization
 from jmcm.typing import Array
 
-Rows = tuple[
-    Array, Array
-]  # a design (subjects, rows, k) and residuals (subjects, rows)
+# A design of shape (subjects, rows, k), and residuals of shape (subjects, rows).
+Rows = tuple[Array, Array]
 
 
 def regression_rows(batch: Batch, linearized: Linearization) -> Rows:

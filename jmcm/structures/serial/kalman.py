@@ -246,9 +246,8 @@ class KalmanTangents(ImplicitTangents):
         explained = (kalman.model.system.states - kalman.uncertainty)[:, None]  # of x
         source = self.on_state @ explained @ decay + self.on_innovation * gain.mT
         crossed = recur(feedback, source, decay)  # of δx with x
-        ahead = recur_back(
-            feedback, reach * reach.mT, feedback.mT
-        )  # what δx goes on to add
+        # This is what a change δx in the state adds at the later rows.
+        ahead = recur_back(feedback, reach * reach.mT, feedback.mT)
 
         def inner(left: Array, right: Array) -> Array:
             flat = (
