@@ -86,6 +86,8 @@ def test_failed_replicates_are_counted(data):
         assert list(jmcm.cross_validate(result).failures.index) == [3]
 
 
+# Without one of the subjects, the likelihood has a second, lower maximum at rho = 0.
+@pytest.mark.filterwarnings("ignore:The likelihood has another maximum")
 def test_cross_validation_is_refitting_by_hand():
     data = irregular(20, seed=3)
     found, expected = jmcm.cross_validate(build(data, "y ~ x", "ar1")), []
