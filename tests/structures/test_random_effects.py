@@ -47,6 +47,19 @@ def test_likelihood_score_and_information_match_the_dense_formulas(structure):
     )
 
 
+@pytest.mark.parametrize("structure", ["ma", "mcd", "ar1"])
+def test_no_digits_are_lost_when_the_residuals_alone_are_nearly_singular(structure):
+    data = with_slopes(balanced(15, size=3))
+    model = build(data, "y ~ x + (t | id)", structure, weights="w")
+    expected = dense.Mixed(data, structure)
+    params = np.append(dense.some_params(structure), [1.2, 0.3, -0.4])
+    params[2:4] = -28.0, 28 / data.t.max()
+    assert_allclose(model.loglike(params), expected.loglikes(params).sum(), rtol=1e-8)
+    assert_allclose(
+        model.score(params), expected.scores(params).sum(0), rtol=1e-5, atol=1e-4
+    )
+
+
 def test_subjects_who_share_a_factor_and_those_who_do_not():
     data = with_slopes(balanced(60)).assign(z=lambda d: d.x * (d.id < 5))
     result = build(data, "y ~ t", "independence", variance="1", random="z").fit("reml")

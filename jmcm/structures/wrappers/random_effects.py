@@ -18,10 +18,11 @@ from jmcm.typing import Array
 
 # Shares of the residual variance from which to start: the first effect's, and the others'.
 _STARTS = ((0.5, 0.1), (0.05, 0.01))
-
-
 # A scatter below the least leaves the effects alone. A wider one rescales their variances.
 _LEAST_SCATTER, _LOG_FACTORS = 0.3, (-4.5, 1.5)
+# Where an effect is this many residual standard deviations, forming I + UU' loses too many
+# digits. The slower QR factorization never forms it.
+_LARGE_LOADING = 300.0
 
 
 class RandomEffects(ParameterBlock):
@@ -199,7 +200,8 @@ class WithRandomEffects(Cholesky):
         self.residual, self.effects, self.params = residual, effects, params
         self.n_sharing, self.design = batch.n_sharing, residual.whiten(batch.random)
         self.loadings = self.design @ effects.root(params)
-        self.update = _root_of_one_plus(self.loadings)
+        self.is_large = bool(np.abs(self.loadings).max() > _LARGE_LOADING)
+        self.update = _root_of_one_plus(self.loadings, self.is_large)
         self.log_sd = residual.log_sd + np.log(diagonal(self.update))
 
     @cached_property
@@ -224,8 +226,7 @@ class WithRandomEffects(Cholesky):
     def gradient(self, resid: Array, whitened: Array) -> tuple[Array, Array]:
         # The structure's gradient is that at the residuals less the random effects, in
         # expectation: their conditional mean, and further columns for their variance.
-        posterior = _root_of_one_plus(self.loadings.mT)
-        spread = solve_lower(posterior, self.loadings.mT).mT * np.sqrt(self.n_sharing)
+        spread = _spread(self.loadings, self.is_large) * np.sqrt(self.n_sharing)
         columns = np.concatenate([self.undo.mT @ whitened, spread], axis=2)
         dual, in_structure = self.residual.gradient(
             self.residual.colour(columns), columns
@@ -242,9 +243,25 @@ class WithRandomEffects(Cholesky):
         return Tangents(lower_half(np.concatenate([half + half.mT, own])))
 
 
-def _root_of_one_plus(columns: Array) -> Array:
+def _root_of_one_plus(columns: Array, is_large: bool) -> Array:
     """Factor I + UU' for a stack of U."""
+    if is_large:
+        root = np.linalg.qr(_above_identity(columns.mT), mode="r").mT
+        return root * np.sign(diagonal(root))[:, None, :]
     # The copy steers NumPy from its symmetric product, which is slower when small.
     square = columns @ columns.copy().mT
     diagonal(square)[...] += 1.0
     return np.linalg.cholesky(square)
+
+
+def _spread(columns: Array, is_large: bool) -> Array:
+    """Return a root of U(I + U'U)⁻¹U', in the shape of U."""
+    if is_large:
+        return np.linalg.qr(_above_identity(columns)).Q[:, : columns.shape[1]]
+    return solve_lower(_root_of_one_plus(columns.mT, False), columns.mT).mT
+
+
+def _above_identity(columns: Array) -> Array:
+    n_patterns, _, width = columns.shape
+    identity = np.broadcast_to(np.eye(width), (n_patterns, width, width))
+    return np.concatenate([columns, identity], axis=1)
