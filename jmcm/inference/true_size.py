@@ -41,15 +41,17 @@ def size_warning(
     sizes = true_sizes(
         estimates, [contrasts for each in tests.values() for contrasts in each]
     )
-    liberal = dict.fromkeys(compress(labels, sizes > _TOLERATED))
+    liberal = set(compress(labels, sizes > _TOLERATED))
     if not liberal:
         return None
+    worst, n_others = labels[sizes.argmax()], len(liberal) - 1
+    rest = f", and {n_others} more of the tests would reject too often" * bool(n_others)
     is_trial = estimates.method.is_restricted and estimates.structure.owns_variances
     stats, unit = estimates.design.stats, estimates.design.unit
     return (
         f"With {stats.n_units} {unit}s and cov_type={estimates.cov_type!r}, "
-        f"{', '.join(list(liberal)[:4])} would reject about {sizes.max():.0%} of true null "
-        "hypotheses at the 5% level, and intervals are too short. Refit with "
+        f"{worst} would reject about {sizes.max():.0%} of true null hypotheses at the 5% "
+        f"level{rest}. Intervals are too short as well. Refit with "
         f"cov_type={'kenward_roger' if is_trial else 'bias_reduced'!r}, which holds the level."
     )
 

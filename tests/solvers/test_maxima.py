@@ -15,6 +15,7 @@ from jmcm.model.joint import compiled_form
 from jmcm.solvers.likelihood.other_starts import effort
 from jmcm.solvers.likelihood.start import Start
 from jmcm.workflow.covariance_space import Covariance
+from tests.samples import balanced, build
 
 quiet = pytest.mark.filterwarnings("ignore:The likelihood has another maximum")
 
@@ -100,6 +101,15 @@ def test_a_wider_search_is_seeded_and_never_worse():
     wide = model.fit(starts=8)
     assert_array_equal(wide.params, model.fit(starts=8).params)
     assert wide.llf >= model.fit().llf - 1e-9
+
+
+@quiet
+def test_the_summary_says_where_a_search_is_least_sure():
+    data = balanced(200, size=4)
+    data["y"] += np.random.default_rng(1).normal(0, 2, 200)[data.id]
+    for structure, is_noted in (("mcd", True), ("ar1", False)):
+        result = build(data, "y ~ x + (1 | id)", structure).fit()
+        assert ("narrow maxima" in " ".join(str(result.summary()).split())) == is_noted
 
 
 def test_a_well_behaved_fit_makes_no_search(cd4, cattle_a):

@@ -11,6 +11,7 @@ from jmcm.inference.checks import DROPOUT, check_covariance
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.smoothing import smoothing_names
 from jmcm.inference.uncertainty import effective_units
+from jmcm.solvers.likelihood.other_starts import has_narrow_maxima
 from jmcm.structures.correlation.ar1 import AR1
 from jmcm.structures.correlation.grouped import ungrouped
 
@@ -49,6 +50,11 @@ def list_notes(estimates: Estimates) -> list[str]:
             f"The search met {len(gaps) + 1} distinct maxima of the likelihood. This is the "
             f"highest, and the next is {gaps[0]:.2f} lower. fit(starts=50) searches more "
             "widely."
+        )
+    elif has_narrow_maxima(solution.problem.model) and not estimates.method.is_smoother:
+        notes.append(
+            "With random effects beside a dependence formula, the likelihood can have narrow "
+            "maxima that the search misses. fit(starts=200) searches more widely."
         )
     notes += _on_visits(estimates.design)
     notes += _on_equations(estimates)

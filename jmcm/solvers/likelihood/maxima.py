@@ -47,20 +47,22 @@ def highest_maximum(
     """
     first = conclude(likelihood, start, search(likelihood, start, controls))
     is_usual = controls.start is None and controls.starts != 0 and not first.failure
-    n_starts = effort(first, start) if is_usual else 0
-    n_starts += controls.starts or 0
-    if not n_starts:
+    # The starts that are asked for come last, so that more of them cannot do worse.
+    rounds = effort(first, start) if is_usual else 0, controls.starts or 0
+    if not any(rounds):
         return first
     survey = _Survey(likelihood, start, controls, [] if first.failure else [first])
-    for candidate in islice(candidates(likelihood, start), n_starts):
-        survey.climb_from(candidate)
+    distant = candidates(likelihood, start)
+    for n_starts in rounds:
+        for candidate in islice(distant, n_starts):
+            survey.climb_from(candidate)
+        # With random effects, some higher maxima can be reached only from near a lower one.
+        if survey.maxima and likelihood.problem.model.random is not None:
+            nearby = neighbours(likelihood, start, survey.maxima[0].params)
+            for candidate in islice(nearby, n_starts // 3):
+                survey.climb_from(candidate)
     if not survey.maxima:
         return first
-    # With random effects, some higher maxima can be reached only from near a lower one.
-    if likelihood.problem.model.random is not None:
-        nearby = neighbours(likelihood, start, survey.maxima[0].params)
-        for candidate in islice(nearby, n_starts // 3):
-            survey.climb_from(candidate)
     best, *others = survey.maxima
     if not others:
         return best

@@ -52,13 +52,18 @@ class Candidate(NamedTuple):
 def effort(first: Solution, start: Start) -> int:
     """Return the number of further starts that a fit calls for, which is 0 for most."""
     model, n_rows = first.problem.model, first.problem.stats.n_rows
-    if model.random is not None and _has_free_dependence(model):
+    if has_narrow_maxima(model):
         most = _MOST_WITH_EFFECTS
     elif _is_at_risk(first, start):
         most = _MOST_STARTS
     else:
         return 0
     return int(np.clip(_BUDGET / np.sqrt(n_rows), _LEAST_STARTS, most))
+
+
+def has_narrow_maxima(model: ResponseModel) -> bool:
+    """Return True for the models whose highest maximum a search is most likely to miss."""
+    return model.random is not None and _has_free_dependence(model)
 
 
 def candidates(likelihood: Likelihood, start: Start) -> Iterator[Candidate]:

@@ -246,7 +246,7 @@ class WithRandomEffects(Cholesky):
 def _root_of_one_plus(columns: Array, is_large: bool) -> Array:
     """Factor I + UU' for a stack of U."""
     if is_large:
-        root = np.linalg.qr(_above_identity(columns.mT), mode="r").mT
+        root = np.linalg.qr(_above_identity(columns.mT)).R.mT
         return root * np.sign(diagonal(root))[:, None, :]
     # The copy steers NumPy from its symmetric product, which is slower when small.
     square = columns @ columns.copy().mT
