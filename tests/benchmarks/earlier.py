@@ -75,6 +75,17 @@ def random_slope():
     )
 
 
+def bcva():
+    return waits.fitting(
+        "BCVA_CHG ~ BCVA_BL + RACE + ARMCD * AVISIT",
+        pd.read_csv(waits.FOLDER / "bcva.csv"),
+        {"method": "reml", "cov_type": "naive", "information": "observed"},
+        groups="USUBJID",
+        time="AVISIT",
+        structure="unstructured",
+    )
+
+
 MILK = """import jmcm
 milk = jmcm.datasets.load_milk()
 model = jmcm.joint_model("protein ~ week + diet", milk, groups="cow", time="week")
@@ -89,6 +100,7 @@ JOBS = {
     "15 contrasts with `adjust='mvt'`": contrasts,
     "`unstructured`, `bias_reduced`, 5,000 × 10": bias_reduced,
     "CD4, random intercept and slope": random_slope,
+    "BCVA, `unstructured`": bcva,
     **peers.JOBS,
     **scaling.JOBS,
     "100,000 rows, Epanechnikov kernels, `iterate=False`": one_pass_kernel,

@@ -297,3 +297,13 @@ def test_zeros_and_ones_without_a_family_warn(data):
     with pytest.warns(UserWarning, match='family="binomial"'):
         result = fit(data)
     assert_same_fit(fit(data, family="gaussian"), result)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_rounds_that_converge_are_not_damped(seed):
+    data = balanced(300, seed).assign(y=lambda d: 1 * (d.y > d.y.median()))
+    result = jmcm.joint_model(
+        "y ~ t + x", data, groups="id", time="t", family="binomial"
+    ).fit()
+    assert result.converged
+    assert result.n_iter < 10

@@ -50,11 +50,12 @@ def search_working(
         )
         n_iter += found.n_iter
         move = found.params[:n_mean] - anchor
-        weighted = working.score_sums(found.params).information[:n_mean, :n_mean] @ move
+        information = working.score_sums(found.params).information[:n_mean, :n_mean]
+        weighted = information @ move
         if found.status != "converged" or max(weighted @ move, tol) <= controls.tol:
             return replace(found, n_iter=n_iter)
         # A move that undoes much of the last one means that the rounds oscillate.
-        if weighted @ last_move < -0.5 * (weighted @ move):
+        if weighted @ last_move < -0.5 * (last_move @ information @ last_move):
             pace /= 2
         tol, last_move = (
             max(controls.tol, min(tol, _INNER_SHARE * weighted @ move)),
