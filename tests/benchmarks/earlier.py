@@ -5,6 +5,7 @@ the ratio is the median over the turns. It needs git and this project's history.
 """
 
 import argparse
+import compileall
 import subprocess
 import sys
 import tempfile
@@ -36,7 +37,7 @@ def script(code):
 
     def run():
         subprocess.run(
-            [sys.executable, "-c", code], check=True, stdout=subprocess.DEVNULL
+            [sys.executable, "-P", "-c", code], check=True, stdout=subprocess.DEVNULL
         )
         return SimpleNamespace(llf=0)
 
@@ -151,6 +152,9 @@ def main(arguments):
             ["git", "archive", arguments.commit], cwd=ROOT
         )
         subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+        # An installed package has its bytecode, and a fresh copy does not.
+        for source in (folder, ROOT):
+            compileall.compile_dir(Path(source, "jmcm"), quiet=1)
         for name in JOBS:
             if arguments.only in name:
                 compare(name, folder, arguments.seconds)
