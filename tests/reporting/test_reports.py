@@ -134,10 +134,10 @@ def test_tukeys_p_values(size):
 
 
 def test_influence_ranks_subjects_as_deletion_does(milk):
-    def fitted(rows):
+    def fitted(rows, start=None):
         return jmcm.joint_model(
             "protein ~ week + diet", rows, variance="week", dependence="lag", **MILK
-        ).fit(cov_type="naive")
+        ).fit(cov_type="naive", start_params=start)
 
     result = fitted(milk)
     table, precision = (
@@ -145,7 +145,10 @@ def test_influence_ranks_subjects_as_deletion_does(milk):
         result.model.information(result.params),
     )
     changes = np.array(
-        [result.params - fitted(milk[milk.cow != cow]).params for cow in table.index]
+        [
+            result.params - fitted(milk[milk.cow != cow], result.params).params
+            for cow in table.index
+        ]
     )
     for column, part in (("cooks_d", slice(4)), ("cooks_d_covariance", slice(4, None))):
         exact = (

@@ -107,8 +107,12 @@ def test_a_wider_search_is_seeded_and_never_worse():
 def test_the_summary_says_where_a_search_is_least_sure():
     data = balanced(200, size=4)
     data["y"] += np.random.default_rng(1).normal(0, 2, 200)[data.id]
-    for structure, is_noted in (("mcd", True), ("ar1", False)):
-        result = build(data, "y ~ x + (1 | id)", structure).fit()
+    for structure, random, is_noted in (
+        ("mcd", "x", True),
+        ("mcd", "1", False),
+        ("ar1", "x", False),
+    ):
+        result = build(data, "y ~ x", structure, random=random).fit()
         assert ("narrow maxima" in " ".join(str(result.summary()).split())) == is_noted
 
 

@@ -53,7 +53,7 @@ def list_notes(estimates: Estimates) -> list[str]:
         )
     elif has_narrow_maxima(solution.problem.model) and not estimates.method.is_smoother:
         notes.append(
-            "With random effects beside a dependence formula, the likelihood can have narrow "
+            "With random slopes beside a dependence formula, the likelihood can have narrow "
             "maxima that the search misses. fit(starts=200) searches more widely."
         )
     notes += _on_visits(estimates.design)

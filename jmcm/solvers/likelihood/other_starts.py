@@ -52,7 +52,7 @@ class Candidate(NamedTuple):
 def effort(first: Solution, start: Start) -> int:
     """Return the number of further starts that a fit calls for, which is 0 for most."""
     model, n_rows = first.problem.model, first.problem.stats.n_rows
-    if has_narrow_maxima(model):
+    if model.random is not None and _has_free_dependence(model):
         most = _MOST_WITH_EFFECTS
     elif _is_at_risk(first, start):
         most = _MOST_STARTS
@@ -63,7 +63,8 @@ def effort(first: Solution, start: Start) -> int:
 
 def has_narrow_maxima(model: ResponseModel) -> bool:
     """Return True for the models whose highest maximum a search is most likely to miss."""
-    return model.random is not None and _has_free_dependence(model)
+    has_slopes = model.random is not None and model.random.size > 1
+    return has_slopes and _has_free_dependence(model)
 
 
 def candidates(likelihood: Likelihood, start: Start) -> Iterator[Candidate]:
