@@ -215,9 +215,9 @@ class _Search:
         assert isinstance(rough, _Outcome)
         compiled = self.template.model(self.formula, **model.arguments())
         usual = fit_model(compiled, **options)
-        further = (
-            [_WIDER] * usual.problem.has_likelihood * (not usual.method.is_smoother)
-        )
+        can_search = usual.problem.has_likelihood and not usual.method.is_smoother
+        # Where the usual fit fails, other starts mostly fail too, and slowly.
+        further = [_WIDER] if can_search and usual.converged else []
         for needed in ({}, *further, {"start_params": rough.params.tolist()}):
             fit = fit_model(compiled, **{**options, **needed}) if needed else usual
             if _score(_outcome(fit, self.by)) < rough.score + _SAME_SCORE:
