@@ -79,7 +79,7 @@ def fit_model(
 
 
 def _checked_starts(starts: int, method: str, model: CompiledModel) -> int:
-    if METHODS[method].is_smoother or not model.problem.has_likelihood:
+    if not METHODS[method].can_search(model.problem):
         raise ValueError(
             "starts= would be ignored. It searches for the highest maximum of a likelihood, "
             "and a fit with smooth terms, a non-Gaussian family or dropout= does not maximize "

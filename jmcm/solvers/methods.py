@@ -94,6 +94,10 @@ class Method:
         """Whether the Gaussian likelihood only serves to derive its equations."""
         return not self.maximizes_likelihood and not self.is_smoother
 
+    def can_search(self, problem: Problem) -> bool:
+        """Return True if a fit of the problem can search for a higher maximum."""
+        return problem.has_likelihood and not self.is_smoother
+
 
 METHODS = {
     "ml": Method(

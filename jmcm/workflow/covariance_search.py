@@ -215,7 +215,7 @@ class _Search:
         assert isinstance(rough, _Outcome)
         compiled = self.template.model(self.formula, **model.arguments())
         usual = fit_model(compiled, **options)
-        can_search = usual.problem.has_likelihood and not usual.method.is_smoother
+        can_search = usual.method.can_search(usual.problem)
         # Where the usual fit fails, other starts mostly fail too, and slowly.
         further = [_WIDER] if can_search and usual.converged else []
         for needed in ({}, *further, {"start_params": rough.params.tolist()}):

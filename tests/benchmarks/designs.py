@@ -12,7 +12,7 @@ import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from threadpoolctl import threadpool_limits
-from waits import FOLDER, fitting, in_r, peak, show, timed
+from waits import BCVA_MEAN, FOLDER, bcva, fitting, in_r, peak, show, timed
 
 
 def panel(n_subjects, n_visits, seed=0):
@@ -114,11 +114,6 @@ def clusters():
 
 
 def trials():
-    data, mean = (
-        pd.read_csv(FOLDER / "bcva.csv"),
-        "BCVA_CHG ~ BCVA_BL + RACE + ARMCD * AVISIT",
-    )
-    model = {"groups": "USUBJID", "time": "AVISIT", "structure": "unstructured"}
     for name, options, in_mmrm in (
         ("Satterthwaite", {"cov_type": "naive", "information": "observed"}, ""),
         (
@@ -127,10 +122,9 @@ def trials():
             ', method = "Kenward-Roger", vcov = "Kenward-Roger-Linear"',
         ),
     ):
-        seconds, result = timed(
-            fitting(mean, data, {"method": "reml", **options}, **model)
-        )
-        call = f"mmrm({mean} + us(AVISIT | USUBJID), d{in_mmrm})"
+        data, fit = bcva(**options)
+        seconds, result = timed(fit)
+        call = f"mmrm({BCVA_MEAN} + us(AVISIT | USUBJID), d{in_mmrm})"
         peer, llf = in_r(
             "mmrm", call, data.assign(USUBJID="s" + data.USUBJID.astype(str)), 1
         )

@@ -77,14 +77,7 @@ def random_slope():
 
 
 def bcva():
-    return waits.fitting(
-        "BCVA_CHG ~ BCVA_BL + RACE + ARMCD * AVISIT",
-        pd.read_csv(waits.FOLDER / "bcva.csv"),
-        {"method": "reml", "cov_type": "naive", "information": "observed"},
-        groups="USUBJID",
-        time="AVISIT",
-        structure="unstructured",
-    )
+    return waits.bcva(cov_type="naive", information="observed")[1]
 
 
 MILK = """import jmcm

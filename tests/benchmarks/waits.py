@@ -107,21 +107,25 @@ def long_series():
         )
 
 
-def trials():
+BCVA_MEAN = "BCVA_CHG ~ BCVA_BL + RACE + ARMCD * AVISIT"
+
+
+def bcva(**options):
+    """Return the BCVA trial, and a job that fits it by REML."""
     data = pd.read_csv(FOLDER / "bcva.csv")
-    mean = "BCVA_CHG ~ BCVA_BL + RACE + ARMCD * AVISIT"
     model = {"groups": "USUBJID", "time": "AVISIT", "structure": "unstructured"}
+    return data, fitting(BCVA_MEAN, data, {"method": "reml", **options}, **model)
+
+
+def trials():
     naive = {"method": "reml", "cov_type": "naive"}
-    seconds, result = timed(fitting(mean, data, naive, **model))
-    call = (
-        f"glmmTMB({mean} + us(AVISIT + 0 | USUBJID), d, dispformula = ~0, REML = TRUE)"
-    )
+    data, fit = bcva(**naive)
+    seconds, result = timed(fit)
+    call = f"glmmTMB({BCVA_MEAN} + us(AVISIT + 0 | USUBJID), d, dispformula = ~0, REML = TRUE)"
     peer, llf = in_r("glmmTMB", call, data.astype({"USUBJID": str}), 1)
     np.testing.assert_allclose(result.llf, llf, atol=0.01)
     show("bcva, `unstructured`, Satterthwaite", seconds, "glmmTMB", peer)
-    adjusted = timed(
-        fitting(mean, data, naive | {"cov_type": "kenward_roger"}, **model)
-    )[0]
+    adjusted = timed(bcva(cov_type="kenward_roger")[1])[0]
     show("bcva, Kenward-Roger", adjusted, "Satterthwaite", seconds)
 
     t, rng = np.arange(20), np.random.default_rng(0)

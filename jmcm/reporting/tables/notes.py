@@ -44,6 +44,7 @@ def list_notes(estimates: Estimates) -> list[str]:
             f"Dropped from the mean as aliased: {listing(dropped)}. The meaning of the "
             "other coefficients may depend on that choice; marginal means do not."
         )
+    problem = solution.problem
     if "gaps" in solution.details:
         gaps = solution.details["gaps"]
         notes.append(
@@ -51,7 +52,7 @@ def list_notes(estimates: Estimates) -> list[str]:
             f"highest, and the next is {gaps[0]:.2f} lower. fit(starts=50) searches more "
             "widely."
         )
-    elif has_narrow_maxima(solution.problem.model) and not estimates.method.is_smoother:
+    elif estimates.method.can_search(problem) and has_narrow_maxima(problem.model):
         notes.append(
             "With random slopes beside a dependence formula, the likelihood can have narrow "
             "maxima that the search misses. fit(starts=200) searches more widely."

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import product
+from typing import cast
 
 import numpy as np
 
@@ -246,7 +247,7 @@ class WithRandomEffects(Cholesky):
 def _root_of_one_plus(columns: Array, is_large: bool) -> Array:
     """Factor I + UU' for a stack of U."""
     if is_large:
-        root = np.linalg.qr(_above_identity(columns.mT)).R.mT
+        root = cast(Array, np.linalg.qr(_above_identity(columns.mT), mode="r")).mT
         return root * np.sign(diagonal(root))[:, None, :]
     # The copy steers NumPy from its symmetric product, which is slower when small.
     square = columns @ columns.copy().mT
