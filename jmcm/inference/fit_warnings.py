@@ -19,9 +19,9 @@ from jmcm.design.spec import ModelSpec
 from jmcm.formula.parsing import as_code
 from jmcm.formula.scope import Variable
 from jmcm.inference.estimates import Estimates
+from jmcm.solvers.problem import dependence_range
 from jmcm.structures.correlation.base import DecayingCorrelation, ParametricCorrelation
 from jmcm.structures.correlation.grouped import ungrouped
-from jmcm.typing import Array
 
 _FEWEST_ALIKE = 8  # subjects, whose rounded responses might agree by chance
 _CLOSE_MAXIMUM = 2.0  # a gap in log-likelihood
@@ -74,11 +74,8 @@ def find_warnings(estimates: Estimates) -> list[Warning]:
             )
         )
     if not solution.failure:
-        ranges = design.panels.collect(
-            partial(_range, solution.predictor.block("dependence"))
-        )
-        text = estimates.structure.warning(np.min(ranges, 0)[0], np.max(ranges, 0)[1])
-        if text:
+        span = dependence_range(design.panels, solution.predictor.block("dependence"))
+        if text := estimates.structure.warning(*span):
             fit_warnings.append(EstimationWarning(text))
     return fit_warnings
 
@@ -294,8 +291,3 @@ def _lost_digits(estimates: Estimates) -> list[Warning]:
             "sound, but to read rho use a unit nearer to the spacing of the visits."
         )
     ]
-
-
-def _range(params: Array, panel: Panel) -> tuple[float, float]:
-    predictor = panel.dependence.predict(params)
-    return predictor.min(initial=np.inf), predictor.max(initial=-np.inf)

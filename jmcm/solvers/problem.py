@@ -77,6 +77,17 @@ def _total(
         return add_up(function(batch, *args) for batch in getattr(panel, kind))
 
 
+def dependence_range(panels: Partitions, params: Array) -> tuple[float, float]:
+    """Return the least and the greatest predictor that some dependence parameters give."""
+    lows, highs = zip(*panels.collect(partial(_range, params)), strict=True)
+    return float(min(lows)), float(max(highs))
+
+
+def _range(params: Array, panel: Panel) -> tuple[float, float]:
+    predictor = panel.dependence.predict(params)
+    return predictor.min(initial=np.inf), predictor.max(initial=-np.inf)
+
+
 def add_up(terms: Iterable[Sums]) -> Sums:
     """Add some tuples element by element."""
     remaining = iter(terms)

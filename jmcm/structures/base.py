@@ -48,6 +48,8 @@ class Structure(ParameterBlock, ABC):
     n_states: int = 1
     #: The value of that predictor at which rows are independent.
     neutral: ClassVar[float] = 0.0
+    #: The change in that predictor after which the covariance repeats, if it does.
+    period: ClassVar[float | None] = None
 
     @abstractmethod
     def cholesky(self, grid: Grid, log_variance: Array, params: Array) -> GridCholesky:

@@ -13,7 +13,7 @@ from jmcm.inference.estimates import Estimates
 from jmcm.model.fitting import fit_model
 from jmcm.model.joint import public_results
 from jmcm.resampling.jobs import run_jobs
-from jmcm.solvers.likelihood.maxima import has_spike
+from jmcm.solvers.likelihood.spurious import has_spike
 from jmcm.typing import Array, Data, FamilyLike, Key, LinkLike, ScheduleLike, Vector
 from jmcm.workflow.covariance_space import Covariance, CovarianceSpace
 from jmcm.workflow.criteria import criterion, is_more_likely, measures

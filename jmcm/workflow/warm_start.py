@@ -9,7 +9,7 @@ from jmcm.core.ragged import count_pairs
 from jmcm.core.symmetric import solve
 from jmcm.inference.estimates import Estimates
 from jmcm.model.compiled import CompiledModel
-from jmcm.solvers.likelihood.other_starts import effort
+from jmcm.solvers.likelihood.risk import effort
 from jmcm.solvers.likelihood.start import Start
 from jmcm.typing import Array
 

@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWar
 import jmcm
 from jmcm.model.fitting import fit_model
 from jmcm.model.joint import compiled_form
-from jmcm.solvers.likelihood.other_starts import effort
+from jmcm.solvers.likelihood.risk import effort
 from jmcm.solvers.likelihood.start import Start
 from jmcm.workflow.covariance_space import Covariance
 from tests.samples import balanced, build

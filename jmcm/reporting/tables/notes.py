@@ -11,7 +11,7 @@ from jmcm.inference.checks import DROPOUT, check_covariance
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.smoothing import smoothing_names
 from jmcm.inference.uncertainty import effective_units
-from jmcm.solvers.likelihood.other_starts import has_narrow_maxima
+from jmcm.solvers.likelihood.risk import has_narrow_maxima
 from jmcm.structures.correlation.ar1 import AR1
 from jmcm.structures.correlation.grouped import ungrouped
 

@@ -4,37 +4,31 @@ Each further start is climbed roughly, and is abandoned once it comes near a max
 already known or falls hopelessly behind. Only a climb that ends high enough is finished.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import chain, islice
+from itertools import islice
 
 import numpy as np
 
-from jmcm.core.panel import Panel
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.optimize import Optimum, maximize
-from jmcm.solvers.likelihood.other_starts import (
-    Candidate,
-    candidates,
-    effort,
-    neighbours,
-)
+from jmcm.solvers.likelihood.other_starts import Candidate, OtherStarts
+from jmcm.solvers.likelihood.risk import effort
 from jmcm.solvers.likelihood.search import climb, conclude, search
+from jmcm.solvers.likelihood.spurious import is_aliased, is_spurious
 from jmcm.solvers.likelihood.start import Start
-from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Controls, Solution
 from jmcm.typing import Array
 
-_ROUGH_STEPS, _ROUGH_TOL = 40, 0.02
+_ROUGH_STEPS, _ROUGH_TOL = 60, 0.02
+# The longest step for each row. From a poor start, scoring overshoots the variance by far.
+_REACH = 0.5
 _HELD_STEPS, _HELD_TOL = 12, 0.3
 _SAME_VALUE = 0.01  # of the log-likelihood: two maxima this close count as one
 _SAME_BASIN = 1.0  # a squared distance from a maximum, in standard errors
 _WORTH_REPORTING = 3.0  # a maximum this far below the best is not finished
 # A climb is hopeless if its last few gains, repeated a few times, leave it below the best.
 _RECENT_STEPS, _REPEATS, _HOPELESS = 3, 3, 1.0
-# The least conditional standard deviation: beside the residuals', and beside the median.
-_SINGULAR, _SPIKE = 1e-3, 1e-2
 
 
 def highest_maximum(
@@ -52,15 +46,14 @@ def highest_maximum(
     if not any(rounds):
         return first
     survey = _Survey(likelihood, start, controls, [] if first.failure else [first])
-    distant = candidates(likelihood, start)
+    starts = OtherStarts(likelihood, start)
+    distant = starts.distant()
     for n_starts in rounds:
         for candidate in islice(distant, n_starts):
             survey.climb_from(candidate)
         # With random effects, some higher maxima can be reached only from near a lower one.
         if survey.maxima and likelihood.problem.model.random is not None:
-            nearby = neighbours(likelihood, start, survey.maxima[0].params)
-            for candidate in islice(nearby, n_starts // 3):
-                survey.climb_from(candidate)
+            survey.explore_about_best(starts, n_starts // 3)
     if not survey.maxima:
         return first
     best, *others = survey.maxima
@@ -68,21 +61,6 @@ def highest_maximum(
         return best
     gaps = np.array([best.llf - other.llf for other in others])
     return replace(best, details={"gaps": gaps, "runner_up": others[0].params})
-
-
-def has_spike(problem: Problem, params: Array) -> bool:
-    """Return True if some row's variance, given the earlier rows, is nearly zero."""
-
-    def rows(panel: Panel) -> Iterator[tuple[Array, Array]]:
-        for batch in panel.batches:
-            log_sd = problem.model.cholesky(batch, params).log_sd
-            resid = problem.model.residuals(batch, params)[0]
-            yield log_sd[batch.is_row[..., 0]], resid[batch.is_row[..., 0]].ravel()
-
-    parts = problem.panels.collect(lambda panel: list(rows(panel)))
-    log_sd, resid = map(np.concatenate, zip(*chain(*parts), strict=True))
-    least = max(np.log(_SINGULAR * resid.std()), np.median(log_sd) + np.log(_SPIKE))
-    return bool(log_sd.min() < least)
 
 
 @dataclass
@@ -104,26 +82,34 @@ class _Survey:
     def best(self) -> float:
         return self.maxima[0].llf if self.maxima else -np.inf
 
+    def explore_about_best(self, starts: OtherStarts, n_starts: int) -> None:
+        """Climb from points about the best maximum, and begin again at any better one."""
+        centre = None
+        while centre is not self.maxima[0]:
+            centre = self.maxima[0]
+            for candidate in islice(starts.about(centre.params), n_starts):
+                self.climb_from(candidate)
+                if centre is not self.maxima[0]:
+                    break
+
     def climb_from(self, candidate: Candidate) -> None:
         point, lower, upper = candidate.point, self.box.lower, self.box.upper
+        problem = self.likelihood.problem
+        ascend = partial(
+            maximize,
+            self.likelihood,
+            rough=True,
+            reach=_REACH * problem.stats.n_rows,
+        )
         if candidate.is_held.any():
             held = (np.where(candidate.is_held, point, side) for side in (lower, upper))
-            point = maximize(
-                self.likelihood,
-                point,
-                *held,
-                maxiter=_HELD_STEPS,
-                tol=_HELD_TOL,
-                rough=True,
-            ).params
-        found = maximize(
-            self.likelihood,
+            point = ascend(point, *held, maxiter=_HELD_STEPS, tol=_HELD_TOL).params
+        found = ascend(
             point,
             lower,
             upper,
             maxiter=_ROUGH_STEPS,
             tol=_ROUGH_TOL,
-            rough=True,
             is_futile=partial(self._is_futile, []),
         )
         if found.status not in ("converged", "maxiter"):
@@ -131,7 +117,10 @@ class _Survey:
         is_new = all(
             abs(found.value - end.value) > 2 * _ROUGH_TOL for end, _ in self.ends
         )
-        if is_new and found.value > self.best - _WORTH_REPORTING:
+        # A climb that is still creeping is costly to finish, so it must already lead.
+        margin = _WORTH_REPORTING if found.status == "converged" else 0.0
+        is_promising = is_new and found.value > self.best - margin
+        if is_promising and not is_aliased(problem, found.params):
             self._finish(found)
         elif found.status == "converged":
             self._remember(found)
@@ -140,7 +129,7 @@ class _Survey:
         found = climb(
             self.likelihood, rough.params, self.box.lower, self.box.upper, self.controls
         )
-        if found.status in ("converged", "stalled"):
+        if found.status in ("converged", "stalled", "maxiter"):
             self._remember(found)
         if found.status != "converged" or any(
             abs(found.value - known.llf) < _SAME_VALUE for known in self.maxima
@@ -148,7 +137,7 @@ class _Survey:
             return
         found = replace(found, n_iter=rough.n_iter + found.n_iter)
         solution = conclude(self.likelihood, self.start, found)
-        if not solution.failure and not has_spike(solution.problem, solution.params):
+        if not solution.failure and not is_spurious(solution.problem, solution.params):
             self.maxima = sorted([*self.maxima, solution], key=lambda each: -each.llf)
 
     def _remember(self, end: Optimum) -> None:

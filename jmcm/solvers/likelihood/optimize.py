@@ -62,13 +62,15 @@ def maximize(
     tol: float,
     curvature: Array | None = None,
     rough: bool = False,
+    reach: float = np.inf,
     is_futile: Callable[[Array, float], bool] | None = None,
 ) -> Optimum:
     """Maximize until the Newton decrement, which has no units, is below `tol`.
 
     `curvature` approximates the negative Hessian at the start, if that is known. A `rough`
-    search does not confirm its end with the true information. A search is abandoned at a point
-    where `is_futile` holds of the parameters and the value.
+    search does not confirm its end with the true information. No step is longer than `reach`,
+    as a squared distance in standard errors. A search is abandoned at a point where `is_futile`
+    holds of the parameters and the value.
     """
     params = np.clip(start, lower, upper)
     value, gradient = objective.evaluate(params)
@@ -94,6 +96,8 @@ def maximize(
             if damping:  # near a ridge, Newton's step runs along it and far too far
                 damped = curvature + damping * np.diag(curvature.diagonal())
                 target = _newton_target(damped, gradient, params, lower, upper)
+            if (distance := gradient @ (target - params)) > reach:
+                target = params + np.sqrt(reach / distance) * (target - params)
             found = _line_search(
                 objective, params, value, target, gradient @ (target - params)
             )

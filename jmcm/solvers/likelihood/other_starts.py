@@ -1,45 +1,23 @@
-"""Signs that a likelihood may have several maxima, and starts from which to look for them.
-
-Several maxima arise when two parts of a model can explain the same thing. A covariance can
-absorb the bias of a mean that is too simple, and random effects compete with a formula for
-the dependence.
-"""
+"""The starts from which to look for a higher maximum of a likelihood."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
 
-from jmcm.core.batch import Batch
 from jmcm.solvers.likelihood.moment_start import from_moments
 from jmcm.solvers.likelihood.objective import Likelihood
+from jmcm.solvers.likelihood.risk import has_rival_parts
 from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.response_model import ResponseModel
-from jmcm.solvers.solution import Solution
+from jmcm.structures.parameters import Search
 from jmcm.typing import Array
 
-_LEAST_STARTS, _MOST_STARTS = 3, 16
-# Random effects beside a formula have many maxima, in small basins.
-_MOST_WITH_EFFECTS = 48
-_BUDGET = 600  # the starts for a panel are this over the square root of its rows
-_FEW_SUBJECTS, _MANY_SUBJECTS, _FEW_ROWS = 25, 100, 200
-# The sizes that signal a risk, as shares of the residuals' standard deviation. They double
-# with many subjects, whose likelihood has fewer accidents.
-_FAR_MOVE, _POOR_FIT = 0.3, 0.25
 _SHARE_WITH_LINK = 0.3
 _SEED = 0
-
-# How far a random start scatters the mean, in residual standard deviations; the log variance;
-# and the other blocks, on a scale where 1 is wide.
-_SCATTERS = (
-    (0.0, 0.0, 0.25),
-    (1.5, 0.0, 0.0),
-    (0.0, 0.0, 1.0),
-    (1.0, 0.7, 0.5),
-    (0.0, 0.3, 0.5),
-    (0.75, 0.5, 0.2),
-)
 
 
 class Candidate(NamedTuple):
@@ -49,66 +27,113 @@ class Candidate(NamedTuple):
     is_held: Array
 
 
-def effort(first: Solution, start: Start) -> int:
-    """Return the number of further starts that a fit calls for, which is 0 for most."""
-    model, n_rows = first.problem.model, first.problem.stats.n_rows
-    if model.random is not None and _has_free_dependence(model):
-        most = _MOST_WITH_EFFECTS
-    elif _is_at_risk(first, start):
-        most = _MOST_STARTS
-    else:
-        return 0
-    return int(np.clip(_BUDGET / np.sqrt(n_rows), _LEAST_STARTS, most))
+class _Scatter(NamedTuple):
+    """How far a random start moves each part of the model.
+
+    The `mean` is in residual standard deviations. The `variance` and its `level` are on the
+    log scale. For the `dependence` and the `other` blocks, 1 is wide.
+    """
+
+    mean: float = 0.0
+    variance: float = 0.0
+    level: float = 0.0
+    dependence: float = 0.0
+    other: float = 0.0
 
 
-def has_narrow_maxima(model: ResponseModel) -> bool:
-    """Return True for the models whose highest maximum a search is most likely to miss."""
-    has_slopes = model.random is not None and model.random.size > 1
-    return has_slopes and _has_free_dependence(model)
+_USUAL = (
+    _Scatter(dependence=0.25, other=0.25),
+    _Scatter(mean=1.5),
+    _Scatter(dependence=1.0, other=1.0),
+    _Scatter(mean=1.0, variance=0.7, dependence=0.5, other=0.5),
+    _Scatter(variance=0.3, dependence=0.5, other=0.5),
+    _Scatter(mean=0.75, variance=0.5, dependence=0.2, other=0.2),
+)
+# Random effects keep the covariance regular even where the residuals' part is nearly singular.
+# The highest maxima often lie there, with a low variance and an extreme dependence.
+_WITH_RIVALS = (
+    _Scatter(mean=1.0, variance=0.5, dependence=0.2),
+    _Scatter(level=-3.0, dependence=3.0),
+    _Scatter(mean=0.3, level=-2.0, dependence=0.5, other=0.7),
+    _Scatter(dependence=1.0),
+    _Scatter(mean=1.0, variance=1.0, level=-2.0, dependence=0.2),
+    _Scatter(mean=0.3, variance=0.5, dependence=1.0, other=0.7),
+    _Scatter(mean=0.3, variance=1.5, level=-3.0, other=0.7),
+    _Scatter(mean=0.5, variance=1.0, level=-2.0, dependence=3.0, other=0.7),
+)
+_NEARBY = (
+    _Scatter(mean=0.75, variance=0.5, dependence=0.2),
+    _Scatter(mean=0.3, level=-2.0, other=0.7),
+    _Scatter(variance=1.0, dependence=0.7),
+)
+# The multiples of a maximum's dependence curve that are tried.
+_STRETCHES = (3.0, -2.0, 5.0)
 
 
-def candidates(likelihood: Likelihood, start: Start) -> Iterator[Candidate]:
-    """Yield starts without end: the nested models first, and then seeded random points."""
-    box, rng = start.searches(likelihood.problem)[-1], np.random.default_rng(_SEED)
-    yield from _nested(likelihood.problem.model, box.starts[0])
-    for sizes in cycle(_SCATTERS):
-        yield _scattered(likelihood, start, box.starts[0], sizes, rng)
+@dataclass(frozen=True)
+class OtherStarts:
+    """Seeded starts for a likelihood, apart from the usual one."""
 
+    likelihood: Likelihood
+    start: Start
+    rng: np.random.Generator = field(
+        default_factory=lambda: np.random.default_rng(_SEED)
+    )
 
-def neighbours(
-    likelihood: Likelihood, start: Start, maximum: Array
-) -> Iterator[Candidate]:
-    """Yield seeded random points about a maximum, without end."""
-    rng = np.random.default_rng(_SEED)
-    while True:
-        yield _scattered(likelihood, start, maximum, _SCATTERS[-1], rng)
+    @cached_property
+    def box(self) -> Search:
+        return self.start.searches(self.likelihood.problem)[-1]
 
+    @property
+    def model(self) -> ResponseModel:
+        return self.likelihood.problem.model
 
-def _scattered(
-    likelihood: Likelihood,
-    start: Start,
-    centre: Array,
-    sizes: tuple[float, float, float],
-    rng: np.random.Generator,
-) -> Candidate:
-    model, box = likelihood.problem.model, start.searches(likelihood.problem)[-1]
-    in_mean, in_variance, in_blocks = sizes
-    point, is_held = centre.copy(), np.zeros(len(centre), dtype=bool)
-    sd = np.sqrt(start.resid_variance)
-    if model.link is not None:  # the residuals are then on another scale
-        sd = _SHARE_WITH_LINK * np.sqrt(start.linear_variance)
-    for name, size in (("mean", in_mean * sd), ("variance", in_variance)):
-        point[model.slices[name]] += size * rng.standard_normal(model.widths[name])
-    for name, block in model.blocks.items():
-        part = model.slices[name]
-        point[part] = block.scatter(
-            point[part], box.lower[part], box.upper[part], in_blocks, rng
-        )
-    if model.structure.owns_variances:
-        point = from_moments(likelihood, point)
-    # A mean that was moved alone would fall straight back to least squares.
-    is_held[model.slices["mean"]] = not in_blocks
-    return Candidate(point, is_held)
+    def distant(self) -> Iterator[Candidate]:
+        """Yield the nested models, and then random points without end."""
+        plain = self.box.starts[0]
+        yield from _nested(self.model, plain)
+        for scatter in cycle(_WITH_RIVALS if has_rival_parts(self.model) else _USUAL):
+            yield self._scattered(plain, scatter)
+
+    def about(self, maximum: Array) -> Iterator[Candidate]:
+        """Yield exaggerations of a maximum, and then random points near it without end."""
+        if has_rival_parts(self.model) and self.model.widths["dependence"] > 1:
+            yield from (self._stretched(maximum, factor) for factor in _STRETCHES)
+        for scatter in cycle(_NEARBY):
+            yield self._scattered(maximum, scatter)
+
+    def _stretched(self, centre: Array, factor: float) -> Candidate:
+        """Stretch the dependence about its average, and lower the variance to match.
+
+        This steps over the singular covariances that can wall off a higher maximum.
+        """
+        point, is_held = centre.copy(), np.zeros(len(centre), dtype=bool)
+        part = self.model.slices["dependence"]
+        flat = (self.start.average @ centre[part]) * self.start.constant
+        point[part], is_held[part] = flat + factor * (centre[part] - flat), True
+        point[self.model.slices["variance"]] -= np.log(factor**2) * self.start.level
+        return Candidate(point, is_held)
+
+    def _scattered(self, centre: Array, scatter: _Scatter) -> Candidate:
+        model, start, rng = self.model, self.start, self.rng
+        point, is_held = centre.copy(), np.zeros(len(centre), dtype=bool)
+        sd = np.sqrt(start.resid_variance)
+        if model.link is not None:  # the residuals are then on another scale
+            sd = _SHARE_WITH_LINK * np.sqrt(start.linear_variance)
+        for name, size in (("mean", scatter.mean * sd), ("variance", scatter.variance)):
+            point[model.slices[name]] += size * rng.standard_normal(model.widths[name])
+        point[model.slices["variance"]] += scatter.level * start.level
+        for name, block in model.blocks.items():
+            part = model.slices[name]
+            size = scatter.dependence if name == "dependence" else scatter.other
+            point[part] = block.scatter(
+                point[part], self.box.lower[part], self.box.upper[part], size, rng
+            )
+        if model.structure.owns_variances:
+            point = from_moments(self.likelihood, point)
+        # A mean that was moved alone would fall straight back to least squares.
+        is_held[model.slices["mean"]] = scatter == _Scatter(mean=scatter.mean)
+        return Candidate(point, is_held)
 
 
 def _nested(model: ResponseModel, plain: Array) -> Iterator[Candidate]:
@@ -130,42 +155,3 @@ def _nested(model: ResponseModel, plain: Array) -> Iterator[Candidate]:
     for part in filter(len, dropped):
         is_held = np.isin(places, part)
         yield Candidate(np.where(is_held, 0.0, plain), is_held)
-
-
-def _has_free_dependence(model: ResponseModel) -> bool:
-    return model.structure.has_formula and model.widths["dependence"] > 0
-
-
-def _is_at_risk(first: Solution, start: Start) -> bool:
-    problem, model = first.problem, first.problem.model
-    stats, sd = problem.stats, np.sqrt(start.resid_variance)
-    if not model.widths["dependence"] and model.widths["variance"] <= 1:
-        return False
-    is_small = stats.n_subjects < _FEW_SUBJECTS or stats.n_rows < _FEW_ROWS
-    if _has_free_dependence(model) and is_small:
-        return True
-    leniency = 1 if stats.n_subjects < _MANY_SUBJECTS else 2
-    mean = model.slices["mean"]
-    if model.link is None:
-        # The conditioned columns have a mean square of 1, so this is in units of the response.
-        move = np.linalg.norm(first.params[mean] - start.params[mean])
-        if move > leniency * _FAR_MOVE * sd:
-            return True
-    sums, counts = problem.total_by_subject(
-        _by_visit, model, first.params, stats.most_rows
-    )
-    explained = np.sum(sums**2 / np.maximum(counts, 1)) / sd**2 - np.count_nonzero(
-        counts
-    )
-    return bool(explained > stats.n_rows * (leniency * _POOR_FIT) ** 2)
-
-
-def _by_visit(
-    batch: Batch, model: ResponseModel, params: Array, most_rows: int
-) -> tuple[Array, Array]:
-    """Sum and count the residuals of each subject's first row, second row and so on."""
-    resid, is_row = model.residuals(batch, params)[0], batch.is_row
-    sums, counts = np.zeros((2, most_rows))
-    sums[: resid.shape[1]] = resid.sum(axis=(0, 2))[:most_rows]
-    counts[: resid.shape[1]] = batch.n_sharing * is_row.sum(axis=(0, 2))[:most_rows]
-    return sums, counts

@@ -29,6 +29,8 @@ class Start:
     ----------
     params : ndarray
         Of the mean and the variance.
+    level : ndarray
+        The variance parameters whose predictor is nearest to 1 on every row.
     constant : ndarray
         The dependence parameters whose predictor is nearest to 1 on every pair.
     average : ndarray
@@ -41,6 +43,7 @@ class Start:
     """
 
     params: Array
+    level: Array
     constant: Array
     average: Array
     least_log_sd: float
@@ -79,6 +82,7 @@ class Start:
         average = w1 / max(n_pairs, 1) * ("dependence offset" not in problem.features)
         return cls(
             params=np.append(mean, log_variance * variance - solve(zz + ridge[1], zo)),
+            level=variance,
             constant=constant,
             average=average,
             least_log_sd=np.log(least_sd),

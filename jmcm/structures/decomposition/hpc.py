@@ -12,6 +12,8 @@ from jmcm.structures.base import Structure
 from jmcm.structures.cholesky import GridCholesky, ScaledCholesky
 from jmcm.typing import Array
 
+_WIDEST = 1.5
+
 
 class HPC(Structure):
     """Σ = D^½ T T' D^½, where each row of T is a unit vector given by its angles."""
@@ -20,6 +22,7 @@ class HPC(Structure):
     title = "hyperspherical"
     dependence_meaning = "angle"
     neutral = np.pi / 2
+    period = 2 * np.pi
 
     def cholesky(self, grid: Grid, log_variance: Array, params: Array) -> GridCholesky:
         return _Angles(grid, log_variance, params)
@@ -30,6 +33,17 @@ class HPC(Structure):
         return np.log(covariance.diagonal()), np.arctan2(
             np.roll(rest, -1, axis=1), root
         )
+
+    def scatter(
+        self,
+        start: Array,
+        lower: Array,
+        upper: Array,
+        size: float,
+        rng: np.random.Generator,
+    ) -> Array:
+        # A wider scatter would only send the angles round the circle.
+        return super().scatter(start, lower, upper, min(size, _WIDEST), rng)
 
     def canonical(self, params: Array, constant: Array, average: Array) -> Array:
         # Negating all angles, or turning them by 2π, leaves the matrix as it is.
