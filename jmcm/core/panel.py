@@ -16,8 +16,8 @@ from jmcm.core.stacks import combine
 from jmcm.typing import Array
 
 # Sizes are counted in cells of the subjects' covariance matrices.
-#: From this size, subjects who share a covariance are worth a batch of their own.
-WORTH_SHARING = 2048
+# From this size, subjects who share a covariance are worth a batch of their own.
+_WORTH_SHARING = 2048
 _BATCH_OVERHEAD = 9000  # the fixed cost of one more batch, in cells
 _CACHE_CELLS = 32_768
 
@@ -280,7 +280,7 @@ class Panel:
     def _groups(self) -> Iterator[tuple[Array, bool]]:
         """Yield the (P, S) subjects of each batch, and whether it uses the Kalman filter."""
         n_sharing = np.bincount(self.pattern)[self.pattern]
-        is_shared = (n_sharing > 1) & (n_sharing * self.sizes**2 >= WORTH_SHARING)
+        is_shared = is_worth_sharing(n_sharing, self.sizes)
         is_left = np.ones(len(self.sizes), dtype=bool)
         if self.is_serial:
             for subjects in self._long_series(is_shared):
@@ -420,6 +420,15 @@ def _on_rows(covariates: Covariates, is_row: Array) -> tuple[Array, Array | None
     columns = linear.transpose(-1, *range(linear.ndim - 1))
     design = np.multiply(columns, is_row.astype(float), order="C")
     return design, None if covariates.offset is None else covariates.offset * is_row
+
+
+def is_worth_sharing(n_sharing: Array, sizes: Array) -> Array:
+    """Mark the subjects whose common covariance is worth a batch of its own.
+
+    If all the subjects share one covariance, that takes no further batch, and so always pays.
+    """
+    is_large = n_sharing * sizes**2 >= _WORTH_SHARING
+    return (n_sharing > 1) & (is_large | (n_sharing == len(sizes)))
 
 
 def _runs(members: Array, keys: Array) -> list[Array]:

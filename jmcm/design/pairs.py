@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jmcm.core.memory import Demand, check_memory
-from jmcm.core.panel import WORTH_SHARING
+from jmcm.core.panel import is_worth_sharing
 from jmcm.core.ragged import cell_of, count_pairs, list_pairs, ranges
 from jmcm.data.visits import Visits
 from jmcm.formula.expression import Inputs
@@ -55,9 +55,7 @@ class Patterns:
         # Irregular times seldom agree even in their sum, which is quick to compare.
         sums = np.add.reduceat(visits.time, starts) + 1j * sizes
         _, alike, counts = np.unique(sums, return_inverse=True, return_counts=True)
-        candidates = np.flatnonzero(
-            (counts[alike] > 1) & (counts[alike] * sizes**2 >= WORTH_SHARING)
-        )
+        candidates = np.flatnonzero(is_worth_sharing(counts[alike], sizes))
         if not len(candidates):
             return patterns
         columns = [visits.table.columns[v.name] for v in variables if v.role != "pair"]

@@ -102,7 +102,7 @@ def test_shared_patterns_weigh_as_their_subjects_do(dependence, monkeypatch):
     data = balanced(150, size=9)
     data = data[(data.id > 20) | (data.t < 3)]
     shared = fit(data, dependence=dependence)
-    monkeypatch.setattr("jmcm.design.pairs.WORTH_SHARING", 10**9)
+    monkeypatch.setattr("jmcm.core.panel._WORTH_SHARING", 10**9)
     assert_same_fit(shared, fit(data, dependence=dependence))
 
 

@@ -96,21 +96,26 @@ class OtherStarts:
             yield self._scattered(plain, scatter)
 
     def about(self, maximum: Array) -> Iterator[Candidate]:
-        """Yield exaggerations of a maximum, and then random points near it without end."""
-        if has_rival_parts(self.model) and self.model.widths["dependence"] > 1:
-            yield from (self._stretched(maximum, factor) for factor in _STRETCHES)
+        """Yield distortions of a maximum, and then random points near it without end."""
+        if has_rival_parts(self.model):
+            constant = self.start.constant
+            own = maximum[self.model.slices["dependence"]]
+            independent = self.model.structure.neutral * constant
+            yield self._stretched(maximum, independent, -1.0)
+            flat = (self.start.average @ own) * constant
+            for factor in _STRETCHES * (len(own) > 1):
+                yield self._stretched(maximum, flat, factor)
         for scatter in cycle(_NEARBY):
             yield self._scattered(maximum, scatter)
 
-    def _stretched(self, centre: Array, factor: float) -> Candidate:
-        """Stretch the dependence about its average, and lower the variance to match.
+    def _stretched(self, centre: Array, pivot: Array, factor: float) -> Candidate:
+        """Stretch the dependence away from a `pivot`, and lower the variance to match.
 
         This steps over the singular covariances that can wall off a higher maximum.
         """
         point, is_held = centre.copy(), np.zeros(len(centre), dtype=bool)
         part = self.model.slices["dependence"]
-        flat = (self.start.average @ centre[part]) * self.start.constant
-        point[part], is_held[part] = flat + factor * (centre[part] - flat), True
+        point[part], is_held[part] = pivot + factor * (centre[part] - pivot), True
         point[self.model.slices["variance"]] -= np.log(factor**2) * self.start.level
         return Candidate(point, is_held)
 

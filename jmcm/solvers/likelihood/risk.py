@@ -13,10 +13,10 @@ from jmcm.solvers.response_model import ResponseModel
 from jmcm.solvers.solution import Solution
 from jmcm.typing import Array
 
-_LEAST_STARTS, _MOST_STARTS = 3, 16
+# A panel gets as many starts as a budget over the square root of its rows, within limits.
+_BUDGET, _LEAST_STARTS, _MOST_STARTS = 600, 3, 16
 # Random effects beside a formula have many maxima, in small basins.
-_MOST_WITH_EFFECTS = 48
-_BUDGET = 600  # the starts for a panel are this over the square root of its rows
+_BUDGET_WITH_RIVALS, _MOST_WITH_RIVALS = 1200, 48
 _FEW_SUBJECTS, _MANY_SUBJECTS, _FEW_ROWS = 25, 100, 200
 # The sizes that signal a risk, as shares of the residuals' standard deviation. They double
 # with many subjects, whose likelihood has fewer accidents.
@@ -27,12 +27,12 @@ def effort(first: Solution, start: Start) -> int:
     """Return the number of further starts that a fit calls for, which is 0 for most."""
     model, n_rows = first.problem.model, first.problem.stats.n_rows
     if has_rival_parts(model):
-        most = _MOST_WITH_EFFECTS
+        budget, most = _BUDGET_WITH_RIVALS, _MOST_WITH_RIVALS
     elif _is_at_risk(first, start):
-        most = _MOST_STARTS
+        budget, most = _BUDGET, _MOST_STARTS
     else:
         return 0
-    return int(np.clip(_BUDGET / np.sqrt(n_rows), _LEAST_STARTS, most))
+    return int(np.clip(budget / np.sqrt(n_rows), _LEAST_STARTS, most))
 
 
 def has_rival_parts(model: ResponseModel) -> bool:
