@@ -1,14 +1,14 @@
 """How often a default fit stops below the best of other starts, on the panels in JMCM_DATA.
 
 The other starts do not come from the package's own search. They are random perturbations of
-the plain start and of the default fit, which are passed as `start_params`.
+the plain start and of the default fit, which are passed as `start_params`. Each replication
+draws a new set of them.
 """
 
 import os
-import time
 import warnings
 from contextlib import suppress
-from itertools import product
+from itertools import chain, product
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +19,7 @@ from replication import read_arguments
 import jmcm
 from jmcm.model.joint import compiled_form
 from jmcm.results.parameters import estimates_of
-from jmcm.solvers.likelihood.spurious import has_spike
+from jmcm.solvers.likelihood.spurious import has_spike, is_aliased
 from jmcm.solvers.likelihood.start import Start
 
 CHAINS = [
@@ -61,33 +61,17 @@ def models(folder):
                 )
 
 
-def is_regular(result):
-    """Leave out a spike, where one row's variance given the earlier rows is nearly zero."""
-    estimates = estimates_of(result)
-    return result.converged and not has_spike(
-        estimates.problem, estimates.solution.params
-    )
+def other_fits(model, result, options, seed):
+    """Yield the log-likelihood from each random start, and whether its angles are aliased.
 
-
-def shortfall(name, data, arguments, options):
-    warnings.simplefilter("ignore")
-    row = {"panel": name, **arguments, **options}
-    try:
-        model = jmcm.joint_model(
-            "y ~ poly(t, 2)", data, groups="id", time="t", **arguments
-        )
-    except ValueError:
-        return row
-    begin = time.process_time()
-    result = model.fit(**options)
-    row |= {"seconds": time.process_time() - begin, "converged": result.converged}
-    compiled, rng = compiled_form(model), np.random.default_rng(1)
+    Spikes are left out: there, one row's variance given the earlier rows is nearly zero.
+    """
+    compiled, rng = compiled_form(model), np.random.default_rng(seed)
     start, widths = Start.of(compiled.problem), compiled.problem.model.widths
     box = start.searches(compiled.problem)[-1]
     sizes = {"mean": start.resid_variance**0.5, "variance": 0.7, "dependence": 0.15}
     scale = np.repeat([sizes.get(block, 0) for block in widths], list(widths.values()))
-    best = result.llf
-    for k in range(N_OTHERS * result.converged):
+    for k in range(N_OTHERS):
         centre = (
             estimates_of(result).solution.params
             if k % 2
@@ -101,19 +85,38 @@ def shortfall(name, data, arguments, options):
             other = model.fit(
                 start_params=point, maxiter=150, cov_type="naive", **options
             )
-            best = max(best, other.llf) if is_regular(other) else best
-    return row | {"llf": result.llf, "shortfall": best - result.llf}
+            end = compiled.problem, estimates_of(other).solution.params
+            if other.converged and not has_spike(*end):
+                yield other.llf, is_aliased(*end)
+
+
+def shortfalls(name, data, arguments, options, replications):
+    """Return a row for each replication, or none if the default fit does not converge."""
+    warnings.simplefilter("ignore")
+    try:
+        model = jmcm.joint_model(
+            "y ~ poly(t, 2)", data, groups="id", time="t", **arguments
+        )
+    except ValueError:
+        return []
+    result, rows = model.fit(**options), []
+    for seed in range(1, 1 + replications * result.converged):
+        best, aliased = max(
+            [(result.llf, False), *other_fits(model, result, options, seed)]
+        )
+        found = {"llf": result.llf, "shortfall": best - result.llf, "aliased": aliased}
+        rows.append({"seed": seed, "panel": name, **arguments, **options, **found})
+    return rows
 
 
 if __name__ == "__main__":
-    jobs = models(Path(os.environ["JMCM_DATA"]) / "panels")
-    table = pd.DataFrame(
-        Parallel(read_arguments(__doc__, 1).jobs)(
-            delayed(shortfall)(*job) for job in jobs
-        )
+    settings = read_arguments(__doc__, 1)
+    jobs = list(models(Path(os.environ["JMCM_DATA"]) / "panels"))
+    found = Parallel(settings.jobs)(
+        delayed(shortfalls)(*job, settings.replications) for job in jobs
     )
-    fitted = table.dropna(subset="seconds").query("converged == True")
-    beaten = fitted.query("shortfall > 0.1")
-    print(f"{len(beaten)} of {len(fitted)} converged fits are beaten by more than 0.1.")
-    print(f"{table.seconds.count()} default fits took {table.seconds.sum():.0f} s.")
-    print(beaten.to_string())
+    table = pd.DataFrame(chain(*found))
+    print(f"Of {len(jobs)} default fits, {sum(map(bool, found))} converged.")
+    for seed, rows in table.groupby("seed"):
+        print(f"Set {seed}: {sum(rows.shortfall > 0.1)} are beaten by more than 0.1.")
+    print(table.query("shortfall > 0.1").to_string(index=False))
