@@ -20,15 +20,18 @@ from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.solution import Controls, Solution
 from jmcm.typing import Array
 
-_ROUGH_STEPS, _ROUGH_TOL = 60, 0.02
+_ROUGH_STEPS, _ROUGH_TOL = 150, 0.02
+# Rounding can stop a climb where the residuals' covariance is nearly singular, although random
+# effects keep the total regular. Its end counts if it is within 0.03 standard errors of a peak.
+_NOISY_TOL = 1e-3
 # The longest step for each row. From a poor start, scoring overshoots the variance by far.
 _REACH = 0.5
 _HELD_STEPS, _HELD_TOL = 12, 0.3
 _SAME_VALUE = 0.01  # of the log-likelihood: two maxima this close count as one
 _SAME_BASIN = 1.0  # a squared distance from a maximum, in standard errors
 _WORTH_REPORTING = 3.0  # a maximum this far below the best is not finished
-# A climb is hopeless if its last few gains, repeated a few times, leave it below the best.
-_RECENT_STEPS, _REPEATS, _HOPELESS = 3, 3, 1.0
+# A climb is hopeless if its last few gains, repeated many times, leave it below the best.
+_RECENT_STEPS, _REPEATS, _HOPELESS = 3, 30, 1.0
 
 
 def highest_maximum(
@@ -126,9 +129,13 @@ class _Survey:
             self._remember(found)
 
     def _finish(self, rough: Optimum) -> None:
-        found = climb(
-            self.likelihood, rough.params, self.box.lower, self.box.upper, self.controls
-        )
+        limits = self.box.lower, self.box.upper
+        found = climb(self.likelihood, rough.params, *limits, self.controls)
+        if found.status == "stalled" and found.value > self.best:
+            end = maximize(
+                self.likelihood, found.params, *limits, maxiter=0, tol=_NOISY_TOL
+            )
+            found = replace(found, status=end.status)
         if found.status in ("converged", "stalled", "maxiter"):
             self._remember(found)
         if found.status != "converged" or any(

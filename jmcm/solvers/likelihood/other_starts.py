@@ -67,7 +67,7 @@ _NEARBY = (
     _Scatter(variance=1.0, dependence=0.7),
 )
 # The multiples of a maximum's dependence curve that are tried.
-_STRETCHES = (3.0, -2.0, 5.0)
+_STRETCHES = (3.0, -2.0, 5.0, 1.7)
 
 
 @dataclass(frozen=True)
