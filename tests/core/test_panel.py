@@ -25,3 +25,11 @@ def test_subjects_are_padded_only_where_that_is_cheap():
     assert [b.rows.shape[:2] for b in batches_of([6, 5, 4] * 10)] == [(30, 6)]
     shapes = [b.rows.shape[:2] for b in batches_of([40] + [3, 2] * 100)]
     assert shapes == [(1, 40), (200, 3)]
+
+
+def test_a_small_balanced_panel_shares_one_covariance():
+    data = pd.DataFrame({"id": np.repeat(range(5), 3), "t": np.tile([0, 1, 3], 5)})
+    data["y"] = np.random.default_rng(0).normal(size=len(data))
+    model = jmcm.joint_model("y ~ 1", data, groups="id", time="t")
+    (batch,) = model._compiled.design.panels.only("").batches
+    assert batch.rows.shape == (1, 3, 5)

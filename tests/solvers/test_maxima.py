@@ -1,6 +1,7 @@
 """Likelihoods with several maxima. Each higher value is confirmed by a dense formula."""
 
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,9 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWar
 import jmcm
 from jmcm.model.fitting import fit_model
 from jmcm.model.joint import compiled_form
+from jmcm.solvers.likelihood.optimize import maximize
 from jmcm.solvers.likelihood.risk import effort
+from jmcm.solvers.likelihood.spurious import is_aliased
 from jmcm.solvers.likelihood.start import Start
 from jmcm.workflow.covariance_space import Covariance
 from tests.samples import balanced, build
@@ -47,6 +50,15 @@ def panel(name):
     return pd.read_csv(path)
 
 
+def dense_llf(result, data):
+    return sum(
+        multivariate_normal(cov=result.covariance(subject)).logpdf(
+            result.resid[rows.index]
+        )
+        for subject, rows in data.groupby("id")
+    )
+
+
 @quiet
 @pytest.mark.parametrize(
     ("name", "arguments", "at_least"),
@@ -60,12 +72,24 @@ def panel(name):
         ),
         ("theoph", {"structure": "acd", "variance": "first + t"}, -188.77),
         ("sitka", {"structure": "mcd", "random": "t"}, 60.64),
+        (
+            "sitka",
+            {
+                "structure": "ma",
+                "variance": "first + t",
+                "dependence": "lag + mid",
+                "random": "t",
+            },
+            76.51,
+        ),
     ],
 )
 def test_public_panels(name, arguments, at_least):
-    result = model_of(panel(name), **arguments).fit(cov_type="naive")
+    data = panel(name)
+    result = model_of(data, **arguments).fit(cov_type="naive")
     assert result.converged
     assert result.llf > at_least - 0.005
+    assert_allclose(result.llf, dense_llf(result, data))
 
 
 def test_a_higher_maximum_is_found_reported_and_saved(tmp_path):
@@ -75,16 +99,46 @@ def test_a_higher_maximum_is_found_reported_and_saved(tmp_path):
         result = model.fit()
     gap = result.llf - first_maximum(model).llf
     assert gap > 10
-    dense = sum(
-        multivariate_normal(cov=result.covariance(subject)).logpdf(
-            result.resid[rows.index]
-        )
-        for subject, rows in data.groupby("id")
-    )
-    assert_allclose(result.llf, dense)
+    assert_allclose(result.llf, dense_llf(result, data))
     assert "distinct maxima" in str(result.summary())
     result.save(tmp_path / "fit.jmcm")
     assert str(jmcm.load(tmp_path / "fit.jmcm").summary()) == str(result.summary())
+
+
+def test_angles_that_turn_between_the_lags_are_aliased():
+    data = absorption().query("t in (0, 1, 2, 5)")
+    model = model_of(data, structure="hpc", variance="1", dependence="lag")
+    compiled, result = compiled_form(model), first_maximum(model)
+    # The lags are whole numbers, so a full turn for each unit of lag changes no correlation.
+    turned = result.values + 2 * np.pi * np.eye(len(result.values))[-1]
+    alias = fit_model(compiled, start_params=turned)
+    assert_allclose(alias.llf, result.llf)
+    assert is_aliased(compiled.problem, alias.solution.params)
+    assert not is_aliased(compiled.problem, result.solution.params)
+
+
+def test_no_step_of_a_climb_is_longer_than_its_reach():
+    information, visited = np.diag([4.0, 0.25]), []
+    bowl = SimpleNamespace(
+        large_gain=0.0,
+        is_unbounded=False,
+        evaluate=lambda x: (-x @ information @ x / 2, -information @ x),
+        curvature=lambda x, is_last=False: information,
+    )
+    bound = np.full(2, np.inf)
+    found = maximize(
+        bowl,
+        np.array([3.0, 32.0]),
+        -bound,
+        bound,
+        maxiter=50,
+        tol=1e-10,
+        reach=9.0,
+        is_futile=lambda x, value: visited.append(x),
+    )
+    steps = np.diff(visited, axis=0)
+    assert_allclose(np.max(steps**2 @ information.diagonal()), 9.0, rtol=1e-6)
+    assert_allclose(found.params, 0, atol=1e-5)
 
 
 @quiet
