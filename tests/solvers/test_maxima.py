@@ -1,6 +1,7 @@
 """Likelihoods with several maxima. Each higher value is confirmed by a dense formula."""
 
 import warnings
+from itertools import islice
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,7 +14,9 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWar
 import jmcm
 from jmcm.model.fitting import fit_model
 from jmcm.model.joint import compiled_form
+from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.optimize import maximize
+from jmcm.solvers.likelihood.other_starts import OtherStarts
 from jmcm.solvers.likelihood.risk import effort
 from jmcm.solvers.likelihood.spurious import is_aliased
 from jmcm.solvers.likelihood.start import Start
@@ -139,6 +142,22 @@ def test_no_step_of_a_climb_is_longer_than_its_reach():
     steps = np.diff(visited, axis=0)
     assert_allclose(np.max(steps**2 @ information.diagonal()), 9.0, rtol=1e-6)
     assert_allclose(found.params, 0, atol=1e-5)
+
+
+def test_scattered_correlations_are_positive_definite():
+    data = absorption().query("t in (0, 0.5, 2, 5, 12, 24)")
+    problem = compiled_form(model_of(data, structure="toeplitz")).problem
+    likelihood = Likelihood(problem)
+    starts = islice(OtherStarts(likelihood, Start.of(problem)).distant(), 30)
+    assert np.isfinite([likelihood.value(start.point) for start in starts]).all()
+
+
+@pytest.mark.parametrize(
+    ("structure", "searches"), [("antedependence", True), ("unstructured", False)]
+)
+def test_many_correlations_of_few_subjects_call_for_a_search(structure, searches):
+    first = first_maximum(build(balanced(20, size=4), "y ~ C(t)", structure))
+    assert bool(effort(first.solution, Start.of(first.problem))) == searches
 
 
 @quiet

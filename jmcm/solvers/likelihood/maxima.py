@@ -51,11 +51,13 @@ def highest_maximum(
     survey = _Survey(likelihood, start, controls, [] if first.failure else [first])
     starts = OtherStarts(likelihood, start)
     distant = starts.distant()
-    for n_starts in rounds:
+    # Some higher maxima can be reached only from near a lower one. Without random effects they
+    # are rare, so only a search that was asked for pays for them.
+    has_random = likelihood.problem.model.random is not None
+    for n_starts, looks_nearby in zip(rounds, (has_random, True), strict=True):
         for candidate in islice(distant, n_starts):
             survey.climb_from(candidate)
-        # With random effects, some higher maxima can be reached only from near a lower one.
-        if survey.maxima and likelihood.problem.model.random is not None:
+        if survey.maxima and looks_nearby:
             survey.explore_about_best(starts, n_starts // 3)
     if not survey.maxima:
         return first

@@ -18,6 +18,7 @@ from jmcm.typing import Array
 
 _SHARE_WITH_LINK = 0.3
 _SEED = 0
+_MOST_HALVINGS = 5
 
 
 class Candidate(NamedTuple):
@@ -136,9 +137,20 @@ class OtherStarts:
             )
         if model.structure.owns_variances:
             point = from_moments(self.likelihood, point)
+        elif not model.structure.has_formula:
+            point = self._positive_definite(point, centre)
         # A mean that was moved alone would fall straight back to least squares.
         is_held[model.slices["mean"]] = scatter == _Scatter(mean=scatter.mean)
         return Candidate(point, is_held)
+
+    def _positive_definite(self, point: Array, centre: Array) -> Array:
+        """Move a point's correlations towards those of `centre` until they are valid."""
+        part = self.model.slices["dependence"]
+        for _ in range(_MOST_HALVINGS):
+            if np.isfinite(self.likelihood.value(point)):
+                break
+            point[part] = (point[part] + centre[part]) / 2
+        return point
 
 
 def _nested(model: ResponseModel, plain: Array) -> Iterator[Candidate]:

@@ -50,13 +50,18 @@ def _has_free_dependence(model: ResponseModel) -> bool:
     return model.structure.has_formula and model.widths["dependence"] > 0
 
 
+def _has_many_correlations(model: ResponseModel) -> bool:
+    # An unstructured covariance has a single maximum for any one mean.
+    return model.widths["dependence"] > 2 and not model.structure.owns_variances
+
+
 def _is_at_risk(first: Solution, start: Start) -> bool:
     problem, model = first.problem, first.problem.model
     stats, sd = problem.stats, np.sqrt(start.resid_variance)
     if not model.widths["dependence"] and model.widths["variance"] <= 1:
         return False
     is_small = stats.n_subjects < _FEW_SUBJECTS or stats.n_rows < _FEW_ROWS
-    if _has_free_dependence(model) and is_small:
+    if is_small and (_has_free_dependence(model) or _has_many_correlations(model)):
         return True
     leniency = 1 if stats.n_subjects < _MANY_SUBJECTS else 2
     mean = model.slices["mean"]
