@@ -48,8 +48,8 @@ def highest_maximum(
     rounds = effort(first, start) if is_usual else 0, controls.starts or 0
     if not any(rounds):
         return first
-    survey = _Survey(likelihood, start, controls, [] if first.failure else [first])
     starts = OtherStarts(likelihood, start)
+    survey = _Survey(starts, controls, [] if first.failure else [first])
     distant = starts.distant()
     # Some higher maxima can be reached only from near a lower one. Without random effects they
     # are rare, so only a search that was asked for pays for them.
@@ -58,7 +58,7 @@ def highest_maximum(
         for candidate in islice(distant, n_starts):
             survey.climb_from(candidate)
         if survey.maxima and looks_nearby:
-            survey.explore_about_best(starts, n_starts // 3)
+            survey.explore_about_best(n_starts // 3)
     if not survey.maxima:
         return first
     best, *others = survey.maxima
@@ -72,14 +72,13 @@ def highest_maximum(
 class _Survey:
     """The regular maxima found so far, best first, and where the other climbs ended."""
 
-    likelihood: Likelihood
-    start: Start
+    starts: OtherStarts
     controls: Controls
     maxima: list[Solution]
     ends: list[tuple[Optimum, Array]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.box = self.start.searches(self.likelihood.problem)[-1]
+        self.likelihood, self.box = self.starts.likelihood, self.starts.box
         for known in self.maxima:
             self._remember(Optimum(known.params, known.llf, 0, "converged"))
 
@@ -87,12 +86,12 @@ class _Survey:
     def best(self) -> float:
         return self.maxima[0].llf if self.maxima else -np.inf
 
-    def explore_about_best(self, starts: OtherStarts, n_starts: int) -> None:
+    def explore_about_best(self, n_starts: int) -> None:
         """Climb from points about the best maximum, and begin again at any better one."""
         centre = None
         while centre is not self.maxima[0]:
             centre = self.maxima[0]
-            for candidate in islice(starts.about(centre.params), n_starts):
+            for candidate in islice(self.starts.about(centre.params), n_starts):
                 self.climb_from(candidate)
                 if centre is not self.maxima[0]:
                     break
@@ -145,7 +144,7 @@ class _Survey:
         ):
             return
         found = replace(found, n_iter=rough.n_iter + found.n_iter)
-        solution = conclude(self.likelihood, self.start, found)
+        solution = conclude(self.likelihood, self.starts.start, found)
         if not solution.failure and not is_spurious(solution.problem, solution.params):
             self.maxima = sorted([*self.maxima, solution], key=lambda each: -each.llf)
 
