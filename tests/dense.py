@@ -154,6 +154,15 @@ class Mixed(OnSchedule):
         ) @ design.T
 
 
+def normal_llf(result, data):
+    """Sum the normal log densities of `data.y` at a fit's means and covariances."""
+    mean = result.fittedvalues
+    return sum(
+        multivariate_normal.logpdf(rows.y, mean[rows.index], result.covariance(subject))
+        for subject, rows in data.groupby("id")
+    )
+
+
 def student_loglikes(model, params):
     """Give each subject's, under the t whose degrees of freedom are the last parameter."""
     return np.array(

@@ -181,17 +181,12 @@ def test_marginal_means_are_labelled_as_what_they_are():
 
 
 def test_qic_and_the_pseudo_likelihood_follow_their_definitions():
-    from scipy import stats
-
     data = counts(irregular(30))
     result = fit(data, "y ~ x", "ar1", family="poisson")
     mean, x = result.fittedvalues, result.model.exog.to_numpy()
     trace = np.trace(x.T * mean.to_numpy() @ x @ result.cov_params().to_numpy()[:2, :2])
     assert_allclose(result.qic, -2 * np.sum(data.y * np.log(mean) - mean) + 2 * trace)
-    density = sum(
-        stats.multivariate_normal.logpdf(rows.y, mean[rows.index], result.covariance(k))
-        for k, rows in data.groupby("id")
-    )
+    density = dense.normal_llf(result, data)
     assert_allclose(result.pseudo_bic, -2 * density + 5 * np.log(30))
 
 

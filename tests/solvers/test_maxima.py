@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.stats import multivariate_normal
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWarning
 
 import jmcm
@@ -21,6 +20,7 @@ from jmcm.solvers.likelihood.risk import effort
 from jmcm.solvers.likelihood.spurious import is_aliased
 from jmcm.solvers.likelihood.start import Start
 from jmcm.workflow.covariance_space import Covariance
+from tests import dense
 from tests.samples import balanced, build
 
 quiet = pytest.mark.filterwarnings("ignore:The likelihood has another maximum")
@@ -53,15 +53,6 @@ def panel(name):
     return pd.read_csv(path)
 
 
-def dense_llf(result, data):
-    return sum(
-        multivariate_normal(cov=result.covariance(subject)).logpdf(
-            result.resid[rows.index]
-        )
-        for subject, rows in data.groupby("id")
-    )
-
-
 @quiet
 @pytest.mark.parametrize(
     ("name", "arguments", "at_least"),
@@ -92,7 +83,7 @@ def test_public_panels(name, arguments, at_least):
     result = model_of(data, **arguments).fit(cov_type="naive")
     assert result.converged
     assert result.llf > at_least - 0.005
-    assert_allclose(result.llf, dense_llf(result, data))
+    assert_allclose(result.llf, dense.normal_llf(result, data))
 
 
 def test_a_higher_maximum_is_found_reported_and_saved(tmp_path):
@@ -102,7 +93,7 @@ def test_a_higher_maximum_is_found_reported_and_saved(tmp_path):
         result = model.fit()
     gap = result.llf - first_maximum(model).llf
     assert gap > 10
-    assert_allclose(result.llf, dense_llf(result, data))
+    assert_allclose(result.llf, dense.normal_llf(result, data))
     assert "distinct maxima" in str(result.summary())
     result.save(tmp_path / "fit.jmcm")
     assert str(jmcm.load(tmp_path / "fit.jmcm").summary()) == str(result.summary())
