@@ -19,7 +19,7 @@ from jmcm.workflow.regressogram import Regressogram, regressogram
 from jmcm.workflow.selection import Selection, select
 from jmcm.workflow.trajectories import plot_subjects
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "BootstrapResults",

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
+from scipy import special
 
 import jmcm
 
@@ -77,3 +78,29 @@ def assert_same_fit(result, expected, rtol=1e-6):
     assert_allclose(result.llf, expected.llf, rtol=rtol / 100)
     assert_allclose(result.params, expected.params, rtol=rtol, atol=rtol)
     assert_allclose(result.bse, expected.bse, rtol=10 * rtol)
+
+
+def trial(n_subjects=120, seed=0, size=4, n_centres=10):
+    """A trial with a complete response `full`, and `y`, in which high responders leave."""
+    rng = np.random.default_rng(seed)
+    subject = np.repeat(np.arange(n_subjects), size)
+    own, x = rng.standard_normal((2, n_subjects))[:, subject]
+    data = pd.DataFrame(
+        {"id": subject, "t": np.tile(np.arange(size), n_subjects), "x": x}
+    )
+    data["centre"] = subject % n_centres
+    data["treated"] = rng.permutation(n_subjects)[subject] % 2
+    data["arm"] = np.where(data.treated, "drug", "control")
+    data["full"] = 0.4 * data.treated * data.t + own + rng.standard_normal(len(data))
+    previous = data.groupby("id").full.shift()
+    leaves = rng.random(len(data)) < special.expit(0.6 * previous - 2)
+    data["y"] = data.full.mask(leaves.groupby(subject).cummax())
+    data["b"] = 1 * (rng.random(len(data)) < special.expit(data.treated + own - 0.6))
+    data["years"] = rng.uniform(0.5, 5, len(data))
+    data["count"] = rng.poisson(data.years * np.exp(0.3 * own - 0.4 * data.treated))
+    return data
+
+
+def trial_model(formula, data, structure="independence", **model):
+    keys = {"groups": "id", "time": "t", "structure": structure}
+    return jmcm.joint_model(formula, data, **(keys | model))

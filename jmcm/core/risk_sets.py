@@ -26,6 +26,8 @@ class DropoutData:
         The logistic model for staying.
     names : list of str
         The names of the design's columns.
+    dropped : tuple of str
+        The terms that have no column, because they are constant or aliased.
     """
 
     planned: Panel
@@ -34,6 +36,7 @@ class DropoutData:
     design: Array
     stayed: Array
     names: list[str]
+    dropped: tuple[str, ...] = ()
 
     @property
     def starts(self) -> Array:

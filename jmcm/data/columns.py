@@ -102,6 +102,14 @@ def check_not_numbers(
         distinct = [str(value) for value in pd.unique(whole[~is_missing(whole)])]
     unreadable = np.isnan(pd.to_numeric(distinct, errors="coerce").astype(float))
     culprits = np.array(distinct, dtype=object)[unreadable]
+    if limits := [text for text in culprits if text.strip().startswith(tuple("<>≤≥"))]:
+        raise ValueError(
+            f"Column {name!r} holds censored values, such as {listing(limits, 3)}, which are "
+            "only known to lie beyond a limit. Dropping those rows, or putting the limit in "
+            "their place, biases the estimates."
+            + f" If the values are categories, write C({name})."
+            * (not is_response)
+        )
     example = listing(culprits if len(culprits) else distinct, 3)
     raise ValueError(
         f"Column {name!r} holds numbers as text, such as {example}. Convert it with "

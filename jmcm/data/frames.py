@@ -120,6 +120,8 @@ def line_up(values: Any, index: pd.Index, name: str) -> pd.Series:
             f"The index of {name} does not match that of the data. Give it the same "
             "index, or pass an array in the order of the rows."
         )
+    if getattr(values, "ndim", 1) != 1:
+        raise ValueError(f"{name} must be one column; got shape {values.shape}.")
     if len(values) != len(index):
         raise ValueError(f"{name} has {len(values)} values for {len(index)} rows.")
     return pd.Series(values, index=index)

@@ -22,6 +22,8 @@ def name_keys(
     """Return each key a name in the frame. One that was given as values becomes a column."""
     names: dict[str, Hashable] = {}
     for key, given in keys.items():
+        if getattr(given, "ndim", 1) == 2 and not is_dask_frame(frame):
+            frame, given = _with_columns(frame, given, key)
         columns = column_names(frame)
         is_list = isinstance(given, list) and 0 < len(given) <= len(columns)
         if (
@@ -62,3 +64,15 @@ def _with_column(
             return frame, name
         name += "_"
     return frame.assign(**{name: values.array}), name
+
+
+def _with_columns(
+    frame: pd.DataFrame, given: object, key: str
+) -> tuple[pd.DataFrame, list[Hashable]]:
+    """Add the columns of a key that was given as a frame or a matrix, and list their names."""
+    names = []
+    for _, values in pd.DataFrame(given).items():
+        values = values if isinstance(given, pd.DataFrame) else values.to_numpy()
+        frame, name = _with_column(frame, line_up(values, frame.index, key), key)
+        names.append(name)
+    return frame, names

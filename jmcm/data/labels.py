@@ -8,6 +8,16 @@ import numpy as np
 # A hyphen is a minus in "Day -7", and not in "Week-2".
 _NUMBER = re.compile(r"((?:(?<![\w.])[-−])?\d+(?:\.\d+)?)")
 
+_DAYS = {"hour": 1 / 24, "day": 1.0, "week": 7.0, "month": 365.25 / 12, "year": 365.25}
+_STAGES = {
+    "screening": -1.0,
+    **dict.fromkeys(
+        ["baseline", "bl", "pre", "pretest", "pretreatment", "before"], 0.0
+    ),
+    **dict.fromkeys(["post", "posttest", "posttreatment", "after"], 1.0),
+    "followup": 2.0,
+}
+
 
 def order_by_number(labels: Collection[Hashable]) -> tuple[Hashable, ...] | None:
     """Sort labels such as "Week 2" by their number. Return None if they differ otherwise."""
@@ -22,3 +32,37 @@ def order_by_number(labels: Collection[Hashable]) -> tuple[Hashable, ...] | None
         return None
     listed = list(labels)
     return tuple(listed[place] for place in np.argsort(varying[:, 0]))
+
+
+def implied_order(labels: Collection[Hashable]) -> tuple[Hashable, ...] | None:
+    """Sort labels such as "Baseline", "Week 4" and "Month 3". Return None if in any doubt."""
+    if (by_number := order_by_number(labels)) is not None:
+        return by_number
+    words = {label: re.sub(r"[\W_]", "", str(label).casefold()) for label in labels}
+    if len({word[:-1] for word in words.values()}) == 1:  # "Visit A", "Visit B"
+        return tuple(sorted(labels, key=words.__getitem__))
+    stages = {label: _STAGES[word] for label, word in words.items() if word in _STAGES}
+    numbered = [label for label in labels if label not in stages]
+    amounts = _amounts(numbered)
+    if amounts is None or len(set(stages.values())) < len(stages):
+        return None
+    # A follow-up may lie among numbered visits, and a baseline may be the same as week 0.
+    if stages and amounts and (max(stages.values()) > 0 or min(amounts) <= 0):
+        return None
+    places = stages | dict(zip(numbered, amounts, strict=True))
+    return tuple(sorted(labels, key=places.__getitem__))
+
+
+def _amounts(labels: list[Hashable]) -> list[float] | None:
+    """Return the distinct numbers in some labels, in days if their units differ."""
+    pieces = [_NUMBER.split(str(label).casefold()) for label in labels]
+    if any(len(parts) != 3 for parts in pieces):
+        return None
+    units = [re.sub(r"[\W_]|s\b", "", parts[0] + parts[2]) for parts in pieces]
+    if len(set(units)) > 1 and not set(units) <= set(_DAYS):
+        return None
+    amounts = [
+        float(parts[1].replace("−", "-")) * _DAYS.get(unit, 1.0)
+        for parts, unit in zip(pieces, units, strict=True)
+    ]
+    return amounts if len(set(amounts)) == len(amounts) else None

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Self
 
 import numpy as np
@@ -138,9 +139,16 @@ class TimeScale:
         try:
             check_not_numbers(np.array(seen, dtype=object), self.name)
         except ValueError:
+            numbers = pd.to_numeric(list(map(str, seen)), errors="coerce").astype(float)
+            odd = list(compress(seen, np.isnan(numbers)))
+            example = (
+                f"and also {listing(odd, 3)}"
+                if 0 < len(odd) < len(seen)
+                else f"such as {listing(seen, 3)}"
+            )
             raise ValueError(
-                f"Time column {self.name!r} holds text that looks like numbers "
-                f"({listing(seen, 3)}). Convert it with pandas.to_numeric or, if these are "
+                f"Time column {self.name!r} holds text that looks like numbers, "
+                f"{example}. Convert it with pandas.to_numeric or, if these are "
                 "names, list them in schedule=[...]."
             ) from None
         ordered = order_by_number(seen)

@@ -66,10 +66,14 @@ def compile_design(
     if requirements.models_dependence and not (
         is_one_visit or any(visits.collect(_has_pairs))
     ):
+        dropped = (
+            f"{n_dropped} rows were dropped for a missing value in one of "
+            f"{listing(description.all_columns, None)}. "
+        )
         raise ValueError(
-            "No subject has two rows, so dependence cannot be estimated. Check "
-            f"that groups={description.groups!r} identifies subjects, or use "
-            "structure='independence'."
+            "No subject has two rows, so dependence cannot be estimated. "
+            f"{dropped * bool(n_dropped)}Check that groups={description.groups!r} identifies "
+            "subjects, or use structure='independence'."
         )
     schedule, known = learn_schedule(description, requirements, scale, visits), None
     if schedule is not None:

@@ -38,16 +38,16 @@ class Design:
     source: pd.DataFrame | None = None
 
     def counts(self, names: list[Hashable]) -> pd.Series:
-        """Count the fitted rows in each combination of some columns' categories."""
+        """Count the fitted rows, or trials, in each combination of some columns' categories."""
         known = [self.column_summary(name) for name in names]
         if len(names) == 1 and known[0].counts is not None:
             return known[0].counts
-        counts = self._raw_counts(names)
+        counts = self._raw_counts(names)["trials"]
         keys = [counts.index.get_level_values(k) for k in range(len(names))]
         for k, name in enumerate(names):
             if known[k].is_binned:
                 keys[k] = keys[k].map(
-                    bin_means(self.spec, name, self._raw_counts([name]))
+                    bin_means(self.spec, name, self._raw_counts([name])["rows"])
                 )
         return counts.groupby(keys, observed=True, sort=False).sum()
 
@@ -113,8 +113,8 @@ class Design:
         variables = mean.formula.variables if mean.aliases.names else []
         return [v.name for v in variables if self.is_category("mean", v)]
 
-    def _raw_counts(self, names: list[Hashable]) -> pd.Series:
-        counts = pd.concat(self.visits.collect(partial(count_rows, names)))
+    def _raw_counts(self, names: list[Hashable]) -> pd.DataFrame:
+        counts = pd.concat(self.visits.collect(partial(count_rows, self.spec, names)))
         grouping = partial(counts.groupby, level=list(range(len(names))), observed=True)
         try:
             return grouping().sum()

@@ -152,7 +152,29 @@ def read_local(
                 f"No rows are left to fit: column {name!r} is missing in every row. Check "
                 "how it was read, or take it out of the model."
             )
+    if len(table) == len(table.labels) < len(frame):
+        _warn_of_single_values(description, frame)
     return Reading(description, Partitions([table]), frame.copy(deep=_NEEDS_DEEP_COPY))
+
+
+def _warn_of_single_values(description: ModelDescription, frame: pd.DataFrame) -> None:
+    """Warn of a column, such as the centre, that is filled in on one row of each subject."""
+    subject = pd.factorize(get_column(frame, description.groups))[0]
+    for name in [
+        *plain_columns([description.clusters]),
+        *description.covariate_columns,
+    ]:
+        if name is None or name in description.response_columns:
+            continue
+        is_known = ~is_missing(get_column(frame, name))
+        if not is_known.all() and pd.Index(subject[is_known]).is_unique:
+            warnings.warn(
+                f"{name!r} has a value in only one row of each subject, so the other rows are "
+                "dropped. If it describes the subject, fill it in on every row, as "
+                "data.groupby(subject)[column].transform('first') does.",
+                SpecificationWarning,
+                stacklevel=caller_level(),
+            )
 
 
 def _read_remote(

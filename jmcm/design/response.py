@@ -3,8 +3,9 @@
 from collections.abc import Hashable
 
 import numpy as np
+from patsy import PatsyError, Treatment
 
-from jmcm.arguments import listing, quote
+from jmcm.arguments import listing, quote, unknown
 from jmcm.core.partitions import Partitions
 from jmcm.data.levels import Categories, encode
 from jmcm.design.description import ModelDescription
@@ -22,7 +23,8 @@ def learn_outcomes(
     if response is None or not description.is_binomial:
         return None
     shapes = rows.map(response.evaluate).collect(observe_shape)
-    levels = merge_shapes(shapes, response.name).levels
+    shape = merge_shapes(shapes, response.name)
+    levels = shape.levels
     if levels is not None and len(levels) == 1:
         raise ValueError(
             f"The response {response.name} never varies: it is always {quote(levels[0])}."
@@ -33,7 +35,18 @@ def learn_outcomes(
             f"{listing(levels)}. Recode it, or compare it with the event, as in "
             f"I({response.name} == {quote(levels[-1])}) ~ ..."
         )
-    return levels
+    if levels is None or shape.contrast in (None, Treatment):
+        return levels
+    if not isinstance(shape.contrast, Treatment):
+        raise ValueError(
+            f"The coding in {response.name} does not say which label is the event. Name the "
+            "other label as the reference, with relevel(y, ref=...)."
+        )
+    try:
+        is_event = shape.contrast.code_without_intercept(list(levels)).matrix[:, 0]
+    except PatsyError:
+        raise unknown("reference level", shape.contrast.reference, levels) from None
+    return levels[::-1] if is_event[0] else levels
 
 
 def model_response(spec: ModelSpec, inputs: Inputs) -> Array:

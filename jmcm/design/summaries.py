@@ -24,6 +24,7 @@ class ColumnSummary:
     Attributes
     ----------
     counts : Series or None
+        A binomial response counts its trials, as if each had a row of its own.
         None for a continuous covariate, or where a saved fit withholds the values.
     mean, sd : float
         NaN unless the column is numeric.
@@ -38,19 +39,20 @@ class ColumnSummary:
     is_binned: bool = False
 
     @classmethod
-    def of(cls, spec: ModelSpec, name: Hashable, counts: pd.Series) -> Self:
-        """Summarize a column, given the number of rows at each of its values."""
+    def of(cls, spec: ModelSpec, name: Hashable, counts: pd.DataFrame) -> Self:
+        """Summarize a column, given the rows and the trials at each of its values."""
+        rows, trials = counts["rows"], counts["trials"]
         if counts.index.dtype.kind != "f":
-            return cls(counts, np.nan)
-        mean = float(np.average(counts.index, weights=counts))
-        sd = float(np.average((counts.index - mean) ** 2, weights=counts)) ** 0.5
+            return cls(trials, np.nan)
+        mean = float(np.average(counts.index, weights=rows))
+        sd = float(np.average((counts.index - mean) ** 2, weights=rows)) ** 0.5
         n_levels = [len(levels) for levels in spec.factor_levels(name)]
         if len(counts) <= max([FEW_VALUES, *n_levels]):
-            return cls(counts, mean, sd)
-        bins = bin_means(spec, name, counts)
+            return cls(trials, mean, sd)
+        bins = bin_means(spec, name, rows)
         if bins is None:
             return cls(None, mean, sd)
-        return cls(counts.groupby(bins.to_numpy()).sum(), mean, sd, is_binned=True)
+        return cls(trials.groupby(bins.to_numpy()).sum(), mean, sd, is_binned=True)
 
 
 def bin_means(spec: ModelSpec, name: Hashable, counts: pd.Series) -> pd.Series | None:
@@ -79,9 +81,15 @@ def bin_means(spec: ModelSpec, name: Hashable, counts: pd.Series) -> pd.Series |
     return pd.Series(np.where(is_inside, means, medians.to_numpy()[codes]), values)
 
 
-def count_rows(names: list[Hashable], visits: Visits) -> pd.Series:
-    """Count the rows that have each combination of some columns' values."""
+def count_rows(spec: ModelSpec, names: list[Hashable], visits: Visits) -> pd.DataFrame:
+    """Count the ``rows`` and the ``trials`` at each combination of some columns' values."""
     frame = pd.DataFrame(
         {k: visits.table.columns[name] for k, name in enumerate(names)}
     )
-    return frame.groupby(list(frame), observed=True, sort=False).size()
+    trials = (
+        spec.by_row(visits.table).get("weights", 1)
+        if spec.description.is_binomial
+        else 1
+    )
+    counted = frame.assign(rows=1, trials=trials)
+    return counted.groupby(list(frame), observed=True, sort=False).sum()

@@ -1,11 +1,13 @@
 """What a model needs of its time column: spacing, order, or a schedule."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import partial
 
 from jmcm.arguments import listing
 from jmcm.core.partitions import Partitions
 from jmcm.data.frames import RowOrder
+from jmcm.data.labels import implied_order
 from jmcm.data.model_frame import ModelFrame
 from jmcm.data.schedule import Schedule, read_planned
 from jmcm.data.timescale import TimeScale
@@ -35,6 +37,9 @@ def learn_scale(
     scale = TimeScale.merge(scales, read_planned(description.schedule))
     if not scale.is_nominal:
         return scale
+    if description.dropout is not None and not scale.is_ordered:
+        labels = implied_order(scale.labels or ())
+        scale = replace(scale, labels=labels, is_ordered=True) if labels else scale
     examples = listing(scale.labels or (), 3)
     held = f"Time column {scale.name!r} holds text or unordered categories ({examples})"
     formula = description.dependence

@@ -1,18 +1,20 @@
 """The analysis of a completed trial: a regression on the arms and covariates at each visit."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import orth
 
 from jmcm.core.partitions import Partitions
 from jmcm.data.model_frame import ModelFrame
 from jmcm.design.components.component import learn_layout
+from jmcm.dropout.grid import CompletedGrid
 from jmcm.dropout.scenario import Scenario
 from jmcm.formula.expression import Inputs
-from jmcm.formula.parsing import Formula
+from jmcm.formula.parsing import Formula, as_code
 from jmcm.formula.scope import Scope
 from jmcm.typing import Array
 
@@ -37,8 +39,7 @@ class Ancova:
     def of(
         cls,
         scenario: Scenario,
-        covariates: str | None,
-        caller: Mapping[str, object],
+        covariates: Formula | None,
         units: Array,
     ) -> Self:
         grid, others = (
@@ -51,7 +52,7 @@ class Ancova:
             )
         arms = np.repeat(scenario.arm[:, None] == others, grid.n_visits, axis=0)
         columns = np.column_stack(
-            [arms, np.ones(len(arms)), _covariates(scenario, covariates, caller)]
+            [arms, np.ones(len(arms)), _covariates(scenario, covariates)]
         )
         design = columns.reshape(*grid.response.shape, -1).swapaxes(0, 1).copy()
         for at_visit in design:
@@ -66,8 +67,7 @@ class Ancova:
             )
             if np.linalg.matrix_rank(at_visit, 1e-8) < basis.shape[1] + len(others):
                 raise ValueError(
-                    f"The covariates {covariates!r} are aliased with the arms. Drop one "
-                    "of them."
+                    "The covariates are aliased with the arms. Drop one of them."
                 )
         return cls(design, len(others), units)
 
@@ -106,31 +106,42 @@ def _levers(design: Array) -> Array:
     return np.linalg.pinv(design.mT @ design, 1e-12, hermitian=True) @ design.mT
 
 
-def _covariates(
-    scenario: Scenario, text: str | None, caller: Mapping[str, object]
-) -> Array:
-    grid = scenario.grid
-    if text is None:
-        return np.empty((len(grid.frame), 0))
+def read_covariates(
+    given: str | Sequence[Hashable] | None,
+    grid: CompletedGrid,
+    caller: Mapping[str, object],
+) -> Formula | None:
+    """Parse ``covariates=``, which is the right side of a formula or a list of columns."""
+    if not isinstance(given, str) and pd.api.types.is_list_like(given):
+        given = " + ".join(map(as_code, cast(Sequence[Hashable], given))) or None
+    if given is None:
+        return None
     try:
         formula = Formula.parse(
-            text, Scope(list(grid.frame.columns), caller), "covariates"
+            cast(str, given), Scope(list(grid.frame.columns), caller), "covariates"
         )
     except ValueError as error:
         hint = " A saved fit keeps only the columns that its model uses."
         raise ValueError(
             str(error) + hint * str(error).startswith("Unknown column")
         ) from None
-    if scenario.column in formula.columns:
-        raise ValueError(
-            f"covariates= must not use the arm, {scenario.column!r}: the regression has it "
-            "already, and an interaction would leave no one difference between the arms."
-        )
     if formula.offsets or any(
         e.kind and e.kind.stands_alone for e in formula.expressions.values()
     ):
         raise ValueError(
             "covariates= cannot hold a penalized term, a kernel or an offset."
+        )
+    return formula
+
+
+def _covariates(scenario: Scenario, formula: Formula | None) -> Array:
+    grid = scenario.grid
+    if formula is None:
+        return np.empty((len(grid.frame), 0))
+    if scenario.column in formula.columns:
+        raise ValueError(
+            f"covariates= must not use the arm, {scenario.column!r}: the regression has it "
+            "already, and an interaction would leave no one difference between the arms."
         )
     table = ModelFrame.read(
         grid.known(formula.columns), formula.columns, text_allowed=formula.used_as_text

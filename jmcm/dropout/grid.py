@@ -6,6 +6,7 @@ if the column is constant within subjects or within visits.
 """
 
 import math
+import warnings
 from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -13,17 +14,21 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from jmcm.arguments import quote
+from jmcm.arguments import caller_level, listing, quote
+from jmcm.core.memory import check_request
 from jmcm.data.columns import is_missing
-from jmcm.data.frames import RowOrder, column_names, get_column, unknown_column
+from jmcm.data.frames import column_names, get_column, unknown_column
 from jmcm.data.model_frame import ModelFrame
-from jmcm.data.schedule import Schedule
 from jmcm.data.visits import Visits
 from jmcm.design.design import Design
 from jmcm.design.newdata import read_response, read_rows
 from jmcm.design.spec import ModelSpec
+from jmcm.dropout.plan import Plan
 from jmcm.typing import Array
+
+_WORKING_COLUMNS = 10  # masks and indices, each with an entry for every row
 
 
 @dataclass(frozen=True)
@@ -41,32 +46,36 @@ class CompletedGrid:
     """
 
     spec: ModelSpec
-    schedule: Schedule
+    plan: Plan
     frame: pd.DataFrame
     labels: pd.Index
     response: Array
+    #: Remarks for the reader of any result.
+    notes: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, design: Design, purpose: str, *, all_columns: bool = True) -> Self:
-        design.visits.only(purpose)
-        spec, schedule, source = design.spec, design.grid, design.source
+    def of(
+        cls, design: Design, plan: Plan, purpose: str, *, all_columns: bool = True
+    ) -> Self:
+        spec, source = design.spec, design.source
         if source is None:
             raise ValueError(
                 f"{purpose} needs the rows with an empty response, and this fit was saved "
                 "by an earlier release that did not keep them. Fit the model again."
             )
-        if schedule is None or spec.description.time == RowOrder():
-            raise ValueError(
-                f"{purpose} needs planned visits, and these subjects have their own "
-                "times. Round the times to the planned visits, and fit with schedule=."
-            )
         names = column_names(source) if all_columns else spec.description.all_columns
         names = [n for n in names if list(column_names(source)).count(n) == 1]
         rows = pd.DataFrame({name: get_column(source, name).array for name in names})
-        keys, place = _locate(spec, schedule, rows)
-        shape = len(keys.labels), len(schedule.times)
+        keys, place = _locate(spec, plan, rows)
+        shape = len(keys.labels), len(plan)
+        width = sum(len(component.names) for component in spec.components.values())
+        check_request(
+            math.prod(shape) * (_WORKING_COLUMNS + 4 * (len(names) + width)),
+            f"a row for each of {shape[0]:,} subjects at {shape[1]:,} planned visits",
+            "List fewer visits in schedule=.",
+        )
         rows, cell = rows.iloc[keys.index], keys.subject * shape[1] + place
-        _check_once(spec, schedule, keys, cell)
+        _check_once(spec, plan, keys, cell)
         response = np.full(math.prod(shape), np.nan)
         seen = read_rows(spec, rows, spec.description.response_columns)
         response[cell[seen.kept]] = read_response(spec, seen)
@@ -78,8 +87,8 @@ class CompletedGrid:
             }
         )
         if frame[spec.scale.name].isna().any():  # a planned visit that nobody attended
-            frame[spec.scale.name] = np.tile(schedule.labels, shape[0])
-        return cls(spec, schedule, frame, keys.labels, response.reshape(shape))
+            frame[spec.scale.name] = np.tile(plan.labels, shape[0])
+        return cls(spec, plan, frame, keys.labels, response.reshape(shape))
 
     @property
     def n_visits(self) -> int:
@@ -92,7 +101,43 @@ class CompletedGrid:
     def cells_of(self, visits: Visits) -> Array:
         """Return the grid's row for each of some visits' sorted rows."""
         subject = self.labels.get_indexer(visits.table.labels)[visits.subject]
-        return subject * self.n_visits + self.schedule.places(visits.time)
+        return subject * self.n_visits + self.plan.places(visits.time)
+
+    def is_never_known(self, name: Hashable) -> Array:
+        """Mark the subjects for whom a column has no value at any visit."""
+        return np.all(
+            _is_missing(self.frame[name]).reshape(self.response.shape), axis=1
+        )
+
+    def without_unusable(self, others: Iterable[Hashable] = ()) -> Self:
+        """Leave out, with a warning, subjects that the fit left out for lack of a covariate.
+
+        One whose responses are complete needs no imputation, and stays unless it also lacks
+        one of the `others`.
+        """
+        names = self.spec.description.covariate_columns
+        lacks = {name: self.is_never_known(name) for name in names}
+        is_blocked = np.isnan(self.response).any(axis=1)
+        for name in others:
+            if name in self.frame.columns:
+                is_blocked |= self.is_never_known(name)
+        is_left_out = is_blocked & np.any(list(lacks.values()), axis=0)
+        if not is_left_out.any():
+            return self
+        causes = [name for name in lacks if (lacks[name] & is_left_out).any()]
+        note = (
+            f"{is_left_out.sum()} of {len(self.labels)} subjects are left out, as they were "
+            f"from the fit, because they have no value of {listing(causes)}."
+        )
+        warnings.warn(note, SpecificationWarning, stacklevel=caller_level())
+        kept = np.flatnonzero(~is_left_out)
+        return replace(
+            self,
+            frame=self.frame.iloc[self.rows_of(kept)].reset_index(drop=True),
+            labels=self.labels[kept],
+            response=self.response[kept],
+            notes=(note,),
+        )
 
     def known(
         self, names: Iterable[Hashable], rows: Array | slice = slice(None)
@@ -107,10 +152,16 @@ class CompletedGrid:
                 )
             if len(unknown := frame.index[is_missing(frame[name])]):
                 subject, visit = divmod(unknown[0], self.n_visits)
+                if self.is_never_known(name)[subject]:
+                    raise ValueError(
+                        f"The covariate {name!r} is missing in every row of subject "
+                        f"{quote(self.labels[subject])}. Fill it in, or leave that subject "
+                        "out of the data."
+                    )
                 raise ValueError(
                     f"The covariate {name!r} is not known for subject "
                     f"{quote(self.labels[subject])} at {self.spec.scale.name} = "
-                    f"{self.schedule.labels[visit]} ({len(unknown)} rows in all), and is "
+                    f"{self.plan.labels[visit]} ({len(unknown)} rows in all), and is "
                     "neither constant within subjects nor fixed by the visit there. Give "
                     "it in a row with an empty response, or use its baseline value."
                 )
@@ -129,27 +180,25 @@ class CompletedGrid:
 
 
 def _locate(
-    spec: ModelSpec, schedule: Schedule, rows: pd.DataFrame
+    spec: ModelSpec, plan: Plan, rows: pd.DataFrame
 ) -> tuple[ModelFrame, Array]:
     """Read the subject and the planned visit of each row that has both."""
     time, labels = spec.description.time, spec.scale.labels
     if spec.scale.is_nominal:
         rows = rows[rows[time].isin(labels)]
     keys = read_rows(spec, rows, [time], grouped=True)
-    place = schedule.find(keys.times(time))
+    place = plan.find(keys.times(time))
     # A row that is off the schedule has no response, or the fit would have refused it.
     return keys.take(np.flatnonzero(place >= 0)), place[place >= 0]
 
 
-def _check_once(
-    spec: ModelSpec, schedule: Schedule, keys: ModelFrame, cell: Array
-) -> None:
+def _check_once(spec: ModelSpec, plan: Plan, keys: ModelFrame, cell: Array) -> None:
     counts = np.bincount(cell)
     if counts.max() > 1:
-        subject, visit = divmod(int(counts.argmax()), len(schedule.times))
+        subject, visit = divmod(int(counts.argmax()), len(plan))
         raise ValueError(
             f"Subject {quote(keys.labels[subject])} has several rows at {spec.scale.name} = "
-            f"{schedule.labels[visit]}. Dropout needs at most one row for each planned visit."
+            f"{plan.labels[visit]}. Dropout needs at most one row for each planned visit."
         )
 
 

@@ -1,6 +1,8 @@
 """Missing responses, imputed from their conditional distribution under an assumption."""
 
 import ast
+import zlib
+from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Self
@@ -17,6 +19,7 @@ from jmcm.design.compiler import rebuild
 from jmcm.design.newdata import row_covariates
 from jmcm.dropout.assumptions import ASSUMPTIONS, Assumption, regression_on
 from jmcm.dropout.grid import CompletedGrid
+from jmcm.dropout.plan import Plan
 from jmcm.dropout.scenario import Scenario
 from jmcm.inference.estimates import Estimates
 from jmcm.resampling.plans import WithReplacement
@@ -26,6 +29,8 @@ from jmcm.typing import Array, Seed
 
 # A refit is used for its estimates alone, and this is a ten-thousandth of a standard error.
 _REFIT_TOL = 1e-8
+
+_MATRICES_A_PATTERN = 12  # that are held at once, while the conditional means are found
 
 
 class _Patterns(NamedTuple):
@@ -53,6 +58,7 @@ class Imputer:
             scenario.is_shifted * scenario.shift[:, None],
         )
         self.units = _units(grid)
+        self.order = grid.plan.order
         self.incomplete = np.flatnonzero(np.isnan(grid.response).any(axis=1))
         self.before = ~scenario.is_affected[self.incomplete]
         self.is_seen = ~np.isnan(grid.response[self.incomplete])
@@ -61,6 +67,15 @@ class Imputer:
             name: self._patterns(each[self.incomplete])
             for name, each in scenario.assumptions.items()
         }
+        n_patterns = max(
+            (len(each.leaders) for found in self.patterns.values() for each in found),
+            default=0,
+        )
+        check_request(
+            _MATRICES_A_PATTERN * n_patterns * grid.n_visits**2,
+            f"the covariances of {n_patterns:,} patterns of {grid.n_visits:,} visits",
+            "Use fewer visits, or a covariance that depends on fewer covariates.",
+        )
         # Assumptions that leave out the same rows share a fit.
         self.fits: list[_Fit] = []
         self.fit_of, known = {}, dict[bytes, int]()
@@ -118,7 +133,7 @@ class Imputer:
         matrices = np.empty((len(self.covariances.sizes), size, size))
         for batch, cholesky in predictor.block_cholesky(self.covariances):
             matrices[batch.subjects] = cholesky.covariance[:, None]
-        return means.reshape(2, -1, size), matrices
+        return means.reshape(2, -1, size), matrices[:, self.order[:, None], self.order]
 
     def _conditional(
         self, patterns: _Patterns, means: Array, matrices: Array, noise: Array | None
@@ -206,7 +221,8 @@ def completed_grid(estimates: Estimates, purpose: str) -> CompletedGrid:
     """Return a fit's completed grid, refusing a fit that cannot be an imputation model."""
     if reason := _why_not(estimates):
         raise ValueError(f"{purpose} needs a Gaussian likelihood fit, and {reason}.")
-    grid = CompletedGrid.of(estimates.design, purpose)
+    plan = Plan.of(estimates.design, purpose)
+    grid = CompletedGrid.of(estimates.design, plan, purpose)
     if not estimates.design.is_marginal:
         raise ValueError(
             f"{purpose} needs one covariance for the planned visits, and some subjects skip a "
@@ -264,14 +280,45 @@ def impute(
     check_request(
         count * (2 * grid.frame.size + 1000), f"n_draws={count:,}", "Draw fewer."
     )
-    plan = WithReplacement.of(imputer.n_units, count, rng)
+    plan = Draws.of(imputer.n_units, count, rng)
     draws = replicate(plan, partial(draw, imputer), n_jobs, "imputations")[0]
     return [labelled(values) for values in draws.values()]
 
 
-def draw(imputer: Imputer, units: Array) -> Array:
-    """Impute at random from a fit to a bootstrap sample, which also seeds the draws."""
-    return imputer(units, np.random.default_rng(units))
+@dataclass(frozen=True)
+class Draws:
+    """Bootstrap samples, each with a seed of its own for the random imputations."""
+
+    samples: WithReplacement
+    #: For each replicate, the number of earlier ones with the same sample.
+    repeats: list[int]
+
+    @classmethod
+    def of(cls, n_units: int, count: int, rng: Seed) -> Self:
+        samples, seen, repeats = (
+            WithReplacement.of(n_units, count, rng),
+            Counter[int](),
+            [],
+        )
+        for number in range(count):
+            key = zlib.crc32(samples.units(number).tobytes())
+            repeats.append(seen[key])
+            seen[key] += 1
+        return cls(samples, repeats)
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+    def units(self, number: int) -> tuple[Array, Array]:
+        """Return the units of one replicate, and its seed."""
+        units, repeat = self.samples.units(number), self.repeats[number]
+        return units, np.append(units, repeat) if repeat else units
+
+
+def draw(imputer: Imputer, sample: tuple[Array, Array]) -> Array:
+    """Impute at random from a fit to a bootstrap sample."""
+    units, seed = sample
+    return imputer(units, np.random.default_rng(seed))
 
 
 def _units(grid: CompletedGrid) -> Array:
@@ -296,12 +343,9 @@ def _designs(
         return None, None, np.zeros((2, 0), dtype=int)
     own = grid.known(spec.description.covariate_columns, grid.rows_of(subjects))
     moved = own.copy()
-    if scenario.reference is not None:
-        example = np.argmax(
-            scenario.arm == list(scenario.arms).index(scenario.reference)
-        )
-        moved[scenario.column] = grid.frame[scenario.column].array.take(
-            np.full(len(own), example * grid.n_visits)
+    for name, by_visit in scenario.in_reference.items():
+        moved[name] = by_visit.array.take(
+            np.tile(np.arange(grid.n_visits), len(subjects))
         )
     frame = pd.concat([own, moved], ignore_index=True)
     table = grid.visits(

@@ -15,6 +15,7 @@ from jmcm.data.encodings import as_text
 from jmcm.data.frames import as_frame, get_column
 from jmcm.data.levels import Categories, Levels, encode, merge_levels
 from jmcm.design.newdata import read_rows
+from jmcm.dropout.arms import reference_values
 from jmcm.dropout.assumptions import ASSUMPTIONS, MAR
 from jmcm.dropout.grid import CompletedGrid
 from jmcm.typing import Array, Data
@@ -33,6 +34,8 @@ class Scenario:
         has no event; and its ``delta``.
     assumptions : dict
         For each assumption that was asked for, the one that each subject follows.
+    in_reference : dict
+        The reference arm's value at each visit, of the arm and of the columns made from it.
     """
 
     grid: CompletedGrid
@@ -43,6 +46,7 @@ class Scenario:
     event: Array
     shift: Array
     assumptions: dict[str, Array]
+    in_reference: dict[Hashable, pd.Series]
 
     @classmethod
     def of(
@@ -73,9 +77,16 @@ class Scenario:
                 if column is not None
                 else ValueError("reference= needs arm=.")
             )
-        for name in {*names, *own} - {""}:
-            if ASSUMPTIONS[name].needs_reference:
-                _check_reference(grid, name, column, reference)
+        in_reference: dict[Hashable, pd.Series] = {}
+        for name in sorted({*names, *own} - {""}):
+            if ASSUMPTIONS[name].needs_reference and not in_reference:
+                if column is None or reference is None:
+                    raise ValueError(
+                        f"The assumption {name!r} needs arm= and reference=."
+                    )
+                in_reference = reference_values(
+                    grid, column, arm, list(arms).index(reference)
+                )
         return cls(
             grid,
             column,
@@ -85,6 +96,7 @@ class Scenario:
             event,
             _read_delta(delta, arms)[arm],
             each,
+            in_reference,
         )
 
     @property
@@ -104,7 +116,11 @@ class Scenario:
 
     def notes(self) -> list[str]:
         """List what a reader of the results should know."""
-        notes, response = [], self.grid.spec.description.mean.response
+        visits = ", ".join(map(str, self.grid.plan.labels))
+        notes = [f"The planned visits are {visits}.", *self.grid.notes]
+        if others := [name for name in self.in_reference if name != self.column]:
+            notes.append(f"The arm determines {listing(others)}, which change with it.")
+        response = self.grid.spec.description.mean.response
         if response is not None and not isinstance(response.tree, ast.Name):
             notes.append(
                 f"The response is imputed and analysed on the model's scale, {response.name}."
@@ -144,7 +160,7 @@ def _read_events(grid: CompletedGrid, events: Data | None) -> tuple[Array, Array
             f"events has several rows for {listing(repeated)}. Give the first event alone."
         )
     subjects = found[table.subject]
-    event[subjects] = grid.schedule.places(table.times(time))
+    event[subjects] = grid.plan.places(table.times(time))
     if "assumption" in frame.columns:
         given = get_column(frame, "assumption")
         for subject, name, is_blank in zip(
@@ -170,18 +186,6 @@ def _read_arms(grid: CompletedGrid, column: Hashable) -> tuple[pd.Index, Array]:
     )
     levels = merge_levels([Levels.of(values)], str(column))
     return pd.Index(levels, tupleize_cols=False), encode(values, levels, str(column))
-
-
-def _check_reference(
-    grid: CompletedGrid, name: str, column: Hashable, reference: Hashable
-) -> None:
-    if column is None or reference is None:
-        raise ValueError(f"The assumption {name!r} needs arm= and reference=.")
-    if column not in grid.spec.description.covariate_columns:
-        raise ValueError(
-            f"The model does not use {column!r}, so {name!r} would be the same as 'mar'. Name "
-            "the column by which the model's arms differ."
-        )
 
 
 def _read_delta(delta: Mapping[Hashable, float] | None, arms: pd.Index) -> Array:

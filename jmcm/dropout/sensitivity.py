@@ -4,7 +4,7 @@ Every estimate is linear in the imputed values. So the indicator of each arm's i
 is analysed as one more outcome, and any shift of those values then needs no refit.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -18,11 +18,12 @@ from jmcm.arguments import check_alpha, check_count, listing, unknown
 from jmcm.core.memory import check_request
 from jmcm.data.encodings import as_text
 from jmcm.dropout.analysis import Ancova
-from jmcm.dropout.imputation import Imputer, draw
+from jmcm.dropout.imputation import Draws, Imputer, draw
 from jmcm.dropout.pooling import Pooled, rubins_rules
 from jmcm.dropout.scenario import Scenario
+from jmcm.formula.parsing import Formula
 from jmcm.inference.estimates import Estimates
-from jmcm.resampling.plans import Folds, WithReplacement
+from jmcm.resampling.plans import Folds
 from jmcm.resampling.refit import replicate
 from jmcm.typing import Array, Seed
 
@@ -63,14 +64,13 @@ class Sensitivity:
         cls,
         estimates: Estimates,
         scenario: Scenario,
-        covariates: str | None,
-        caller: Mapping[str, object],
+        covariates: Formula | None,
         n_draws: int | None,
         rng: Seed,
         n_jobs: int | None,
     ) -> Self:
         imputer = Imputer(estimates, scenario)
-        ancova = Ancova.of(scenario, covariates, caller, imputer.units)
+        ancova = Ancova.of(scenario, covariates, imputer.units)
         in_arm = scenario.arm == np.arange(len(scenario.arms))[:, None]
         indicators = 1.0 * (in_arm[..., None] & scenario.is_shifted)
         full = covariances = None
@@ -92,7 +92,7 @@ class Sensitivity:
                 f"n_draws={count:,}",
                 "Draw fewer.",
             )
-            plan = WithReplacement.of(imputer.n_units, count, rng)
+            plan = Draws.of(imputer.n_units, count, rng)
             drawn, failures = replicate(
                 plan,
                 partial(_of_draw, imputer, ancova, indicators),
@@ -102,7 +102,7 @@ class Sensitivity:
             replicates, covariances = map(np.array, zip(*drawn.values(), strict=True))
             method = f"{len(drawn)} random imputations, combined by Rubin's rules."
         notes = [
-            method + (f" Adjusted for {covariates}." if covariates else ""),
+            method + (f" Adjusted for {covariates.text}." if covariates else ""),
             *scenario.notes(),
         ]
         shifts = dict(zip(scenario.arms[scenario.arm], scenario.shift, strict=True))
@@ -117,7 +117,7 @@ class Sensitivity:
             )
         return cls(
             list(scenario.assumptions),
-            scenario.grid.schedule.labels,
+            scenario.grid.plan.labels,
             scenario.arms,
             scenario.reference,
             replicates,
@@ -233,7 +233,7 @@ def _leave_out(
 
 
 def _of_draw(
-    imputer: Imputer, ancova: Ancova, indicators: Array, units: Array
+    imputer: Imputer, ancova: Ancova, indicators: Array, sample: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    outcomes = np.concatenate([draw(imputer, units), indicators])
+    outcomes = np.concatenate([draw(imputer, sample), indicators])
     return ancova.estimates(outcomes), ancova.covariances(outcomes)

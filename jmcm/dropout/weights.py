@@ -15,6 +15,7 @@ from jmcm.design.description import PREVIOUS
 from jmcm.design.design import Design
 from jmcm.design.newdata import read_rows, row_covariates
 from jmcm.dropout.grid import CompletedGrid
+from jmcm.dropout.plan import Plan
 from jmcm.formula.expression import Inputs
 from jmcm.inference.estimates import Estimates
 from jmcm.solvers.gee.staying import Staying
@@ -24,7 +25,9 @@ from jmcm.typing import Array
 def dropout_data(design: Design) -> DropoutData:
     """Collect the arrays of weighted GEE for the fitted subjects."""
     spec, description = design.spec, design.spec.description
-    grid = CompletedGrid.of(design, "dropout=", all_columns=False)
+    assert spec.schedule is not None
+    plan = Plan.as_stored(spec.schedule)
+    grid = CompletedGrid.of(design, plan, "dropout=", all_columns=False)
     visits, panel = design.visits.only("dropout="), design.panels.only("dropout=")
     cells = grid.cells_of(visits)
     rows = grid.rows_of(cells[visits.starts] // grid.n_visits).reshape(
@@ -57,7 +60,7 @@ def dropout_data(design: Design) -> DropoutData:
         whole = replace(whole, weights=panel.weights)
     latest = np.maximum.accumulate(np.where(is_attended, visit, 0), axis=1)
     previous = np.roll(np.take_along_axis(response, latest, axis=1), 1, axis=1)
-    matrix, names = _design(grid, rows[is_at_risk], previous[is_at_risk])
+    matrix, names, dropped = _design(grid, rows[is_at_risk], previous[is_at_risk])
     return DropoutData(
         planned=whole,
         n_survived=np.where(is_attended, visit - first, -1)[is_planned],
@@ -65,6 +68,7 @@ def dropout_data(design: Design) -> DropoutData:
         design=matrix,
         stayed=1.0 * (visit <= last)[is_at_risk],
         names=names,
+        dropped=dropped,
     )
 
 
@@ -88,8 +92,8 @@ def fitted_weights(estimates: Estimates, data: DropoutData) -> pd.Series:
 
 def _design(
     grid: CompletedGrid, rows: Array, previous: Array
-) -> tuple[Array, list[str]]:
-    """Learn the dropout formula on the visits at risk, and evaluate it there."""
+) -> tuple[Array, list[str], tuple[str, ...]]:
+    """Return the design on the visits at risk, its names, and the terms that it lost."""
     formula = grid.spec.description.dropout
     assert formula is not None
     names = [name for name in formula.columns if name != PREVIOUS]
@@ -105,4 +109,12 @@ def _design(
     )
     layout, values = learn_layout(formula, inputs, {})
     component, raw = learn_basis(layout, inputs, values, "dropout", drop=True)
-    return raw.only("dropout=").linear[:, component.kept], component.names
+    # With two planned visits only one is at risk, so a term in the time is rightly constant.
+    dropped = tuple(
+        ":".join(term)
+        for term in formula.terms
+        if ":".join(term) not in component.terms
+        and {v.name for name in term for v in formula.expressions[name].variables}
+        - {grid.spec.scale.name}
+    )
+    return raw.only("dropout=").linear[:, component.kept], component.names, dropped

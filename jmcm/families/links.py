@@ -64,6 +64,14 @@ def link_name(link: Link | None) -> str:
     return "identity" if link is None else type(link).__name__.lower()
 
 
+def is_same_link(one: Link | None, other: Link | None) -> bool:
+    """Return True if two links are the same function, whatever their classes."""
+    if one is None or other is None:
+        return one is other
+    means = np.array([0.13, 0.4, 0.85])
+    return bool(np.allclose(one(means), other(means), rtol=1e-10))
+
+
 def inverse_link(link: Link | None, linear: Array) -> Array:
     """Return the mean at a linear predictor."""
     if link is None:

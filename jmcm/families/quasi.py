@@ -51,7 +51,11 @@ class QuasiFamily(Family):
     def sd(self, mean: Array) -> Array:
         """Return √v(μ), which is NaN for a mean outside the family's range."""
         is_inside = (self.limits[0] <= mean) & (mean <= self.limits[1])
-        return np.where(is_inside, np.sqrt(self.source.variance(mean)), np.nan)
+        variance = self.source.variance(mean)
+        # A rate that underflows to zero would make a residual of 0/0.
+        return np.where(
+            is_inside, np.sqrt(np.maximum(variance, np.finfo(float).tiny)), np.nan
+        )
 
     def sd_slope(self, mean: Array) -> Array:
         """Return the derivative of √v(μ)."""

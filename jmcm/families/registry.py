@@ -1,6 +1,9 @@
 """Families by name."""
 
+import re
 from numbers import Real
+
+import numpy as np
 
 from jmcm.arguments import check_choice, folded
 from jmcm.families.base import Family
@@ -65,6 +68,7 @@ def _quasi_family(family: FamilyLike) -> QuasiFamily | None:
         else family
     )
     if isinstance(source, families.Gaussian):
+        _check_variance(source, families.Gaussian())
         return None
     if isinstance(source, families.Family):
         name = type(source).__name__.lower()
@@ -74,8 +78,29 @@ def _quasi_family(family: FamilyLike) -> QuasiFamily | None:
             return (Binomial if isinstance(source, families.Binomial) else QuasiFamily)(
                 source
             )
+        _check_variance(source, type(source)())
     else:
         name = folded(source)
+        if re.sub(r"[\W_]", "", str(name)) in ("negativebinomial", "negbin", "nb"):
+            raise ValueError(
+                "For the negative binomial pass statsmodels' family, as in "
+                "family=sm.families.NegativeBinomial(alpha=0.5)."
+            )
         check_choice("family", name, ["gaussian", *QUASI_FAMILIES])
     # A new object, since statsmodels' GLM stores its numbers of trials in a Binomial.
     return QUASI_FAMILIES[name](getattr(families, name.capitalize())())
+
+
+def has_same_variance(one: FamilyLike, other: FamilyLike) -> bool:
+    """Return True if two statsmodels families have the same variance function."""
+    means = np.array([0.13, 0.4, 0.85])
+    return bool(np.allclose(one.variance(means), other.variance(means), rtol=1e-12))
+
+
+def _check_variance(source: FamilyLike, stock: FamilyLike) -> None:
+    if not has_same_variance(source, stock):
+        raise ValueError(
+            f"The variance function of this {type(stock).__name__} family has been replaced, "
+            "so it no longer agrees with the family's deviance. For the variance μ^p use "
+            "sm.families.Tweedie(var_power=p), or write a subclass of sm.families.Family."
+        )

@@ -9,7 +9,7 @@ from scipy import special
 from jmcm.core.stats import PanelStats
 from jmcm.families.base import Family, Information
 from jmcm.families.normal import LOG_2PI
-from jmcm.structures.parameters import Search
+from jmcm.structures.parameters import IntervalScale, Search
 from jmcm.typing import Array
 
 _LEAST_NU = 0.1
@@ -100,11 +100,21 @@ class StudentT(Family):
             raise ValueError("nu must be positive.")
         return 1 / reported
 
-    def interval(self, params: Array, margin: Array, stats: PanelStats) -> Array:
-        """Form the interval for log(η + ¼), whose standard error depends little on η."""
-        with np.errstate(divide="ignore", over="ignore"):
-            reach = np.outer(margin * params**2 / (params + 0.25), [1, -1])
-            return 1 / np.maximum((params[:, None] + 0.25) * np.exp(reach) - 0.25, 0.0)
+    def interval_scales(self, stats: PanelStats) -> list[IntervalScale]:
+        return [_TailScale()] * len(self.param_names)
+
+
+class _TailScale(IntervalScale):
+    """log(1/ν + ¼), whose standard error depends little on ν."""
+
+    def forward(self, value: Array) -> Array:
+        return np.log(1 / value + 0.25)
+
+    def slope(self, value: Array) -> Array:
+        return -1 / (value + value**2 / 4)
+
+    def inverse(self, mapped: Array) -> Array:
+        return 1 / np.maximum(np.exp(mapped) - 0.25, 0.0)
 
 
 def _log_ratio(x: Array) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """One Python expression of a formula, learnt once and then evaluated on any rows."""
 
 import ast
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -23,6 +24,13 @@ _ON_BARS = (
     "A random term stands alone in brackets, with the name of a column after its bar, as in "
     "+ (1 + x | id)."
 )
+
+_BAD_CALLS = {
+    r"\(\) got an unexpected keyword argument ('\w+')": r"it has no argument \1.",
+    r"\(\) got multiple values for argument ('\w+')": r"its argument \1 is given twice.",
+    r"\(\) missing \d+ required .*: (.*)": r"it needs a value for \1.",
+    r"\(\) takes .* but \d+ .*given": "it has too many arguments.",
+}
 
 
 @dataclass(frozen=True)
@@ -192,7 +200,9 @@ class Expression:
             except UnidentifiedError as error:
                 raise UnidentifiedError(f"In the term {self.name}: {error}") from None
             except (ValueError, TypeError) as error:
-                raise ValueError(f"In the term {self.name}: {error}") from error
+                raise ValueError(
+                    f"In the term {self.name}: {_plainly(error)}"
+                ) from error
 
     def evaluate(self, inputs: Inputs) -> Array | Categories:
         if isinstance(self.tree, ast.Name) and self.variables:
@@ -264,7 +274,9 @@ class Expression:
         except Exception as error:
             is_bar = isinstance(getattr(self.tree, "op", None), ast.BitOr)
             hint = f". {_ON_BARS}" * is_bar
-            raise ValueError(f"In the term {self.name}: {error}{hint}") from error
+            raise ValueError(
+                f"In the term {self.name}: {_plainly(error)}{hint}"
+            ) from error
 
     def _check_all(self, is_good: Array, fault: str) -> None:
         if not is_good.all():
@@ -279,6 +291,14 @@ class _Bitwise(ast.NodeTransformer):
         operator = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
         operands = map(self.visit, node.values)
         return reduce(lambda left, right: ast.BinOp(left, operator, right), operands)
+
+
+def _plainly(error: Exception) -> str:
+    """Reword Python's complaints about a call, which name the code behind the term."""
+    for pattern, wording in _BAD_CALLS.items():
+        if isinstance(error, TypeError) and (found := re.search(pattern, str(error))):
+            return found.expand(wording)
+    return str(error)
 
 
 def _regrouped(code: str) -> str | None:

@@ -5,6 +5,7 @@ tails do not trigger them. Their standard errors come from the spread between su
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,7 +17,8 @@ from jmcm.core.panel import Panel
 from jmcm.core.ranks import average_ranks
 from jmcm.data.frames import RowOrder
 from jmcm.data.visits import Visits
-from jmcm.formula.scope import Variable
+from jmcm.design.compiler import rebuild
+from jmcm.formula.scope import FIRST, Variable
 from jmcm.inference.advice import Advice
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses.sign_flips import flip_cumulants, flip_sums, upper_tail
@@ -65,6 +67,7 @@ def check_table(estimates: Estimates) -> pd.DataFrame:
 
 def check_covariance(estimates: Estimates) -> dict[str, Check]:
     """Make every check that the fit allows."""
+    estimates = _in_neutral_order(estimates)
     (visits, panel), spec = estimates.rows("check()"), estimates.spec
     (resid, with_neighbour), advice = _residuals(estimates), Advice(estimates)
     has_order = spec.description.time != RowOrder() and spec.scale.is_ordered
@@ -97,6 +100,26 @@ def check_covariance(estimates: Estimates) -> dict[str, Check]:
     advise = partial(advice.outlier, visits.table.labels[worst])
     checks["outlying subjects"] = found._replace(advise=advise)
     return checks
+
+
+def _in_neutral_order(estimates: Estimates) -> Estimates:
+    """Without a time, put each subject's rows in an order that owes nothing to the frame's.
+
+    Each row is normalized given the rows before it, so a frame that is sorted by the response
+    would fail the checks. The rows are sorted by their values, and then shuffled with a seed.
+    """
+    (visits, panel), spec = estimates.rows("check()"), estimates.spec
+    if spec.scale.name != RowOrder() or FIRST in spec.description.variance.variables:
+        return estimates
+    by_value = np.lexsort(
+        [*panel.mean.linear.T.round(8), panel.response, visits.subject]
+    )
+    shuffle = np.lexsort(
+        [np.random.default_rng(0).random(len(by_value)), visits.subject]
+    )
+    table = visits.table.take(visits.order[by_value[shuffle]])
+    table = replace(table, columns=table.columns | {RowOrder(): visits.position + 1.0})
+    return replace(estimates, design=rebuild(spec, table, 0))
 
 
 def _variance_trends(

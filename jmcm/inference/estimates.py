@@ -24,6 +24,7 @@ from jmcm.solvers.methods import METHODS, Method, Procedure
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Predictor, Solution
 from jmcm.structures.base import Structure
+from jmcm.structures.parameters import IntervalScale
 from jmcm.typing import Array
 
 
@@ -91,6 +92,22 @@ class Estimates:
         return response.name if response else "response"
 
     @property
+    def outcome_name(self) -> str:
+        """What the mean is the mean of. For a binary response, that is its event."""
+        description = self.spec.description
+        response, outcomes = description.mean.response, self.spec.outcomes
+        is_share = description.has_trials or description.weights is not None
+        if (
+            response is None
+            or not description.is_binomial
+            or (is_share and not outcomes)
+        ):
+            return self.response_name
+        is_relabelled = response.code.startswith(("C(", "factor(", "relevel("))
+        name = response.arguments[0] if is_relabelled else response.name
+        return f"{name} = {(outcomes or (0, 1))[1]}"
+
+    @property
     def variance_meaning(self) -> str:
         """What the variance formula models."""
         meaning = self.structure.variance_meaning
@@ -148,7 +165,9 @@ class Estimates:
     @cached_property
     def statistics(self) -> Array:
         with np.errstate(invalid="ignore", divide="ignore"):
-            return np.where(self.has_z_test, self.values / self.sd, np.nan)
+            return np.where(
+                self.has_z_test & (self.sd > 0), self.values / self.sd, np.nan
+            )
 
     @cached_property
     def pvalues(self) -> Array:
@@ -159,15 +178,23 @@ class Estimates:
         root[self.on_boundary] = np.nan
         return root @ root.T
 
-    def intervals(self, alpha: float) -> Array:
-        margin = critical_value(alpha, self.degrees) * self.sd
-        limits = self.values[:, None] + np.outer(margin, [-1, 1])
+    @cached_property
+    def interval_scales(self) -> list[IntervalScale]:
+        """The scale on which each parameter's interval is symmetric."""
+        scales = [IntervalScale()] * len(self.values)
         for name, block in self.problem.model.blocks.items():
             if block.param_names:
-                part = self.parametrization.slice_of(name)
-                own = self.solution.params[part]
-                limits[part] = block.interval(own, margin[part], self.design.stats)
-        return limits
+                scales[self.parametrization.slice_of(name)] = block.interval_scales(
+                    self.design.stats
+                )
+        return scales
+
+    def intervals(self, alpha: float) -> Array:
+        margins = critical_value(alpha, self.degrees) * self.sd
+        each = zip(self.interval_scales, self.values, margins, strict=True)
+        return np.reshape(
+            [scale.interval(value, margin) for scale, value, margin in each], (-1, 2)
+        )
 
     @cached_property
     def freedom(self) -> Array:
@@ -255,7 +282,7 @@ class Estimates:
         if self.family.has_likelihood:
             fit, information = self.llf, expected_information(problem, solution.params)
         else:
-            fit, information = problem.total(
+            fit, information, _ = problem.total(
                 under_independence, problem.model, solution.params
             )
             root = root[: len(information)]

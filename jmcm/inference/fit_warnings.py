@@ -11,6 +11,7 @@ from statsmodels.tools.sm_exceptions import (
     SpecificationWarning,
 )
 
+from jmcm.arguments import listing
 from jmcm.core.panel import Panel
 from jmcm.data.visits import Visits
 from jmcm.design.design import Design
@@ -19,6 +20,7 @@ from jmcm.design.spec import ModelSpec
 from jmcm.formula.parsing import as_code
 from jmcm.formula.scope import Variable
 from jmcm.inference.estimates import Estimates
+from jmcm.solvers.likelihood.identification import absorbed_effects
 from jmcm.solvers.problem import dependence_range
 from jmcm.structures.correlation.base import DecayingCorrelation, ParametricCorrelation
 from jmcm.structures.correlation.grouped import ungrouped
@@ -26,6 +28,8 @@ from jmcm.structures.correlation.grouped import ungrouped
 _FEWEST_ALIKE = 8  # subjects, whose rounded responses might agree by chance
 _CLOSE_MAXIMUM = 2.0  # a gap in log-likelihood
 _LARGE_WEIGHT, _LEAST_EFFECTIVE_SHARE = 50, 0.4
+
+_MOST_UNMATCHED = 0.03  # as a share of the subjects who left
 
 _KINDS = {
     k.__name__: k for k in (ConvergenceWarning, EstimationWarning, SpecificationWarning)
@@ -60,6 +64,8 @@ def find_warnings(estimates: Estimates) -> list[Warning]:
     ]
     fit_warnings += _on_standard_errors(estimates) + _on_binary_response(estimates)
     fit_warnings += _on_dropout_weights(estimates) + _on_other_maxima(estimates)
+    if absorbed := absorbed_effects(estimates.problem):
+        fit_warnings.append(SpecificationWarning(absorbed))
     fit_warnings += _bare_labels(design.spec)
     if "dependence" not in design.spec.components:
         return fit_warnings + _lost_digits(estimates) + _not_a_covariance(estimates)
@@ -81,11 +87,9 @@ def find_warnings(estimates: Estimates) -> list[Warning]:
 
 
 def _on_standard_errors(estimates: Estimates) -> list[Warning]:
-    stats, unit, n_params = (
-        estimates.design.stats,
-        estimates.design.unit,
-        estimates.freedom.sum(),
-    )
+    stats, unit = estimates.design.stats, estimates.design.unit
+    blind = estimates.uncertainty.blind
+    n_params = estimates.freedom.sum() - (0 if blind is None else blind.shape[1])
     if not estimates.estimator.is_model_based and stats.n_units <= n_params:
         text = (
             f"Robust standard errors from {stats.n_units} {unit}s for {n_params:.4g} "
@@ -156,20 +160,42 @@ def _on_other_maxima(estimates: Estimates) -> list[Warning]:
 
 
 def _on_dropout_weights(estimates: Estimates) -> list[Warning]:
-    if "weight_range" not in estimates.solution.details:
+    data, details = estimates.problem.dropout, estimates.solution.details
+    if data is None:
         return []
-    details = estimates.solution.details
-    largest, effective = details["weight_range"][1], details["effective_share"]
-    if largest < _LARGE_WEIGHT and effective > _LEAST_EFFECTIVE_SHARE:
-        return []
-    return [
-        EstimationWarning(
-            f"A few dropout weights dominate the fit: the largest is {largest:.3g}, and "
-            f"at some visit the subjects count as {effective:.0%} as many equally "
-            "weighted ones. The estimates are unstable and their standard errors too "
-            "small. Simplify the dropout model, or use a likelihood fit."
+    found: list[Warning] = []
+    if data.dropped:
+        coding = " Here previous is 1 for the event, and otherwise 0."
+        found.append(
+            SpecificationWarning(
+                f"The dropout model has lost {listing(data.dropped)}: on the visits at which "
+                "subjects could leave, each is constant or aliased with other terms. The "
+                "weights do not correct for it."
+                + coding
+                * bool(estimates.spec.outcomes)
+            )
         )
-    ]
+    if details.get("n_unmatched", 0) > _MOST_UNMATCHED * details["n_dropouts"]:
+        found.append(
+            EstimationWarning(
+                f"Staying is separated, or nearly so, in the dropout model: "
+                f"{details['n_unmatched']} of the {details['n_dropouts']} subjects who left "
+                "had almost no chance of staying, as when subjects leave by a rule. No "
+                "weights can stand in for them, so the estimates remain biased. Use a "
+                "likelihood fit."
+            )
+        )
+    largest, effective = details["weight_range"][1], details["effective_share"]
+    if largest >= _LARGE_WEIGHT or effective <= _LEAST_EFFECTIVE_SHARE:
+        found.append(
+            EstimationWarning(
+                f"A few dropout weights dominate the fit: the largest is {largest:.3g}, and "
+                f"at some visit the subjects count as {effective:.0%} as many equally "
+                "weighted ones. The estimates are unstable and their standard errors too "
+                "small. Simplify the dropout model, or use a likelihood fit."
+            )
+        )
+    return found
 
 
 def _constant_visit(design: Design) -> str | None:

@@ -71,6 +71,8 @@ class LargestT:
 
     def _quantile(self, alpha: float, df: float) -> float:
         high = 2 * float(critical_value(alpha / self.rank, df)) * self.rank**0.5
+        if not self.tail(high, df) < alpha:  # with almost no degrees of freedom
+            return np.inf
         return scipy.optimize.brentq(
             lambda c: self.tail(c, df) - alpha, 0, high, xtol=1e-6
         )

@@ -13,6 +13,8 @@ from jmcm.solvers.solution import Solution
 from jmcm.solvers.units import Contributions, by_subject, sum_over_units
 from jmcm.typing import Array
 
+_ROUNDING = 1e-5  # as a share of a model-based standard error
+
 
 @dataclass(frozen=True)
 class Uncertainty:
@@ -32,6 +34,9 @@ class Uncertainty:
     satterthwaite : Satterthwaite, optional
     is_observed : bool
         Whether the covariance's parameters have the observed information.
+    blind : ndarray, optional
+        In the coordinates of F, an orthonormal basis of the directions that single units
+        determine. A contrast that involves them has no standard error.
     """
 
     model_root: Array
@@ -39,20 +44,33 @@ class Uncertainty:
     df: float = np.inf
     satterthwaite: Satterthwaite | None = None
     is_observed: bool = False
+    blind: Array | None = None
 
     @property
     def use_t(self) -> bool:
         return self.satterthwaite is not None or bool(np.isfinite(self.df))
 
+    @property
+    def has_blind(self) -> bool:
+        return self.blind is not None
+
     def root(self, contrasts: Array) -> Array:
         """Return G, with GG' the covariance of the contrasts."""
-        return contrasts @ (self.model_root @ self.correction)
+        root = contrasts @ (self.model_root @ self.correction)
+        root[self.is_blind(contrasts)] = np.nan
+        return root
+
+    def is_blind(self, contrasts: Array) -> Array:
+        """Mark the contrasts that involve what a single unit determines."""
+        if self.blind is None:
+            return np.zeros(len(contrasts), dtype=bool)
+        whitened = contrasts @ self.model_root
+        return _lengths(whitened @ self.blind) > _ROUNDING * _lengths(whitened)
 
     def sd(self, contrasts: Array) -> Array:
-        root = self.root(contrasts)
-        # With time in large units rho may be 1e-200, whose square would underflow.
-        size = np.abs(root).max(axis=1, initial=np.finfo(float).tiny)
-        return size * np.linalg.norm(root / size[:, None], axis=1)
+        """Return the standard errors, which are zero where only rounding error is left."""
+        sd = _lengths(self.root(contrasts))
+        return np.where(sd < _ROUNDING * _lengths(contrasts @ self.model_root), 0.0, sd)
 
     def degrees(self, contrasts: Array) -> Array:
         if self.satterthwaite is not None:
@@ -115,3 +133,9 @@ def _information_along(
 
 def _sums_and_squares(shares: Array) -> tuple[Array, Array]:
     return shares.sum(axis=(0, 1)), np.sum(shares**2, axis=(0, 1))
+
+
+def _lengths(rows: Array) -> Array:
+    # With time in large units rho may be 1e-200, whose square would underflow.
+    size = np.abs(rows).max(axis=1, initial=np.finfo(float).tiny)
+    return size * np.linalg.norm(rows / size[:, None], axis=1)

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from jmcm.design.design import Design
 from jmcm.design.reading import Reading, read_formulas
+from jmcm.dropout.plan import Plan
 from jmcm.families.links import get_link
 from jmcm.families.registry import default_link, get_family
 from jmcm.inference.parameters import Parametrization
@@ -84,4 +85,6 @@ def compile_model(
         chosen_family.check_range(
             stats.response_low, stats.response_high, response.name
         )
+    if description.dropout is not None:
+        Plan.of(design, "dropout=").check_ordered("dropout=")
     return CompiledModel.of(Parts(design, chosen, chosen_link, chosen_family))

@@ -11,6 +11,7 @@ import numpy as np
 from jmcm.arguments import check_choice, check_count, folded, listing
 from jmcm.design.compiler import with_orders
 from jmcm.design.design import Design
+from jmcm.exceptions import UnidentifiedError
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.smoothing import read_smoothing, tune_orders
 from jmcm.inference.standard_errors.base import Estimator
@@ -18,6 +19,7 @@ from jmcm.inference.standard_errors.registry import get_estimator
 from jmcm.model.compiled import CompiledModel
 from jmcm.model.habits import refuse_foreign
 from jmcm.solvers.independence import SeparationError
+from jmcm.solvers.likelihood.identification import absorbed_effects
 from jmcm.solvers.methods import METHODS, Procedure, choose_method
 from jmcm.solvers.solution import Controls
 from jmcm.typing import Array, Params
@@ -47,6 +49,8 @@ def fit_model(
     if design.spec.description.mean.response is None:
         raise ValueError("The formula has no response to fit. Write it as 'y ~ ...'.")
     method = choose_method(model.problem, folded(method), options)
+    if METHODS[method].is_restricted and (absorbed := absorbed_effects(model.problem)):
+        raise UnidentifiedError(absorbed)
     estimator = get_estimator(folded(cov_type))
     if information is not None:
         check_choice("information", information, ("expected", "observed"))

@@ -31,6 +31,8 @@ from jmcm.typing import Link
 
 _MOST_UNSUPPORTED = 300
 
+_COPIES_OF_G = 8  # for each parameter, while G is differentiated
+
 
 def default_structure(description: ModelDescription, family: Family) -> Structure:
     """Choose the structure where none is named."""
@@ -127,9 +129,15 @@ def _random_effects(
 ) -> RandomEffects | None:
     if terms is None or component is None:
         return None
-    return RandomEffects(
-        component.names, random_blocks(terms, component), component.conditioner
+    blocks, size = random_blocks(terms, component), len(component.names)
+    n_params = int(np.sum(np.tril(blocks[:, None] == blocks)))
+    request = (
+        f"The {size:,} effects in {terms.formula.text} have {n_params:,} parameters"
     )
+    advice = "A grouping belongs after the bar, as in (1 | centre/id)."
+    check_limit(n_params, MOST_COLUMNS, request, advice)
+    check_request(_COPIES_OF_G * n_params * size**2, f"{size:,} random effects", advice)
+    return RandomEffects(component.names, blocks, component.conditioner)
 
 
 def _lay_out(structure: Structure, design: Design) -> Structure:

@@ -196,7 +196,14 @@ def predict(
     """Evaluate a component."""
     values = estimates.solution.predictor.linear(component, targets.covariates)
     scale = Scale.of(estimates.problem.model, component, linear)
-    return pd.Series(targets.fill(scale.values(values)), targets.index, name=component)
+    name = quantity_name(estimates, component)
+    return pd.Series(targets.fill(scale.values(values)), targets.index, name=name)
+
+
+def quantity_name(estimates: Estimates, component: str) -> str:
+    """Name a component's values, so that an innovation variance is not taken for the total."""
+    is_innovation = component == "variance" and estimates.structure.has_innovations
+    return "innovation variance" if is_innovation else component
 
 
 def predict_with_errors(

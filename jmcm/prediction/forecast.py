@@ -244,7 +244,12 @@ def _solve(
     )
     visits = Visits.of(table, estimates.spec.description.time, allow_ties=True)
     is_new = (rows == owners)[visits.order]
-    panel = forecast_panel(estimates.design, visits, np.flatnonzero(is_new))
+    panel = forecast_panel(
+        estimates.design,
+        visits,
+        np.flatnonzero(is_new),
+        has_innovations=estimates.structure.has_innovations,
+    )
     block_cholesky = estimates.solution.predictor.block_cholesky(panel.given_clusters())
     solved = block_cholesky.solve(np.array([is_new, resid[visits.order]]))
     return visits.to_user_order(solved.T).T

@@ -5,19 +5,25 @@ import warnings
 import numpy as np
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
+from jmcm.arguments import caller_level
 from jmcm.core.panel import Panel
 from jmcm.core.ragged import ranges
 from jmcm.data.visits import Visits
 from jmcm.design.attendance import Completed, new_panel
 from jmcm.design.design import Design
+from jmcm.formula.scope import FIRST
 from jmcm.typing import Array
 
 _WELL_BEYOND = 1.25  # times the longest fitted lag
 _MOST_BETWEEN = 500
-_CALLER = 7  # the stack level of the user's call
+
+_NEIGHBOURS = 21  # the fitted rows near a time that show how long a history is usual
+_SHORT_HISTORY = 0.7  # as a share of the usual one
 
 
-def forecast_panel(design: Design, visits: Visits, targets: Array) -> Panel:
+def forecast_panel(
+    design: Design, visits: Visits, targets: Array, *, has_innovations: bool
+) -> Panel:
     """Build the covariances of subjects who each have one row, a target, to forecast."""
     spec = design.spec
     if not spec.requirements.has_formula:  # its submatrices need no other visits
@@ -45,6 +51,11 @@ def forecast_panel(design: Design, visits: Visits, targets: Array) -> Panel:
             is_settled[changing] = False
             _warn_as_next(f"{name!r} changes, and is unknown at the visits in between")
     subject, times = subject[is_settled[subject]], times[is_settled[subject]]
+    if has_innovations:
+        n_earlier = visits.position[targets] + np.bincount(
+            subject, minlength=len(targets)
+        )
+        _check_history(design, visits.time[targets[is_settled]], n_earlier[is_settled])
     if not len(times):
         return new_panel(spec, visits)
 
@@ -63,17 +74,38 @@ def forecast_panel(design: Design, visits: Visits, targets: Array) -> Panel:
         return panel
 
 
+def _check_history(design: Design, times: Array, n_earlier: Array) -> None:
+    """Warn if a target has far fewer earlier visits than the fitted rows near its time."""
+    if design.visits.is_local:
+        fitted = design.visits.only("A forecast")
+        order = np.argsort(fitted.time, kind="stable")
+        width = min(max(len(order) // 20, _NEIGHBOURS), len(order))
+        first = np.searchsorted(fitted.time[order], times) - width // 2
+        near = np.clip(first, 0, len(order) - width)[:, None]
+        near = near + np.linspace(0, width - 1, _NEIGHBOURS).astype(int)
+        low, usual = np.quantile(fitted.position[order][near], [0.1, 0.5], axis=1)
+    elif design.grid is not None:
+        low = usual = np.searchsorted(design.grid.times, times).astype(float)
+    else:
+        low, usual = np.zeros(len(times)), np.ones(len(times))
+    if design.grid is not None:
+        usual = np.where(times <= design.grid.times[0], 0, usual)
+    is_short = (n_earlier < low) & (n_earlier < _SHORT_HISTORY * usual)
+    if FIRST not in design.spec.description.variance.variables:
+        is_short |= (n_earlier == 0) & (usual >= 1)
+    if is_short.any():
+        _warn(
+            "A subject has few or no rows in given=, where the fitted subjects had earlier "
+            "visits. Its forecast uses the innovation variance, which is what is left after "
+            "those visits, so its interval is too short. Fit with schedule=True if the visits "
+            "are planned, or use structure='hpc' or random effects, whose variances are "
+            "marginal."
+        )
+
+
 def _between(design: Design, visits: Visits, targets: Array) -> tuple[Array, Array]:
     """List the subject and time of each visit after the last given and before its target."""
     grid, is_last = design.grid, targets == visits.starts + visits.sizes - 1
-    if (
-        grid is not None
-        and (visits.time[targets[visits.sizes == 1]] > grid.times[0]).any()
-    ):
-        _warn(
-            "A subject has no rows in given=, so its forecasts are those of a first visit. "
-            "Fit with schedule=True to allow for the visits before."
-        )
     subjects = np.flatnonzero(is_last & (visits.sizes > 1))
     begin, end = visits.time[targets[subjects] - 1], visits.time[targets[subjects]]
     if grid is None:
@@ -95,10 +127,9 @@ def _between(design: Design, visits: Visits, targets: Array) -> tuple[Array, Arr
 def _warn_as_next(reason: str) -> None:
     _warn(
         f"A distant row is forecast as if it were the very next visit, because {reason}. "
-        "Its interval is likely to be too short.",
-        _CALLER + 1,
+        "Its interval is likely to be too short."
     )
 
 
-def _warn(text: str, stacklevel: int = _CALLER) -> None:
-    warnings.warn(text, EstimationWarning, stacklevel=stacklevel + 1)
+def _warn(text: str) -> None:
+    warnings.warn(text, EstimationWarning, stacklevel=caller_level())

@@ -1,20 +1,22 @@
 """Plans of resampling: which independent units each replicate is fitted to."""
 
 from dataclasses import dataclass
-from typing import Protocol, Self
+from typing import Protocol, Self, TypeVar
 
 import numpy as np
 
 from jmcm.typing import Array, Seed
 
+Sample = TypeVar("Sample", covariant=True)
 
-class Plan(Protocol):
+
+class Samples(Protocol[Sample]):
     """A sequence of samples of the units."""
 
     def __len__(self) -> int:
         """Return the number of replicates."""
 
-    def units(self, number: int) -> Array:
+    def units(self, number: int) -> Sample:
         """List the units of one replicate. A unit that is listed twice counts as two."""
 
 

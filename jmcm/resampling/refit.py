@@ -15,7 +15,7 @@ from jmcm.arguments import caller_level, listing
 from jmcm.core.panel import Panel, Window
 from jmcm.inference.estimates import Estimates
 from jmcm.resampling.jobs import Outcome, run_jobs
-from jmcm.resampling.plans import Plan
+from jmcm.resampling.plans import Sample, Samples
 from jmcm.solvers.methods import Procedure
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Predictor
@@ -98,7 +98,10 @@ class Refitter:
 
 
 def replicate(
-    plan: Plan, statistic: Callable[[Array], Outcome], n_jobs: int | None, kind: str
+    plan: Samples[Sample],
+    statistic: Callable[[Sample], Outcome],
+    n_jobs: int | None,
+    kind: str,
 ) -> tuple[dict[int, Outcome], pd.Series]:
     """Compute a statistic of each sample of a plan, and warn of any that fail.
 
@@ -124,7 +127,7 @@ def replicate(
 
 
 def _attempt(
-    plan: Plan, statistic: Callable[[Array], Outcome], number: int
+    plan: Samples[Sample], statistic: Callable[[Sample], Outcome], number: int
 ) -> Outcome | str:
     try:
         return statistic(plan.units(number))

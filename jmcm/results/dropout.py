@@ -6,8 +6,10 @@ from typing import Any
 
 import pandas as pd
 
+from jmcm.arguments import folded
 from jmcm.core.risk_sets import DropoutData
-from jmcm.dropout.assumptions import ASSUMPTIONS
+from jmcm.dropout.analysis import read_covariates
+from jmcm.dropout.assumptions import ASSUMPTIONS, MAR
 from jmcm.dropout.imputation import completed_grid, impute
 from jmcm.dropout.scenario import Scenario
 from jmcm.dropout.sensitivity import Sensitivity
@@ -74,7 +76,9 @@ class DropoutMethods(ParameterResults):
             transformed response is imputed on the model's scale, in a column named like
             ``log(y)``. Any remarks are in the frame's ``attrs["notes"]``.
         """
-        grid = completed_grid(self._estimates, "impute()")
+        grid = completed_grid(self._estimates, "impute()").without_unusable()
+        if folded(assumption) != MAR or events is not None or delta:
+            grid.plan.check_ordered("An assumption about dropout")
         scenario = Scenario.of(grid, [assumption], arm, reference, events, delta)
         return impute(self._estimates, scenario, n_draws, rng, n_jobs)
 
@@ -84,7 +88,7 @@ class DropoutMethods(ParameterResults):
         reference: Hashable,
         assumptions: str | Sequence[str] = tuple(ASSUMPTIONS),
         *,
-        covariates: str | None = None,
+        covariates: str | Sequence[Hashable] | None = None,
         events: Data | None = None,
         delta: Mapping[Hashable, float] | None = None,
         n_draws: int | None = None,
@@ -103,8 +107,8 @@ class DropoutMethods(ParameterResults):
             The column of the arm, and its reference level.
         assumptions : str or list of str, optional
             As in `impute`. The default is all five.
-        covariates : str, optional
-            The right side of a formula, such as ``"baseline + sex"``.
+        covariates : str or list of str, optional
+            The right side of a formula, such as ``"baseline + sex"``, or a list of columns.
         events, delta, n_draws, rng, n_jobs
             As in `impute`.
 
@@ -117,17 +121,12 @@ class DropoutMethods(ParameterResults):
                 "sensitivity() needs the column of the arm, and its reference level."
             )
         grid = completed_grid(self._estimates, "sensitivity()")
+        grid.plan.check_ordered("sensitivity()")
+        formula = read_covariates(covariates, grid, caller_names())
+        grid = grid.without_unusable(formula.columns if formula else ())
         scenario = Scenario.of(grid, assumptions, arm, reference, events, delta)
         return SensitivityResults(
-            Sensitivity.of(
-                self._estimates,
-                scenario,
-                covariates,
-                caller_names(),
-                n_draws,
-                rng,
-                n_jobs,
-            )
+            Sensitivity.of(self._estimates, scenario, formula, n_draws, rng, n_jobs)
         )
 
     def _dropout_data(self, attribute: str) -> DropoutData:

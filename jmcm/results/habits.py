@@ -31,7 +31,7 @@ class StatsmodelsNames(ParameterResults):
     def scale(self) -> float:
         """The residual variance or the dispersion, if the variance formula is a constant."""
         variance = self._estimates.spec.components["variance"]
-        is_marginal = self._estimates.structure.variance_meaning == "log variance"
+        is_marginal = not self._estimates.structure.has_innovations
         if (
             not (is_marginal and variance.names in (["Intercept"], ["const"]))
             or variance.formula.offsets

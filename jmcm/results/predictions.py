@@ -133,7 +133,9 @@ class PredictionMethods(ParameterResults):
             rows. For the dependence, either a row for each pair, with columns such as
             ``lag`` and ``mid``, or visits with the ``groups`` and ``time`` columns.
         component : {"mean", "variance", "dependence"}
-            These give μ, σ², and the coefficient, angle or correlation.
+            These give μ, σ², and the coefficient, angle or correlation. Under ``"mcd"``,
+            ``"ma"`` and ``"acd"``, σ² is the innovation variance, which is what is left after
+            the earlier visits; `covariance` has the variance of the response.
         given : DataFrame, optional
             Visits already observed, of subjects in the fit or not. Each row of `data`
             is forecast from its subject's rows here. Both frames need ``groups``,

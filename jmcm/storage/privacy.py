@@ -1,10 +1,12 @@
 """What a fit keeps of its rows when it is saved with ``data=False``.
 
-It keeps no subject's label, no knot that is a single subject's value, and no text but the
-levels of factors. A fit that cannot predict without one of those is refused.
+It keeps no label of a subject or a cluster, no knot that is a single subject's value, and no
+text but the levels of factors. A fit that cannot predict without one of those is refused.
+`check_private` then searches all that is about to be stored, in case any other part holds one.
 """
 
 import ast
+import re
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -22,12 +24,19 @@ from jmcm.design.pairs import Patterns
 from jmcm.design.spec import ModelSpec
 from jmcm.design.summaries import ColumnSummary
 from jmcm.formula.expression import Expression, Inputs, are_equal
+from jmcm.formula.parsing import Formula
 from jmcm.formula.scope import FIRST, Variable
 from jmcm.formula.transforms.patsy_stateful import PatsyTransform
 from jmcm.formula.transforms.spline import Spline
+from jmcm.storage.records import Callers, RecordWriter
+from jmcm.storage.values import Json, leaves, stored_numbers
 from jmcm.typing import Array, Column
 
 _REFUSAL = "This fit cannot be saved with data=False:"
+
+_SHORT_LABEL = 3  # characters
+# How names of parameters and messages show a level.
+_QUOTED = re.compile(r"\[(?:[A-Z]\.)?([^][]+)\]|'([^']+)'")
 
 
 def without_rows(design: Design) -> Design:
@@ -44,11 +53,17 @@ def without_rows(design: Design) -> Design:
             raise ValueError(
                 f"{_REFUSAL} a formula uses {name!r}, so its terms hold the subjects' labels."
             )
+        if name in _cluster_columns(design):
+            raise ValueError(
+                f"{_REFUSAL} a formula uses {name!r}, so its terms hold the clusters' labels."
+            )
     _check_knots(design)
     no_pairs = {name: values[:0] for name, values in description.pair_columns.items()}
     spec = replace(
         spec,
-        description=replace(description, pair_columns=no_pairs),
+        description=replace(
+            description, pair_columns=no_pairs, dropout=_unlearnt(description.dropout)
+        ),
         categories=_public_categories(design),
     )
     summaries = {name: _public_summary(design, name) for name in names}
@@ -77,6 +92,149 @@ def with_findings(design: Design, findings: Mapping[str, object]) -> Design:
     """Fill the caches of a design that has no rows. Format 1 lacks the last two."""
     vars(design).update({"nesting": {}, "empty_cells": [], **findings})
     return design
+
+
+def public_staying(design: Design, names: list[str]) -> Array:
+    """Mark the dropout model's columns whose names hold no subject's or cluster's label."""
+    description = design.spec.description
+    assert description.dropout is not None
+    keys = {*plain_columns([description.groups]), *_cluster_columns(design)}
+    private = [
+        f"{name}["
+        for name, expression in description.dropout.expressions.items()
+        if any(variable.name in keys for variable in expression.variables)
+    ]
+    return np.array(
+        [not any(start in name for start in private) for name in names], dtype=bool
+    )
+
+
+def check_private(design: Design, manifest: Json, arrays: list[Array]) -> None:
+    """Refuse a stored state that holds a label, or a value that only one subject has.
+
+    The ends of a column's range are exempt, and so are the visits and the caller's own values.
+    Short numbers and labels cannot be told from counts and settings, and are left to the
+    checks of `without_rows`.
+    """
+    writer = RecordWriter()
+    formulas = design.spec.description.formulas
+    expressions = [
+        each for formula in formulas for each in formula.expressions.values()
+    ]
+    callers = [
+        Callers(*item)
+        for each in expressions
+        for item in each.state()["caller"].items()
+    ]
+    literals = [
+        node.value
+        for each in expressions
+        for node in ast.walk(each.tree)
+        if isinstance(node, ast.Constant) and isinstance(node.value, float)
+    ]
+    given = stored_numbers(writer.write([*callers, *literals]), writer.arrays)
+    numbers = np.setdiff1d(np.abs(stored_numbers(manifest, arrays)), np.abs(given))
+    texts = {leaf for leaf in leaves(manifest) if isinstance(leaf, str)}
+    quoted = {
+        word for text in texts for found in _QUOTED.findall(text) for word in found
+    }
+    own_words = {
+        *map(str, design.spec.description.all_columns),
+        *_factor_labels(design.spec),
+    }
+    for found in design.visits.collect(
+        partial(_find_labels, (texts | quoted) - own_words)
+    ):
+        if found:
+            raise ValueError(f"{_REFUSAL} the file would hold the labels of {found}.")
+    ranges = design.visits.collect(
+        partial(_single_values, design.spec.scale.name, numbers)
+    )
+    for name in dict.fromkeys(name for part in ranges for name in part):
+        lows, highs, held = zip(
+            *(part[name] for part in ranges if name in part), strict=True
+        )
+        if np.setdiff1d(np.concatenate(held), [min(lows), max(highs)]).size:
+            raise ValueError(
+                f"{_REFUSAL} the file would hold a single subject's value of {name!r}. Use "
+                "terms that learn no such value, as ps() and poly() do."
+            )
+
+
+def _factor_labels(spec: ModelSpec) -> set[str]:
+    """List the levels of the formulas' factors, which a label may equal by coincidence."""
+    names = [name for formula in spec.description.formulas for name in formula.columns]
+    levels = [each for name in names for each in spec.factor_levels(name)]
+    return {
+        str(level)
+        for each in [*levels, spec.scale.labels or (), spec.outcomes or ()]
+        for level in each
+    }
+
+
+def _find_labels(texts: set[str], visits: Visits) -> str | None:
+    table = visits.table
+    for whose, labels in (
+        ("subjects", table.labels),
+        ("clusters", table.cluster_labels),
+    ):
+        for label in [] if labels is None else labels:
+            for part in label if isinstance(label, tuple) else [label]:
+                if len(str(part)) > _SHORT_LABEL and str(part) in texts:
+                    return whose
+    return None
+
+
+def _single_values(
+    time: Hashable, stored: Array, visits: Visits
+) -> dict[Hashable, tuple[float, float, Array]]:
+    """Return each numeric column's range, and the stored values that one subject holds."""
+    found = {}
+    for name, column in visits.table.columns.items():
+        if name != time and column.dtype.kind == "f":
+            rows = np.flatnonzero(np.isin(np.abs(column), stored))
+            rows = rows[
+                [
+                    float(f"{value:.3g}") != value != round(value)
+                    for value in column[rows]
+                ]
+            ]
+            holders = (
+                pd.Series(visits.table.subject[rows]).groupby(column[rows]).nunique()
+            )
+            found[name] = (
+                column.min(),
+                column.max(),
+                holders.index[holders == 1].to_numpy(),
+            )
+    return found
+
+
+def _unlearnt(formula: Formula | None) -> Formula | None:
+    """Keep only the text of the dropout formula, which no prediction needs."""
+    return formula and Formula(formula.text, (), {})
+
+
+def _cluster_columns(design: Design) -> set[Hashable]:
+    """List the columns that name the clusters, under any name."""
+    description = design.spec.description
+    if description.clusters is None:
+        return set()
+    names = {name for formula in description.formulas for name in formula.columns}
+    return {plain_columns([description.clusters])[-1]} | {
+        name
+        for name in names
+        if any(
+            len(each) == design.stats.n_clusters > 2
+            for each in design.spec.factor_levels(name)
+        )
+        and all(design.visits.collect(partial(_is_fixed_by_cluster, name)))
+    }
+
+
+def _is_fixed_by_cluster(name: Hashable, visits: Visits) -> bool:
+    codes = pd.Series(pd.factorize(visits.table.columns[name])[0])
+    return bool(codes.groupby(visits.table.cluster).nunique().max() == 1)
 
 
 def _identifies(design: Design, name: Hashable) -> bool:

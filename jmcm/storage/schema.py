@@ -4,7 +4,7 @@ This table is the format, and it names no class. To change it is to make a new v
 which must go on reading the old ones. `records.py` maps the records to today's classes.
 """
 
-FORMAT = 2
+FORMAT = 3
 
 _SMOOTH = "orders levels margins products penalties means"
 FIELDS = {
@@ -48,7 +48,7 @@ FIELDS = {
     "mean curve": "smoother coefficients remainder design influence resid autoregression",
     "variance curve": "smoother squares",
     "smoother": "kernel bandwidth shape",
-    "uncertainty": "model_root correction df satterthwaite is_observed",
+    "uncertainty": "model_root correction df satterthwaite is_observed blind",
     "satterthwaite": "mean_root slopes",
     "kenward-roger": "mean_root slopes",
     "findings": "term_tests warnings notes qic",

@@ -1,10 +1,13 @@
 """A model, and any fit of it, to and from the plain data of the format."""
 
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from dataclasses import replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import pandas as pd
+import scipy
 
 from jmcm.arguments import listing
 from jmcm.core.partitions import NoPartitions, Partitions
@@ -15,8 +18,8 @@ from jmcm.data.model_frame import ModelFrame
 from jmcm.design.compiler import rebuild
 from jmcm.design.design import Design
 from jmcm.families.base import Family
-from jmcm.families.links import LINKS, get_link, power_link, power_of
-from jmcm.families.registry import get_family
+from jmcm.families.links import LINKS, get_link, is_same_link, power_link, power_of
+from jmcm.families.registry import get_family, has_same_variance
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.parameters import Parametrization
 from jmcm.solvers.equations import Equations, ScoreSums
@@ -29,7 +32,13 @@ from jmcm.solvers.likelihood.reml import RestrictedEquations
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Solution
 from jmcm.storage.fingerprints import check_fingerprints, fingerprints
-from jmcm.storage.privacy import row_findings, with_findings, without_rows
+from jmcm.storage.privacy import (
+    check_private,
+    public_staying,
+    row_findings,
+    with_findings,
+    without_rows,
+)
 from jmcm.storage.records import Callers, RecordReader, RecordWriter
 from jmcm.storage.schema import FORMAT
 from jmcm.storage.values import Json
@@ -109,16 +118,20 @@ def pack(parts: Parts, estimates: Estimates | None) -> Packed:
         )
         model |= _of_rows(design)
     model["fingerprints"] = fingerprints(design)
+    is_stripped = design is not parts.design
     writer = RecordWriter()
     sections = {
         "model": model,
-        "fit": estimates and _write_fit(estimates),
+        "fit": estimates
+        and _write_fit(_public(estimates) if is_stripped else estimates),
     }
     written = {
         name: section and {key: writer.write(value) for key, value in section.items()}
         for name, section in sections.items()
     }
     manifest = {"jmcm_format": FORMAT, "needs": sorted(writer.named), **written}
+    if is_stripped:
+        check_private(parts.design, manifest, writer.arrays)
     return Packed(manifest, writer.arrays, writer.named)
 
 
@@ -188,6 +201,18 @@ def read_fit(fit: Mapping[str, Any], design: Design, problem: Problem) -> Estima
     return Estimates(
         design, problem, parametrization, fit["procedure"], solution, *errors
     )
+
+
+def _public(estimates: Estimates) -> Estimates:
+    """Leave out the rows of the dropout model's table that are named by labels."""
+    details = estimates.solution.details
+    if "staying" not in details:
+        return estimates
+    names, values, errors = details["staying"]
+    kept = public_staying(estimates.design, names)
+    staying = list(compress(names, kept)), values[kept], errors[kept]
+    solution = replace(estimates.solution, details=details | {"staying": staying})
+    return replace(estimates, solution=solution)
 
 
 def _write_fit(estimates: Estimates) -> dict[str, object]:
@@ -261,7 +286,9 @@ def _write_family(source: Any) -> object:
         for name in ("alpha", "var_power")
         if hasattr(source, name)
     }
-    return type(source).__name__, settings
+    stored = type(source).__name__, settings
+    is_stock = has_same_variance(source, _read_family(stored))
+    return stored if is_stock else Callers("family", source)
 
 
 def _read_family(stored: Any) -> FamilyLike:
@@ -294,10 +321,34 @@ def _write_link(link: Link | None) -> object:
         if kind.__name__ == "Power":
             return power_of(link)
         for name, class_name in LINKS.items():
-            if kind.__name__ == class_name:
+            if kind.__name__ == class_name and is_same_link(link, get_link(name)):
                 return name
+        if stored := _write_distribution(link):
+            return stored
     return Callers("link", link)
 
 
+def _write_distribution(link: Link) -> dict[str, object] | None:
+    """Describe a link that is the quantile function of one of SciPy's distributions."""
+    given = getattr(link, "dbn", None)
+    stored = {
+        "class": type(link).__name__,
+        "distribution": getattr(getattr(given, "dist", given), "name", None),
+        "args": list(getattr(given, "args", ())),
+        "keywords": getattr(given, "kwds", {}),
+    }
+    with suppress(AttributeError, TypeError):
+        if is_same_link(link, _read_link(stored)):
+            return stored
+    return None
+
+
 def _read_link(stored: Any) -> Link | None:
+    if isinstance(stored, dict):
+        from statsmodels.genmod.families import links  # slow to import
+
+        make = getattr(scipy.stats, stored["distribution"])
+        return getattr(links, stored["class"])(
+            make(*stored["args"], **stored["keywords"])
+        )
     return power_link(stored) if isinstance(stored, int | float) else get_link(stored)

@@ -6,7 +6,7 @@ Anything that JSON lacks is an object with a "type", from the table below.
 import datetime as dt
 import math
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from decimal import Decimal
 from functools import cache
@@ -204,6 +204,27 @@ class Reader:
         if kind == "objects":
             return np.fromiter(value, object, len(value)).reshape(written["shape"])
         return _types()[kind][2](value)
+
+
+def leaves(written: Json) -> Iterator[object]:
+    """Yield the numbers and the texts in some JSON, apart from the format's own words."""
+    if isinstance(written, list):
+        for item in written:
+            yield from leaves(item)
+    elif not isinstance(written, dict):
+        yield written
+    elif written.get("type") != "array":
+        yield from leaves(
+            [v for key, v in written.items() if key not in ("type", "record")]
+        )
+
+
+def stored_numbers(written: Json, arrays: Sequence[Array]) -> Array:
+    """List all the real numbers in some JSON and in its arrays."""
+    plain = [leaf for leaf in leaves(written) if isinstance(leaf, int | float)]
+    return np.concatenate(
+        [plain, *(a.ravel() for a in arrays if a.dtype.kind in "fiu")], dtype=float
+    )
 
 
 def _values(labelled: pd.Index | pd.Series) -> Column:

@@ -83,6 +83,11 @@ class Structure(ParameterBlock, ABC):
         return None
 
     @property
+    def has_innovations(self) -> bool:
+        """Whether the variance formula models what is left after the earlier visits."""
+        return "innovation" in self.variance_meaning
+
+    @property
     def sample_meaning(self) -> str:
         """What the dependence values of `decompose` are."""
         return self.dependence_meaning if self.has_formula else "correlation"

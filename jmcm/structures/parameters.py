@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy.special import expit, logit
@@ -20,6 +21,74 @@ class Search:
     starts: list[Array]
     lower: Array
     upper: Array
+
+
+class Chart(Protocol):
+    """Unbounded coordinates for a block of parameters."""
+
+    def enter(self, params: Array) -> Array:
+        """Return the coordinates of some parameters, or of a point near them."""
+
+    def leave(self, point: Array) -> tuple[Array, Array]:
+        """Return the parameters at a point, and their Jacobian in its coordinates."""
+
+    def settle(self, point: Array) -> Array:
+        """Return the parameters at a maximum, exactly on any bound that it is near."""
+
+
+class IntervalScale:
+    """A map of a parameter's range onto the real line. This one is the identity."""
+
+    def forward(self, value: Array) -> Array:
+        """Map a value. Zero maps to zero, if it is inside the range."""
+        return value
+
+    def slope(self, value: Array) -> Array:
+        """Return the derivative of `forward`."""
+        return np.ones_like(value)
+
+    def inverse(self, mapped: Array) -> Array:
+        return mapped
+
+    def interval(self, value: Array, margin: Array) -> Array:
+        """Return the two limits, given the half-width on the parameter's own scale."""
+        with np.errstate(all="ignore"):
+            reach = margin * self.slope(value) * np.array([-1.0, 1.0])
+            return self.inverse(self.forward(value) + reach)
+
+
+class LogScale(IntervalScale):
+    """For a positive parameter, such as a standard deviation."""
+
+    def forward(self, value: Array) -> Array:
+        return np.log(value)
+
+    def slope(self, value: Array) -> Array:
+        return 1 / value
+
+    def inverse(self, mapped: Array) -> Array:
+        return np.exp(mapped)
+
+
+@dataclass(frozen=True)
+class LogitScale(IntervalScale):
+    """For a parameter between two bounds. Between −1 and 1 it is twice Fisher's z."""
+
+    low: float
+    high: float
+
+    def forward(self, value: Array) -> Array:
+        return logit((value - self.low) / (self.high - self.low)) - self._at_zero
+
+    def slope(self, value: Array) -> Array:
+        return (self.high - self.low) / ((value - self.low) * (self.high - value))
+
+    def inverse(self, mapped: Array) -> Array:
+        return self.low + (self.high - self.low) * expit(mapped + self._at_zero)
+
+    @property
+    def _at_zero(self) -> float:
+        return np.log(-self.low / self.high) if self.low < 0 else 0.0
 
 
 class ParameterBlock:
@@ -54,6 +123,10 @@ class ParameterBlock:
         """Return equally likely parameters from which a search can leave a bound, if any."""
         return None
 
+    def smooth_chart(self) -> Chart | None:
+        """Return other coordinates in which to go on, if a search has crept to a halt."""
+        return None
+
     def canonical(self, params: Array, constant: Array, average: Array) -> Array:
         """Choose one of the parameter vectors that give the same covariance.
 
@@ -85,16 +158,6 @@ class ParameterBlock:
         """Invert `report`."""
         return reported
 
-    def interval(self, params: Array, margin: Array, stats: PanelStats) -> Array:
-        """Return (d, 2) limits of the reported parameters, given their half-widths."""
-        return self.report(params)[0][:, None] + np.outer(margin, [-1, 1])
-
-
-def bounded_interval(values: Array, margin: Array, low: float, high: float) -> Array:
-    """Make intervals on the logit scale, so that they stay within a range."""
-    share = (values - low) / (high - low)
-    with np.errstate(all="ignore"):
-        reach = margin / (high - low) / (share * (1 - share))
-        return low + (high - low) * expit(
-            logit(share)[:, None] + np.outer(reach, [-1, 1])
-        )
+    def interval_scales(self, stats: PanelStats) -> list[IntervalScale]:
+        """Return the scale on which each named parameter's interval is symmetric."""
+        return [IntervalScale()] * len(self.param_names)

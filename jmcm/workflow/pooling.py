@@ -1,6 +1,7 @@
 """Analyses of several imputed data sets, combined by Rubin's rules."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,17 @@ from statsmodels.iolib.summary import Summary
 
 from jmcm.arguments import listing
 from jmcm.dropout.pooling import Pooled, rubins_rules
+from jmcm.inference.estimates import Estimates
+from jmcm.inference.means.estimation import Combinations
 from jmcm.inference.scale import Scale
 from jmcm.reporting.tables.effects import effects_frame, effects_table
 from jmcm.reporting.tables.layout import Report, TextTable, fixed
 from jmcm.results.joint_results import JointResults
 from jmcm.results.marginal_means import MarginalMeans, combinations_of
 from jmcm.results.parameters import estimates_of
+from jmcm.structures.parameters import IntervalScale
 from jmcm.typing import Array
+from jmcm.workflow.same_analysis import check_one_analysis, different_analyses
 
 
 class PooledResults:
@@ -105,8 +110,8 @@ def pool(results: Iterable[JointResults] | Iterable[MarginalMeans]) -> PooledRes
     Parameters
     ----------
     results : list of JointResults, or of MarginalMeans
-        The same analysis of each imputed data set. Means on the response's scale are pooled on
-        the linear scale, and transformed afterwards.
+        The same analysis of each imputed data set. Every value is pooled on the scale of its
+        own interval, such as the log of a standard deviation, and transformed afterwards.
 
     Returns
     -------
@@ -118,34 +123,72 @@ def pool(results: Iterable[JointResults] | Iterable[MarginalMeans]) -> PooledRes
         raise ValueError(
             "pool takes a list of two or more fits, or of two or more marginal means."
         )
-    if isinstance(listed[0], JointResults):
-        fits = [estimates_of(each) for each in listed]
-        labels = [(fit.parametrization.names, fit.response_name) for fit in fits]
-        numbers = [(fit.values, fit.sd, fit.degrees) for fit in fits]
-        index, scale, has_test = listed[0].params.index, Scale(), fits[0].has_z_test
-        title = f"Pooled estimates: {fits[0].response_name}"
-    else:
-        means = [combinations_of(each) for each in listed]
-        if any(each.adjust for each in means):
-            raise ValueError(
-                "Adjusted tests cannot be pooled. Pool the contrasts without adjust=."
-            )
-        fits, labels = (
-            [each.estimates for each in means],
-            [(list(each.index), each.title) for each in means],
-        )
-        numbers = [(each.linear, each.errors.sd, each.errors.degrees) for each in means]
-        index, scale, title = means[0].index, means[0].scale, means[0].title
-        has_test = ~np.isnan(means[0].statistics)
-    if any(each != labels[0] for each in labels):
-        raise ValueError(
-            "pool needs the same analysis of each data set, and these have different "
-            "rows or scales."
-        )
+    are_fits = isinstance(listed[0], JointResults)
+    means = [] if are_fits else [combinations_of(each) for each in listed]
+    fits = (
+        [estimates_of(each) for each in listed]
+        if are_fits
+        else [m.estimates for m in means]
+    )
+    check_one_analysis(fits, with_bases=are_fits)
     if failed := [k for k, fit in enumerate(fits) if not fit.converged]:
         raise ValueError(
             f"The fits at positions {listing(failed)} did not converge, and cannot be pooled."
         )
+    return _pool_parameters(fits) if are_fits else _pool_means(means)
+
+
+def _pool_parameters(fits: list[Estimates]) -> PooledResults:
+    first = fits[0]
+    values, sd, df = np.swapaxes(
+        [(fit.values, fit.sd, fit.degrees) for fit in fits], 0, 1
+    )
+    # A parameter that is on its boundary in some fit has only a mean, with no interval.
+    scales = [
+        IntervalScale() if is_undefined else scale
+        for scale, is_undefined in zip(
+            first.interval_scales, np.isnan(sd).any(axis=0), strict=True
+        )
+    ]
+    mapped = _by_parameter(scales, "forward", values.T).T
+    slopes = _by_parameter(scales, "slope", values.T).T
+    return PooledResults(
+        rubins_rules(mapped, (slopes * sd) ** 2, df.mean(axis=0)),
+        pd.Index(first.parametrization.names),
+        Scale(
+            partial(_by_parameter, scales, "inverse"), partial(_inverse_slopes, scales)
+        ),
+        first.has_z_test & (sd > 0).all(axis=0),
+        f"Pooled estimates: {first.outcome_name}",
+        len(fits),
+    )
+
+
+def _by_parameter(scales: list[IntervalScale], method: str, values: Array) -> Array:
+    return np.array(
+        [getattr(s, method)(v) for s, v in zip(scales, values, strict=True)]
+    )
+
+
+def _inverse_slopes(scales: list[IntervalScale], mapped: Array) -> Array:
+    return 1 / _by_parameter(scales, "slope", _by_parameter(scales, "inverse", mapped))
+
+
+def _pool_means(means: list[Combinations]) -> PooledResults:
+    first = means[0]
+    if any(each.adjust for each in means):
+        raise ValueError(
+            "Adjusted tests cannot be pooled. Pool the contrasts without adjust=."
+        )
+    if any((list(m.index), m.title) != (list(first.index), first.title) for m in means):
+        raise different_analyses("rows or scales")
+    numbers = [(each.linear, each.errors.sd, each.errors.degrees) for each in means]
     values, sd, df = np.swapaxes(numbers, 0, 1)
-    pooled = rubins_rules(values, sd**2, df.mean(axis=0))
-    return PooledResults(pooled, index, scale, has_test, title, len(listed))
+    return PooledResults(
+        rubins_rules(values, sd**2, df.mean(axis=0)),
+        first.index,
+        first.scale,
+        ~np.isnan(first.statistics),
+        first.title + f", for {first.exposure}" * bool(first.exposure),
+        len(means),
+    )

@@ -3,9 +3,18 @@
 import numpy as np
 import pandas as pd
 import pytest
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from jmcm.core import memory
-from tests.samples import STRUCTURES, balanced, build, fit, irregular
+from tests.samples import (
+    STRUCTURES,
+    balanced,
+    build,
+    fit,
+    irregular,
+    trial,
+    trial_model,
+)
 
 DATA = irregular()
 
@@ -95,7 +104,7 @@ def test_bad_options(options, message):
     ("frame", "message"),
     [
         (changed("x", 3, "."), r"'x' holds numbers as text, such as '\.'"),
-        (changed("x", 3, "<5"), "'x' holds numbers as text, such as '<5'"),
+        (changed("x", 3, "<5"), "'x' holds censored values, such as '<5'"),
         (
             DATA.assign(x=DATA.x.map("{:.2f}".format).str.replace(".", ",")),
             "'x' holds numbers",
@@ -186,3 +195,41 @@ def test_pair_warns_of_gaps_but_not_of_dropout():
 def test_bad_rows_in_prediction(rows, message):
     with pytest.raises(ValueError, match=message):
         fit(DATA).predict(rows)
+
+
+@pytest.mark.parametrize(
+    ("formula", "model", "message"),
+    [
+        ("y ~ center(x, by=id)", {}, "no argument 'by'"),
+        ("y ~ kernel(t, degree=1)", {}, "no argument 'degree'"),
+        ("y ~ relevel(arm)", {}, "needs a value for 'ref'"),
+        ("y ~ x", {"time": "typed"}, "and also 'about 2'"),
+        ("y ~ x", {"weights": np.ones((480, 2))}, "weights must be one column"),
+        ("y ~ x", {"clusters": "centre", "cluster_random": "C(id)"}, "after the bar"),
+        (
+            "y ~ x",
+            {"dropout": "previous", "schedule": range(10**7)},
+            "planned visits, and the limit",
+        ),
+        ("C(arm, Sum) ~ x", {"family": "binomial"}, "which label is the event"),
+    ],
+)
+def test_messages_name_the_cause(formula, model, message):
+    data = trial().assign(typed=lambda d: d.t.astype(str).mask(d.index == 4, "about 2"))
+    with pytest.raises(ValueError, match=message):
+        trial_model(formula, data, **model)
+
+
+def test_a_centre_on_first_rows_only_is_named():
+    data = trial().assign(centre=lambda d: d.centre.where(d.t == 0))
+    with pytest.warns(
+        SpecificationWarning, match="'centre' has a value in only one row"
+    ):
+        trial_model("y ~ arm", data, clusters="centre")
+
+
+def test_groups_may_be_a_frame():
+    data = trial().assign(id=lambda d: d.id // 10)
+    assert (
+        trial_model("full ~ arm", data, groups=data[["centre", "id"]]).n_subjects == 120
+    )

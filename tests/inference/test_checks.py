@@ -14,6 +14,7 @@ from tests.samples import (
     build,
     fit,
     irregular,
+    trial,
     with_gaps,
 )
 
@@ -116,3 +117,13 @@ def test_heavy_tails_do_not_pass_for_other_faults():
         flags.append(fit(data, structure="ar1").check().flagged)
     rates = pd.DataFrame(flags).mean()
     assert rates["heavy tails"] > 0.3 and rates.iloc[:-2].sum() <= 0.05
+
+
+def test_without_a_time_the_order_of_the_rows_is_immaterial():
+    data = trial(100, size=6).assign(y=lambda d: d.full - 0.4 * d.treated * d.t)
+    given, by_response = (
+        jmcm.joint_model("y ~ x + (1 | id)", rows).fit().check()
+        for rows in (data, data.sort_values("y"))
+    )
+    assert not given.flagged.any()
+    assert_allclose(by_response.pvalue, given.pvalue, rtol=1e-4)

@@ -1,5 +1,6 @@
 """Standard errors, intervals and adjustments beside values that are computed another way."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +18,7 @@ from jmcm.solvers.gee.root import find_root
 from jmcm.solvers.methods import choose_method
 from jmcm.solvers.solution import Controls
 from tests import dense
-from tests.samples import balanced, build, fit, irregular
+from tests.samples import balanced, build, fit, irregular, trial, trial_model
 
 
 def test_reml_scores_carry_each_subjects_share_of_the_correction(data):
@@ -209,3 +210,53 @@ def test_the_t_inflates_covariances_and_the_spread_of_effects():
     left = effect - effect**2 * np.linalg.inv(scale).sum()
     spread = (5 + resid @ np.linalg.solve(scale, resid)) / (5 + 4 - 2)
     assert_allclose(result.random_effects_se.iloc[0, 0] ** 2, left * spread)
+
+
+def test_the_weighted_sandwich_of_the_variance_allows_for_the_mean():
+    data = trial(300)
+    result = trial_model("y ~ 1", data, dropout="previous").fit()
+    data["previous"] = data.groupby("id").y.shift()
+    risk, seen = data[data.previous.notna()], data[data.y.notna()]
+    staying = result.dropout_model
+    of_staying = (staying.model.exog.T * staying.resid_response.to_numpy()).T
+    of_staying = pd.DataFrame(of_staying).groupby(risk.id.to_numpy()).sum().to_numpy()
+    resid, weights = result.resid, result.dropout_weights
+    of_mean = (weights * resid).groupby(seen.id).sum().to_numpy()
+    of_mean = of_mean - of_staying @ np.linalg.lstsq(of_staying, of_mean)[0]
+    of_mean /= weights.sum()
+    # The log variance solves Σ (r²/σ² − 1) = 0, and r moves with the weighted mean.
+    own = (resid**2 / result.scale - 1).groupby(seen.id).sum().to_numpy()
+    of_variance = (own - 2 * resid.sum() / result.scale * of_mean) / len(seen)
+    influence = np.array([of_mean, of_variance])
+    assert_allclose(result.cov_params(), np.cov(influence, ddof=0) * 300, rtol=1e-5)
+
+
+def test_cooks_distance_of_the_covariance_is_an_average_over_its_parameters():
+    data = trial(200)
+    result = trial_model("full ~ t + arm + x", data, "exchangeable").fit(
+        cov_type="naive"
+    )
+    distances = result.get_influence().summary_frame().cooks_d_covariance
+    subject = distances.sort_values().index[-20]
+    without = trial_model(
+        "full ~ t + arm + x", data[data.id != subject], "exchangeable"
+    ).fit()
+    move = (result.params - without.params)[4:]
+    expected = move @ np.linalg.solve(result.cov_params().iloc[4:, 4:], move) / 2
+    assert_allclose(distances[subject], expected, rtol=0.1)
+
+
+def test_a_band_takes_the_least_degrees_of_freedom_of_its_rows():
+    data = trial(100).query("t == 0").assign(group=lambda d: 1 * (d.id < 8))
+    result = trial_model("full ~ C(group)", data).fit()
+    with warnings.catch_warnings(action="ignore"):
+        means = result.marginal_means("group")
+    squares = result.resid[data.group == 1] ** 2
+    df = 2 / ((squares**2).sum() / squares.sum() ** 2 - 1 / 100)
+    found = (means.conf_int(simultaneous=True)[1] - means.estimate) / means.bse
+
+    def covered(limit):  # two independent estimates that share one estimated scale
+        scale = stats.chi(df, scale=df**-0.5)
+        return scale.expect(lambda s: (2 * stats.norm.cdf(limit * s) - 1) ** 2)
+
+    assert_allclose(covered(found.iloc[0]), 0.95, atol=1e-3)

@@ -2,13 +2,14 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
 import jmcm
 from tests import dense
-from tests.samples import balanced, build, fit, irregular
+from tests.samples import balanced, build, fit, irregular, trial, trial_model
 
 
 @pytest.mark.parametrize(
@@ -44,9 +45,27 @@ def test_bias_reduced_mean_is_statsmodels(data):
     assert_allclose(result.pvalues, 2 * stats.t.sf(result.tvalues.abs(), 57))
 
 
-def test_bias_reduced_refuses_a_subject_with_its_own_parameter(data):
-    with pytest.raises(ValueError, match="one subject alone"):
-        build(data, "y ~ I(id == 3)").fit(cov_type="bias_reduced")
+def test_bias_reduced_with_fixed_centres_is_the_jackknife_over_centres():
+    data = trial()
+    result = trial_model("full ~ treated + C(centre)", data, clusters="centre").fit(
+        cov_type="bias_reduced"
+    )
+
+    def effect(rows):
+        return smf.ols("full ~ treated + C(centre)", rows).fit().params["treated"]
+
+    moves = [effect(data[data.centre != c]) - effect(data) for c in range(10)]
+    assert_allclose(result.bse["mean.treated"], np.linalg.norm(moves))
+    assert result.df_inference["mean.treated"] == 9
+    assert result.bse.filter(like="centre").isna().all()
+    assert "own effect" in str(result.summary())
+    means = result.marginal_means("treated")
+    assert means.bse.isna().all()
+    assert_allclose(means.contrast().bse, np.linalg.norm(moves))
+    with pytest.raises(ValueError, match="one cluster alone"):
+        trial_model("full ~ C(centre)", data, clusters="centre").fit(
+            cov_type="bias_reduced"
+        )
 
 
 def test_satterthwaite_is_exact_in_a_split_plot():

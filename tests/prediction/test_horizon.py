@@ -108,3 +108,16 @@ def test_what_cannot_be_allowed_for_is_warned_of():
     result.predict(rows.iloc[[2]], given=rows.iloc[:2])
     with pytest.warns(EstimationWarning, match="needs a lag of 9"):
         fit(data).predict(rows.iloc[[5]].assign(t=9), given=rows.iloc[:2])
+
+
+@pytest.mark.parametrize("structure", ["mcd", "ma", "acd"])
+def test_a_short_history_at_irregular_times_is_warned_of(structure):
+    data = balanced().assign(t=lambda d: d.t + d.x / 20)
+    result, rows = fit(data, structure=structure), data[data.id == 0]
+    for given in (rows[:0], rows[5:6]):
+        with pytest.warns(EstimationWarning, match="innovation variance.*'hpc'"):
+            result.predict(rows[6:], given=given)
+    result.predict(rows[:1], given=rows[:0])
+    result.predict(rows[6:], given=rows[:6])
+    fit(data, structure="hpc").predict(rows[6:], given=rows[:0])
+    assert result.predict(component="variance").name == "innovation variance"

@@ -4,18 +4,22 @@ import copy
 import datetime as dt
 import os
 import pickle
+import warnings
 import zipfile
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 from dateutil import tz
 from numpy.testing import assert_allclose
 
 import jmcm
-from tests.samples import balanced, build, fit
+from jmcm.storage.archive import read_archive
+from jmcm.storage.values import stored_numbers
+from tests.samples import balanced, build, fit, trial, trial_model
 
 DATA = balanced(30, size=4).assign(
     name=lambda d: "patient-" + d.id.astype(str),
@@ -162,3 +166,48 @@ def test_a_flipped_bit_in_the_directory_is_damage(path):
             )
             with suppress(ValueError):
                 assert jmcm.load(path).llf == result.llf
+
+
+@pytest.mark.parametrize(
+    "dropout", ["previous + site", "spline(x, knots=1)", "bs(x, df=4)"]
+)
+def test_the_dropout_model_keeps_no_label_and_no_knot(tmp_path, dropout):
+    data = trial(61).assign(site=lambda d: "HOSPITAL" + d.centre.astype(str))
+    result = trial_model("y ~ t", data, dropout=dropout, clusters="site").fit()
+    result.save(tmp_path / "fit", data=False)
+    manifest, arrays, _ = read_archive(tmp_path / "fit", {})
+    assert "HOSPITAL" not in str(manifest)
+    assert not np.isin(data.x, stored_numbers(manifest, arrays)).any()
+    assert_allclose(jmcm.load(tmp_path / "fit").conf_int(), result.conf_int())
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("full ~ C(centre)", "clusters' labels"),
+        ("full ~ site", "clusters' labels"),
+        ("full ~ bs(x, df=4)", "single subjects' values"),
+        ("full ~ from_median(x)", "single subject's value of 'x'"),
+    ],
+)
+def test_any_stored_label_or_value_is_refused(tmp_path, formula, message):
+    data = trial(61).assign(site=lambda d: "HOSPITAL" + d.centre.astype(str))
+    keys = {"groups": "id", "clusters": "centre", "structure": "independence"}
+    with warnings.catch_warnings(action="ignore"):
+        result = jmcm.joint_model(formula, data, **keys).fit()
+        with pytest.raises(ValueError, match=message):
+            result.save(tmp_path / "fit", data=False)
+
+
+class FromMedian:
+    def memorize_chunk(self, x):
+        self.median = np.median(x)
+
+    def memorize_finish(self):
+        pass
+
+    def transform(self, x):
+        return x - self.median
+
+
+from_median = patsy.stateful_transform(FromMedian)

@@ -14,7 +14,7 @@ from statsmodels.genmod.families import links
 
 import jmcm
 from jmcm.storage.records import ATTRIBUTES, CLASSES
-from jmcm.storage.schema import FIELDS
+from jmcm.storage.schema import FIELDS, FORMAT
 from tests.samples import ALL_STRUCTURES, build, fit, with_gaps
 
 DATA = with_gaps().assign(
@@ -41,7 +41,7 @@ CASES = [({"structure": name, "schedule": True}, {}) for name in ALL_STRUCTURES]
         {},
     ),
     (
-        {"formula": "y ~ arm + C(t) + t + bs(x, df=4)", "aliased": "drop"},
+        {"formula": "y ~ arm + C(t) + t + bs(x, knots=[0.1])", "aliased": "drop"},
         {"cov_type": "bias_reduced"},
     ),
     ({"structure": jmcm.structures.CARMA(1), "link": "log"}, {}),
@@ -210,7 +210,10 @@ def test_a_bad_file_is_told_for_what_it_is(path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match=message):
             jmcm.load(path)
-    for manifest, message in (({"jmcm_format": 3}, "newer"), ({}, "not a fit")):
+    for manifest, message in (
+        ({"jmcm_format": FORMAT + 1}, "newer"),
+        ({}, "not a fit"),
+    ):
         with zipfile.ZipFile(path, "w") as archive:
             archive.writestr("manifest.json", json.dumps(manifest))
         with pytest.raises(ValueError, match=message):

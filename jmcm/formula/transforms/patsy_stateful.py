@@ -36,6 +36,10 @@ class PatsyTransform(Transform):
     def __call__(self, kind: type, /, *args: Any, **kwargs: Any) -> Any:
         return transform_from_state(kind, self.fields).transform(*args, **kwargs)
 
+    def data_knots(self) -> list[Array]:
+        knots = self.fields.get("_all_knots")  # of bs, cr and cc
+        return [] if knots is None else [np.unique(knots)[1:-1]]
+
 
 def _repeated(argument: Any, weights: Array) -> Any:
     if isinstance(argument, pd.Series | np.ndarray) and len(argument) == len(weights):

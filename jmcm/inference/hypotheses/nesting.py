@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from jmcm.core.panel import Covariates, Panel
+from jmcm.families.links import is_same_link
 from jmcm.formula.expression import Expression
 from jmcm.formula.scope import Variable
 from jmcm.formula.transforms.polynomial import Polynomial
@@ -55,8 +56,7 @@ def is_on_boundary(full: Estimates, restricted: Estimates) -> bool:
 
 def is_nested(full: Estimates, restricted: Estimates) -> bool:
     """Return True if the full model can reproduce the restricted one."""
-    links = [fit.problem.model.link for fit in (full, restricted)]
-    if len({(type(link), getattr(link, "power", None)) for link in links}) > 1:
+    if not is_same_link(full.problem.model.link, restricted.problem.model.link):
         return False
     if not spans(full, restricted, "mean") or not _have_same_weights(full, restricted):
         return False
@@ -254,13 +254,31 @@ def _are_local(one: Estimates, other: Estimates) -> bool:
 
 
 def _panels(one: Estimates, other: Estimates) -> list[Panel]:
-    panels = [fit.rows("Comparison")[1] for fit in (one, other)]
-    if not np.allclose(panels[0].response, panels[1].response, rtol=1e-9, atol=0):
+    """Return both panels, with their subjects in the same order."""
+    (visits, panel), (other_visits, other_panel) = (
+        fit.rows("Comparison") for fit in (one, other)
+    )
+    index, other_index = visits.table.index, other_visits.table.index
+    # Subjects that are named within their clusters are sorted by cluster first.
+    if not visits.table.labels.equals(other_visits.table.labels):
+        rows = visits.order[visits.starts]
+        if other_index.is_unique and not index.equals(other_index):
+            rows = other_index.get_indexer(index[rows])
+        matched = other_panel.take(other_visits.table.subject[rows])
+        if _have_same_responses(panel, matched):
+            return [panel, matched]
+    if not _have_same_responses(panel, other_panel):
         raise ValueError(
             "The two fits label their subjects or order their visits differently, so "
             "their designs cannot be compared. Fit both to the same frame."
         )
-    return panels
+    return [panel, other_panel]
+
+
+def _have_same_responses(one: Panel, other: Panel) -> bool:
+    return np.array_equal(one.sizes, other.sizes) and np.allclose(
+        one.response, other.response, rtol=1e-9, atol=0
+    )
 
 
 def _distinct(one: Estimates, other: Estimates) -> list[Panel]:

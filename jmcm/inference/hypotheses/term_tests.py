@@ -29,6 +29,8 @@ _SMOOTH = 4.0
 
 _SLIGHT = 0.1  # a weight too small to be worth a pass over the data
 
+_ROUNDING = 1e-10
+
 
 class TermTest(NamedTuple):
     """A row of `JointResults.test_terms`."""
@@ -104,6 +106,8 @@ def term_tests(estimates: Estimates, terms: Sequence[str]) -> dict[str, TermTest
             # Fitting the other terms shrinks the scores, as it does residuals.
             kept = max(1 - absorbed / weights[weights > _SLIGHT].sum(), 1e-8)
             cumulants = flip_cumulants(*moments) / kept ** np.arange(1, 4)
+        if not cumulants[0] > _ROUNDING * weights.sum():
+            continue  # every unit's score is zero by construction
         tests[term] = TermTest(
             statistic * weights.sum() / cumulants[0],
             weights.sum(),

@@ -164,6 +164,12 @@ class Combinations:
     def title(self) -> str:
         return self._described[1]
 
+    @property
+    def exposure(self) -> str:
+        """The values of an offset's variables, unless they cancel in these rows."""
+        cancels = self.has_tests and self.differences is None
+        return "" if cancels else self.grid.exposure
+
     @cached_property
     def linear(self) -> Array:
         """The combinations before any back-transformation; NaN if not estimable."""

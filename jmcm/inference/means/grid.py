@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -16,15 +16,14 @@ from jmcm.data.encodings import decoded
 from jmcm.data.timescale import TimeScale
 from jmcm.design.design import Design
 from jmcm.design.newdata import pair_covariates, read_inputs, read_pairs
-from jmcm.design.pairs import BY_POSITION
 from jmcm.design.spec import ModelSpec
 from jmcm.design.summaries import FEW_VALUES
 from jmcm.formula.expression import Inputs
 from jmcm.formula.scope import FIRST, SIDES, Variable
+from jmcm.inference.means.slopes import differentiate
 from jmcm.typing import Array
 
 _MOST_ROWS = 200_000
-_RELATIVE_STEP = 1e-5  # of a variable's standard deviation
 
 
 @dataclass(frozen=True)
@@ -40,12 +39,15 @@ class ReferenceGrid:
         A row for each mean.
     index : Index
         Their labels: the levels of `by`, and within those of the factor.
+    exposure : str
+        The values at which the variables of any offset are held.
     """
 
     covariates: Covariates
     unconditioned: Array | None
     averages: sparse.csr_array
     index: pd.Index
+    exposure: str = ""
 
 
 def reference_grid(
@@ -84,16 +86,29 @@ def reference_grid(
         shares = shares * _nested_shares(design, inputs, weights == "equal")
     averages = _averages(shares.reshape(len(index), -1))
     if slope is not None:
-        step = _step(design, component, variables[slope], inputs)
-        inputs = _either_side(inputs, variables[slope], step)
-        averages = sparse.hstack([averages, -averages], "csr") / (2 * step)
+        inputs, differences = differentiate(design, component, variables[slope], inputs)
+        averages = sparse.csr_array(averages @ differences)
     labels = index if len(shown) > 1 else index.get_level_values(0)
     learnt = spec.components.get(component)
     if learnt is None:
         return ReferenceGrid(pair_covariates(spec, inputs), None, averages, labels)
     raw = learnt.evaluate_new(inputs)
     unconditioned = raw.linear if learnt.aliases.names else None
-    return ReferenceGrid(learnt.condition(raw), unconditioned, averages, labels)
+    in_offsets = dict.fromkeys(
+        variable.name
+        for name in learnt.formula.offsets
+        for variable in learnt.formula.expressions[name].variables
+    )
+    exposure = ", ".join(
+        f"{name} = {values[name][0]:.4g}"
+        for name in in_offsets
+        if name in values
+        and len(values[name]) == 1
+        and values[name].dtype.kind in "fiu"
+    )
+    return ReferenceGrid(
+        learnt.condition(raw), unconditioned, averages, labels, exposure
+    )
 
 
 def _grid_values(
@@ -207,37 +222,6 @@ def _averages(shares: Array) -> sparse.csr_array:
     weights = (shares / shares.sum(axis=1, keepdims=True)).ravel()
     starts = np.arange(len(shares) + 1) * shares.shape[1]
     return sparse.csr_array((weights, np.arange(shares.size), starts))
-
-
-def _step(design: Design, component: str, variable: Variable, inputs: Inputs) -> float:
-    """Choose the step of a central difference, refusing a variable that has no slope."""
-    learnt = design.spec.components.get(component)
-    levels = learnt.categorical_terms(variable).values() if learnt else []
-    is_factor = any(
-        not isinstance(level, bool | pd.Interval) for each in levels for level in each
-    )
-    if (
-        is_factor
-        or inputs.values[variable].dtype.kind != "f"
-        or variable.name in BY_POSITION
-    ):
-        raise ValueError(
-            f"slope= needs a numeric variable, and the {component} treats {str(variable)!r} "
-            "as a category. Compare its levels with contrast('consecutive')."
-        )
-    spread = (
-        design.stats.longest_lag
-        if variable.role == "pair"
-        else design.column_summary(variable.name).sd
-    )
-    return _RELATIVE_STEP * (spread if spread > 0 else 1.0)
-
-
-def _either_side(inputs: Inputs, variable: Variable, step: float) -> Inputs:
-    """Repeat some rows, with a variable a step higher and then a step lower."""
-    both = inputs.take(np.tile(np.arange(inputs.n_rows), 2))
-    moved = both.values[variable] + np.repeat([step, -step], inputs.n_rows)
-    return replace(both, values={**both.values, variable: moved})
 
 
 def _variables(spec: ModelSpec, component: str) -> dict[Hashable, Variable]:

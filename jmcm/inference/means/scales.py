@@ -14,7 +14,7 @@ def linear_scale(estimates: Estimates, component: str) -> tuple[Scale, str]:
     """Return the scale of the linear predictor, and the name of what it measures."""
     structure, link = estimates.structure, estimates.problem.model.link
     name = {
-        "mean": estimates.response_name
+        "mean": estimates.outcome_name
         + f", {link_name(link)} link" * (link is not None),
         "variance": estimates.variance_meaning,
         "dependence": structure.sample_meaning,
@@ -32,7 +32,7 @@ def response_scale(estimates: Estimates, component: str) -> tuple[Scale, str, st
         return scale, "Marginal means", name.removeprefix("log ")
     transform = _transform(estimates)
     if transform is None:
-        return scale, estimates.family.means_name, estimates.response_name
+        return scale, estimates.family.means_name, estimates.outcome_name
     is_geometric = (
         transform.base and not transform.shift and estimates.problem.model.link is None
     )
@@ -50,7 +50,7 @@ def ratio_scale(estimates: Estimates, component: str) -> tuple[Scale, str, str]:
         return Scale(), "Contrasts", name
     if transform is None and link_name(link) in estimates.family.ratio_names:
         kind = estimates.family.ratio_names[link_name(link)]
-        return Scale(np.exp, np.exp), kind, estimates.response_name
+        return Scale(np.exp, np.exp), kind, estimates.outcome_name
     if transform is not None and transform.base and link is None:
         unshifted = replace(transform, shift=0.0)
         scale = Scale(unshifted.inverse, unshifted.inverse_deriv)
@@ -65,4 +65,8 @@ def ratio_scale(estimates: Estimates, component: str) -> tuple[Scale, str, str]:
 
 def _transform(estimates: Estimates) -> ResponseTransform | None:
     response = estimates.spec.description.mean.response
-    return response_transform(response) if response else None
+    return (
+        response_transform(response)
+        if response and not estimates.spec.outcomes
+        else None
+    )

@@ -1,10 +1,12 @@
 """The sandwich corrected for leverage (Mancl and DeRouen, 2001)."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from jmcm.core.batch import Batch
+from jmcm.core.symmetric import block_diagonal
 from jmcm.design.design import Design
 from jmcm.inference.standard_errors.base import Estimator
 from jmcm.inference.standard_errors.robust import Robust, mean_score, sandwich
@@ -29,18 +31,23 @@ class BiasReduced(Estimator):
         if solution.failure:
             return Robust().uncertainty(solution, design)
         roots = block_roots(solution)
-        meat, n_saturated = sum_over_units(
+        meat, saturated = sum_over_units(
             solution.problem,
             partial(scores_and_leverages, solution.equations, solution.params, roots),
             partial(_corrected_meat, roots, mean_score(solution)),
         )
-        if n_saturated or design.df_between < 1:
+        shares, axes = np.linalg.eigh(saturated)
+        blind, n_mean = axes[:, shares > 1e-6], roots[0].shape[1]
+        n_blind = round(np.sum(blind[:n_mean] ** 2))
+        df = design.stats.n_units - max(design.n_between - n_blind, 1)
+        if n_blind == n_mean > 0 or df < 1:
             raise ValueError(
                 f"cov_type='bias_reduced' is undefined here: one {design.unit} alone "
-                "determines some parameter, as when it is the only one with a level "
-                "or a visit. Simplify the model, or use cov_type='naive'."
+                "determines each parameter of the mean, or no degrees of freedom are left. "
+                "Simplify the model, or use cov_type='naive'."
             )
-        return sandwich(solution, np.hstack(roots), meat, design.df_between)
+        uncertainty = sandwich(solution, np.hstack(roots), meat, df)
+        return replace(uncertainty, blind=blind if blind.size else None)
 
 
 def scores_and_leverages(
@@ -61,18 +68,26 @@ def scores_and_leverages(
 
 def _corrected_meat(
     roots: tuple[Array, Array], centre: Array, scores: Array, *leverages: Array
-) -> tuple[Array, int]:
-    """Sum the corrected scores' outer products, and count failures from full leverage."""
-    corrected = []
+) -> tuple[Array, Array]:
+    """Sum the corrected scores' outer products, and the projections of full leverage.
+
+    Leaving out a unit says nothing of the directions that it alone determines, such as its own
+    fixed effect. They are set aside, and the other directions are corrected as usual.
+    """
+    corrected, saturated = [], []
     for root, leverage in zip(roots, leverages, strict=True):
         own, identity = (scores - centre) @ root, np.eye(root.shape[1])
+        full = np.zeros((1, 1, *identity.shape))
         try:
             np.linalg.cholesky(_FULL_LEVERAGE * identity - leverage)
         except np.linalg.LinAlgError:
-            return np.zeros((sum(root.shape[1] for root in roots),) * 2), 1
+            values, axes = np.linalg.eigh(leverage)
+            full = axes * (values > _FULL_LEVERAGE)[..., None, :] @ axes.mT
+            leverage = leverage - full
         corrected.append(over_one_minus(leverage, own))
+        saturated.append(full.sum(axis=(0, 1)))
     rows = by_unit(np.concatenate(corrected, axis=2))
-    return rows.T @ rows, 0
+    return rows.T @ rows, block_diagonal(*saturated)
 
 
 def over_one_minus(leverage: Array, scores: Array) -> Array:

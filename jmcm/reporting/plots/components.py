@@ -85,7 +85,7 @@ def plot_components(
     name = _axis_column(estimates, "mean")
     draw_points(axes[0], visits.table.times(name)[visits.order], panel.response)
     _finish(axes[0], *_draw_rows(estimates, axes[0], "mean", name, style))
-    axes[0].set(ylabel=plain(estimates.response_name), title="Mean")
+    axes[0].set(ylabel=plain(estimates.outcome_name), title="Mean")
 
     name = _axis_column(estimates, "variance")
     if sample and name == time:

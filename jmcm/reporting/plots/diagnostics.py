@@ -44,7 +44,7 @@ def plot_diagnostics(estimates: Estimates, axes: AxesLike) -> "Figure":
 
     against = {
         "time": (panel.time, time_label(estimates.design)),
-        "fitted": (fitted, f"fitted {plain(estimates.response_name)}"),
+        "fitted": (fitted, f"fitted {plain(estimates.outcome_name)}"),
     }
     for ax, (name, (x, label)) in zip(axes, against.items(), strict=False):
         draw_points(ax, x, normalized)

@@ -53,6 +53,7 @@ def plot_means(means: Combinations, limits: Array, ax: "Axes | None") -> "Figure
     if not is_numeric:
         ax.set_xlim(-0.5, len(ticks) - 0.5)
     kind, _, quantity = means.title.partition(": ")
+    quantity += f", for {means.exposure}" * bool(means.exposure)
     ax.set(xlabel=plain(along), ylabel=plain(quantity), title=plain(kind))
     if labels.shape[1]:
         add_legend(ax, lines, ", ".join(map(str, labels.columns)))

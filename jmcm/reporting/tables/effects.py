@@ -5,6 +5,7 @@ import pandas as pd
 
 from jmcm.inference.means.estimation import Combinations
 from jmcm.reporting.tables.layout import TextTable, fixed, number, pvalue
+from jmcm.reporting.tables.notes import blind_note
 from jmcm.typing import Array
 
 
@@ -53,6 +54,15 @@ def means_notes(means: Combinations) -> list[str]:
     notes.append(f"Standard errors: {estimates.estimator.title}.")
     if means.adjust and means.family_size > 1:
         notes[-1] += f" Adjusted for families of {means.family_size}: {means.adjust}."
+    if means.exposure:
+        notes.append(
+            f"The values are for an exposure of {means.exposure}. The offset's variable is "
+            "held at its mean, unless at= gives another value."
+        )
+    if (
+        np.isnan(means.sd) & ~np.isnan(means.linear)
+    ).any() and estimates.uncertainty.has_blind:
+        notes.append(blind_note(estimates))
     if np.isnan(means.linear).any():
         cells = estimates.design.empty_cells if means.component == "mean" else []
         more = f", and {len(cells) - 3} more" * (len(cells) > 3)

@@ -32,6 +32,14 @@ def list_notes(estimates: Estimates) -> list[str]:
             f"On the boundary of the parameter space, or undetermined there: "
             f"{', '.join(names)}. The other standard errors take these as known."
         )
+    if uncertainty.has_blind:
+        notes.append(blind_note(estimates))
+    is_exact = (estimates.sd == 0) & ~estimates.problem.penalties.any(axis=0)
+    if exact := list(compress(estimates.parametrization.names, is_exact)):
+        notes.append(
+            f"The model fixes {listing(exact, 4)} exactly, as a saturated binary model fixes "
+            "its dispersion, so there is no standard error and no test."
+        )
     at_zero = estimates.on_boundary[
         estimates.parametrization.slice_of("dependence")
     ].any()
@@ -111,6 +119,14 @@ def list_notes(estimates: Estimates) -> list[str]:
             f"cov_type='bias_reduced'{other}."
         )
     return notes + _carried_by_few(estimates) + _failed_checks(estimates)
+
+
+def blind_note(estimates: Estimates) -> str:
+    """Explain the standard errors that the bias-reduced sandwich cannot give."""
+    return (
+        f"A value has no standard error if it involves what one {estimates.design.unit} alone "
+        f"determines, such as that {estimates.design.unit}'s own effect."
+    )
 
 
 def _on_equations(estimates: Estimates) -> list[str]:

@@ -90,6 +90,10 @@ def _description(estimates: Estimates, title: str | None) -> TextTable:
     if design.spec.schedule is not None:
         labels = design.spec.schedule.labels
         entries["Schedule"] = f"{len(labels)} visits, from {labels[0]} to {labels[-1]}"
+        if design.spec.description.dropout is not None:
+            entries["Schedule"] = (
+                f"the planned visits are {', '.join(map(str, labels))}"
+            )
     if design.spec.description.weights is not None:
         entries["Weights"] = str(design.spec.description.weights)
     if design.spec.random is not None:
@@ -112,10 +116,8 @@ def _description(estimates: Estimates, title: str | None) -> TextTable:
             f"{design.spec.description.dropout.text}; {details['n_dropouts']} subjects "
             f"left, and the weights run from {low:.3g} to {high:.3g}"
         )
-    if design.spec.description.is_binomial and not design.spec.description.has_trials:
-        entries["Event"] = (
-            f"{estimates.response_name} = {(design.spec.outcomes or (0, 1))[1]}"
-        )
+    if estimates.outcome_name != estimates.response_name:
+        entries["Event"] = estimates.outcome_name
     entries |= estimates.family.describe(estimates.predictor.block("distribution"))
     entries["Method"] = estimates.method.title
     if not estimates.problem.has_likelihood:

@@ -13,6 +13,8 @@ from jmcm.typing import Array
 _MOST_STEPS = 25  # a visit that nobody leaves then has a probability within 1e-10 of 1
 _NO_INFORMATION = 1e-8  # of a direction in which the design has unit length
 
+_HARDLY_ANY = 0.02  # a probability of staying, at which a weight would be 50
+
 
 @dataclass(frozen=True)
 class Staying:
@@ -26,18 +28,25 @@ class Staying:
         For each planned row, 1/(probability of having stayed), or 0 after dropout.
     scores : (subjects, k) ndarray
         Each subject's score, in the directions that have information.
+    n_unmatched : int
+        The subjects who left where staying is too improbable for others to stand for them.
     """
 
     params: Array
     sd: Array
     weights: Array
     scores: Array
+    n_unmatched: int
 
     @classmethod
     def of(cls, data: DropoutData) -> Self:
-        left, singular, right = np.linalg.svd(data.design, full_matrices=False)
-        is_real = singular > 1e-10 * singular.max(initial=0.0)
+        lengths = np.maximum(np.linalg.norm(data.design, axis=0), np.finfo(float).tiny)
+        left, singular, right = np.linalg.svd(
+            data.design / lengths, full_matrices=False
+        )
+        is_real = singular > 1e-12 * singular.max(initial=0.0)
         basis, change = left[:, is_real], right[is_real].T / singular[is_real]
+        change /= np.where(data.design.any(axis=0), lengths, 1.0)[:, None]
         coefficients = np.zeros(basis.shape[1])
         for _ in range(_MOST_STEPS):
             chance = special.expit(basis @ coefficients)
@@ -60,6 +69,7 @@ class Staying:
             _weights(data, special.log_expit(linear)),
             _running_sum(each)[data.starts + data.n_at_risk]
             - _running_sum(each)[data.starts],
+            int(np.sum((data.stayed == 0) & (special.expit(linear) < _HARDLY_ANY))),
         )
 
 

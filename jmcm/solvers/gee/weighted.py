@@ -12,10 +12,10 @@ from jmcm.core.batch import Batch
 from jmcm.core.risk_sets import DropoutData
 from jmcm.solvers.equations import Equations, Linearization
 from jmcm.solvers.gee.staying import Staying
-from jmcm.solvers.gee.working import dependence_on_mean
+from jmcm.solvers.gee.working import dependence_on_mean, has_run_away
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.optimize import maximize
-from jmcm.solvers.likelihood.search import conclude
+from jmcm.solvers.likelihood.search import FAILURES, conclude
 from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.response_model import ResponseModel
 from jmcm.solvers.solution import Controls, Predictor, Solution
@@ -49,6 +49,10 @@ def solve_weighted(unweighted: Solution, start: Start, controls: Controls) -> So
             tol=controls.tol,
         )
         params, n_iter = found.params, n_iter + found.n_iter + bool(number)
+        if found.status == "undefined" or has_run_away(problem, start, params):
+            raise ValueError(
+                f"The weighted fit has no solution, as {FAILURES['runaway']}"
+            )
         jacobian, scores = _weighted_scores(
             problem.model, data, staying.weights, params
         )
@@ -124,6 +128,7 @@ def _describe(data: DropoutData, staying: Staying) -> dict[str, object]:
     return {
         "staying": (data.names, staying.params, staying.sd),
         "n_dropouts": int(np.sum(data.stayed == 0)),
+        "n_unmatched": staying.n_unmatched,
         "weight_range": (float(weights.min()), float(weights.max())),
         # Kish's effective sample size, as a share of the subjects, at the worst visit.
         "effective_share": float(np.min(sums**2 / squares / counts)),

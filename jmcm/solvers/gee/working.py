@@ -18,7 +18,8 @@ from jmcm.solvers.equations import Equations, Linearization
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.optimize import Optimum
 from jmcm.solvers.likelihood.search import conclude, search
-from jmcm.solvers.likelihood.start import Start
+from jmcm.solvers.likelihood.start import Start, sum_of_squares
+from jmcm.solvers.problem import Problem
 from jmcm.solvers.response_model import ResponseModel
 from jmcm.solvers.solution import Controls, Solution
 from jmcm.typing import Array
@@ -27,6 +28,8 @@ _MOST_ROUNDS = 200
 _MOST_HALVINGS = 30
 # A round need only be solved to within this share of the previous round's squared move.
 _INNER_SHARE = 1e-4
+
+_RUNAWAY = 100
 
 
 def search_working(
@@ -66,14 +69,25 @@ def search_working(
     return replace(found, n_iter=n_iter, status="unsettled")
 
 
+def has_run_away(problem: Problem, start: Start, params: Array) -> bool:
+    """Return True if the Pearson residuals are vastly larger than under independence.
+
+    The equations then hold only because a huge fitted dispersion hides those residuals.
+    """
+    if problem.model.family.has_likelihood:
+        return False
+    squares = problem.total_by_subject(sum_of_squares, problem.model, params)[0]
+    return not squares < _RUNAWAY * start.resid_variance * problem.stats.n_rows
+
+
 def conclude_working(
     likelihood: Likelihood, start: Start, optimum: Optimum, at_zero: Array | None = None
 ) -> Solution:
     """Do what `conclude` does, with the scores that a variance function calls for."""
-    solution, problem = (
-        conclude(likelihood, start, optimum, at_zero),
-        likelihood.problem,
-    )
+    problem = likelihood.problem
+    if has_run_away(problem, start, optimum.params):
+        optimum = replace(optimum, status="runaway")
+    solution = conclude(likelihood, start, optimum, at_zero)
     if problem.model.family.has_likelihood:
         return solution
     params, mean = solution.params, problem.model.slices["mean"]

@@ -1,14 +1,20 @@
 """Whether the data can tell the random effects from the rest of the covariance."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from itertools import compress
 
 import numpy as np
 
 from jmcm.arguments import listing
+from jmcm.core.panel import Panel
 from jmcm.exceptions import UnidentifiedError
 from jmcm.solvers.equations import expected_information
 from jmcm.solvers.likelihood.start import Start
-from jmcm.solvers.problem import Problem
+from jmcm.solvers.problem import Problem, add_up
+from jmcm.structures.correlation.exchangeable import Exchangeable
+from jmcm.structures.correlation.grouped import ungrouped
 from jmcm.structures.wrappers.random_effects import RandomEffects
 from jmcm.typing import Array
 
@@ -79,3 +85,65 @@ def _check_block(
         f"{model.structure.name!r}: the other covariance parameters can reproduce theirs. "
         "Drop them, or simplify the structure or the variance."
     )
+
+
+def absorbed_effects(problem: Problem) -> str | None:
+    """Describe any variance whose effects the mean's own columns reproduce."""
+    model, stats = problem.model, problem.stats
+    is_free = problem.penalties[:, model.slices["mean"]].sum(axis=0) == 0
+    levels: list[tuple[str, str | None, Sequence[str], int]] = [
+        (
+            "subject",
+            "random",
+            model.random.names if model.random else (),
+            stats.n_subjects,
+        ),
+        (
+            "cluster",
+            "cluster_random",
+            model.cluster.names if model.cluster else (),
+            stats.n_clusters,
+        ),
+    ]
+    if isinstance(ungrouped(model.structure), Exchangeable):
+        levels.append(("subject", None, ["Intercept"], stats.n_subjects))
+    for whose, design, names, n_groups in levels:
+        if not names or n_groups > is_free.sum():
+            continue
+        effects = model.cluster if whose == "cluster" else model.random
+        change = np.linalg.inv(effects.conditioner) if design and effects else np.eye(1)
+        parts = problem.panels.collect(
+            partial(_projections, whose, design, change, is_free)
+        )
+        explained, total = add_up(parts)
+        is_absorbed = explained / stats.n_rows > (1 - 1e-8) * total
+        if is_absorbed.any():
+            what = (
+                f"variance of the {whose}s' random {listing(compress(names, is_absorbed))}"
+                if design
+                else "exchangeable correlation"
+            )
+            return (
+                f"The {what} cannot be estimated, because the terms of the mean already give "
+                f"each {whose} its own effect. Keep either the fixed or the random effects."
+            )
+    return None
+
+
+def _projections(
+    whose: str, design: str | None, change: Array, is_free: Array, panel: Panel
+) -> tuple[Array, Array]:
+    """Sum the squares of each effect's columns, in the span of the mean and in all."""
+    effects = (
+        np.ones((len(panel.time), 1))
+        if design is None
+        else getattr(panel, design) @ change
+    )
+    grouped = panel if whose == "cluster" else replace(panel, cluster=None)
+    mean = panel.mean.linear[
+        :, is_free
+    ].T  # whose columns are orthogonal, with a mean square of 1
+    explained = [
+        np.sum(grouped.sum_by_unit(mean * column) ** 2) for column in effects.T
+    ]
+    return np.array(explained), np.sum(effects**2, axis=0)

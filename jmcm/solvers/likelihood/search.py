@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import scipy
 
 from jmcm.core.symmetric import is_singular
 from jmcm.solvers.likelihood.moment_start import from_moments
@@ -13,6 +14,7 @@ from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.pilot import Pilot
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Controls, Solution
+from jmcm.structures.parameters import Chart
 from jmcm.typing import Array
 
 # A later search, over a larger model, must beat an earlier one by this much.
@@ -40,6 +42,11 @@ FAILURES = {
     "unsettled": (
         "the mean and the covariance did not settle on a solution of the estimating "
         "equations. Use the family's default link, or a simpler structure."
+    ),
+    "runaway": (
+        "the estimating equations have run away: some fitted means went to an end of their "
+        "range, where the responses contradict them. The events are too few for this "
+        "covariance. Use structure='independence' or 'exchangeable', with a constant variance."
     ),
     "singular": (
         "the information matrix is singular, so the data do not identify every "
@@ -176,7 +183,56 @@ def climb(
             if not again.value > found.value + _WORTH_MORE:
                 break
             found = replace(again, n_iter=found.n_iter + again.n_iter)
+        if found.status in ("maxiter", "stalled") and (chart := block.smooth_chart()):
+            point = _climb_in_chart(
+                likelihood, found.params, part, chart, lower, upper, controls
+            )
+            again = ascend(point, lower, upper)
+            if again.status == "converged" and again.value > found.value - _WORTH_MORE:
+                found = replace(again, n_iter=found.n_iter + again.n_iter)
     return found
+
+
+def _climb_in_chart(
+    likelihood: Likelihood,
+    start: Array,
+    part: slice,
+    chart: Chart,
+    lower: Array,
+    upper: Array,
+    controls: Controls,
+) -> Array:
+    """Maximize with one block in other coordinates, and the parameters at bounds held."""
+    is_free = (lower < start) & (start < upper)
+    is_free[part] = True
+    origin = start.copy()
+    origin[part] = chart.enter(start[part])
+    # Each coordinate is measured in standard errors, and a block's all alike.
+    scale = likelihood.curvature(start).diagonal().copy()
+    scale[part] = likelihood.problem.stats.n_subjects / np.max(origin[part] ** 2)
+    steps = np.divide(
+        is_free, np.sqrt(scale), out=np.zeros(len(start)), where=scale > 0
+    )
+
+    def at(move: Array) -> tuple[Array, Array]:
+        params = origin + steps * move
+        params[part], jacobian = chart.leave(params[part])
+        return np.clip(params, lower, upper), jacobian
+
+    def loss(move: Array) -> tuple[float, Array]:
+        params, jacobian = at(move)
+        value, gradient = likelihood.evaluate(params)
+        gradient[part] = gradient[part] @ jacobian
+        return -value, -steps * gradient
+
+    with np.errstate(all="ignore"):
+        options = {"maxiter": controls.maxiter, "gtol": 1e-7}
+        found = scipy.optimize.minimize(
+            loss, 0 * start, jac=True, method="BFGS", options=options
+        )
+    params = at(found.x)[0]
+    params[part] = chart.settle((origin + steps * found.x)[part])
+    return params
 
 
 def _contenders(likelihood: Likelihood, points: list[Array]) -> list[Array]:

@@ -71,7 +71,7 @@ class Start:
             mean = fit_independence(problem, mean, solve(xx + ridge[0], xc), ridge[0])
         has_formula = model.structure.has_formula
         constant = solve(ww + ridge[2], w1) if has_formula else np.zeros(0)
-        squares, weighted = problem.total_by_subject(_squares, model, mean)
+        squares, weighted = problem.total_by_subject(sum_of_squares, model, mean)
         size = max(abs(stats.response_low), abs(stats.response_high))
         sd = np.sqrt(squares / stats.n_rows)
         least_sd = max(_COLLAPSED * sd, _EXACT_FIT * size)
@@ -137,7 +137,10 @@ def _sums(batch: Batch, model: ResponseModel, centre: float) -> tuple[Any, ...]:
     )
 
 
-def _squares(batch: Batch, model: ResponseModel, mean: Array) -> tuple[float, float]:
+def sum_of_squares(
+    batch: Batch, model: ResponseModel, mean: Array
+) -> tuple[float, float]:
+    """Sum the squared residuals, without and with their precision weights."""
     squares = np.sum(model.residuals(batch, mean)[0] ** 2, axis=2)
     return squares.sum(), np.sum(
         squares * (1 if batch.weights is None else batch.weights)

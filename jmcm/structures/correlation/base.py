@@ -11,12 +11,11 @@ from jmcm.core.stats import PanelStats
 from jmcm.core.triangular import diagonal
 from jmcm.structures.base import Structure
 from jmcm.structures.cholesky import GridCholesky, ScaledCholesky
-from jmcm.structures.parameters import ParameterBlock, Search, bounded_interval
+from jmcm.structures.parameters import IntervalScale, LogitScale, ParameterBlock, Search
 from jmcm.structures.tangents import lower_half
 from jmcm.typing import Array
 
 _NO_DECAY = 1e-8  # the least fall of ρ^lag over the longest lag
-_SIGNS = np.array([-1.0, 1.0])
 
 
 class ParametricCorrelation(Structure):
@@ -94,13 +93,9 @@ class DecayingCorrelation(Correlation):
         rates = -np.log(np.maximum(rho, 1e-300))
         return np.concatenate([weights, np.log(np.maximum(rates, 1e-300))])
 
-    def interval(self, params: Array, margin: Array, stats: PanelStats) -> Array:
-        values, jacobian = self.report(params)
-        n = self.n_weights
-        with np.errstate(all="ignore"):
-            reach = margin[n:] / -np.diag(jacobian)[n:]
-            rho = np.exp(-np.exp(params[n:, None] - np.outer(reach, _SIGNS)))
-        return np.vstack([bounded_interval(values[:n], margin[:n], 0.0, 1.0), rho])
+    def interval_scales(self, stats: PanelStats) -> list[IntervalScale]:
+        n_rates = len(self.param_names) - self.n_weights
+        return [LogitScale(0.0, 1.0)] * self.n_weights + [_RateScale()] * n_rates
 
     def box(self, stats: PanelStats) -> tuple[Array, Array]:
         """Return the bounds, at which ρ^lag is 1 at every lag or 0 at every lag."""
@@ -108,6 +103,19 @@ class DecayingCorrelation(Correlation):
         fastest = np.log(20 / min(stats.shortest_lag, stats.longest_lag or 1.0))
         counts = [self.n_weights, len(self.param_names) - self.n_weights]
         return np.repeat([0.0, slowest], counts), np.repeat([1.0, fastest], counts)
+
+
+class _RateScale(IntervalScale):
+    """log(−log ρ), which a change in the unit of time only shifts."""
+
+    def forward(self, value: Array) -> Array:
+        return np.log(-np.log(value))
+
+    def slope(self, value: Array) -> Array:
+        return 1 / (value * np.log(value))
+
+    def inverse(self, mapped: Array) -> Array:
+        return np.exp(-np.exp(mapped))
 
 
 def log_rate(correlation: float, stats: PanelStats) -> float:

@@ -4,7 +4,7 @@ import numpy as np
 
 from jmcm.core.stats import PanelStats
 from jmcm.structures.correlation.base import Correlation
-from jmcm.structures.parameters import Search, bounded_interval
+from jmcm.structures.parameters import IntervalScale, LogitScale, Search
 from jmcm.structures.serial.system import Mixture
 from jmcm.typing import Array
 
@@ -38,8 +38,8 @@ class Exchangeable(Correlation):
     def is_degenerate(self, params: Array, stats: PanelStats) -> bool:
         return not _least(stats) + _MARGIN < params[0] < 1 - _MARGIN
 
-    def interval(self, params: Array, margin: Array, stats: PanelStats) -> Array:
-        return bounded_interval(params, margin, _least(stats), 1.0)
+    def interval_scales(self, stats: PanelStats) -> list[IntervalScale]:
+        return [LogitScale(_least(stats), 1.0)]
 
 
 def _least(stats: PanelStats) -> float:

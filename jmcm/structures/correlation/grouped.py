@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from jmcm.core.stats import PanelStats
 from jmcm.structures.base import Structure
 from jmcm.structures.correlation.base import ParametricCorrelation
-from jmcm.structures.parameters import Search
+from jmcm.structures.parameters import IntervalScale, Search
 from jmcm.structures.serial.system import Mixture
 from jmcm.typing import Array
 
@@ -95,10 +95,8 @@ class Grouped(ParametricCorrelation):
     def unreport(self, reported: Array) -> Array:
         return np.hstack([m.unreport(reported[p]) for m, p in self._parts()])
 
-    def interval(self, params: Array, margin: Array, stats: PanelStats) -> Array:
-        return np.vstack(
-            [m.interval(params[p], margin[p], stats) for m, p in self._parts()]
-        )
+    def interval_scales(self, stats: PanelStats) -> list[IntervalScale]:
+        return [scale for m in self.members for scale in m.interval_scales(stats)]
 
     def _parts(self) -> list[tuple[ParametricCorrelation, slice]]:
         edges = pairwise(

@@ -7,7 +7,7 @@ import numpy as np
 
 from jmcm.core.stats import PanelStats
 from jmcm.structures.correlation.base import ParametricCorrelation
-from jmcm.structures.parameters import Search, bounded_interval
+from jmcm.structures.parameters import IntervalScale, LogitScale, Search
 from jmcm.typing import Array
 
 _MARGIN = 1e-10  # the matrix is singular at both ends of the range
@@ -28,8 +28,8 @@ class VisitCorrelation(ParametricCorrelation):
     def is_degenerate(self, params: Array, stats: PanelStats) -> bool:
         return bool((np.abs(params) >= 1 - _MARGIN).any())
 
-    def interval(self, params: Array, margin: Array, stats: PanelStats) -> Array:
-        return bounded_interval(params, margin, -1.0, 1.0)
+    def interval_scales(self, stats: PanelStats) -> list[IntervalScale]:
+        return [LogitScale(-1.0, 1.0)] * len(self.param_names)
 
     def _with(self, **attributes: object) -> Self:
         laid_out = copy.copy(self)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from typing import cast
@@ -13,7 +14,14 @@ from jmcm.core.stacks import contract, gram, multiply, row_products
 from jmcm.core.stats import PanelStats
 from jmcm.core.triangular import diagonal, invert_lower, solve_lower
 from jmcm.structures.cholesky import Cholesky
-from jmcm.structures.parameters import ParameterBlock, Search, bounded_interval
+from jmcm.structures.parameters import (
+    Chart,
+    IntervalScale,
+    LogitScale,
+    LogScale,
+    ParameterBlock,
+    Search,
+)
 from jmcm.structures.tangents import Tangents, lower_half
 from jmcm.typing import Array
 
@@ -130,6 +138,9 @@ class RandomEffects(ParameterBlock):
                 return trials[0]
         return None
 
+    def smooth_chart(self) -> Chart | None:
+        return _CholeskyChart(self.size, self.below[1]) if len(self.below[1]) else None
+
     def is_undetermined(self, params: Array) -> Array:
         return np.append(np.zeros(self.size, dtype=bool), params[self.below[1]] == 0)
 
@@ -177,18 +188,43 @@ class RandomEffects(ParameterBlock):
                 rest = rest - pivots[j] * np.outer(unit[:, j], unit[:, j])
         return np.append(pivots, unit[self.below])
 
-    def interval(self, params: Array, margin: Array, stats: PanelStats) -> Array:
-        sd, correlation = np.split(self.report(params)[0], [self.size])
-        with np.errstate(all="ignore"):
-            of_sd = sd[:, None] * np.exp(np.outer(margin[: self.size] / sd, [-1, 1]))
-        return np.vstack(
-            [of_sd, bounded_interval(correlation, margin[self.size :], -1, 1)]
-        )
+    def interval_scales(self, stats: PanelStats) -> list[IntervalScale]:
+        return [LogScale()] * self.size + [LogitScale(-1.0, 1.0)] * len(self.below[0])
 
     def _unit(self, params: Array) -> Array:
         unit = np.eye(self.size)
         unit[self.below] = params[self.size :]
         return unit
+
+
+@dataclass(frozen=True)
+class _CholeskyChart:
+    """The entries of L√D.
+
+    Near a singular G, an entry of D can shrink only while its column of L grows. That valley
+    is sharply curved in D and L, and straight in their product.
+    """
+
+    size: int
+    columns: Array
+
+    def enter(self, params: Array) -> Array:
+        pivots = params[: self.size]
+        roots = np.sqrt(np.maximum(pivots, 1e-8 * pivots.max()))
+        return np.append(roots, params[self.size :] * np.sqrt(pivots)[self.columns])
+
+    def leave(self, point: Array) -> tuple[Array, Array]:
+        roots, places = point[: self.size], np.arange(self.size, len(point))
+        unit = point[places] / roots[self.columns]
+        jacobian = np.diag(np.append(2 * roots, 1 / roots[self.columns]))
+        jacobian[places, self.columns] = -unit / roots[self.columns]
+        return np.append(roots**2, unit), jacobian
+
+    def settle(self, point: Array) -> Array:
+        params = self.leave(point)[0]
+        owner = np.append(np.arange(self.size), self.columns)
+        variances = np.bincount(owner, point**2)
+        return np.where((variances < 1e-8 * variances.max())[owner], 0.0, params)
 
 
 class WithRandomEffects(Cholesky):
