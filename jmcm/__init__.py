@@ -3,6 +3,7 @@
 from jmcm import covariance, datasets, exceptions, structures
 from jmcm.model import JointModel, joint_model
 from jmcm.model.pickling import restore as _restore  # noqa: F401
+from jmcm.model.pickling import restore_view as _restore_view  # noqa: F401
 from jmcm.prediction.components import PredictionResults
 from jmcm.rcall import jmcm
 from jmcm.resampling.bootstrap import BootstrapResults

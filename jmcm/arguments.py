@@ -1,5 +1,6 @@
-"""Checks of arguments, and the wording that their error messages share."""
+"""Checks of arguments, and the wording that messages and displays share."""
 
+import html
 import inspect
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
@@ -7,6 +8,7 @@ from numbers import Integral
 from typing import TypeVar, cast
 
 import numpy as np
+import pandas as pd
 
 Name = TypeVar("Name")
 
@@ -70,3 +72,8 @@ def caller_level() -> int:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "jmcm":
         level, frame = level + 1, frame.f_back
     return level
+
+
+def frame_as_html(frame: pd.DataFrame, caption: str) -> str:
+    """Show a frame in a notebook, with the user's text escaped."""
+    return f"<p>{html.escape(caption)}</p>\n{frame.to_html(max_rows=20, escape=True)}"

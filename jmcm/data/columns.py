@@ -54,7 +54,7 @@ def as_column(series: pd.Series, name: Hashable) -> Column:
         return _finite(series.to_numpy(dtype=float, copy=True), name)
     if kind == "b":
         return series.to_numpy(dtype=bool, copy=True)
-    if kind in "Mm" and not isinstance(series.dtype, pd.ArrowDtype):
+    if kind in "Mm":
         return series.array.copy()
     values = series.to_numpy(dtype=object, copy=True)
     held = pd.api.types.infer_dtype(values)

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jmcm.data.foreign import plain_series
+
 # pandas.read_sas reads a zero in a transport file as the smallest IBM floating-point number.
 _SAS_ZERO = 16.0**-65
 
@@ -21,6 +23,7 @@ def as_text(value: Any) -> Any:
 
 def decoded(series: pd.Series) -> pd.Series:
     """Return a series with bytes as text, and a transport file's zero as zero."""
+    series = plain_series(series)
     if isinstance(series.dtype, pd.CategoricalDtype):
         levels = pd.Series(series.cat.categories)
         plain = decoded(levels)

@@ -1,8 +1,10 @@
 """Whatever holds the user's columns, as a pandas frame."""
 
+import re
 from collections.abc import Hashable, Iterable, Mapping
+from copy import copy
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,6 +13,13 @@ from jmcm.arguments import listing, unknown
 from jmcm.core.partitions import is_dask_frame
 from jmcm.data.columns import check_subject_labels, is_missing
 from jmcm.data.encodings import decoded
+from jmcm.data.foreign import (
+    foreign_names,
+    from_foreign,
+    is_foreign_frame,
+    is_lazy,
+    plain_series,
+)
 from jmcm.typing import Vector
 
 
@@ -29,8 +38,12 @@ class RowOrder:
         return "row"
 
 
-def as_frame(data: Any) -> pd.DataFrame:
-    """Accept a pandas or polars frame, an Arrow table or a dict of columns."""
+def as_frame(data: Any, mentioned: Iterable[object] | None = None) -> pd.DataFrame:
+    """Accept a pandas or polars frame, an Arrow table or a dict of columns.
+
+    Of another library's frame, only the columns that are `mentioned` in some names or formulas
+    are converted. The others are left empty, so that a message can still suggest their names.
+    """
     if isinstance(data, pd.DataFrame):
         return data
     if is_dask_frame(data):
@@ -41,17 +54,72 @@ def as_frame(data: Any) -> pd.DataFrame:
         map(pd.api.types.is_list_like, data.values())
     ):
         return pd.DataFrame([data])
-    if isinstance(data, Mapping) or getattr(data, "dtype", np.dtype(float)).names:
+    if is_foreign_frame(data):
+        names = foreign_names(data)
+        frame = from_foreign(
+            data, names if mentioned is None else _among(names, mentioned)
+        )
+        empty = pd.arrays.SparseArray(np.full(len(frame), np.nan))
+        names = [
+            name
+            for name in names
+            if name not in frame.index.names
+            and (name in frame or not name.startswith("__index_level_"))
+        ]
+        return pd.DataFrame(
+            {n: frame[n].array if n in frame else empty for n in names}, frame.index
+        )
+    if isinstance(data, Mapping):
+        return pd.DataFrame(
+            {name: plain_series(values) for name, values in data.items()}
+        )
+    if getattr(getattr(data, "dtype", None), "names", None):
         return pd.DataFrame(data)
     if hasattr(data, "to_pandas"):
-        try:
-            return data.to_pandas()
-        except ImportError:  # polars converts by way of pyarrow, which is optional
-            return pd.DataFrame(data.to_dict(as_series=False))
+        return data.to_pandas()
     raise ValueError(
         "data must be a data frame or a dict of columns, with a row for each visit; "
         f"got a {type(data).__name__}."
     )
+
+
+def _among(names: list[str], mentioned: Iterable[object]) -> list[str]:
+    """List the names that occur in some texts, or in lists of them."""
+    parts = (each if isinstance(each, list | tuple) else [each] for each in mentioned)
+    text = "\n".join(each for part in parts for each in part if isinstance(each, str))
+    return [
+        name
+        for name in names
+        if any(
+            re.search(rf"(?<!\w){re.escape(s)}(?!\w)", text)
+            for s in (name, repr(name)[1:-1])
+        )
+    ]
+
+
+@dataclass(frozen=True)
+class Unconverted:
+    """The columns of another library's frame that a model does not use, for imputation."""
+
+    data: object
+    names: list[str]
+
+    @classmethod
+    def of(cls, data: object, frame: pd.DataFrame) -> Self | None:
+        if not is_foreign_frame(data):
+            return None
+        names = [n for n in frame.columns if isinstance(frame[n].dtype, pd.SparseDtype)]
+        return cls(None if is_lazy(data) else copy(data), names)
+
+    def fill(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Convert those columns for some of the frame's rows. A query's are left out."""
+        if self.data is None:
+            return frame.drop(columns=self.names)
+        whole = from_foreign(self.data, self.names)
+        if not whole.index.is_unique and len(whole) > len(frame):
+            return frame.drop(columns=self.names)
+        rows = whole if len(whole) == len(frame) else whole.loc[frame.index]
+        return frame.assign(**{name: rows[name].array for name in self.names})
 
 
 def column_names(frame: Any) -> list[Hashable]:
@@ -111,6 +179,10 @@ def get_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
 
 def line_up(values: Any, index: pd.Index, name: str) -> pd.Series:
     """Match values from outside the frame to its rows: by label, if they have any."""
+    if not isinstance(values, pd.Series) and isinstance(
+        plain := plain_series(values), pd.Series
+    ):
+        return line_up(plain.array, index, name).rename(plain.name or None)
     if isinstance(values, pd.Series):
         if values.index.equals(index):
             return values

@@ -6,9 +6,11 @@ from typing import cast
 import pandas as pd
 
 from jmcm.core.partitions import is_dask_frame
+from jmcm.data.foreign import is_foreign_frame
 from jmcm.data.frames import (
     RowOrder,
     SeveralColumns,
+    as_frame,
     column_names,
     get_column,
     line_up,
@@ -22,6 +24,7 @@ def name_keys(
     """Return each key a name in the frame. One that was given as values becomes a column."""
     names: dict[str, Hashable] = {}
     for key, given in keys.items():
+        given = as_frame(given) if is_foreign_frame(given) else given
         if getattr(given, "ndim", 1) == 2 and not is_dask_frame(frame):
             frame, given = _with_columns(frame, given, key)
         columns = column_names(frame)

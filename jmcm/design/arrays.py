@@ -5,7 +5,8 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from jmcm.data.frames import RowOrder, line_up
+from jmcm.data.foreign import is_foreign_frame, plain_series
+from jmcm.data.frames import RowOrder, as_frame, line_up
 from jmcm.design.description import ModelDescription
 from jmcm.design.reading import Reading, implied_schedule, parse_dropout, read_local
 from jmcm.formula.parsing import Formula
@@ -33,6 +34,7 @@ def read_arrays(
     is_binomial: bool,
 ) -> Reading:
     """Name the arrays' columns, and read them as a table."""
+    endog = as_frame(endog) if is_foreign_frame(endog) else plain_series(endog)
     if np.shape(endog)[1:] == (1,):
         endog = endog.iloc[:, 0] if isinstance(endog, pd.DataFrame) else np.ravel(endog)
     if np.ndim(endog) != 1:
@@ -120,8 +122,14 @@ def read_arrays(
 
 def _split(matrix: Matrix, prefix: str) -> list[tuple[str, Vector]]:
     """List the columns of a matrix, with names as statsmodels would give them."""
-    if isinstance(matrix, pd.Series | pd.DataFrame):
-        named = list(pd.DataFrame(matrix).items())
+    plain = as_frame(matrix) if is_foreign_frame(matrix) else plain_series(matrix)
+    if isinstance(plain, pd.Series | pd.DataFrame):
+        # Only the user's own pandas objects have an index by which to line them up.
+        has_index = isinstance(matrix, pd.Series | pd.DataFrame)
+        named = [
+            (name, v if has_index else v.array)
+            for name, v in pd.DataFrame(plain).items()
+        ]
     else:
         matrix = np.asarray(matrix)
         if matrix.ndim not in (1, 2):

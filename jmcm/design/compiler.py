@@ -16,6 +16,7 @@ from jmcm.core.stats import PanelStats
 from jmcm.data.known_covariates import KnownCovariates
 from jmcm.data.model_frame import ModelFrame
 from jmcm.data.schedule import distinct_times
+from jmcm.data.subject_means import means_by_subject
 from jmcm.data.timescale import TimeScale
 from jmcm.data.visits import Visits
 from jmcm.design.assembly import assemble, is_rowwise, row_inputs
@@ -88,6 +89,10 @@ def compile_design(
     spec = ModelSpec(
         description, requirements, {}, scale, categories, groups, schedule, known
     )
+    if names := list(description.subject_means):
+        parts = tables.collect(partial(means_by_subject, names))
+        means = {name: pd.concat([part[name] for part in parts]) for name in names}
+        spec = replace(spec, subject_means=means)
     return _learn(spec, visits, n_dropped, {})
 
 
@@ -98,7 +103,7 @@ def with_orders(design: Design, orders: Orders) -> Design:
         settings.setdefault(component, {})[name] = {"order": order}
     spec = replace(design.spec, description=deepcopy(design.spec.description))
     learnt = _learn(spec, design.visits, design.n_dropped, settings)
-    return replace(learnt, source=design.source)
+    return replace(learnt, source=design.source, unconverted=design.unconverted)
 
 
 def rebuild(spec: ModelSpec, table: ModelFrame, n_dropped: int) -> Design:

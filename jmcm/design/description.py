@@ -14,9 +14,10 @@ from jmcm.data.frames import (
     plain_columns,
 )
 from jmcm.data.model_frame import ModelFrame
+from jmcm.data.subject_means import add_subject_means
 from jmcm.formula.parsing import Formula, as_code
 from jmcm.formula.random_terms import RandomTerms
-from jmcm.formula.scope import Scope
+from jmcm.formula.scope import FIRST, PAIR_VARIABLES, SIDES, Scope
 from jmcm.typing import Array, ScheduleLike
 
 #: In the model for dropout, the last response that was seen.
@@ -101,8 +102,30 @@ class ModelDescription:
             *self.response_columns,
             *self.covariate_columns,
             *staying,
+            *self.subject_means.values(),
         ]
         return list(dict.fromkeys(names))
+
+    @property
+    def of_new_rows(self) -> list[Hashable]:
+        """The names of all the columns that new data may need."""
+        sides = [f"{side}({name})" for side in SIDES for name in self.all_columns]
+        return [
+            *self.all_columns,
+            *self.subject_means,
+            *sides,
+            *PAIR_VARIABLES,
+            FIRST.name,
+        ]
+
+    @property
+    def subject_means(self) -> dict[str, Hashable]:
+        """The column behind each ``between(x)`` that a formula needs."""
+        formulas = [*self.formulas, *filter(None, [self.dropout])]
+        used = [e for f in formulas for e in (f.response, *f.expressions.values()) if e]
+        return {
+            name: source for each in used for name, source in each.subject_means.items()
+        }
 
     @property
     def formulas(self) -> list[Formula]:
@@ -175,4 +198,7 @@ class ModelDescription:
         """Read every column that the model uses."""
         check_choice("value of missing", missing, ("drop", "raise"))
         names = [self.time, *self.response_columns, *self.covariate_columns]
-        return self.read(frame, names, grouped=True, missing=missing)
+        means = self.subject_means
+        names = [name for name in [*names, *means.values()] if name not in means]
+        table = self.read(frame, names, grouped=True, missing=missing)
+        return add_subject_means(table, means) if means else table

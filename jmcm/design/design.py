@@ -12,6 +12,7 @@ from jmcm.arguments import quote
 from jmcm.core.panel import Panel
 from jmcm.core.partitions import Partitions
 from jmcm.core.stats import PanelStats
+from jmcm.data.frames import Unconverted
 from jmcm.data.known_covariates import KnownCovariates
 from jmcm.data.schedule import Schedule, distinct_times
 from jmcm.data.visits import Visits
@@ -36,6 +37,7 @@ class Design:
     summaries: dict[Hashable, ColumnSummary] = field(default_factory=dict)
     #: The user's frame, with its incomplete rows and other columns, for imputation.
     source: pd.DataFrame | None = None
+    unconverted: Unconverted | None = None
 
     def counts(self, names: list[Hashable]) -> pd.Series:
         """Count the fitted rows, or trials, in each combination of some columns' categories."""

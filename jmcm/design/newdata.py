@@ -11,6 +11,7 @@ from jmcm.core.panel import Covariates
 from jmcm.data.frames import as_frame, column_names, get_column, has_columns
 from jmcm.data.levels import encode
 from jmcm.data.model_frame import ModelFrame
+from jmcm.data.subject_means import with_subject_means
 from jmcm.data.visits import Visits
 from jmcm.design.assembly import is_rowwise, row_inputs
 from jmcm.design.components.component import collective_error
@@ -31,10 +32,21 @@ from jmcm.formula.scope import FIRST, SIDES, Variable
 from jmcm.typing import Array, Column, Data
 
 
+def new_frames(spec: ModelSpec, *given: Data) -> list[pd.DataFrame]:
+    """Convert some frames, and add the subjects' means that the formulas need."""
+    frames = [as_frame(data, spec.description.of_new_rows) for data in given]
+    return with_subject_means(
+        spec.description.subject_means,
+        spec.description.groups,
+        spec.subject_means,
+        frames,
+    )
+
+
 def frame_for(spec: ModelSpec, component: str, data: Data) -> pd.DataFrame:
     """Accept a frame or, for a model that was built from arrays, a design matrix."""
     if not (spec.description.has_plain_columns and isinstance(data, np.ndarray | list)):
-        return as_frame(data)
+        return new_frames(spec, data)[0]
     names = (
         spec.components[component].formula.variables
         if component != "dependence"
@@ -63,6 +75,11 @@ def read_rows(
     grouped: bool = False,
 ) -> ModelFrame:
     """Read the complete rows of some columns, with time on the fitted scale."""
+    for mean in spec.subject_means.keys() & set(names) - set(frame.columns):
+        raise ValueError(
+            f"The model needs each subject's mean, {mean}. Give the column "
+            f"{spec.description.groups!r}, or the means themselves in a column {mean!r}."
+        )
     table = spec.description.read(frame, names, grouped=grouped, missing="drop")
     columns = dict(table.columns)
     for name in columns.keys() & spec.categories.keys() - {spec.scale.name}:

@@ -13,6 +13,7 @@ from jmcm.arguments import caller_level
 from jmcm.core.partitions import DaskPartitions, Partitions, is_dask_frame
 from jmcm.data.columns import is_missing
 from jmcm.data.frames import (
+    Unconverted,
     as_frame,
     column_names,
     get_column,
@@ -23,6 +24,7 @@ from jmcm.data.frames import (
 from jmcm.data.keys import name_keys
 from jmcm.data.model_frame import ModelFrame
 from jmcm.data.schedule import read_planned
+from jmcm.data.subject_means import means_by_subject, with_subject_means
 from jmcm.design.description import PREVIOUS, ModelDescription
 from jmcm.formula.grouping import read_grouping
 from jmcm.formula.parsing import Formula
@@ -40,6 +42,7 @@ class Reading(NamedTuple):
     description: ModelDescription
     tables: Partitions[ModelFrame]
     source: pd.DataFrame | None
+    unconverted: Unconverted | None = None
 
 
 def read_formulas(
@@ -62,7 +65,18 @@ def read_formulas(
 ) -> Reading:
     """Parse the formulas, and read the tables that they need."""
     is_remote = is_dask_frame(data)
-    frame: pd.DataFrame = data if is_remote else as_frame(data)
+    mentioned = [
+        *formulas,
+        random,
+        cluster_random,
+        dropout,
+        groups,
+        time,
+        weights,
+        clusters,
+    ]
+    frame: pd.DataFrame = data if is_remote else as_frame(data, mentioned)
+    unconverted = Unconverted.of(data, frame)
     frame, keys = name_keys(
         frame, groups=groups, time=time, weights=weights, clusters=clusters
     )
@@ -105,7 +119,8 @@ def read_formulas(
         frame = frame.copy(deep=False)
         for name, values in scope.adopted.items():
             frame[name] = line_up(values, frame.index, repr(name)).array
-    return read_local(description, take_subset(frame, subset), missing)
+    reading = read_local(description, take_subset(frame, subset), missing)
+    return reading._replace(unconverted=unconverted)
 
 
 def parse_dropout(text: str | None, scope: Scope) -> Formula | None:
@@ -154,7 +169,12 @@ def read_local(
             )
     if len(table) == len(table.labels) < len(frame):
         _warn_of_single_values(description, frame)
-    return Reading(description, Partitions([table]), frame.copy(deep=_NEEDS_DEEP_COPY))
+    source = frame.copy(deep=_NEEDS_DEEP_COPY)
+    if means := description.subject_means:
+        source = source.drop(columns=list(means), errors="ignore")
+        fitted = means_by_subject(means, table)
+        (source,) = with_subject_means(means, description.groups, fitted, [source])
+    return Reading(description, Partitions([table]), source)
 
 
 def _warn_of_single_values(description: ModelDescription, frame: pd.DataFrame) -> None:
@@ -164,7 +184,7 @@ def _warn_of_single_values(description: ModelDescription, frame: pd.DataFrame) -
         *plain_columns([description.clusters]),
         *description.covariate_columns,
     ]:
-        if name is None or name in description.response_columns:
+        if name in (None, *description.response_columns, *description.subject_means):
             continue
         is_known = ~is_missing(get_column(frame, name))
         if not is_known.all() and pd.Index(subject[is_known]).is_unique:

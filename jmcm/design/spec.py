@@ -1,7 +1,7 @@
 """What a model has learnt from its rows, which is all that new rows need."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 
 import pandas as pd
@@ -66,6 +66,8 @@ class ModelSpec:
         The designs of the subjects' and of the clusters' random effects.
     outcomes : tuple or None
         The two labels of a binary response. The second is the event.
+    subject_means : dict
+        For each ``between(x)``, the fitted subjects' means.
     """
 
     description: ModelDescription
@@ -79,6 +81,11 @@ class ModelSpec:
     random: Component | None = None
     cluster_random: Component | None = None
     outcomes: tuple[Hashable, ...] | None = None
+    subject_means: dict[str, pd.Series] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        # Pickles of earlier releases have no subjects' means.
+        vars(self).update({"subject_means": {}} | state)
 
     def by_row(self, table: ModelFrame) -> dict[str, Array]:
         """Return the rows' weights and the random effects' design, where there are any."""

@@ -63,6 +63,8 @@ class CompletedGrid:
                 f"{purpose} needs the rows with an empty response, and this fit was saved "
                 "by an earlier release that did not keep them. Fit the model again."
             )
+        if all_columns and design.unconverted is not None:
+            source = design.unconverted.fill(source)
         names = column_names(source) if all_columns else spec.description.all_columns
         names = [n for n in names if list(column_names(source)).count(n) == 1]
         rows = pd.DataFrame({name: get_column(source, name).array for name in names})

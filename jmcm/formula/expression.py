@@ -26,6 +26,7 @@ _ON_BARS = (
 )
 
 _BAD_CALLS = {
+    r"^Center\..* argument '(by|groups?)'": "to centre within subjects, write within(x).",
     r"\(\) got an unexpected keyword argument ('\w+')": r"it has no argument \1.",
     r"\(\) got multiple values for argument ('\w+')": r"its argument \1 is given twice.",
     r"\(\) missing \d+ required .*: (.*)": r"it needs a value for \1.",
@@ -79,6 +80,7 @@ class Expression:
         self.tree = ast.fix_missing_locations(resolver.visit(tree))
         self.variables = resolver.variables
         self.used_as_text = resolver.used_as_text
+        self.subject_means = resolver.subject_means
         self._namespace = resolver.namespace
         self._learners = resolver.learners
         self._is_opaque = resolver.is_opaque
@@ -103,6 +105,10 @@ class Expression:
                     f"In {code}, the smooth must be a term of its own. Use its by= to "
                     "multiply it by a column."
                 )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles of earlier releases have no subjects' means.
+        vars(self).update({"subject_means": {}} | state)
 
     @classmethod
     def restore(

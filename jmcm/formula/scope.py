@@ -147,6 +147,8 @@ class Resolver(ast.NodeTransformer):
         self.learners: list[tuple[type[Transform], ast.Call]] = []
         #: The calls of ``offset``, unless the caller has a function of that name.
         self.offsets: list[ast.Call] = []
+        #: The column behind each subject's mean that is used.
+        self.subject_means: dict[str, Hashable] = {}
         #: The columns that are used in a way that suits text.
         self.used_as_text: set[Hashable] = set()
         #: Whether it runs code that might look at more than one row at a time.
@@ -207,6 +209,8 @@ class Resolver(ast.NodeTransformer):
         own = self.scope.caller.get(name)
         if name in FUNCTION_HINTS and not callable(own):
             raise ValueError(f"There is no {name}() here. {FUNCTION_HINTS[name]}.")
+        if name in ("between", "within") and not callable(own):
+            return self._by_subject(name, node)
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         if name in _TRANSFORMS:
@@ -295,6 +299,33 @@ class Resolver(ast.NodeTransformer):
         inner = self.visit(node.args[0])
         self.side = None
         return inner
+
+    def _by_subject(self, part: str, node: ast.Call) -> ast.AST:
+        """Read the subject's mean of a column, or the column less that mean."""
+        given = node.args[0] if len(node.args) == 1 and not node.keywords else None
+        if isinstance(given, ast.Call) and getattr(given.func, "id", None) == "Q":
+            column = getattr(given.args[0], "value", None)
+        else:
+            column = (
+                ast.unparse(given)
+                if isinstance(given, ast.Name | ast.Attribute)
+                else None
+            )
+        if column is None:
+            raise ValueError(
+                f"{part}() takes one column, as in {part}(dose). Compute any transformation "
+                "as a column beforehand."
+            )
+        name = f"between({column})"
+        if not self.scope.is_column(column) and name not in self.scope.columns:
+            raise unknown_column(column, list(self.scope.columns))
+        self.subject_means[name] = column
+        mean = self._use(Variable(name, self.side or "column"))
+        return (
+            mean
+            if part == "between"
+            else ast.BinOp(self._resolve(column), ast.Sub(), mean)
+        )
 
     def _learner(self, kind: type[Transform], node: ast.Call) -> ast.Call:
         node.func = ast.Name(f"learner:{len(self.learners)}", ast.Load())

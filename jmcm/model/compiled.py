@@ -71,7 +71,9 @@ def compile_model(
     chosen_family = get_family(dist, nu, family)
     chosen_link = get_link(default_link(family) if link is None else link)
     chosen = None if structure is None else get_structure(structure)
-    description, tables, source = read(is_binomial=chosen_family.is_binomial)
+    description, tables, source, unconverted = read(
+        is_binomial=chosen_family.is_binomial
+    )
     if description.has_effects and not chosen_family.has_likelihood:
         raise ValueError(
             f"family={chosen_family.name!r} cannot take random effects. They would make a "
@@ -79,7 +81,9 @@ def compile_model(
             "structure='exchangeable' for a subject's intercept, and clusters= for a cluster's."
         )
     chosen = chosen or default_structure(description, chosen_family)
-    design = replace(compile_for(chosen, description, tables), source=source)
+    design = replace(
+        compile_for(chosen, description, tables), source=source, unconverted=unconverted
+    )
     if (response := description.mean.response) is not None:
         stats = design.stats
         chosen_family.check_range(

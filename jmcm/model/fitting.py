@@ -43,6 +43,7 @@ def fit_model(
 
     Unless it `explores`, the solver does not look for a higher maximum than its first.
     """
+    method = _with_reml(folded(method), options.pop("reml", None))
     refuse_foreign(options)
     options = {k: folded(v) for k, v in options.items() if v is not None}
     design, information = model.design, folded(information)
@@ -80,6 +81,19 @@ def fit_model(
             CompiledModel.of(model.parts._replace(design=with_orders(design, each)))
         ),
     )
+
+
+def _with_reml(method: str | None, reml: object) -> str | None:
+    """Read statsmodels' ``reml=``, which is another way to name the method."""
+    if reml is None:
+        return method
+    if not isinstance(reml, bool | np.bool_):
+        raise ValueError(f"reml must be True or False; got {reml!r}.")
+    if method in METHODS and METHODS[method].is_restricted != reml:
+        raise ValueError(
+            f"reml={reml} contradicts method={method!r}. Give only one of them."
+        )
+    return method or ("reml" if reml else None)
 
 
 def _checked_starts(starts: int, method: str, model: CompiledModel) -> int:

@@ -8,7 +8,7 @@ _INSTEAD = {
     "re_formula": "Here it is called random=.",
     "exog_re": "Here it is called random=.",
     "vc_formula": "For a second level, write a term such as (1 | centre/id).",
-    "reml": "Write fit(method='reml'). The default is method='ml'.",
+    "reml": "It belongs to the fit: write fit(reml=True), or fit(method='reml').",
     "offset": "Write offset(x) as a term of the formula.",
     "exposure": "Write offset(log(x)) as a term of the formula.",
 }

@@ -202,6 +202,7 @@ class JointModel:
         tol: float = Controls.tol,
         information: str | None = None,
         starts: int | None = None,
+        reml: bool | None = None,
         **options: Any,
     ) -> JointResults:
         """Estimate the parameters.
@@ -229,6 +230,8 @@ class JointModel:
         starts : int, optional
             The number of seeded starts to add to the search for the highest maximum. By default
             that search is made only where there is a sign of several maxima.
+        reml : bool, optional
+            True is another way to write ``method="reml"``, as in statsmodels' MixedLM.
         **options
             Options that belong to one method, listed below.
 
@@ -258,7 +261,8 @@ class JointModel:
         ConvergenceWarning
             With the likely cause, if the fit does not converge.
         """
-        arguments = (
+        estimates = fit_model(
+            self._compiled,
             method,
             cov_type,
             start_params,
@@ -266,9 +270,10 @@ class JointModel:
             tol,
             information,
             starts,
-            True,
+            reml=reml,
+            **options,
         )
-        return public_results(fit_model(self._compiled, *arguments, **options), self)
+        return public_results(estimates, self)
 
     def loglike(self, params: Params) -> float:
         """Evaluate the log-likelihood, without any penalty.

@@ -1,18 +1,24 @@
-"""Pickles and copies of models and results, which both go through the saved form."""
+"""Pickles and copies of models, results and their views, which go through the saved form."""
 
 import copyreg
 from collections.abc import Mapping
+from dataclasses import fields
 from importlib import import_module
 from operator import getitem
 from types import ModuleType
 from typing import Any
 
 from jmcm.formula.namespace import check_picklable
+from jmcm.inference.means.estimation import Combinations
 from jmcm.model.compiled import CompiledModel
 from jmcm.model.joint import JointModel, compiled_form, public_model
+from jmcm.resampling.bootstrap import BootstrapResults, replicates_of
 from jmcm.results.joint_results import JointResults
+from jmcm.results.marginal_means import MarginalMeans, combinations_of
 from jmcm.results.parameters import estimates_of
+from jmcm.solvers.solution import Predictor
 from jmcm.storage.fingerprints import check_scores
+from jmcm.storage.records import RecordReader, RecordWriter
 from jmcm.storage.state import Packed, Parts, pack, read_fit, unpack
 from jmcm.storage.values import Json
 from jmcm.typing import Array
@@ -34,6 +40,20 @@ def assemble_saved(parts: Parts, fit: Mapping[str, Any] | None) -> Any:
     if fit is None:
         return model
     return JointResults(model, read_fit(fit, parts.design, compiled.problem))
+
+
+def restore_view(
+    kind: str, results: JointResults, written: Json, arrays: list[Array]
+) -> object:
+    """Make marginal means, or a bootstrap, from its fit and its own saved fields."""
+    estimates, stored = estimates_of(results), RecordReader(arrays, {}).read(written)
+    if kind == "means":
+        return MarginalMeans(Combinations(estimates, **stored))
+    predictors = {
+        number: Predictor(estimates.problem.model, params, curves)
+        for number, params, curves in stored["replicates"]
+    }
+    return BootstrapResults(estimates, predictors, stored["failures"])
 
 
 class _ByReference:
@@ -62,7 +82,33 @@ def _reduce(subject: JointModel | JointResults) -> tuple[Any, ...]:
     return restore, (manifest, arrays, references)
 
 
-# Pickles name this function as jmcm._restore, wherever its file goes.
+def _reduce_view(view: MarginalMeans | BootstrapResults) -> tuple[Any, ...]:
+    if isinstance(view, MarginalMeans):
+        source = combinations_of(view)
+        kind, stored = (
+            "means",
+            {each.name: getattr(source, each.name) for each in fields(source)},
+        )
+        estimates = stored.pop("estimates")
+    else:
+        estimates, predictors = replicates_of(view)
+        replicates = [(number, p.params, p.curves) for number, p in predictors.items()]
+        kind, stored = (
+            "bootstrap",
+            {"replicates": replicates, "failures": view.failures},
+        )
+    compiled = CompiledModel(
+        Parts.of(estimates), estimates.problem, estimates.parametrization
+    )
+    writer = RecordWriter()
+    results = JointResults(public_model(compiled), estimates)
+    return restore_view, (kind, results, writer.write(stored), writer.arrays)
+
+
+# Pickles name these functions as jmcm._restore and jmcm._restore_view, wherever this file goes.
 restore.__module__, restore.__qualname__ = "jmcm", "_restore"
+restore_view.__module__, restore_view.__qualname__ = "jmcm", "_restore_view"
 copyreg.pickle(JointModel, _reduce)
 copyreg.pickle(JointResults, _reduce)
+copyreg.pickle(MarginalMeans, _reduce_view)
+copyreg.pickle(BootstrapResults, _reduce_view)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jmcm.arguments import check_choice
+from jmcm.arguments import check_choice, frame_as_html
 from jmcm.core.batch import COMPONENTS
 from jmcm.core.panel import Covariates
 from jmcm.core.ragged import list_pairs
@@ -72,6 +72,7 @@ class PredictionResults:
     """
 
     _root: Callable[[], tuple[Array, float]] | None = None
+    _quantity = "mean"
 
     def __init__(
         self,
@@ -81,7 +82,9 @@ class PredictionResults:
         scale: Scale,
         noise: Noise | None = None,
         root: Callable[[], tuple[Array, float]] | None = None,
+        quantity: str = "mean",
     ) -> None:
+        self._quantity = quantity
         self._root, self._is_kept = root, targets.kept
         index, linear = targets.index, targets.fill(linear)
         errors = Errors(*map(targets.fill, errors))
@@ -99,6 +102,12 @@ class PredictionResults:
             with np.errstate(divide="ignore", invalid="ignore"):
                 se_obs = np.sqrt(errors.sd**2 + variance / np.maximum(1 - 2 / df, 0))
             self.se_obs = pd.Series(se_obs, index, name="obs_se")
+
+    def __repr__(self) -> str:
+        return f"Predicted {self._quantity}\n{self.summary_frame()}"
+
+    def _repr_html_(self) -> str:
+        return frame_as_html(self.summary_frame(), f"Predicted {self._quantity}")
 
     def __getstate__(self) -> dict[str, Any]:
         # The root is computed from the fit, which a pickle of predictions should not carry.
@@ -215,7 +224,14 @@ def predict_with_errors(
     errors = combination_errors(estimates, component, targets.covariates, each_alone)
     scale = Scale.of(estimates.problem.model, component, linear)
     root = partial(band_inputs, estimates, component, targets.covariates, each_alone)
-    return PredictionResults(targets, values, errors, scale, root=root)
+    return PredictionResults(
+        targets,
+        values,
+        errors,
+        scale,
+        root=root,
+        quantity=quantity_name(estimates, component),
+    )
 
 
 def _fitted_targets(design: Design, component: str) -> Targets:

@@ -17,12 +17,12 @@ from jmcm.core.panel import Covariates
 from jmcm.core.ragged import ranges
 from jmcm.core.stacks import gram
 from jmcm.data.columns import check_spelling, join_columns
-from jmcm.data.frames import as_frame
 from jmcm.data.model_frame import ModelFrame
 from jmcm.data.visits import Visits
 from jmcm.design.attendance import new_panel
 from jmcm.design.newdata import (
     check_has_clusters,
+    new_frames,
     pair_covariates,
     read_response,
     read_rows,
@@ -71,11 +71,8 @@ class Forecast:
         )
         if data is None:
             raise ValueError("With given=, pass the rows to forecast as data.")
-        frame, names = (
-            as_frame(data),
-            [description.time, *description.covariate_columns],
-        )
-        known = as_frame(given)
+        frame, known = new_frames(design.spec, data, given)
+        names = [description.time, *description.covariate_columns]
         for each in (frame, known):
             check_has_clusters(design.spec, each)
         new = read_rows(design.spec, frame, names, grouped=True)

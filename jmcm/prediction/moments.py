@@ -43,20 +43,26 @@ class Moments:
     matrices: Array | None
 
     @classmethod
-    def of(cls, estimates: Estimates) -> Self:
+    def of(cls, estimates: Estimates, is_used: Array | None = None) -> Self:
+        """Average over all the sorted rows, or over those that `is_used` marks."""
         panel, predictor = estimates.rows("A plot")[1], estimates.predictor
         step = -(-int(count_pairs(panel.sizes).sum()) // _MOST_PAIRS)
-        panel = panel.take(np.arange(0, len(panel.sizes), max(step, 1))).each_alone()
+        subjects = np.arange(0, len(panel.sizes), max(step, 1))
+        rows = panel.rows_of(subjects)
+        is_used = np.ones(len(rows), dtype=bool) if is_used is None else is_used[rows]
+        panel = panel.take(subjects).each_alone()
         check_request(12 * int(panel.sizes.max()) ** 2, "this plot", "Thin the visits.")
         variance, later, earlier, fitted = _fitted(predictor, panel)
+        is_pair = is_used[later] & is_used[earlier]
+        later, earlier, fitted = later[is_pair], earlier[is_pair], fitted[is_pair]
         variance *= predictor.sd(panel) ** 2 * np.nan_to_num(
             predictor.inflation, posinf=1
         )
         resid = predictor.raw_residuals(panel)
-        times, cell = _binned(panel.time)
+        times, cell = _binned(panel.time[is_used])
         sd = np.sqrt(
             [
-                np.bincount(cell, each) / np.bincount(cell)
+                np.bincount(cell, each[is_used]) / np.bincount(cell)
                 for each in (resid**2, variance)
             ]
         )

@@ -7,10 +7,14 @@ import pandas as pd
 
 from jmcm.arguments import check_count
 from jmcm.core.memory import check_request
-from jmcm.data.frames import as_frame
 from jmcm.design.attendance import new_panel
 from jmcm.design.design import Design
-from jmcm.design.newdata import check_has_clusters, read_visits, row_covariates
+from jmcm.design.newdata import (
+    check_has_clusters,
+    new_frames,
+    read_visits,
+    row_covariates,
+)
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array, Data, Seed
 
@@ -29,7 +33,7 @@ def simulate(
         visits, panel = design.visits.only(purpose), design.panels.only(purpose)
         index, kept = visits.table.index, np.ones(len(visits.table), dtype=bool)
     else:
-        frame = as_frame(data)
+        (frame,) = new_frames(design.spec, data)
         check_has_clusters(design.spec, frame)
         visits = read_visits(design.spec, frame)
         if not len(visits.table):

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jmcm.arguments import check_alpha, check_count
+from jmcm.arguments import check_alpha, check_count, frame_as_html
 from jmcm.core.memory import check_request
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.scale import Scale
@@ -48,10 +48,19 @@ class BootstrapResults:
         self.failures, self.n_failed = failures, len(failures)
 
     def __repr__(self) -> str:
+        table, caption = self._display()
+        return f"{caption}\n{table}"
+
+    def _repr_html_(self) -> str:
+        return frame_as_html(*self._display())
+
+    def _display(self) -> tuple[pd.DataFrame, str]:
         table = self.conf_int().set_axis(["2.5%", "97.5%"], axis=1)
         table.insert(0, "std err", self.bse)
-        count = len(self.replicates)
-        return f"Bootstrap of {count} replicates; {self.n_failed} failed\n{table}"
+        return (
+            table,
+            f"Bootstrap of {len(self.replicates)} replicates; {self.n_failed} failed",
+        )
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of the replicates.
@@ -117,6 +126,12 @@ class BootstrapResults:
             targets.fill, _percentiles(curves, alpha)
         )
         return frame
+
+
+def replicates_of(results: BootstrapResults) -> tuple[Estimates, dict[int, Predictor]]:
+    """Return the fit behind a bootstrap, and each replicate by its number."""
+    numbers = results.replicates.index.tolist()
+    return results._estimates, dict(zip(numbers, results._predictors, strict=True))  # noqa: SLF001
 
 
 def bootstrap(

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from jmcm.arguments import frame_as_html
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.influence import deletions
 from jmcm.reporting.plots.influence import plot_influence
@@ -27,6 +28,19 @@ class Influence:
             values, labels, ["cooks_d", "cooks_d_covariance", *names]
         )
         self._unit = estimates.design.unit
+
+    def __repr__(self) -> str:
+        return f"{self._caption}\n{self._largest()}"
+
+    def _repr_html_(self) -> str:
+        return frame_as_html(self._largest(), self._caption)
+
+    @property
+    def _caption(self) -> str:
+        return f"The most influential of {len(self._table)} {self._unit}s"
+
+    def _largest(self) -> pd.DataFrame:
+        return self._table.nlargest(10, "cooks_d").iloc[:, :2]
 
     def summary_frame(self) -> pd.DataFrame:
         """Tabulate the measures, with a row for each subject or cluster.

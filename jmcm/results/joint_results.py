@@ -58,6 +58,9 @@ class JointResults(
             f"<JointResults: {estimates.structure.name} by {self.method}, {fit}{state}>"
         )
 
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
     def save(self, path: str | os.PathLike[str], *, data: bool = True) -> None:
         """Write the fit to a file that `jmcm.load` opens, in this release or a later one.
 

@@ -100,11 +100,18 @@ class MarginalMeans:
             warn_of_size(contrasts.size_warning)
         return MarginalMeans(contrasts)
 
-    def response_scale(self) -> "MarginalMeans":
+    def response_scale(self, measure: str | None = None) -> "MarginalMeans":
         """Undo the link, a log or square root of the response, or the variance's logarithm.
 
         Contrasts of logarithms become ratios: of means, rates, odds or geometric means. The
-        title of the table says which.
+        title of the table says which. Slopes become such ratios per unit of their variable.
+
+        Parameters
+        ----------
+        measure : {"difference", "ratio", "odds_ratio"}, optional
+            For contrasts: how to compare the back-transformed means, whatever the link. With
+            ``"ratio"`` a logistic fit gives risk ratios. Standard errors are by the delta
+            method, on the logarithm of a ratio.
 
         Returns
         -------
@@ -116,7 +123,7 @@ class MarginalMeans:
         ValueError
             If the response's transform is unknown, or a contrast is not a log ratio.
         """
-        return MarginalMeans(self._source.on_response_scale())
+        return MarginalMeans(self._source.on_response_scale(measure))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the estimates, their tests and their intervals.

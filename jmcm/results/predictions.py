@@ -1,6 +1,6 @@
 """The results' fitted values, covariances, predictions and simulations."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from functools import cached_property
 
 import pandas as pd
@@ -24,7 +24,7 @@ from jmcm.prediction.covariances import (
 from jmcm.prediction.forecast import Forecast
 from jmcm.prediction.simulation import simulate
 from jmcm.results.parameters import ParameterResults
-from jmcm.typing import Data, Seed
+from jmcm.typing import Data, Params, Seed
 
 
 class PredictionMethods(ParameterResults):
@@ -240,6 +240,7 @@ class PredictionMethods(ParameterResults):
         *,
         n_draws: int | None = None,
         rng: Seed = None,
+        params: Params | None = None,
     ) -> pd.Series | pd.DataFrame:
         """Draw responses from the fitted model.
 
@@ -250,19 +251,24 @@ class PredictionMethods(ParameterResults):
             the fitted rows.
         n_draws : int, optional
         rng : int or numpy.random.Generator, optional
+        params : array_like, Series or dict, optional
+            Other values of the parameters. Those that a Series or a dict leaves out stay
+            as they were fitted.
 
         Returns
         -------
         Series or DataFrame
             On the scale of the formula's left side. With `n_draws`, a column for each.
         """
-        return simulate(
-            self._estimates.design,
-            self._estimates.solution.predictor,
-            data,
-            n_draws,
-            rng,
-        )
+        if params is None:
+            return simulate(
+                self._estimates.design, self._estimates.predictor, data, n_draws, rng
+            )
+        if isinstance(params, pd.Series) and params.index.inferred_type == "string":
+            params = params.to_dict()
+        if isinstance(params, Mapping):
+            params = self.params.to_dict() | dict(params)
+        return self.model.simulate(params, data, n_draws=n_draws, rng=rng)
 
     def _scale_matrix(self, subject: Hashable, at: Data | None) -> pd.DataFrame:
         if subject is None:

@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
+from jmcm.prediction.subjects import random_effects
 from jmcm.reporting.plots.bandwidths import plot_bandwidths
 from jmcm.reporting.plots.components import plot_components
 from jmcm.reporting.plots.covariance import plot_covariance
 from jmcm.reporting.plots.diagnostics import plot_diagnostics
-from jmcm.reporting.tables.effects import effects_frame
+from jmcm.reporting.plots.subjects import plot_effects, plot_fitted_subjects
+from jmcm.reporting.tables.effects import parameter_frame
 from jmcm.reporting.tables.summary import summarize
 from jmcm.results.parameters import ParameterResults
 from jmcm.typing import AxesLike
@@ -22,43 +24,44 @@ if TYPE_CHECKING:
 class ReportMethods(ParameterResults):
     """Tables and figures. A part of `JointResults`."""
 
-    def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
+    def summary(
+        self, alpha: float = 0.05, *, title: str | None = None, eform: bool = False
+    ) -> Summary:
         """Summarize the fit, with a table for each component.
 
         Parameters
         ----------
         alpha : float, default 0.05
         title : str, optional
+        eform : bool, default False
+            Whether to show the mean's coefficients as odds ratios or rate ratios, under a logit
+            or a log link. Their tests, and the limits of their intervals, come from the
+            coefficients themselves.
 
         Returns
         -------
         statsmodels.iolib.summary.Summary
             It prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        return summarize(self._estimates, alpha, title)
+        return summarize(self._estimates, alpha, title, eform)
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+    def summary_frame(
+        self, alpha: float = 0.05, *, eform: bool = False
+    ) -> pd.DataFrame:
         """Tabulate every parameter, with its test and interval.
 
         Parameters
         ----------
         alpha : float, default 0.05
+        eform : bool, default False
+            As in `summary`.
 
         Returns
         -------
         DataFrame
             Indexed like `params`, with the columns of `MarginalMeans.summary_frame`.
         """
-        fit = self._estimates
-        return effects_frame(
-            self._index,
-            fit.values,
-            fit.sd,
-            fit.degrees,
-            fit.statistics,
-            fit.pvalues,
-            fit.intervals(alpha),
-        )
+        return parameter_frame(self._estimates, alpha, eform)
 
     def plot(
         self,
@@ -89,6 +92,48 @@ class ReportMethods(ParameterResults):
         Figure
         """
         return plot_components(self._estimates, axes, alpha, by, simultaneous)
+
+    def plot_subjects(
+        self, subjects: object = None, *, axes: AxesLike = None
+    ) -> "Figure":
+        """Draw the fitted means over each subject's responses, in a panel for each subject.
+
+        With random effects, the subject's own curve is drawn beside that of the fixed effects.
+
+        Parameters
+        ----------
+        subjects : hashable or list, optional
+            Values of the ``groups`` column. The default is twelve, evenly spread over the
+            labels.
+        axes : sequence of Axes, optional
+            One for each subject.
+
+        Returns
+        -------
+        Figure
+        """
+        return plot_fitted_subjects(self._estimates, subjects, axes)
+
+    def plot_random_effects(
+        self, axes: AxesLike = None, *, alpha: float = 0.05
+    ) -> "Figure":
+        """Draw the subjects' predicted effects and intervals, ranked by the first effect.
+
+        Parameters
+        ----------
+        axes : sequence of Axes, optional
+            One for each effect.
+        alpha : float, default 0.05
+
+        Returns
+        -------
+        Figure
+        """
+        if self._estimates.spec.random is None:
+            raise ValueError(
+                "This model has no random effects of the subject. Add some with random=."
+            )
+        return plot_effects(*random_effects(self._estimates), alpha, axes)
 
     def plot_covariance(self, axes: AxesLike = None) -> "Figure":
         """Draw the response's standard deviation and correlation, fitted beside observed.
@@ -127,7 +172,8 @@ class ReportMethods(ParameterResults):
         axes : sequence of Axes, optional
             Five: residuals against time and fitted value, their Q-Q plot, their
             correlation by lag, and the covariances. Under the t a sixth takes the
-            subjects' weights.
+            subjects' weights. For a binomial response the residuals are averaged in bins,
+            and observed against fitted proportions replace the Q-Q plot.
 
         Returns
         -------

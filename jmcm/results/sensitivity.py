@@ -137,7 +137,7 @@ class SensitivityResults:
         *,
         ax: "Axes | None" = None,
     ) -> "Figure":
-        """Draw a comparison and its interval against the shift.
+        """Draw a comparison's p-value against the shift, with a line for each assumption.
 
         Parameters
         ----------

@@ -1,8 +1,15 @@
-"""Reading a pickle's opcodes, without running it, to see whether it is one of ours."""
+"""Recognizing one of our pickles without running it, and standing in for its classes."""
 
+import ast
 import pickletools
 import re
+from collections.abc import Callable
+from functools import partial
 from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy
 
 _MEMOIZING = ("PUT", "BINPUT", "LONG_BINPUT", "MEMOIZE")
 _RECALLING = ("GET", "BINGET", "LONG_BINGET")
@@ -27,3 +34,38 @@ def scan_pickle(content: bytes) -> tuple[bool, bool]:
     except (ValueError, OverflowError):
         return names_jmcm, False
     return names_jmcm, True
+
+
+def stand_in(module: str, name: str) -> Callable[..., object] | None:
+    """Return what replaces a class that the installed versions cannot rebuild."""
+    if module in ("ast", "_ast"):
+        return partial(_blank_node, getattr(ast, name))
+    if name == "StringDtype" and int(pd.__version__.partition(".")[0]) < 3:
+        return lambda storage, *_: pd.StringDtype(
+            storage
+        )  # without pandas 3's missing value
+    if module.startswith("scipy.") and name in ("BSpline", "asarray"):
+        return _any_spline() if name == "BSpline" else np.asarray
+    return None
+
+
+def _any_spline() -> type:
+    spline = scipy.interpolate.BSpline
+
+    class AnySpline(spline):  # type: ignore[misc,valid-type]
+        """Reads the state of a B-spline, which differs between versions of SciPy."""
+
+        def __setstate__(self, state: Any) -> None:
+            self.__class__ = spline
+            if not isinstance(state, dict):
+                return self.__setstate__(state)
+            spline.__init__(
+                self, *(state.get(key, state.get(f"_{key}")) for key in "tck")
+            )
+
+    return AnySpline
+
+
+def _blank_node(kind: type[ast.AST], *_: object) -> ast.AST:
+    # From Python 3.15 the constructor requires the fields that a pickle sets afterwards.
+    return kind.__new__(kind)

@@ -15,6 +15,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from jmcm.arguments import listing
 from jmcm.core.partitions import NoPartitions
 from jmcm.core.ragged import count_pairs
 from jmcm.data.frames import plain_columns
@@ -46,6 +47,11 @@ def without_rows(design: Design) -> Design:
         raise ValueError(
             "A kernel fit cannot be saved with data=False: its curves are made of the rows. "
             "Use ps() in place of kernel()."
+        )
+    if spec.subject_means:
+        raise ValueError(
+            f"{_REFUSAL} {listing(spec.subject_means)} holds a mean for each subject. Compute "
+            "it as a column beforehand."
         )
     names = [name for formula in description.formulas for name in formula.columns]
     for name in dict.fromkeys(names):

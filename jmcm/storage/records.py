@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jmcm.core.panel import Window
+from jmcm.core.panel import Covariates, Window
 from jmcm.core.stats import PanelStats
 from jmcm.data.known_covariates import KnownCovariates
 from jmcm.data.model_frame import ModelFrame
@@ -41,6 +41,7 @@ from jmcm.formula.transforms.smooth import Margin
 from jmcm.formula.transforms.smoothing_spline import KernelBasis, SmoothingSpline
 from jmcm.formula.transforms.spline import Spline
 from jmcm.inference.estimates import Findings
+from jmcm.inference.means.grid import ReferenceGrid
 from jmcm.inference.small_sample import KenwardRoger, Satterthwaite
 from jmcm.inference.uncertainty import Uncertainty
 from jmcm.solvers.kernel.curves import MeanCurve, VarianceCurve
@@ -90,6 +91,8 @@ CLASSES: dict[str, type] = {
     "uncertainty": Uncertainty,
     "satterthwaite": Satterthwaite,
     "kenward-roger": KenwardRoger,
+    "reference grid": ReferenceGrid,
+    "covariates": Covariates,
     "findings": Findings,
 }
 #: Where a class has renamed a field: the attribute, by the record and its stored field.

@@ -35,6 +35,7 @@ from jmcm.prediction.components import Noise, PredictionResults, Targets
 from jmcm.reporting.tables.layout import Report, TextTable
 from jmcm.resampling.bootstrap import BootstrapResults
 from jmcm.solvers.solution import Predictor
+from jmcm.storage.pickles import stand_in
 from jmcm.storage.records import make
 from jmcm.storage.schema import FIELDS
 from jmcm.storage.state import OF_SOLUTION, Parts
@@ -125,6 +126,8 @@ class FirstUnpickler(pickle.Unpickler):
         self._kinds: dict[str, type] = {}
 
     def find_class(self, module: str, name: str) -> Any:
+        if substitute := stand_in(module, name):
+            return substitute
         if module.partition(".")[0] != "jmcm":
             try:
                 return super().find_class(module, name)

@@ -25,7 +25,7 @@ FIELDS = {
     "ss basis": "low width points combinations",
     "window": "bandwidth shape",
     "spec": "description requirements components scale categories groups schedule "
-    "known random cluster_random outcomes",
+    "known random cluster_random outcomes subject_means",
     "requirements": "has_formula models_dependence allows_ties time_use pair_variable "
     "owns_variances is_serial n_states",
     "component": "layout kept names terms parts smooth_terms penalties conditioner "
@@ -51,5 +51,7 @@ FIELDS = {
     "uncertainty": "model_root correction df satterthwaite is_observed blind",
     "satterthwaite": "mean_root slopes",
     "kenward-roger": "mean_root slopes",
+    "reference grid": "covariates unconditioned averages index exposure",
+    "covariates": "linear kernel offset",
     "findings": "term_tests warnings notes qic",
 }

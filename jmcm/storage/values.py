@@ -18,6 +18,7 @@ import pandas as pd
 import scipy
 from scipy import sparse
 
+from jmcm.data.foreign import plain_series
 from jmcm.data.frames import RowOrder, SeveralColumns
 from jmcm.typing import Array, Column
 
@@ -87,7 +88,7 @@ _TYPES: dict[str, tuple[type, Callable[[Any], object], Callable[[Any], object]]]
     "extension array": (
         pd.api.extensions.ExtensionArray,
         lambda a: (np.asarray(a, dtype=object), str(a.dtype)),
-        lambda p: pd.array(p[0], dtype=p[1]),
+        lambda p: _extension_array(*p),
     ),
     "range index": (
         pd.RangeIndex,
@@ -228,8 +229,20 @@ def stored_numbers(written: Json, arrays: Sequence[Array]) -> Array:
 
 
 def _values(labelled: pd.Index | pd.Series) -> Column:
+    labelled = plain_series(labelled)
     is_plain = isinstance(labelled.dtype, np.dtype) and labelled.dtype.kind not in "Mm"
     return labelled.to_numpy() if is_plain else labelled.array
+
+
+def _extension_array(values: Array, dtype: str) -> Column:
+    """Rebuild an array in a type that needs neither pyarrow nor one version of pandas."""
+    if "arrow" not in dtype and dtype != "str":
+        return pd.array(values, dtype=dtype)
+    if "int" in dtype.partition("[")[0] and pd.isna(values).any():
+        return pd.array(values, dtype="Int64")
+    return _values(
+        pd.Series([None if pd.isna(value) is True else value for value in values])
+    )
 
 
 def _zone(times: pd.Timestamp | pd.arrays.DatetimeArray) -> str | list[Any] | None:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from jmcm.arguments import check_choice, check_count, folded
+from jmcm.arguments import check_choice, check_count, folded, frame_as_html
 from jmcm.exceptions import UnidentifiedError
 from jmcm.formula.namespace import caller_names
 from jmcm.formula.parsing import as_code
@@ -66,13 +66,23 @@ class Selection:
     call: str | None = None
 
     def __repr__(self) -> str:
+        return f"{self._caption}\n{self._leaders()}"
+
+    def _repr_html_(self) -> str:
+        return frame_as_html(self._leaders(), self._caption)
+
+    @property
+    def _caption(self) -> str:
+        return (
+            f"{len(self.table)} models fitted, of which {self.n_failed} did not converge; "
+            f"{len(self.skipped)} skipped"
+        )
+
+    def _leaders(self) -> pd.DataFrame:
         shown = self.table.loc[:9, :"bic"]
         if "pseudo_bic" in self.table:
             shown = shown.loc[:, :"edf"].join(self.table[["qic", "pseudo_bic"]])
-        return (
-            f"{len(self.table)} models fitted, of which {self.n_failed} did not converge; "
-            f"{len(self.skipped)} skipped\n{shown}"
-        )
+        return shown
 
 
 def tabulate(

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jmcm.arguments import quote
-from jmcm.data.frames import RowOrder, SeveralColumns, as_frame
+from jmcm.data.frames import RowOrder, SeveralColumns, Unconverted, as_frame
 from jmcm.data.keys import name_keys
 from jmcm.model import joint_model
 from jmcm.model.compiled import CompiledModel, compile_formulas
@@ -37,10 +37,10 @@ class Template:
         arguments: Mapping[str, object],
         fit_options: Mapping[str, object],
     ) -> Self:
-        words, frame = (
-            set(re.findall(r"\w+", " ".join(map(str, formulas)))),
-            as_frame(data),
-        )
+        words = set(re.findall(r"\w+", " ".join(map(str, formulas))))
+        frame = as_frame(data, [*formulas, *arguments.values()])
+        if unconverted := Unconverted.of(data, frame):
+            frame = frame.drop(columns=unconverted.names)
         keys = {
             key: arguments[key] for key in ("groups", "time", "weights", "clusters")
         }

@@ -46,7 +46,7 @@ def plot_subjects(
     -------
     Figure
     """
-    frame = as_frame(data)
+    frame = as_frame(data, [response, groups, time, by])
     if by is not None and (count := get_column(frame, by).nunique()) > _MOST_PANELS:
         raise ValueError(
             f"by={by!r} has {count} values, and a figure holds {_MOST_PANELS} panels."

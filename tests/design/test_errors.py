@@ -200,7 +200,7 @@ def test_bad_rows_in_prediction(rows, message):
 @pytest.mark.parametrize(
     ("formula", "model", "message"),
     [
-        ("y ~ center(x, by=id)", {}, "no argument 'by'"),
+        ("y ~ center(x, by=id)", {}, "write within"),
         ("y ~ kernel(t, degree=1)", {}, "no argument 'degree'"),
         ("y ~ relevel(arm)", {}, "needs a value for 'ref'"),
         ("y ~ x", {"time": "typed"}, "and also 'about 2'"),

@@ -215,7 +215,7 @@ def test_the_habits_of_statsmodels(data):
     for call, message in [
         (lambda: result.summary2(), "summary_frame"),
         (lambda: fit(data).scale, "component='variance'"),
-        (lambda: result.model.fit(reml=True), "method='reml'"),
+        (lambda: build(data, reml=True), "method='reml'"),
         (lambda: build(data, re_formula="t"), "random="),
         (lambda: result.model.fit(cov_type="Satterthwaite"), "cov_type='naive'"),
         (

@@ -120,6 +120,40 @@ def others(results):
     }
 
 
+def analyses(results):
+    """The other classes of release 0.3.0, and the views of its new kinds of fit."""
+    trial, counts = results["trial"], results["counts"]
+    draws = [
+        jmcm.joint_model("y ~ t", d, **KEYS).fit()
+        for d in trial.impute(n_draws=2, rng=0)
+    ]
+    return {
+        "sensitivity": trial.sensitivity("arm", "a", "mar"),
+        "pooled": jmcm.pool(draws),
+        "influence": trial.get_influence(),
+        "rates": counts.marginal_means("t").response_scale().contrast(),
+        "band": counts.get_prediction(sample()[:3]),
+        "weighted": results["dropout"].marginal_means("arm"),
+        "centres": results["centres"].marginal_means("x", at={"x": [0, 1]}),
+    }
+
+
+def arrow_fit():
+    """A fit to columns that pyarrow backs, one of which has a missing value."""
+    import pyarrow as pa
+
+    data = sample().assign(site=lambda d: d.arm.where(d.index != 9))
+    columns = {
+        "arm": pa.array(data.arm.tolist()).dictionary_encode(),
+        "y": pa.array(data.y.round(2)).cast(pa.decimal128(6, 2)),
+        "id": pa.array(data.id),
+    }
+    data = data.assign(
+        **{k: pd.arrays.ArrowExtensionArray(v) for k, v in columns.items()}
+    )
+    return jmcm.joint_model("y ~ arm + t:site", data, structure="ar1", **KEYS).fit()
+
+
 def views(results):
     """What pickles its fit by the package's own classes, and not by the saved form."""
     found = {}
@@ -146,5 +180,10 @@ if __name__ == "__main__":
             pickle.dumps(others(results) | views(results))
         )
         results["trial"].save(FOLDER / f"format-{version}-no-data.jmcm", data=False)
+        if version == 2:
+            (FOLDER / "format-2-analyses.pickle").write_bytes(
+                pickle.dumps(analyses(results))
+            )
+            arrow_fit().save(FOLDER / "format-2-arrow.jmcm")
         for name, result in results.items():
             result.save(FOLDER / f"format-{version}-{name}.jmcm")

@@ -2,15 +2,25 @@
 
 import json
 import pickle
+import re
+import sys
 
+import pandas as pd
 import pytest
+import scipy
 from numpy.testing import assert_allclose
 
 import jmcm
-from tests.storage.make_files import FOLDER, cube, numbers, sample
+from tests.storage.make_files import FOLDER, analyses, arrow_fit, cube, numbers, sample
 
 NAMESPACE = {"cube": cube}
 EXPECTED = [json.loads((FOLDER / f"format-{k}.json").read_text()) for k in (0, 1, 2)]
+
+HAS_THEIR_LIBRARIES = (
+    sys.version_info < (3, 15)
+    and pd.__version__ >= "3"
+    and scipy.__version__[:4] == "1.17"
+)
 
 
 @pytest.fixture(scope="module")
@@ -99,6 +109,8 @@ def test_without_data_and_as_a_pickle(version):
 @pytest.mark.parametrize("version", [1, 2])
 def test_the_other_classes_as_each_release_pickled_them(load, version):
     pytest.importorskip("pyarrow")  # in which pandas held the labels
+    if load is not jmcm.load and not HAS_THEIR_LIBRARIES:
+        pytest.skip("Only jmcm.load opens them under other versions of the libraries.")
     old, data = load(FOLDER / f"format-{version}-others.pickle"), sample()
     assert f"{old['comparison'].table.llf.iloc[0]:.2f}" in old["summary"].as_latex()
     assert old["search"].best.bic == old["search"].table.bic[0]
@@ -122,3 +134,39 @@ def test_the_other_classes_as_each_release_pickled_them(load, version):
         assert_allclose(
             old[f"{name} bootstrap"].band(data[:2])["mean"], result.predict(data[:2])
         )
+
+
+def test_the_analyses_that_release_0_3_pickled():
+    old = jmcm.load(FOLDER / "format-2-analyses.pickle")
+    names = ("trial", "counts", "dropout", "centres")
+    new = analyses(
+        {name: jmcm.load(FOLDER / f"format-2-{name}.jmcm") for name in names}
+    )
+    for name, value in old.items():
+        assert_allclose(
+            value.summary_frame(), new[name].summary_frame(), rtol=1e-4, atol=1e-6
+        )
+        assert "<table" in value._repr_html_()
+    assert old["band"].conf_int(simultaneous=True).notna().all(axis=None)
+
+
+def test_arrow_columns_of_format_2_open_as_plain_values(monkeypatch):
+    expected = arrow_fit()
+    monkeypatch.setattr(pd, "ArrowDtype", type("Absent", (), {}))
+    result = jmcm.load(FOLDER / "format-2-arrow.jmcm")
+    assert_allclose(result.params, expected.params, rtol=1e-6)
+    completed = result.impute()
+    assert len(completed) == 64 and set(completed.site) == {"a", "b"}
+
+
+def test_new_pickles_name_neither_syntax_trees_nor_inner_classes():
+    result = jmcm.load(FOLDER / "format-2-varying.jmcm")
+    means = result.marginal_means("x", at={"x": [0, 1]}).contrast()
+    boot = result.bootstrap(2, rng=0)
+    content = pickle.dumps([means, boot])
+    assert not re.search(rb"\x8c\x03ast|jmcm\.|pyarrow", content)
+    again = pickle.loads(content)
+    assert_allclose(again[0].summary_frame(), means.summary_frame())
+    assert_allclose(
+        again[1].band(component="variance"), boot.band(component="variance")
+    )

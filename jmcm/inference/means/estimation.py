@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jmcm.arguments import check_alpha
+from jmcm.arguments import check_alpha, check_choice, folded
 from jmcm.core.memory import check_request
 from jmcm.inference.band_degrees import band_degrees
 from jmcm.inference.combinations import (
@@ -26,7 +26,13 @@ from jmcm.inference.means.multiplicity import (
     adjusted_quantiles,
     check_adjustment,
 )
-from jmcm.inference.means.scales import linear_scale, ratio_scale, response_scale
+from jmcm.inference.means.scales import (
+    MEASURES,
+    linear_scale,
+    measure_scale,
+    ratio_scale,
+    response_scale,
+)
 from jmcm.inference.scale import Scale
 from jmcm.inference.true_size import size_warning
 from jmcm.typing import Array, Matrix
@@ -50,6 +56,10 @@ class Combinations:
         Contrasts of back-transformed means. `matrix` is then their first-order expansion.
     slope : hashable, optional
         The variable in which the means are differentiated.
+    origin : tuple, optional
+        For contrasts: the `matrix` of the means, and each contrast's weights on those means.
+    measure : str
+        What `differences` holds: differences, or logarithms of ratios or of odds ratios.
     """
 
     estimates: Estimates
@@ -63,6 +73,8 @@ class Combinations:
     is_transformed: bool = False
     differences: Array | None = None
     slope: Hashable = None
+    origin: tuple[sparse.csr_array, sparse.csr_array] | None = None
+    measure: str = "difference"
 
     @classmethod
     def of_means(
@@ -97,7 +109,7 @@ class Combinations:
         self, kind: str | Matrix, adjust: str | None, reference: Hashable
     ) -> Self:
         """Compare the rows within each family."""
-        if self.is_transformed and self.is_contrast:
+        if (self.is_transformed and self.is_contrast) or self.measure != "difference":
             raise ValueError(
                 "Take all the contrasts first, and then their response_scale()."
             )
@@ -115,6 +127,11 @@ class Combinations:
         )
         within = sparse.kron(sparse.eye_array(n_families), weights, "csr")
         matrix, differences = self.matrix, None
+        means, so_far = self.origin or (self.matrix, sparse.eye_array(len(self.index)))
+        if self.is_transformed and self.slope is not None and self.scale != Scale():
+            raise ValueError(
+                "Contrast the slopes first, and then take their response_scale()."
+            )
         if self.is_transformed or self.differences is not None:
             slopes = np.nan_to_num(self.scale.derivative(self.linear))
             matrix, differences = (
@@ -135,21 +152,36 @@ class Combinations:
             adjust=adjust,
             is_transformed=False,
             differences=differences,
+            origin=(means, sparse.csr_array(within @ so_far)),
         )
 
-    def on_response_scale(self) -> Self:
-        """Report the same rows on the response's scale."""
-        if self.differences is not None:
-            return self
-        if (
-            self.slope is not None
-            and ratio_scale(self.estimates, self.component)[1] != "Contrasts"
-        ):
+    def on_response_scale(self, measure: str | None = None) -> Self:
+        """Report the same rows on the response's scale, or contrasts as a chosen measure."""
+        if measure is not None:
+            return self._as_measure(folded(measure))
+        return (
+            self if self.differences is not None else replace(self, is_transformed=True)
+        )
+
+    def _as_measure(self, measure: str) -> Self:
+        """Compare the back-transformed means, by the delta method."""
+        check_choice("measure", measure, MEASURES)
+        if self.origin is None or self.slope is not None:
             raise ValueError(
-                "Slopes are those of the linear predictor, and have no one value on the "
-                "response's scale. Contrast the means at two values of the variable instead."
+                "measure= says how to compare means, so it needs a contrast of means, as in "
+                "marginal_means(...).contrast().response_scale(measure=...)."
             )
-        return replace(self, is_transformed=True)
+        means, weights = self.origin
+        linear = self._combine(means)
+        scale = measure_scale(self.estimates, self.component, measure, linear)
+        slopes = sparse.diags_array(np.nan_to_num(scale.derivative(linear)))
+        return replace(
+            self,
+            matrix=sparse.csr_array(weights @ slopes @ means),
+            differences=weights @ scale.function(linear),
+            is_transformed=False,
+            measure=measure,
+        )
 
     @property
     def has_tests(self) -> bool:
@@ -167,22 +199,25 @@ class Combinations:
     @property
     def exposure(self) -> str:
         """The values of an offset's variables, unless they cancel in these rows."""
-        cancels = self.has_tests and self.differences is None
+        cancels = self.has_tests and (
+            self.differences is None or self.measure != "difference"
+        )
         return "" if cancels else self.grid.exposure
 
     @cached_property
     def linear(self) -> Array:
         """The combinations before any back-transformation; NaN if not estimable."""
-        if self.differences is not None:
-            return self.differences
-        values = self.matrix @ self.estimates.predictor.linear(
+        return (
+            self._combine(self.matrix) if self.differences is None else self.differences
+        )
+
+    def _combine(self, matrix: sparse.csr_array) -> Array:
+        values = matrix @ self.estimates.predictor.linear(
             self.component, self.grid.covariates
         )
         if self.grid.unconditioned is not None:
             aliases = self.estimates.spec.components[self.component].aliases
-            values[~aliases.are_estimable(self.matrix @ self.grid.unconditioned)] = (
-                np.nan
-            )
+            values[~aliases.are_estimable(matrix @ self.grid.unconditioned)] = np.nan
         return values
 
     @property
@@ -269,7 +304,19 @@ class Combinations:
         given = self.estimates, self.component
         if self.differences is not None:
             _, kind, name = response_scale(*given)
-            return Scale(), f"Differences of {kind.lower()}: {name}"
+            if self.measure == "difference":
+                return Scale(), f"Differences of {kind.lower()}: {name}"
+            kind = (
+                f"Ratios of {kind.lower()}"
+                if self.measure == "ratio"
+                else "Odds ratios"
+            )
+            return Scale(np.exp, np.exp), f"{kind}: {name}"
+        if self.is_transformed and self.slope is not None:
+            scale, kind, name = ratio_scale(*given, of_slopes=True)
+            if kind != "Contrasts":
+                kind = f"Ratios of {kind.lower()}" if self.is_contrast else kind
+                return scale, f"{kind} per unit of {self.slope}: {name}"
         if self.is_transformed and self.slope is None:
             scale, kind, name = (ratio_scale if self.is_contrast else response_scale)(
                 *given

@@ -3,11 +3,15 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
 from jmcm.families.links import link_name
 from jmcm.formula.response import ResponseTransform, response_transform
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.scale import Scale
+from jmcm.typing import Array
+
+MEASURES = ("difference", "ratio", "odds_ratio")
 
 
 def linear_scale(estimates: Estimates, component: str) -> tuple[Scale, str]:
@@ -40,7 +44,9 @@ def response_scale(estimates: Estimates, component: str) -> tuple[Scale, str, st
     return scale.then(transform.inverse, transform.inverse_deriv), kind, transform.name
 
 
-def ratio_scale(estimates: Estimates, component: str) -> tuple[Scale, str, str]:
+def ratio_scale(
+    estimates: Estimates, component: str, *, of_slopes: bool = False
+) -> tuple[Scale, str, str]:
     """Do the same for contrasts, which become ratios if they are differences of logarithms."""
     link, name = estimates.problem.model.link, linear_scale(estimates, component)[1]
     transform = _transform(estimates) if component == "mean" else None
@@ -56,11 +62,43 @@ def ratio_scale(estimates: Estimates, component: str) -> tuple[Scale, str, str]:
         scale = Scale(unshifted.inverse, unshifted.inverse_deriv)
         return scale, "Ratios of geometric means", transform.shifted_name
     what = estimates.response_name if transform else f"the {type(link).__name__} link"
+    if of_slopes:
+        raise ValueError(
+            f"Slopes on the scale of {what} have no one value on the response's scale. "
+            "Contrast the means at two values of the variable instead."
+        )
     raise ValueError(
         f"A difference on the scale of {what} has no counterpart on the response's. Only a "
-        "difference of logarithms does, as a ratio. For differences of the back-transformed "
-        "means, use response_scale().contrast()."
+        "difference of logarithms does, as a ratio. To compare the back-transformed "
+        "means, use response_scale().contrast(), or response_scale(measure='ratio')."
     )
+
+
+def measure_scale(
+    estimates: Estimates, component: str, measure: str, linear: Array
+) -> Scale:
+    """Map the linear predictor to the scale on which a measure is a difference."""
+    scale = response_scale(estimates, component)[0]
+    if measure == "difference":
+        return scale
+    means, is_odds = scale.function(linear), measure == "odds_ratio"
+    if (
+        is_odds
+        and scale.limits != (0, 1)
+        and link_name(estimates.problem.model.link) != "logit"
+    ):
+        raise ValueError(
+            "An odds ratio compares probabilities, so it needs family='binomial'."
+        )
+    if (means <= 0).any() or (is_odds and (means >= 1).any()):
+        raise ValueError(
+            f"measure={measure!r} needs means "
+            f"{'between 0 and 1' if is_odds else 'above 0'}, and these run from "
+            f"{np.nanmin(means):.4g} to {np.nanmax(means):.4g}. Use 'difference'."
+        )
+    if is_odds:
+        return scale.then(special.logit, lambda share: 1 / (share * (1 - share)))
+    return scale.then(np.log, np.reciprocal)
 
 
 def _transform(estimates: Estimates) -> ResponseTransform | None:

@@ -15,16 +15,27 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
+    from matplotlib.typing import ColorType
 
 _PANEL_SIZE = (4.2, 3.6)  # inches
+
+_SMALL_PANEL = 2.0  # inches
 _BELOW_THE_LABEL = 0.48  # inches
 _MOST_TICKS = 12
 
 
 def get_axes(
-    axes: AxesLike, count: int, least: int | None = None, *, width: float = 1.0
+    axes: AxesLike,
+    count: int,
+    least: int | None = None,
+    *,
+    width: float = 1.0,
+    is_small: bool = False,
 ) -> tuple["Figure", list["Axes"]]:
-    """Return a figure and its axes: the user's, of which `least` will do, or new ones."""
+    """Return a figure and its axes: the user's, of which `least` will do, or new ones.
+
+    Many small panels share their scales.
+    """
     if axes is not None:
         # subplot_mosaic returns its axes as a dict.
         given: list[Any] = list(
@@ -37,6 +48,21 @@ def get_axes(
         return given[0].figure, given
     import matplotlib.pyplot as plt
 
+    if is_small:
+        n_columns = min(count, 4 if count <= 16 else 6)
+        shape = -(-count // n_columns), n_columns
+        inches = max(_SMALL_PANEL * shape[1], 6.0), _SMALL_PANEL * shape[0] + 0.8
+        figure, grid = plt.subplots(
+            *shape,
+            figsize=inches,
+            sharex=True,
+            sharey=True,
+            squeeze=False,
+            layout="constrained",
+        )
+        for unused in grid.flat[count:]:
+            unused.remove()
+        return figure, list(grid.flat[:count])
     n_columns = 2 if count == 4 else min(count, 3)
     n_rows = -(-count // n_columns)
     size = np.multiply(_PANEL_SIZE, [n_columns * width, n_rows])
@@ -128,16 +154,25 @@ def draw_band(ax: "Axes", x: Array, limits: Array, line: "Line2D") -> None:
     ax.fill_between(x, *limits.T, color=line.get_color(), alpha=0.2, lw=0)
 
 
-def draw_points(ax: "Axes", x: Array, y: Array) -> None:
+def draw_points(ax: "Axes", x: Array, y: Array, colour: "ColorType" = "0.45") -> None:
     """Scatter many points faintly."""
-    opacity = float(np.clip(15 / np.sqrt(len(x)), 0.05, 0.7))
+    opacity = float(np.clip(15 / np.sqrt(max(len(x), 1)), 0.05, 0.7))
     ax.plot(
-        x, y, ".", color="0.45", markersize=3, alpha=opacity, rasterized=len(x) > 5000
+        x,
+        y,
+        ".",
+        color=colour,
+        markersize=3,
+        alpha=opacity,
+        rasterized=len(x) > 5000,
+        zorder=1,
     )
 
 
-def draw_sample(ax: "Axes", x: Array, y: Array) -> "Line2D":
+def draw_sample(
+    ax: "Axes", x: Array, y: Array, colour: "ColorType" = "0.35"
+) -> "Line2D":
     """Mark observed values with open circles."""
     return ax.plot(
-        x, y, "o", color="0.35", markerfacecolor="none", markersize=4, label="observed"
+        x, y, "o", color=colour, markerfacecolor="none", markersize=4, label="observed"
     )[0]

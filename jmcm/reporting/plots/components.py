@@ -1,7 +1,6 @@
 """The three fitted components, drawn over the data or the sample values."""
 
-from collections.abc import Hashable
-from contextlib import suppress
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,6 @@ from jmcm.design.design import Design
 from jmcm.design.pairs import BY_POSITION, LAG
 from jmcm.formula.scope import FIRST, SIDES, Variable
 from jmcm.inference.estimates import Estimates
-from jmcm.inference.sample_covariance import SampleCovariance, sample_values
 from jmcm.prediction.anova import anova_components
 from jmcm.prediction.components import (
     Targets,
@@ -23,11 +21,9 @@ from jmcm.prediction.components import (
     predict,
     predict_with_errors,
 )
-from jmcm.prediction.moments import Moments
 from jmcm.reporting.plots.axes import (
     add_legend,
     draw_band,
-    draw_points,
     draw_sample,
     get_axes,
     lag_label,
@@ -37,11 +33,19 @@ from jmcm.reporting.plots.axes import (
     time_label,
 )
 from jmcm.reporting.plots.grids import MOST_CHOSEN, axis_values, typical_rows
+from jmcm.reporting.plots.observed import (
+    Stratum,
+    draw_responses,
+    fitted_moments,
+    levels_of,
+    observed_moments,
+)
 from jmcm.typing import Array, AxesLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 
 _SURFACE_POINTS = 80
 
@@ -58,11 +62,8 @@ def plot_components(
     estimates: Estimates, axes: AxesLike, alpha: float, by: Hashable, simultaneous: bool
 ) -> "Figure":
     """Draw the mean, the log variance, and the dependence as a curve or a surface."""
-    (visits, panel), design, structure = (
-        estimates.rows("A plot"),
-        estimates.design,
-        estimates.structure,
-    )
+    visits = estimates.rows("A plot")[0]
+    design, structure = estimates.design, estimates.structure
     _check_by(design, visits, by)
     style, kind, surface_term = (
         _Style(alpha, by, simultaneous),
@@ -72,27 +73,32 @@ def plot_components(
     figure, axes = get_axes(
         axes, 6 if kind == "surface" and surface_term else 3, least=3
     )
-    has_effects, time = (
-        design.spec.description.has_effects,
-        design.spec.description.time,
-    )
     # With random effects the structure describes only what they leave, so the total is added.
-    total, sample = (
-        (_total(estimates), None) if has_effects else (None, _sample(estimates))
-    )
+    has_effects = design.spec.description.has_effects
     part = "Residual {}".format if has_effects else str.capitalize
 
     name = _axis_column(estimates, "mean")
-    draw_points(axes[0], visits.table.times(name)[visits.order], panel.response)
-    _finish(axes[0], *_draw_rows(estimates, axes[0], "mean", name, style))
-    axes[0].set(ylabel=plain(estimates.outcome_name), title="Mean")
+    factor, lines = _draw_rows(estimates, axes[0], "mean", name, style)
+    x = visits.table.times(name)[visits.order]
+    for level in levels_of(visits, factor, lines):
+        draw_responses(axes[0], estimates, x, level)
+    _finish(axes[0], factor, lines)
+    kind_of_mean = "probability of " * design.spec.description.is_binomial
+    axes[0].set(ylabel=plain(kind_of_mean + estimates.outcome_name), title="Mean")
 
     name = _axis_column(estimates, "variance")
-    if sample and name == time:
-        draw_sample(axes[1], sample[0]["time"], sample[0]["log_variance"])
-    curves = _draw_rows(estimates, axes[1], "variance", name, style)
-    shown = (total.times, 2 * np.log(total.sd[1])) if total and name == time else None
-    _finish(axes[1], *curves, shown, "total log variance")
+    factor, lines = _draw_rows(estimates, axes[1], "variance", name, style)
+    totals = []
+    for level in levels_of(visits, factor, lines) * (
+        name == design.spec.description.time
+    ):
+        if has_effects and (moments := fitted_moments(estimates, level)):
+            totals.append((moments.times, 2 * np.log(moments.sd[1]), level))
+        elif not has_effects and (sample := observed_moments(estimates, level)):
+            draw_sample(
+                axes[1], sample[0]["time"], sample[0]["log_variance"], level.colour
+            )
+    _finish(axes[1], factor, lines, totals, "total log variance")
     axes[1].set(ylabel=estimates.variance_meaning, title=part("variance"))
 
     if kind == "surface":
@@ -103,15 +109,14 @@ def plot_components(
             part("dependence"),
         )
         return figure
-    if sample:
-        draw_sample(axes[2], sample[1]["lag"], sample[1]["value"])
-    curves = _draw_dependence(estimates, axes[2], kind, style)
-    _finish(
-        axes[2],
-        *curves,
-        (total.lags, total.correlation[1]) if total else None,
-        "total correlation",
-    )
+    factor, lines = _draw_dependence(estimates, axes[2], kind, style)
+    totals = []
+    for level in levels_of(visits, factor, lines):
+        if has_effects and (moments := fitted_moments(estimates, level)):
+            totals.append((moments.lags, moments.correlation[1], level))
+        elif not has_effects and (sample := observed_moments(estimates, level)):
+            draw_sample(axes[2], sample[1]["lag"], sample[1]["value"], level.colour)
+    _finish(axes[2], factor, lines, totals, "total correlation")
     axes[2].set(
         xlabel=lag_label(design),
         ylabel=structure.sample_meaning,
@@ -139,38 +144,26 @@ def _check_by(design: Design, visits: Visits, by: Hashable) -> None:
     )
 
 
-def _sample(estimates: Estimates) -> tuple[pd.DataFrame, pd.DataFrame] | None:
-    visits, panel = estimates.rows("A plot")
-    resid = estimates.predictor.residuals(panel) * (
-        1.0 if panel.weights is None else np.sqrt(panel.weights)
-    )
-    with suppress(ValueError):  # too few subjects for an unstructured estimate
-        return sample_values(
-            SampleCovariance.of(visits.subject, panel.time, resid), estimates.structure
-        )
-    return None
-
-
-def _total(estimates: Estimates) -> Moments | None:
-    with suppress(ValueError):  # series too long for their matrices
-        return Moments.of(estimates)
-    return None
-
-
 def _finish(
     ax: "Axes",
     factor: Hashable,
-    lines: list[Any],
-    total: tuple[Array, Array] | None = None,
+    lines: list["Line2D"],
+    totals: Sequence[tuple[Array, Array, Stratum]] = (),
     name: str = "",
 ) -> None:
-    """Add any total over the random effects, and a legend if there are several curves."""
-    if total is not None:
-        for line in lines:
-            line.set_label(
-                f"residual, {line.get_label()}" if factor is not None else "residual"
-            )
-        lines = lines + ax.plot(*total, color="black", linestyle="--", label=name)
+    """Add any totals over the random effects, and a legend if there are several curves."""
+    for line in lines:  # the curves go above the data
+        line.remove()
+        ax.add_line(line)
+    for line in lines * bool(totals):
+        line.set_label(
+            "residual" if factor is None else f"residual, {line.get_label()}"
+        )
+    for x, y, level in totals:
+        label, colour = (
+            (f"total, {level.label}", level.colour) if level.label else (name, "black")
+        )
+        lines = lines + ax.plot(x, y, color=colour, linestyle="--", label=label)
     if len(lines) > 1:
         add_legend(ax, lines, factor)
 

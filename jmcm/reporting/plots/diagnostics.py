@@ -21,6 +21,7 @@ from jmcm.reporting.plots.axes import (
     tick_like,
     time_label,
 )
+from jmcm.reporting.plots.observed import Stratum, draw_responses
 from jmcm.typing import Array, AxesLike
 
 if TYPE_CHECKING:
@@ -46,34 +47,34 @@ def plot_diagnostics(estimates: Estimates, axes: AxesLike) -> "Figure":
         "time": (panel.time, time_label(estimates.design)),
         "fitted": (fitted, f"fitted {plain(estimates.outcome_name)}"),
     }
+    is_binomial = estimates.spec.description.is_binomial
+    kind = (
+        "normalized " + "Pearson " * (not estimates.family.has_likelihood) + "residual"
+    )
     for ax, (name, (x, label)) in zip(axes, against.items(), strict=False):
-        draw_points(ax, x, normalized)
-        centres, cell = bin_values(x, _N_BINS)
         ax.axhline(0, **_GUIDE)
-        ax.plot(centres, np.bincount(cell, normalized) / np.bincount(cell))
-        ax.set(
-            xlabel=label,
-            ylabel="normalized residual",
-            title=f"Residuals against {name}",
-        )
-
-    axes[0].set_ylabel(
-        label := "normalized "
-        + "Pearson " * (not estimates.family.has_likelihood)
-        + "residual"
-    )
-    axes[1].set_ylabel(label)
+        if is_binomial:
+            _draw_binned(ax, x, normalized)
+        else:
+            draw_points(ax, x, normalized)
+            centres, cell = bin_values(x, _N_BINS)
+            ax.plot(centres, np.bincount(cell, normalized) / np.bincount(cell))
+        title = f"{'Binned residuals' if is_binomial else 'Residuals'} against {name}"
+        ax.set(xlabel=label, ylabel="mean " * is_binomial + kind, title=title)
     set_time_axis(axes[0], estimates.design, panel.time)
-    nu, shares = predictor.nu, (np.arange(len(resid)) + 0.5) / len(resid)
-    quantiles = special.ndtri(shares) if np.isinf(nu) else special.stdtrit(nu, shares)
-    reference = "normal" if np.isinf(nu) else f"t({nu:.3g})"
-    axes[2].plot(quantiles, np.sort(normalized), ".", color="0.35", markersize=3)
-    axes[2].axline((0, 0), slope=1, **_GUIDE)
-    axes[2].set(
-        xlabel=f"{reference} quantile",
-        ylabel="normalized residual",
-        title="Normal Q-Q" if np.isinf(nu) else "t Q-Q",
-    )
+    nu = predictor.nu
+    if is_binomial:
+        draw_responses(
+            axes[2], estimates, fitted, Stratum(np.ones(len(fitted), dtype=bool))
+        )
+        axes[2].axline((fitted.mean(),) * 2, slope=1, **_GUIDE)
+        axes[2].set(
+            xlabel=against["fitted"][1],
+            ylabel="observed proportion",
+            title="Calibration",
+        )
+    else:
+        _draw_quantiles(axes[2], normalized, nu)
 
     _draw_correlation(axes[3], panel, normalized)
     axes[3].set(
@@ -94,6 +95,28 @@ def plot_diagnostics(estimates: Estimates, axes: AxesLike) -> "Figure":
         title="Covariance",
     )
     return figure
+
+
+def _draw_binned(ax: "Axes", x: Array, resid: Array) -> None:
+    """Draw the mean residual in bins, inside the limits that hold 95% of such means."""
+    centres, cell = bin_values(x, int(np.clip(np.sqrt(len(x)), 2, _N_BINS)))
+    counts = np.bincount(cell)
+    draw_sample(ax, centres, np.bincount(cell, resid) / counts)
+    margin = special.ndtri(0.975) / np.sqrt(counts)
+    ax.fill_between(centres, -margin, margin, alpha=0.2, lw=0)
+
+
+def _draw_quantiles(ax: "Axes", resid: Array, nu: float) -> None:
+    shares = (np.arange(len(resid)) + 0.5) / len(resid)
+    quantiles = special.ndtri(shares) if np.isinf(nu) else special.stdtrit(nu, shares)
+    reference = "normal" if np.isinf(nu) else f"t({nu:.3g})"
+    ax.plot(quantiles, np.sort(resid), ".", color="0.35", markersize=3)
+    ax.axline((0, 0), slope=1, **_GUIDE)
+    ax.set(
+        xlabel=f"{reference} quantile",
+        ylabel="normalized residual",
+        title="Normal Q-Q" if np.isinf(nu) else "t Q-Q",
+    )
 
 
 def _draw_weights(ax: "Axes", weights: pd.Series) -> None:

@@ -57,7 +57,7 @@ def plot_tipping_point(
     alpha: float,
     ax: "Axes | None",
 ) -> "Figure":
-    """Draw a comparison and its interval against the shift, with each tipping point marked."""
+    """Draw a comparison's p-value against the shift, with each tipping point marked."""
     names = sensitivity.assumptions
     unit = sensitivity.natural_shift(names[0], arm, visit)
     if np.isinf(unit):
@@ -73,20 +73,16 @@ def plot_tipping_point(
     margin = max(0.3 * np.ptp(ends), unit)
     shifts, lines = np.linspace(ends.min() - margin, ends.max() + margin, 101), []
     for name, point in zip(names, points, strict=True):
-        curve = sensitivity.shifted(name, arm, visit, shifts)
-        lines += ax.plot(shifts, curve.estimate, label=_in_words(name))
-        colour = lines[-1].get_color()
-        ax.plot(
-            shifts, curve.intervals(alpha), color=colour, linestyle="--", linewidth=0.8
-        )
-        ax.plot(point, 0, "o", color=colour)
-    ax.axhline(0, **_GUIDE)
+        pvalues = sensitivity.shifted(name, arm, visit, shifts).pvalues
+        lines += ax.plot(shifts, pvalues, label=_in_words(name))
+        ax.plot(point, alpha, "o", color=lines[-1].get_color())
+    ax.axhline(alpha, **_GUIDE)
+    ax.axvline(0, **_GUIDE)
     ax.set(
         xlabel=plain(f"shift added to the imputed values of {arm}"),
-        ylabel=plain(f"difference in {sensitivity.response_name}"),
-        title=plain(
-            f"{sensitivity.visits.name} = {visit}, with {1 - alpha:.0%} intervals"
-        ),
+        ylabel=plain(f"p-value of the difference in {sensitivity.response_name}"),
+        ylim=(0, min(5 * alpha, 1)),
+        title=plain(f"Tipping points at {sensitivity.visits.name} = {visit}"),
     )
     add_legend(ax, lines)
     return figure

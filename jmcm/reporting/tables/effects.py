@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from jmcm.families.links import link_name
+from jmcm.inference.estimates import Estimates
 from jmcm.inference.means.estimation import Combinations
 from jmcm.reporting.tables.layout import TextTable, fixed, number, pvalue
 from jmcm.reporting.tables.notes import blind_note
@@ -22,6 +24,33 @@ def effects_frame(
     columns = {"estimate": estimate, "std_err": sd, "df": df, "statistic": statistic}
     columns |= {"pvalue": pvalue, "ci_lower": limits[:, 0], "ci_upper": limits[:, 1]}
     return pd.DataFrame(columns, index)
+
+
+def parameter_frame(fit: Estimates, alpha: float, eform: bool) -> pd.DataFrame:
+    """Tabulate a fit's parameters. With `eform`, the mean's are exponentiated."""
+    values, sd, limits = fit.values.copy(), fit.sd.copy(), fit.intervals(alpha)
+    if eform:
+        ratio_name(fit)
+        mean = fit.parametrization.slice_of("mean")
+        with np.errstate(over="ignore"):
+            values[mean], limits[mean] = np.exp(values[mean]), np.exp(limits[mean])
+        sd[mean] *= values[mean]
+    index = pd.Index(fit.parametrization.names)
+    return effects_frame(
+        index, values, sd, fit.degrees, fit.statistics, fit.pvalues, limits
+    )
+
+
+def ratio_name(fit: Estimates) -> str:
+    """Name the mean's exponentiated coefficients, refusing a link that makes no ratios."""
+    link = link_name(fit.problem.model.link)
+    name = {"logit": "Odds ratios", **fit.family.ratio_names}.get(link)
+    if name is None:
+        raise ValueError(
+            f"eform=True needs a logit or a log link, and this model has the {link} link. Use "
+            "marginal_means(...).contrast().response_scale(measure='ratio')."
+        )
+    return name
 
 
 def effects_table(

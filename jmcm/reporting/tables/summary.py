@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import zip_longest
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from jmcm.core.batch import COMPONENTS
@@ -15,6 +16,7 @@ from jmcm.inference.fit_warnings import find_warnings
 from jmcm.inference.hypotheses.term_tests import TermTest, term_tests
 from jmcm.inference.smoothing import smoothing_names
 from jmcm.prediction.covariances import covariances_by_group, to_correlation
+from jmcm.reporting.tables.effects import parameter_frame, ratio_name
 from jmcm.reporting.tables.layout import WIDTH, Report, TextTable, fixed, number, pvalue
 from jmcm.reporting.tables.notes import list_notes
 
@@ -30,9 +32,11 @@ def summarize(
     estimates: Estimates,
     alpha: float,
     title: str | None,
+    eform: bool = False,
 ) -> Report:
     """Lay out the header, the tables of each component, and the notes."""
     tables = [_description(estimates, title), _statistics(estimates)]
+    frame = parameter_frame(estimates, alpha, eform)
     terms = estimates.parametrization.terms
     smooths = {
         f"{name}.{term}"
@@ -49,8 +53,13 @@ def summarize(
         name for name in estimates.problem.model.widths if name not in hidden
     ]:
         heading = _heading(estimates, component)
+        is_ratio = eform and component == "mean"
+        if is_ratio:
+            heading = (
+                f"Mean: {estimates.outcome_name}, as {ratio_name(estimates).lower()}"
+            )
         for table in (
-            _coefficients(estimates, component, alpha),
+            _coefficients(estimates, component, frame, alpha, is_ratio),
             _terms(estimates, component, tests),
         ):
             if table.rows:
@@ -195,10 +204,16 @@ def _heading(estimates: Estimates, component: str) -> str:
     return f"Mean: {estimates.response_name}{scale}"
 
 
-def _coefficients(estimates: Estimates, component: str, alpha: float) -> TextTable:
+def _coefficients(
+    estimates: Estimates,
+    component: str,
+    frame: pd.DataFrame,
+    alpha: float,
+    is_ratio: bool,
+) -> TextTable:
     learnt = estimates.spec.components.get(component)
     part = estimates.parametrization.slice_of(component)
-    limits = estimates.intervals(alpha)
+    limits = frame[["ci_lower", "ci_upper"]].to_numpy()
     use_t = bool(np.isfinite(estimates.degrees[part]).any())
     has_df = use_t and estimates.uncertainty.satterthwaite is not None
     has_test = bool(estimates.has_z_test[part].any())
@@ -207,8 +222,8 @@ def _coefficients(estimates: Estimates, component: str, alpha: float) -> TextTab
         if learnt and learnt.terms[column] in learnt.smooth_terms:
             continue
         place = part.start + column
-        sd = estimates.sd[place]
-        row = [name, number(estimates.values[place], sd)]
+        sd = frame["std_err"].iloc[place]
+        row = [name, number(frame["estimate"].iloc[place], sd)]
         row.append("boundary" if estimates.on_boundary[place] else number(sd))
         row += [fixed(estimates.degrees[place], 1)] * has_df
         row += [
@@ -235,7 +250,7 @@ def _coefficients(estimates: Estimates, component: str, alpha: float) -> TextTab
     letter = "t" if use_t else "z"
     headers = [
         "",
-        "coef",
+        "exp(coef)" if is_ratio else "coef",
         "std err",
         *["df"] * has_df,
         *[letter, f"P>|{letter}|"] * has_test,

@@ -1,0 +1,80 @@
+"""The data behind a fitted curve, for each level of the factor that splits the curves."""
+
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jmcm.data.levels import Categories, Levels, encode, merge_levels
+from jmcm.data.visits import Visits
+from jmcm.inference.estimates import Estimates
+from jmcm.inference.sample_covariance import SampleCovariance, bin_values, sample_values
+from jmcm.prediction.moments import Moments
+from jmcm.reporting.plots.axes import draw_points, draw_sample
+from jmcm.typing import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
+    from matplotlib.typing import ColorType
+
+_MOST_DISTINCT, _N_BINS = 20, 10
+
+
+class Stratum(NamedTuple):
+    """The sorted rows that belong to one curve, with that curve's label and colour."""
+
+    rows: Array
+    label: str = ""
+    colour: "ColorType" = "0.4"
+
+
+def levels_of(
+    visits: Visits, factor: Hashable, lines: Sequence["Line2D"]
+) -> list[Stratum]:
+    """Divide the rows among the curves, unless they are not split by a column."""
+    if factor not in visits.table.columns:
+        return [Stratum(np.ones(len(visits.time), dtype=bool))]
+    column = Categories(visits.table.columns[factor][visits.order])
+    codes = encode(column, merge_levels([Levels.of(column)], str(factor)), str(factor))
+    return [
+        Stratum(codes == k, str(line.get_label()), line.get_color())
+        for k, line in enumerate(lines)
+    ]
+
+
+def draw_responses(ax: "Axes", estimates: Estimates, x: Array, level: Stratum) -> None:
+    """Draw the responses or, if they are binomial, their proportions in bins."""
+    panel, rows = estimates.rows("A plot")[1], level.rows
+    if not estimates.spec.description.is_binomial:
+        return draw_points(ax, x[rows], panel.response[rows], level.colour)
+    is_few = len(np.unique(x[rows])) <= _MOST_DISTINCT
+    centres, cell = bin_values(x[rows], _MOST_DISTINCT if is_few else _N_BINS)
+    trials = np.ones(len(cell)) if panel.weights is None else panel.weights[rows]
+    shares = np.bincount(cell, trials * panel.response[rows]) / np.bincount(
+        cell, trials
+    )
+    draw_sample(ax, centres, shares, level.colour)
+
+
+def observed_moments(
+    estimates: Estimates, level: Stratum
+) -> tuple[pd.DataFrame, pd.DataFrame] | None:
+    """Tabulate a level's sample variances and dependence values, if it has enough subjects."""
+    visits, panel = estimates.rows("A plot")
+    resid = estimates.predictor.residuals(panel)
+    resid = resid if panel.weights is None else resid * np.sqrt(panel.weights)
+    subject = np.unique(visits.subject[level.rows], return_inverse=True)[1]
+    with suppress(ValueError):
+        sample = SampleCovariance.of(subject, panel.time[level.rows], resid[level.rows])
+        return sample_values(sample, estimates.structure)
+    return None
+
+
+def fitted_moments(estimates: Estimates, level: Stratum) -> Moments | None:
+    """Average a level's fitted variances and correlations, unless its series are too long."""
+    with suppress(ValueError):
+        return Moments.of(estimates, level.rows)
+    return None

@@ -1,0 +1,133 @@
+"""A fit's subjects: their fitted curves over their data, and their predicted effects."""
+
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+import pandas as pd
+
+from jmcm.arguments import unknown
+from jmcm.core.memory import check_limit
+from jmcm.data.encodings import as_text
+from jmcm.inference.estimates import Estimates, critical_value
+from jmcm.prediction.subjects import conditional_means
+from jmcm.reporting.plots.axes import (
+    add_legend,
+    draw_sample,
+    get_axes,
+    plain,
+    set_time_axis,
+)
+from jmcm.typing import Array, AxesLike
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_USUAL_PANELS, _MOST_PANELS = 12, 48
+_MOST_NAMED = 40  # the subjects whose labels fit along an axis
+
+
+def plot_fitted_subjects(
+    estimates: Estimates, subjects: object, axes: AxesLike
+) -> "Figure":
+    """Draw a panel for each subject, with its responses and the fitted means at its visits."""
+    visits, panel = estimates.rows("plot_subjects()")
+    chosen = _chosen(visits.table.labels, subjects)
+    has_effects = estimates.spec.description.has_effects
+    curves = {
+        "fixed effects only"
+        if has_effects
+        else "fitted mean": estimates.predictor.mean(panel)
+    }
+    if has_effects:
+        own = conditional_means(estimates).to_numpy()[visits.order]
+        curves = {"with the predicted effects": own, **curves}
+    figure, panels = get_axes(axes, len(chosen), is_small=True)
+    for ax, subject in zip(panels, chosen, strict=False):
+        rows = panel.rows_of(np.array([subject]))
+        lines = [draw_sample(ax, panel.time[rows], panel.response[rows])]
+        for (label, values), style in zip(curves.items(), ("-", "--"), strict=False):
+            marker = "_" if len(rows) == 1 else None
+            lines += ax.plot(
+                panel.time[rows], values[rows], style, marker=marker, label=label
+            )
+        ax.set_title(
+            plain(f"{visits.table.labels.name} {visits.table.labels[subject]}"),
+            size="medium",
+        )
+        set_time_axis(ax, estimates.design, panel.time)
+        ax.set_ylabel(plain(estimates.outcome_name))
+        if axes is None:
+            ax.label_outer()
+    if axes is None:
+        for ax in panels[-panels[0].get_gridspec().ncols :]:  # type: ignore[union-attr]
+            set_time_axis(ax, estimates.design, panel.time)
+            ax.tick_params(labelbottom=True)
+        figure.legend(handles=lines, loc="outside lower center", ncols=3, frameon=False)
+    else:
+        add_legend(panels[0], lines)
+    return figure
+
+
+def _chosen(labels: pd.Index, subjects: object) -> Array:
+    if subjects is None:
+        return np.unique(
+            np.linspace(0, len(labels) - 1, _USUAL_PANELS).round().astype(int)
+        )
+    is_one = not pd.api.types.is_list_like(subjects) or (
+        isinstance(subjects, tuple) and subjects in labels
+    )
+    listed = [subjects] if is_one else list(cast(Iterable[Hashable], subjects))
+    if not listed:
+        raise ValueError(
+            "subjects is empty. Name at least one subject, or leave it out."
+        )
+    check_limit(
+        len(listed),
+        _MOST_PANELS,
+        f"There would be {len(listed)} panels",
+        "Name fewer subjects.",
+    )
+    for subject in listed:
+        if as_text(subject) not in labels:
+            raise unknown("subject", subject, labels)
+    return np.array([labels.get_loc(as_text(subject)) for subject in listed])
+
+
+def plot_effects(
+    means: pd.DataFrame, sd: pd.DataFrame, alpha: float, axes: AxesLike
+) -> "Figure":
+    """Draw each predicted effect with its interval, with the subjects ranked by the first."""
+    quantile = critical_value(alpha, np.inf)
+    order, ranks = (
+        np.argsort(means.iloc[:, 0].to_numpy(), kind="stable"),
+        np.arange(len(means)) + 1,
+    )
+    figure, panels = get_axes(axes, means.shape[1])
+    is_named = len(means) <= _MOST_NAMED
+    for ax, name in zip(panels, means.columns, strict=False):
+        values, margin = (
+            means[name].to_numpy()[order],
+            quantile * sd[name].to_numpy()[order],
+        )
+        ax.axvline(0, color="0.6", linewidth=0.8)
+        opacity = 1.0 if is_named else 0.3
+        ax.hlines(
+            ranks,
+            values - margin,
+            values + margin,
+            color="C0",
+            linewidth=0.8,
+            alpha=opacity,
+        )
+        ax.plot(values, ranks, "o", color="C0", markersize=3 if is_named else 1.5)
+        ax.set(
+            title=plain(name),
+            xlabel=f"predicted effect, with {1 - alpha:.0%} interval",
+            ylabel=plain(
+                means.index.name if is_named else f"rank of {means.index.name}"
+            ),
+        )
+        if is_named:
+            ax.set_yticks(ranks, list(map(plain, means.index[order])), size="x-small")
+    return figure
