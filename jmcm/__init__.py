@@ -1,6 +1,6 @@
 """Joint mean-covariance models for longitudinal data."""
 
-from jmcm import covariance, datasets, exceptions, structures
+from jmcm import covariance, datasets, exceptions, observations, structures
 from jmcm.model import JointModel, joint_model
 from jmcm.model.pickling import restore as _restore  # noqa: F401
 from jmcm.model.pickling import restore_view as _restore_view  # noqa: F401
@@ -43,6 +43,7 @@ __all__ = [
     "jmcm",
     "joint_model",
     "load",
+    "observations",
     "plot_subjects",
     "pool",
     "regressogram",

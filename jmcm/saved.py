@@ -10,9 +10,9 @@ from jmcm.model.pickling import assemble_saved, restore
 from jmcm.results.marginal_means import MarginalMeans
 from jmcm.results.parameters import estimates_of
 from jmcm.storage.archive import damaged, read_archive
+from jmcm.storage.moved import keep_old_names
 from jmcm.storage.pickles import scan_pickle
 from jmcm.storage.release_0_1 import Builders, FirstUnpickler, Migration
-from jmcm.storage.release_0_2 import keep_old_names
 from jmcm.workflow.comparison import Comparison
 from jmcm.workflow.cross_validation import CrossValidation
 from jmcm.workflow.regressogram import Regressogram

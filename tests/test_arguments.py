@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWar
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jmcm
-from jmcm.solvers.threads import single_threaded
+from jmcm.solvers.methods import single_threaded
 from tests.samples import assert_same_fit, balanced, build, fit
 
 

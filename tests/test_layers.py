@@ -9,10 +9,10 @@ import jmcm
 from jmcm.solvers.methods import METHODS
 
 ROOT = Path(jmcm.__file__).parent
-LAYERS = """exceptions typing arguments core data formula design structures families
+LAYERS = """exceptions typing arguments core data formula design structures observations
     solvers inference prediction resampling dropout reporting storage results model workflow
     saved rcall covariance datasets""".split()  # noqa: SIM905
-ON_ARRAYS = {"core", "structures", "families", "solvers"}
+ON_ARRAYS = {"core", "structures", "observations", "solvers"}
 
 
 def imports(node):

@@ -20,6 +20,7 @@ MODULES = [
     "jmcm.datasets",
     "jmcm.structures",
     "jmcm.exceptions",
+    "jmcm.observations",
 ]
 # None has come to stand for the released default.
 SAME_DEFAULT = {"structure=None": "structure='mcd'"}

@@ -13,7 +13,7 @@ from statsmodels.genmod.families import links
 
 import jmcm
 from jmcm.exceptions import SmallSampleWarning
-from jmcm.inference.true_size import true_sizes
+from jmcm.inference.hypotheses.true_size import true_sizes
 from tests.samples import balanced, build, fit
 
 

@@ -1,7 +1,7 @@
 """Subjects stacked into arrays, the only form in which solvers see them."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,12 @@ from jmcm.core.stacks import combine, outer
 from jmcm.typing import Array
 
 COMPONENTS = ("mean", "variance", "dependence")
+
+_BY_SUBJECT = (
+    "response",
+    "mean",
+    "mean_offset",
+)  # what the subjects of a pattern do not share
 
 
 @dataclass(frozen=True)
@@ -138,6 +144,33 @@ class Batch:
     def n_rows(self) -> int:
         """The number of rows of all the subjects."""
         return int(self.sizes.sum()) * self.n_sharing
+
+    @cached_property
+    def distinct(self) -> tuple["Batch | None", Array]:
+        """A batch without repeated subjects, if any repeat, and each subject's place in it."""
+        if self.n_sharing == 1:
+            return None, np.zeros(1, dtype=int)
+        by_row = {
+            name: values
+            for name in _BY_SUBJECT
+            if (values := getattr(self, name)) is not None
+        }
+        keys = np.vstack([each.reshape(-1, self.n_sharing) for each in by_row.values()])
+        records = np.ascontiguousarray(keys.T).view(f"V{8 * len(keys)}")[:, 0]
+        _, first, case_of = np.unique(records, return_index=True, return_inverse=True)
+        if len(first) == self.n_sharing:
+            return None, np.arange(self.n_sharing)
+        by_row |= {"subjects": self.subjects, "rows": self.rows}
+        return replace(
+            self, memo=None, **{k: v[..., first] for k, v in by_row.items()}
+        ), case_of
+
+    def at_rows(self, on_grid: Array) -> Array:
+        """Pick the attended visits from (..., P, m) values on the grid."""
+        if self.attendance is None:
+            return on_grid
+        source, position = self.attendance
+        return on_grid[..., source[:, None], position] * self.is_row[:, :, 0]
 
     def gather(self, values: Array) -> Array:
         """Stack the panel's (..., rows) values as (..., P, m, S)."""

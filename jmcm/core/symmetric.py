@@ -40,6 +40,13 @@ def square_root(matrix: Array) -> Array:
     return vectors * np.sqrt(np.maximum(values, 0.0))
 
 
+def absolute_value(matrix: Array) -> Array:
+    """Make a symmetric matrix positive semidefinite, by the signs of its eigenvalues."""
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    values, vectors = np.linalg.eigh(np.nan_to_num(matrix / scale / scale[:, None]))
+    return vectors * np.abs(values) @ vectors.T * scale * scale[:, None]
+
+
 def block_diagonal(first: Array, second: Array) -> Array:
     """Join two square matrices. SciPy's version costs more than a small batch's sums."""
     size = len(first)

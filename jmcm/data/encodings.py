@@ -1,6 +1,6 @@
 """Values as SAS and Stata files hand them to pandas: text as bytes, and an inexact zero."""
 
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from jmcm.data.foreign import plain_series
 _SAS_ZERO = 16.0**-65
 
 
-def as_text(value: Any) -> Any:
+def as_text(value: Hashable) -> Hashable:
     """Decode bytes, without the blanks that pad a fixed-width field. Keep any other value."""
     if not isinstance(value, bytes):
         return value

@@ -122,7 +122,7 @@ class Unconverted:
         return frame.assign(**{name: rows[name].array for name in self.names})
 
 
-def column_names(frame: Any) -> list[Hashable]:
+def column_names(frame: pd.DataFrame) -> list[Hashable]:
     """List the columns and the named index levels."""
     index = frame.index
     levels = index.names if isinstance(index, pd.Index) else [index.name]
@@ -177,7 +177,7 @@ def get_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     raise unknown_column(name, column_names(frame))
 
 
-def line_up(values: Any, index: pd.Index, name: str) -> pd.Series:
+def line_up(values: Vector, index: pd.Index, name: str) -> pd.Series:
     """Match values from outside the frame to its rows: by label, if they have any."""
     if not isinstance(values, pd.Series) and isinstance(
         plain := plain_series(values), pd.Series

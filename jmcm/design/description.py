@@ -164,6 +164,15 @@ class ModelDescription:
         text = "0 + " + ":".join(f"C({as_code(name)})" for name in names)
         return replace(self, variance=Formula.parse(text, Scope(names, {}), "variance"))
 
+    def without_variance(self, title: str) -> Self:
+        """Give the variance no parameters, refusing a formula for it."""
+        if self.variance.terms != ((),) or self.variance.offsets:
+            raise ValueError(
+                f"{title} has no free variance, because the mean determines it, so it takes no "
+                "variance formula. For counts that vary more, use family='negative_binomial'."
+            )
+        return replace(self, variance=Formula("0", (), {}))
+
     def read(
         self, frame: pd.DataFrame, names: list[Hashable], *, grouped: bool, missing: str
     ) -> ModelFrame:

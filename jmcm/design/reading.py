@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
@@ -198,7 +198,7 @@ def _warn_of_single_values(description: ModelDescription, frame: pd.DataFrame) -
 
 
 def _read_remote(
-    description: ModelDescription, frame: Any, missing: str
+    description: ModelDescription, frame: pd.DataFrame, missing: str
 ) -> Partitions[ModelFrame]:
     groups, clusters = description.groups, description.clusters
     frame = frame[[name for name in frame.columns if name in description.all_columns]]

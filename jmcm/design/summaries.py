@@ -84,7 +84,7 @@ def bin_means(spec: ModelSpec, name: Hashable, counts: pd.Series) -> pd.Series |
 def count_rows(spec: ModelSpec, names: list[Hashable], visits: Visits) -> pd.DataFrame:
     """Count the ``rows`` and the ``trials`` at each combination of some columns' values."""
     frame = pd.DataFrame(
-        {k: visits.table.columns[name] for k, name in enumerate(names)}
+        {f"key {k}": visits.table.columns[name] for k, name in enumerate(names)}
     )
     trials = (
         spec.by_row(visits.table).get("weights", 1)
@@ -92,4 +92,8 @@ def count_rows(spec: ModelSpec, names: list[Hashable], visits: Visits) -> pd.Dat
         else 1
     )
     counted = frame.assign(rows=1, trials=trials)
-    return counted.groupby(list(frame), observed=True, sort=False).sum()
+    return (
+        counted.groupby(list(frame), observed=True, sort=False)
+        .sum()
+        .rename_axis([None] * len(names))
+    )

@@ -1,8 +1,8 @@
-"""The analysis of a completed trial: a regression on the arms and covariates at each visit."""
+"""The analysis of completed trials: a regression at each visit, and Rubin's rules."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self, cast
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from jmcm.dropout.scenario import Scenario
 from jmcm.formula.expression import Inputs
 from jmcm.formula.parsing import Formula, as_code
 from jmcm.formula.scope import Scope
+from jmcm.inference.intervals.effects import Effects, Errors
 from jmcm.typing import Array
 
 
@@ -149,3 +150,41 @@ def _covariates(scenario: Scenario, formula: Formula | None) -> Array:
     inputs = Partitions([Inputs.of_columns(table.columns, len(table))])
     layout, values = learn_layout(formula, inputs, {})
     return inputs.map(layout.matrices, values).only("covariates=").linear
+
+
+class Pooled(NamedTuple):
+    """Estimates with their standard errors, degrees of freedom and missing information."""
+
+    estimate: Array
+    sd: Array
+    df: Array
+    fmi: Array
+
+    def effects(self, index: pd.Index | None = None) -> Effects:
+        """Return the estimates with their tests and intervals."""
+        labels = pd.RangeIndex(len(self.sd)) if index is None else index
+        return Effects(
+            labels,
+            self.estimate,
+            Errors.of(self.sd, np.broadcast_to(self.df, self.sd.shape)),
+        )
+
+
+def rubins_rules(estimates: Array, variances: Array, complete_df: Array) -> Pooled:
+    """Combine the analyses of several imputations, which lie along the first axis.
+
+    The degrees of freedom are those of Barnard and Rubin (1999).
+    """
+    count, within = len(estimates), variances.mean(axis=0)
+    with np.errstate(all="ignore"):
+        between = (1 + 1 / count) * estimates.var(axis=0, ddof=1)
+        total = within + between
+        share = between / total
+        observed = (1 - 2 / (complete_df + 3)) * complete_df * (1 - share)
+        df = 1 / (share**2 / (count - 1) + 1 / observed)
+        return Pooled(
+            estimates.mean(axis=0),
+            np.sqrt(total),
+            df,
+            share + (1 - share) * 2 / (df + 3),
+        )

@@ -22,8 +22,9 @@ from jmcm.dropout.grid import CompletedGrid
 from jmcm.dropout.plan import Plan
 from jmcm.dropout.scenario import Scenario
 from jmcm.inference.estimates import Estimates
-from jmcm.resampling.plans import WithReplacement
-from jmcm.resampling.refit import Refitter, replicate
+from jmcm.observations.base import Feature
+from jmcm.resampling.refit import Refitter
+from jmcm.resampling.replicates import WithReplacement, replicate
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array, Seed
 
@@ -128,7 +129,7 @@ class Imputer:
     def _moments(self, predictor: Predictor) -> tuple[Array, Array]:
         """Return the means in the own and the reference arm, and the distinct covariances."""
         assert self.means is not None and self.covariances is not None
-        means = predictor.model.mean(predictor.linear("mean", self.means))
+        means = predictor.at_linear(predictor.linear("mean", self.means))
         size = self.is_seen.shape[1]
         matrices = np.empty((len(self.covariances.sizes), size, size))
         for batch, cholesky in predictor.block_cholesky(self.covariances):
@@ -219,6 +220,7 @@ class _Fit:
 
 def completed_grid(estimates: Estimates, purpose: str) -> CompletedGrid:
     """Return a fit's completed grid, refusing a fit that cannot be an imputation model."""
+    estimates.problem.model.direct(purpose)
     if reason := _why_not(estimates):
         raise ValueError(f"{purpose} needs a Gaussian likelihood fit, and {reason}.")
     plan = Plan.of(estimates.design, purpose)
@@ -232,15 +234,15 @@ def completed_grid(estimates: Estimates, purpose: str) -> CompletedGrid:
 
 
 def _why_not(estimates: Estimates) -> str | None:
-    if not estimates.family.has_likelihood:
+    if Feature.QUASI in estimates.problem.features:
         return (
             "this family has no joint distribution to impute from. Use dropout= instead"
         )
     if not estimates.method.maximizes_likelihood:
         return f"method={estimates.procedure.method!r} is not one. Use 'reml' or 'ml'"
-    if "t" in estimates.problem.features:
+    if Feature.T in estimates.problem.features:
         return "its assumptions are not defined for dist='t'"
-    if "cluster effects" in estimates.problem.features:
+    if Feature.CLUSTER_EFFECTS in estimates.problem.features:
         return (
             "independent subjects, which random effects of the cluster rule out. Use "
             "clusters= alone"

@@ -1,14 +1,13 @@
 """The risk sets of the model for staying, and the planned visits that the weights apply to."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jmcm.arguments import listing
 from jmcm.core.partitions import Partitions
-from jmcm.core.risk_sets import DropoutData
 from jmcm.design.attendance import new_panel
 from jmcm.design.components.component import learn_basis, learn_layout
 from jmcm.design.description import PREVIOUS
@@ -18,8 +17,11 @@ from jmcm.dropout.grid import CompletedGrid
 from jmcm.dropout.plan import Plan
 from jmcm.formula.expression import Inputs
 from jmcm.inference.estimates import Estimates
-from jmcm.solvers.gee.staying import Staying
+from jmcm.solvers.gee.staying import DropoutData, Staying
 from jmcm.typing import Array
+
+if TYPE_CHECKING:
+    from statsmodels.genmod.generalized_linear_model import GLMResults
 
 
 def dropout_data(design: Design) -> DropoutData:
@@ -72,7 +74,7 @@ def dropout_data(design: Design) -> DropoutData:
     )
 
 
-def staying_glm(data: DropoutData) -> Any:
+def staying_glm(data: DropoutData) -> "GLMResults":
     """Fit the model for staying with statsmodels, for users to inspect."""
     from statsmodels.genmod import families, generalized_linear_model  # slow to import
 

@@ -106,7 +106,7 @@ class Expression:
                     "multiply it by a column."
                 )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         # Pickles of earlier releases have no subjects' means.
         vars(self).update({"subject_means": {}} | state)
 

@@ -17,7 +17,7 @@ def transform_state(transform: object) -> dict[str, Any]:
     return vars(transform)
 
 
-def transform_from_state(kind: type, state: Mapping[str, Any]) -> Any:
+def transform_from_state(kind: type, state: Mapping[str, object]) -> Any:
     """Make a stateful transform again from `transform_state`."""
     transform: object = object.__new__(kind)
     vars(transform).update(state)

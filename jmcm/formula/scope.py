@@ -5,6 +5,7 @@ import builtins
 from collections.abc import Callable, Hashable, Mapping, Sequence, Sized
 from dataclasses import dataclass, field
 from types import ModuleType
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -158,7 +159,7 @@ class Resolver(ast.NodeTransformer):
         return self._resolve(node.id)
 
     def visit_Constant(self, node: ast.Constant) -> ast.Constant:
-        return ast.Constant(as_text(node.value))  # columns of bytes are read as text
+        return ast.Constant(cast(str, as_text(node.value)))  # bytes are read as text
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         if self._is_dotted_column(node):

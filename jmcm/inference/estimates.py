@@ -4,20 +4,20 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+import pandas as pd
 
-from jmcm.arguments import check_alpha
 from jmcm.core.panel import Panel
 from jmcm.data.visits import Visits
 from jmcm.design.design import Design
 from jmcm.design.spec import ModelSpec
-from jmcm.families.base import Family
-from jmcm.families.normal import LOG_2PI
+from jmcm.inference.intervals.effects import Effects, Errors
 from jmcm.inference.parameters import Parametrization
 from jmcm.inference.standard_errors.base import Estimator
 from jmcm.inference.standard_errors.registry import ESTIMATORS
-from jmcm.inference.standard_errors.robust import Robust
-from jmcm.inference.uncertainty import Uncertainty, effective_freedom
+from jmcm.inference.standard_errors.sandwich import Robust
+from jmcm.inference.standard_errors.uncertainty import Uncertainty, effective_freedom
+from jmcm.observations.base import Feature, Observation
+from jmcm.observations.direct import LOG_2PI
 from jmcm.solvers.equations import expected_information
 from jmcm.solvers.independence import under_independence
 from jmcm.solvers.methods import METHODS, Method, Procedure
@@ -60,8 +60,8 @@ class Estimates:
         return self.problem.model.structure
 
     @property
-    def family(self) -> Family:
-        return self.problem.model.family
+    def observation(self) -> Observation:
+        return self.problem.model.observation
 
     @property
     def method(self) -> Method:
@@ -84,6 +84,32 @@ class Estimates:
     def is_by_equations(self) -> bool:
         """Whether the fit solves estimating equations, and any likelihood is a working one."""
         return self.method.has_working_likelihood or not self.problem.has_likelihood
+
+    @property
+    def method_title(self) -> str:
+        """The method in words."""
+        if self.problem.has_likelihood:
+            return self.method.title
+        is_weighted = Feature.DROPOUT in self.problem.features
+        return (
+            "penalized " * self.method.is_smoother + "weighted " * is_weighted + "GEE"
+        )
+
+    @property
+    def criteria(self) -> dict[str, float]:
+        """The measures of fit that a summary shows, by their labels."""
+        working = "Working " * self.method.has_working_likelihood
+        likelihood = "REML " * self.method.is_restricted + working + "log-likelihood"
+        shown = {
+            likelihood[0].upper() + likelihood[1:]: self.llf,
+            f"{working}AIC": self.aic,
+            f"{working}BIC": self.bic,
+        }
+        if not self.problem.has_likelihood:
+            shown = {"Pseudo-BIC": self.pseudo_bic}
+        if self.is_by_equations and np.isfinite(self.qic):
+            shown["QIC"] = self.qic
+        return shown
 
     @property
     def response_name(self) -> str:
@@ -111,11 +137,11 @@ class Estimates:
     def variance_meaning(self) -> str:
         """What the variance formula models."""
         meaning = self.structure.variance_meaning
-        return (
-            meaning
-            if self.family.has_likelihood
-            else meaning.replace("variance", "dispersion")
-        )
+        if self.observation.is_continuous:
+            return meaning
+        if self.problem.model.is_direct:
+            return meaning.replace("variance", "dispersion")
+        return self.observation.dispersion or meaning
 
     def rows(self, purpose: str) -> tuple[Visits, Panel]:
         """Return the fitted rows, which `purpose` needs to have in memory."""
@@ -162,17 +188,6 @@ class Estimates:
                 marks[self.parametrization.slice_of(name)] = block.has_z_test()
         return marks
 
-    @cached_property
-    def statistics(self) -> Array:
-        with np.errstate(invalid="ignore", divide="ignore"):
-            return np.where(
-                self.has_z_test & (self.sd > 0), self.values / self.sd, np.nan
-            )
-
-    @cached_property
-    def pvalues(self) -> Array:
-        return 2 * special.stdtr(self.degrees, -np.abs(self.statistics))
-
     def covariance(self) -> Array:
         root = self.uncertainty.root(self.jacobian)
         root[self.on_boundary] = np.nan
@@ -189,11 +204,15 @@ class Estimates:
                 )
         return scales
 
-    def intervals(self, alpha: float) -> Array:
-        margins = critical_value(alpha, self.degrees) * self.sd
-        each = zip(self.interval_scales, self.values, margins, strict=True)
-        return np.reshape(
-            [scale.interval(value, margin) for scale, value, margin in each], (-1, 2)
+    @cached_property
+    def effects(self) -> Effects:
+        """The parameters with their tests and intervals."""
+        return Effects(
+            pd.Index(self.parametrization.names),
+            self.values,
+            Errors.of(self.sd, self.degrees),
+            has_test=self.has_z_test,
+            interval_scales=self.interval_scales,
         )
 
     @cached_property
@@ -271,7 +290,7 @@ class Estimates:
         if self.findings is not None:
             return self.findings.qic
         # Neither criterion allows for the dropout weights.
-        if "dropout" in self.problem.features:
+        if Feature.DROPOUT in self.problem.features:
             return np.nan
         solution, problem = self.solution, self.solution.problem
         root = (
@@ -279,7 +298,7 @@ class Estimates:
             .uncertainty(solution, self.design)
             .root(np.eye(len(solution.params)))
         )
-        if self.family.has_likelihood:
+        if Feature.QUASI not in problem.features:
             fit, information = self.llf, expected_information(problem, solution.params)
         else:
             fit, information, _ = problem.total(
@@ -287,14 +306,3 @@ class Estimates:
             )
             root = root[: len(information)]
         return -2 * fit + 2 * float(np.sum(root * (information @ root)))
-
-
-def critical_value(alpha: float, degrees: Array | float) -> Array:
-    """Return the two-sided quantile of t, or of the normal at infinite degrees."""
-    check_alpha(alpha)
-    finite = np.where(np.isinf(degrees), 1.0, degrees)
-    return np.where(
-        np.isinf(degrees),
-        -special.ndtri(alpha / 2),
-        -special.stdtrit(finite, alpha / 2),
-    )

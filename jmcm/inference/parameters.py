@@ -9,7 +9,7 @@ import pandas as pd
 
 from jmcm.arguments import listing
 from jmcm.design.spec import ModelSpec
-from jmcm.solvers.response_model import ResponseModel
+from jmcm.observations.model import ResponseModel
 from jmcm.structures.parameters import ParameterBlock
 from jmcm.typing import Array, Params
 
@@ -70,9 +70,7 @@ class Parametrization:
                 )
             given = [given[name] for name in self.names]
         values = np.array(given, dtype=float)
-        finite = values.ravel()[
-            : self.slice_of("distribution").start
-        ]  # ν may be infinite
+        finite = values.ravel()[: self.model.own.start]  # ν may be infinite
         is_valid = np.isfinite(finite).all() and not np.isnan(values).any()
         if values.shape != (len(self.names),) or not is_valid:
             raise ValueError(

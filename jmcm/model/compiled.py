@@ -8,10 +8,11 @@ from typing import Any, Self
 from jmcm.design.design import Design
 from jmcm.design.reading import Reading, read_formulas
 from jmcm.dropout.plan import Plan
-from jmcm.families.links import get_link
-from jmcm.families.registry import default_link, get_family
 from jmcm.inference.parameters import Parametrization
 from jmcm.model.problem_setup import build_problem, compile_for, default_structure
+from jmcm.observations.base import Feature
+from jmcm.observations.margins.links import get_link
+from jmcm.observations.registry import default_link, get_observation
 from jmcm.solvers.problem import Problem
 from jmcm.storage.state import Parts
 from jmcm.structures.base import Structure
@@ -68,27 +69,25 @@ def compile_model(
     family: FamilyLike,
 ) -> CompiledModel:
     """Check the named choices, and only then read the data and compile the design."""
-    chosen_family = get_family(dist, nu, family)
+    observation = get_observation(dist, nu, family)
     chosen_link = get_link(default_link(family) if link is None else link)
     chosen = None if structure is None else get_structure(structure)
-    description, tables, source, unconverted = read(
-        is_binomial=chosen_family.is_binomial
-    )
-    if description.has_effects and not chosen_family.has_likelihood:
+    description, tables, source, unconverted = read(is_binomial=observation.is_binomial)
+    if description.has_effects and Feature.QUASI in observation.features:
         raise ValueError(
-            f"family={chosen_family.name!r} cannot take random effects. They would make a "
+            f"family={observation.name!r} cannot take random effects. They would make a "
             "different, conditional model (a GLMM), and this one is marginal. Use "
             "structure='exchangeable' for a subject's intercept, and clusters= for a cluster's."
         )
-    chosen = chosen or default_structure(description, chosen_family)
+    chosen = chosen or default_structure(description, observation)
     design = replace(
-        compile_for(chosen, description, tables), source=source, unconverted=unconverted
+        compile_for(chosen, observation, description, tables),
+        source=source,
+        unconverted=unconverted,
     )
     if (response := description.mean.response) is not None:
         stats = design.stats
-        chosen_family.check_range(
-            stats.response_low, stats.response_high, response.name
-        )
+        observation.check_range(stats.response_low, stats.response_high, response.name)
     if description.dropout is not None:
         Plan.of(design, "dropout=").check_ordered("dropout=")
-    return CompiledModel.of(Parts(design, chosen, chosen_link, chosen_family))
+    return CompiledModel.of(Parts(design, chosen, chosen_link, observation))

@@ -1,12 +1,11 @@
 """The function that builds a model from formulas."""
 
 from inspect import signature
-from typing import Any
 
 from jmcm.arguments import unknown
 from jmcm.formula.namespace import caller_names
 from jmcm.model.compiled import compile_formulas
-from jmcm.model.habits import refuse_foreign
+from jmcm.model.fitting import refuse_foreign
 from jmcm.model.joint import JointModel, public_model
 from jmcm.structures.base import Structure
 from jmcm.typing import Data, FamilyLike, Key, LinkLike, ScheduleLike, Vector
@@ -34,7 +33,7 @@ def joint_model(
     dropout: str | None = None,
     clusters: Key = None,
     cluster_random: str | None = None,
-    **others: Any,
+    **others: object,
 ) -> JointModel:
     """Build a joint model of the mean, the variance and the dependence of visits.
 

@@ -1,5 +1,6 @@
 """From a compiled model and the arguments of ``fit`` to estimates."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import compress
@@ -17,14 +18,22 @@ from jmcm.inference.smoothing import read_smoothing, tune_orders
 from jmcm.inference.standard_errors.base import Estimator
 from jmcm.inference.standard_errors.registry import get_estimator
 from jmcm.model.compiled import CompiledModel
-from jmcm.model.habits import refuse_foreign
 from jmcm.solvers.independence import SeparationError
 from jmcm.solvers.likelihood.identification import absorbed_effects
 from jmcm.solvers.methods import METHODS, Procedure, choose_method
 from jmcm.solvers.solution import Controls
+from jmcm.structures.registry import equivalent
 from jmcm.typing import Array, Params
 
 _MOST_STARTS = 10_000
+_INSTEAD = {
+    "re_formula": "Here it is called random=.",
+    "exog_re": "Here it is called random=.",
+    "vc_formula": "For a second level, write a term such as (1 | centre/id).",
+    "reml": "It belongs to the fit: write fit(reml=True), or fit(method='reml').",
+    "offset": "Write offset(x) as a term of the formula.",
+    "exposure": "Write offset(log(x)) as a term of the formula.",
+}
 
 
 def fit_model(
@@ -100,8 +109,8 @@ def _checked_starts(starts: int, method: str, model: CompiledModel) -> int:
     if not METHODS[method].can_search(model.problem):
         raise ValueError(
             "starts= would be ignored. It searches for the highest maximum of a likelihood, "
-            "and a fit with smooth terms, a non-Gaussian family or dropout= does not maximize "
-            "one. Try start_params."
+            "which is done only for a normal or t response without smooth terms or dropout=. "
+            "Try start_params."
         )
     if check_count("starts", starts, 1) > _MOST_STARTS:
         raise ValueError(f"starts can be at most {_MOST_STARTS}; got {starts}.")
@@ -147,3 +156,12 @@ def _separation_error(design: Design, direction: Array) -> ValueError:
         "always at one end of its range, so the coefficient has no finite estimate. Merge "
         "levels, drop the term, or leave those rows out."
     )
+
+
+def refuse_foreign(arguments: Mapping[str, object]) -> None:
+    """Refuse any of statsmodels' arguments, naming its counterpart."""
+    for name, value in arguments.items():
+        if name in _INSTEAD or name == "cov_struct":
+            raise ValueError(
+                f"There is no {name}=. {_INSTEAD.get(name) or equivalent(value)}"
+            )

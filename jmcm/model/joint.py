@@ -11,16 +11,17 @@ import pandas as pd
 from jmcm.arguments import caller_level
 from jmcm.design.arrays import read_arrays
 from jmcm.design.assembly import row_inputs
-from jmcm.families.quasi import NO_JOINT
 from jmcm.formula.namespace import caller_names
+from jmcm.inference.diagnostics.fit_warnings import find_warnings
 from jmcm.inference.estimates import Estimates
-from jmcm.inference.fit_warnings import find_warnings
 from jmcm.model.compiled import CompiledModel, compile_formulas, compile_model
-from jmcm.model.fitting import fit_model
-from jmcm.model.habits import refuse_foreign
+from jmcm.model.fitting import fit_model, refuse_foreign
+from jmcm.observations.base import Capability, Feature
 from jmcm.prediction.simulation import simulate
 from jmcm.results.joint_results import JointResults
 from jmcm.solvers.likelihood.objective import Likelihood
+from jmcm.solvers.likelihood.observed import objective_of
+from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.solution import Controls, Predictor
 from jmcm.storage.state import Parts
 from jmcm.structures.base import Structure
@@ -307,7 +308,7 @@ class JointModel:
         )
 
     def information(self, params: Params) -> Array:
-        """Evaluate the expected information.
+        """Evaluate the expected information or, if that has no closed form, the observed.
 
         Parameters
         ----------
@@ -319,7 +320,11 @@ class JointModel:
         """
         fitted = self._read(params)
         inverse = np.linalg.inv(self._compiled.parametrization.report(fitted)[1])
-        return inverse.T @ self._likelihood().curvature(fitted) @ inverse
+        likelihood = self._likelihood()
+        if likelihood.problem.model.is_direct:
+            return inverse.T @ likelihood.curvature(fitted) @ inverse
+        likelihood = objective_of(likelihood.problem, Start.of(likelihood.problem))
+        return inverse.T @ likelihood.score_sums(fitted).information @ inverse
 
     def simulate(
         self,
@@ -346,10 +351,10 @@ class JointModel:
         return simulate(self._compiled.design, predictor, data, n_draws, rng)
 
     def _likelihood(self) -> Likelihood:
-        family = self._compiled.parts.family
-        if not family.has_likelihood:
-            raise ValueError(f"A likelihood {NO_JOINT.format(name=family.name)}")
-        return Likelihood(self._compiled.problem)
+        problem = self._compiled.problem
+        if Feature.QUASI in problem.features:
+            raise problem.model.observation.refusal("A likelihood", Capability.JOINT)
+        return objective_of(problem)
 
     def _read(self, params: Params) -> Array:
         if self._compiled.problem.windows:

@@ -1,5 +1,6 @@
 """From a model's description to its design, and to the problem that a solver is given."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -15,11 +16,11 @@ from jmcm.design.description import ModelDescription
 from jmcm.design.design import Design
 from jmcm.design.spec import DataRequirements
 from jmcm.dropout.weights import dropout_data
-from jmcm.families.base import Family
 from jmcm.formula.random_terms import RandomTerms
+from jmcm.observations.base import Capability, Feature, Observation
+from jmcm.observations.model import ResponseModel
 from jmcm.solvers.likelihood.identification import check_random_effects
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.response_model import ResponseModel
 from jmcm.structures.base import Structure
 from jmcm.structures.correlation.base import ParametricCorrelation
 from jmcm.structures.correlation.exchangeable import Exchangeable
@@ -34,19 +35,25 @@ _MOST_UNSUPPORTED = 300
 _COPIES_OF_G = 8  # for each parameter, while G is differentiated
 
 
-def default_structure(description: ModelDescription, family: Family) -> Structure:
+def default_structure(
+    description: ModelDescription, observation: Observation
+) -> Structure:
     """Choose the structure where none is named."""
     if description.dependence is not None:
         return MCD()
-    if not family.has_likelihood:
+    if not observation.is_continuous:
         return Exchangeable()
     return Independence() if description.has_effects else MCD()
 
 
 def compile_for(
-    structure: Structure, description: ModelDescription, tables: Partitions[ModelFrame]
+    structure: Structure,
+    observation: Observation,
+    description: ModelDescription,
+    tables: Partitions[ModelFrame],
 ) -> Design:
     """Compile the design that a structure needs."""
+    structure = _for_observation(structure, observation)
     requirements = DataRequirements(
         has_formula=structure.has_formula,
         models_dependence=not isinstance(structure, Independence),
@@ -54,7 +61,7 @@ def compile_for(
         time_use=structure.time_use,
         pair_variable=structure.pair_variable,
         owns_variances=structure.owns_variances,
-        is_serial=structure.is_serial,
+        is_serial=structure.is_serial and not observation.needs_factor,
         n_states=structure.n_states,
     )
     dependence = description.dependence
@@ -69,14 +76,17 @@ def compile_for(
         )
     if structure.owns_variances:
         description = description.with_own_variances(structure.name)
+    elif not observation.is_continuous and observation.dispersion is None:
+        description = description.without_variance(observation.title)
     return compile_design(description, tables, requirements)
 
 
 def build_problem(
-    design: Design, structure: Structure, link: Link | None, family: Family
+    design: Design, structure: Structure, link: Link | None, observation: Observation
 ) -> Problem:
     """Collect the arrays of a design that the solvers need."""
-    components, structure = design.spec.components, _lay_out(structure, design)
+    components = design.spec.components
+    structure = _lay_out(_for_observation(structure, observation), design)
     widths = {name: len(learnt.names) for name, learnt in components.items()}
     widths.setdefault("dependence", len(structure.param_names))
     description = design.spec.description
@@ -85,8 +95,8 @@ def build_problem(
     widths["random"] = len(random.param_names) if random else 0
     if cluster is not None:
         widths["cluster"] = len(cluster.param_names)
-    widths["distribution"] = len(family.param_names)
-    model = ResponseModel(structure, link, widths, family, random, cluster)
+    widths[observation.block] = len(observation.param_names)
+    model = ResponseModel(structure, link, widths, observation, random, cluster)
     penalties, windows = np.zeros((0, model.n_params)), {}
     for name, learnt in components.items():
         for penalty in learnt.penalties:
@@ -95,33 +105,47 @@ def build_problem(
         if learnt.layout.kernel_terms:
             windows[name] = learnt.layout.kernel_terms.window
     has = {
-        "link": link is not None,
-        "random": random is not None,
-        "cluster effects": cluster is not None,
-        "dropout": description.dropout is not None,
-        "gaps": design.spec.schedule is not None and design.n_skipping,
-        "weights": description.weights is not None or description.has_trials,
+        Feature.LINK: link is not None,
+        Feature.RANDOM: random is not None,
+        Feature.CLUSTER_EFFECTS: cluster is not None,
+        Feature.DROPOUT: description.dropout is not None,
+        Feature.GAPS: design.spec.schedule is not None and design.n_skipping,
+        Feature.WEIGHTS: description.weights is not None or description.has_trials,
         **{
-            f"{name} offset": learnt.formula.offsets
+            Feature(f"{name} offset"): learnt.formula.offsets
             for name, learnt in components.items()
         },
     }
-    features = family.features | {name for name in has if has[name]}
+    features = observation.features | {name for name in has if has[name]}
     problem = Problem(model, design.panels, design.stats, penalties, windows, features)
-    if cluster is not None and "t" in features:
+    if cluster is not None and Feature.T in features:
         raise ValueError(
             "dist='t' cannot take random effects of the cluster: the t gives each independent "
             "subject one weight, and these subjects are not independent. Use clusters= alone."
         )
+    if cluster is not None and not model.is_direct:
+        raise observation.refusal(
+            "A random effect of the cluster",
+            Capability.GAUSSIAN,
+            "Use clusters= alone.",
+        )
     if not (description.mean.response and design.panels.pieces):
         return problem
-    if description.has_effects and not windows:
+    if description.has_effects and not windows and model.is_direct:
         check_random_effects(problem)
     return (
         problem
         if description.dropout is None
         else replace(problem, dropout=dropout_data(design))
     )
+
+
+def _for_observation(structure: Structure, observation: Observation) -> Structure:
+    """Keep only a structure's correlations, if the normal vector has unit variances."""
+    if observation.has_unit_variances and structure.owns_variances:
+        structure = copy(structure)
+        structure.owns_variances = False
+    return structure
 
 
 def _random_effects(

@@ -1,9 +1,9 @@
 """Fitted components on any rows, with their standard errors."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,11 +25,11 @@ from jmcm.design.newdata import (
     visit_pairs,
 )
 from jmcm.design.pairs import Patterns
-from jmcm.inference.band_degrees import band_inputs
-from jmcm.inference.combinations import Errors, combination_errors
-from jmcm.inference.estimates import Estimates, critical_value
-from jmcm.inference.largest_t import simultaneous_quantiles
-from jmcm.inference.scale import Scale
+from jmcm.inference.estimates import Estimates
+from jmcm.inference.intervals.band_degrees import band_inputs
+from jmcm.inference.intervals.combinations import combination_errors
+from jmcm.inference.intervals.effects import Effects, Errors
+from jmcm.inference.intervals.scale import Scale
 from jmcm.typing import Array, Data
 
 _MOST_PICKLED = 2000  # the predictions whose covariance a pickle keeps
@@ -96,9 +96,7 @@ class PredictionResults:
         if noise is not None:
             variance, df = map(targets.fill, noise)
             spread = np.sqrt(errors.sd**2 + variance)
-            self._obs_errors = Errors(
-                spread, np.minimum(errors.degrees, df), 0 * spread, spread
-            )
+            self._obs_errors = Errors.of(spread, np.minimum(errors.degrees, df))
             with np.errstate(divide="ignore", invalid="ignore"):
                 se_obs = np.sqrt(errors.sd**2 + variance / np.maximum(1 - 2 / df, 0))
             self.se_obs = pd.Series(se_obs, index, name="obs_se")
@@ -109,7 +107,7 @@ class PredictionResults:
     def _repr_html_(self) -> str:
         return frame_as_html(self.summary_frame(), f"Predicted {self._quantity}")
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # The root is computed from the fit, which a pickle of predictions should not carry.
         is_small = self._root is not None and len(self._linear) <= _MOST_PICKLED
         return vars(self) | {
@@ -137,23 +135,18 @@ class PredictionResults:
         errors = self._obs_errors if obs else self._errors
         if errors is None:
             raise ValueError("A prediction interval needs get_prediction(given=...).")
-        quantiles = critical_value(alpha, errors.degrees)
+        effects = Effects(self.predicted_mean.index, self._linear, errors, self._scale)
         if simultaneous:
             if obs or self._root is None:
                 raise ValueError(
                     "A simultaneous band is for fitted values, and not for new responses. It "
                     "is also lost in a pickle of many predictions, or of an earlier release."
                 )
-            is_known = errors.sd > 0
-            root, df = self._root()
-            quantiles[is_known] = simultaneous_quantiles(
-                root[is_known[self._is_kept]],
-                alpha,
-                np.minimum(errors.degrees[is_known], df),
-            )
-        ends = self._linear[:, None] + errors.reach(quantiles)
-        limits = self._scale.interval(self._linear, ends)
-        return pd.DataFrame(limits, self.predicted_mean.index)
+            kept, df = self._root()
+            root = np.zeros((len(self._linear), kept.shape[1]))
+            root[self._is_kept] = kept
+            effects = replace(effects, root=lambda: root, band_degrees=lambda: df)
+        return pd.DataFrame(effects.intervals(alpha, simultaneous), effects.index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the estimates, standard errors and intervals.

@@ -31,10 +31,10 @@ from jmcm.design.newdata import (
 )
 from jmcm.design.pairs import LAG
 from jmcm.formula.expression import Inputs
-from jmcm.inference.band_degrees import band_inputs
-from jmcm.inference.combinations import combination_errors
 from jmcm.inference.estimates import Estimates
-from jmcm.inference.scale import Scale
+from jmcm.inference.intervals.band_degrees import band_inputs
+from jmcm.inference.intervals.combinations import combination_errors
+from jmcm.inference.intervals.scale import Scale
 from jmcm.prediction.clusters import ClusterPosterior
 from jmcm.prediction.components import Noise, PredictionResults, Targets
 from jmcm.prediction.horizon import forecast_panel
@@ -82,15 +82,15 @@ class Forecast:
 
         covariates: Covariates = row_covariates(design.spec, "mean", both)
         linear = predictor.linear("mean", covariates)
-        mean = predictor.model.mean(linear)
+        mean = predictor.at_linear(linear)
         response = read_response(design.spec, history.table)
         resid = predictor.model.standardize(response, linear[:n_given])[0]
         weights, variances, distances = _condition(estimates, history, both, resid)
         # Under the t, large earlier residuals widen the forecast's interval.
-        family, shape = predictor.model.family, predictor.block("distribution")
+        direct = predictor.model.direct("given=")
         counts = np.bincount(history.table.subject, minlength=len(both.labels))
         sizes = counts[both.subject[n_given:]]
-        if (precisions := family.weights(distances, sizes, shape)) is not None:
+        if (precisions := direct.weights(distances, sizes, predictor.own)) is not None:
             variances /= precisions
         own = sparse.eye_array(len(new))
         slopes = Scale.of(predictor.model, "mean", linear=False).derivative(linear)

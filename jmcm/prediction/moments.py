@@ -13,8 +13,8 @@ from jmcm.core.memory import check_request
 from jmcm.core.panel import Panel
 from jmcm.core.ragged import count_pairs
 from jmcm.core.triangular import diagonal
+from jmcm.inference.diagnostics.sample_covariance import bin_values
 from jmcm.inference.estimates import Estimates
-from jmcm.inference.sample_covariance import bin_values
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array
 

@@ -1,12 +1,14 @@
 """Responses drawn from a model."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from jmcm.arguments import check_count
 from jmcm.core.memory import check_request
+from jmcm.core.panel import Panel
 from jmcm.design.attendance import new_panel
 from jmcm.design.design import Design
 from jmcm.design.newdata import (
@@ -15,6 +17,7 @@ from jmcm.design.newdata import (
     read_visits,
     row_covariates,
 )
+from jmcm.observations.direct import Direct
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array, Data, Seed
 
@@ -44,14 +47,21 @@ def simulate(
         panel = replace(new_panel(design.spec, visits), mean=mean)
         index, kept = frame.index, visits.table.kept
     check_request(5 * len(index) * count, f"n_draws={count:,}", "Draw fewer at a time.")
-    noise = predictor.model.family.draw(
-        np.random.default_rng(rng), count, panel.sizes, predictor.block("distribution")
-    )
     draws = np.full((len(index), count), np.nan)
     draws[kept] = visits.to_user_order(
-        (predictor.mean(panel) + predictor.block_cholesky(panel).colour(noise)).T
+        _draw(predictor, panel, np.random.default_rng(rng), count).T
     )
     return _labelled(design, draws, index, n_draws)
+
+
+def _draw(
+    predictor: Predictor, panel: Panel, rng: np.random.Generator, count: int
+) -> Array:
+    observation = predictor.model.observation
+    if not isinstance(observation, Direct):
+        return predictor.on_rows(panel, partial(observation.draw, rng=rng, count=count))
+    noise = observation.noise(rng, count, panel.sizes, predictor.own)
+    return predictor.mean(panel) + predictor.block_cholesky(panel).colour(noise)
 
 
 def _labelled(

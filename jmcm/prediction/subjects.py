@@ -46,8 +46,8 @@ def subject_weights(estimates: Estimates) -> pd.Series:
     distances = np.add.reduceat(
         predictor.normalized_residuals(panel) ** 2, panel.starts
     )
-    own = predictor.block("distribution")
-    weights = estimates.family.weights(distances, panel.sizes, own)
+    direct = predictor.model.direct("subject_weights")
+    weights = direct.weights(distances, panel.sizes, predictor.own)
     return pd.Series(
         1.0 if weights is None else weights, visits.table.labels, name="weight"
     )

@@ -6,10 +6,10 @@ import pandas as pd
 from jmcm.arguments import check_alpha, check_count, frame_as_html
 from jmcm.core.memory import check_request
 from jmcm.inference.estimates import Estimates
-from jmcm.inference.scale import Scale
+from jmcm.inference.intervals.scale import Scale
 from jmcm.prediction.components import find_targets, predict
-from jmcm.resampling.plans import WithReplacement
-from jmcm.resampling.refit import Refitter, replicate
+from jmcm.resampling.refit import Refitter
+from jmcm.resampling.replicates import WithReplacement, replicate
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array, Data, Matrix, Seed
 

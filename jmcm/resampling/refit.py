@@ -1,21 +1,15 @@
 """A fit repeated on other subjects, with the same knots, polynomials and levels."""
 
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import compress
 from typing import Self
 
 import numpy as np
-import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from jmcm.arguments import caller_level, listing
+from jmcm.arguments import listing
 from jmcm.core.panel import Panel, Window
 from jmcm.inference.estimates import Estimates
-from jmcm.resampling.jobs import Outcome, run_jobs
-from jmcm.resampling.plans import Sample, Samples
 from jmcm.solvers.methods import Procedure
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Predictor
@@ -42,13 +36,13 @@ class Refitter:
         # A replicate estimates the same maximum as the fit, so it looks for no other.
         controls = replace(procedure.controls, starts=0)
         if (
-            estimates.structure.has_formula or "gaps" in solution.details
+            estimates.structure.has_formula or solution.ending.gaps is not None
         ) and not solution.failure:
             controls = replace(controls, start=solution.params)
         procedure = replace(procedure, controls=controls)
-        if hold_smoothing and "smoothing" in solution.details:
+        if hold_smoothing and solution.ending.smoothing is not None:
             procedure = replace(
-                procedure, options={"smoothing": solution.details["smoothing"]}
+                procedure, options={"smoothing": solution.ending.smoothing}
             )
         if hold_smoothing:
             windows = {
@@ -95,41 +89,3 @@ class Refitter:
                     f"The sample lacks a level, or all variation, of {listing(named)} in the "
                     f"{component} formula, which only a few subjects have. Merge rare levels."
                 )
-
-
-def replicate(
-    plan: Samples[Sample],
-    statistic: Callable[[Sample], Outcome],
-    n_jobs: int | None,
-    kind: str,
-) -> tuple[dict[int, Outcome], pd.Series]:
-    """Compute a statistic of each sample of a plan, and warn of any that fail.
-
-    The statistic takes the sample's units, and usually calls a `Refitter` on them. Returns
-    the outcomes and the reasons for the failures, each by the replicate's number.
-    """
-    attempts = run_jobs(
-        partial(_attempt, plan, statistic), range(len(plan)), n_jobs, kind
-    )
-    outcomes = {k: each for k, each in enumerate(attempts) if not isinstance(each, str)}
-    reasons = {k: each for k, each in enumerate(attempts) if isinstance(each, str)}
-    failures = pd.Series(reasons, dtype=object, name="reason")
-    if not outcomes:
-        raise ValueError(f"All {len(plan)} {kind} failed. {failures.iloc[0]}")
-    if reasons:
-        warnings.warn(
-            f"{len(reasons)} of {len(plan)} {kind} failed and are left out; see "
-            f".failures. {failures.iloc[0]}",
-            ConvergenceWarning,
-            stacklevel=caller_level(),
-        )
-    return outcomes, failures
-
-
-def _attempt(
-    plan: Samples[Sample], statistic: Callable[[Sample], Outcome], number: int
-) -> Outcome | str:
-    try:
-        return statistic(plan.units(number))
-    except ValueError as error:
-        return str(error)

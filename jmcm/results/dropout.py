@@ -2,29 +2,33 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from jmcm.arguments import folded
-from jmcm.core.risk_sets import DropoutData
 from jmcm.dropout.analysis import read_covariates
 from jmcm.dropout.assumptions import ASSUMPTIONS, MAR
+from jmcm.dropout.comparisons import Sensitivity
 from jmcm.dropout.imputation import completed_grid, impute
 from jmcm.dropout.scenario import Scenario
-from jmcm.dropout.sensitivity import Sensitivity
 from jmcm.dropout.weights import fitted_weights, staying_glm
 from jmcm.formula.namespace import caller_names
+from jmcm.observations.base import Feature
 from jmcm.results.parameters import ParameterResults
 from jmcm.results.sensitivity import SensitivityResults
+from jmcm.solvers.gee.staying import DropoutData
 from jmcm.typing import Data, Seed
+
+if TYPE_CHECKING:
+    from statsmodels.genmod.generalized_linear_model import GLMResults
 
 
 class DropoutMethods(ParameterResults):
     """What a fit can say about subjects who left. A part of `JointResults`."""
 
     @cached_property
-    def dropout_model(self) -> Any:
+    def dropout_model(self) -> "GLMResults":
         """With ``dropout=``, the logistic model for staying, as a fitted statsmodels GLM."""
         return staying_glm(self._dropout_data("dropout_model"))
 
@@ -130,7 +134,7 @@ class DropoutMethods(ParameterResults):
         )
 
     def _dropout_data(self, attribute: str) -> DropoutData:
-        if "dropout" not in self._estimates.problem.features:
+        if Feature.DROPOUT not in self._estimates.problem.features:
             raise AttributeError(
                 f"{attribute} belongs to models that are built with dropout=."
             )

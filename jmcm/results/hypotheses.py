@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from jmcm.inference.checks import check_table
+from jmcm.inference.diagnostics.checks import check_table
 from jmcm.inference.hypotheses import wald
 from jmcm.inference.hypotheses.likelihood_ratio import likelihood_ratio_test
 from jmcm.inference.hypotheses.term_tests import term_tests
+from jmcm.inference.hypotheses.true_size import warn_of_size
 from jmcm.inference.means.estimation import Combinations
-from jmcm.inference.true_size import warn_of_size
 from jmcm.resampling.bootstrap import BootstrapResults, bootstrap
 from jmcm.results.influence import Influence
 from jmcm.results.marginal_means import MarginalMeans

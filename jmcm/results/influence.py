@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from jmcm.arguments import frame_as_html
+from jmcm.inference.diagnostics.influence import deletions
 from jmcm.inference.estimates import Estimates
-from jmcm.inference.influence import deletions
-from jmcm.reporting.plots.influence import plot_influence
+from jmcm.reporting.plots.diagnostics import plot_influence
 from jmcm.typing import AxesLike
 
 if TYPE_CHECKING:

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from jmcm.inference.diagnostics.fit_warnings import find_warnings
 from jmcm.inference.estimates import Findings
-from jmcm.inference.fit_warnings import find_warnings
 from jmcm.reporting.tables.notes import list_notes
 from jmcm.results.dropout import DropoutMethods
-from jmcm.results.habits import StatsmodelsNames
 from jmcm.results.hypotheses import InferenceMethods
 from jmcm.results.predictions import PredictionMethods
 from jmcm.results.reports import ReportMethods
+from jmcm.results.statsmodels_names import StatsmodelsNames
 from jmcm.storage.archive import write_archive
 from jmcm.storage.state import Parts, pack
 
@@ -50,9 +50,7 @@ class JointResults(
     def __repr__(self) -> str:
         estimates, state = self._estimates, "" if self.converged else ", not converged"
         fit = (
-            f"llf={self.llf:.2f}"
-            if estimates.problem.has_likelihood
-            else estimates.family.name
+            estimates.observation.name if np.isnan(self.llf) else f"llf={self.llf:.2f}"
         )
         return (
             f"<JointResults: {estimates.structure.name} by {self.method}, {fit}{state}>"

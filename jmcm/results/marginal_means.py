@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
+from jmcm.inference.hypotheses.true_size import warn_of_size
 from jmcm.inference.means.estimation import Combinations
-from jmcm.inference.true_size import warn_of_size
 from jmcm.reporting.plots.means import plot_means
-from jmcm.reporting.tables.effects import effects_frame, effects_table, means_notes
+from jmcm.reporting.tables.effects import effects_table, means_notes
 from jmcm.reporting.tables.layout import Report
 from jmcm.typing import Matrix
 
@@ -29,14 +29,13 @@ class MarginalMeans:
     """
 
     def __init__(self, combinations: Combinations) -> None:
-        self._source, index = combinations, combinations.index
-        self.estimate = pd.Series(
-            combinations.values, index, name="estimate", copy=True
-        )
-        self.bse = pd.Series(combinations.sd, index, name="std_err")
-        self.df = pd.Series(combinations.errors.degrees, index, name="df", copy=True)
-        self.tvalues = pd.Series(combinations.statistics, index, name="statistic")
-        self.pvalues = pd.Series(combinations.pvalues, index, name="pvalue", copy=True)
+        self._source = combinations
+        effects, index = combinations.effects, combinations.index
+        self.estimate = pd.Series(effects.values, index, name="estimate", copy=True)
+        self.bse = pd.Series(effects.sd, index, name="std_err")
+        self.df = pd.Series(effects.errors.degrees, index, name="df", copy=True)
+        self.tvalues = pd.Series(effects.statistics, index, name="statistic", copy=True)
+        self.pvalues = pd.Series(effects.pvalues, index, name="pvalue", copy=True)
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -64,7 +63,7 @@ class MarginalMeans:
             The lower and upper limits, as columns 0 and 1.
         """
         return pd.DataFrame(
-            self._source.intervals(alpha, simultaneous), self._source.index
+            self._source.effects.intervals(alpha, simultaneous), self._source.index
         )
 
     def contrast(
@@ -138,16 +137,7 @@ class MarginalMeans:
             ``estimate``, ``std_err``, ``df``, ``statistic``, ``pvalue``, ``ci_lower``
             and ``ci_upper``.
         """
-        means = self._source
-        return effects_frame(
-            means.index,
-            means.values,
-            means.sd,
-            means.errors.degrees,
-            means.statistics,
-            means.pvalues,
-            means.intervals(alpha),
-        )
+        return self._source.effects.frame(alpha)
 
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
         """Lay out a table for a paper.
@@ -187,7 +177,9 @@ class MarginalMeans:
         -------
         Figure
         """
-        return plot_means(self._source, self._source.intervals(alpha, simultaneous), ax)
+        return plot_means(
+            self._source, self._source.effects.intervals(alpha, simultaneous), ax
+        )
 
 
 def combinations_of(means: MarginalMeans) -> Combinations:

@@ -2,13 +2,15 @@
 
 from functools import cached_property
 from itertools import compress
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.smoothing import smoothing_names
 from jmcm.solvers.methods import check_attribute
+from jmcm.solvers.solution import Ending
 from jmcm.typing import Array
 
 
@@ -20,7 +22,7 @@ class ParameterResults:
         self._index = pd.Index(estimates.parametrization.names)
         self.method, self.cov_type = estimates.procedure.method, estimates.cov_type
         self.converged = estimates.converged
-        self.n_iter = estimates.solution.n_iter
+        self.n_iter = estimates.solution.ending.n_iter
         self.nobs, self.n_subjects = model.nobs, model.n_subjects
         self.n_dropped = estimates.design.n_dropped
 
@@ -36,12 +38,12 @@ class ParameterResults:
     @cached_property
     def tvalues(self) -> pd.Series:
         """The estimates divided by their standard errors."""
-        return self._named(self._estimates.statistics)
+        return self._named(self._estimates.effects.statistics)
 
     @cached_property
     def pvalues(self) -> pd.Series:
         """The two-sided p-values; NaN where zero is a bound of the parameter's range."""
-        return self._named(self._estimates.pvalues)
+        return self._named(self._estimates.effects.pvalues)
 
     @cached_property
     def df_inference(self) -> pd.Series:
@@ -90,8 +92,8 @@ class ParameterResults:
         For a non-Gaussian family it is Pan's (2001), with a dispersion of 1. For a continuous
         response it is Takeuchi's criterion, −2 llf + 2 tr(information × sandwich).
         """
-        if self._estimates.problem.has_likelihood:
-            self._details("qic")
+        if not self._estimates.is_by_equations:
+            self._ending("qic")
         return self._estimates.qic
 
     @property
@@ -107,32 +109,32 @@ class ParameterResults:
     @property
     def variance_working_corr(self) -> float:
         """The working correlation of the squared innovations, of a fit by ``"gee"``."""
-        return self._details("variance_working_corr")["variance_working_corr"]
+        return cast(float, self._ending("variance_working_corr").variance_working_corr)
 
     @property
     def smoothing(self) -> pd.Series:
         """The smoothing parameters of a penalized fit."""
-        values = self._details("smoothing")["smoothing"]
+        values = self._ending("smoothing").smoothing
         return pd.Series(values, smoothing_names(self._estimates.design), copy=True)
 
     @property
     def orders(self) -> dict[str, tuple[int, ...]]:
         """The difference orders of each ``ps`` term of a penalized fit."""
-        self._details("orders")
+        self._ending("orders")
         orders = self._estimates.spec.difference_orders
         return {".".join(key): value for key, value in orders.items()}
 
     @property
     def initial_params(self) -> pd.Series:
         """A kernel fit's first, unweighted estimate of `mean_params`."""
-        initial = self._details("initial_params")["initial"]
+        initial = self._ending("initial_params").initial
         conditioner = self._estimates.spec.components["mean"].conditioner
-        return pd.Series(conditioner @ initial, self.mean_params.index)
+        return pd.Series(conditioner @ np.asarray(initial), self.mean_params.index)
 
     @property
     def bandwidths(self) -> pd.Series:
         """A kernel fit's bandwidth in each component that has one."""
-        self._details("bandwidths")
+        self._ending("bandwidths")
         curves = self._estimates.solution.curves
         return pd.Series(
             {name: curves[name].smoother.bandwidth for name in sorted(curves)}
@@ -141,7 +143,7 @@ class ParameterResults:
     @property
     def bandwidth_cv(self) -> dict[str, pd.Series]:
         """By component, the cross-validation score of each bandwidth that was tried."""
-        searches = self._details("bandwidth_cv")["bandwidth_scores"]
+        searches = self._ending("bandwidth_cv").bandwidth_scores
         return {
             name: pd.Series(
                 tried[:, 1], pd.Index(tried[:, 0], name="bandwidth"), name="score"
@@ -173,7 +175,8 @@ class ParameterResults:
             The lower and upper limits, as columns 0 and 1.
         """
         return pd.DataFrame(
-            self._estimates.intervals(alpha), self._estimates.parametrization.names
+            self._estimates.effects.intervals(alpha),
+            self._estimates.parametrization.names,
         )
 
     def _effects(self, block: str) -> pd.DataFrame:
@@ -199,9 +202,9 @@ class ParameterResults:
         values = self._estimates.values[parametrization.slice_of(component)]
         return pd.Series(values, parametrization.names_in(component), copy=True)
 
-    def _details(self, attribute: str) -> dict[str, Any]:
+    def _ending(self, attribute: str) -> Ending:
         check_attribute(self.method, attribute)
-        return self._estimates.solution.details
+        return self._estimates.solution.ending
 
 
 def estimates_of(result: ParameterResults) -> Estimates:

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import pandas as pd
 
-from jmcm.families.quasi import NO_JOINT
 from jmcm.inference.smoothing import without_shrinkage
+from jmcm.observations.base import Capability, Feature
 from jmcm.prediction import subjects
 from jmcm.prediction.anova import anova_components
 from jmcm.prediction.components import (
@@ -296,10 +296,8 @@ class PredictionMethods(ParameterResults):
             raise ValueError(
                 "given= forecasts the response, so it takes no other component, term or linear."
             )
-        if not self._estimates.family.has_likelihood:
-            raise ValueError(
-                f"given= {NO_JOINT.format(name=self._estimates.family.name)}"
-            )
+        if Feature.QUASI in self._estimates.problem.features:
+            raise self._estimates.observation.refusal("given=", Capability.JOINT)
         return Forecast.of(self._estimates, data, given)
 
 

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from jmcm.dropout.sensitivity import Sensitivity
-from jmcm.reporting.plots.sensitivity import plot_forest, plot_tipping_point
-from jmcm.reporting.tables.effects import effects_frame, effects_table
+from jmcm.dropout.comparisons import Sensitivity
+from jmcm.reporting.plots.assumptions import plot_forest, plot_tipping_point
+from jmcm.reporting.tables.effects import effects_table
 from jmcm.reporting.tables.layout import Report
 
 if TYPE_CHECKING:
@@ -51,14 +51,7 @@ class SensitivityResults:
         DataFrame
             With the columns of `MarginalMeans.summary_frame`.
         """
-        table = self._source.table()
-        return effects_frame(
-            self._source.index,
-            *table[:3],
-            table.statistics,
-            table.pvalues,
-            table.intervals(alpha),
-        )
+        return self._source.table().frame(alpha)
 
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
         """Lay out a table for a paper.

@@ -8,7 +8,7 @@ import numpy as np
 from jmcm.core.batch import Batch
 from jmcm.core.panel import Panel
 from jmcm.core.stacks import one_by_one, side_by_side
-from jmcm.solvers.response_model import ResponseModel
+from jmcm.observations.model import ResponseModel
 from jmcm.structures.cholesky import Cholesky
 from jmcm.typing import Array
 

@@ -5,10 +5,10 @@ import numpy as np
 from jmcm.core.batch import Batch
 from jmcm.core.stacks import contract, gram
 from jmcm.core.symmetric import solve
-from jmcm.families.links import link_name
-from jmcm.families.quasi import QuasiFamily
+from jmcm.observations.margins.links import inverse_link, link_name
+from jmcm.observations.model import ResponseModel
+from jmcm.observations.quasi import QuasiFamily
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.response_model import ResponseModel
 from jmcm.typing import Array
 
 _MOST_STEPS = 100
@@ -52,7 +52,7 @@ def fit_independence(problem: Problem, mean: Array, flat: Array, ridge: Array) -
         else:
             raise ValueError(
                 f"With the {link_name(model.link)} link, some fitted means fall outside the "
-                f"range of family={model.family.name!r}. Use the family's default link."
+                f"range of family={model.observation.name!r}. Use the family's default link."
             )
         mean, reached = mean + step, value
         step_size = np.abs(step).max(initial=0.0)
@@ -79,9 +79,9 @@ def under_independence(
     batch: Batch, model: ResponseModel, params: Array
 ) -> tuple[float, Array, Array]:
     """Sum the quasi-likelihood, its information and its score, for a dispersion of 1."""
-    assert isinstance(model.family, QuasiFamily)
-    each = model.family.quasi_likelihood(
-        batch.response, model.mean(model.linear(batch, params))
+    assert isinstance(model.observation, QuasiFamily)
+    each = model.observation.quasi_likelihood(
+        batch.response, inverse_link(model.link, model.linear(batch, params))
     )
     weights = 1.0 if batch.weights is None else batch.weights[..., None]
     total = float(np.sum(np.where(batch.is_row, weights * each, 0.0)))
@@ -93,8 +93,8 @@ def under_independence(
 
 def _inside_rows(batch: Batch, model: ResponseModel, mean: Array) -> tuple[Array, int]:
     """Sum xx' over the rows whose mean has not reached an end of its range. Count the rest."""
-    assert isinstance(model.family, QuasiFamily)
-    fitted = model.mean(model.linear(batch, mean))
-    is_at_edge = np.isin(batch.response, model.family.limits) & batch.is_row
+    assert isinstance(model.observation, QuasiFamily)
+    fitted = inverse_link(model.link, model.linear(batch, mean))
+    is_at_edge = np.isin(batch.response, model.observation.limits) & batch.is_row
     is_at_edge &= np.abs(batch.response - fitted) < _AT_THE_EDGE
     return gram(batch.mean * ~is_at_edge), int(is_at_edge.sum())

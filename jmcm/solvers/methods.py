@@ -1,47 +1,58 @@
 """The methods of fitting, and the features of a model that each one supports."""
 
-from collections.abc import Callable, Mapping
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cache, partial
+
+from threadpoolctl import ThreadpoolController
 
 from jmcm.arguments import check_choice, listing, unknown
 from jmcm.core.memory import keep_workspace
+from jmcm.observations.base import Feature
 from jmcm.solvers.gee.solver import fit_gee
 from jmcm.solvers.kernel.choice import fit_kernel
 from jmcm.solvers.likelihood.ml import fit_ml
-from jmcm.solvers.likelihood.reml import fit_reml
 from jmcm.solvers.penalized.alternation import fit_penalized
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Controls, Solution
-from jmcm.solvers.threads import single_threaded
 
 #: How a message names each feature of a problem.
 FEATURES = {
-    "dropout": "dropout=",
-    "quasi": "a binomial, Poisson or other non-Gaussian family",
-    "cluster effects": "random effects of the cluster",
-    "t": "dist='t'",
-    "link": "a link function",
-    "random": "random effects",
-    "gaps": "a schedule with gaps",
-    "weights": "weights",
-    "mean offset": "an offset",
-    "variance offset": "an offset outside the mean",
-    "dependence offset": "an offset outside the mean",
+    Feature.DROPOUT: "dropout=",
+    Feature.QUASI: "a binomial, Poisson or other non-Gaussian family",
+    Feature.CLUSTER_EFFECTS: "random effects of the cluster",
+    Feature.T: "dist='t'",
+    Feature.LINK: "a link function",
+    Feature.RANDOM: "random effects",
+    Feature.GAPS: "a schedule with gaps",
+    Feature.WEIGHTS: Feature.WEIGHTS,
+    Feature.MEAN_OFFSET: "an offset",
+    Feature.VARIANCE_OFFSET: "an offset outside the mean",
+    Feature.DEPENDENCE_OFFSET: "an offset outside the mean",
 }
 _KNOWN_PARTS = frozenset(
-    {"weights", "mean offset", "variance offset", "dependence offset"}
+    {
+        Feature.WEIGHTS,
+        Feature.MEAN_OFFSET,
+        Feature.VARIANCE_OFFSET,
+        Feature.DEPENDENCE_OFFSET,
+    }
 )
 _USE_PS = "Use ps() in place of kernel()."
 _WITHOUT_LIKELIHOOD = {
-    "quasi": (
+    Feature.QUASI: (
         "it specifies only means and covariances, so there is no likelihood. "
         "Use method='gee'."
     ),
-    "dropout": (
+    Feature.DROPOUT: (
         "a likelihood fit needs no weights if visits are missing at random. Leave out "
         "dropout=, or use method='gee'."
     ),
 }
+_lock = threading.Lock()
+_controller = cache(ThreadpoolController)
 
 
 @dataclass(frozen=True)
@@ -53,7 +64,7 @@ class Method:
     solver : callable
     title : str
         The name in words.
-    supports : frozenset of str
+    supports : frozenset of Feature
         The features that it can fit. Any other feature is refused.
     reasons : dict
         Why it cannot fit some of the other features.
@@ -71,8 +82,8 @@ class Method:
 
     solver: Callable[..., Solution]
     title: str
-    supports: frozenset[str]
-    reasons: Mapping[str, str] = field(default_factory=dict)
+    supports: frozenset[Feature]
+    reasons: Mapping[Feature, str] = field(default_factory=dict)
     options: tuple[str, ...] = ()
     attributes: tuple[str, ...] = ()
     term: str | None = None
@@ -96,25 +107,40 @@ class Method:
 
     def can_search(self, problem: Problem) -> bool:
         """Return True if a fit of the problem can search for a higher maximum."""
-        return problem.has_likelihood and not self.is_smoother
+        return (
+            problem.has_likelihood and problem.model.is_direct and not self.is_smoother
+        )
 
 
 METHODS = {
     "ml": Method(
         fit_ml,
         "maximum likelihood",
-        _KNOWN_PARTS | {"t", "link", "random", "cluster effects", "gaps"},
+        _KNOWN_PARTS
+        | {
+            Feature.T,
+            Feature.LINK,
+            Feature.RANDOM,
+            Feature.CLUSTER_EFFECTS,
+            Feature.GAPS,
+            Feature.INDIRECT,
+        },
         _WITHOUT_LIKELIHOOD,
         maximizes_likelihood=True,
     ),
     "reml": Method(
-        fit_reml,
+        partial(fit_ml, is_restricted=True),
         "restricted maximum likelihood",
-        _KNOWN_PARTS | {"random", "cluster effects", "gaps"},
+        _KNOWN_PARTS | {Feature.RANDOM, Feature.CLUSTER_EFFECTS, Feature.GAPS},
         {
             **_WITHOUT_LIKELIHOOD,
-            "t": "integrating out the mean is exact only for the normal. Use method='ml'.",
-            "link": "REML needs a mean that is linear. With a link use method='ml'.",
+            Feature.T: (
+                "integrating out the mean is exact only for the normal. Use method='ml'."
+            ),
+            Feature.INDIRECT: (
+                "integrating out the mean is exact only for a normal response. Use method='ml'."
+            ),
+            Feature.LINK: "REML needs a mean that is linear. With a link use method='ml'.",
         },
         maximizes_likelihood=True,
         is_restricted=True,
@@ -122,14 +148,14 @@ METHODS = {
     "gee": Method(
         fit_gee,
         "GEE",
-        _KNOWN_PARTS | {"link", "gaps", "quasi", "dropout"},
+        _KNOWN_PARTS | {Feature.LINK, Feature.GAPS, Feature.QUASI, Feature.DROPOUT},
         {
-            "cluster effects": (
+            Feature.CLUSTER_EFFECTS: (
                 "its equations are sums over subjects. Use clusters= alone, or "
                 "method='reml'."
             ),
-            "t": "its equations are those of the normal. Use method='ml'.",
-            "random": (
+            Feature.T: "its equations are those of the normal. Use method='ml'.",
+            Feature.RANDOM: (
                 "its variance equation needs innovations that the variance formula alone "
                 "describes. Use method='ml', whose robust standard errors do not assume "
                 "normality."
@@ -141,13 +167,14 @@ METHODS = {
     "penalized": Method(
         fit_penalized,
         "penalized likelihood",
-        _KNOWN_PARTS | {"t", "link", "random", "gaps", "quasi"},
+        _KNOWN_PARTS
+        | {Feature.T, Feature.LINK, Feature.RANDOM, Feature.GAPS, Feature.QUASI},
         {
-            "cluster effects": (
+            Feature.CLUSTER_EFFECTS: (
                 "it chooses the smoothing from independent subjects. Use spline() in "
                 "place of ps() or ss(), or clusters= alone."
             ),
-            "dropout": (
+            Feature.DROPOUT: (
                 "its criteria of smoothing take no account of the weights. Use spline() "
                 "in place of ps() or ss()."
             ),
@@ -160,24 +187,27 @@ METHODS = {
     "kernel": Method(
         fit_kernel,
         "kernel smoothing",
-        frozenset({"mean offset"}),
+        frozenset({Feature.MEAN_OFFSET}),
         {
             **dict.fromkeys(
-                ["t", "quasi"], f"its smoothers are least squares. {_USE_PS}"
+                [Feature.T, Feature.QUASI],
+                f"its smoothers are least squares. {_USE_PS}",
             ),
-            "dropout": "its smoothers take no weights. Use spline() in place of kernel().",
-            "cluster effects": (
+            Feature.DROPOUT: (
+                "its smoothers take no weights. Use spline() in place of kernel()."
+            ),
+            Feature.CLUSTER_EFFECTS: (
                 "its steps take the subjects to be independent. Use clusters= alone."
             ),
-            "link": f"kernel terms need the identity link. {_USE_PS}",
-            "random": (
+            Feature.LINK: f"kernel terms need the identity link. {_USE_PS}",
+            Feature.RANDOM: (
                 "its steps take the covariance of the residuals to be the structure's "
                 f"alone. {_USE_PS}"
             ),
-            "gaps": f"it smooths residuals, and a missed visit has none. {_USE_PS}",
-            "weights": f"its smoothers weigh all rows alike. {_USE_PS}",
+            Feature.GAPS: f"it smooths residuals, and a missed visit has none. {_USE_PS}",
+            Feature.WEIGHTS: f"its smoothers weigh all rows alike. {_USE_PS}",
             **dict.fromkeys(
-                ["variance offset", "dependence offset"],
+                [Feature.VARIANCE_OFFSET, Feature.DEPENDENCE_OFFSET],
                 f"its steps allow for no known part of the covariance. {_USE_PS}",
             ),
         },
@@ -226,7 +256,7 @@ def choose_method(
             f"method={method!r} needs a {METHODS[method].term} term in a formula. Add one, "
             f"or use method={usual!r}."
         )
-    _check_features(method, problem.features)
+    _check_features(method, problem)
     _check_options(method, options)
     return method
 
@@ -240,16 +270,18 @@ def check_attribute(method: str, attribute: str) -> None:
         )
 
 
-def _check_features(method: str, features: frozenset[str]) -> None:
-    order = [*FEATURES, *sorted(features)]
-    for feature in sorted(features - METHODS[method].supports, key=order.index):
+def _check_features(method: str, problem: Problem) -> None:
+    names = FEATURES | {Feature.INDIRECT: problem.model.observation.title}
+    for feature in sorted(
+        problem.features - METHODS[method].supports, key=list(Feature).index
+    ):
         able = [name for name in METHODS if feature in METHODS[name].supports]
         others = (
             f"The methods that can are {listing(able)}." if able else "No method can."
         )
         reason = METHODS[method].reasons.get(feature)
         raise ValueError(
-            f"method={method!r} cannot take {FEATURES.get(feature, feature)}"
+            f"method={method!r} cannot take {names[feature]}"
             + (f": {reason}" if reason else f". {others}")
         )
 
@@ -272,3 +304,20 @@ def _check_options(method: str, options: Mapping[str, object]) -> None:
                 f"The option {name} would be ignored by method={method!r}. Leave it "
                 f"out, or use method={owners[name]!r}."
             )
+
+
+@contextmanager
+def single_threaded() -> Iterator[None]:
+    """Limit BLAS to one thread, unless another solver in this process is doing so.
+
+    The matrices are too small to gain from more, and the separate thread pools of NumPy and
+    SciPy can slow each other tenfold when calls alternate between them.
+    """
+    if not _lock.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _controller().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _lock.release()

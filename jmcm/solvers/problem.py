@@ -4,18 +4,21 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import add
-from typing import Any, Self, TypeVar, cast
+from typing import Any, Self, TypeAlias, TypeVar, cast
 
 import numpy as np
 
 from jmcm.core.panel import Panel, Window
 from jmcm.core.partitions import Partitions
-from jmcm.core.risk_sets import DropoutData
 from jmcm.core.stats import PanelStats
-from jmcm.solvers.response_model import ResponseModel
+from jmcm.observations.base import Feature
+from jmcm.observations.model import ResponseModel
+from jmcm.solvers.gee.staying import DropoutData
 from jmcm.typing import Array
 
-Sums = TypeVar("Sums", bound=tuple[Any, ...])
+#: Numbers, arrays or lists, which add up over batches element by element.
+Totals: TypeAlias = tuple[Any, ...]
+Sums = TypeVar("Sums", bound=Totals)
 
 
 @dataclass(frozen=True)
@@ -42,13 +45,13 @@ class Problem:
     stats: PanelStats
     penalties: Array
     windows: dict[str, Window] = field(default_factory=dict)
-    features: frozenset[str] = frozenset()
+    features: frozenset[Feature] = frozenset()
     dropout: DropoutData | None = None
 
     @property
     def has_likelihood(self) -> bool:
-        """Whether the Gaussian or t likelihood is the model's own."""
-        return self.model.family.has_likelihood and "dropout" not in self.features
+        """Whether the likelihood is the model's own, and not a working one."""
+        return not self.features & {Feature.QUASI, Feature.DROPOUT}
 
     def total(self, function: Callable[..., Sums], *args: object) -> Sums:
         """Add up ``function(batch, *args)`` over the independent blocks of the covariance."""
@@ -91,7 +94,7 @@ def _range(params: Array, panel: Panel) -> tuple[float, float]:
 def add_up(terms: Iterable[Sums]) -> Sums:
     """Add some tuples element by element."""
     remaining = iter(terms)
-    sums: tuple[Any, ...] = next(remaining)
+    sums: Totals = next(remaining)
     for term in remaining:
         sums = tuple(map(add, sums, term))
     return cast(Sums, sums)

@@ -1,19 +1,24 @@
 """What every solver returns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
 from jmcm.core.panel import Covariates, Panel
+from jmcm.observations.direct import Direct
+from jmcm.observations.latent import Latent
+from jmcm.observations.model import ResponseModel
 from jmcm.solvers.block_cholesky import BlockCholesky
 from jmcm.solvers.equations import Equations, ScoreSums
 from jmcm.solvers.kernel.curves import MeanCurve, VarianceCurve
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.response_model import ResponseModel
 from jmcm.structures.correlation.base import ParametricCorrelation
 from jmcm.typing import Array
+
+_SEED = 0  # of quantile residuals
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,11 @@ class Predictor:
         return covariates.predict(self.block(component))
 
     def mean(self, panel: Panel) -> Array:
-        return self.model.mean(self.linear("mean", panel.mean))
+        return self.at_linear(self.linear("mean", panel.mean))
+
+    def at_linear(self, linear: Array) -> Array:
+        """Return the expected response at a linear predictor."""
+        return self.model.mean(linear, self.params)
 
     def residuals(self, panel: Panel) -> Array:
         """Return the residuals whose covariance is Σ: for a family, the Pearson residuals."""
@@ -61,26 +70,61 @@ class Predictor:
 
     def raw_residuals(self, panel: Panel) -> Array:
         """Return y − μ."""
-        return self.residuals(panel) * self.sd(panel)
+        return panel.response - self.mean(panel)
 
     def sd(self, panel: Panel) -> Array:
         """Return √v(μ) for each row."""
-        sd = self.model.family.sd(self.mean(panel))
+        observation = self.model.observation
+        sd = (
+            observation.sd(self.mean(panel))
+            if isinstance(observation, Direct)
+            else None
+        )
         return np.ones(len(panel.time)) if sd is None else sd
 
     def normalized_residuals(self, panel: Panel) -> Array:
-        """Return the residuals multiplied by the inverse Cholesky factor of Σ."""
-        return self.block_cholesky(panel).whiten(self.residuals(panel))
+        """Return the residuals multiplied by C⁻¹, or else seeded quantile residuals."""
+        if self.model.is_direct:
+            return self.block_cholesky(panel).whiten(self.residuals(panel))
+        rng = np.random.default_rng(_SEED)
+        return self.on_rows(panel, partial(self.model.observation.residuals, rng=rng))
+
+    def on_rows(self, panel: Panel, function: Callable[[Latent], Array]) -> Array:
+        """Collect a function's (..., n, m) values for each batch as (..., rows)."""
+        found = None
+        for batch in panel.batches:
+            values = function(self.model.at(batch, self.params))
+            lead = values.shape[:-2]
+            found = np.empty((*lead, len(panel.time))) if found is None else found
+            batch.scatter(values.reshape(*lead, *batch.subjects.shape, -1).mT, found)
+        assert found is not None
+        return found
+
+    @property
+    def own(self) -> Array:
+        """The observation model's own parameters."""
+        return self.params[self.model.own]
 
     @property
     def nu(self) -> float:
-        """The family's degrees of freedom."""
-        return self.model.family.nu(self.block("distribution"))
+        """The degrees of freedom of the t, which are infinite for every other model."""
+        observation = self.model.observation
+        return observation.nu(self.own) if isinstance(observation, Direct) else np.inf
 
     @property
     def inflation(self) -> float:
         """The covariance as a multiple of the scale matrix Σ."""
-        return self.model.family.inflation(self.block("distribution"))
+        return 1 / (1 - 2 / self.nu) if self.nu > 2 else np.inf
+
+    def with_curves(self, panel: Panel) -> Panel:
+        """Enter any kernel curves as offsets."""
+        for name, curve in self.curves.items():
+            covariates = getattr(panel, name)
+            known = curve.value(covariates) - replace(covariates, offset=None).predict(
+                self.block(name)
+            )
+            panel = replace(panel, **{name: replace(covariates, offset=known)})
+        return panel
 
     def block_cholesky(self, panel: Panel) -> BlockCholesky:
         """Factor the fitted covariances of any subjects."""
@@ -88,6 +132,42 @@ class Predictor:
             known = self.linear("variance", panel.variance)
             panel = replace(panel, variance=replace(panel.variance, offset=known))
         return BlockCholesky(panel, self.model, self.params)
+
+
+@dataclass(frozen=True)
+class Ending:
+    """How a solver ended, and what it settled on the way. Other solvers' fields are None."""
+
+    n_iter: int
+    #: Why the fit did not converge.
+    failure: str | None
+    #: If there are several maxima: how far below this one each is, and where the next is.
+    gaps: Array | None = None
+    runner_up: Array | None = None
+    #: As columns, any directions in which the maximum lies at infinity.
+    flat: Array | None = None
+
+    #: GEE: the working correlation of the squared innovations, and its parameter.
+    variance_working: str | None = None
+    variance_working_corr: float | None = None
+
+    #: Weighted GEE: the names, coefficients and standard errors of the model for staying.
+    staying: tuple[list[str], Array, Array] | None = None
+    n_dropouts: int = 0
+    n_unmatched: int = 0
+    weight_range: tuple[float, float] = (1.0, 1.0)
+    #: Kish's effective sample size, as a share of the subjects, at the worst visit.
+    effective_share: float = 1.0
+
+    #: Penalized fits: the smoothing, which of it is held above its choice, and what chose it.
+    smoothing: Array | None = None
+    is_held: Array | None = None
+    criterion: str | None = None
+
+    #: Kernel fits: the first estimate of the mean, and the bandwidths that were tried.
+    initial: Array | None = None
+    bandwidth_scores: dict[str, Array | None] = field(default_factory=dict)
+    iterate: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -106,13 +186,9 @@ class Solution:
         False for a parameter that is held at a bound, or has no effect.
     penalty : ndarray
         The diagonal of the total penalty.
-    n_iter : int
-    failure : str or None
-        Why the fit did not converge.
+    ending : Ending
     curves : dict
         The kernel estimates, by component.
-    details : dict
-        What only one method has, such as its smoothing parameters.
     """
 
     problem: Problem
@@ -122,10 +198,23 @@ class Solution:
     score_sums: ScoreSums
     is_free: Array
     penalty: Array
-    n_iter: int
-    failure: str | None
+    ending: Ending
     curves: Mapping[str, MeanCurve | VarianceCurve] = field(default_factory=dict)
-    details: dict[str, Any] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "details" in state:  # as pickles of earlier releases have it
+            state["ending"] = Ending(
+                state.pop("n_iter"), state.pop("failure"), **state.pop("details")
+            )
+        vars(self).update(state)
+
+    def ended(self, **changes: Any) -> Self:
+        """Return the solution with some fields of its `ending` changed."""
+        return replace(self, ending=replace(self.ending, **changes))
+
+    @property
+    def failure(self) -> str | None:
+        return self.ending.failure
 
     @property
     def predictor(self) -> Predictor:

@@ -7,26 +7,26 @@ unit's score. They get it here, so that none of them has to know what the unit i
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from jmcm.core.batch import Batch
 from jmcm.core.panel import Panel
-from jmcm.solvers.problem import Problem, add_up
+from jmcm.solvers.problem import Problem, Totals, add_up
 from jmcm.typing import Array
 
 #: Arrays with a (P, S, ...) entry for each subject, and totals over the whole batch. An
 #: entry that the S subjects of a pattern share may be given once, as (P, 1, ...).
-Contributions: TypeAlias = tuple[tuple[Array, ...], tuple[Any, ...]]
+Contributions: TypeAlias = tuple[tuple[Array, ...], Totals]
 
 
 def sum_over_units(
     problem: Problem,
     of_subjects: Callable[[Batch], Contributions],
-    of_units: Callable[..., tuple[Any, ...]],
-) -> tuple[Any, ...]:
+    of_units: Callable[..., Totals],
+) -> Totals:
     """Add up the subjects' contributions within each unit, and sum a function of those.
 
     `of_units` takes arrays laid out like the subjects' own. The result holds its sums,
@@ -37,15 +37,15 @@ def sum_over_units(
 
 def _in_panel(
     of_subjects: Callable[[Batch], Contributions],
-    of_units: Callable[..., tuple[Any, ...]],
+    of_units: Callable[..., Totals],
     panel: Panel,
-) -> tuple[Any, ...]:
+) -> Totals:
     with np.errstate(all="ignore"):
         # With random effects of the cluster, each block is a whole cluster already.
         if panel.cluster is None or panel.cluster_random is not None:
             found = map(of_subjects, panel.blocks)
             return add_up((*of_units(*shares), *totals) for shares, totals in found)
-        sums: tuple[Any, ...] = ()
+        sums: Totals = ()
         for batch in panel.batches:
             shares, totals = of_subjects(batch)
             clusters = panel.cluster[batch.subjects]

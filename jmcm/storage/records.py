@@ -42,8 +42,8 @@ from jmcm.formula.transforms.smoothing_spline import KernelBasis, SmoothingSplin
 from jmcm.formula.transforms.spline import Spline
 from jmcm.inference.estimates import Findings
 from jmcm.inference.means.grid import ReferenceGrid
-from jmcm.inference.small_sample import KenwardRoger, Satterthwaite
-from jmcm.inference.uncertainty import Uncertainty
+from jmcm.inference.standard_errors.small_sample import KenwardRoger, Satterthwaite
+from jmcm.inference.standard_errors.uncertainty import Uncertainty
 from jmcm.solvers.kernel.curves import MeanCurve, VarianceCurve
 from jmcm.solvers.kernel.smoother import Smoother
 from jmcm.solvers.methods import Procedure

@@ -21,16 +21,16 @@ from jmcm.design.compiler import rebuild
 from jmcm.design.components.aliasing import Aliases
 from jmcm.design.design import Design
 from jmcm.design.spec import DataRequirements, ModelSpec
-from jmcm.families.links import power_of
-from jmcm.families.normal import Normal
 from jmcm.formula.coding import Coding, Shape
 from jmcm.formula.expression import Expression
 from jmcm.formula.scope import callers_own
 from jmcm.formula.transforms.pspline import Continued
 from jmcm.formula.transforms.spline import continue_linearly
-from jmcm.inference.combinations import Errors
 from jmcm.inference.estimates import Estimates
-from jmcm.inference.scale import Scale
+from jmcm.inference.intervals.effects import Errors
+from jmcm.inference.intervals.scale import Scale
+from jmcm.observations.direct import Normal
+from jmcm.observations.margins.links import power_of
 from jmcm.prediction.components import Noise, PredictionResults, Targets
 from jmcm.reporting.tables.layout import Report, TextTable
 from jmcm.resampling.bootstrap import BootstrapResults
@@ -254,7 +254,12 @@ class Migration:
 
     def _fit(self, old: Old) -> dict[str, Any]:
         estimate, procedure = old.estimate, self.convert(old.procedure)
-        fit = self.convert({name: getattr(estimate, name) for name in OF_SOLUTION})
+        fit = self.convert(
+            {
+                name: getattr(estimate, name)
+                for name in (*OF_SOLUTION, "n_iter", "failure", "details")
+            }
+        )
         equations = {
             k: v
             for k, v in vars(estimate.equations).items()

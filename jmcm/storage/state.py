@@ -17,20 +17,26 @@ from jmcm.data.frames import column_names, get_column
 from jmcm.data.model_frame import ModelFrame
 from jmcm.design.compiler import rebuild
 from jmcm.design.design import Design
-from jmcm.families.base import Family
-from jmcm.families.links import LINKS, get_link, is_same_link, power_link, power_of
-from jmcm.families.registry import get_family, has_same_variance
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.parameters import Parametrization
+from jmcm.observations.base import Observation
+from jmcm.observations.margins.links import (
+    LINKS,
+    get_link,
+    is_same_link,
+    power_link,
+    power_of,
+)
+from jmcm.observations.registry import get_observation, has_same_variance
 from jmcm.solvers.equations import Equations, ScoreSums
 from jmcm.solvers.gee.squares import GEEEquations
 from jmcm.solvers.gee.weighted import WeightedEquations
 from jmcm.solvers.gee.working import QuasiEquations
 from jmcm.solvers.kernel.partial import linear_problem
-from jmcm.solvers.kernel.two_step import TwoStepEquations
+from jmcm.solvers.kernel.varying import TwoStepEquations
 from jmcm.solvers.likelihood.reml import RestrictedEquations
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.solution import Solution
+from jmcm.solvers.solution import Ending, Solution
 from jmcm.storage.fingerprints import check_fingerprints, fingerprints
 from jmcm.storage.privacy import (
     check_private,
@@ -56,16 +62,7 @@ _EQUATIONS = {
     "quasi": QuasiEquations,
     "weighted": WeightedEquations,
 }
-OF_SOLUTION = (
-    "params",
-    "llf",
-    "is_free",
-    "penalty",
-    "n_iter",
-    "failure",
-    "curves",
-    "details",
-)
+OF_SOLUTION = ("params", "llf", "is_free", "penalty", "curves")
 
 
 class Parts(NamedTuple):
@@ -74,14 +71,14 @@ class Parts(NamedTuple):
     design: Design
     structure: Structure
     link: Link | None
-    family: Family
+    observation: Observation
 
     @classmethod
     def of(cls, estimates: Estimates) -> "Parts":
         """Recover the parts of the model that was fitted."""
         model = estimates.problem.model
         return cls(
-            estimates.design, ungrouped(model.structure), model.link, model.family
+            estimates.design, ungrouped(model.structure), model.link, model.observation
         )
 
 
@@ -95,15 +92,15 @@ class Packed(NamedTuple):
 
 def pack(parts: Parts, estimates: Estimates | None) -> Packed:
     """Write a model and its fit. If the fit has findings, those stand in for the rows."""
-    design, structure, link, family = parts
+    design, structure, link, observation = parts
     model: dict[str, object] = {
         "spec": design.spec,
         "n_dropped": design.n_dropped,
         "structure": _write_structure(structure),
         "link": _write_link(link),
         "nu": None,
-        **family.arguments(),
-        "family": _write_family(family.arguments()["family"]),
+        **observation.arguments(),
+        "family": _write_family(observation.arguments()["family"]),
     }
     if not isinstance(design.panels, NoPartitions) and not (
         estimates and estimates.findings
@@ -164,7 +161,9 @@ def unpack(packed: Packed) -> tuple[Parts, dict[str, Any] | None]:
         )
         with_findings(design, model["of_rows"])
     check_fingerprints(design, model.get("fingerprints", {}), manifest["needs"])
-    family = get_family(model["dist"], model["nu"], _read_family(model.get("family")))
+    family = get_observation(
+        model["dist"], model["nu"], _read_family(model.get("family"))
+    )
     return Parts(
         design,
         _read_structure(model["structure"]),
@@ -194,6 +193,7 @@ def read_fit(fit: Mapping[str, Any], design: Design, problem: Problem) -> Estima
         problem=solved,
         equations=_EQUATIONS[kind](solved.model, **settings),
         score_sums=ScoreSums(*fit["score_sums"]),
+        ending=Ending(fit["n_iter"], fit["failure"], **fit["details"]),
         **{name: fit[name] for name in OF_SOLUTION},
     )
     parametrization = Parametrization(design.spec, problem.model)
@@ -205,14 +205,12 @@ def read_fit(fit: Mapping[str, Any], design: Design, problem: Problem) -> Estima
 
 def _public(estimates: Estimates) -> Estimates:
     """Leave out the rows of the dropout model's table that are named by labels."""
-    details = estimates.solution.details
-    if "staying" not in details:
+    if estimates.solution.ending.staying is None:
         return estimates
-    names, values, errors = details["staying"]
+    names, values, errors = estimates.solution.ending.staying
     kept = public_staying(estimates.design, names)
     staying = list(compress(names, kept)), values[kept], errors[kept]
-    solution = replace(estimates.solution, details=details | {"staying": staying})
-    return replace(estimates, solution=solution)
+    return replace(estimates, solution=estimates.solution.ended(staying=staying))
 
 
 def _write_fit(estimates: Estimates) -> dict[str, object]:
@@ -232,8 +230,14 @@ def _write_fit(estimates: Estimates) -> dict[str, object]:
         settings = {
             key: value[:, :0] for key, value in settings.items()
         }  # a column a subject
+    details = {
+        key: value for key, value in vars(solution.ending).items() if value is not None
+    }
     return {
         **{name: getattr(solution, name) for name in OF_SOLUTION},
+        "n_iter": details.pop("n_iter"),
+        "failure": details.pop("failure", None),
+        "details": details,
         "score_sums": list(solution.score_sums),
         "equations": (kind, settings),
         "partialled": partialled,

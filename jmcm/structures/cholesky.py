@@ -69,6 +69,15 @@ class Cholesky(ABC):
     def tangents(self) -> Tangents:
         """Differentiate the factor in each covariance parameter."""
 
+    def gradient_from_factor(self, in_factor: Array) -> Array:
+        """Turn (P, S, m, m) derivatives in C into (k, P, S) derivatives in the parameters."""
+        n_patterns, n_sharing, size, _ = in_factor.shape
+        in_tangent = (self.root.mT[:, None] @ in_factor).reshape(
+            n_patterns, n_sharing, size**2
+        )
+        tangents = self.tangents().lower.reshape(-1, n_patterns, size**2)
+        return np.moveaxis(in_tangent @ tangents.transpose(1, 2, 0), 2, 0)
+
     @cached_property
     def covariance(self) -> Array:
         """Σ."""

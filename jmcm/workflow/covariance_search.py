@@ -12,13 +12,18 @@ from jmcm.formula.namespace import caller_names
 from jmcm.inference.estimates import Estimates
 from jmcm.model.fitting import fit_model
 from jmcm.model.joint import public_results
-from jmcm.resampling.jobs import run_jobs
-from jmcm.solvers.likelihood.spurious import has_spike
+from jmcm.resampling.replicates import run_jobs
+from jmcm.solvers.likelihood.maxima import has_spike
 from jmcm.typing import Array, Data, FamilyLike, Key, LinkLike, ScheduleLike, Vector
 from jmcm.workflow.covariance_space import Covariance, CovarianceSpace
-from jmcm.workflow.criteria import criterion, is_more_likely, measures
 from jmcm.workflow.selection import Selection, tabulate
-from jmcm.workflow.template import Template
+from jmcm.workflow.template import (
+    Measures,
+    Template,
+    criterion,
+    is_more_likely,
+    measures,
+)
 from jmcm.workflow.warm_start import linear_predictors, nearest_params
 
 _N_CLIMBS = 3
@@ -34,7 +39,7 @@ _WIDER = {"starts": 30}
 class _Outcome(NamedTuple):
     """A fit's criteria, and its linear predictors, from which a similar model can start."""
 
-    measures: dict[str, Any]
+    measures: Measures
     score: float
     blocks: dict[str, Array]
     params: Array
@@ -123,7 +128,7 @@ def select_covariance(
     search = _Search(
         template,
         formula,
-        CovarianceSpace.of(design, plain.problem.has_likelihood),
+        CovarianceSpace.of(design, plain.problem.features),
         by,
         n_jobs,
         design.stats.n_rows,

@@ -12,10 +12,15 @@ from jmcm.design.attendance import count_together
 from jmcm.design.design import Design
 from jmcm.formula.parsing import as_code
 from jmcm.formula.scope import FIRST
+from jmcm.observations.base import Feature
 from jmcm.structures.registry import get_structure
 
 _MOST_VISITS = 12  # for a variance, or a correlation, of each
 _MOST_LEVELS = 6
+
+
+# With any of these, random effects are refused or would make another kind of model.
+_WITHOUT_EFFECTS = {Feature.QUASI, Feature.DROPOUT, Feature.INDIRECT}
 
 
 class Covariance(NamedTuple):
@@ -71,7 +76,7 @@ class CovarianceSpace:
     random: list[str]
 
     @classmethod
-    def of(cls, design: Design, has_likelihood: bool) -> Self:
+    def of(cls, design: Design, features: frozenset[Feature]) -> Self:
         """Choose the candidates that suit the number, spacing and ties of the visits."""
         spec, visits, grid = design.spec, design.visits.only("A search"), design.grid
         time, is_spaced = as_code(spec.description.time), not spec.scale.is_nominal
@@ -119,7 +124,7 @@ class CovarianceSpace:
             decay=["", *in_lag * is_spaced, "I(1 / step)"],
             extras=["I(step == 1)", "I(step == 2)", *first, *by_time * is_spaced],
             random=[""]
-            if spec.random or not has_likelihood
+            if spec.random or features & _WITHOUT_EFFECTS
             else ["", "1", *curves[:2] * is_spaced],
         )
 

@@ -13,8 +13,9 @@ from jmcm.core.panel import Panel
 from jmcm.model import JointModel
 from jmcm.model.fitting import fit_model
 from jmcm.model.joint import compiled_form
-from jmcm.resampling.plans import Folds
-from jmcm.resampling.refit import Refitter, replicate
+from jmcm.observations.base import Feature
+from jmcm.resampling.refit import Refitter
+from jmcm.resampling.replicates import Folds, replicate
 from jmcm.results import JointResults
 from jmcm.results.parameters import estimates_of
 from jmcm.solvers.solution import Predictor
@@ -131,23 +132,27 @@ def _hold_out(refitter: Refitter, units: Array) -> Array:
     )
 
 
-def _log_likelihoods(predictor: Predictor, panel: Panel, resid: Array) -> Array:
+def _log_likelihoods(predictor: Predictor, panel: Panel) -> Array:
     """Return each subject's log-likelihood, or its equal share of its cluster's."""
     block = np.arange(len(panel.sizes)) if panel.cluster_random is None else panel.units
-    values = np.full(block.max() + 1, np.nan)
-    for batch, cholesky in predictor.block_cholesky(panel):
-        if predictor.model.family.has_likelihood:
-            whitened = cholesky.whiten(batch.gather(resid))
-            values[batch.subjects] = predictor.model.log_density(
-                batch, cholesky, whitened, predictor.params
-            )
+    values, model = np.full(block.max() + 1, np.nan), predictor.model
+    if Feature.QUASI in model.observation.features:
+        return values[block]
+    panel = predictor.with_curves(panel)
+    for batch in panel.blocks:
+        values[batch.subjects] = model.observation.log_likelihoods(
+            model.at(batch, predictor.params)
+        )
     return (values / np.bincount(block))[block]
 
 
 def _errors(predictor: Predictor, panel: Panel) -> Array:
-    resid, errors = predictor.residuals(panel), np.empty((len(panel.sizes), 3))
+    errors = np.full((len(panel.sizes), 3), np.nan)
     errors[:, 0] = np.add.reduceat(predictor.raw_residuals(panel) ** 2, panel.starts)
-    errors[:, 2] = _log_likelihoods(predictor, panel, resid)
+    errors[:, 2] = _log_likelihoods(predictor, panel)
+    if not predictor.model.is_direct:  # the covariance is not that of the responses
+        return errors
+    resid = predictor.residuals(panel)
     panel = panel.each_alone()
     inflation = predictor.inflation
     scale = np.nan_to_num(inflation, posinf=0)

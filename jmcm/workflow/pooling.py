@@ -1,19 +1,19 @@
 """Analyses of several imputed data sets, combined by Rubin's rules."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from jmcm.arguments import listing
-from jmcm.dropout.pooling import Pooled, rubins_rules
+from jmcm.dropout.analysis import Pooled, rubins_rules
 from jmcm.inference.estimates import Estimates
+from jmcm.inference.intervals.scale import Scale
 from jmcm.inference.means.estimation import Combinations
-from jmcm.inference.scale import Scale
-from jmcm.reporting.tables.effects import effects_frame, effects_table
+from jmcm.reporting.tables.effects import effects_table
 from jmcm.reporting.tables.layout import Report, TextTable, fixed
 from jmcm.results.joint_results import JointResults
 from jmcm.results.marginal_means import MarginalMeans, combinations_of
@@ -57,21 +57,11 @@ class PooledResults:
             The columns of `MarginalMeans.summary_frame`, and ``fmi``, the fraction of missing
             information.
         """
-        pooled, scale, tested = (
-            self._pooled,
-            self._scale,
-            np.where(self._has_test, 1.0, np.nan),
+        effects = self._pooled.effects(self._index)
+        frame = replace(effects, scale=self._scale, has_test=self._has_test).frame(
+            alpha
         )
-        frame = effects_frame(
-            self._index,
-            scale.values(pooled.estimate),
-            np.abs(scale.derivative(pooled.estimate)) * pooled.sd,
-            pooled.df,
-            tested * pooled.statistics,
-            tested * pooled.pvalues,
-            scale.interval(pooled.estimate, pooled.intervals(alpha)),
-        )
-        return frame.assign(fmi=pooled.fmi)
+        return frame.assign(fmi=self._pooled.fmi)
 
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
         """Lay out a table for a paper.
@@ -117,7 +107,7 @@ def pool(results: Iterable[JointResults] | Iterable[MarginalMeans]) -> PooledRes
     -------
     PooledResults
     """
-    listed: list[Any] = list(results) if isinstance(results, Iterable) else []
+    listed: list = list(results) if isinstance(results, Iterable) else []
     kinds = set(map(type, listed))
     if len(listed) < 2 or kinds not in ({JointResults}, {MarginalMeans}):
         raise ValueError(
@@ -188,7 +178,7 @@ def _pool_means(means: list[Combinations]) -> PooledResults:
         rubins_rules(values, sd**2, df.mean(axis=0)),
         first.index,
         first.scale,
-        ~np.isnan(first.statistics),
+        ~np.isnan(first.effects.statistics),
         first.title + f", for {first.exposure}" * bool(first.exposure),
         len(means),
     )

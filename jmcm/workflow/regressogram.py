@@ -7,7 +7,7 @@ import pandas as pd
 
 from jmcm.data.frames import as_frame, column_names
 from jmcm.formula.namespace import caller_names
-from jmcm.inference.sample_covariance import SampleCovariance, sample_values
+from jmcm.inference.diagnostics.sample_covariance import SampleCovariance, sample_values
 from jmcm.model.compiled import compile_formulas
 from jmcm.reporting.plots.axes import (
     draw_sample,

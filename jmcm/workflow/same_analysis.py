@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jmcm.families.links import is_same_link
 from jmcm.formula.expression import Expression
 from jmcm.formula.parsing import spelling
 from jmcm.inference.estimates import Estimates
+from jmcm.observations.margins.links import is_same_link
 from jmcm.storage.records import RecordWriter
 from jmcm.storage.values import stored_numbers
 from jmcm.typing import Array
@@ -48,7 +48,7 @@ def different_analyses(aspect: str) -> ValueError:
 def _aspects(fit: Estimates) -> dict[str, object]:
     description = fit.spec.description
     return {
-        "families or links": fit.family.name,
+        "families or links": fit.observation.name,
         "responses or events": fit.outcome_name,
         "structures": fit.structure.name,
         "methods": fit.procedure.method,

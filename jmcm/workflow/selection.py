@@ -20,15 +20,20 @@ from jmcm.model.compiled import CompiledModel
 from jmcm.model.fitting import fit_model
 from jmcm.model.joint import public_model
 from jmcm.model.problem_setup import default_structure
-from jmcm.resampling.jobs import run_jobs
+from jmcm.resampling.replicates import run_jobs
 from jmcm.results import JointResults
 from jmcm.results.parameters import estimates_of
 from jmcm.solvers.methods import METHODS
 from jmcm.structures.base import Structure
 from jmcm.structures.registry import get_structure
 from jmcm.typing import Data, FamilyLike, Key, LinkLike, ScheduleLike, Vector
-from jmcm.workflow.criteria import criterion, is_more_likely, measures
-from jmcm.workflow.template import Template
+from jmcm.workflow.template import (
+    Measures,
+    Template,
+    criterion,
+    is_more_likely,
+    measures,
+)
 from jmcm.workflow.warm_start import (
     has_one_maximum,
     linear_predictors,
@@ -224,7 +229,7 @@ def select(
     )
     plain = template.plain(formula)
     by = criterion(by, plain.problem)
-    outcomes: dict[_Candidate, dict[str, Any] | str] = {}
+    outcomes: dict[_Candidate, Measures | str] = {}
 
     def run(candidates: Iterable[_Candidate]) -> None:
         fresh = [candidate for candidate in candidates if candidate not in outcomes]
@@ -243,7 +248,9 @@ def select(
         return not outcome["converged"], outcome[by]
 
     if structure is None:
-        usual = default_structure(plain.design.spec.description, plain.parts.family)
+        usual = default_structure(
+            plain.design.spec.description, plain.parts.observation
+        )
         structure = usual if dependence == "1" else "mcd"
     listed = (
         structure
@@ -287,9 +294,9 @@ def select(
 
 def _measure(
     template: Template, formulas: Sequence[str], candidates: Sequence[_Candidate]
-) -> list[dict[str, Any] | str]:
+) -> list[Measures | str]:
     """Fit models that differ only in the degree of the mean, each from the one before."""
-    rows: list[dict[str, Any] | str] = []
+    rows: list[Measures | str] = []
     previous, options = None, _TABLE_OPTIONS | template.quick_options
     for candidate in candidates:
         try:
@@ -316,7 +323,7 @@ def _measure(
 def _raise_to_nested(
     template: Template,
     formulas: Sequence[str],
-    outcomes: dict[_Candidate, dict[str, Any] | str],
+    outcomes: dict[_Candidate, Measures | str],
 ) -> dict[_Candidate, dict[str, Any]]:
     """Refit each model that is less likely than one nested in it, starting from that one.
 

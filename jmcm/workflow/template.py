@@ -1,4 +1,4 @@
-"""What all the models of a search have in common."""
+"""What all the models of a search have in common, and the criteria that rank them."""
 
 import ast
 import json
@@ -6,17 +6,27 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from inspect import signature
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from jmcm.arguments import quote
+from jmcm.arguments import check_choice, folded, quote
 from jmcm.data.frames import RowOrder, SeveralColumns, Unconverted, as_frame
 from jmcm.data.keys import name_keys
+from jmcm.inference.estimates import Estimates
 from jmcm.model import joint_model
 from jmcm.model.compiled import CompiledModel, compile_formulas
+from jmcm.observations.base import Feature
+from jmcm.solvers.problem import Problem
 from jmcm.typing import Data
+
+_WITH_LIKELIHOOD = ["edf", "llf", "aic", "bic", "llf_no_constant", "bic_per_subject"]
+_WITHOUT_LIKELIHOOD = ["qic", "pseudo_aic", "pseudo_bic"]
+
+
+#: A fit's row in the table of a search.
+Measures: TypeAlias = dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -99,3 +109,27 @@ def _as_code(name: str, value: object) -> str:
     except (ValueError, SyntaxError):
         return name
     return quote(value)
+
+
+def measures(fit: Estimates) -> Measures:
+    """Return a fit's row in the table of a search."""
+    names = _WITH_LIKELIHOOD + _WITHOUT_LIKELIHOOD * (not fit.problem.has_likelihood)
+    return {name: getattr(fit, name) for name in [*names, "converged"]}
+
+
+def is_more_likely(row: Measures, other: Measures) -> bool:
+    """Return True if one fit in a search has a higher likelihood than another."""
+    return "pseudo_bic" not in row and bool(row["llf"] > other["llf"] + 1e-6)
+
+
+def criterion(by: str, problem: Problem) -> str:
+    """Name the measure that ``by`` asks for. Without a likelihood, BIC is the pseudo-BIC."""
+    has_qic = (
+        Feature.QUASI in problem.features and Feature.DROPOUT not in problem.features
+    )
+    check_choice("value of by", folded(by), ["bic", "aic", *["qic"] * has_qic])
+    return (
+        folded(by)
+        if problem.has_likelihood or folded(by) == "qic"
+        else f"pseudo_{folded(by)}"
+    )

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import jmcm
-from jmcm.inference import checks
+from jmcm.inference.diagnostics import checks
 from tests.samples import ALL_STRUCTURES, balanced
 
 DESIGN = balanced(50, size=5).assign(

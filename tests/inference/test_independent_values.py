@@ -1,7 +1,6 @@
 """Standard errors, intervals and adjustments beside values that are computed another way."""
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,13 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from jmcm.families.normal import Normal
-from jmcm.inference.uncertainty import effective_units
-from jmcm.model.compiled import CompiledModel
-from jmcm.model.fitting import fit_model
-from jmcm.model.joint import compiled_form
+from jmcm.inference.standard_errors.uncertainty import effective_units
 from jmcm.solvers.gee.root import find_root
-from jmcm.solvers.methods import choose_method
 from jmcm.solvers.solution import Controls
 from tests import dense
 from tests.samples import balanced, build, fit, irregular, trial, trial_model
@@ -140,24 +134,6 @@ def test_a_forecasts_interval_adds_the_noise_to_the_uncertainty(data):
         row[["mean", "mean_se", "obs_se", "obs_ci_upper"]],
         [mean, of_mean**0.5, se_obs, mean + stats.norm.isf(0.1) * se_obs],
     )
-
-
-def test_a_family_is_one_class_and_its_own_density_is_used(data):
-    class Shifted(Normal):
-        def log_density(self, distance, sizes, params):
-            return super().log_density(distance, sizes, params) - 1.0
-
-    model = build(data)
-    parts = compiled_form(model).parts._replace(family=Shifted())
-    assert_allclose(fit_model(CompiledModel.of(parts)).llf, model.fit().llf - 60)
-
-
-def test_a_method_refuses_a_feature_that_it_has_not_listed(data):
-    problem = replace(
-        compiled_form(build(data)).problem, features=frozenset({"censoring"})
-    )
-    with pytest.raises(ValueError, match="cannot take censoring"):
-        choose_method(problem, None, {})
 
 
 def test_the_root_finder_needs_no_likelihood():

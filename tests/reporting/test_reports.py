@@ -10,7 +10,7 @@ from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
 
 import jmcm
-from jmcm.inference.largest_t import LargestT
+from jmcm.inference.intervals.largest_t import LargestT
 from tests.samples import balanced, build, fit
 
 MILK = {"groups": "cow", "time": "week"}

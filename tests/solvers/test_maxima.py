@@ -13,11 +13,11 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, SpecificationWar
 import jmcm
 from jmcm.model.fitting import fit_model
 from jmcm.model.joint import compiled_form
+from jmcm.solvers.likelihood.maxima import is_aliased
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.optimize import maximize
 from jmcm.solvers.likelihood.other_starts import OtherStarts
 from jmcm.solvers.likelihood.risk import effort
-from jmcm.solvers.likelihood.spurious import is_aliased
 from jmcm.solvers.likelihood.start import Start
 from jmcm.workflow.covariance_space import Covariance
 from tests import dense

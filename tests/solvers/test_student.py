@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.linalg import block_diag
 
 import jmcm
-from jmcm.families.student import StudentT
+from jmcm.observations.student import StudentT
 from tests import dense
 from tests.samples import ALL_STRUCTURES, balanced, build, fit, with_gaps
 
@@ -80,17 +80,17 @@ def test_the_formulas_join_smoothly_on_the_way_to_the_normal():
     )
     for eta in (0.0, 1e-4, 0.02):
         below, above = (np.array([max(eta + step, 0)]) for step in (-1e-11, 1e-11))
-        for function in (t.log_density, t.scores):
+        for function in (t.log_density, t.own_scores):
             assert_allclose(
                 function(distance, sizes, below),
                 function(distance, sizes, above),
                 rtol=1e-7,
             )
         assert_allclose(
-            t.information(sizes, below)[3], t.information(sizes, above)[3], rtol=2e-3
+            t.coefficients(sizes, below)[3], t.coefficients(sizes, above)[3], rtol=2e-3
         )
     at_normal = (distance**2 - 2 * sizes * distance + sizes * (sizes - 2)) / 4
-    assert_allclose(t.scores(distance, sizes, np.zeros(1))[0], at_normal)
+    assert_allclose(t.own_scores(distance, sizes, np.zeros(1))[0], at_normal)
 
 
 @pytest.mark.parametrize("nu", [None, 5])

@@ -92,6 +92,10 @@ def test_time_zones_are_kept(zone, path):
     when = pd.Timestamp("2021-03-01 02:00", tz="UTC") + pd.to_timedelta(
         DATA.t * 3.3, unit="D"
     )
+    try:
+        when.dt.tz_convert(zone).dt.normalize()
+    except AttributeError:
+        pytest.skip("This version of pandas cannot itself use the zone.")
     result = fit(DATA.assign(when=when.dt.tz_convert(zone)), "y ~ I(when.dt.day)")
     result.save(path)
     assert_allclose(jmcm.load(path).fittedvalues, result.fittedvalues)

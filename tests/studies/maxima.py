@@ -19,7 +19,7 @@ from replication import read_arguments
 import jmcm
 from jmcm.model.joint import compiled_form
 from jmcm.results.parameters import estimates_of
-from jmcm.solvers.likelihood.spurious import has_spike, is_aliased
+from jmcm.solvers.likelihood.maxima import has_spike, is_aliased
 from jmcm.solvers.likelihood.start import Start
 
 CHAINS = [

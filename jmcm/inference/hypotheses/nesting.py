@@ -7,12 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from jmcm.core.panel import Covariates, Panel
-from jmcm.families.links import is_same_link
 from jmcm.formula.expression import Expression
 from jmcm.formula.scope import Variable
 from jmcm.formula.transforms.polynomial import Polynomial
 from jmcm.inference.estimates import Estimates
-from jmcm.solvers.response_model import ResponseModel
+from jmcm.observations.margins.links import is_same_link
 from jmcm.structures.correlation.ar1 import AR1
 from jmcm.structures.correlation.arma11 import ARMA11
 from jmcm.structures.correlation.base import Correlation
@@ -44,13 +43,11 @@ def is_on_boundary(full: Estimates, restricted: Estimates) -> bool:
     n_effects = [
         sum(e.size for e in (m.random, m.cluster) if e) for m in (large, small)
     ]
-    is_normal = not small.widths["distribution"] and np.isinf(
-        small.family.nu(np.zeros(0))
-    )
+    is_normal = not restricted.predictor.own.size and np.isinf(restricted.predictor.nu)
     return (
         (type(ungrouped(restricted.structure)), type(full.structure)) in _ON_BOUNDARY
         or n_effects[0] > n_effects[1]
-        or bool(large.widths["distribution"] and is_normal)
+        or bool(full.predictor.own.size and is_normal)
     )
 
 
@@ -60,7 +57,7 @@ def is_nested(full: Estimates, restricted: Estimates) -> bool:
         return False
     if not spans(full, restricted, "mean") or not _have_same_weights(full, restricted):
         return False
-    if not _has_distribution(full.problem.model, restricted.problem.model):
+    if not _has_distribution(full, restricted):
         return False
     if (
         _has_structure(full, restricted)
@@ -123,10 +120,12 @@ def _has_structure(full: Estimates, restricted: Estimates) -> bool:
     return outer.pair_variable == "cell" or _have_same_lags(full, restricted)
 
 
-def _has_distribution(large: ResponseModel, small: ResponseModel) -> bool:
-    if large.widths["distribution"] or small.widths["distribution"]:
-        return bool(large.widths["distribution"])
-    return large.family.nu(np.zeros(0)) == small.family.nu(np.zeros(0))
+def _has_distribution(full: Estimates, restricted: Estimates) -> bool:
+    if not (full.problem.model.is_direct and restricted.problem.model.is_direct):
+        return full.observation.contains(restricted.observation)
+    if full.predictor.own.size or restricted.predictor.own.size:
+        return bool(full.predictor.own.size)
+    return full.predictor.nu == restricted.predictor.nu
 
 
 def _has_effects(

@@ -19,7 +19,8 @@ from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses import wald
 from jmcm.inference.hypotheses.sign_flips import flip_cumulants, flip_sums, upper_tail
 from jmcm.inference.hypotheses.terms import term_contrasts
-from jmcm.solvers.equations import Equations, Linearization
+from jmcm.observations.linearization import Linearization
+from jmcm.solvers.equations import Equations
 from jmcm.solvers.units import Contributions, by_subject, by_unit, sum_over_units
 from jmcm.typing import Array
 
@@ -77,6 +78,8 @@ def term_tests(estimates: Estimates, terms: Sequence[str]) -> dict[str, TermTest
         component, _, name = term.partition(".")
         # Without its intercept a model would be absurd, or singular.
         can_go = component in estimates.spec.components and name != "Intercept"
+        # The score tests take the mean and the covariance to be orthogonal.
+        can_go &= estimates.problem.model.is_direct
         is_penalized = estimates.problem.penalties[:, places].any()
         if can_go and (is_penalized or not is_naive) and not solution.failure:
             hypothesis = _hypothesis(estimates, term)

@@ -15,8 +15,8 @@ from statsmodels.tools.sm_exceptions import InvalidTestWarning
 from jmcm.arguments import caller_level
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses.terms import term_contrasts
-from jmcm.inference.true_size import size_warning, warn_of_size
-from jmcm.inference.uncertainty import Uncertainty
+from jmcm.inference.hypotheses.true_size import size_warning, warn_of_size
+from jmcm.inference.standard_errors.uncertainty import Uncertainty
 from jmcm.typing import Array, Hypotheses
 
 if TYPE_CHECKING:

@@ -2,30 +2,30 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jmcm.arguments import check_alpha, check_choice, folded
+from jmcm.arguments import check_choice, folded
 from jmcm.core.memory import check_request
-from jmcm.inference.band_degrees import band_degrees
-from jmcm.inference.combinations import (
-    Errors,
+from jmcm.inference.estimates import Estimates
+from jmcm.inference.hypotheses.true_size import size_warning
+from jmcm.inference.intervals.band_degrees import band_degrees
+from jmcm.inference.intervals.combinations import (
     combination_errors,
     combination_root,
     value_contrasts,
 )
-from jmcm.inference.estimates import Estimates
-from jmcm.inference.means.contrasts import contrast_matrix
-from jmcm.inference.means.grid import ReferenceGrid, reference_grid
-from jmcm.inference.means.multiplicity import (
-    adjusted_pvalues,
-    adjusted_quantiles,
+from jmcm.inference.intervals.effects import Effects, Errors
+from jmcm.inference.intervals.multiplicity import (
     check_adjustment,
 )
+from jmcm.inference.intervals.scale import Scale
+from jmcm.inference.means.contrasts import contrast_matrix
+from jmcm.inference.means.grid import ReferenceGrid, reference_grid
 from jmcm.inference.means.scales import (
     MEASURES,
     linear_scale,
@@ -33,8 +33,6 @@ from jmcm.inference.means.scales import (
     ratio_scale,
     response_scale,
 )
-from jmcm.inference.scale import Scale
-from jmcm.inference.true_size import size_warning
 from jmcm.typing import Array, Matrix
 
 _MOST_ASSESSED = 24  # the rows of a table whose tests' sizes are estimated
@@ -232,44 +230,22 @@ class Combinations:
         )
         return Errors(*np.where(~np.isnan(self.linear) & (found.sd > 0), found, np.nan))
 
-    @property
-    def sd(self) -> Array:
-        return np.abs(self.scale.derivative(self.linear)) * self.errors.sd
-
-    @property
-    def statistics(self) -> Array:
+    @cached_property
+    def effects(self) -> Effects:
+        """The rows with their tests and intervals."""
+        rows = self.estimates, self.component, self.grid.covariates, self.matrix
         # A correlation whose range ends at zero has no z test.
         is_bounded = self.component == "dependence" and self.scale.limits[0] == 0
-        return self.linear / self.errors.sd * (np.nan if is_bounded else 1.0)
-
-    @cached_property
-    def pvalues(self) -> Array:
-        pvalues, statistics = np.full(len(self.index), np.nan), self.statistics
-        for rows in self._families(self.family_size):
-            df, root = self.errors.degrees[rows], self._root[rows]
-            pvalues[rows] = adjusted_pvalues(self.adjust, statistics[rows], df, root)
-        return pvalues
-
-    def intervals(self, alpha: float, simultaneous: bool = False) -> Array:
-        """Return the (n, 2) confidence limits."""
-        check_alpha(alpha)
-        adjust, size = (
-            ("mvt", len(self.index))
-            if simultaneous
-            else (self.adjust, self.family_size)
-        )
-        quantiles = np.full(len(self.index), np.nan)
-        degrees = self.errors.degrees
-        if simultaneous:
-            of_band = band_degrees(
-                self.estimates, self.component, self.grid.covariates, self.matrix
-            )
-            degrees = np.minimum(degrees, of_band)
-        for rows in self._families(size):
-            df, root = degrees[rows], self._root[rows]
-            quantiles[rows] = adjusted_quantiles(adjust, alpha, df, root)
-        return self.scale.interval(
-            self.linear, self.linear[:, None] + self.errors.reach(quantiles)
+        return Effects(
+            self.index,
+            self.linear,
+            self.errors,
+            self.scale,
+            not is_bounded,
+            self.adjust,
+            self.family_size,
+            partial(combination_root, *rows),
+            partial(band_degrees, *rows),
         )
 
     @cached_property
@@ -291,12 +267,6 @@ class Combinations:
         )
         return size_warning(
             self.estimates, {"this table's tests": list(contrasts[:, None])}
-        )
-
-    @cached_property
-    def _root(self) -> Array:
-        return combination_root(
-            self.estimates, self.component, self.grid.covariates, self.matrix
         )
 
     @cached_property
@@ -331,8 +301,3 @@ class Combinations:
             if self.is_contrast
             else (scale, f"Marginal means: {name}")
         )
-
-    def _families(self, size: int) -> list[Array]:
-        """List the estimable rows of each run of `size` rows."""
-        rows = np.arange(len(self.index)).reshape(-1, size)
-        return [family[~np.isnan(self.errors.sd[family])] for family in rows]

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from jmcm.families.links import link_name
 from jmcm.formula.response import ResponseTransform, response_transform
 from jmcm.inference.estimates import Estimates
-from jmcm.inference.scale import Scale
+from jmcm.inference.intervals.scale import Scale
+from jmcm.observations.margins.links import link_name
 from jmcm.typing import Array
 
 MEASURES = ("difference", "ratio", "odds_ratio")
@@ -36,7 +36,7 @@ def response_scale(estimates: Estimates, component: str) -> tuple[Scale, str, st
         return scale, "Marginal means", name.removeprefix("log ")
     transform = _transform(estimates)
     if transform is None:
-        return scale, estimates.family.means_name, estimates.outcome_name
+        return scale, estimates.observation.means_name, estimates.outcome_name
     is_geometric = (
         transform.base and not transform.shift and estimates.problem.model.link is None
     )
@@ -54,8 +54,8 @@ def ratio_scale(
         return Scale(np.exp, np.exp), "Ratios", name.removeprefix("log ")
     if component == "dependence" or (link is None and transform is None):
         return Scale(), "Contrasts", name
-    if transform is None and link_name(link) in estimates.family.ratio_names:
-        kind = estimates.family.ratio_names[link_name(link)]
+    if transform is None and link_name(link) in estimates.observation.ratio_names:
+        kind = estimates.observation.ratio_names[link_name(link)]
         return Scale(np.exp, np.exp), kind, estimates.outcome_name
     if transform is not None and transform.base and link is None:
         unshifted = replace(transform, shift=0.0)

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from typing import ClassVar
 
 from jmcm.design.design import Design
-from jmcm.inference.uncertainty import Uncertainty
+from jmcm.inference.standard_errors.uncertainty import Uncertainty
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Solution
 

@@ -5,10 +5,10 @@ from scipy.linalg import block_diag
 
 from jmcm.core.symmetric import square_root
 from jmcm.design.design import Design
-from jmcm.inference.small_sample import KenwardRoger
 from jmcm.inference.standard_errors.base import Estimator
 from jmcm.inference.standard_errors.naive import restricted_root
-from jmcm.inference.uncertainty import Uncertainty
+from jmcm.inference.standard_errors.small_sample import KenwardRoger
+from jmcm.inference.standard_errors.uncertainty import Uncertainty
 from jmcm.solvers.likelihood.reml import RestrictedEquations
 from jmcm.solvers.methods import METHODS
 from jmcm.solvers.problem import Problem
@@ -40,6 +40,7 @@ class KenwardRogerEstimator(Estimator):
         )
 
     def check(self, method: str, problem: Problem) -> None:
+        problem.model.direct("cov_type='kenward_roger'")
         if not problem.has_likelihood:
             raise ValueError(
                 "cov_type='kenward_roger' is derived for a Gaussian REML likelihood, and this "

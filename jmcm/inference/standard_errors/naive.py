@@ -6,18 +6,21 @@ from scipy.linalg import block_diag
 from jmcm.core.stacks import gram
 from jmcm.core.symmetric import inverse_root
 from jmcm.design.design import Design
-from jmcm.inference.small_sample import Satterthwaite
 from jmcm.inference.standard_errors.base import Estimator
-from jmcm.inference.standard_errors.robust import centred_meat, sandwich
-from jmcm.inference.uncertainty import Uncertainty, block_roots, model_root
-from jmcm.solvers.likelihood.objective import Likelihood
-from jmcm.solvers.likelihood.reml import RestrictedEquations, RestrictedLikelihood
+from jmcm.inference.standard_errors.sandwich import centred_meat, sandwich
+from jmcm.inference.standard_errors.small_sample import Satterthwaite
+from jmcm.inference.standard_errors.uncertainty import (
+    Uncertainty,
+    block_roots,
+    model_root,
+)
+from jmcm.observations.base import Capability, Feature
+from jmcm.solvers.likelihood.observed import gradient_changes
+from jmcm.solvers.likelihood.reml import RestrictedEquations
 from jmcm.solvers.methods import METHODS
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Solution
 from jmcm.typing import Array
-
-_DIFFERENCE = 1e-5  # in standard errors
 
 
 class Naive(Estimator):
@@ -37,18 +40,23 @@ class Naive(Estimator):
             return Uncertainty(
                 whole, np.eye(whole.shape[1]), np.inf, degrees, is_observed
             )
-        if not solution.problem.has_likelihood:
+        if Feature.QUASI in solution.problem.features:
             return _without_fourth_moments(solution)
-        if is_observed:
-            likelihood = Likelihood(solution.problem, penalty=solution.penalty)
-            root = _observed_root(solution, likelihood)
-        else:
-            root = model_root(solution)
-        df = max(design.df_between, 1) if "t" in solution.problem.features else np.inf
+        is_expected = solution.problem.model.is_direct  # in the solution's own sums
+        root = (
+            _observed_root(solution)
+            if is_observed and is_expected
+            else model_root(solution)
+        )
+        df = (
+            max(design.df_between, 1)
+            if Feature.T in solution.problem.features
+            else np.inf
+        )
         return Uncertainty(root, np.eye(root.shape[1]), df, is_observed=is_observed)
 
     def check(self, method: str, problem: Problem) -> None:
-        if "dropout" in problem.features:
+        if Feature.DROPOUT in problem.features:
             raise ValueError(
                 "cov_type='naive' does not exist with dropout=, since weighted equations "
                 "have no model-based covariance. Use 'robust' or 'bias_reduced'."
@@ -57,7 +65,14 @@ class Naive(Estimator):
     def uses_observed(
         self, method: str, problem: Problem, information: str | None
     ) -> bool:
-        if METHODS[method].maximizes_likelihood and problem.has_likelihood:
+        if not problem.model.is_direct and information == "expected":
+            raise problem.model.observation.refusal(
+                "information='expected'", Capability.ORTHOGONAL
+            )
+        if (
+            METHODS[method].maximizes_likelihood
+            and Feature.QUASI not in problem.features
+        ):
             return information == "observed"
         return super().uses_observed(method, problem, information)
 
@@ -82,21 +97,17 @@ def restricted_root(
             problem, params, information[rest, rest]
         )
     if is_observed and not is_linear:
-        root = _observed_root(solution, RestrictedLikelihood(problem))[rest, rest]
+        root = _observed_root(solution)[rest, rest]
     else:
         root = model_root(solution, rest, information)[rest]
     return root, np.tensordot(root, slopes, axes=(0, 0))
 
 
-def _observed_root(solution: Solution, likelihood: Likelihood) -> Array:
+def _observed_root(solution: Solution) -> Array:
     """Return the model-based root, with the covariance's Hessian by finite differences."""
     mean, rest = block_roots(solution)
     if not solution.failure and rest.size:
-        here = likelihood.evaluate(solution.params)[1]
-        moved = [
-            likelihood.evaluate(solution.params + _DIFFERENCE * d)[1] for d in rest.T
-        ]
-        changes = (here - np.array(moved)) / _DIFFERENCE
+        changes = gradient_changes(solution, rest)
         # The mean is profiled out, as it is not orthogonal to these in a given sample.
         hessian = changes @ rest - gram(changes @ mean)
         rest = rest @ inverse_root((hessian + hessian.T) / 2)

@@ -2,10 +2,9 @@
 
 from jmcm.arguments import check_choice
 from jmcm.inference.standard_errors.base import Estimator
-from jmcm.inference.standard_errors.bias_reduced import BiasReduced
 from jmcm.inference.standard_errors.kenward_roger import KenwardRogerEstimator
 from jmcm.inference.standard_errors.naive import Naive
-from jmcm.inference.standard_errors.robust import Robust
+from jmcm.inference.standard_errors.sandwich import BiasReduced, Robust
 
 ESTIMATORS: dict[str, Estimator] = {
     estimator.name: estimator

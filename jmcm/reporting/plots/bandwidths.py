@@ -16,9 +16,7 @@ def plot_bandwidths(estimates: Estimates, axes: AxesLike) -> "Figure":
     """Draw the criterion of each component whose bandwidth was chosen, and mark the choice."""
     solution = estimates.solution
     searches = {
-        c: s
-        for c, s in solution.details.get("bandwidth_scores", {}).items()
-        if s is not None
+        c: s for c, s in solution.ending.bandwidth_scores.items() if s is not None
     }
     if not searches:
         raise ValueError(

@@ -187,7 +187,7 @@ def _axis_column(estimates: Estimates, component: str) -> Hashable:
 
 def _draw_rows(
     estimates: Estimates, ax: "Axes", component: str, name: Hashable, style: _Style
-) -> tuple[Hashable, list[Any]]:
+) -> tuple[Hashable, list["Line2D"]]:
     design, observed = estimates.design, estimates.rows("A plot")[0].table.times(name)
     values, is_factor = axis_values(
         design.spec.components[component], Variable(name), observed
@@ -225,7 +225,7 @@ def _draw_curves(
     moving: dict[Hashable, Array],
     is_point: Array,
     style: _Style,
-) -> tuple[Hashable, list[Any]]:
+) -> tuple[Hashable, list["Line2D"]]:
     """Draw each curve with a band, and the values marked by `is_point` with error bars."""
     design, table = estimates.design, estimates.rows("A plot")[0].table
     factor, curves = typical_rows(
@@ -264,7 +264,7 @@ def _draw_curves(
 
 def _draw_dependence(
     estimates: Estimates, ax: "Axes", kind: str, style: _Style
-) -> tuple[Hashable, list[Any]]:
+) -> tuple[Hashable, list["Line2D"]]:
     design, panel = estimates.design, estimates.rows("A plot")[1].distinct()
     if panel.is_serial and kind == "curve":
         lags = np.unique(

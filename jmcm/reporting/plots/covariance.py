@@ -1,6 +1,6 @@
 """The response's standard deviation and correlation, fitted beside observed."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from jmcm.typing import Array, AxesLike
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 
 
 _MOST_LABELS = 12
@@ -62,5 +63,5 @@ def plot_covariance(estimates: Estimates, axes: AxesLike) -> "Figure":
     return figure
 
 
-def _draw_beside(ax: "Axes", x: Array, values: Array) -> list[Any]:
+def _draw_beside(ax: "Axes", x: Array, values: Array) -> list["Line2D"]:
     return [draw_sample(ax, x, values[0]), *ax.plot(x, values[1], ".-", label="fitted")]

@@ -7,9 +7,13 @@ import pandas as pd
 from scipy import special
 
 from jmcm.core.panel import Panel
+from jmcm.inference.diagnostics.residual_pairs import (
+    binned_covariances,
+    correlation_by_lag,
+)
+from jmcm.inference.diagnostics.sample_covariance import bin_values
 from jmcm.inference.estimates import Estimates
-from jmcm.inference.residual_pairs import binned_covariances, correlation_by_lag
-from jmcm.inference.sample_covariance import bin_values
+from jmcm.observations.base import Feature
 from jmcm.prediction.subjects import subject_weights
 from jmcm.reporting.plots.axes import (
     draw_points,
@@ -30,12 +34,13 @@ if TYPE_CHECKING:
 
 _N_BINS = 20
 _GUIDE: dict[str, Any] = {"color": "C3", "linewidth": 1}
+_N_NAMED = 3
 
 
 def plot_diagnostics(estimates: Estimates, axes: AxesLike) -> "Figure":
     """Draw four views of the normalized residuals, and one of the covariance."""
     _, panel = estimates.rows("A plot")
-    predictor, has_t = estimates.predictor, "t" in estimates.problem.features
+    predictor, has_t = estimates.predictor, Feature.T in estimates.problem.features
     figure, axes = get_axes(axes, 5 + has_t, least=5)
     if has_t and len(axes) > 5:
         _draw_weights(axes[5], subject_weights(estimates))
@@ -49,7 +54,9 @@ def plot_diagnostics(estimates: Estimates, axes: AxesLike) -> "Figure":
     }
     is_binomial = estimates.spec.description.is_binomial
     kind = (
-        "normalized " + "Pearson " * (not estimates.family.has_likelihood) + "residual"
+        "normalized "
+        + "Pearson " * (not estimates.observation.is_continuous)
+        + "residual"
     )
     for ax, (name, (x, label)) in zip(axes, against.items(), strict=False):
         ax.axhline(0, **_GUIDE)
@@ -144,3 +151,31 @@ def _draw_correlation(ax: "Axes", panel: Panel, normalized: Array) -> None:
     tick_like(ax, centres)
     margin = np.minimum(special.ndtri(0.975) / np.sqrt(counts), 1)
     ax.fill_between(centres, -margin, margin, alpha=0.2, lw=0)
+
+
+def plot_influence(table: pd.DataFrame, unit: str, axes: AxesLike) -> "Figure":
+    """Draw the two distances in the units' order, and name the largest."""
+    figure, axes = get_axes(axes, 2)
+    places = np.arange(1, len(table) + 1)
+    for ax, column, part in zip(
+        axes, table.columns, ("mean", "covariance"), strict=False
+    ):
+        values = table[column].to_numpy()
+        ax.vlines(places, 0, values, linewidth=1, rasterized=len(table) > 5000)
+        for k in np.argsort(-values)[:_N_NAMED]:
+            ax.annotate(
+                plain(table.index[k]),
+                (places[k], values[k]),
+                (0, 2),
+                textcoords="offset points",
+                ha="center",
+                fontsize="small",
+            )
+        ax.set(
+            xlabel=f"{unit}s, in order of their labels",
+            ylabel="Cook's distance",
+            title=f"Influence on the {part}",
+            ylim=(0, 1.1 * values.max()),
+        )
+        tick_like(ax, places)
+    return figure

@@ -9,8 +9,12 @@ import pandas as pd
 
 from jmcm.data.levels import Categories, Levels, encode, merge_levels
 from jmcm.data.visits import Visits
+from jmcm.inference.diagnostics.sample_covariance import (
+    SampleCovariance,
+    bin_values,
+    sample_values,
+)
 from jmcm.inference.estimates import Estimates
-from jmcm.inference.sample_covariance import SampleCovariance, bin_values, sample_values
 from jmcm.prediction.moments import Moments
 from jmcm.reporting.plots.axes import draw_points, draw_sample
 from jmcm.typing import Array

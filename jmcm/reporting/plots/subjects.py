@@ -9,7 +9,8 @@ import pandas as pd
 from jmcm.arguments import unknown
 from jmcm.core.memory import check_limit
 from jmcm.data.encodings import as_text
-from jmcm.inference.estimates import Estimates, critical_value
+from jmcm.inference.estimates import Estimates
+from jmcm.inference.intervals.largest_t import critical_value
 from jmcm.prediction.subjects import conditional_means
 from jmcm.reporting.plots.axes import (
     add_legend,

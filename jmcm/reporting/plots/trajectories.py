@@ -7,7 +7,7 @@ import numpy as np
 
 from jmcm.data.levels import encode
 from jmcm.design.design import Design
-from jmcm.inference.sample_covariance import bin_values
+from jmcm.inference.diagnostics.sample_covariance import bin_values
 from jmcm.reporting.plots.axes import (
     add_legend,
     draw_points,

@@ -1,50 +1,35 @@
 """Tables of estimates with their tests and intervals: marginal means and their like."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
-from jmcm.families.links import link_name
 from jmcm.inference.estimates import Estimates
+from jmcm.inference.intervals.scale import Scale
 from jmcm.inference.means.estimation import Combinations
+from jmcm.observations.margins.links import link_name
 from jmcm.reporting.tables.layout import TextTable, fixed, number, pvalue
 from jmcm.reporting.tables.notes import blind_note
-from jmcm.typing import Array
-
-
-def effects_frame(
-    index: pd.Index,
-    estimate: Array,
-    sd: Array,
-    df: Array,
-    statistic: Array,
-    pvalue: Array,
-    limits: Array,
-) -> pd.DataFrame:
-    """Label the columns that all such tables share."""
-    columns = {"estimate": estimate, "std_err": sd, "df": df, "statistic": statistic}
-    columns |= {"pvalue": pvalue, "ci_lower": limits[:, 0], "ci_upper": limits[:, 1]}
-    return pd.DataFrame(columns, index)
 
 
 def parameter_frame(fit: Estimates, alpha: float, eform: bool) -> pd.DataFrame:
     """Tabulate a fit's parameters. With `eform`, the mean's are exponentiated."""
-    values, sd, limits = fit.values.copy(), fit.sd.copy(), fit.intervals(alpha)
+    frame = fit.effects.frame(alpha)
     if eform:
         ratio_name(fit)
         mean = fit.parametrization.slice_of("mean")
-        with np.errstate(over="ignore"):
-            values[mean], limits[mean] = np.exp(values[mean]), np.exp(limits[mean])
-        sd[mean] *= values[mean]
-    index = pd.Index(fit.parametrization.names)
-    return effects_frame(
-        index, values, sd, fit.degrees, fit.statistics, fit.pvalues, limits
-    )
+        with np.errstate(all="ignore"):
+            frame.iloc[mean] = replace(fit.effects, scale=Scale(np.exp, np.exp)).frame(
+                alpha
+            )[mean]
+    return frame
 
 
 def ratio_name(fit: Estimates) -> str:
     """Name the mean's exponentiated coefficients, refusing a link that makes no ratios."""
     link = link_name(fit.problem.model.link)
-    name = {"logit": "Odds ratios", **fit.family.ratio_names}.get(link)
+    name = {"logit": "Odds ratios", **fit.observation.ratio_names}.get(link)
     if name is None:
         raise ValueError(
             f"eform=True needs a logit or a log link, and this model has the {link} link. Use "
@@ -56,7 +41,7 @@ def ratio_name(fit: Estimates) -> str:
 def effects_table(
     frame: pd.DataFrame, alpha: float, title: str, has_tests: bool = True
 ) -> TextTable:
-    """Lay out a frame from `effects_frame`."""
+    """Lay out a frame from `Effects.frame`."""
     has_df, labels = bool(np.isfinite(frame["df"]).any()), frame.index.to_frame()
     rows = []
     for names, row in zip(labels.itertuples(False), frame.itertuples(), strict=True):
@@ -89,7 +74,7 @@ def means_notes(means: Combinations) -> list[str]:
             "held at its mean, unless at= gives another value."
         )
     if (
-        np.isnan(means.sd) & ~np.isnan(means.linear)
+        np.isnan(means.errors.sd) & ~np.isnan(means.linear)
     ).any() and estimates.uncertainty.has_blind:
         notes.append(blind_note(estimates))
     if np.isnan(means.linear).any():

@@ -8,7 +8,7 @@ import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any, Self
+from typing import Self
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
@@ -96,7 +96,9 @@ class TextTable:
         header = [line(self.headers), r"\midrule"] if self.headers else []
         return [title] * bool(self.title) + header + list(map(line, self.rows))
 
-    def simple(self, escape: Callable[[str], str] = str, **options: Any) -> SimpleTable:
+    def simple(
+        self, escape: Callable[[str], str] = str, **options: object
+    ) -> SimpleTable:
         table = _EscapingTable(
             [[escape(cell) for cell in row] for row in self.rows],
             headers=[escape(header) for header in self.headers],

@@ -6,11 +6,12 @@ import numpy as np
 
 from jmcm.arguments import listing
 from jmcm.design.design import Design
-from jmcm.inference.advice import Advice
-from jmcm.inference.checks import DROPOUT, check_covariance
+from jmcm.inference.diagnostics.advice import Advice
+from jmcm.inference.diagnostics.checks import DROPOUT, check_covariance
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.smoothing import smoothing_names
-from jmcm.inference.uncertainty import effective_units
+from jmcm.inference.standard_errors.uncertainty import effective_units
+from jmcm.observations.base import Feature, UnsupportedError
 from jmcm.solvers.likelihood.risk import has_narrow_maxima
 from jmcm.structures.correlation.ar1 import AR1
 from jmcm.structures.correlation.grouped import ungrouped
@@ -53,8 +54,7 @@ def list_notes(estimates: Estimates) -> list[str]:
             "other coefficients may depend on that choice; marginal means do not."
         )
     problem = solution.problem
-    if "gaps" in solution.details:
-        gaps = solution.details["gaps"]
+    if (gaps := solution.ending.gaps) is not None:
         notes.append(
             f"The search met {len(gaps) + 1} distinct maxima of the likelihood. This is the "
             f"highest, and the next is {gaps[0]:.2f} lower. fit(starts=50) searches more "
@@ -67,10 +67,10 @@ def list_notes(estimates: Estimates) -> list[str]:
         )
     notes += _on_visits(estimates.design)
     notes += _on_equations(estimates)
-    if "smoothing" in solution.details:
+    if solution.ending.is_held is not None:
         notes.append("Tests of penalized terms are approximate.")
         if held := list(
-            compress(smoothing_names(estimates.design), solution.details["is_held"])
+            compress(smoothing_names(estimates.design), solution.ending.is_held)
         ):
             notes.append(
                 f"The smoothing of {listing(held)} is held above the criterion's choice, at "
@@ -80,7 +80,7 @@ def list_notes(estimates: Estimates) -> list[str]:
         if set(orders) != {2}:
             notes.append(f"{component}.{term} has difference order {listing(orders)}.")
     for component, curve in solution.curves.items():
-        is_chosen = solution.details["bandwidth_scores"][component] is not None
+        is_chosen = solution.ending.bandwidth_scores[component] is not None
         notes.append(
             f"The {component}'s kernel is {curve.smoother.shape}, with bandwidth "
             f"{curve.smoother.bandwidth:.4g}"
@@ -88,7 +88,7 @@ def list_notes(estimates: Estimates) -> list[str]:
         )
     takes_variance_as_known = "variance" in solution.curves and (
         estimates.cov_type == "naive"
-        or (estimates.cov_type == "robust" and not solution.details["iterate"])
+        or (estimates.cov_type == "robust" and not solution.ending.iterate)
     )
     if takes_variance_as_known and estimates.structure.param_names:
         notes.append(
@@ -106,6 +106,11 @@ def list_notes(estimates: Estimates) -> list[str]:
     elif uncertainty.use_t:
         notes.append(
             f"Tests use t and F distributions, on {uncertainty.df:g} degrees of freedom."
+        )
+    elif estimates.design.stats.n_units < _FEW_SUBJECTS and not problem.model.is_direct:
+        notes.append(
+            f"With few {estimates.design.unit}s these intervals tend to be too short. Consider "
+            "bootstrap()."
         )
     elif estimates.design.stats.n_units < _FEW_SUBJECTS:
         has_reml = (
@@ -130,13 +135,14 @@ def blind_note(estimates: Estimates) -> str:
 
 
 def _on_equations(estimates: Estimates) -> list[str]:
-    if estimates.problem.has_likelihood:
-        text = "The log-likelihood, AIC and BIC are Gaussian working values."
-        return [text] * estimates.is_by_equations
+    if not estimates.is_by_equations:
+        return []
+    if not np.isnan(estimates.llf):
+        return ["The log-likelihood, AIC and BIC are Gaussian working values."]
     notes = [
         "There is no likelihood. The pseudo-BIC is that of a normal with the fitted moments."
     ]
-    if "dropout" in estimates.problem.features:
+    if Feature.DROPOUT in estimates.problem.features:
         notes.append(
             "The covariance is a working one, fitted to the attended rows without weights."
         )
@@ -150,9 +156,11 @@ def _on_equations(estimates: Estimates) -> list[str]:
 def _failed_checks(estimates: Estimates) -> list[str]:
     if estimates.solution.failure or not estimates.design.panels.is_local:
         return []
-    gross = {
-        name: row for name, row in check_covariance(estimates).items() if row.is_gross
-    }
+    try:
+        checks = check_covariance(estimates)
+    except UnsupportedError:
+        return []
+    gross = {name: row for name, row in checks.items() if row.is_gross}
     notes = []
     if leaving := gross.pop(DROPOUT, None):
         notes.append(
@@ -176,7 +184,8 @@ def _failed_checks(estimates: Estimates) -> list[str]:
 
 
 def _carried_by_few(estimates: Estimates) -> list[str]:
-    if estimates.cov_type != "robust" or estimates.solution.failure:
+    is_known = estimates.problem.model.is_direct and not estimates.solution.failure
+    if estimates.cov_type != "robust" or not is_known:
         return []
     shown = np.array(
         [

@@ -10,21 +10,22 @@ import pandas as pd
 from scipy import special
 
 from jmcm.core.batch import COMPONENTS
-from jmcm.families.links import link_name
+from jmcm.inference.diagnostics.fit_warnings import find_warnings
 from jmcm.inference.estimates import Estimates
-from jmcm.inference.fit_warnings import find_warnings
 from jmcm.inference.hypotheses.term_tests import TermTest, term_tests
 from jmcm.inference.smoothing import smoothing_names
+from jmcm.observations.base import Feature
+from jmcm.observations.margins.links import link_name
 from jmcm.prediction.covariances import covariances_by_group, to_correlation
 from jmcm.reporting.tables.effects import parameter_frame, ratio_name
 from jmcm.reporting.tables.layout import WIDTH, Report, TextTable, fixed, number, pvalue
 from jmcm.reporting.tables.notes import list_notes
+from jmcm.typing import Array
 
 _PANEL_COLUMNS = 6
 _HEADINGS = {
     "random": "Random effects",
     "cluster": "Random effects of the cluster",
-    "distribution": "Degrees of freedom of the t",
 }
 
 
@@ -70,10 +71,15 @@ def summarize(
                 )
                 heading = component.capitalize()
     tables += matrices
-    if "staying" in estimates.solution.details:
-        tables.append(_staying(estimates))
-    if "smoothing" in estimates.solution.details:
-        tables.append(_smoothing(estimates))
+    ending = estimates.solution.ending
+    if ending.staying is not None:
+        tables.append(_staying(*ending.staying))
+    if ending.smoothing is not None:
+        tables.append(
+            _smoothing(
+                smoothing_names(estimates.design), ending.smoothing, ending.criterion
+            )
+        )
     return Report(
         tables,
         [f"Warning: {warning}" for warning in find_warnings(estimates)]
@@ -83,15 +89,12 @@ def summarize(
 
 
 def _description(estimates: Estimates, title: str | None) -> TextTable:
-    design, structure, details = (
-        estimates.design,
-        estimates.structure,
-        estimates.solution.details,
-    )
+    design, structure = estimates.design, estimates.structure
+    ending = estimates.solution.ending
     entries = {
         name.capitalize(): c.formula.text for name, c in design.spec.components.items()
     }
-    if structure.owns_variances:
+    if structure.owns_variances or entries["Variance"] == "0":
         del entries["Variance"]
     entries["Structure"] = f"{structure.name} ({structure.title})"
     for variable in design.spec.groups:
@@ -120,25 +123,22 @@ def _description(estimates: Estimates, title: str | None) -> TextTable:
             "subjects each"
         )
     if design.spec.description.dropout is not None:
-        low, high = details["weight_range"]
+        low, high = ending.weight_range
         entries["Dropout"] = (
-            f"{design.spec.description.dropout.text}; {details['n_dropouts']} subjects "
+            f"{design.spec.description.dropout.text}; {ending.n_dropouts} subjects "
             f"left, and the weights run from {low:.3g} to {high:.3g}"
         )
     if estimates.outcome_name != estimates.response_name:
         entries["Event"] = estimates.outcome_name
-    entries |= estimates.family.describe(estimates.predictor.block("distribution"))
-    entries["Method"] = estimates.method.title
-    if not estimates.problem.has_likelihood:
-        entries["Method"] = (
-            "penalized " * estimates.method.is_smoother
-            + "weighted " * ("staying" in details)
-            + "GEE"
-        )
-    elif "variance_working" in details:
-        working = details["variance_working"]
+    entries |= estimates.observation.describe(estimates.predictor.own)
+    entries["Method"] = estimates.method_title
+    if (
+        (working := ending.variance_working)
+        and estimates.method_title == estimates.method.title
+        and estimates.observation.is_continuous
+    ):
         if working != "independence":
-            working += f" ({details['variance_working_corr']:.3g})"
+            working += f" ({ending.variance_working_corr:.3g})"
         entries["Method"] += f", working correlation of squares: {working}"
     if design.spec.scale.meaning:
         entries["Time"] = f"{design.spec.scale.name}, as {design.spec.scale.meaning}"
@@ -160,7 +160,7 @@ def _statistics(estimates: Estimates) -> TextTable:
         estimates.solution,
     )
     errors = estimates.estimator.title
-    if "smoothing" in solution.details and estimates.estimator.is_model_based:
+    if solution.ending.smoothing is not None and estimates.estimator.is_model_based:
         errors += " (Bayesian)"
     left = {
         "Subjects": str(stats.n_subjects),
@@ -169,17 +169,7 @@ def _statistics(estimates: Estimates) -> TextTable:
         "Standard errors": errors,
         "Converged": "NO" if solution.failure else "yes",
     }
-    kind = "Working " * method.has_working_likelihood
-    likelihood = "REML " * method.is_restricted + kind + "log-likelihood"
-    right = {
-        likelihood[0].upper() + likelihood[1:]: fixed(estimates.llf, 2),
-        f"{kind}AIC": fixed(estimates.aic, 2),
-        f"{kind}BIC": fixed(estimates.bic, 2),
-    }
-    if not estimates.problem.has_likelihood:
-        right = {"Pseudo-BIC": fixed(estimates.pseudo_bic, 2)}
-    if estimates.is_by_equations and np.isfinite(estimates.qic):
-        right["QIC"] = fixed(estimates.qic, 2)
+    right = {name: fixed(value, 2) for name, value in estimates.criteria.items()}
     if method.is_smoother:
         right["Effective parameters"] = fixed(estimates.edf, 2)
     else:
@@ -193,6 +183,8 @@ def _statistics(estimates: Estimates) -> TextTable:
 
 
 def _heading(estimates: Estimates, component: str) -> str:
+    if component == estimates.observation.block:
+        return estimates.observation.block_title
     if component in _HEADINGS:
         return _HEADINGS[component]
     if component == "variance":
@@ -227,8 +219,8 @@ def _coefficients(
         row.append("boundary" if estimates.on_boundary[place] else number(sd))
         row += [fixed(estimates.degrees[place], 1)] * has_df
         row += [
-            fixed(estimates.statistics[place], 2),
-            pvalue(estimates.pvalues[place]),
+            fixed(estimates.effects.statistics[place], 2),
+            pvalue(estimates.effects.pvalues[place]),
         ] * has_test
         rows.append(row + [number(limit, sd) for limit in limits[place]])
     if component == "variance" and _is_constant_variance(estimates):
@@ -262,11 +254,11 @@ def _coefficients(
 def _is_constant_variance(estimates: Estimates) -> bool:
     variance = estimates.spec.components["variance"]
     is_plain = variance.names == ["Intercept"] and not variance.formula.offsets
-    return is_plain and estimates.family.has_likelihood
+    return is_plain and estimates.observation.is_continuous
 
 
 def _sd_label(estimates: Estimates) -> str:
-    if "t" in estimates.problem.features or "scale" in estimates.variance_meaning:
+    if Feature.T in estimates.problem.features or "scale" in estimates.variance_meaning:
         return "as a scale"
     return "as a standard deviation"
 
@@ -292,8 +284,7 @@ def _on_terms(estimates: Estimates, tests: Mapping[str, TermTest]) -> list[str]:
     ]
 
 
-def _staying(estimates: Estimates) -> TextTable:
-    names, values, errors = estimates.solution.details["staying"]
+def _staying(names: list[str], values: Array, errors: Array) -> TextTable:
     rows = [
         [
             name,
@@ -352,7 +343,7 @@ def _matrices(estimates: Estimates) -> list[TextTable]:
             list(map(str, covariance.index)),
             to_correlation(covariance).to_numpy(),
         )
-        title = "Scales" if "t" in estimates.problem.features else "Variances"
+        title = "Scales" if Feature.T in estimates.problem.features else "Variances"
         title += " and correlations" + (f", {group}" if group else "")
         for first in range(0, len(names) - 1, _PANEL_COLUMNS):
             columns = range(first, min(first + _PANEL_COLUMNS, len(names) - 1))
@@ -372,12 +363,7 @@ def _matrices(estimates: Estimates) -> list[TextTable]:
     return tables
 
 
-def _smoothing(estimates: Estimates) -> TextTable:
-    details = estimates.solution.details
-    names = smoothing_names(estimates.design)
-    rows = [
-        (name, f"{value:.3g}")
-        for name, value in zip(names, details["smoothing"], strict=True)
-    ]
-    how = f"chosen by {details['criterion']}" if details["criterion"] else "fixed"
+def _smoothing(names: list[str], values: Array, criterion: str | None) -> TextTable:
+    rows = [(name, f"{value:.3g}") for name, value in zip(names, values, strict=True)]
+    how = f"chosen by {criterion}" if criterion else "fixed"
     return TextTable(rows, "lr", ["", "lambda"], f"Smoothing parameters, {how}")

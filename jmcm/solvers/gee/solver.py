@@ -1,12 +1,10 @@
 """The choice among the estimating equations."""
 
-from dataclasses import replace
-
 from jmcm.solvers.gee.squares import check_working_correlation, solve_with_squares
 from jmcm.solvers.gee.weighted import solve_weighted
 from jmcm.solvers.gee.working import conclude_working, search_working
 from jmcm.solvers.likelihood.maxima import highest_maximum
-from jmcm.solvers.likelihood.objective import Likelihood
+from jmcm.solvers.likelihood.observed import objective_of
 from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Controls, Solution
@@ -21,20 +19,19 @@ def fit_gee(
     """Solve the Gaussian score equations, and then any others that the model asks for."""
     check_working_correlation(problem, variance_working, variance_working_corr)
     start = Start.of(problem)
-    likelihood = Likelihood(problem, start.least_log_sd)
+    likelihood = objective_of(problem, start)
     if problem.has_likelihood:
         solution = highest_maximum(likelihood, start, controls)
     else:
         solution = conclude_working(
             likelihood, start, search_working(likelihood, start, controls)
         )
-    details = {
-        "variance_working": variance_working,
-        "variance_working_corr": variance_working_corr or 0.0,
-    }
-    solution = replace(solution, details=solution.details | details)
     if problem.dropout is not None:
-        return solve_weighted(solution, start, controls)
+        solution = solve_weighted(solution, start, controls)
+    solution = solution.ended(
+        variance_working=variance_working,
+        variance_working_corr=variance_working_corr or 0.0,
+    )
     if variance_working == "independence" or solution.failure:
         return solution
     return solve_with_squares(

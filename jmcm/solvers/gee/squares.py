@@ -15,13 +15,16 @@ from jmcm.arguments import check_choice
 from jmcm.core.batch import Batch
 from jmcm.core.stacks import contract
 from jmcm.core.symmetric import is_singular
-from jmcm.solvers.equations import Equations, Linearization
+from jmcm.observations.base import Feature
+from jmcm.observations.linearization import Linearization
+from jmcm.observations.model import ResponseModel
+from jmcm.solvers.equations import Equations
 from jmcm.solvers.gee.root import find_root
-from jmcm.solvers.likelihood.objective import Likelihood
+from jmcm.solvers.likelihood.observed import objective_of
 from jmcm.solvers.likelihood.search import FAILURES
 from jmcm.solvers.pilot import Pilot
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.response_model import ResponseModel
+from jmcm.solvers.rounds import Rounds
 from jmcm.solvers.solution import Controls, Solution
 from jmcm.structures.decomposition.ma import MA
 from jmcm.structures.decomposition.mcd import MCD
@@ -54,11 +57,11 @@ def solve_with_squares(
         moment = (products / n_pairs) / (squares / problem.stats.n_rows)
         return float(np.clip(moment, 0.99 * least, 0.99))
 
-    params, n_iter = solution.params, solution.n_iter
-    failure: str | None = _NO_ROOT
+    params, cause = solution.params, _NO_ROOT
     correlation = working_correlation(params)
     pilot = Pilot.of(problem)
-    for _ in range(_MOST_ROUNDS):
+    rounds = Rounds(_MOST_ROUNDS, solution.ending.n_iter)
+    for _ in rounds:
         equations = GEEEquations(problem.model, kind, correlation)
         information, slopes = _derivatives(equations, problem, pilot, params)
         params, n_steps, is_solved = find_root(
@@ -68,23 +71,22 @@ def solve_with_squares(
             controls,
             slopes,
         )
-        n_iter += n_steps
+        rounds.n_iter += n_steps
         if not is_solved:
-            failure = FAILURES["maxiter"] if n_steps >= controls.maxiter else _NO_ROOT
+            cause = FAILURES["maxiter"] if n_steps >= controls.maxiter else _NO_ROOT
             break
-        previous, correlation = correlation, working_correlation(params)
-        if abs(correlation - previous) < _SETTLED:
-            failure = None
-            break
+        correlation = working_correlation(params)
+        rounds.settle(abs(correlation - equations.correlation), _SETTLED)
     return replace(
         solution,
         equations=equations,
         params=params,
-        llf=Likelihood(problem).value(params),
+        llf=objective_of(problem).value(params),
         score_sums=equations.score_sums(problem, params),
-        n_iter=n_iter,
-        failure=failure,
-        details=solution.details | {"variance_working_corr": equations.correlation},
+    ).ended(
+        n_iter=rounds.n_iter,
+        failure=rounds.failure(cause),
+        variance_working_corr=equations.correlation,
     )
 
 
@@ -176,7 +178,7 @@ def check_working_correlation(
     """Refuse a working correlation of the squares that the model cannot have."""
     check_choice("variance_working", kind, _VARIANCE_WORKING)
     structure, least = problem.model.structure, _least_correlation(problem, kind)
-    if kind != "independence" and not problem.has_likelihood:
+    if kind != "independence" and problem.features & {Feature.QUASI, Feature.DROPOUT}:
         raise ValueError(
             f"variance_working={kind!r} is derived for a continuous response without dropout "
             "weights. Leave it out."
@@ -186,7 +188,7 @@ def check_working_correlation(
             f"variance_working={kind!r} correlates the squared innovations, which only the "
             f"structures 'mcd' and 'ma' have. With {structure.name!r} leave it out."
         )
-    if kind != "independence" and "gaps" in problem.features:
+    if kind != "independence" and Feature.GAPS in problem.features:
         raise ValueError(
             f"variance_working={kind!r} cannot take a schedule with gaps: its equation is "
             "in each visit's innovation, which is unknown after a missed visit. Leave out "

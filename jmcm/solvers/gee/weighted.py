@@ -9,16 +9,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jmcm.core.batch import Batch
-from jmcm.core.risk_sets import DropoutData
-from jmcm.solvers.equations import Equations, Linearization
-from jmcm.solvers.gee.staying import Staying
+from jmcm.observations.linearization import Linearization
+from jmcm.observations.model import ResponseModel
+from jmcm.solvers.equations import Equations
+from jmcm.solvers.gee.staying import DropoutData, Staying
 from jmcm.solvers.gee.working import dependence_on_mean, has_run_away
-from jmcm.solvers.likelihood.objective import Likelihood
+from jmcm.solvers.likelihood.observed import objective_of
 from jmcm.solvers.likelihood.optimize import maximize
 from jmcm.solvers.likelihood.search import FAILURES, conclude
 from jmcm.solvers.likelihood.start import Start
-from jmcm.solvers.response_model import ResponseModel
-from jmcm.solvers.solution import Controls, Predictor, Solution
+from jmcm.solvers.rounds import Rounds
+from jmcm.solvers.solution import Controls, Ending, Predictor, Solution
 from jmcm.typing import Array
 
 _MOST_ROUNDS = 200
@@ -26,18 +27,16 @@ _MOST_ROUNDS = 200
 
 def solve_weighted(unweighted: Solution, start: Start, controls: Controls) -> Solution:
     """Alternate a Newton step for the mean with a fit of the covariance at that mean."""
-    problem, params, n_iter = (
-        unweighted.problem,
-        unweighted.params.copy(),
-        unweighted.n_iter,
-    )
+    problem = unweighted.problem
+    params = unweighted.params.copy()
     data, mean = problem.dropout, problem.model.slices["mean"]
     assert data is not None
     staying, box = Staying.of(data), start.searches(problem)[-1]
-    likelihood = Likelihood(problem, start.least_log_sd)
+    likelihood = objective_of(problem, start)
     bread = unweighted.score_sums.information[mean, mean]
     status, step = "unsettled", np.zeros(len(bread))
-    for number in range(min(_MOST_ROUNDS, controls.maxiter + 1)):
+    rounds = Rounds(min(_MOST_ROUNDS, controls.maxiter + 1), unweighted.ending.n_iter)
+    for number in rounds:
         params[mean] += step
         box.lower[mean] = box.upper[mean] = params[mean]
         found = maximize(
@@ -48,7 +47,8 @@ def solve_weighted(unweighted: Solution, start: Start, controls: Controls) -> So
             maxiter=controls.maxiter,
             tol=controls.tol,
         )
-        params, n_iter = found.params, n_iter + found.n_iter + bool(number)
+        params = found.params
+        rounds.n_iter += found.n_iter + bool(number)
         if found.status == "undefined" or has_run_away(problem, start, params):
             raise ValueError(
                 f"The weighted fit has no solution, as {FAILURES['runaway']}"
@@ -57,10 +57,14 @@ def solve_weighted(unweighted: Solution, start: Start, controls: Controls) -> So
             problem.model, data, staying.weights, params
         )
         step = np.linalg.lstsq(jacobian, scores.sum(axis=0), rcond=None)[0]
-        if found.status != "converged" or step @ bread @ step < controls.tol:
+        if found.status != "converged" or rounds.settle(
+            step @ bread @ step, controls.tol
+        ):
             status = found.status
             break
-    solution = conclude(likelihood, start, replace(found, n_iter=n_iter, status=status))
+    solution = conclude(
+        likelihood, start, replace(found, n_iter=rounds.n_iter, status=status)
+    )
     # Estimating the weights removes the part of each score that the dropout model explains.
     scores -= staying.scores @ np.linalg.lstsq(staying.scores, scores, rcond=None)[0]
     influence = np.linalg.lstsq(jacobian, scores.T, rcond=None)[0]
@@ -74,7 +78,7 @@ def solve_weighted(unweighted: Solution, start: Start, controls: Controls) -> So
         equations=equations,
         llf=solution.llf - log_sd,
         score_sums=equations.score_sums(problem, solution.params),
-        details=unweighted.details | _describe(data, staying),
+        ending=_with_weights(solution.ending, data, staying),
     )
 
 
@@ -120,16 +124,16 @@ def _weighted_scores(
     ).T
 
 
-def _describe(data: DropoutData, staying: Staying) -> dict[str, object]:
+def _with_weights(ending: Ending, data: DropoutData, staying: Staying) -> Ending:
     is_attended = data.n_survived >= 0
     weights = staying.weights[is_attended]
     visit = np.unique(data.planned.time[is_attended], return_inverse=True)[1]
     counts, sums, squares = (np.bincount(visit, weights**power) for power in range(3))
-    return {
-        "staying": (data.names, staying.params, staying.sd),
-        "n_dropouts": int(np.sum(data.stayed == 0)),
-        "n_unmatched": staying.n_unmatched,
-        "weight_range": (float(weights.min()), float(weights.max())),
-        # Kish's effective sample size, as a share of the subjects, at the worst visit.
-        "effective_share": float(np.min(sums**2 / squares / counts)),
-    }
+    return replace(
+        ending,
+        staying=(data.names, staying.params, staying.sd),
+        n_dropouts=int(np.sum(data.stayed == 0)),
+        n_unmatched=staying.n_unmatched,
+        weight_range=(float(weights.min()), float(weights.max())),
+        effective_share=float(np.min(sums**2 / squares / counts)),
+    )

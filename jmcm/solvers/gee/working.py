@@ -13,14 +13,18 @@ import numpy as np
 from jmcm.core.batch import Batch
 from jmcm.core.stacks import as_rows
 from jmcm.core.symmetric import inverse_root
-from jmcm.families.quasi import QuasiFamily
-from jmcm.solvers.equations import Equations, Linearization
+from jmcm.observations.base import Feature
+from jmcm.observations.linearization import Linearization
+from jmcm.observations.model import ResponseModel
+from jmcm.observations.quasi import QuasiFamily
+from jmcm.solvers.equations import Equations
 from jmcm.solvers.likelihood.objective import Likelihood
+from jmcm.solvers.likelihood.observed import objective_of
 from jmcm.solvers.likelihood.optimize import Optimum
 from jmcm.solvers.likelihood.search import conclude, search
 from jmcm.solvers.likelihood.start import Start, sum_of_squares
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.response_model import ResponseModel
+from jmcm.solvers.rounds import Rounds
 from jmcm.solvers.solution import Controls, Solution
 from jmcm.typing import Array
 
@@ -40,33 +44,30 @@ def search_working(
 ) -> Optimum:
     """Solve the estimating equations. For a family with a likelihood, that is `search`."""
     problem, n_mean = likelihood.problem, likelihood.problem.model.widths["mean"]
-    if problem.model.family.has_likelihood:
+    if Feature.QUASI not in problem.features:
         return search(likelihood, start, controls, at_zero)
-    params, n_iter = controls.start, 0
+    params = controls.start
     anchor = (start.params if params is None else params)[:n_mean]
-    pace, last_move, tol = 1.0, np.zeros(n_mean), max(controls.tol, _INNER_SHARE)
-    for _ in range(min(_MOST_ROUNDS, controls.maxiter + 1)):
+    tol = max(controls.tol, _INNER_SHARE)
+    rounds = Rounds(min(_MOST_ROUNDS, controls.maxiter + 1))
+    for _ in rounds:
         anchored = replace(problem, model=replace(problem.model, anchor=anchor))
-        working = Likelihood(anchored, start.least_log_sd, likelihood.penalty)
+        working = objective_of(anchored, start, likelihood.penalty)
         found = search(
             working, start, replace(controls, start=params, tol=tol), at_zero
         )
-        n_iter += found.n_iter
+        rounds.n_iter += found.n_iter
         move = found.params[:n_mean] - anchor
         information = working.score_sums(found.params).information[:n_mean, :n_mean]
-        weighted = information @ move
-        if found.status != "converged" or max(weighted @ move, tol) <= controls.tol:
-            return replace(found, n_iter=n_iter)
-        # A move that undoes much of the last one means that the rounds oscillate.
-        if weighted @ last_move < -0.5 * (last_move @ information @ last_move):
-            pace /= 2
-        tol, last_move = (
-            max(controls.tol, min(tol, _INNER_SHARE * weighted @ move)),
-            move,
-        )
-        params = _within_range(likelihood, found.params, anchor, pace * move)
+        change = move @ information @ move
+        is_last = tol <= controls.tol and rounds.settle(change, controls.tol)
+        if is_last or found.status != "converged":
+            return replace(found, n_iter=rounds.n_iter)
+        rounds.damp(move, information)
+        tol = max(controls.tol, min(tol, _INNER_SHARE * change))
+        params = _within_range(likelihood, found.params, anchor, rounds.pace * move)
         anchor = params[:n_mean]
-    return replace(found, n_iter=n_iter, status="unsettled")
+    return replace(found, n_iter=rounds.n_iter, status="unsettled")
 
 
 def has_run_away(problem: Problem, start: Start, params: Array) -> bool:
@@ -74,7 +75,7 @@ def has_run_away(problem: Problem, start: Start, params: Array) -> bool:
 
     The equations then hold only because a huge fitted dispersion hides those residuals.
     """
-    if problem.model.family.has_likelihood:
+    if Feature.QUASI not in problem.features:
         return False
     squares = problem.total_by_subject(sum_of_squares, problem.model, params)[0]
     return not squares < _RUNAWAY * start.resid_variance * problem.stats.n_rows
@@ -88,7 +89,7 @@ def conclude_working(
     if has_run_away(problem, start, optimum.params):
         optimum = replace(optimum, status="runaway")
     solution = conclude(likelihood, start, optimum, at_zero)
-    if problem.model.family.has_likelihood:
+    if Feature.QUASI not in problem.features:
         return solution
     params, mean = solution.params, problem.model.slices["mean"]
     crossed, log_sd = problem.total(dependence_on_mean, problem.model, params)
@@ -139,12 +140,12 @@ def dependence_on_mean(
         model.cholesky(batch, params),
     )
     log_sd = 0.0
-    if isinstance(model.family, QuasiFamily):
-        mean = model.mean(model.linear(batch, params))
+    if isinstance(model.observation, QuasiFamily):
+        mean = model.mean(model.linear(batch, params), params)
         slopes = slopes * np.where(
-            batch.is_row, 1 + resid * model.family.sd_slope(mean), 0.0
+            batch.is_row, 1 + resid * model.observation.sd_slope(mean), 0.0
         )
-        log_sd = np.sum(np.where(batch.is_row, np.log(model.family.sd(mean)), 0.0))
+        log_sd = np.sum(np.where(batch.is_row, np.log(model.observation.sd(mean)), 0.0))
     moved = cholesky.tangents().moved(cholesky.whiten_each(resid[None]))
     return as_rows(moved) @ as_rows(cholesky.whiten_each(slopes)).T, log_sd
 

@@ -18,7 +18,8 @@ from jmcm.solvers.kernel.partial import (
 from jmcm.solvers.kernel.smoother import Smoother
 from jmcm.solvers.likelihood.ml import fit_ml
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.solution import Controls, Solution
+from jmcm.solvers.rounds import Rounds
+from jmcm.solvers.solution import Controls, Ending, Solution
 from jmcm.typing import Array
 
 _MOST_ROUNDS = 200
@@ -69,8 +70,13 @@ def fit_profile(problem: Problem, controls: Controls) -> Solution:
         resid=partialled.response - design @ coefficients,
         autoregression=autoregression,
     )
-    details = {"initial": initial, "bandwidth_scores": {"mean": scores}}
-    return replace(solution, curves={"mean": curve}, details=details)
+    ending = Ending(
+        solution.ending.n_iter,
+        solution.failure,
+        initial=initial,
+        bandwidth_scores={"mean": scores},
+    )
+    return replace(solution, curves={"mean": curve}, ending=ending)
 
 
 def _alternate(
@@ -81,20 +87,21 @@ def _alternate(
     This is the fixed point of their Appendix A.2, which their tables report. It differs
     slightly from the maximum of their (5), in which γ also acts through the curve.
     """
-    solution, n_iter = first, first.n_iter
-    for _ in range(_MOST_ROUNDS):
+    solution = first
+    rounds = Rounds(_MOST_ROUNDS, first.ending.n_iter)
+    for _ in rounds:
         shifted = response + smoothed @ solution.predictor.block("dependence")
         problem = linear_problem(first.problem, shifted, design)
         previous = solution.params
         solution = fit_ml(problem, replace(controls, start=previous))
-        n_iter += solution.n_iter
+        rounds.n_iter += solution.ending.n_iter
+        if solution.failure:
+            break
         move = solution.params - previous
-        if (
-            solution.failure
-            or move @ solution.score_sums.information @ move < controls.tol
-        ):
-            return replace(solution, n_iter=n_iter)
-    return replace(solution, n_iter=n_iter, failure=_UNSETTLED)
+        rounds.settle(move @ solution.score_sums.information @ move, controls.tol)
+    return solution.ended(
+        n_iter=rounds.n_iter, failure=solution.failure or rounds.failure(_UNSETTLED)
+    )
 
 
 def _prediction_error(smoother: Smoother, panel: Panel) -> float:

@@ -1,10 +1,16 @@
 """Varying coefficients with a kernel variance function (Fan and Wu, 2008)."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
+from jmcm.core.batch import Batch
 from jmcm.core.panel import PLUG_IN, Panel
+from jmcm.observations.linearization import Linearization
+from jmcm.observations.model import ResponseModel
+from jmcm.solvers.block_cholesky import BlockCholesky
+from jmcm.solvers.equations import Equations
 from jmcm.solvers.kernel.bandwidth import choose_smoother
 from jmcm.solvers.kernel.curves import MeanCurve, VarianceCurve
 from jmcm.solvers.kernel.differences import difference_estimate
@@ -16,11 +22,11 @@ from jmcm.solvers.kernel.partial import (
 )
 from jmcm.solvers.kernel.plug_in import plug_in_window
 from jmcm.solvers.kernel.smoother import Smoother
-from jmcm.solvers.kernel.two_step import TwoStepEquations
 from jmcm.solvers.likelihood.ml import fit_ml
-from jmcm.solvers.likelihood.objective import Likelihood
+from jmcm.solvers.likelihood.observed import objective_of
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.solution import Controls, Solution
+from jmcm.solvers.rounds import Rounds
+from jmcm.solvers.solution import Controls, Ending, Solution
 from jmcm.typing import Array
 
 _MOST_ROUNDS = 100
@@ -58,15 +64,18 @@ def fit_varying(problem: Problem, controls: Controls, iterate: bool) -> Solution
         panel.variance.kernel, window, lambda s: _deviance(s, squares, panel)
     )
 
-    n_mean, n_iter, coefficients = design.shape[1], 0, initial
+    n_mean = design.shape[1]
+    coefficients = initial
+    rounds = Rounds(_MOST_ROUNDS)
     start = None if controls.start is None else controls.start[n_mean:]
-    for round_number in range(_MOST_ROUNDS):
+    for round_number in rounds:
         resid = response - design @ coefficients
         variance = VarianceCurve(variance_smoother, resid**2)
         log_variance = variance.value(panel.variance)
         alone = linear_problem(problem, resid, design[:, :0], log_variance)
         correlation = fit_ml(alone, replace(controls, start=start))
-        n_iter, failure = n_iter + correlation.n_iter, correlation.failure
+        rounds.n_iter += correlation.ending.n_iter
+        failure = correlation.failure
 
         # Weighting the differences instead would undo them, and bring back their bias.
         block_cholesky = correlation.predictor.block_cholesky(
@@ -76,13 +85,13 @@ def fit_varying(problem: Problem, controls: Controls, iterate: bool) -> Solution
         weights = influence(design, weighted)
         move, coefficients = weights @ resid, weights @ response
         squared_move = move @ weighted @ design @ move
-        if not iterate or squared_move < _SETTLED or (failure and not squared_move > 1):
+        if rounds.settle(squared_move * iterate, _SETTLED) or (
+            failure and not squared_move > 1
+        ):
             break
         # Only the first refit moves the correlation far.
         if round_number and not failure:
             start = correlation.params
-    else:
-        failure = failure or _UNSETTLED
 
     curves: dict[str, MeanCurve | VarianceCurve] = {"variance": variance}
     if smoother is not None:
@@ -95,7 +104,7 @@ def fit_varying(problem: Problem, controls: Controls, iterate: bool) -> Solution
             resid=response - design @ coefficients,
         )
     params = np.concatenate([coefficients, correlation.params])
-    likelihood = Likelihood(linear_problem(problem, response, design, log_variance))
+    likelihood = objective_of(linear_problem(problem, response, design, log_variance))
     equations = TwoStepEquations.of(likelihood.problem.model, block_cholesky, variance)
     in_sandwich = equations if iterate else likelihood.equations(params)
     return Solution(
@@ -106,10 +115,14 @@ def fit_varying(problem: Problem, controls: Controls, iterate: bool) -> Solution
         score_sums=in_sandwich.score_sums(likelihood.problem, params),
         is_free=np.concatenate([np.ones(n_mean, dtype=bool), correlation.is_free]),
         penalty=likelihood.penalty,
-        n_iter=n_iter,
-        failure=failure,
+        ending=Ending(
+            rounds.n_iter,
+            failure or rounds.failure(_UNSETTLED),
+            initial=initial,
+            bandwidth_scores=scores,
+            iterate=iterate,
+        ),
         curves=curves,
-        details={"initial": initial, "bandwidth_scores": scores, "iterate": iterate},
     )
 
 
@@ -119,3 +132,40 @@ def _deviance(smoother: Smoother, squares: Array, panel: Panel) -> float:
     if (variance <= 0).any():
         return np.inf
     return float(np.mean(np.log(variance / squares.mean()) + squares / variance))
+
+
+@dataclass(frozen=True)
+class TwoStepEquations(Equations):
+    """The Gaussian scores, corrected for each row's effect on the estimated variance curve.
+
+    Fan and Wu's Theorem 3 takes the variance function as known. A strong correlation is
+    sensitive to it, and its standard errors are then too small by as much as half.
+    """
+
+    through_variance: Array
+
+    @classmethod
+    def of(
+        cls,
+        model: ResponseModel,
+        block_cholesky: BlockCholesky,
+        variance: VarianceCurve,
+    ) -> Self:
+        # The information between a parameter and a row's log variance: ½ (∂Σ Σ⁻¹)ⱼⱼ.
+        crossed = np.zeros((model.widths["dependence"], len(variance.squares)))
+        for batch, cholesky in block_cholesky:
+            tangents = cholesky.tangents().lower
+            changes = cholesky.root @ (tangents + tangents.mT)
+            halves = np.sum(changes * cholesky.whitener.mT, axis=3, keepdims=True) / 2
+            batch.scatter(np.repeat(halves, batch.n_sharing, axis=3), crossed)
+        weights = variance.smoother.transposed(
+            (crossed / np.exp(variance.value(block_cholesky.panel.variance))).T
+        )
+        return cls(model, weights.T * variance.resid)
+
+    def linearize(self, batch: Batch, params: Array) -> Linearization:
+        linearized = super().linearize(batch, params)
+        linearized.scores[self.model.slices["dependence"]] -= batch.gather(
+            self.through_variance
+        ).sum(axis=2)
+        return linearized

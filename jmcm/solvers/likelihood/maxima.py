@@ -4,19 +4,21 @@ Each further start is climbed roughly, and is abandoned once it comes near a max
 already known or falls hopelessly behind. Only a climb that ends high enough is finished.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 
+from jmcm.core.panel import Panel
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.optimize import Optimum, maximize
 from jmcm.solvers.likelihood.other_starts import Candidate, OtherStarts
 from jmcm.solvers.likelihood.risk import effort
 from jmcm.solvers.likelihood.search import climb, conclude, search
-from jmcm.solvers.likelihood.spurious import is_aliased, is_spurious
 from jmcm.solvers.likelihood.start import Start
+from jmcm.solvers.problem import Problem, dependence_range
 from jmcm.solvers.solution import Controls, Solution
 from jmcm.typing import Array
 
@@ -32,6 +34,8 @@ _SAME_BASIN = 1.0  # a squared distance from a maximum, in standard errors
 _WORTH_REPORTING = 3.0  # a maximum this far below the best is not finished
 # A climb is hopeless if its last few gains, repeated many times, leave it below the best.
 _RECENT_STEPS, _REPEATS, _HOPELESS = 3, 30, 1.0
+# The least conditional standard deviation: beside the residuals', and beside the median.
+_SINGULAR, _SPIKE = 1e-3, 1e-2
 
 
 def highest_maximum(
@@ -39,7 +43,7 @@ def highest_maximum(
 ) -> Solution:
     """Maximize from the usual start, and from others if there is a sign of several maxima.
 
-    If there are several, the details hold the ``gaps`` from the best to each of the others,
+    If there are several, the ending holds the ``gaps`` from the best to each of the others,
     and the parameters of the ``runner_up``.
     """
     first = conclude(likelihood, start, search(likelihood, start, controls))
@@ -65,7 +69,7 @@ def highest_maximum(
     if not others:
         return best
     gaps = np.array([best.llf - other.llf for other in others])
-    return replace(best, details={"gaps": gaps, "runner_up": others[0].params})
+    return best.ended(gaps=gaps, runner_up=others[0].params)
 
 
 @dataclass
@@ -164,3 +168,37 @@ class _Survey:
             < _SAME_BASIN
             for end, information in self.ends
         )
+
+
+def is_spurious(problem: Problem, params: Array) -> bool:
+    """Return True if a maximum is an accident of the sample, and describes no covariance."""
+    return is_aliased(problem, params) or has_spike(problem, params)
+
+
+def has_spike(problem: Problem, params: Array) -> bool:
+    """Return True if some row's variance, given the earlier rows, is nearly zero."""
+
+    def rows(panel: Panel) -> Iterator[tuple[Array, Array]]:
+        for batch in panel.batches:
+            log_sd = problem.model.cholesky(batch, params).log_sd
+            resid = problem.model.residuals(batch, params)[0]
+            yield log_sd[batch.is_row[..., 0]], resid[batch.is_row[..., 0]].ravel()
+
+    parts = problem.panels.collect(lambda panel: list(rows(panel)))
+    log_sd, resid = map(np.concatenate, zip(*chain(*parts), strict=True))
+    least = max(np.log(_SINGULAR * resid.std()), np.median(log_sd) + np.log(_SPIKE))
+    return bool(log_sd.min() < least)
+
+
+def is_aliased(problem: Problem, params: Array) -> bool:
+    """Return True if a periodic dependence, such as an angle, makes more than a full turn.
+
+    Such a curve fits the lags that were observed by coincidence, and swings between them. Ever
+    faster curves give ever more maxima, none of which describes the dependence.
+    """
+    period = problem.model.structure.period
+    if period is None:
+        return False
+    own = params[problem.model.slices["dependence"]]
+    low, high = dependence_range(problem.panels, own)
+    return high - low > period

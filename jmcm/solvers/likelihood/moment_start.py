@@ -5,8 +5,8 @@ import numpy as np
 from jmcm.core.batch import Batch
 from jmcm.core.stacks import as_rows, combine, contract, gram, inner, outer
 from jmcm.core.symmetric import solve
+from jmcm.observations.model import ResponseModel
 from jmcm.solvers.likelihood.objective import Likelihood
-from jmcm.solvers.response_model import ResponseModel
 from jmcm.structures.correlation.base import ParametricCorrelation
 from jmcm.typing import Array
 
@@ -68,9 +68,7 @@ def _at_visits(
     batch: Batch, model: ResponseModel, params: Array
 ) -> tuple[Array, Array]:
     """Return the variance's design at the visits attended, and the weighted residuals."""
-    assert batch.attendance is not None
-    source, position = batch.attendance
-    design = batch.grid.variance[:, source[:, None], position] * batch.is_row[:, :, 0]
+    design = batch.at_rows(batch.grid.variance)
     resid = model.residuals(batch, params)[0]
     if batch.weights is not None:
         resid = resid * np.sqrt(batch.weights)[..., None]

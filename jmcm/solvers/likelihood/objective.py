@@ -7,10 +7,9 @@ from typing import Self
 import numpy as np
 
 from jmcm.core.batch import Batch
-from jmcm.core.stacks import as_rows, contract
+from jmcm.observations.model import ResponseModel
 from jmcm.solvers.equations import Equations, ScoreSums, expected_information
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.response_model import ResponseModel
 from jmcm.typing import Array
 
 # The gain for each row beyond which the information is computed afresh.
@@ -97,15 +96,17 @@ class Likelihood:
             self._last = params, self.equations(params).score_sums(self.problem, params)
         return self._last[1]
 
+    def flat_directions(self, params: Array) -> Array | None:
+        """Return, as columns, the directions in which the maximum lies at infinity, if any."""
+        return None
+
     def _restriction(self, params: Array) -> tuple[float, Array | None]:
         """Return REML's term of the log-likelihood, and a root of (X'Σ⁻¹X)⁻¹."""
         return 0.0, None
 
 
 def _log_likelihood(batch: Batch, model: ResponseModel, params: Array) -> tuple[float]:
-    cholesky = model.cholesky(batch, params)
-    whitened = cholesky.whiten(model.residuals(batch, params)[0])
-    return (model.log_density(batch, cholesky, whitened, params).sum(),)
+    return (model.observation.log_likelihoods(model.at(batch, params)).sum(),)
 
 
 def _contribution(
@@ -115,22 +116,4 @@ def _contribution(
     least_log_sd: float,
     mean_root: Array | None,
 ) -> tuple[float, Array, int]:
-    cholesky = model.cholesky(batch, params)
-    resid, slopes = model.residuals(batch, params)
-    n_sharing = batch.n_sharing
-    if mean_root is not None:
-        # −½ log |X'Σ⁻¹X| has the gradient that these further residuals would add.
-        extra = as_rows(slopes).T.dot(mean_root)
-        resid = np.concatenate([resid, extra.reshape(*resid.shape[:2], -1)], axis=2)
-    whitened = cholesky.whiten(resid)
-    own = whitened[:, :, :n_sharing]
-    value = model.log_density(batch, cholesky, own, params).sum()
-    scale, in_family = model.reweigh(batch, own, params)
-    if scale is not None:
-        resid, whitened, slopes = resid * scale, whitened * scale, slopes * scale
-    dual, in_covariance = cholesky.gradient(resid, whitened)
-    gradient = [contract(slopes, dual[:, :, :n_sharing]), in_covariance]
-    if len(in_family):
-        gradient.append(in_family.sum(axis=(1, 2)))
-    n_collapsed = np.count_nonzero(batch.is_row[cholesky.log_sd < least_log_sd])
-    return value, np.concatenate(gradient), int(n_collapsed)
+    return model.observation.gradient(model.at(batch, params), least_log_sd, mean_root)

@@ -11,22 +11,13 @@ import numpy as np
 from jmcm.core.batch import Batch
 from jmcm.core.stacks import gram
 from jmcm.core.symmetric import inverse_root
-from jmcm.families.normal import LOG_2PI
-from jmcm.solvers.equations import Equations, Linearization
-from jmcm.solvers.likelihood.maxima import highest_maximum
+from jmcm.observations.direct import LOG_2PI
+from jmcm.observations.linearization import Linearization
+from jmcm.observations.model import ResponseModel
+from jmcm.solvers.equations import Equations
 from jmcm.solvers.likelihood.objective import Likelihood
-from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.response_model import ResponseModel
-from jmcm.solvers.solution import Controls, Solution
 from jmcm.typing import Array
-
-
-def fit_reml(problem: Problem, controls: Controls) -> Solution:
-    """Maximize the restricted likelihood."""
-    start = Start.of(problem)
-    likelihood = RestrictedLikelihood(problem, start.least_log_sd)
-    return highest_maximum(likelihood, start, controls)
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ the dependence.
 import numpy as np
 
 from jmcm.core.batch import Batch
+from jmcm.observations.model import ResponseModel
 from jmcm.solvers.likelihood.start import Start
-from jmcm.solvers.response_model import ResponseModel
 from jmcm.solvers.solution import Solution
 from jmcm.typing import Array
 

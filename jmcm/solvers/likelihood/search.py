@@ -13,7 +13,7 @@ from jmcm.solvers.likelihood.optimize import Optimum, maximize
 from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.pilot import Pilot
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.solution import Controls, Solution
+from jmcm.solvers.solution import Controls, Ending, Solution
 from jmcm.structures.parameters import Chart
 from jmcm.typing import Array
 
@@ -108,7 +108,9 @@ def conclude(
     is_free &= (box.lower < params) & (params < box.upper)
 
     score_sums = likelihood.score_sums(params)
-    bread = likelihood.curvature(params, is_last=True)[np.ix_(is_free, is_free)]
+    bread = (score_sums.information + np.diag(likelihood.penalty))[
+        np.ix_(is_free, is_free)
+    ]
     if status == "converged" and is_singular(bread):
         status = "singular"
     return Solution(
@@ -119,8 +121,11 @@ def conclude(
         score_sums=score_sums,
         is_free=is_free,
         penalty=likelihood.penalty,
-        n_iter=optimum.n_iter,
-        failure=FAILURES.get(status),
+        ending=Ending(
+            optimum.n_iter,
+            FAILURES.get(status),
+            flat=likelihood.flat_directions(params),
+        ),
     )
 
 
@@ -131,7 +136,8 @@ def _from_pilot(
     problem = likelihood.problem
     box = start.searches(problem)[-1]
     is_bounded = np.isfinite(box.lower).any() or np.isfinite(box.upper).any()
-    if controls.start is not None or is_bounded or not (pilot := Pilot.of(problem)):
+    is_suited = controls.start is None and not is_bounded and problem.model.is_direct
+    if not is_suited or not (pilot := Pilot.of(problem)):
         return None
     small = type(likelihood)(pilot.problem, likelihood.least_log_sd)
     near = climb(small, box.starts[0], box.lower, box.upper, controls)

@@ -1,24 +1,29 @@
 """Starting values: least squares, a constant variance and no dependence."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from jmcm.core.batch import COMPONENTS, Batch
 from jmcm.core.stacks import contract, gram
 from jmcm.core.symmetric import solve
-from jmcm.families.links import in_range
+from jmcm.observations.base import Feature
+from jmcm.observations.direct import Normal
+from jmcm.observations.margins.links import in_range
+from jmcm.observations.model import ResponseModel
+from jmcm.observations.quasi import QuasiFamily
 from jmcm.solvers.independence import fit_independence
-from jmcm.solvers.problem import Problem
-from jmcm.solvers.response_model import ResponseModel
+from jmcm.solvers.problem import Problem, Totals
 from jmcm.structures.parameters import Search
 from jmcm.typing import Array
 
 # A standard deviation this far below the residuals', or the response, has collapsed.
 _COLLAPSED = 1e-8
 _EXACT_FIT = 1e-13
+
+_DISPERSION = 0.3  # where the variance formula of a discrete response starts
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,22 @@ class Start:
 
     @classmethod
     def of(cls, problem: Problem) -> Self:
+        """Start from the observation model's choice of a model that is observed directly."""
+        observation = problem.model.observation
+        direct = observation.starting_model()
+        if direct is observation:
+            return cls._of_direct(problem)
+        link = problem.model.link if direct or observation.is_continuous else None
+        model = replace(problem.model, link=link, observation=direct or Normal())
+        start = cls._of_direct(replace(problem, model=model))
+        if observation.is_continuous:
+            return start
+        mean = start.params[model.slices["mean"]] * (direct is not None)
+        params = np.append(mean, np.log(_DISPERSION) * start.level)
+        return replace(start, params=params, resid_variance=1.0, least_log_sd=-np.inf)
+
+    @classmethod
+    def _of_direct(cls, problem: Problem) -> Self:
         stats, model = problem.stats, problem.model
         centre = stats.response_sum / stats.n_rows
         if model.link is not None and not in_range(model.link, np.array([centre]))[0]:
@@ -67,7 +88,7 @@ class Start:
             np.diag(problem.penalties[:, model.slices[c]].sum(0)) for c in COMPONENTS
         ]
         mean, variance = solve(xx + ridge[0], xy), solve(zz + ridge[1], z1)
-        if not model.family.has_likelihood:
+        if isinstance(model.observation, QuasiFamily):
             mean = fit_independence(problem, mean, solve(xx + ridge[0], xc), ridge[0])
         has_formula = model.structure.has_formula
         constant = solve(ww + ridge[2], w1) if has_formula else np.zeros(0)
@@ -79,7 +100,9 @@ class Start:
             max(sd, least_sd / 2) * np.sqrt(weighted / squares if squares else 1)
         )
         # Angles with an offset have no symmetry by which to choose among equal fits.
-        average = w1 / max(n_pairs, 1) * ("dependence offset" not in problem.features)
+        average = (
+            w1 / max(n_pairs, 1) * (Feature.DEPENDENCE_OFFSET not in problem.features)
+        )
         return cls(
             params=np.append(mean, log_variance * variance - solve(zz + ridge[1], zo)),
             level=variance,
@@ -111,7 +134,7 @@ class Start:
         return searches
 
 
-def _sums(batch: Batch, model: ResponseModel, centre: float) -> tuple[Any, ...]:
+def _sums(batch: Batch, model: ResponseModel, centre: float) -> Totals:
     """Regress the response on the mean's design, and ones on the other two."""
     target, link = batch.response, model.link
     if link is not None:

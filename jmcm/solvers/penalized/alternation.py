@@ -13,10 +13,11 @@ from jmcm.core.qr import independent
 from jmcm.core.symmetric import square_root
 from jmcm.solvers.equations import expected_information
 from jmcm.solvers.gee.working import conclude_working, search_working
-from jmcm.solvers.likelihood.objective import Likelihood
+from jmcm.solvers.likelihood.observed import objective_of
 from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.penalized.tuning import CRITERIA, Tuner, total_penalty
 from jmcm.solvers.problem import Problem
+from jmcm.solvers.rounds import Rounds
 from jmcm.solvers.solution import Controls, Solution
 from jmcm.typing import Array
 
@@ -60,14 +61,15 @@ def fit_penalized(
     smoothing = tuner.first(np.where(np.isnan(given), np.inf, given), information)
 
     advice = "Try " + "criterion='reml', " * (criterion != "reml") + _ADVICE
-    n_iter, pace, last_move, failure = 0, 1.0, np.zeros(len(first)), None
+    rounds = Rounds(_MOST_ROUNDS)
+    failure = None
     # The last round whose fit was sound, to which a later one that fails goes back.
     last_good, sound, floor = smoothing, controls, np.zeros(len(smoothing))
-    previous, likelihood = smoothing, Likelihood(problem, start.least_log_sd)
-    for round_number in range(_MOST_ROUNDS):
+    previous, likelihood = smoothing, objective_of(problem, start)
+    for round_number in rounds:
         likelihood = likelihood.with_penalty(total_penalty(smoothing, penalties))
         optimum = search_working(likelihood, start, controls, at_zero)
-        n_iter += optimum.n_iter
+        rounds.n_iter += optimum.n_iter
         has_fallen = smoothing < last_good / 1.01
         if optimum.status != "converged" and has_fallen.any():
             # Where rows are few, a rough variance can dive into a spike of the likelihood.
@@ -90,13 +92,10 @@ def fit_penalized(
             break
         if round_number > _FRESH_ROUNDS:
             move = optimum.params - controls.start
-            weighted = likelihood.score_sums(optimum.params).information @ move
-            if weighted @ move < _SETTLED:
+            information = likelihood.score_sums(optimum.params).information
+            if rounds.settle(move @ information @ move, _SETTLED):
                 break
-            # The choice can swing between two values. Shorter steps end that.
-            if weighted @ last_move < -0.5 * weighted @ move:
-                pace /= 2
-            last_move = move
+            rounds.damp(move, information, is_wary=True)
         if round_number == _MOST_ROUNDS - 1:
             failure = f"the smoothing parameters did not settle. {advice}"
             break
@@ -105,17 +104,16 @@ def fit_penalized(
         if not round_number or not _has_spike(problem, optimum.params):
             last_good, sound = smoothing, controls
         smoothing = np.maximum(
-            tuner.improve(smoothing, optimum.params, pace, afresh=afresh), floor
+            tuner.improve(smoothing, optimum.params, rounds.pace, afresh=afresh), floor
         )
 
     solution = conclude_working(likelihood, start, optimum, at_zero)
-    details = {
-        "smoothing": smoothing,
-        "is_held": (floor > 0) & (smoothing <= floor),
-        "criterion": criterion if is_chosen.any() else None,
-    }
-    return replace(
-        solution, n_iter=n_iter, failure=failure or solution.failure, details=details
+    return solution.ended(
+        n_iter=rounds.n_iter,
+        failure=failure or solution.failure,
+        smoothing=smoothing,
+        is_held=(floor > 0) & (smoothing <= floor),
+        criterion=criterion if is_chosen.any() else None,
     )
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from jmcm.core.batch import Batch
 from jmcm.core.symmetric import inverse_root
 from jmcm.core.triangular import invert_lower
-from jmcm.solvers.equations import Linearization
+from jmcm.observations.linearization import Linearization
 from jmcm.typing import Array
 
 # A design of shape (subjects, rows, k), and residuals of shape (subjects, rows).

@@ -33,6 +33,8 @@ _LEAST_SCATTER, _LOG_FACTORS = 0.3, (-4.5, 1.5)
 # digits. The slower QR factorization never forms it.
 _LARGE_LOADING = 300.0
 
+_INSIDE = 1e-10  # a variance that is too small to matter on the scale of a link
+
 
 class RandomEffects(ParameterBlock):
     """G, fitted as L D L' with L unit lower triangular and D at least zero.
@@ -61,6 +63,18 @@ class RandomEffects(ParameterBlock):
     def root(self, params: Array) -> Array:
         """Return a square root of G, in the basis of the fit."""
         return self._unit(params) * np.sqrt(np.maximum(params[: self.size], 0.0))
+
+    def regular_root(self, params: Array) -> Array:
+        """Return `root` just inside the boundary, where it has a derivative in D."""
+        return self._unit(params) * np.sqrt(
+            np.maximum(params[: self.size], 0.0) + _INSIDE
+        )
+
+    def gradient_from_root(self, params: Array, in_root: Array) -> Array:
+        """Turn (n, q, q) derivatives in `regular_root` into (n, k) ones in the parameters."""
+        roots, (j, k) = self.regular_root(params).diagonal(), self.below
+        in_pivots = np.sum(in_root * self._unit(params), axis=1) / (2 * roots)
+        return np.hstack([in_pivots, in_root[:, j, k] * roots[k]])
 
     def changes(self, params: Array) -> Array:
         """Return ∂G for each parameter."""

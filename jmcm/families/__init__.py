@@ -1,1 +1,0 @@
-"""How a response scatters about its mean, and the link functions."""

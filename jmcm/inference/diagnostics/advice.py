@@ -1,0 +1,215 @@
+"""What to pass to `joint_model` when a check of the covariance fails.
+
+Advice is written as arguments only if the model can be fitted with them. Otherwise it is a
+short sentence.
+"""
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from jmcm.arguments import quote
+from jmcm.core.qr import independent, triangle
+from jmcm.core.ragged import list_pairs
+from jmcm.data.frames import RowOrder
+from jmcm.formula.parsing import as_code
+from jmcm.formula.response import is_untransformed
+from jmcm.inference.estimates import Estimates
+from jmcm.inference.standard_errors.kenward_roger import KenwardRogerEstimator
+from jmcm.observations.base import Feature
+from jmcm.typing import Array
+
+_SEARCH = "search for a better covariance with jmcm.select_covariance"
+_NO_KERNEL = "replace kernel() with ps(), which allows any covariance"
+
+
+class Advice:
+    """Arguments of `joint_model` that extend a fit's own."""
+
+    def __init__(self, estimates: Estimates) -> None:
+        self.estimates, self.design = estimates, estimates.design
+        self.spec, self.structure = estimates.spec, estimates.structure
+        self.visits, self.panel = estimates.rows("check()")
+        self.time = as_code(self.spec.description.time)
+        self.has_kernel = bool(estimates.solution.curves)
+        self.has_ties = bool(
+            (np.diff(self.visits.time)[self.visits.follows - 1] == 0).any()
+        )
+        self.has_lags = (
+            self.spec.description.time != RowOrder() and not self.spec.scale.is_nominal
+        )
+
+    def variance(self, term: str, columns: Array) -> str:
+        """Add a term, whose columns are given, to the variance formula."""
+        if self.has_kernel and (
+            "variance" in self.estimates.solution.curves
+            or not self.structure.has_formula
+        ):
+            return _NO_KERNEL
+        if self.structure.owns_variances:
+            return f'structure="exchangeable", variance="C({self.time}) + {term}"'
+        text = self.spec.description.variance.text
+        if not _adds_all(self.panel.variance.linear, columns):
+            text = "1"  # the term contains some of the present ones, and replaces them
+        return _extended("variance", text, term)
+
+    def variance_in_time(self) -> str:
+        scale, formula = self.spec.scale, self.spec.description.variance
+        times, codes = np.unique(self.panel.time, return_inverse=True)
+        if scale.labels is None and scale.name not in formula.columns:
+            return self.variance(self.time, self.panel.time[:, None])
+        if scale.labels is not None or len(times) < 4:
+            return self.variance(f"C({self.time})", np.eye(len(times))[codes, 1:])
+        if self.spec.components["variance"].smooth_terms:
+            return _SEARCH
+        # A spline drops whatever part of it the other terms have.
+        return self.variance(f"spline({self.time})", self.panel.time[:, None][:, :0])
+
+    def by_mean(self) -> str:
+        """Transform the response, if it is a plain column with a suitable range."""
+        mean, low = self.spec.description.mean, self.design.stats.response_low
+        is_plain = mean.response is not None and is_untransformed(mean.response)
+        if not self.estimates.observation.is_continuous:
+            return "choose another family, or add the mean's covariates to the variance"
+        if not is_plain or low < 0 or self.estimates.problem.model.link is not None:
+            return "add the covariates of the mean to the variance formula"
+        assert mean.response is not None
+        function, right = (
+            "log" if low > 0 else "sqrt",
+            mean.text.partition("~")[2].strip(),
+        )
+        return (
+            '"' + f"{function}({mean.response.name}) ~ {right}".replace('"', "'") + '"'
+        )
+
+    def by_category(self, name: Hashable, indicators: Array) -> str:
+        is_constant = not len(self.visits.changes_in(name))
+        if self.structure.owns_variances and is_constant and not self.spec.groups:
+            return f'dependence="{as_code(name)}"'
+        if (
+            not is_constant
+            and Feature.GAPS in self.estimates.problem.features
+            and self.structure.has_formula
+        ):
+            return f"add {name!r} to the variance formula of a structure such as 'ar'"
+        return self.variance(f"C({as_code(name)})", indicators[:, 1:])
+
+    def neighbours(self) -> str:
+        if self.structure.has_formula:
+            return self._with_steps()
+        if self.structure.owns_variances or self.structure.pair_variable == "cell":
+            return _SEARCH
+        if self.structure.name in ("arma11", "carma", "ar", "toeplitz"):
+            if self.has_kernel or self.has_ties:
+                return _NO_KERNEL if self.has_kernel else _SEARCH
+            trend = "lag" if self.has_lags else "step"
+            terms = (
+                f"I(step == 1) + {trend}" if self.design.stats.most_rows > 3 else "step"
+            )
+            return f'structure="mcd", dependence="{terms}"'
+        return self._serial()
+
+    def at_large(self) -> str:
+        has_intercept = self.spec.random is not None or self.structure.name in (
+            "exchangeable", "toeplitz", "unstructured",
+        )  # fmt: skip
+        can_take = (
+            Feature.RANDOM in self.estimates.method.supports
+            and self.estimates.observation.is_continuous
+            and self.design.stats.most_rows > 3
+        )
+        if can_take and not has_intercept:
+            # Random effects change the default structure, so the present one is named.
+            return (
+                f'structure="{self.structure.name}", random="1"'
+                if self.structure.has_formula
+                else 'random="1"'
+            )
+        if self.structure.name in ("independence", "exchangeable", "ar1", "ar"):
+            return self._serial()
+        return _SEARCH
+
+    def tails(self) -> str:
+        method = self.estimates.method
+        if Feature.T in self.estimates.problem.features:
+            return self.by_mean()
+        if Feature.T in method.supports and self.spec.cluster_random is None:
+            return 'dist="t"'
+        if self.has_kernel:
+            return _NO_KERNEL
+        if self.estimates.problem.features & {Feature.DROPOUT, Feature.CLUSTER_EFFECTS}:
+            return self.by_mean()
+        needs_reml = isinstance(self.estimates.estimator, KenwardRogerEstimator)
+        return 'dist="t", fitted with method="ml"' + ', cov_type="naive"' * needs_reml
+
+    def outlier(self, subject: Hashable) -> str:
+        return f"{self.tails()}, and look at subject {quote(subject)}"
+
+    def dropout(self) -> str:
+        """Advise weights for dropout, or a likelihood fit, which needs none."""
+        is_continuous = self.estimates.observation.is_continuous
+        if (
+            self.estimates.method.is_smoother
+            or self.design.grid is None
+            or self.has_ties
+        ):
+            weights = "dropout= with planned visits and a mean made of spline() terms"
+            return (
+                "use "
+                + "a likelihood fit with a serial correlation, or " * is_continuous
+                + weights
+            )
+        if self.estimates.method.maximizes_likelihood:
+            return f"{self._serial()}: a likelihood fit that models the dependence is unbiased"
+        return (
+            f'dropout="C({self.time}) + previous"'
+            + ", or a likelihood fit" * is_continuous
+        )
+
+    def _serial(self) -> str:
+        if self.has_kernel and "variance" not in self.estimates.solution.curves:
+            return 'structure="mcd"' if not self.has_ties else _NO_KERNEL
+        if self.has_lags:
+            return 'structure="arma11"'
+        if (
+            self.spec.description.time != RowOrder()
+            and self.spec.scale.is_ordered
+            and not self.has_ties
+        ):
+            return (
+                'structure="toeplitz"' if self.spec.random is None else 'structure="ar"'
+            )
+        if self.structure.name == "independence" and self.spec.random is None:
+            return 'structure="exchangeable"'
+        return "give the order or the times of the visits, and a serial correlation"
+
+    def _with_steps(self) -> str:
+        """Add a coefficient for one or two steps, whichever the formula does not have."""
+        if self.spec.description.pair_columns:
+            return _SEARCH
+        panel = self.panel.distinct()
+        later, earlier = list_pairs(panel.starts, panel.sizes)
+        position = later - earlier
+        if panel.attendance is not None:
+            position = (
+                panel.attendance.position[later] - panel.attendance.position[earlier]
+            )
+        for step in (1, 2):
+            if _adds_all(panel.on_pairs().linear, (position == step)[:, None]):
+                text = self.spec.components["dependence"].formula.text
+                return _extended("dependence", text, f"I(step == {step})")
+        return _SEARCH
+
+
+def _adds_all(design: Array, columns: Array) -> bool:
+    """Return True if none of some new columns is aliased with a design."""
+    square = triangle(np.column_stack([design, columns]))
+    kept = independent(square, np.arange(len(square)), 1e-7)
+    return np.count_nonzero(kept >= design.shape[1]) == columns.shape[1]
+
+
+def _extended(argument: str, formula: str, term: str) -> str:
+    formula = formula.lstrip("~ ").replace('"', "'")
+    return (
+        f'{argument}="{term}"' if formula == "1" else f'{argument}="{formula} + {term}"'
+    )

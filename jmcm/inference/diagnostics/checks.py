@@ -1,0 +1,302 @@
+"""Checks of the covariance model, on the normalized residuals.
+
+The checks of variance and correlation use ranks or ratios within subjects, so that heavy
+tails do not trigger them. Their standard errors come from the spread between subjects.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from jmcm.core.panel import Panel
+from jmcm.data.frames import RowOrder
+from jmcm.data.visits import Visits
+from jmcm.design.compiler import rebuild
+from jmcm.formula.scope import FIRST, Variable
+from jmcm.inference.diagnostics.advice import Advice
+from jmcm.inference.diagnostics.leaving import is_biased_by_dropout, leaving_test
+from jmcm.inference.estimates import Estimates
+from jmcm.inference.hypotheses.sign_flips import flip_cumulants, flip_sums, upper_tail
+from jmcm.typing import Array
+
+_LEVEL = 0.03  # for all the checks together, with room for their approximations
+_GROSS_LEVEL = 1e-3
+# Sizes beyond which a failure is gross: a ratio of variances, a correlation, a kurtosis.
+_GROSS_RATIO, _GROSS_CORRELATION, _GROSS_KURTOSIS = 2.5, 0.2, 6.0
+_MOST_LEVELS = 12
+#: The name of the check of dropout, which is no check of the covariance.
+DROPOUT = "dropout"
+
+
+class Check(NamedTuple):
+    """One test, with a function that says what to try if it fails."""
+
+    statistic: float
+    pvalue: float
+    is_large: bool
+    advise: Callable[[], str] = str
+    #: False if the fit is valid whatever the test finds.
+    matters: bool = True
+
+    @property
+    def is_gross(self) -> bool:
+        return self.matters and self.is_large and self.pvalue < _GROSS_LEVEL
+
+
+_NOTHING = Check(0.0, 1.0, False)  # where the model, or the data, leave nothing to test
+
+
+def check_table(estimates: Estimates) -> pd.DataFrame:
+    """Tabulate the checks, and flag those that fail after allowing for their number."""
+    checks = check_covariance(estimates)
+    level = _LEVEL / len(checks.keys() - {DROPOUT})
+    rows = [
+        (check.statistic, check.pvalue, flagged, check.advise() if flagged else "")
+        for check in checks.values()
+        for flagged in [bool(check.matters and check.pvalue < level)]
+    ]
+    columns = ["statistic", "pvalue", "flagged", "advice"]
+    return pd.DataFrame(rows, pd.Index(checks, name="check"), columns)
+
+
+def check_covariance(estimates: Estimates) -> dict[str, Check]:
+    """Make every check that the fit allows."""
+    estimates = _in_neutral_order(estimates)
+    (visits, panel), spec = estimates.rows("check()"), estimates.spec
+    (resid, with_neighbour), advice = _residuals(estimates), Advice(estimates)
+    has_order = spec.description.time != RowOrder() and spec.scale.is_ordered
+    # Only the first two moments of a family's residuals are known, so those are what is tested.
+    is_normal = estimates.observation.is_continuous
+    spread = (
+        special.ndtri((average_ranks(np.abs(resid)) - 0.5) / len(resid))
+        if is_normal
+        else resid**2
+    )
+    checks = {
+        name: _variance(
+            panel, resid, spread, columns, np.median if is_normal else np.mean
+        )._replace(advise=advise)
+        for name, columns, advise in _variance_trends(estimates, advice, has_order)
+    }
+    if has_order:
+        found = _neighbours(visits, panel, resid, with_neighbour, is_normal)
+        checks["correlation of neighbours"] = found._replace(advise=advice.neighbours)
+    found = _at_large(panel, resid) if is_normal else _all_pairs(panel, resid)
+    checks["correlation within subjects"] = found._replace(advise=advice.at_large)
+    if has_order and (leaving := leaving_test(estimates)):
+        checks[DROPOUT] = Check(
+            *leaving, True, advice.dropout, is_biased_by_dropout(estimates)
+        )
+    if not is_normal:
+        return checks
+    checks["heavy tails"] = _tails(resid)._replace(advise=advice.tails)
+    found, worst = _outliers(panel, resid)
+    advise = partial(advice.outlier, visits.table.labels[worst])
+    checks["outlying subjects"] = found._replace(advise=advise)
+    return checks
+
+
+def _in_neutral_order(estimates: Estimates) -> Estimates:
+    """Without a time, put each subject's rows in an order that owes nothing to the frame's.
+
+    Each row is normalized given the rows before it, so a frame that is sorted by the response
+    would fail the checks. The rows are sorted by their values, and then shuffled with a seed.
+    """
+    (visits, panel), spec = estimates.rows("check()"), estimates.spec
+    if spec.scale.name != RowOrder() or FIRST in spec.description.variance.variables:
+        return estimates
+    by_value = np.lexsort(
+        [*panel.mean.linear.T.round(8), panel.response, visits.subject]
+    )
+    shuffle = np.lexsort(
+        [np.random.default_rng(0).random(len(by_value)), visits.subject]
+    )
+    table = visits.table.take(visits.order[by_value[shuffle]])
+    table = replace(table, columns=table.columns | {RowOrder(): visits.position + 1.0})
+    return replace(estimates, design=rebuild(spec, table, 0))
+
+
+def _variance_trends(
+    estimates: Estimates, advice: Advice, has_order: bool
+) -> Iterator[tuple[str, Array, Callable[[], str]]]:
+    """Yield what the variance might follow: a name, some columns, and the advice."""
+    (visits, panel), design = estimates.rows("check()"), estimates.design
+    if has_order:
+        is_first = (visits.position == 0)[:, None]
+        yield (
+            "variance at the first visit",
+            is_first,
+            partial(advice.variance, "first", is_first),
+        )
+        times = average_ranks(panel.time) / len(panel.time) - 0.5
+        yield (
+            "variance by time",
+            np.column_stack([times, times**2]),
+            advice.variance_in_time,
+        )
+    means = average_ranks(estimates.predictor.mean(panel).astype("f4"))
+    yield "variance by fitted mean", means[:, None], advice.by_mean
+    for name in dict.fromkeys(design.spec.description.mean.columns):
+        codes, levels = pd.factorize(visits.table.columns[name][visits.order])
+        if name == design.spec.description.time or len(levels) > _MOST_LEVELS:
+            continue
+        if len(levels) == 2 or design.is_category("mean", Variable(name)):
+            indicators = np.eye(len(levels))[codes]
+            yield (
+                f"variance by {name}",
+                indicators,
+                partial(advice.by_category, name, indicators),
+            )
+
+
+def _residuals(estimates: Estimates) -> tuple[Array, Array]:
+    """Return standardized residuals, and the bias that fitting gives neighbours' products."""
+    panel, predictor = estimates.rows("check()")[1], estimates.solution.predictor
+    model, linear = predictor.model, predictor.linear("mean", panel.mean)
+    resid, slopes = model.standardize(panel.response, linear)
+    root = estimates.uncertainty.model_root[model.slices["mean"]]
+    columns = (panel.mean.linear @ root[:, root.any(axis=0)]).T * (
+        1.0 if slopes is None else slopes
+    )
+    whitened = predictor.block_cholesky(panel).whiten(np.vstack([resid, columns]))
+    resid, hat = whitened[0], whitened[1:]
+    nu = predictor.nu
+    if np.isfinite(nu):
+        # Give each subject the distance that has the same tail area under the normal.
+        distance = np.maximum(np.add.reduceat(resid**2, panel.starts), 1e-100)
+        beyond = np.maximum(
+            special.fdtrc(panel.sizes, nu, distance / panel.sizes), 1e-300
+        )
+        resid = resid * np.sqrt(special.chdtri(panel.sizes, beyond) / distance).repeat(
+            panel.sizes
+        )
+    kept = np.maximum(1 - np.sum(hat**2, axis=0), 0.05)
+    return resid / np.sqrt(kept), np.append(0, np.sum(hat[:, 1:] * hat[:, :-1], axis=0))
+
+
+def _variance(
+    panel: Panel,
+    resid: Array,
+    spread: Array,
+    columns: Array,
+    typical: Callable[[Array], np.floating],
+) -> Check:
+    """Test the ranks of the absolute residuals against columns that the variance lacks."""
+    columns = columns - columns.mean(axis=0)
+    modelled = np.column_stack([np.ones(len(resid)), panel.variance.linear])
+    rest = columns - modelled @ np.linalg.lstsq(modelled, columns, rcond=None)[0]
+    basis, lengths, _ = np.linalg.svd(rest, full_matrices=False)
+    basis = basis[:, lengths > 1e-6 * np.linalg.norm(columns)]
+    if not basis.shape[1] or panel.n_units < 3:
+        return _NOTHING
+    spread = spread - modelled @ np.linalg.lstsq(modelled, spread, rcond=None)[0]
+    scores = panel.sum_by_unit(basis.T * spread)
+    trend = basis @ scores.sum(axis=1)
+    low, high = (
+        typical(resid[x >= np.quantile(x, 0.9) - 1e-9] ** 2) for x in (-trend, trend)
+    )
+    return Check(*_test(scores), bool(high > _GROSS_RATIO * low))
+
+
+def _neighbours(
+    visits: Visits, panel: Panel, resid: Array, absorbed: Array, is_normal: bool
+) -> Check:
+    """Test the products of neighbouring residuals, relative to the subject's own spread."""
+    later, subject = visits.follows, visits.subject
+    units = np.unique(panel.units[subject[later]], return_inverse=True)[1]
+    if units.max(initial=0) < 2:
+        return _NOTHING
+    size = np.maximum(np.bincount(subject, resid**2) / visits.sizes, 1e-100)
+    products = (
+        resid[later] * resid[later - 1] / (size[subject[later]] if is_normal else 1.0)
+    )
+    products += absorbed[later]
+    scores = np.bincount(units, products)
+    return Check(*_test(scores[None]), bool(abs(products.mean()) > _GROSS_CORRELATION))
+
+
+def _at_large(panel: Panel, resid: Array) -> Check:
+    """Test whether subjects' mean residuals are large relative to their own spread."""
+    sums, squares = (np.add.reduceat(x, panel.starts) for x in (resid, resid**2))
+    is_used = (panel.sizes > 1) & (squares > 0)
+    if not is_used.any():
+        return _NOTHING
+    sizes, shares = (
+        panel.sizes[is_used],
+        (sums**2)[is_used] / (panel.sizes * squares)[is_used],
+    )
+    below = special.betainc(0.5, (sizes - 1) / 2, np.minimum(shares, 1))
+    each = special.ndtri(np.clip(below, 1e-3, 1 - 1e-6))
+    is_large = bool(np.sum(sizes * shares - 1) / np.sum(sizes - 1) > _GROSS_CORRELATION)
+    if panel.cluster is not None:
+        return Check(*_one_sided(np.bincount(panel.cluster[is_used], each)), is_large)
+    z = each.sum() / np.sqrt(len(sizes))
+    return Check(z, special.ndtr(-z), is_large)
+
+
+def _all_pairs(panel: Panel, resid: Array) -> Check:
+    """Test the products of a subject's residuals, whatever their distribution."""
+    sums, squares = (np.add.reduceat(x, panel.starts) for x in (resid, resid**2))
+    products, n_pairs = sums**2 - squares, np.sum(panel.sizes * (panel.sizes - 1))
+    if not n_pairs:
+        return _NOTHING
+    is_large = bool(products.sum() / n_pairs > _GROSS_CORRELATION)
+    return Check(*_one_sided(np.bincount(panel.units, products)), is_large)
+
+
+def _one_sided(scores: Array) -> tuple[float, float]:
+    t, pvalue = _test(scores[None])
+    return t, pvalue / 2 if t > 0 else 1 - pvalue / 2
+
+
+def _tails(resid: Array) -> Check:
+    """Test for excess kurtosis, by the transformation of Anscombe and Glynn (1983)."""
+    n, centred = len(resid), resid - resid.mean()
+    if n < 20 or not centred.any():
+        return _NOTHING
+    kurtosis = np.mean(centred**4) / np.mean(centred**2) ** 2
+    variance = 24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5))
+    standardized = (kurtosis - 3 * (n - 1) / (n + 1)) / np.sqrt(variance)
+    skewness = 6 * (n**2 - 5 * n + 2) / ((n + 7) * (n + 9))
+    skewness *= np.sqrt(6 * (n + 3) * (n + 5) / (n * (n - 2) * (n - 3)))
+    df = 6 + 8 / skewness * (2 / skewness + np.sqrt(1 + 4 / skewness**2))
+    ratio = (1 - 2 / df) / max(1 + standardized * np.sqrt(2 / (df - 4)), 1e-3)
+    z = (1 - 2 / (9 * df) - np.cbrt(ratio)) / np.sqrt(2 / (9 * df))
+    return Check(z, special.ndtr(-z), bool(kurtosis > _GROSS_KURTOSIS))
+
+
+def _outliers(panel: Panel, resid: Array) -> tuple[Check, int]:
+    distances = np.add.reduceat(resid**2, panel.starts)
+    each = special.chdtrc(panel.sizes, distances)
+    worst = int(each.argmin())
+    pvalue = min(len(each) * each[worst], 1.0)
+    return Check(distances[worst], pvalue, bool(pvalue < 1e-8)), worst
+
+
+def _test(scores: Array) -> tuple[float, float]:
+    """Test that the subjects' (q, n) scores have mean zero: by t, or by random signs."""
+    q, n = scores.shape
+    if not np.ptp(scores, axis=1).any():
+        return 0.0, 1.0
+    if q == 1:
+        t = scores.mean() / scores.std(ddof=1) * np.sqrt(n)
+        return t, 2 * special.stdtr(n - 1, -abs(t))
+    cumulants = flip_cumulants(*flip_sums(scores)) * (n / (n - 1)) ** np.arange(1, 4)
+    statistic = float(np.sum(scores.sum(axis=1) ** 2))
+    return q * statistic / cumulants[0], np.nan_to_num(
+        upper_tail(statistic, *cumulants), nan=1
+    )
+
+
+def average_ranks(values: Array) -> Array:
+    """Rank values from 1, giving tied ones the mean of their ranks.
+
+    scipy.stats has this too, but takes a second to import.
+    """
+    _, inverse, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return (np.cumsum(counts) - (counts - 1) / 2)[inverse]

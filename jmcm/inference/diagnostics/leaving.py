@@ -1,0 +1,58 @@
+"""Whether leaving a study depends on earlier responses, and which fits that biases."""
+
+import numpy as np
+from scipy import special
+
+from jmcm.inference.estimates import Estimates
+from jmcm.observations.base import Feature
+from jmcm.typing import Array
+
+_FEWEST_LEAVING = 5
+
+
+def leaving_test(estimates: Estimates) -> tuple[float, float] | None:
+    """Test whether a subject's last residual predicts that it leaves. None if too few leave.
+
+    This is the score test of a logistic model for leaving with an intercept for each visit. It
+    uses residuals, since leaving that depends on the covariates alone does no harm. Returns z
+    and its p-value.
+    """
+    (visits, panel), grid = estimates.rows("check()"), estimates.design.grid
+    visit = visits.position if grid is None else grid.places(visits.time)
+    is_last = np.zeros(len(visit))
+    is_last[visits.starts + visits.sizes - 1] = 1.0
+    counts = np.maximum(np.bincount(visit), 1)
+
+    def centred(values: Array) -> Array:
+        return values - (np.bincount(visit, values) / counts)[visit]
+
+    leaves, resid = centred(is_last), centred(estimates.predictor.residuals(panel))
+    if np.count_nonzero(leaves > 0) < _FEWEST_LEAVING:
+        return None
+    # The variance of the sum when leaving is assigned at random within each visit.
+    variance = np.sum(
+        np.bincount(visit, leaves**2)
+        * np.bincount(visit, resid**2)
+        / np.maximum(counts - 1, 1)
+    )
+    # The spread between units allows for unequal variances and for clusters, but is noisier.
+    variance = max(
+        variance, np.var(panel.sum_by_unit(leaves * resid), ddof=1) * panel.n_units
+    )
+    z = float(leaves @ resid / np.sqrt(variance)) if variance > 0 else 0.0
+    return z, 2 * float(special.ndtr(-abs(z)))
+
+
+def is_biased_by_dropout(estimates: Estimates) -> bool:
+    """Return True unless the fit is valid when leaving depends on observed responses."""
+    if Feature.DROPOUT in estimates.problem.features:
+        return False
+    if Feature.QUASI in estimates.problem.features or estimates.solution.curves:
+        return True
+    if estimates.solution.ending.variance_working not in (None, "independence"):
+        return True
+    # A likelihood corrects for dropout through the dependence between visits.
+    return (
+        not estimates.spec.requirements.models_dependence
+        and estimates.spec.random is None
+    )

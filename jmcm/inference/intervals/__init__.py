@@ -1,0 +1,1 @@
+"""Estimates of any quantities, with their tests, intervals and bands."""

@@ -1,0 +1,79 @@
+"""Standard errors of linear combinations of a component's fitted values."""
+
+import numpy as np
+from scipy import sparse
+
+from jmcm.core.panel import Covariates
+from jmcm.inference.estimates import Estimates
+from jmcm.inference.intervals.effects import Errors
+from jmcm.structures.correlation.base import ParametricCorrelation
+from jmcm.typing import Array
+
+_CHUNK_CELLS = 2**21
+
+
+def combination_errors(
+    estimates: Estimates, component: str, at: Covariates, combinations: sparse.csr_array
+) -> Errors:
+    """Return the standard errors of sparse combinations of linear predictors."""
+    if component in estimates.solution.curves:
+        return _kernel_errors(estimates, component, at, combinations)
+    contrasts = combinations @ value_contrasts(estimates, component, at)
+    sd = estimates.uncertainty.sd(contrasts)
+    return Errors.of(sd, estimates.uncertainty.degrees(contrasts))
+
+
+def combination_root(
+    estimates: Estimates, component: str, at: Covariates, combinations: sparse.csr_array
+) -> Array:
+    """Return G such that GG' is the covariance of a few such combinations."""
+    if component in estimates.solution.curves:
+        weights = estimates.solution.curves[component].weights(at)
+        return kernel_shares(estimates, component, combinations @ weights)
+    return estimates.uncertainty.root(
+        combinations @ value_contrasts(estimates, component, at)
+    )
+
+
+def value_contrasts(estimates: Estimates, component: str, at: Covariates) -> Array:
+    """Differentiate a component's values in all the parameters."""
+    slopes, structure = at.linear, estimates.structure
+    part = estimates.parametrization.slice_of(component)
+    if component == "dependence" and isinstance(structure, ParametricCorrelation):
+        slopes = structure.at_pairs(at.linear.T, estimates.solution.params[part])[1].T
+    contrasts = np.zeros((len(slopes), len(estimates.values)))
+    contrasts[:, part] = slopes
+    return contrasts
+
+
+def kernel_shares(estimates: Estimates, component: str, weights: Array) -> Array:
+    """Split a linear smoother's sampling error into independent parts, on the last axis."""
+    solution, (_, panel) = estimates.solution, estimates.rows("kernel()")
+    if estimates.estimator.is_model_based and component == "mean":
+        block_cholesky = solution.predictor.block_cholesky(panel)
+        return block_cholesky.apply(lambda own, x: own.colour_transposed(x), weights)
+    return panel.sum_by_unit(weights * solution.curves[component].resid)
+
+
+def _kernel_errors(
+    estimates: Estimates, component: str, at: Covariates, combinations: sparse.csr_array
+) -> Errors:
+    """Compute a kernel curve's standard errors from its weights, a few targets at a time."""
+    curve = estimates.solution.curves[component]
+    sd, shift, shifted_sd = np.empty((3, combinations.shape[0]))
+    widest = np.diff(combinations.indptr).max(initial=1)
+    step = max(_CHUNK_CELLS // (estimates.design.stats.n_rows * widest), 1)
+    for begin in range(0, len(sd), step):
+        here = slice(begin, begin + step)
+        used = np.unique(combinations[here].indices)
+        chunk, targets = combinations[here][:, used], at.take(used)
+        weights, (bias, bias_weights) = (
+            curve.weights(targets),
+            curve.correction(targets),
+        )
+        both = np.vstack([chunk @ weights, chunk @ (weights + bias_weights)])
+        lengths = np.linalg.norm(kernel_shares(estimates, component, both), axis=1)
+        shift[here], (sd[here], shifted_sd[here]) = chunk @ bias, np.split(lengths, 2)
+    return Errors(
+        sd, np.full(len(sd), float(estimates.uncertainty.df)), shift, shifted_sd
+    )

@@ -1,0 +1,5 @@
+"""How a subject's normal vector is observed: directly, or behind its responses."""
+
+from jmcm.observations.base import Observation, Terms
+
+__all__ = ["Observation", "Terms"]

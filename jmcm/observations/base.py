@@ -1,0 +1,233 @@
+"""The protocol that every observation model follows.
+
+A structure and its wrappers give each subject a normal vector. An observation model says how
+that vector is seen. Only `Observation.terms` is required. Whatever else a fit is asked for
+needs a further method, whose default is to refuse.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import StrEnum
+from types import MappingProxyType
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jmcm.core.stacks import gram
+from jmcm.structures.parameters import ParameterBlock
+from jmcm.typing import Array, Link
+
+if TYPE_CHECKING:
+    from jmcm.observations.direct import Direct
+    from jmcm.observations.latent import Latent
+
+
+class Feature(StrEnum):
+    """Something in a model that a method of fitting must support."""
+
+    DROPOUT = "dropout"
+    QUASI = "quasi"
+    INDIRECT = "indirect"
+    CLUSTER_EFFECTS = "cluster effects"
+    T = "t"
+    LINK = "link"
+    RANDOM = "random"
+    GAPS = "gaps"
+    WEIGHTS = "weights"
+    MEAN_OFFSET = "mean offset"
+    VARIANCE_OFFSET = "variance offset"
+    DEPENDENCE_OFFSET = "dependence offset"
+
+
+class Capability(StrEnum):
+    """Something that only some observation models provide, as a refusal names it."""
+
+    JOINT = "a joint distribution of a subject's responses"
+    ORTHOGONAL = (
+        "an expected information in which the mean and the covariance are orthogonal"
+    )
+    GAUSSIAN = "responses that are the normal vector itself"
+    MEANS = "the expected value of a response"
+    RESIDUALS = "normalized residuals"
+    DRAWS = "random draws of the responses"
+    CONDITIONING = "the distribution of some responses given the others"
+
+
+class UnsupportedError(ValueError):
+    """A fit was asked for something that its observation model does not provide."""
+
+
+class Terms(NamedTuple):
+    """The log-likelihood of each of n subjects with m rows, and its derivatives.
+
+    A derivative that is left out is zero. Each is in the attribute of `Latent` that it names.
+
+    Attributes
+    ----------
+    log_likelihood : (n,) ndarray
+    in_linear, in_log_variance : (n, m) ndarray
+    in_factor, in_residual_factor : (n, m, m) ndarray
+    in_effects_root : (n, q, q) ndarray
+    in_own : (n, k) ndarray
+    """
+
+    log_likelihood: Array
+    in_linear: Array
+    in_factor: Array | None = None
+    in_own: Array | None = None
+    in_log_variance: Array | None = None
+    in_residual_factor: Array | None = None
+    in_effects_root: Array | None = None
+
+
+@dataclass(frozen=True)
+class UnitTerms:
+    """What inference reads of a batch's subjects: their (k, P, S) scores.
+
+    A subclass adds each subject's information, where that has a closed form.
+    """
+
+    scores: Array
+
+    def information(self) -> Array:
+        """Estimate the summed information by the outer products of the scores."""
+        return gram(self.scores)
+
+
+class Observation(ParameterBlock, ABC):
+    """How a subject's responses arise from its linear predictor and its covariance.
+
+    Pass an instance as ``family=``. The methods serve the solvers and may change between
+    releases.
+
+    Attributes
+    ----------
+    name : str
+    features : frozenset of Feature
+        What a method must list in `Method.supports` to fit it.
+    """
+
+    name: str
+    features = frozenset({Feature.INDIRECT})
+    #: The prefix of the names of its own parameters, and the title of their table.
+    block, block_title = "distribution", "Distribution"
+    default_link: str | None = None
+    #: The range of the mean.
+    limits = (-np.inf, np.inf)
+    #: Whether the response is a measurement, with a variance that the formula models.
+    is_continuous = False
+    #: Whether the response may be two labels, or a pair of counts.
+    is_binomial = False
+    #: Whether the user named the family, and did not leave it to the default.
+    is_declared = True
+    #: Whether the normal vector is scaled to unit variances.
+    has_unit_variances = False
+    #: What the variance formula models instead, or None if there is then no such formula.
+    dispersion: str | None = None
+    #: Whether it reads each subject's m × m factor, which a Kalman filter never forms.
+    needs_factor = True
+    #: What tables call the response's means.
+    means_name = "Marginal means"
+    #: For each link whose differences are the logarithms of ratios, the name of those ratios.
+    ratio_names: Mapping[str, str] = MappingProxyType({"log": "Ratios"})
+
+    @abstractmethod
+    def terms(self, latent: "Latent") -> Terms:
+        """Return each subject's log-likelihood and its derivatives."""
+
+    def log_likelihoods(self, latent: "Latent") -> Array:
+        """Return each subject's log-likelihood alone, as (P, S)."""
+        cases, case_of = latent.distinct()
+        return self.terms(cases).log_likelihood.reshape(cases.batch.subjects.shape)[
+            :, case_of
+        ]
+
+    def gradient(
+        self, latent: "Latent", least_log_sd: float, mean_root: Array | None
+    ) -> tuple[float, Array, int]:
+        """Sum the log-likelihood and its gradient, and count any collapsed variances."""
+        cases, case_of = latent.distinct()
+        terms, counts = self.terms(cases), np.bincount(case_of)
+        value = np.sum(terms.log_likelihood.reshape(-1, len(counts)) @ counts)
+        return float(value), np.sum(cases.scores(terms) @ counts, axis=1), 0
+
+    def linearize(self, latent: "Latent") -> UnitTerms:
+        """Return each subject's scores."""
+        cases, case_of = latent.distinct()
+        return UnitTerms(cases.scores(self.terms(cases))[:, :, case_of])
+
+    def information(self, latent: "Latent") -> Array:
+        """Sum the expected information, or an estimate of it if it has no closed form."""
+        return self.linearize(latent).information()
+
+    def starting_model(self) -> "Direct | None":
+        """Return a model whose fit of the mean is a good start.
+
+        By default a continuous response starts from least squares, and any other from zero.
+        """
+        return None
+
+    def structure_log_variance(self, latent: "Latent") -> Array:
+        """Return the log variances from which the structure builds the normal's covariance."""
+        grid = latent.batch.grid
+        if self.has_unit_variances:
+            return np.zeros(grid.variance.shape[1:])
+        return grid.predict_variance(latent.block("variance"))
+
+    def mean(self, link: Link | None, linear: Array, own: Array) -> Array:
+        """Return the expected response at a linear predictor."""
+        raise self.refusal("A fitted mean", Capability.MEANS)
+
+    def residuals(self, latent: "Latent", rng: np.random.Generator) -> Array:
+        """Return (n, m) residuals that are independent and standard normal under the model."""
+        raise self.refusal("A check of the residuals", Capability.RESIDUALS)
+
+    def draw(self, latent: "Latent", rng: np.random.Generator, count: int) -> Array:
+        """Draw (count, n, m) new responses."""
+        raise self.refusal("Simulation", Capability.DRAWS)
+
+    def condition(self, latent: "Latent") -> "Posterior":
+        """Return the distribution of the normal vector's unseen rows, given the responses."""
+        raise self.refusal("A forecast", Capability.CONDITIONING)
+
+    def contains(self, other: "Observation") -> bool:
+        """Return True if another observation model is a special case of this one."""
+        return type(other) is type(self) and other.name == self.name
+
+    def check_range(self, low: float, high: float, name: str) -> None:
+        """Refuse a response whose least or greatest value the family cannot have."""
+
+    def describe(self, params: Array) -> dict[str, str]:
+        """Return the lines that it adds to the head of a summary."""
+        return {"Family": self.name}
+
+    def arguments(self) -> dict[str, object]:
+        """Return the arguments of `get_observation` that make it again."""
+        return {"dist": "normal", "family": self}
+
+    @property
+    def title(self) -> str:
+        """The model, as a refusal names it."""
+        return f"family={self.name!r}"
+
+    def refusal(
+        self, purpose: str, capability: Capability, advice: str = ""
+    ) -> UnsupportedError:
+        """Make the error for something that this model cannot do."""
+        text = f"{purpose} needs {capability}, which {self.title} does not provide. {advice}"
+        return UnsupportedError(text.strip())
+
+
+class Posterior(NamedTuple):
+    """A mixture of K normal distributions for each row of n subjects.
+
+    Attributes
+    ----------
+    weights : (n, K) ndarray
+    centres, sd : (n, m, K) ndarray
+    """
+
+    weights: Array
+    centres: Array
+    sd: Array

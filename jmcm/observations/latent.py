@@ -1,0 +1,144 @@
+"""What the formulas give a batch of subjects, as an observation model reads it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from jmcm.core.batch import Batch
+from jmcm.observations.base import Terms
+from jmcm.structures.cholesky import Cholesky
+from jmcm.typing import Array
+
+if TYPE_CHECKING:
+    from jmcm.observations.model import ResponseModel
+
+
+@dataclass(frozen=True)
+class Latent:
+    """The linear predictor and the covariance of a batch, each computed when it is asked for.
+
+    The arrays have a row for each of n subjects, and a column for each of m visits. A subject
+    with fewer visits is padded, and `is_row` is False there. Padding is an independent
+    standard normal.
+    """
+
+    model: "ResponseModel"
+    batch: Batch
+    params: Array
+
+    def block(self, name: str) -> Array:
+        return self.params[self.model.slices[name]]
+
+    @property
+    def own(self) -> Array:
+        """The observation model's own parameters."""
+        return self.params[self.model.own]
+
+    @cached_property
+    def cholesky(self) -> Cholesky:
+        return self.model.cholesky(self.batch, self.params)
+
+    @cached_property
+    def residual_cholesky(self) -> Cholesky:
+        """The factor without the random effects, at the variance formula's own values."""
+        log_variance = self.batch.grid.predict_variance(self.block("variance"))
+        return self.model.residual_cholesky(self.batch, log_variance, self.params)
+
+    @property
+    def response(self) -> Array:
+        return self.by_subject(self.batch.response)
+
+    @property
+    def is_row(self) -> Array:
+        return self.shared(self.batch.is_row[..., 0])
+
+    @property
+    def weights(self) -> Array:
+        """The precision weights, which for a binomial response are its trials."""
+        weights = self.batch.weights
+        return self.shared(
+            np.ones(self.batch.rows.shape[:2]) if weights is None else weights
+        )
+
+    @cached_property
+    def linear(self) -> Array:
+        """The linear predictor of the mean."""
+        return self.by_subject(self.model.linear(self.batch, self.params))
+
+    @property
+    def factor(self) -> Array:
+        """The (n, m, m) lower-triangular C, with covariance CC'."""
+        return self.shared(self.cholesky.root)
+
+    @property
+    def residual_factor(self) -> Array:
+        return self.shared(self.residual_cholesky.root)
+
+    @property
+    def log_variance(self) -> Array:
+        """The linear predictor of the variance formula."""
+        on_grid = self.batch.grid.predict_variance(self.block("variance"))
+        return self.shared(self.batch.at_rows(on_grid))
+
+    @property
+    def effects_design(self) -> Array:
+        """The (n, m, q) design Z of the subject's random effects."""
+        assert self.batch.random is not None
+        return self.shared(self.batch.random)
+
+    @property
+    def effects_root(self) -> Array:
+        """The lower-triangular L, with G = LL'."""
+        assert self.model.random is not None
+        return self.model.random.regular_root(self.block("random"))
+
+    def by_subject(self, values: Array) -> Array:
+        """Lay out (P, m, S) values as (n, m)."""
+        return values.mT.reshape(-1, values.shape[1])
+
+    def by_pattern(self, values: Array) -> Array:
+        """Lay out (n, ...) values as (P, S, ...)."""
+        return values.reshape(*self.batch.subjects.shape, *values.shape[1:])
+
+    def shared(self, values: Array) -> Array:
+        """Give each subject its pattern's values. As P or S is 1, this is a view."""
+        return np.broadcast_to(values, (self.batch.subjects.size, *values.shape[1:]))
+
+    def distinct(self) -> tuple[Self, Array]:
+        """Leave out repeated subjects, and give each subject's place among those kept."""
+        batch, case_of = self.batch.distinct
+        return self if batch is None else replace(self, batch=batch), case_of
+
+    def scores(self, terms: Terms) -> Array:
+        """Turn the derivatives of some terms into (k, P, S) derivatives in the parameters."""
+        model, batch, slices = self.model, self.batch, self.model.slices
+        scores = np.zeros((model.n_params, *batch.subjects.shape))
+        scores[slices["mean"]] = np.einsum(
+            "apjs,psj->aps", batch.mean, self.by_pattern(terms.in_linear)
+        )
+        first = slices["variance"].start
+        if terms.in_factor is not None:
+            found = self.cholesky.gradient_from_factor(self.by_pattern(terms.in_factor))
+            scores[first : first + len(found)] = found
+        if terms.in_residual_factor is not None:
+            in_factor = self.by_pattern(terms.in_residual_factor)
+            found = self.residual_cholesky.gradient_from_factor(in_factor)
+            scores[first : first + len(found)] += found
+        if (
+            model.observation.has_unit_variances
+        ):  # the structure has not read the formula
+            scores[slices["variance"]] = 0.0
+        if terms.in_log_variance is not None:
+            design = batch.at_rows(batch.grid.variance)
+            in_rows = self.by_pattern(terms.in_log_variance)
+            scores[slices["variance"]] += np.einsum("apj,psj->aps", design, in_rows)
+        if terms.in_effects_root is not None and model.random is not None:
+            found = model.random.gradient_from_root(
+                self.block("random"), terms.in_effects_root
+            )
+            scores[slices["random"]] += np.moveaxis(self.by_pattern(found), 2, 0)
+        if terms.in_own is not None:
+            scores[model.own] = np.moveaxis(self.by_pattern(terms.in_own), 2, 0)
+        return scores

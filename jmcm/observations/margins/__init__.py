@@ -1,0 +1,1 @@
+"""Links, and the distribution of one response given its linear predictor."""

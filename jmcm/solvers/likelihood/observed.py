@@ -1,0 +1,126 @@
+"""A likelihood without an expected information, and the one way to make any objective."""
+
+from functools import cached_property
+
+import numpy as np
+
+from jmcm.core.symmetric import absolute_value
+from jmcm.solvers.equations import ScoreSums, expected_information
+from jmcm.solvers.likelihood.objective import Likelihood
+from jmcm.solvers.likelihood.reml import RestrictedEquations, RestrictedLikelihood
+from jmcm.solvers.likelihood.start import Start
+from jmcm.solvers.problem import Problem
+from jmcm.solvers.solution import Solution
+from jmcm.typing import Array
+
+_DIFFERENCE = 1e-4  # in standard errors
+_SHORT = 1e-5  # the same, where the gradient has all its digits
+_LONGEST_DIFFERENCE = 1e-3  # relative to a parameter's size, if that is above 1
+_RIDGE = 1e-4  # with fewer subjects than parameters, their outer products are singular
+_VANISHED = 1e-6  # the information in a direction, as a share of that at the start
+
+
+class ObservedLikelihood(Likelihood):
+    """Climbs by the outer products of the scores, and ends with the observed information."""
+
+    def __init__(
+        self, problem: Problem, start: Start, penalty: Array | None = None
+    ) -> None:
+        super().__init__(problem, start.least_log_sd, penalty)
+        self.box = start.searches(problem)[-1]
+        self._flat: Array | None = None
+
+    def curvature(self, params: Array, *, is_last: bool = False) -> Array:
+        if not is_last:
+            products = super().curvature(params)
+            return products + _RIDGE * np.diag(products.diagonal())
+        # Away from a maximum, and at a bound, the observed information may be indefinite.
+        sums = self.score_sums(params)
+        inside = np.flatnonzero(
+            self._is_inside(params) & (sums.information.diagonal() != 0)
+        )
+        curvature, block = np.diag(sums.meat.diagonal()), np.ix_(inside, inside)
+        curvature[block] = absolute_value(sums.information[block])
+        return curvature + np.diag(self.penalty)
+
+    def score_sums(self, params: Array) -> ScoreSums:
+        if self._last is None or not np.array_equal(self._last[0], params):
+            sums = self.equations(params).score_sums(self.problem, params)
+            self._last = params, sums._replace(information=self._observed(params, sums))
+        return self._last[1]
+
+    def flat_directions(self, params: Array) -> Array | None:
+        self.score_sums(params)
+        return self._flat
+
+    def _observed(self, params: Array, sums: ScoreSums) -> Array:
+        """Differentiate the gradient. A flat direction gets an information of 1."""
+        inside = np.flatnonzero(
+            self._is_inside(params) & (sums.information.diagonal() > 0)
+        )
+        here, changes = (
+            sums.score - self.penalty * params,
+            np.zeros(sums.information.shape),
+        )
+        for k in inside:
+            step = min(
+                _DIFFERENCE / np.sqrt(sums.information[k, k]),
+                _LONGEST_DIFFERENCE * max(abs(params[k]), 1.0),
+            )
+            moved = params.copy()
+            moved[k] += step if params[k] + step < self.box.upper[k] else -step
+            changes[inside, k] = (here - self.evaluate(moved)[1])[inside] / (
+                moved - params
+            )[k]
+        self._flat = self._find_flat(changes)
+        information = (changes + changes.T) / 2 - np.diag(self.penalty)
+        if self._flat is None:
+            return information
+        along = self._flat @ self._flat.T
+        across = np.eye(len(params)) - along
+        return across @ information @ across + along
+
+    def _find_flat(self, changes: Array) -> Array | None:
+        """Find where separation, or a dispersion that tends to 0, has left no information."""
+        model, places = self.problem.model, np.arange(len(changes))
+        unbounded = np.r_[places[: model.slices["variance"].stop], places[model.own]]
+        axes, sizes, _ = np.linalg.svd(
+            np.nan_to_num(changes[np.ix_(unbounded, unbounded)])
+        )
+        directions = np.eye(len(changes))[:, unbounded] @ axes
+        is_flat = sizes < _VANISHED * np.vecdot(
+            directions.T @ self._at_start, directions.T
+        )
+        return directions[:, is_flat] if is_flat.any() else None
+
+    @cached_property
+    def _at_start(self) -> Array:
+        return expected_information(self.problem, self.box.starts[0])
+
+    def _is_inside(self, params: Array) -> Array:
+        return (self.box.lower < params) & (params < self.box.upper)
+
+
+def objective_of(
+    problem: Problem,
+    start: Start | None = None,
+    penalty: Array | None = None,
+    *,
+    is_restricted: bool = False,
+) -> Likelihood:
+    """Make a problem's log-likelihood. With a `start`, it also detects a collapsed variance."""
+    if not problem.model.is_direct and start is not None:
+        return ObservedLikelihood(problem, start, penalty)
+    kind = RestrictedLikelihood if is_restricted else Likelihood
+    return kind(problem, -np.inf if start is None else start.least_log_sd, penalty)
+
+
+def gradient_changes(solution: Solution, directions: Array) -> Array:
+    """Return the fall of a solution's gradient along each column of `directions`, as rows."""
+    is_restricted = isinstance(solution.equations, RestrictedEquations)
+    objective = objective_of(
+        solution.problem, None, solution.penalty, is_restricted=is_restricted
+    )
+    here = objective.evaluate(solution.params)[1]
+    moved = [objective.evaluate(solution.params + _SHORT * d)[1] for d in directions.T]
+    return (here - np.array(moved)) / _SHORT
