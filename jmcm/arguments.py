@@ -2,13 +2,18 @@
 
 import html
 import inspect
+import sys
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
+from importlib import import_module
 from numbers import Integral
-from typing import TypeVar, cast
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import numpy as np
 import pandas as pd
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 Name = TypeVar("Name")
 
@@ -77,3 +82,15 @@ def caller_level() -> int:
 def frame_as_html(frame: pd.DataFrame, caption: str) -> str:
     """Show a frame in a notebook, with the user's text escaped."""
     return f"<p>{html.escape(caption)}</p>\n{frame.to_html(max_rows=20, escape=True)}"
+
+
+def progress(
+    title: str, steps: Iterable[Name] | None = None, total: int | None = None
+) -> "tqdm":
+    """Make a progress bar, which appears after a second on a terminal or in a notebook."""
+    in_notebook = "ipykernel" in sys.modules
+    module = "tqdm.notebook" if in_notebook and "ipywidgets" in sys.modules else "tqdm"
+    hidden = False if in_notebook else None
+    return import_module(module).tqdm(
+        steps, title, total, leave=False, disable=hidden, delay=1
+    )

@@ -16,7 +16,9 @@ __all__ = [
     "load_cd4",
     "load_milk",
     "load_orthodont",
+    "load_schizophrenia",
     "load_seizures",
+    "load_viral_load",
     "load_wheeze",
 ]
 
@@ -75,6 +77,33 @@ def load_seizures() -> pd.DataFrame:
         weeks before), ``age`` and ``seizures``, from Thall and Vail (1990).
     """
     return pd.read_csv(_FOLDER / "seizures.csv")
+
+
+def load_schizophrenia() -> pd.DataFrame:
+    """Load the severity of illness of 437 patients in a trial of antipsychotic drugs.
+
+    Returns
+    -------
+    DataFrame
+        1,603 rows of ``id``, ``week``, ``drug`` (1, or 0 for placebo), ``imps79`` (severity
+        from 1 to 7) and ``imps79o`` (the same in four ordered classes), from the NIMH
+        Schizophrenia Collaborative Study (Hedeker and Gibbons, 1997).
+    """
+    return pd.read_csv(_FOLDER / "schizophrenia.csv")
+
+
+def load_viral_load() -> pd.DataFrame:
+    """Load the HIV viral loads of 72 children after an interruption of their treatment.
+
+    Returns
+    -------
+    DataFrame
+        362 rows of ``id``, ``visit`` (the child's own count), ``month``, ``rna`` (copies per
+        millilitre), ``side`` (``"left"`` at the limits of 50 and 400, ``"right"`` at 750,000,
+        and otherwise ``"none"``) and ``below`` (whether the side is left), from Saitoh and
+        others (2008).
+    """
+    return pd.read_csv(_FOLDER / "uti.csv")
 
 
 def load_cattle() -> pd.DataFrame:

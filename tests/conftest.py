@@ -85,3 +85,23 @@ def orthodont():
 @pytest.fixture
 def data():
     return irregular()
+
+
+@pytest.fixture
+def schizophrenia():
+    return jmcm.datasets.load_schizophrenia()
+
+
+@pytest.fixture
+def uti():
+    return jmcm.datasets.load_viral_load()
+
+
+@pytest.fixture
+def wheeze():
+    return jmcm.datasets.load_wheeze()
+
+
+@pytest.fixture
+def seizures():
+    return jmcm.datasets.load_seizures()

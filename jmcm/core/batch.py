@@ -11,10 +11,13 @@ from jmcm.typing import Array
 
 COMPONENTS = ("mean", "variance", "dependence")
 
+#: The status of a response that is not exact: censored on either side, or not seen at all.
+LEFT, RIGHT, UNSEEN = -1.0, 1.0, 2.0
 _BY_SUBJECT = (
     "response",
     "mean",
     "mean_offset",
+    "status",
 )  # what the subjects of a pattern do not share
 
 
@@ -116,6 +119,8 @@ class Batch:
         The design of the random effects.
     memo : list or None
         A cache of the last Cholesky factor, with its model and parameters, for small data.
+    status : (P, m, S) ndarray or None
+        As in `Panel`.
     """
 
     subjects: Array
@@ -129,6 +134,7 @@ class Batch:
     weights: Array | None
     random: Array | None
     memo: list[tuple[object, bytes, object]] | None = None
+    status: Array | None = None
 
     @property
     def n_sharing(self) -> int:

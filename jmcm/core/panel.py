@@ -133,6 +133,8 @@ class Panel:
         Each subject's cluster, numbered from 0 without gaps.
     cluster_random : ndarray, optional
         The design of the clusters' random effects.
+    status : ndarray, optional
+        For each row, 0 if its response is exact, and otherwise LEFT, RIGHT or UNSEEN.
     """
 
     sizes: Array
@@ -150,6 +152,7 @@ class Panel:
     n_states: int = 1
     cluster: Array | None = None
     cluster_random: Array | None = None
+    status: Array | None = None
 
     @cached_property
     def starts(self) -> Array:
@@ -241,6 +244,7 @@ class Panel:
             attendance=self.attendance and self.attendance.take(subjects, rows),
             weights=None if self.weights is None else self.weights[rows],
             random=None if self.random is None else self.random[rows],
+            status=None if self.status is None else self.status[rows],
             cluster=None
             if self.cluster is None
             else np.unique(self.cluster[subjects], return_inverse=True)[1],
@@ -355,8 +359,18 @@ class Panel:
         if weights is not None:
             weights = np.where(is_row[..., 0], weights[rows[..., 0]], 1.0)
         random = None if self.random is None else self.random[rows[..., 0]] * is_row
+        status = None if self.status is None else self.status[rows] * is_row
         return Batch(
-            subjects, rows, is_row, response, *mean, grid, attendance, weights, random
+            subjects,
+            rows,
+            is_row,
+            response,
+            *mean,
+            grid,
+            attendance,
+            weights,
+            random,
+            status=status,
         )
 
     def _stack_clusters(self, clusters: Array, sizes: Array) -> ClusterBatch:

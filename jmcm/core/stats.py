@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from jmcm.core.batch import LEFT, RIGHT
 from jmcm.core.panel import Panel
 
 
@@ -24,6 +25,8 @@ class PanelStats:
     response_sum, response_low, response_high : float
     n_clusters, smallest_cluster, largest_cluster : int
         The last two count subjects. All are zero without clusters.
+    n_left, n_right : int
+        The rows that are censored on each side.
     """
 
     n_rows: int
@@ -38,6 +41,8 @@ class PanelStats:
     n_clusters: int = 0
     smallest_cluster: int = 0
     largest_cluster: int = 0
+    n_left: int = 0
+    n_right: int = 0
 
     @classmethod
     def of(cls, panel: Panel) -> Self:
@@ -61,6 +66,8 @@ class PanelStats:
             n_clusters=len(counts),
             smallest_cluster=int(counts.min(initial=counts.sum())),
             largest_cluster=int(counts.max(initial=0)),
+            n_left=int(np.sum(panel.status == LEFT)),
+            n_right=int(np.sum(panel.status == RIGHT)),
         )
 
     @classmethod
@@ -78,6 +85,8 @@ class PanelStats:
             n_clusters=sum(part.n_clusters for part in parts),
             smallest_cluster=min(part.smallest_cluster for part in parts),
             largest_cluster=max(part.largest_cluster for part in parts),
+            n_left=sum(part.n_left for part in parts),
+            n_right=sum(part.n_right for part in parts),
         )
 
     @property

@@ -27,6 +27,8 @@ def solve_lower(lower: Array, values: Array, *, transposed: bool = False) -> Arr
 def invert_lower(lower: Array) -> Array:
     """Invert each of a stack of lower triangles."""
     n_systems, size, _ = lower.shape
+    if not size:
+        return lower
     if size <= _FEW_ROWS and n_systems > 4 * size:
         return _invert_together(lower)
     inverse = np.empty(lower.shape)

@@ -107,8 +107,8 @@ def check_not_numbers(
             f"Column {name!r} holds censored values, such as {listing(limits, 3)}, which are "
             "only known to lie beyond a limit. Dropping those rows, or putting the limit in "
             "their place, biases the estimates."
-            + f" If the values are categories, write C({name})."
-            * (not is_response)
+            + " Pass censored=True to fit them as censored." * is_response
+            + f" If the values are categories, write C({name})." * (not is_response)
         )
     example = listing(culprits if len(culprits) else distinct, 3)
     raise ValueError(

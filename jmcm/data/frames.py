@@ -193,7 +193,7 @@ def line_up(values: Vector, index: pd.Index, name: str) -> pd.Series:
             "index, or pass an array in the order of the rows."
         )
     if getattr(values, "ndim", 1) != 1:
-        raise ValueError(f"{name} must be one column; got shape {values.shape}.")
+        raise ValueError(f"{name} must be one column; got shape {np.shape(values)}.")
     if len(values) != len(index):
         raise ValueError(f"{name} has {len(values)} values for {len(index)} rows.")
     return pd.Series(values, index=index)

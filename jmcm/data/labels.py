@@ -1,9 +1,10 @@
 """The order of visits that are named in text."""
 
 import re
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
+import pandas as pd
 
 # A hyphen is a minus in "Day -7", and not in "Week-2".
 _NUMBER = re.compile(r"((?:(?<![\w.])[-−])?\d+(?:\.\d+)?)")
@@ -66,3 +67,16 @@ def _amounts(labels: list[Hashable]) -> list[float] | None:
         for parts, unit in zip(pieces, units, strict=True)
     ]
     return amounts if len(set(amounts)) == len(amounts) else None
+
+
+def class_index(classes: Sequence[Hashable]) -> pd.Index:
+    """Label the classes of an ordinal response."""
+    return pd.Index(classes, name="class", tupleize_cols=False)
+
+
+def with_classes(index: pd.Index, classes: Sequence[Hashable]) -> pd.MultiIndex:
+    """Repeat each row's label for every class."""
+    levels = [
+        index.get_level_values(k).repeat(len(classes)) for k in range(index.nlevels)
+    ]
+    return pd.MultiIndex.from_arrays([*levels, class_index(list(classes) * len(index))])

@@ -31,7 +31,9 @@ def read_arrays(
     clusters: Vector | None,
     cluster_random: str | Matrix | None,
     dropout: str | None,
+    censored: Vector | bool | None,
     is_binomial: bool,
+    is_ordinal: bool,
 ) -> Reading:
     """Name the arrays' columns, and read them as a table."""
     endog = as_frame(endog) if is_foreign_frame(endog) else plain_series(endog)
@@ -62,6 +64,11 @@ def read_arrays(
     response = add(endog, "y")
     keys = add(groups, "groups"), RowOrder() if time is None else add(time, "time")
     weighting = None if weights is None else add(weights, "weights")
+    sides = (
+        (censored or None)
+        if censored is None or isinstance(censored, bool)
+        else add(censored, "censored")
+    )
     in_mean = add_all(exog, "x")
     in_variance = None if exog_variance is None else add_all(exog_variance, "z")
     cluster = None if clusters is None else add(clusters, "clusters")
@@ -115,6 +122,8 @@ def read_arrays(
         cluster_random=of_cluster,
         dropout=parse_dropout(dropout, scope),
         is_binomial=is_binomial,
+        is_ordinal=is_ordinal,
+        censored=sides,
     )
     frame = pd.DataFrame({name: v.array for name, v in columns.items()}, index=index)
     return read_local(description, frame, missing)

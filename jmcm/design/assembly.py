@@ -5,6 +5,7 @@ from dataclasses import replace
 from jmcm.core.panel import Covariates, Panel
 from jmcm.data.visits import Visits
 from jmcm.design.pairs import Patterns
+from jmcm.design.response import response_status
 from jmcm.design.spec import ModelSpec
 from jmcm.formula.expression import Expression, Inputs
 from jmcm.formula.scope import FIRST
@@ -39,7 +40,9 @@ def assemble(
         name: rows[visits.order] for name, rows in spec.by_row(visits.table).items()
     }
     clusters, of_cluster = visits.table.cluster, spec.cluster_design(visits.table)
+    status = response_status(spec, visits.table)
     return Panel(
+        status=None if status is None else status[visits.order],
         sizes=visits.sizes,
         pattern=patterns.leader,
         pair_start=patterns.pair_start,

@@ -101,8 +101,19 @@ def with_orders(design: Design, orders: Orders) -> Design:
     settings: dict[str, dict[str, dict[str, object]]] = {}
     for (component, name), order in orders.items():
         settings.setdefault(component, {})[name] = {"order": order}
-    spec = replace(design.spec, description=deepcopy(design.spec.description))
-    learnt = _learn(spec, design.visits, design.n_dropped, settings)
+    spec = design.spec
+    return relearn(design, deepcopy(spec.description), spec.requirements, settings)
+
+
+def relearn(
+    design: Design,
+    description: ModelDescription,
+    requirements: DataRequirements,
+    settings: Mapping[str, Settings] | None = None,
+) -> Design:
+    """Learn some formulas on the rows of a design."""
+    spec = replace(design.spec, description=description, requirements=requirements)
+    learnt = _learn(spec, design.visits, design.n_dropped, settings or {})
     return replace(learnt, source=design.source, unconverted=design.unconverted)
 
 
@@ -140,7 +151,10 @@ def _learn(
         ("mean", description.mean, description.aliased == "drop"),
         ("variance", description.variance, spec.requirements.owns_variances),
     ):
-        layout, values = learn_layout(formula, rows, settings.get(name, {}))
+        has_thresholds = name == "mean" and description.is_ordinal
+        layout, values = learn_layout(
+            formula, rows, settings.get(name, {}), has_thresholds
+        )
         components[name], matrices = learn_basis(layout, rows, values, name, drop)
         raw.append(matrices)
 
@@ -193,6 +207,11 @@ def _assemble(
         PanelStats.merge(panels.collect(PanelStats.of)),
         spec.description.mean.response,
     )
+    if stats.n_left + stats.n_right == stats.n_rows:
+        raise ValueError(
+            "Every response is censored, so there is no exact value from which to learn its "
+            "scale. Check censored=, or model the side itself with family='binomial'."
+        )
     if left and stats.response_low == stats.response_high:
         raise ValueError(
             f"The response {left.name} is constant: it never varies, so there is nothing "

@@ -7,6 +7,7 @@ from typing import Self
 import pandas as pd
 
 from jmcm.arguments import check_choice
+from jmcm.data.censoring import SIDE, with_sides
 from jmcm.data.columns import check_weights
 from jmcm.data.frames import (
     get_column,
@@ -48,6 +49,12 @@ class ModelDescription:
         The model for staying in the study.
     is_binomial : bool
         Whether the response may be two labels, or ``cbind(events, failures)``.
+    is_ordinal : bool
+        Whether it is ordered classes.
+    random_scale : {"|", "||"}, optional
+        The bar of a random effect in the variance.
+    censored : hashable, optional
+        The column of the sides, or True if the response's text holds them.
     """
 
     mean: Formula
@@ -65,6 +72,9 @@ class ModelDescription:
     cluster_random: RandomTerms | None = None
     dropout: Formula | None = None
     is_binomial: bool = False
+    is_ordinal: bool = False
+    random_scale: str | None = None
+    censored: Hashable = None
 
     def __post_init__(self) -> None:
         check_choice("value of aliased", self.aliased, ("raise", "drop"))
@@ -76,7 +86,7 @@ class ModelDescription:
 
     @property
     def has_effects(self) -> bool:
-        return bool(self.effects)
+        return bool(self.effects) or self.random_scale is not None
 
     @property
     def has_trials(self) -> bool:
@@ -102,6 +112,8 @@ class ModelDescription:
             *self.response_columns,
             *self.covariate_columns,
             *staying,
+            *[self.censored]
+            * (self.censored is not None and self.censored is not True),
             *self.subject_means.values(),
         ]
         return list(dict.fromkeys(names))
@@ -168,8 +180,8 @@ class ModelDescription:
         """Give the variance no parameters, refusing a formula for it."""
         if self.variance.terms != ((),) or self.variance.offsets:
             raise ValueError(
-                f"{title} has no free variance, because the mean determines it, so it takes no "
-                "variance formula. For counts that vary more, use family='negative_binomial'."
+                f"Under {title} the mean determines the variance, so there is no variance "
+                "formula. For counts that vary more, use family='negative_binomial'."
             )
         return replace(self, variance=Formula("0", (), {}))
 
@@ -183,7 +195,7 @@ class ModelDescription:
             for name in set(formula.columns) - formula.used_as_text
         }
         response = self.mean.response
-        is_label = self.is_binomial and not self.has_trials
+        is_label = self.is_ordinal or (self.is_binomial and not self.has_trials)
         if response is not None and not is_label:
             as_numbers.update(set(self.response_columns) - response.used_as_text)
         has_clusters = (
@@ -191,6 +203,11 @@ class ModelDescription:
             and self.clusters is not None
             and has_columns(frame, [self.clusters])
         )
+        if self.censored is not None and set(self.response_columns) <= set(names):
+            frame, names = (
+                with_sides(frame, self.censored, self.response_columns),
+                [*names, SIDE],
+            )
         if self.weights is not None and self.weights in names:
             check_weights(get_column(frame, self.weights), self.weights)
         return ModelFrame.read(

@@ -176,8 +176,7 @@ class Design:
         for penalty in self.spec.components["mean"].penalties:
             is_free &= penalty.weights == 0
         spectrum = np.linalg.eigvalsh(within[np.ix_(is_free, is_free)])
-        kernel_terms = self.spec.components["mean"].layout.kernel_terms
-        is_intercept_absorbed = kernel_terms is not None and kernel_terms.has_intercept
+        is_intercept_absorbed = self.spec.components["mean"].layout.loses_intercept
         return int(np.sum(spectrum < 1e-10 * self.stats.n_rows)) + is_intercept_absorbed
 
     @property

@@ -132,6 +132,17 @@ def row_covariates(spec: ModelSpec, component: str, table: ModelFrame) -> Covari
     return spec.components[component].covariates(inputs)
 
 
+def effects_design(spec: ModelSpec, frame: pd.DataFrame) -> Array:
+    """Build the design of the subject's random effects, with NaN in any incomplete row."""
+    assert spec.random is not None
+    table = read_rows(spec, frame, spec.random.formula.columns)
+    design = np.full((len(frame), len(spec.random.names)), np.nan)
+    design[table.kept] = spec.random.covariates(
+        Inputs.of_columns(table.columns, len(table))
+    ).linear
+    return design
+
+
 def read_response(spec: ModelSpec, table: ModelFrame) -> Array:
     """Evaluate the response."""
     response = spec.description.mean.response

@@ -11,6 +11,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 from jmcm.arguments import caller_level
 from jmcm.core.partitions import DaskPartitions, Partitions, is_dask_frame
+from jmcm.data.censoring import check_sides
 from jmcm.data.columns import is_missing
 from jmcm.data.frames import (
     Unconverted,
@@ -26,7 +27,7 @@ from jmcm.data.model_frame import ModelFrame
 from jmcm.data.schedule import read_planned
 from jmcm.data.subject_means import means_by_subject, with_subject_means
 from jmcm.design.description import PREVIOUS, ModelDescription
-from jmcm.formula.grouping import read_grouping
+from jmcm.formula.grouping import read_grouping, read_scale
 from jmcm.formula.parsing import Formula
 from jmcm.formula.random_terms import RandomTerms
 from jmcm.formula.scope import Scope
@@ -61,7 +62,9 @@ def read_formulas(
     clusters: Key = None,
     cluster_random: str | None = None,
     dropout: str | None = None,
+    censored: Key = None,
     is_binomial: bool = False,
+    is_ordinal: bool = False,
 ) -> Reading:
     """Parse the formulas, and read the tables that they need."""
     is_remote = is_dask_frame(data)
@@ -74,20 +77,27 @@ def read_formulas(
         time,
         weights,
         clusters,
+        censored,
     ]
     frame: pd.DataFrame = data if is_remote else as_frame(data, mentioned)
     unconverted = Unconverted.of(data, frame)
     frame, keys = name_keys(
-        frame, groups=groups, time=time, weights=weights, clusters=clusters
+        frame,
+        groups=groups,
+        time=time,
+        weights=weights,
+        clusters=clusters,
+        censored=None if isinstance(censored, bool) else censored,
     )
     header = pd.DataFrame(columns=column_names(frame)) if is_remote else frame
     for name in keys.values():
         if name is not None:
             get_column(header, name)
-    groups, time, weights, clusters = keys.values()
+    groups, time, weights, clusters, sides = keys.values()
     mean, variance, dependence = formulas
+    variance, random_scale, of_scale = read_scale(variance, frame)
     mean, groups, clusters, of_subject, of_cluster = read_grouping(
-        mean, frame, groups, clusters, random, cluster_random
+        mean, frame, groups, clusters, random, cluster_random, of_scale
     )
     if groups == time:
         raise ValueError(
@@ -110,6 +120,9 @@ def read_formulas(
         else None,
         dropout=parse_dropout(dropout, scope),
         is_binomial=is_binomial,
+        is_ordinal=is_ordinal,
+        random_scale=random_scale,
+        censored=True if censored is True else sides,
     )
     if is_remote:
         if subset is not None:
@@ -160,6 +173,8 @@ def read_local(
         raise ValueError(
             "The data have no rows. Check how they were read or filtered, and any subset=."
         )
+    if description.censored is not None:
+        check_sides(frame, description.censored, description.response_columns)
     table = description.read_all(frame, missing)
     for name in [] if len(table) else description.all_columns:
         if name in column_names(frame) and is_missing(get_column(frame, name)).all():
@@ -202,6 +217,8 @@ def _read_remote(
 ) -> Partitions[ModelFrame]:
     groups, clusters = description.groups, description.clusters
     frame = frame[[name for name in frame.columns if name in description.all_columns]]
+    if description.censored is not None:
+        check_sides(frame, description.censored, description.response_columns)
     if clusters is not None:
         keys = list(dict.fromkeys(plain_columns([groups, clusters])))
         named = frame if set(keys) <= set(frame.columns) else frame.reset_index()

@@ -1,25 +1,35 @@
 """The left side of the mean formula as numbers, including a binomial response's labels."""
 
+import ast
 from collections.abc import Hashable
+from dataclasses import replace
+from numbers import Real
 
 import numpy as np
+import pandas as pd
 from patsy import PatsyError, Treatment
 
 from jmcm.arguments import listing, quote, unknown
 from jmcm.core.partitions import Partitions
-from jmcm.data.levels import Categories, encode
+from jmcm.data.censoring import SIDE
+from jmcm.data.levels import Categories, Levels, encode, merge_levels
+from jmcm.data.model_frame import ModelFrame
 from jmcm.design.description import ModelDescription
 from jmcm.design.spec import ModelSpec
 from jmcm.formula.coding import as_numbers, merge_shapes, observe_shape
 from jmcm.formula.expression import Expression, Inputs
-from jmcm.typing import Array
+from jmcm.typing import Array, Column
+
+_MOST_CLASSES = 50
 
 
 def learn_outcomes(
     description: ModelDescription, rows: Partitions[Inputs]
 ) -> tuple[Hashable, ...] | None:
-    """Return the two labels of a binomial response, or None if it is numeric."""
+    """Return the labels of a binomial or an ordinal response, or None if it has none."""
     response = description.mean.response
+    if response is not None and description.is_ordinal:
+        return _learn_classes(response, rows)
     if response is None or not description.is_binomial:
         return None
     shapes = rows.map(response.evaluate).collect(observe_shape)
@@ -49,13 +59,81 @@ def learn_outcomes(
     return levels[::-1] if is_event[0] else levels
 
 
+def _learn_classes(
+    response: Expression, rows: Partitions[Inputs]
+) -> tuple[Hashable, ...]:
+    parts, is_ordered = zip(*rows.map(response.evaluate).collect(_classes), strict=True)
+    classes, name = merge_levels(parts, response.name), response.name
+    if len(classes) > _MOST_CLASSES:
+        raise ValueError(
+            f"family='ordinal' takes at most {_MOST_CLASSES} classes, and {name} has "
+            f"{len(classes):,}. Group its values, or fit it as a continuous response."
+        )
+    if not all(is_ordered):
+        raise ValueError(
+            f"family='ordinal' needs the order of the classes {listing(classes)} of {name}. "
+            "Make it pd.Categorical(values, categories=[...], ordered=True), or write "
+            f"C({name}, levels=[...]) ~ ..."
+        )
+    if unused := [level for level in parts[0].declared or () if level not in classes]:
+        raise ValueError(
+            f"The class {listing(unused)} of {name} never occurs, so its threshold has no "
+            "estimate. Merge it with a neighbour, or call .cat.remove_unused_categories()."
+        )
+    return classes
+
+
+def _classes(value: Array | Categories) -> tuple[Levels, bool]:
+    """Return a response's levels, and whether they have an order."""
+    if not isinstance(value, Categories):
+        return Levels.of(Categories(value.ravel())), value.shape[1] == 1
+    levels = Levels.of(value)
+    is_declared = value.levels is not None or getattr(
+        value.data.dtype, "ordered", False
+    )
+    return levels, bool(is_declared) or all(
+        isinstance(each, Real) for each in levels.seen
+    )
+
+
+def response_status(spec: ModelSpec, table: ModelFrame) -> Array | None:
+    """Return the sides on the model's scale, where a decreasing transform swaps them."""
+    response = spec.description.mean.response
+    if response is None or SIDE not in table.columns:
+        return None
+    sides = np.array(table.columns[SIDE])
+    rows = np.flatnonzero(sides)
+    if isinstance(response.tree, ast.Name) or not len(rows):
+        return sides
+    inputs, signs = Inputs.of_columns(table.columns, len(table)).take(rows), []
+    for variable in response.variables:
+        if (values := inputs.values[variable]).dtype.kind == "f":
+            inside = values - sides[rows] * 1e-6 * np.where(values, np.abs(values), 1.0)
+            moved = replace(inputs, values={**inputs.values, variable: inside})
+            signs.append(
+                np.sign(
+                    response_values(response, inputs) - response_values(response, moved)
+                )
+            )
+    if (
+        not np.all(signs)
+        or not (np.abs(np.sum(signs, axis=0)) == max(len(signs), 1)).all()
+    ):
+        raise ValueError(
+            f"It is not clear on which side {response.name} is censored, since it does not "
+            "simply rise or fall with the measured value. Compute it as a column, and give "
+            "that column's own sides."
+        )
+    sides[rows] = signs[0]
+    return sides
+
+
 def model_response(spec: ModelSpec, inputs: Inputs) -> Array:
     """Evaluate a model's response; zeros if it has none."""
     response = spec.description.mean.response
     if response is not None and spec.outcomes is not None:
-        return encode(response.evaluate(inputs), spec.outcomes, response.name).astype(
-            float
-        )
+        codes = encode(response.evaluate(inputs), spec.outcomes, response.name)
+        return codes + float(spec.description.is_ordinal)  # classes count from 1
     if response is None or not spec.description.has_trials:
         return response_values(response, inputs)
     counts = as_numbers(response.evaluate(inputs), response.name)
@@ -82,3 +160,14 @@ def response_values(response: Expression | None, inputs: Inputs) -> Array:
         "text, convert it with pandas.to_numeric. Two labels, or cbind(events, failures), need "
         "family='binomial'."
     )
+
+
+def as_labels(spec: ModelSpec, values: Array) -> Column:
+    """Turn responses on the model's scale back into any labels, keeping NaN as missing."""
+    if spec.outcomes is None:
+        return values
+    codes = np.nan_to_num(values - spec.description.is_ordinal, nan=-1).astype(int)
+    labels = pd.Index(spec.outcomes, tupleize_cols=False)
+    if labels.dtype.kind in "fiub" and labels.is_monotonic_increasing:
+        return pd.Series(labels).reindex(codes).to_numpy()
+    return pd.Categorical.from_codes(codes, labels, ordered=spec.description.is_ordinal)

@@ -4,8 +4,11 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from itertools import product
 
+import numpy as np
 import pandas as pd
 
+from jmcm.arguments import check_choice
+from jmcm.core.batch import COMPONENTS
 from jmcm.data.known_covariates import KnownCovariates
 from jmcm.data.model_frame import ModelFrame
 from jmcm.data.schedule import Schedule
@@ -65,7 +68,8 @@ class ModelSpec:
     random, cluster_random : Component or None
         The designs of the subjects' and of the clusters' random effects.
     outcomes : tuple or None
-        The two labels of a binary response. The second is the event.
+        The classes of an ordinal response, or the two labels of a binary one with the event
+        last.
     subject_means : dict
         For each ``between(x)``, the fitted subjects' means.
     """
@@ -86,6 +90,18 @@ class ModelSpec:
     def __setstate__(self, state: dict[str, object]) -> None:
         # Pickles of earlier releases have no subjects' means.
         vars(self).update({"subject_means": {}} | state)
+
+    def check_component(self, component: str) -> None:
+        """Refuse an unknown component, and the variance of a model that has none."""
+        check_choice("component", component, COMPONENTS)
+        if (
+            component == "variance"
+            and self.description.variance.text == "0"
+            and not self.components["variance"].names
+        ):
+            raise ValueError(
+                "This model has no variance formula: its variance follows from its mean."
+            )
 
     def by_row(self, table: ModelFrame) -> dict[str, Array]:
         """Return the rows' weights and the random effects' design, where there are any."""
@@ -108,6 +124,10 @@ class ModelSpec:
             arrays["random"] = self.random.condition(
                 self.random.evaluate(inputs)
             ).linear
+        if self.description.random_scale is not None:  # which does not enter the mean
+            arrays["random"] = np.pad(
+                arrays.get("random", np.empty((len(table), 0))), [(0, 0), (0, 1)]
+            )
         return arrays
 
     def cluster_design(self, table: ModelFrame) -> Array | None:

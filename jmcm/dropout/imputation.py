@@ -3,7 +3,7 @@
 import ast
 import zlib
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -15,21 +15,20 @@ from jmcm.core.memory import check_request
 from jmcm.core.panel import Covariates, Panel
 from jmcm.data.frames import get_column, plain_columns
 from jmcm.design.attendance import new_panel
-from jmcm.design.compiler import rebuild
-from jmcm.design.newdata import row_covariates
+from jmcm.design.response import as_labels
 from jmcm.dropout.assumptions import ASSUMPTIONS, Assumption, regression_on
+from jmcm.dropout.discrete import DiscreteImputer, check_discrete
 from jmcm.dropout.grid import CompletedGrid
 from jmcm.dropout.plan import Plan
+from jmcm.dropout.refitting import ImputationFit, estimable_means
 from jmcm.dropout.scenario import Scenario
 from jmcm.inference.estimates import Estimates
 from jmcm.observations.base import Feature
-from jmcm.resampling.refit import Refitter
 from jmcm.resampling.replicates import WithReplacement, replicate
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array, Seed
 
 # A refit is used for its estimates alone, and this is a ten-thousandth of a standard error.
-_REFIT_TOL = 1e-8
 
 _MATRICES_A_PATTERN = 12  # that are held at once, while the conditional means are found
 
@@ -78,13 +77,15 @@ class Imputer:
             "Use fewer visits, or a covariance that depends on fewer covariates.",
         )
         # Assumptions that leave out the same rows share a fit.
-        self.fits: list[_Fit] = []
+        self.fits: list[ImputationFit] = []
         self.fit_of, known = {}, dict[bytes, int]()
         for name in scenario.assumptions:
             left_out = scenario.is_left_out(name)
             self.fit_of[name] = known.setdefault(left_out.tobytes(), len(known))
             if len(self.fits) < len(known):
-                self.fits.append(_Fit.of(estimates, grid, left_out, self.units))
+                self.fits.append(
+                    ImputationFit.of(estimates, grid, left_out, self.units)
+                )
 
     @property
     def n_units(self) -> int:
@@ -166,61 +167,10 @@ class Imputer:
         return np.where(is_seen, response, values)
 
 
-@dataclass(frozen=True)
-class _Fit:
-    """The imputation model, fitted to the rows that an assumption leaves in.
-
-    Attributes
-    ----------
-    fitted_unit : ndarray
-        For each unit of the grid, its number in the fit, or −1 if it has no fitted row.
-    """
-
-    refitter: Refitter
-    predictor: Predictor
-    fitted_unit: Array
-
-    @classmethod
-    def of(
-        cls, estimates: Estimates, grid: CompletedGrid, left_out: Array, units: Array
-    ) -> Self:
-        refitter = Refitter.of(estimates, "Imputation", hold_smoothing=True)
-        visits, predictor = estimates.rows("Imputation")[0], estimates.predictor
-        is_kept = visits.to_user_order(~left_out.ravel()[grid.cells_of(visits)])
-        if not is_kept.all():
-            design = rebuild(
-                estimates.spec, visits.table.take(np.flatnonzero(is_kept)), 0
-            )
-            visits = design.visits.only("Imputation")
-            refitter = replace(
-                refitter, problem=refitter.problem.on(design.panels.only("Imputation"))
-            )
-            try:
-                predictor = refitter(np.arange(design.stats.n_units))
-            except ValueError as error:
-                raise ValueError(
-                    f"The model cannot be fitted without the rows after the events. {error}"
-                ) from None
-        controls = replace(
-            refitter.procedure.controls, start=predictor.params, tol=_REFIT_TOL
-        )
-        refitter = replace(
-            refitter, procedure=replace(refitter.procedure, controls=controls)
-        )
-        fitted_unit = np.full(units.max() + 1, -1)
-        fitted_unit[units[grid.labels.get_indexer(visits.table.labels)]] = (
-            refitter.panel.units
-        )
-        return cls(refitter, predictor, fitted_unit)
-
-    def refit(self, units: Array) -> Predictor:
-        own = self.fitted_unit[units]
-        return self.refitter(own[own >= 0])
-
-
 def completed_grid(estimates: Estimates, purpose: str) -> CompletedGrid:
     """Return a fit's completed grid, refusing a fit that cannot be an imputation model."""
-    estimates.problem.model.direct(purpose)
+    if not (estimates.is_latent and purpose == "impute()"):
+        estimates.problem.model.direct(purpose)
     if reason := _why_not(estimates):
         raise ValueError(f"{purpose} needs a Gaussian likelihood fit, and {reason}.")
     plan = Plan.of(estimates.design, purpose)
@@ -236,7 +186,8 @@ def completed_grid(estimates: Estimates, purpose: str) -> CompletedGrid:
 def _why_not(estimates: Estimates) -> str | None:
     if Feature.QUASI in estimates.problem.features:
         return (
-            "this family has no joint distribution to impute from. Use dropout= instead"
+            "this family has no joint distribution to impute from. Use dropout=, or fit a "
+            "copula with method='ml'"
         )
     if not estimates.method.maximizes_likelihood:
         return f"method={estimates.procedure.method!r} is not one. Use 'reml' or 'ml'"
@@ -258,7 +209,7 @@ def impute(
     n_jobs: int | None,
 ) -> pd.DataFrame | list[pd.DataFrame]:
     """Complete the grid with conditional means, or several times with random draws."""
-    grid, imputer = scenario.grid, Imputer(estimates, scenario)
+    grid, units = scenario.grid, _units(scenario.grid)
     if "imputed" in grid.frame.columns:
         raise ValueError(
             "The data have a column 'imputed', which impute() would replace. Rename it."
@@ -269,20 +220,29 @@ def impute(
 
     def labelled(values: Array) -> pd.DataFrame:
         frame = grid.frame.copy()
-        frame[response.variables[0].name if is_column else response.name] = (
-            values.ravel()
+        frame[response.variables[0].name if is_column else response.name] = as_labels(
+            grid.spec, values.ravel()
         )
         frame["imputed"] = np.isnan(grid.response).ravel()
         frame.attrs["notes"] = scenario.notes()
         return frame
 
-    if n_draws is None:
-        return labelled(imputer())
+    imputer: Imputer | DiscreteImputer
+    if estimates.is_latent:
+        check_discrete(scenario, n_draws)
+        fit = ImputationFit.of(
+            estimates, grid, np.zeros(grid.response.shape, dtype=bool), units
+        )
+        imputer = DiscreteImputer(fit, grid)
+    else:
+        imputer = Imputer(estimates, scenario)
+        if n_draws is None:
+            return labelled(imputer())
     count = check_count("n_draws", n_draws, 1)
     check_request(
         count * (2 * grid.frame.size + 1000), f"n_draws={count:,}", "Draw fewer."
     )
-    plan = Draws.of(imputer.n_units, count, rng)
+    plan = Draws.of(int(units.max()) + 1, count, rng)
     draws = replicate(plan, partial(draw, imputer), n_jobs, "imputations")[0]
     return [labelled(values) for values in draws.values()]
 
@@ -317,7 +277,7 @@ class Draws:
         return units, np.append(units, repeat) if repeat else units
 
 
-def draw(imputer: Imputer, sample: tuple[Array, Array]) -> Array:
+def draw(imputer: Imputer | DiscreteImputer, sample: tuple[Array, Array]) -> Array:
     """Impute at random from a fit to a bootstrap sample."""
     units, seed = sample
     return imputer(units, np.random.default_rng(seed))
@@ -353,12 +313,7 @@ def _designs(
     table = grid.visits(
         frame, np.repeat(np.arange(2 * len(subjects)), grid.n_visits)
     ).table
-    means = row_covariates(spec, "mean", table)
-    if np.isnan(means.linear).any():
-        raise ValueError(
-            "Some missing responses have a mean that is not estimable, because a cell of "
-            "the model is empty."
-        )
+    means = estimable_means(spec, table)
     names = [
         *spec.description.covariance_columns,
         *(n for f in spec.description.effects for n in f.columns),

@@ -33,6 +33,7 @@ def read_grouping(
     clusters: Hashable,
     random: str | None,
     cluster_random: str | None,
+    of_scale: Level | None = None,
 ) -> Grouping:
     """Sort the terms in lme4's bars and in the two arguments by the level that they name."""
     mean, in_formula = take_bars(formula, partial(_is_random_term, frame))
@@ -47,9 +48,13 @@ def read_grouping(
         if bar
         for level in _levels(by, frame)
     ]
-    subject, cluster = _two_levels(
-        [level for _, level in barred], frame, groups, clusters
-    )
+    named = [level for _, level in barred] + ([of_scale] if of_scale else [])
+    subject, cluster = _two_levels(named, frame, groups, clusters)
+    if of_scale and set(of_scale) == set(cluster):
+        raise ValueError(
+            f"The variance can have a random effect of the subject, {_as_key(subject)}, and "
+            f"not of {_as_key(of_scale)}."
+        )
     groups = (
         groups if set(subject) == set(plain_columns([groups])) else _as_key(subject)
     )
@@ -74,6 +79,27 @@ def read_grouping(
             "cluster_random= needs clusters=, the column that names each cluster."
         )
     return Grouping(mean, groups, clusters, *found)
+
+
+def read_scale(
+    variance: str, frame: pd.DataFrame
+) -> tuple[str, str | None, Level | None]:
+    """Take a random effect out of the variance formula. Also return its bar and its level."""
+    if not isinstance(variance, str):
+        return variance, None, None
+    rest, found = take_bars(
+        f"~ {variance.lstrip('~ ')}", partial(_is_random_term, frame)
+    )
+    if not found:
+        return variance, None, None
+    effects, bar, by = at_the_bar(found[0])
+    levels = _levels(by, frame)
+    if len(found) > 1 or effects.strip() != "1" or len(levels) > 1:
+        raise ValueError(
+            "The variance formula can hold one random effect, an intercept of the subject, "
+            f"as in (1 | id); got ({') + ('.join(found)})."
+        )
+    return rest.lstrip("~ "), bar, levels[0]
 
 
 def _two_levels(

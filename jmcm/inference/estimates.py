@@ -86,6 +86,16 @@ class Estimates:
         return self.method.has_working_likelihood or not self.problem.has_likelihood
 
     @property
+    def is_subject_specific(self) -> bool:
+        """Whether the mean formula describes a subject whose random effects are 0."""
+        return self.observation.has_effects_in_link and self.spec.random is not None
+
+    @property
+    def is_latent(self) -> bool:
+        """Whether the covariance is that of a latent vector behind a discrete response."""
+        return not (self.problem.model.is_direct or self.observation.is_continuous)
+
+    @property
     def method_title(self) -> str:
         """The method in words."""
         if self.problem.has_likelihood:
@@ -163,6 +173,8 @@ class Estimates:
         for name, block in self.problem.model.blocks.items():
             part = self.parametrization.slice_of(name)
             marks[part] = block.on_boundary(self.solution.params[part], marks[part])
+        if self.solution.ending.flat is not None:  # where an estimate is infinite
+            marks |= self.uncertainty.is_blind(self.jacobian)
         return marks
 
     def combine(self, matrix: Array) -> Array:

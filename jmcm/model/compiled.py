@@ -9,10 +9,17 @@ from jmcm.design.design import Design
 from jmcm.design.reading import Reading, read_formulas
 from jmcm.dropout.plan import Plan
 from jmcm.inference.parameters import Parametrization
-from jmcm.model.problem_setup import build_problem, compile_for, default_structure
+from jmcm.model.observing import choose_observation
+from jmcm.model.problem_setup import (
+    build_problem,
+    compile_for,
+    default_structure,
+    recompile_for,
+)
 from jmcm.observations.base import Feature
 from jmcm.observations.margins.links import get_link
-from jmcm.observations.registry import default_link, get_observation
+from jmcm.observations.registry import default_link, get_observation, margin_of
+from jmcm.solvers.methods import METHODS
 from jmcm.solvers.problem import Problem
 from jmcm.storage.state import Parts
 from jmcm.structures.base import Structure
@@ -38,6 +45,27 @@ class CompiledModel:
     def design(self) -> Design:
         """The learnt formulas and the fitted rows."""
         return self.parts.design
+
+    def for_method(self, method: str | None) -> Self:
+        """Return the model that a method fits. By likelihood, a family becomes a copula."""
+        design, structure, link, observation = self.parts
+        has_margin = (
+            Feature.QUASI in observation.features and margin_of(observation) is not None
+        )
+        entry = METHODS.get(method) if isinstance(method, str) else None
+        if not (has_margin and entry and Feature.INDIRECT in entry.supports):
+            return self
+        observation = choose_observation(
+            observation, design.spec.description, structure, by_likelihood=True
+        )
+        return self.of(
+            Parts(
+                recompile_for(structure, observation, design),
+                structure,
+                link,
+                observation,
+            )
+        )
 
 
 def compile_formulas(
@@ -72,14 +100,11 @@ def compile_model(
     observation = get_observation(dist, nu, family)
     chosen_link = get_link(default_link(family) if link is None else link)
     chosen = None if structure is None else get_structure(structure)
-    description, tables, source, unconverted = read(is_binomial=observation.is_binomial)
-    if description.has_effects and Feature.QUASI in observation.features:
-        raise ValueError(
-            f"family={observation.name!r} cannot take random effects. They would make a "
-            "different, conditional model (a GLMM), and this one is marginal. Use "
-            "structure='exchangeable' for a subject's intercept, and clusters= for a cluster's."
-        )
+    description, tables, source, unconverted = read(
+        is_binomial=observation.is_binomial, is_ordinal=observation.is_ordinal
+    )
     chosen = chosen or default_structure(description, observation)
+    observation = choose_observation(observation, description, chosen)
     design = replace(
         compile_for(chosen, observation, description, tables),
         source=source,

@@ -33,6 +33,7 @@ def joint_model(
     dropout: str | None = None,
     clusters: Key = None,
     cluster_random: str | None = None,
+    censored: Key = None,
     **others: object,
 ) -> JointModel:
     """Build a joint model of the mean, the variance and the dependence of visits.
@@ -53,7 +54,9 @@ def joint_model(
         if the structure does not use the spacing of visits. ``"independence"`` and
         ``"exchangeable"`` need no time.
     variance : str, default "1"
-        The formula of log σ². In it ``first`` is true at a subject's first visit.
+        The formula of log σ². In it ``first`` is true at a subject's first visit. A term
+        ``(1 | id)`` gives each subject's log variance a random effect, which is correlated with
+        the mean's unless it is written ``(1 || id)``.
     dependence : str, optional
         The formula for a pair of visits, in ``lag``, ``mid``, ``step``, ``pair``, ``first``,
         ``later(x)``, ``earlier(x)`` and columns that are constant within subjects. The
@@ -89,11 +92,14 @@ def joint_model(
     aliased : {"raise", "drop"}
         What to do with collinear columns of the mean, which arise when a cell of an
         interaction has no rows. After ``"drop"``, a quantity that is not estimable is NaN.
-    family : {"gaussian", "binomial", "poisson", "gamma"} or statsmodels family, optional
-        How the variance follows the mean. A non-Gaussian family is fitted by GEE: `variance`
-        then models the log dispersion, and the structure models the Pearson residuals. A
+    family : str, statsmodels family or Observation, optional
+        ``"gaussian"``, ``"binomial"``, ``"poisson"``, ``"gamma"``, ``"negative_binomial"`` or
+        ``"ordinal"``. With random effects, a discrete family makes a generalized linear mixed
+        model. Otherwise the last two are fitted by a Gaussian copula, and the others by GEE, in
+        which `variance` models the log dispersion and the structure the Pearson residuals. A
         binomial response is 0 and 1, two labels of which the later is the event, a proportion
-        with the trials as `weights`, or ``cbind(events, failures)``.
+        with the trials as `weights`, or ``cbind(events, failures)``. An ordinal one is numbers
+        or an ordered categorical.
     dropout : str, optional
         A logistic model for staying in the study, as in ``"C(visit) + previous + arm"``,
         where ``previous`` is the last response seen. The mean is then fitted by weighted GEE.
@@ -103,6 +109,10 @@ def joint_model(
     cluster_random : str, optional
         The cluster's random effects, as in ``"1"``. The mean formula may hold them instead,
         as ``(1 | centre)`` or ``(1 | centre/patient)``.
+    censored : str, array_like or True, optional
+        The side on which each response is censored: ``"left"``, ``"none"`` or ``"right"``;
+        −1, 0 or 1; or True for left. The response holds the limit in those rows. With
+        ``censored=True`` the sides are read from a text response such as ``"<50"``.
     **others
         Refused, with advice if statsmodels has an argument of that name.
 
@@ -148,5 +158,6 @@ def joint_model(
         dropout=dropout,
         clusters=clusters,
         cluster_random=cluster_random,
+        censored=censored,
     )
     return public_model(compiled)

@@ -53,6 +53,7 @@ def fit_model(
     Unless it `explores`, the solver does not look for a higher maximum than its first.
     """
     method = _with_reml(folded(method), options.pop("reml", None))
+    model = model.for_method(method)
     refuse_foreign(options)
     options = {k: folded(v) for k, v in options.items() if v is not None}
     design, information = model.design, folded(information)
@@ -135,11 +136,13 @@ def _fit(
         raise _separation_error(design, error.direction) from None
     return Estimates(
         design,
-        model.problem,
+        model.problem if solution.ending.resolution is None else solution.problem,
         model.parametrization,
         procedure,
         solution,
-        estimator.uncertainty(solution, design, is_observed),
+        estimator.uncertainty(solution, design, is_observed).blind_along(
+            solution.ending.flat
+        ),
         estimator.name,
     )
 

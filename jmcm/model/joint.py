@@ -19,6 +19,7 @@ from jmcm.model.fitting import fit_model, refuse_foreign
 from jmcm.observations.base import Capability, Feature
 from jmcm.prediction.simulation import simulate
 from jmcm.results.joint_results import JointResults
+from jmcm.solvers.likelihood.ml import ready_to_evaluate
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.observed import objective_of
 from jmcm.solvers.likelihood.start import Start
@@ -61,6 +62,8 @@ class JointModel:
     random, cluster_random : str or array_like, optional
         The design of the subjects' and of the clusters' random effects, or a formula in the
         named columns.
+    censored : array_like or True, optional
+        The side on which each response is censored, as in `joint_model`.
     structure, link, missing, schedule, dist, nu, aliased, family, dropout
         As in `joint_model`.
 
@@ -89,6 +92,7 @@ class JointModel:
         dropout: str | None = None,
         clusters: Vector | None = None,
         cluster_random: str | Matrix | None = None,
+        censored: Vector | bool | None = None,
     ) -> None:
         read = partial(
             read_arrays,
@@ -106,6 +110,7 @@ class JointModel:
             dropout=dropout,
             clusters=clusters,
             cluster_random=cluster_random,
+            censored=censored,
         )
         self._compiled = compile_model(read, structure, link, dist, nu, family)
 
@@ -212,8 +217,9 @@ class JointModel:
         ----------
         method : {"ml", "reml", "gee", "penalized", "kernel"}, optional
             The default is ``"penalized"`` with a ``ps`` or ``ss`` term, ``"kernel"``
-            with a ``kernel`` term, ``"gee"`` for a non-Gaussian family or with
-            ``dropout=``, and otherwise ``"ml"``.
+            with a ``kernel`` term, ``"gee"`` with ``dropout=`` and for a binomial, Poisson or
+            gamma family without random effects, and otherwise ``"ml"``. For a discrete
+            family without random effects, ``"ml"`` fits a Gaussian copula.
         cov_type : {"robust", "naive", "bias_reduced", "kenward_roger"}
             The sandwich over subjects or clusters; the inverse information; the sandwich
             corrected for leverage, with t and F tests; or, under REML, Kenward and Roger's
@@ -238,6 +244,13 @@ class JointModel:
 
         Other Parameters
         ----------------
+        nodes : int
+            For a discrete mixed model or a random scale: the quadrature nodes for each effect.
+            By default they are raised until the error in ``llf`` is under 0.01, up to about
+            200, 60 or 20 for one, two or three effects. 1 gives Laplace's approximation.
+        points : int
+            For a copula or a censored response: the quasi-random points for each subject. By
+            default they are raised until the error in ``llf`` is under 0.02, up to 8,192.
         variance_working : {"independence", "ar1", "exchangeable"}
             For ``"gee"``: the working correlation of the squared innovations.
         variance_working_corr : float
@@ -287,7 +300,8 @@ class JointModel:
         -------
         float
         """
-        return self._likelihood().value(self._read(params))
+        fitted = self._read(params)
+        return self._likelihood(fitted).value(fitted)
 
     def score(self, params: Params) -> Array:
         """Evaluate the gradient of `loglike`.
@@ -301,7 +315,7 @@ class JointModel:
         ndarray
         """
         fitted = self._read(params)
-        value, gradient = self._likelihood().evaluate(fitted)
+        value, gradient = self._likelihood(fitted).evaluate(fitted)
         gradient = gradient if np.isfinite(value) else np.full(len(fitted), np.nan)
         return np.linalg.solve(
             self._compiled.parametrization.report(fitted)[1].T, gradient
@@ -320,7 +334,7 @@ class JointModel:
         """
         fitted = self._read(params)
         inverse = np.linalg.inv(self._compiled.parametrization.report(fitted)[1])
-        likelihood = self._likelihood()
+        likelihood = self._likelihood(fitted)
         if likelihood.problem.model.is_direct:
             return inverse.T @ likelihood.curvature(fitted) @ inverse
         likelihood = objective_of(likelihood.problem, Start.of(likelihood.problem))
@@ -350,11 +364,11 @@ class JointModel:
         predictor = Predictor(self._compiled.problem.model, self._read(params))
         return simulate(self._compiled.design, predictor, data, n_draws, rng)
 
-    def _likelihood(self) -> Likelihood:
+    def _likelihood(self, params: Array) -> Likelihood:
         problem = self._compiled.problem
         if Feature.QUASI in problem.features:
             raise problem.model.observation.refusal("A likelihood", Capability.JOINT)
-        return objective_of(problem)
+        return objective_of(ready_to_evaluate(problem, params))
 
     def _read(self, params: Params) -> Array:
         if self._compiled.problem.windows:
@@ -393,8 +407,9 @@ def public_results(
     estimates: Estimates, model: JointModel | None = None
 ) -> JointResults:
     """Wrap some estimates in their public class, and issue the fit's warnings."""
-    # The choice of difference orders compiles the model again.
-    if model is None or compiled_form(model).design is not estimates.design:
+    # The choice of difference orders, of a copula or of a rule of integration changes the
+    # model.
+    if model is None or compiled_form(model).problem is not estimates.problem:
         parts = Parts.of(estimates)
         model = public_model(
             CompiledModel(parts, estimates.problem, estimates.parametrization)

@@ -2,7 +2,7 @@
 
 import copyreg
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from importlib import import_module
 from operator import getitem
 from types import ModuleType
@@ -12,10 +12,12 @@ from jmcm.formula.namespace import check_picklable
 from jmcm.inference.means.estimation import Combinations
 from jmcm.model.compiled import CompiledModel
 from jmcm.model.joint import JointModel, compiled_form, public_model
+from jmcm.model.observing import choose_observation
 from jmcm.resampling.bootstrap import BootstrapResults, replicates_of
 from jmcm.results.joint_results import JointResults
 from jmcm.results.marginal_means import MarginalMeans, combinations_of
 from jmcm.results.parameters import estimates_of
+from jmcm.solvers.likelihood.ml import with_rule
 from jmcm.solvers.solution import Predictor
 from jmcm.storage.fingerprints import check_scores
 from jmcm.storage.records import RecordReader, RecordWriter
@@ -35,11 +37,20 @@ def restore(manifest: Json, arrays: list[Array], named: dict[str, object]) -> An
 
 def assemble_saved(parts: Parts, fit: Mapping[str, Any] | None) -> Any:
     """Make a model from its parts, or its results if there are the fields of a fit."""
-    compiled = CompiledModel.of(parts)
-    model = public_model(compiled)
+    observation = choose_observation(
+        parts.observation, parts.design.spec.description, parts.structure
+    )
+    compiled = CompiledModel.of(parts._replace(observation=observation))
     if fit is None:
-        return model
-    return JointResults(model, read_fit(fit, parts.design, compiled.problem))
+        return public_model(compiled)
+    details = fit["details"]
+    problem = with_rule(
+        compiled.problem, details.get("resolution"), details.get("anchor")
+    )
+    return JointResults(
+        public_model(replace(compiled, problem=problem)),
+        read_fit(fit, parts.design, problem),
+    )
 
 
 def restore_view(

@@ -1,14 +1,15 @@
 """From a model's description to its design, and to the problem that a solver is given."""
 
-from copy import copy
+from copy import copy, deepcopy
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from jmcm.core.memory import MOST_COLUMNS, check_limit, check_request
 from jmcm.core.partitions import Partitions
 from jmcm.data.model_frame import ModelFrame
-from jmcm.design.compiler import compile_design
+from jmcm.design.compiler import compile_design, relearn
 from jmcm.design.components.component import Component
 from jmcm.design.components.dependence import names_a_column
 from jmcm.design.components.random_effects import random_blocks
@@ -16,8 +17,11 @@ from jmcm.design.description import ModelDescription
 from jmcm.design.design import Design
 from jmcm.design.spec import DataRequirements
 from jmcm.dropout.weights import dropout_data
+from jmcm.formula.parsing import Formula
 from jmcm.formula.random_terms import RandomTerms
-from jmcm.observations.base import Capability, Feature, Observation
+from jmcm.model.observing import check_effects
+from jmcm.observations.base import Feature, Observation
+from jmcm.observations.censored import Censored
 from jmcm.observations.model import ResponseModel
 from jmcm.solvers.likelihood.identification import check_random_effects
 from jmcm.solvers.problem import Problem
@@ -27,7 +31,7 @@ from jmcm.structures.correlation.exchangeable import Exchangeable
 from jmcm.structures.correlation.grouped import Grouped
 from jmcm.structures.correlation.independence import Independence
 from jmcm.structures.decomposition.mcd import MCD
-from jmcm.structures.wrappers.random_effects import RandomEffects
+from jmcm.structures.wrappers.random_effects import EffectsWithScale, RandomEffects
 from jmcm.typing import Link
 
 _MOST_UNSUPPORTED = 300
@@ -41,9 +45,9 @@ def default_structure(
     """Choose the structure where none is named."""
     if description.dependence is not None:
         return MCD()
-    if not observation.is_continuous:
-        return Exchangeable()
-    return Independence() if description.has_effects else MCD()
+    if description.has_effects:
+        return Independence()
+    return MCD() if observation.is_continuous else Exchangeable()
 
 
 def compile_for(
@@ -53,6 +57,23 @@ def compile_for(
     tables: Partitions[ModelFrame],
 ) -> Design:
     """Compile the design that a structure needs."""
+    description, requirements = _needs(structure, observation, description)
+    return compile_design(description, tables, requirements)
+
+
+def recompile_for(
+    structure: Structure, observation: Observation, design: Design
+) -> Design:
+    """Compile a design again, for another way of observing the response."""
+    description = deepcopy(design.spec.description)
+    if design.spec.requirements.owns_variances:
+        description = replace(description, variance=Formula("1", ((),), {}))
+    return relearn(design, *_needs(structure, observation, description))
+
+
+def _needs(
+    structure: Structure, observation: Observation, description: ModelDescription
+) -> tuple[ModelDescription, DataRequirements]:
     structure = _for_observation(structure, observation)
     requirements = DataRequirements(
         has_formula=structure.has_formula,
@@ -78,7 +99,7 @@ def compile_for(
         description = description.with_own_variances(structure.name)
     elif not observation.is_continuous and observation.dispersion is None:
         description = description.without_variance(observation.title)
-    return compile_design(description, tables, requirements)
+    return description, requirements
 
 
 def build_problem(
@@ -86,11 +107,14 @@ def build_problem(
 ) -> Problem:
     """Collect the arrays of a design that the solvers need."""
     components = design.spec.components
+    observation = observation.for_model(link, design.spec.outcomes)
     structure = _lay_out(_for_observation(structure, observation), design)
     widths = {name: len(learnt.names) for name, learnt in components.items()}
     widths.setdefault("dependence", len(structure.param_names))
     description = design.spec.description
     random = _random_effects(description.random, design.spec.random)
+    if description.random_scale is not None:
+        random = EffectsWithScale.after(random, description.random_scale == "|")
     cluster = _random_effects(description.cluster_random, design.spec.cluster_random)
     widths["random"] = len(random.param_names) if random else 0
     if cluster is not None:
@@ -123,16 +147,17 @@ def build_problem(
             "dist='t' cannot take random effects of the cluster: the t gives each independent "
             "subject one weight, and these subjects are not independent. Use clusters= alone."
         )
-    if cluster is not None and not model.is_direct:
-        raise observation.refusal(
-            "A random effect of the cluster",
-            Capability.GAUSSIAN,
-            "Use clusters= alone.",
-        )
+    check_effects(model)
     if not (description.mean.response and design.panels.pieces):
         return problem
-    if description.has_effects and not windows and model.is_direct:
-        check_random_effects(problem)
+    if not model.is_direct:
+        design.panels.collect(
+            partial(observation.check_panel, name=description.mean.response.name)
+        )
+    is_gaussian = model.is_direct or isinstance(observation, Censored)
+    if description.has_effects and not windows and is_gaussian:
+        twin = replace(model, observation=observation.starting_model() or observation)
+        check_random_effects(replace(problem, model=twin))
     return (
         problem
         if description.dropout is None

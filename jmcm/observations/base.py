@@ -6,14 +6,15 @@ needs a further method, whose default is to refuse.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from enum import StrEnum
 from types import MappingProxyType
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
+from jmcm.core.panel import Panel
 from jmcm.core.stacks import gram
 from jmcm.structures.parameters import ParameterBlock
 from jmcm.typing import Array, Link
@@ -68,8 +69,9 @@ class Terms(NamedTuple):
     log_likelihood : (n,) ndarray
     in_linear, in_log_variance : (n, m) ndarray
     in_factor, in_residual_factor : (n, m, m) ndarray
-    in_effects_root : (n, q, q) ndarray
-    in_own : (n, k) ndarray
+    in_own, in_random : (n, k) ndarray
+        In the model's own parameters, which may be given by row as (n, m, k), and in those
+        of the subject's random effects.
     """
 
     log_likelihood: Array
@@ -78,7 +80,7 @@ class Terms(NamedTuple):
     in_own: Array | None = None
     in_log_variance: Array | None = None
     in_residual_factor: Array | None = None
-    in_effects_root: Array | None = None
+    in_random: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -119,8 +121,13 @@ class Observation(ParameterBlock, ABC):
     is_continuous = False
     #: Whether the response may be two labels, or a pair of counts.
     is_binomial = False
+    #: Whether the response is ordered classes, and their labels once they are known.
+    is_ordinal = False
+    classes: tuple[Hashable, ...] = ()
     #: Whether the user named the family, and did not leave it to the default.
     is_declared = True
+    #: Whether random effects enter inside the link, so that coefficients are subject-specific.
+    has_effects_in_link = False
     #: Whether the normal vector is scaled to unit variances.
     has_unit_variances = False
     #: What the variance formula models instead, or None if there is then no such formula.
@@ -136,12 +143,14 @@ class Observation(ParameterBlock, ABC):
     def terms(self, latent: "Latent") -> Terms:
         """Return each subject's log-likelihood and its derivatives."""
 
+    def values(self, latent: "Latent") -> Array:
+        """Return the (n,) log-likelihoods, which a subclass may find without derivatives."""
+        return self.terms(latent).log_likelihood
+
     def log_likelihoods(self, latent: "Latent") -> Array:
         """Return each subject's log-likelihood alone, as (P, S)."""
         cases, case_of = latent.distinct()
-        return self.terms(cases).log_likelihood.reshape(cases.batch.subjects.shape)[
-            :, case_of
-        ]
+        return cases.by_pattern(self.values(cases))[:, case_of]
 
     def gradient(
         self, latent: "Latent", least_log_sd: float, mean_root: Array | None
@@ -179,17 +188,47 @@ class Observation(ParameterBlock, ABC):
         """Return the expected response at a linear predictor."""
         raise self.refusal("A fitted mean", Capability.MEANS)
 
+    def expected(
+        self, link: Link | None, linear: Array, own: Array, sd: Array | None
+    ) -> Array:
+        """Return `mean`, and then the probability of each of the `classes`, on a last axis.
+
+        With `sd` they are averaged over a normal effect on the linear predictor.
+        """
+        return self.mean(link, linear, own)[..., None]
+
+    def centred(self, latent: "Latent", rng: np.random.Generator) -> Array:
+        """Draw the (n, m) normal vector less its mean, given the responses."""
+        raise self.refusal("A residual", Capability.RESIDUALS)
+
     def residuals(self, latent: "Latent", rng: np.random.Generator) -> Array:
         """Return (n, m) residuals that are independent and standard normal under the model."""
         raise self.refusal("A check of the residuals", Capability.RESIDUALS)
 
     def draw(self, latent: "Latent", rng: np.random.Generator, count: int) -> Array:
-        """Draw (count, n, m) new responses."""
+        """Draw (count, n, m) responses for the rows that are not seen, given those that are."""
         raise self.refusal("Simulation", Capability.DRAWS)
 
-    def condition(self, latent: "Latent") -> "Posterior":
-        """Return the distribution of the normal vector's unseen rows, given the responses."""
+    def condition(self, latent: "Latent") -> Array:
+        """Return (c, n, m) moments of the rows that are not seen, given those that are.
+
+        The first is the mean. A continuous response adds its variance and its excess kurtosis,
+        and an ordinal one adds the probability of each class.
+        """
         raise self.refusal("A forecast", Capability.CONDITIONING)
+
+    def effects(self, latent: "Latent") -> tuple[Array, Array]:
+        """Return the effects' (n, q) means and (n, q, q) covariances, given the responses."""
+        raise self.refusal("A predicted effect", Capability.CONDITIONING)
+
+    def for_model(
+        self, link: Link | None, outcomes: tuple[Hashable, ...] | None
+    ) -> Self:
+        """Return the model for a link and a response's labels, or refuse them."""
+        return self
+
+    def check_panel(self, panel: Panel, name: str) -> None:
+        """Refuse rows that it cannot fit. `name` is the response's."""
 
     def contains(self, other: "Observation") -> bool:
         """Return True if another observation model is a special case of this one."""
@@ -217,17 +256,3 @@ class Observation(ParameterBlock, ABC):
         """Make the error for something that this model cannot do."""
         text = f"{purpose} needs {capability}, which {self.title} does not provide. {advice}"
         return UnsupportedError(text.strip())
-
-
-class Posterior(NamedTuple):
-    """A mixture of K normal distributions for each row of n subjects.
-
-    Attributes
-    ----------
-    weights : (n, K) ndarray
-    centres, sd : (n, m, K) ndarray
-    """
-
-    weights: Array
-    centres: Array
-    sd: Array

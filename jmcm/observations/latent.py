@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from jmcm.core.batch import Batch
+from jmcm.core.batch import UNSEEN, Batch
 from jmcm.observations.base import Terms
 from jmcm.structures.cholesky import Cholesky
 from jmcm.typing import Array
@@ -53,6 +53,19 @@ class Latent:
     @property
     def is_row(self) -> Array:
         return self.shared(self.batch.is_row[..., 0])
+
+    @property
+    def status(self) -> Array:
+        """Whether each response is exact (0), censored on the left or the right, or unseen."""
+        status = self.batch.status
+        return (
+            np.zeros(self.is_row.shape) if status is None else self.by_subject(status)
+        )
+
+    @cached_property
+    def is_seen(self) -> Array:
+        """False for padding, and for the rows that are to be forecast or drawn."""
+        return self.is_row & (self.status != UNSEEN)
 
     @property
     def weights(self) -> Array:
@@ -126,19 +139,17 @@ class Latent:
             in_factor = self.by_pattern(terms.in_residual_factor)
             found = self.residual_cholesky.gradient_from_factor(in_factor)
             scores[first : first + len(found)] += found
-        if (
-            model.observation.has_unit_variances
-        ):  # the structure has not read the formula
+        if model.observation.has_unit_variances:  # the formula was not read
             scores[slices["variance"]] = 0.0
         if terms.in_log_variance is not None:
             design = batch.at_rows(batch.grid.variance)
             in_rows = self.by_pattern(terms.in_log_variance)
             scores[slices["variance"]] += np.einsum("apj,psj->aps", design, in_rows)
-        if terms.in_effects_root is not None and model.random is not None:
-            found = model.random.gradient_from_root(
-                self.block("random"), terms.in_effects_root
-            )
-            scores[slices["random"]] += np.moveaxis(self.by_pattern(found), 2, 0)
-        if terms.in_own is not None:
-            scores[model.own] = np.moveaxis(self.by_pattern(terms.in_own), 2, 0)
+        for part, given in (
+            (slices["random"], terms.in_random),
+            (model.own, terms.in_own),
+        ):
+            if given is not None:
+                found = given.sum(axis=1) if given.ndim == 3 else given
+                scores[part] += np.moveaxis(self.by_pattern(found), 2, 0)
         return scores

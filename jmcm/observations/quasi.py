@@ -125,3 +125,19 @@ class Gamma(QuasiFamily):
 
     def quasi_likelihood(self, response: Array, mean: Array) -> Array:
         return -response / mean - np.log(mean)
+
+
+#: The values of ``family`` that have a variance function. statsmodels capitalizes the names.
+QUASI_FAMILIES: dict[str, type[QuasiFamily]] = {
+    "binomial": Binomial,
+    "poisson": Poisson,
+    "gamma": Gamma,
+}
+
+
+def quasi_family(name: str) -> QuasiFamily:
+    """Make one of those families."""
+    from statsmodels.genmod import families  # slow to import
+
+    # A new object, since statsmodels' GLM stores its numbers of trials in a Binomial.
+    return QUASI_FAMILIES[name](getattr(families, name.capitalize())())

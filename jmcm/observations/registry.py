@@ -1,24 +1,27 @@
 """Families by name."""
 
-import re
 from numbers import Real
 
 import numpy as np
 
 from jmcm.arguments import check_choice, folded
 from jmcm.observations.base import Observation
+from jmcm.observations.copula import Copula
 from jmcm.observations.direct import Direct, Normal
-from jmcm.observations.quasi import Binomial, Gamma, Poisson, QuasiFamily
+from jmcm.observations.discrete import Discrete
+from jmcm.observations.margins.base import Margin
+from jmcm.observations.margins.classes import BinomialMargin, OrdinalMargin
+from jmcm.observations.margins.counts import NegativeBinomialMargin, PoissonMargin
+from jmcm.observations.quasi import QUASI_FAMILIES, Binomial, QuasiFamily, quasi_family
 from jmcm.observations.student import StudentT
 from jmcm.typing import FamilyLike, LinkLike
 
 #: The values of ``dist``, for a continuous response.
 DISTRIBUTIONS: dict[str, type[Direct]] = {"normal": Normal, "t": StudentT}
-#: The values of ``family`` that have a variance function. statsmodels capitalizes the names.
-QUASI_FAMILIES: dict[str, type[QuasiFamily]] = {
-    "binomial": Binomial,
-    "poisson": Poisson,
-    "gamma": Gamma,
+#: The values of ``family`` that have a likelihood.
+MARGINS: dict[str, type[Margin]] = {
+    kind.name: kind
+    for kind in (BinomialMargin, PoissonMargin, NegativeBinomialMargin, OrdinalMargin)
 }
 
 
@@ -36,7 +39,7 @@ def get_observation(
         not isinstance(nu, Real) or isinstance(nu, bool) or not nu > 0
     ):
         raise ValueError(f"nu must be a positive number; got {nu!r}.")
-    quasi = family if isinstance(family, Observation) else _quasi_family(family)
+    quasi = family if isinstance(family, Observation) else _named_family(family)
     if quasi is None:
         chosen = DISTRIBUTIONS[dist]() if nu is None else StudentT(float(nu))
         chosen.is_declared = family is not None
@@ -44,9 +47,19 @@ def get_observation(
     if dist != "normal":
         raise ValueError(
             f"dist={dist!r} is a distribution for a continuous response, and "
-            f"family={quasi.name!r} is fitted without a distribution. Leave one of them out."
+            f"does not apply to family={quasi.name!r}. Leave one of them out."
         )
     return quasi
+
+
+def margin_of(observation: Observation) -> Margin | None:
+    """Return the distribution of a discrete response, if its family has a likelihood."""
+    if isinstance(observation, Discrete):
+        return observation.margin
+    is_stock = (
+        type(observation) in QUASI_FAMILIES.values() and observation.name in MARGINS
+    )
+    return MARGINS[observation.name]() if is_stock else None
 
 
 def default_link(family: FamilyLike) -> LinkLike:
@@ -54,12 +67,11 @@ def default_link(family: FamilyLike) -> LinkLike:
     if isinstance(family, Observation):
         return family.default_link
     if family is None or isinstance(family, str):
-        kind = QUASI_FAMILIES.get(folded(str(family)))
-        return kind.default_link if kind else None
+        return get_observation(family=family).default_link
     return (family() if isinstance(family, type) else family).link
 
 
-def _quasi_family(family: FamilyLike) -> QuasiFamily | None:
+def _named_family(family: FamilyLike) -> Observation | None:
     if family is None or (isinstance(family, str) and folded(family) == "gaussian"):
         return None
     from statsmodels.genmod import families  # slow to import
@@ -83,14 +95,10 @@ def _quasi_family(family: FamilyLike) -> QuasiFamily | None:
         _check_variance(source, type(source)())
     else:
         name = folded(source)
-        if re.sub(r"[\W_]", "", str(name)) in ("negativebinomial", "negbin", "nb"):
-            raise ValueError(
-                "For the negative binomial pass statsmodels' family, as in "
-                "family=sm.families.NegativeBinomial(alpha=0.5)."
-            )
-        check_choice("family", name, ["gaussian", *QUASI_FAMILIES])
-    # A new object, since statsmodels' GLM stores its numbers of trials in a Binomial.
-    return QUASI_FAMILIES[name](getattr(families, name.capitalize())())
+        check_choice(
+            "family", name, list(dict.fromkeys(["gaussian", *QUASI_FAMILIES, *MARGINS]))
+        )
+    return quasi_family(name) if name in QUASI_FAMILIES else Copula(MARGINS[name]())
 
 
 def has_same_variance(one: FamilyLike, other: FamilyLike) -> bool:

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jmcm.arguments import check_choice, frame_as_html
-from jmcm.core.batch import COMPONENTS
+from jmcm.arguments import frame_as_html
 from jmcm.core.panel import Covariates
 from jmcm.core.ragged import list_pairs
 from jmcm.data.frames import has_columns
@@ -134,7 +133,10 @@ class PredictionResults:
         """
         errors = self._obs_errors if obs else self._errors
         if errors is None:
-            raise ValueError("A prediction interval needs get_prediction(given=...).")
+            raise ValueError(
+                "A prediction interval needs get_prediction(given=...), and a continuous "
+                "response."
+            )
         effects = Effects(self.predicted_mean.index, self._linear, errors, self._scale)
         if simultaneous:
             if obs or self._root is None:
@@ -174,7 +176,7 @@ def find_targets(
     design: Design, data: Data | None, component: str, term: str | None = None
 ) -> Targets:
     """Build one component's design on new data, or on the fitted rows."""
-    check_choice("component", component, COMPONENTS)
+    design.spec.check_component(component)
     if data is None:
         targets = _fitted_targets(design, component)
     elif component == "dependence":

@@ -58,7 +58,9 @@ class Moments:
         variance *= predictor.sd(panel) ** 2 * np.nan_to_num(
             predictor.inflation, posinf=1
         )
-        resid = predictor.raw_residuals(panel)
+        resid = (
+            predictor.residuals if estimates.is_latent else predictor.raw_residuals
+        )(panel)
         times, cell = _binned(panel.time[is_used])
         sd = np.sqrt(
             [

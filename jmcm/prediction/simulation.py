@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jmcm.arguments import check_count
+from jmcm.core.batch import UNSEEN
 from jmcm.core.memory import check_request
 from jmcm.core.panel import Panel
 from jmcm.design.attendance import new_panel
@@ -17,6 +18,7 @@ from jmcm.design.newdata import (
     read_visits,
     row_covariates,
 )
+from jmcm.design.response import as_labels
 from jmcm.observations.direct import Direct
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array, Data, Seed
@@ -38,7 +40,9 @@ def simulate(
     else:
         (frame,) = new_frames(design.spec, data)
         check_has_clusters(design.spec, frame)
-        visits = read_visits(design.spec, frame)
+        description = design.spec.description
+        trials = description.response_columns * description.has_trials
+        visits = read_visits(design.spec, frame, trials)
         if not len(visits.table):
             return _labelled(
                 design, np.full((len(frame), count), np.nan), frame.index, n_draws
@@ -59,6 +63,7 @@ def _draw(
 ) -> Array:
     observation = predictor.model.observation
     if not isinstance(observation, Direct):
+        panel = replace(panel, status=np.full(len(panel.time), UNSEEN))
         return predictor.on_rows(panel, partial(observation.draw, rng=rng, count=count))
     noise = observation.noise(rng, count, panel.sizes, predictor.own)
     return predictor.mean(panel) + predictor.block_cholesky(panel).colour(noise)
@@ -67,7 +72,15 @@ def _draw(
 def _labelled(
     design: Design, draws: Array, index: pd.Index, n_draws: int | None
 ) -> pd.Series | pd.DataFrame:
-    if n_draws is not None:
+    if n_draws is not None and design.spec.outcomes is None:
         return pd.DataFrame(draws, index)
+    if n_draws is not None:
+        return pd.DataFrame(
+            dict(enumerate(as_labels(design.spec, each) for each in draws.T)), index
+        )
     response = design.spec.description.mean.response
-    return pd.Series(draws[:, 0], index, name=response.name if response else None)
+    return pd.Series(
+        as_labels(design.spec, draws[:, 0]),
+        index,
+        name=response.name if response else None,
+    )

@@ -5,6 +5,7 @@ import pandas as pd
 
 from jmcm.core.panel import Panel
 from jmcm.core.stacks import gram
+from jmcm.core.triangular import diagonal
 from jmcm.data.visits import Visits
 from jmcm.inference.estimates import Estimates
 from jmcm.prediction.clusters import ClusterPosterior
@@ -27,6 +28,11 @@ def residuals(estimates: Estimates) -> pd.Series:
 def pearson_residuals(estimates: Estimates) -> pd.Series:
     """Return (y − μ)/√(v(μ)/w) in the user's row order."""
     visits, panel = estimates.rows("resid_pearson")
+    if estimates.is_latent:
+        raise AttributeError(
+            "resid_pearson belongs to GEE. A discrete likelihood has quantile residuals, "
+            "as resid_normalized."
+        )
     root = 1.0 if panel.weights is None else np.sqrt(panel.weights)
     return _labelled(
         visits, estimates.predictor.residuals(panel) * root, "resid_pearson"
@@ -88,7 +94,10 @@ def conditional_means(estimates: Estimates) -> pd.Series:
         fitted = fitted + posterior.on_rows(panel.cluster_random)
     if panel.random is not None:
         own = _subject_effects(predictor, panel)[0]
-        fitted = fitted + np.sum(panel.random * own[visits.subject], axis=1)
+        shift = np.sum(panel.random * own[visits.subject], axis=1)
+        fitted = fitted + shift
+        if estimates.is_subject_specific:
+            fitted = predictor.at_linear(predictor.linear("mean", panel.mean) + shift)
     return _labelled(visits, fitted, "fittedvalues_subject")
 
 
@@ -96,6 +105,8 @@ def _subject_effects(predictor: Predictor, panel: Panel) -> tuple[Array, Array]:
     """Return the effects' means in the basis of the fit, and their variances in the user's."""
     effects, design = predictor.model.random, panel.random
     assert effects is not None and design is not None
+    if not predictor.model.is_direct:
+        return _integrated_effects(predictor, panel, effects.conditioner)
     covariance, change = (
         gram(effects.root(predictor.block("random"))),
         effects.conditioner,
@@ -126,6 +137,20 @@ def _subject_effects(predictor: Predictor, panel: Panel) -> tuple[Array, Array]:
             df > 0, (1 + distance * eta) / np.maximum(df, 1e-300), np.nan
         )[:, None]
     return np.add.reduceat(loadings * resid, panel.starts, axis=1).T, variances
+
+
+def _integrated_effects(
+    predictor: Predictor, panel: Panel, change: Array
+) -> tuple[Array, Array]:
+    model = predictor.model
+    means, variances = np.empty((2, len(panel.sizes), len(change)))
+    for batch in panel.batches:
+        subjects = batch.subjects.ravel()
+        means[subjects], covariances = model.observation.effects(
+            model.at(batch, predictor.params)
+        )
+        variances[subjects] = np.maximum(diagonal(change @ covariances @ change.T), 0.0)
+    return means, variances
 
 
 def _labelled(visits: Visits, values: Array, name: str) -> pd.Series:

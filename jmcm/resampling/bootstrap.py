@@ -7,7 +7,8 @@ from jmcm.arguments import check_alpha, check_count, frame_as_html
 from jmcm.core.memory import check_request
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.scale import Scale
-from jmcm.prediction.components import find_targets, predict
+from jmcm.prediction.components import find_targets
+from jmcm.prediction.derived import is_derived
 from jmcm.resampling.refit import Refitter
 from jmcm.resampling.replicates import WithReplacement, replicate
 from jmcm.solvers.solution import Predictor
@@ -110,17 +111,21 @@ class BootstrapResults:
             ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
         """
         linear = linear or term is not None
-        targets = find_targets(self._estimates.design, data, component, term)
-        scale = Scale.of(self._estimates.problem.model, component, linear)
-        curves = scale.function(
-            np.array(
-                [
-                    predictor.linear(component, targets.covariates)
-                    for predictor in self._predictors
-                ]
+        estimates = self._estimates
+        targets = find_targets(estimates.design, data, component, term)
+        scale = Scale.of(estimates.problem.model, component, linear)
+
+        def curve(predictor: Predictor) -> Array:
+            values = predictor.linear(component, targets.covariates)
+            is_classes = is_derived(
+                estimates, component, linear=linear, population=False
             )
+            return predictor.at_linear(values) if is_classes else scale.values(values)
+
+        curves = np.array(list(map(curve, self._predictors)))
+        frame = pd.DataFrame(
+            {"mean": targets.fill(curve(estimates.predictor))}, targets.index
         )
-        frame = predict(self._estimates, targets, component, linear).to_frame("mean")
         frame["mean_se"] = targets.fill(curves.std(axis=0, ddof=1))
         frame["mean_ci_lower"], frame["mean_ci_upper"] = map(
             targets.fill, _percentiles(curves, alpha)

@@ -36,7 +36,9 @@ class Refitter:
         # A replicate estimates the same maximum as the fit, so it looks for no other.
         controls = replace(procedure.controls, starts=0)
         if (
-            estimates.structure.has_formula or solution.ending.gaps is not None
+            estimates.structure.has_formula
+            or solution.ending.gaps is not None
+            or not problem.model.is_direct
         ) and not solution.failure:
             controls = replace(controls, start=solution.params)
         procedure = replace(procedure, controls=controls)

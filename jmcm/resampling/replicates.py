@@ -1,6 +1,5 @@
 """Which units each replicate is fitted to, and running many replicates in parallel."""
 
-import sys
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from jmcm.arguments import caller_level
+from jmcm.arguments import caller_level, progress
 from jmcm.typing import Array, Seed
 
 Sample = TypeVar("Sample", covariant=True)
@@ -77,20 +76,12 @@ def run_jobs(
     """Apply a function to each job, on whichever backend joblib has been given."""
     from joblib import Parallel, delayed
 
-    in_notebook = "ipykernel" in sys.modules
-    if in_notebook and "ipywidgets" in sys.modules:
-        from tqdm.notebook import tqdm
-    else:
-        from tqdm import tqdm
-
     try:
         parallel = Parallel(n_jobs, return_as="generator")
     except ValueError:  # the multiprocessing backend can only return a list
         parallel = Parallel(n_jobs)
     results = parallel(delayed(function)(job) for job in jobs)
-    # With disable=None there is a bar only on a terminal.
-    hidden = False if in_notebook else None
-    return list(tqdm(results, title, len(jobs), leave=False, disable=hidden, delay=1))
+    return list(progress(title, results, len(jobs)))
 
 
 def replicate(

@@ -39,6 +39,8 @@ class JointResults(
         for a non-Gaussian family and with ``dropout=``, which have no likelihood.
     llf_no_constant, bic_per_subject : float
         The log-likelihood and BIC on the scale that the literature and R's jmcm use.
+    integration_error : float
+        An estimate of the error in `llf` from numerical integration; 0 if there is none.
     edf : float
         The effective number of parameters, which AIC and BIC use.
     nobs, n_subjects, n_dropped : int

@@ -99,11 +99,14 @@ class MarginalMeans:
             warn_of_size(contrasts.size_warning)
         return MarginalMeans(contrasts)
 
-    def response_scale(self, measure: str | None = None) -> "MarginalMeans":
+    def response_scale(
+        self, measure: str | None = None, *, population: bool = False
+    ) -> "MarginalMeans":
         """Undo the link, a log or square root of the response, or the variance's logarithm.
 
         Contrasts of logarithms become ratios: of means, rates, odds or geometric means. The
         title of the table says which. Slopes become such ratios per unit of their variable.
+        The means of an ordinal response become the probability of each class.
 
         Parameters
         ----------
@@ -111,6 +114,9 @@ class MarginalMeans:
             For contrasts: how to compare the back-transformed means, whatever the link. With
             ``"ratio"`` a logistic fit gives risk ratios. Standard errors are by the delta
             method, on the logarithm of a ratio.
+        population : bool, default False
+            Whether to average over the random effects. Otherwise a discrete mixed model
+            describes a subject whose effects are 0.
 
         Returns
         -------
@@ -122,7 +128,7 @@ class MarginalMeans:
         ValueError
             If the response's transform is unknown, or a contrast is not a log ratio.
         """
-        return MarginalMeans(self._source.on_response_scale(measure))
+        return MarginalMeans(self._source.on_response_scale(measure, population))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Tabulate the estimates, their tests and their intervals.

@@ -34,6 +34,7 @@ class ParameterResults:
         self.llf_no_constant = estimates.llf_no_constant
         self.bic_per_subject = estimates.bic_per_subject
         self.edf = estimates.edf
+        self.integration_error = estimates.solution.ending.integration_error
 
     @cached_property
     def tvalues(self) -> pd.Series:

@@ -21,7 +21,9 @@ from jmcm.prediction.covariances import (
     subject_covariance,
     to_correlation,
 )
+from jmcm.prediction.derived import PROBABILITIES, Derived, classes_for, is_derived
 from jmcm.prediction.forecast import Forecast
+from jmcm.prediction.latent_forecast import latent_forecast
 from jmcm.prediction.simulation import simulate
 from jmcm.results.parameters import ParameterResults
 from jmcm.typing import Data, Params, Seed
@@ -37,7 +39,7 @@ class PredictionMethods(ParameterResults):
 
     @cached_property
     def resid(self) -> pd.Series:
-        """The responses minus their fitted means."""
+        """The responses minus their fitted means. A censored response is a seeded draw."""
         return subjects.residuals(self._estimates)
 
     @cached_property
@@ -53,7 +55,11 @@ class PredictionMethods(ParameterResults):
 
     @cached_property
     def resid_normalized(self) -> pd.Series:
-        """The standardized innovations: independent N(0, 1), or uncorrelated t, in theory."""
+        """The standardized innovations: independent N(0, 1), or uncorrelated t, in theory.
+
+        For a discrete likelihood, censoring or a random scale they are quantile residuals,
+        which are drawn with a fixed seed.
+        """
         return subjects.normalized_residuals(self._estimates)
 
     @property
@@ -95,6 +101,8 @@ class PredictionMethods(ParameterResults):
             In time order, labelled by time. What no subject informs is NaN. Under the t
             it is ν/(ν − 2) times the scale matrix. For a non-Gaussian family, a subject's
             matrix is that of its responses, and the schedule's is that of Pearson residuals.
+            Under a discrete likelihood it is that of the latent vector, and it is averaged
+            over any random scale.
         """
         return inflation(self._estimates) * self._scale_matrix(subject, at)
 
@@ -102,6 +110,8 @@ class PredictionMethods(ParameterResults):
         self, subject: Hashable = None, *, at: Data | None = None
     ) -> pd.DataFrame:
         """Return the fitted correlation on the visit schedule, or of one subject's visits.
+
+        Under a discrete likelihood this is the latent correlation, not that of the responses.
 
         Parameters
         ----------
@@ -122,8 +132,9 @@ class PredictionMethods(ParameterResults):
         given: Data | None = None,
         term: str | None = None,
         linear: bool = False,
+        population: bool = False,
         exog: Data | None = None,
-    ) -> pd.Series:
+    ) -> pd.Series | pd.DataFrame:
         """Evaluate a fitted component, or forecast responses from those observed.
 
         Parameters
@@ -132,10 +143,12 @@ class PredictionMethods(ParameterResults):
             Rows with the columns of the component's formula; by default the fitted
             rows. For the dependence, either a row for each pair, with columns such as
             ``lag`` and ``mid``, or visits with the ``groups`` and ``time`` columns.
-        component : {"mean", "variance", "dependence"}
-            These give μ, σ², and the coefficient, angle or correlation. Under ``"mcd"``,
-            ``"ma"`` and ``"acd"``, σ² is the innovation variance, which is what is left after
-            the earlier visits; `covariance` has the variance of the response.
+        component : {"mean", "variance", "dependence", "probabilities"}
+            The first three give μ, σ², and the coefficient, angle or correlation. Under
+            ``"mcd"``, ``"ma"`` and ``"acd"``, σ² is the innovation variance, which is what is
+            left after the earlier visits; `covariance` has the variance of the response. An
+            ordinal response has a probability for each class, and its mean is the expected
+            class number, counted from 1.
         given : DataFrame, optional
             Visits already observed, of subjects in the fit or not. Each row of `data`
             is forecast from its subject's rows here. Both frames need ``groups``,
@@ -145,18 +158,23 @@ class PredictionMethods(ParameterResults):
             Give just this term's share of the linear predictor.
         linear : bool, default False
             Whether to give g(μ) and log σ² in place of μ and σ².
+        population : bool, default False
+            Whether to average over the random effects. Otherwise a discrete mixed model
+            describes a subject whose effects are 0. In any other model the two are equal.
         exog : DataFrame, optional
             statsmodels' name for `data`.
 
         Returns
         -------
-        Series
-            With the index of `data`, and NaN where a row has a missing value. The
+        Series or DataFrame
+            With the index of `data`, and NaN where a row has a missing value. Probabilities
+            are a frame with a column for each class. The
             pairs of visits are indexed by subject, later time and earlier time.
         """
         data = _either(data, exog)
-        if given is not None:
-            return self._forecast(data, component, given, term, linear).as_series()
+        found = self._derived(data, component, given, linear or bool(term), population)
+        if found is not None:
+            return found.labelled()
         targets = find_targets(self._estimates.design, data, component, term)
         return predict(self._estimates, targets, component, linear or bool(term))
 
@@ -168,13 +186,14 @@ class PredictionMethods(ParameterResults):
         given: Data | None = None,
         term: str | None = None,
         linear: bool = False,
+        population: bool = False,
         exog: Data | None = None,
     ) -> PredictionResults:
         """Predict, with standard errors and intervals.
 
         Parameters
         ----------
-        data, component, given, term, linear, exog
+        data, component, given, term, linear, population, exog
             As in `predict`. With `given` there are prediction intervals too.
 
         Returns
@@ -182,10 +201,9 @@ class PredictionMethods(ParameterResults):
         PredictionResults
         """
         estimates, data = self._estimates, _either(data, exog)
-        if given is not None:
-            return self._forecast(data, component, given, term, linear).with_errors(
-                estimates
-            )
+        found = self._derived(data, component, given, linear or bool(term), population)
+        if found is not None:
+            return found.with_errors()
         targets = find_targets(estimates.design, data, component, term)
         if term is not None:
             estimates = without_shrinkage(estimates, component, term)
@@ -271,34 +289,49 @@ class PredictionMethods(ParameterResults):
         return self.model.simulate(params, data, n_draws=n_draws, rng=rng)
 
     def _scale_matrix(self, subject: Hashable, at: Data | None) -> pd.DataFrame:
-        if subject is None:
-            return schedule_covariance(self._estimates, at)
-        if at is not None:
+        if subject is not None and at is not None:
             raise ValueError(
                 "Give a subject or at=, not both: a subject has its covariates."
             )
-        return subject_covariance(self._estimates, subject)
+        estimates = self._estimates
+        matrix = (
+            schedule_covariance(estimates, at)
+            if subject is None
+            else subject_covariance(estimates, subject)
+        )
+        return matrix.rename_axis(columns="latent") if estimates.is_latent else matrix
 
     @cached_property
     def _predicted_effects(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         self._effects("random")
         return subjects.random_effects(self._estimates)
 
-    def _forecast(
+    def _derived(
         self,
         data: Data | None,
         component: str,
-        given: Data,
-        term: str | None,
+        given: Data | None,
         linear: bool,
-    ) -> Forecast:
-        if component != "mean" or term is not None or linear:
+        population: bool,
+    ) -> Forecast | Derived | None:
+        """Set up any prediction that is more than a formula's own value."""
+        estimates = self._estimates
+        if given is None:
+            if is_derived(estimates, component, linear=linear, population=population):
+                return Derived.of_means(estimates, data, component, population)
+            return None
+        if component not in ("mean", PROBABILITIES) or linear or population:
             raise ValueError(
-                "given= forecasts the response, so it takes no other component, term or linear."
+                "given= forecasts a subject's response, so it takes no other component, "
+                "term, linear or population."
             )
-        if Feature.QUASI in self._estimates.problem.features:
-            raise self._estimates.observation.refusal("given=", Capability.JOINT)
-        return Forecast.of(self._estimates, data, given)
+        if Feature.QUASI in estimates.problem.features:
+            raise estimates.observation.refusal("given=", Capability.JOINT)
+        if data is None:
+            raise ValueError("With given=, pass the rows to forecast as data.")
+        if estimates.problem.model.is_direct and not classes_for(estimates, component):
+            return Forecast.of(estimates, data, given)
+        return latent_forecast(estimates, data, given, component)
 
 
 def _either(data: Data | None, exog: Data | None) -> Data | None:

@@ -126,6 +126,7 @@ METHODS = {
             Feature.INDIRECT,
         },
         _WITHOUT_LIKELIHOOD,
+        options=("nodes", "points"),
         maximizes_likelihood=True,
     ),
     "reml": Method(
@@ -154,6 +155,7 @@ METHODS = {
                 "its equations are sums over subjects. Use clusters= alone, or "
                 "method='reml'."
             ),
+            Feature.INDIRECT: "that is fitted by its likelihood. Use method='ml'.",
             Feature.T: "its equations are those of the normal. Use method='ml'.",
             Feature.RANDOM: (
                 "its variance equation needs innovations that the variance formula alone "
@@ -173,6 +175,10 @@ METHODS = {
             Feature.CLUSTER_EFFECTS: (
                 "it chooses the smoothing from independent subjects. Use spline() in "
                 "place of ps() or ss(), or clusters= alone."
+            ),
+            Feature.INDIRECT: (
+                "its criteria of smoothing need a working linear model. Use spline() in "
+                "place of ps() or ss()."
             ),
             Feature.DROPOUT: (
                 "its criteria of smoothing take no account of the weights. Use spline() "
@@ -199,6 +205,7 @@ METHODS = {
             Feature.CLUSTER_EFFECTS: (
                 "its steps take the subjects to be independent. Use clusters= alone."
             ),
+            Feature.INDIRECT: "its smoothers are least squares. Use spline() instead.",
             Feature.LINK: f"kernel terms need the identity link. {_USE_PS}",
             Feature.RANDOM: (
                 "its steps take the covariance of the residuals to be the structure's "

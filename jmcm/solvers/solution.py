@@ -63,14 +63,33 @@ class Predictor:
         return self.model.mean(linear, self.params)
 
     def residuals(self, panel: Panel) -> Array:
-        """Return the residuals whose covariance is Σ: for a family, the Pearson residuals."""
-        return self.model.standardize(panel.response, self.linear("mean", panel.mean))[
-            0
-        ]
+        """Return the residuals whose covariance is Σ.
+
+        For GEE these are Pearson residuals. A latent vector is drawn, with a fixed seed.
+        """
+        if self.model.is_direct:
+            return self.model.standardize(
+                panel.response, self.linear("mean", panel.mean)
+            )[0]
+        rng = np.random.default_rng(_SEED)
+        return self.on_rows(panel, partial(self.model.observation.centred, rng=rng))
 
     def raw_residuals(self, panel: Panel) -> Array:
-        """Return y − μ."""
+        """Return y − μ, where a censored y is drawn from beyond its limit."""
+        if panel.status is not None:
+            return self.residuals(panel)
         return panel.response - self.mean(panel)
+
+    def expected(self, linear: Array, sd: Array | None = None) -> Array:
+        """Return the mean and any probabilities, averaged over an effect with an `sd`."""
+        return self.model.observation.expected(self.model.link, linear, self.own, sd)
+
+    def effects_sd(self, design: Array) -> Array:
+        """Return the standard deviation that the subject's random effects give some rows."""
+        assert self.model.random is not None
+        return np.linalg.norm(
+            design @ self.model.random.root(self.block("random")), axis=1
+        )
 
     def sd(self, panel: Panel) -> Array:
         """Return √v(μ) for each row."""
@@ -146,6 +165,10 @@ class Ending:
     runner_up: Array | None = None
     #: As columns, any directions in which the maximum lies at infinity.
     flat: Array | None = None
+    #: For an integrated likelihood: its rule, and the estimated error of the log-likelihood.
+    resolution: int | None = None
+    anchor: Array | None = None
+    integration_error: float = 0.0
 
     #: GEE: the working correlation of the squared innovations, and its parameter.
     variance_working: str | None = None

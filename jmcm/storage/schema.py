@@ -9,7 +9,8 @@ FORMAT = 3
 _SMOOTH = "orders levels margins products penalties means"
 FIELDS = {
     "description": "mean variance dependence groups time pair_columns has_plain_columns "
-    "schedule weights aliased random clusters cluster_random dropout is_binomial",
+    "schedule weights aliased random clusters cluster_random dropout is_binomial "
+    "is_ordinal random_scale censored",
     "formula": "text terms expressions response",
     "random terms": "formula blocks",
     "variable": "name role",
@@ -30,7 +31,7 @@ FIELDS = {
     "owns_variances is_serial n_states",
     "component": "layout kept names terms parts smooth_terms penalties conditioner "
     "triangle aliases",
-    "layout": "formula coding kernel_terms n_constants collective",
+    "layout": "formula coding kernel_terms n_constants collective has_thresholds",
     "coding": "names terms shapes products",
     "shape": "width levels",
     "kernel terms": "expressions window has_intercept",
@@ -41,7 +42,7 @@ FIELDS = {
     "known covariates": "scale grid constant by_visit unknown",
     "rows": "columns index kept subject labels cluster cluster_labels",
     "totals": "n_rows n_subjects most_rows shortest_lag longest_lag total_span response_sum "
-    "response_low response_high n_clusters smallest_cluster largest_cluster",
+    "response_low response_high n_clusters smallest_cluster largest_cluster n_left n_right",
     "column summary": "counts mean sd is_binned",
     "procedure": "method controls options",
     "controls": "start maxiter tol starts",

@@ -20,6 +20,7 @@ from jmcm.design.design import Design
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.parameters import Parametrization
 from jmcm.observations.base import Observation
+from jmcm.observations.copula import Copula
 from jmcm.observations.margins.links import (
     LINKS,
     get_link,
@@ -27,7 +28,7 @@ from jmcm.observations.margins.links import (
     power_link,
     power_of,
 )
-from jmcm.observations.registry import get_observation, has_same_variance
+from jmcm.observations.registry import get_observation, has_same_variance, margin_of
 from jmcm.solvers.equations import Equations, ScoreSums
 from jmcm.solvers.gee.squares import GEEEquations
 from jmcm.solvers.gee.weighted import WeightedEquations
@@ -164,11 +165,16 @@ def unpack(packed: Packed) -> tuple[Parts, dict[str, Any] | None]:
     family = get_observation(
         model["dist"], model["nu"], _read_family(model.get("family"))
     )
+    structure, by_likelihood = (
+        _read_structure(model["structure"]),
+        model.get("by_likelihood", False),
+    )
+    margin = margin_of(family) if by_likelihood else None
     return Parts(
         design,
-        _read_structure(model["structure"]),
+        structure,
         _read_link(model["link"]),
-        family,
+        Copula(margin) if margin else family,
     ), fit
 
 

@@ -63,6 +63,7 @@ class Comparison(Report):
             columns=["structure", *columns],
         )
         shown = [
+            *["threshold"] * ("mean" in components),
             *components,
             *["random", "cluster", "distribution"] * ("dependence" in components),
         ]
@@ -78,6 +79,11 @@ class Comparison(Report):
         notes = [f"{fits[0].nobs} rows of {fits[0].n_subjects} subjects."]
         if components:
             notes[0] += " Standard errors are in parentheses."
+        if len({estimates_of(fit).is_subject_specific for fit in fits}) > 1:
+            notes.append(
+                "The coefficients of a mixed model are subject-specific, and the others "
+                "are population-averaged."
+            )
         if not has_likelihood:
             notes.append(
                 "There is no likelihood. The fit with the least pseudo-BIC is preferred."

@@ -71,6 +71,7 @@ def select_covariance(
     dropout: str | None = None,
     clusters: Key = None,
     cluster_random: str | None = None,
+    censored: Key | bool = None,
     n_jobs: int | None = None,
     **fit_options: Any,
 ) -> Selection:
@@ -84,7 +85,7 @@ def select_covariance(
     ----------
     formula, data, groups, time, link, missing, subset, weights, dist, nu, aliased
         As in `joint_model`.
-    family, dropout, clusters, cluster_random
+    family, dropout, clusters, cluster_random, censored
         As in `joint_model`. Random effects in the formula are kept.
     by : {"bic", "aic", "qic"}
         As in `select`.
@@ -108,6 +109,7 @@ def select_covariance(
         "dropout": dropout,
         "clusters": clusters,
         "cluster_random": cluster_random,
+        "censored": censored,
     }
     template = Template.of(
         [formula, cluster_random, dropout], data, caller_names(), given, fit_options
@@ -128,7 +130,7 @@ def select_covariance(
     search = _Search(
         template,
         formula,
-        CovarianceSpace.of(design, plain.problem.features),
+        CovarianceSpace.of(design, plain.problem),
         by,
         n_jobs,
         design.stats.n_rows,
@@ -310,7 +312,11 @@ def _measure(
 
 
 def _outcome(fit: Estimates, by: str) -> _Outcome | str:
-    if fit.converged and has_spike(fit.solution.problem, fit.solution.params):
+    if (
+        fit.converged
+        and fit.problem.model.is_direct
+        and has_spike(fit.solution.problem, fit.solution.params)
+    ):
         return "The fitted covariance is close to singular."
     score = getattr(fit, by) if fit.converged else np.inf
     return _Outcome(measures(fit), score, linear_predictors(fit), fit.values)

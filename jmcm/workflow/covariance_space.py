@@ -1,7 +1,7 @@
 """The covariance models that a search may try, and the steps between them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -12,7 +12,7 @@ from jmcm.design.attendance import count_together
 from jmcm.design.design import Design
 from jmcm.formula.parsing import as_code
 from jmcm.formula.scope import FIRST
-from jmcm.observations.base import Feature
+from jmcm.solvers.problem import Problem
 from jmcm.structures.registry import get_structure
 
 _MOST_VISITS = 12  # for a variance, or a correlation, of each
@@ -20,7 +20,6 @@ _MOST_LEVELS = 6
 
 
 # With any of these, random effects are refused or would make another kind of model.
-_WITHOUT_EFFECTS = {Feature.QUASI, Feature.DROPOUT, Feature.INDIRECT}
 
 
 class Covariance(NamedTuple):
@@ -76,7 +75,7 @@ class CovarianceSpace:
     random: list[str]
 
     @classmethod
-    def of(cls, design: Design, features: frozenset[Feature]) -> Self:
+    def of(cls, design: Design, problem: Problem) -> Self:
         """Choose the candidates that suit the number, spacing and ties of the visits."""
         spec, visits, grid = design.spec, design.visits.only("A search"), design.grid
         time, is_spaced = as_code(spec.description.time), not spec.scale.is_nominal
@@ -116,17 +115,22 @@ class CovarianceSpace:
             and len(pd.unique(visits.table.columns[name])) <= _MOST_LEVELS
         ]
         splines = [f"spline({time}, knots=2)"] * (n_times > _MOST_VISITS)
-        return cls(
+        is_continuous = problem.model.observation.is_continuous
+        takes_effects = is_continuous and problem.has_likelihood and not spec.random
+        space = cls(
             structures=structures,
             first=["", *first],
             trend=["", *(curves + splines) * is_spaced, *[f"C({time})"] * is_short],
             by=[f"C({as_code(name)})" for name in categories],
             decay=["", *in_lag * is_spaced, "I(1 / step)"],
             extras=["I(step == 1)", "I(step == 2)", *first, *by_time * is_spaced],
-            random=[""]
-            if spec.random or features & _WITHOUT_EFFECTS
-            else ["", "1", *curves[:2] * is_spaced],
+            random=[""] if not takes_effects else ["", "1", *curves[:2] * is_spaced],
         )
+        if is_continuous or problem.model.is_direct:
+            return space
+        return replace(
+            space, first=[""], trend=[""], by=[]
+        )  # only correlations are latent
 
     def seeds(self) -> list[Covariance]:
         """List a plain model of each kind."""

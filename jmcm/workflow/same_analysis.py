@@ -49,6 +49,7 @@ def _aspects(fit: Estimates) -> dict[str, object]:
     description = fit.spec.description
     return {
         "families or links": fit.observation.name,
+        "random effects": fit.is_subject_specific,
         "responses or events": fit.outcome_name,
         "structures": fit.structure.name,
         "methods": fit.procedure.method,

@@ -164,6 +164,7 @@ def select(
     dropout: str | None = None,
     clusters: Key = None,
     cluster_random: str | None = None,
+    censored: Key | bool = None,
     n_jobs: int | None = None,
     **fit_options: Any,
 ) -> Selection:
@@ -178,7 +179,7 @@ def select(
         The terms that every model has, as in ``"sqrt(cd4) ~ packs"``.
     data, groups, time, link, missing, subset, schedule, weights, random, dist, nu, aliased
         As in `joint_model`.
-    family, dropout, clusters, cluster_random
+    family, dropout, clusters, cluster_random, censored
         As in `joint_model`.
     structure : str, Structure or a sequence of them, optional
         The default is as in `joint_model`.
@@ -219,6 +220,7 @@ def select(
         "dropout": dropout,
         "clusters": clusters,
         "cluster_random": cluster_random,
+        "censored": censored,
     }
     template = Template.of(
         [*formulas, random, cluster_random, dropout],
@@ -259,7 +261,11 @@ def select(
     )
     for chosen in map(get_structure, listed):
         on_pairs: Sequence[int | None] = dependences if chosen.has_formula else [None]
-        on_rows = [0] if chosen.owns_variances else variances
+        on_rows = (
+            [0]
+            if chosen.owns_variances or not plain.problem.model.widths["variance"]
+            else variances
+        )
         grid = [_Candidate(chosen, *d) for d in product(means, on_rows, on_pairs)]
         if search == "exhaustive":
             run(grid)

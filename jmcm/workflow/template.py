@@ -73,7 +73,7 @@ class Template:
     def model(self, formula: str, **varied: Any) -> CompiledModel:
         return compile_formulas(
             formula, self.data, self.caller, **{**self.arguments, **varied}
-        )
+        ).for_method(folded(self.fit_options.get("method")))
 
     def plain(self, formula: str) -> CompiledModel:
         """Compile the mean with independent visits, to show any fault in the call."""

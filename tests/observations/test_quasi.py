@@ -247,7 +247,7 @@ def test_gee_for_a_continuous_response_under_any_structure(structure):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda d: build(d, family="poisson", random="1"), "conditional model"),
+        (lambda d: build(d, family="gamma", random="1"), "has no likelihood"),
         (lambda d: build(d, family="poisson").fit("reml"), "no likelihood"),
         (
             lambda d: build(d, family="poisson").fit(cov_type="kenward_roger"),

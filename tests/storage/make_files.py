@@ -82,6 +82,21 @@ def fits(version):
         found["centres"] = model("y ~ x + (1 | centre)", structure="ar1").fit(
             "reml", cov_type="naive", starts=2
         )
+    if version > 2:
+        data = data.assign(
+            grade=np.digitize(data.y, [5.5, 7]),
+            side=-1 * (data.y < 5),
+            high=data.y > 6.5,
+        )
+        found["ordinal"] = model(
+            "grade ~ between(x) + (1 | id)", family="ordinal", link="probit"
+        ).fit()
+        found["dispersed"] = model(
+            "I(count**2) ~ t", family="negative_binomial", structure="ar1"
+        ).fit()
+        found["copula"] = model("high ~ t", family="binomial").fit("ml", points=128)
+        found["censored"] = model("y ~ t", censored="side", structure="ar1").fit()
+        found["scale"] = model("y ~ x + (1 | id)", variance="1 + (1 || id)").fit()
     return found
 
 

@@ -14,7 +14,7 @@ import jmcm
 from tests.storage.make_files import FOLDER, analyses, arrow_fit, cube, numbers, sample
 
 NAMESPACE = {"cube": cube}
-EXPECTED = [json.loads((FOLDER / f"format-{k}.json").read_text()) for k in (0, 1, 2)]
+EXPECTED = [json.loads((FOLDER / f"format-{k}.json").read_text()) for k in (0, 1, 2, 3)]
 
 HAS_THEIR_LIBRARIES = (
     sys.version_info < (3, 15)
@@ -76,10 +76,12 @@ def test_format_1(name, tmp_path):
     assert_whole(result, EXPECTED[1][name], tmp_path)
 
 
-@pytest.mark.parametrize("name", EXPECTED[2])
-def test_format_2(name, tmp_path):
-    result = jmcm.load(FOLDER / f"format-2-{name}.jmcm", NAMESPACE)
-    assert_allclose(numbers(result), EXPECTED[2][name], rtol=1e-9)
+@pytest.mark.parametrize(
+    ("version", "name"), [(k, n) for k in (2, 3) for n in EXPECTED[k]]
+)
+def test_formats_2_and_3(version, name, tmp_path):
+    result = jmcm.load(FOLDER / f"format-{version}-{name}.jmcm", NAMESPACE)
+    assert_allclose(numbers(result), EXPECTED[version][name], rtol=1e-9)
     assert len(result.resid_normalized) == result.nobs
     result.save(tmp_path / "again")
     assert str(jmcm.load(tmp_path / "again", NAMESPACE).summary()) == str(
@@ -92,7 +94,7 @@ def test_format_2_still_imputes():
     assert len(completed) == 64 and completed.imputed.sum() == 2
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_without_data_and_as_a_pickle(version):
     assert_allclose(
         numbers(jmcm.load(FOLDER / f"format-{version}-no-data.jmcm")),
@@ -106,7 +108,7 @@ def test_without_data_and_as_a_pickle(version):
 @pytest.mark.parametrize(
     "load", [jmcm.load, lambda path: pickle.loads(path.read_bytes())]
 )
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_the_other_classes_as_each_release_pickled_them(load, version):
     pytest.importorskip("pyarrow")  # in which pandas held the labels
     if load is not jmcm.load and not HAS_THEIR_LIBRARIES:

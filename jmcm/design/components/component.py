@@ -50,6 +50,8 @@ class Layout:
         Columns of ones after the coded columns: one for a spline with no intercept.
     collective : list of str
         The factors in which a row's value depends on other rows.
+    has_thresholds : bool
+        Whether an ordinal response's thresholds take the intercept's place.
     """
 
     formula: Formula
@@ -57,6 +59,14 @@ class Layout:
     kernel_terms: KernelTerms | None
     n_constants: int
     collective: list[str]
+    has_thresholds: bool = False
+
+    @property
+    def loses_intercept(self) -> bool:
+        """Whether something else stands for the first column, which is then not fitted."""
+        return self.has_thresholds or bool(
+            self.kernel_terms and self.kernel_terms.has_intercept
+        )
 
     def matrices(self, inputs: Inputs, values: Values) -> Covariates:
         matrix = self.coding.matrix(values, inputs.n_rows)
@@ -192,7 +202,10 @@ def collective_error(name: str, where: str) -> ValueError:
 
 
 def learn_layout(
-    formula: Formula, inputs: Partitions, settings: Settings
+    formula: Formula,
+    inputs: Partitions,
+    settings: Settings,
+    has_thresholds: bool = False,
 ) -> tuple[Layout, Partitions]:
     """Learn knots, polynomials and levels. Also return the factors' values."""
     for name, expression in formula.expressions.items():
@@ -208,7 +221,9 @@ def learn_layout(
     kernel_terms = KernelTerms.of(formula)
     kernels = {name for name, f in formula.expressions.items() if f.kind is Kernel}
     terms = [term for term in formula.terms if not kernels.intersection(term)]
-    if kernel_terms and kernel_terms.has_intercept and () not in terms:
+    if (
+        has_thresholds or (kernel_terms and kernel_terms.has_intercept)
+    ) and () not in terms:
         terms.insert(0, ())  # so that categories are coded against it
     shapes = {
         name: merge_shapes([part[name][0] for part in seen], name)
@@ -220,7 +235,12 @@ def learn_layout(
             raise ValueError(f"The term {name} must be one numeric column.")
     n_constants = int(() not in terms and bool(_alone(formula, Spline)))
     layout = Layout(
-        formula, code_terms(terms, shapes), kernel_terms, n_constants, collective
+        formula,
+        code_terms(terms, shapes),
+        kernel_terms,
+        n_constants,
+        collective,
+        has_thresholds,
     )
     width = len(layout.coding.names)
     check_memory(
@@ -275,7 +295,7 @@ def learn_basis(
     if is_smooth.any():
         order = np.concatenate([ordinary, np.flatnonzero(is_smooth & is_free)])
         is_kept[independent(square, order)] = True
-    if layout.kernel_terms and layout.kernel_terms.has_intercept:
+    if layout.loses_intercept:
         is_kept[0] = False
 
     kept = np.flatnonzero(is_kept)

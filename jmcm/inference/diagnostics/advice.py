@@ -131,7 +131,7 @@ class Advice:
 
     def tails(self) -> str:
         method = self.estimates.method
-        if Feature.T in self.estimates.problem.features:
+        if self.estimates.problem.features & {Feature.T, Feature.INDIRECT}:
             return self.by_mean()
         if Feature.T in method.supports and self.spec.cluster_random is None:
             return 'dist="t"'
@@ -199,6 +199,45 @@ class Advice:
                 text = self.spec.components["dependence"].formula.text
                 return _extended("dependence", text, f"I(step == {step})")
         return _SEARCH
+
+
+class LatentAdvice(Advice):
+    """Advice for a discrete likelihood, which has random effects or a copula, but not both."""
+
+    def neighbours(self) -> str:
+        if self.structure.name != "independence":
+            return super().neighbours()
+        dropped = "leave out the random effects, and use " * (
+            self.spec.random is not None
+        )
+        return f'{dropped}{self._serial()}, fitted with method="ml"'
+
+    def at_large(self) -> str:
+        if self.structure.name != "independence":
+            return super().at_large()
+        return 'random="1"' if self.spec.random is None else self.neighbours()
+
+    def dropout(self) -> str:
+        return 'random="1": a likelihood fit that models the dependence is unbiased'
+
+    def overdispersion(self) -> str:
+        if self.estimates.observation.name == "poisson":
+            return 'family="negative_binomial"'
+        if self.estimates.observation.dispersion:
+            return "add covariates to the variance formula, which models the dispersion"
+        return (
+            'use GEE, which estimates a dispersion: no random effects, and method="gee"'
+        )
+
+    def proportional_odds(self) -> str:
+        response, first = (
+            self.estimates.response_name,
+            self.estimates.observation.classes[0],
+        )
+        example = f'"I({response} != {first!r}) ~ ..."'
+        return (
+            f'try another link, or family="binomial" at each threshold, as in {example}'
+        )
 
 
 def _adds_all(design: Array, columns: Array) -> bool:

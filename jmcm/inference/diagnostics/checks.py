@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy
 from scipy import special
 
 from jmcm.core.panel import Panel
@@ -18,16 +19,19 @@ from jmcm.data.frames import RowOrder
 from jmcm.data.visits import Visits
 from jmcm.design.compiler import rebuild
 from jmcm.formula.scope import FIRST, Variable
-from jmcm.inference.diagnostics.advice import Advice
+from jmcm.inference.diagnostics.advice import Advice, LatentAdvice
 from jmcm.inference.diagnostics.leaving import is_biased_by_dropout, leaving_test
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses.sign_flips import flip_cumulants, flip_sums, upper_tail
+from jmcm.observations.latent import Latent
 from jmcm.typing import Array
 
 _LEVEL = 0.03  # for all the checks together, with room for their approximations
 _GROSS_LEVEL = 1e-3
 # Sizes beyond which a failure is gross: a ratio of variances, a correlation, a kurtosis.
 _GROSS_RATIO, _GROSS_CORRELATION, _GROSS_KURTOSIS = 2.5, 0.2, 6.0
+_GROSS_DISPERSION = 1.3
+_MOST_SLOPES = 100  # that a test of proportional odds adds
 _MOST_LEVELS = 12
 #: The name of the check of dropout, which is no check of the covariance.
 DROPOUT = "dropout"
@@ -68,7 +72,8 @@ def check_covariance(estimates: Estimates) -> dict[str, Check]:
     """Make every check that the fit allows."""
     estimates = _in_neutral_order(estimates)
     (visits, panel), spec = estimates.rows("check()"), estimates.spec
-    (resid, with_neighbour), advice = _residuals(estimates), Advice(estimates)
+    resid, with_neighbour = _residuals(estimates)
+    advice = (LatentAdvice if estimates.is_latent else Advice)(estimates)
     has_order = spec.description.time != RowOrder() and spec.scale.is_ordered
     # Only the first two moments of a family's residuals are known, so those are what is tested.
     is_normal = estimates.observation.is_continuous
@@ -82,6 +87,7 @@ def check_covariance(estimates: Estimates) -> dict[str, Check]:
             panel, resid, spread, columns, np.median if is_normal else np.mean
         )._replace(advise=advise)
         for name, columns, advise in _variance_trends(estimates, advice, has_order)
+        if not estimates.is_latent
     }
     if has_order:
         found = _neighbours(visits, panel, resid, with_neighbour, is_normal)
@@ -92,6 +98,8 @@ def check_covariance(estimates: Estimates) -> dict[str, Check]:
         checks[DROPOUT] = Check(
             *leaving, True, advice.dropout, is_biased_by_dropout(estimates)
         )
+    if estimates.is_latent:
+        return checks | _of_margin(estimates, resid, LatentAdvice(estimates))
     if not is_normal:
         return checks
     checks["heavy tails"] = _tails(resid)._replace(advise=advice.tails)
@@ -119,6 +127,47 @@ def _in_neutral_order(estimates: Estimates) -> Estimates:
     table = visits.table.take(visits.order[by_value[shuffle]])
     table = replace(table, columns=table.columns | {RowOrder(): visits.position + 1.0})
     return replace(estimates, design=rebuild(spec, table, 0))
+
+
+def _of_margin(
+    estimates: Estimates, resid: Array, advice: LatentAdvice
+) -> dict[str, Check]:
+    """Test what a discrete family assumes of each row."""
+    panel, observation = estimates.rows("check()")[1], estimates.observation
+    if len(observation.classes) > 2:
+        found = Check(*_test(_slopes_by_threshold(estimates, panel)), False)
+        return {"proportional odds": found._replace(advise=advice.proportional_odds)}
+    if observation.is_ordinal or (observation.is_binomial and panel.weights is None):
+        return {}
+    is_large = bool(np.mean(resid**2) > _GROSS_DISPERSION)
+    return {
+        "overdispersion": Check(
+            *_one_sided(panel.sum_by_unit(resid**2 - 1)),
+            is_large,
+            advice.overdispersion,
+        )
+    }
+
+
+def _slopes_by_threshold(estimates: Estimates, panel: Panel) -> Array:
+    """Return the units' efficient scores for slopes that differ among the thresholds."""
+    predictor, model = estimates.predictor, estimates.problem.model
+    fitted = np.empty((model.n_params, len(panel.sizes)))
+
+    def in_gaps(latent: Latent) -> Array:
+        terms = model.observation.terms(latent)
+        fitted[:, latent.batch.subjects] = latent.scores(terms)
+        return np.moveaxis(np.asarray(terms.in_own), 2, 0)[1:]
+
+    gaps, columns = predictor.on_rows(panel, in_gaps), panel.mean.linear.T
+    if len(gaps) * len(columns) > _MOST_SLOPES:
+        columns = predictor.linear("mean", panel.mean)[None]
+    added = panel.sum_by_unit((gaps[:, None] * columns).reshape(-1, len(panel.time)))
+    fitted = np.array(
+        [np.bincount(panel.units, each) for each in fitted[estimates.solution.is_free]]
+    )
+    efficient = added.T - fitted.T @ np.linalg.lstsq(fitted.T, added.T, rcond=1e-8)[0]
+    return scipy.linalg.orth(efficient, 1e-8).T
 
 
 def _variance_trends(
@@ -158,6 +207,8 @@ def _residuals(estimates: Estimates) -> tuple[Array, Array]:
     """Return standardized residuals, and the bias that fitting gives neighbours' products."""
     panel, predictor = estimates.rows("check()")[1], estimates.solution.predictor
     model, linear = predictor.model, predictor.linear("mean", panel.mean)
+    if not model.is_direct:
+        return predictor.normalized_residuals(panel), np.zeros(len(linear))
     resid, slopes = model.standardize(panel.response, linear)
     root = estimates.uncertainty.model_root[model.slices["mean"]]
     columns = (panel.mean.linear @ root[:, root.any(axis=0)]).T * (

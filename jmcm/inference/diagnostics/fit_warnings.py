@@ -3,6 +3,7 @@
 import ast
 from collections.abc import Hashable
 from functools import partial
+from itertools import compress
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import (
@@ -19,7 +20,9 @@ from jmcm.design.pairs import of_positions
 from jmcm.design.spec import ModelSpec
 from jmcm.formula.parsing import as_code
 from jmcm.formula.scope import Variable
+from jmcm.inference.diagnostics.censored_cells import censored_cells
 from jmcm.inference.estimates import Estimates
+from jmcm.observations.integration.base import Integrated
 from jmcm.solvers.likelihood.identification import absorbed_effects
 from jmcm.solvers.problem import dependence_range
 from jmcm.structures.correlation.base import DecayingCorrelation, ParametricCorrelation
@@ -29,6 +32,7 @@ _FEWEST_ALIKE = 8  # subjects, whose rounded responses might agree by chance
 _CLOSE_MAXIMUM = 2.0  # a gap in log-likelihood
 _LARGE_WEIGHT, _LEAST_EFFECTIVE_SHARE = 50, 0.4
 
+_LARGE_INTEGRATION_ERROR = 0.1
 _MOST_UNMATCHED = 0.03  # as a share of the subjects who left
 
 _KINDS = {
@@ -42,7 +46,10 @@ def find_warnings(estimates: Estimates) -> list[Warning]:
         return [_KINDS[kind](text) for kind, text in estimates.findings.warning_texts]
     design, solution = estimates.design, estimates.solution
     fit_warnings: list[Warning] = []
-    is_continuous = estimates.observation.is_continuous
+    is_continuous = (
+        estimates.observation.is_continuous
+        and not design.stats.n_left + design.stats.n_right
+    )
     constant = (
         (_constant_visit(design) or _copied_visit(design)) if is_continuous else None
     )
@@ -64,6 +71,7 @@ def find_warnings(estimates: Estimates) -> list[Warning]:
     ]
     fit_warnings += _on_standard_errors(estimates) + _on_binary_response(estimates)
     fit_warnings += _on_dropout_weights(estimates) + _on_other_maxima(estimates)
+    fit_warnings += _on_integration(estimates) + _on_censored_cells(estimates)
     if absorbed := absorbed_effects(estimates.problem):
         fit_warnings.append(SpecificationWarning(absorbed))
     fit_warnings += _bare_labels(design.spec)
@@ -130,6 +138,42 @@ def _on_binary_response(estimates: Estimates) -> list[Warning]:
 
 def _is_binary(panel: Panel) -> bool:
     return bool(np.isin(panel.response, (0, 1)).all())
+
+
+def _on_integration(estimates: Estimates) -> list[Warning]:
+    ending, observation = estimates.solution.ending, estimates.observation
+    if ending.integration_error <= _LARGE_INTEGRATION_ERROR or not isinstance(
+        observation, Integrated
+    ):
+        return []
+    return [
+        EstimationWarning(
+            "The log-likelihood is integrated only to within "
+            f"{ending.integration_error:.2g}, with "
+            f"{observation.option}={ending.resolution}. Before you compare fits, raise it "
+            f"in fit({observation.option}=...)."
+        )
+    ]
+
+
+def _on_censored_cells(estimates: Estimates) -> list[Warning]:
+    design = estimates.design
+    if not design.stats.n_left + design.stats.n_right:
+        return []
+    cells = censored_cells(design) if design.panels.is_local else []
+    mean = estimates.parametrization.slice_of("mean")
+    infinite = list(
+        compress(estimates.parametrization.names[mean], estimates.on_boundary[mean])
+    )
+    if not (cells or infinite):
+        return []
+    where = f"with {'; '.join(cells[:3])}" if cells else "in some cell of the design"
+    effect = (
+        f"The estimate of {listing(infinite, 4)} is infinite, so merge that cell with another"
+        if infinite
+        else "The mean there rests on the model's form"
+    )
+    return [SpecificationWarning(f"Every row {where} is censored. {effect}.")]
 
 
 def _on_other_maxima(estimates: Estimates) -> list[Warning]:

@@ -33,6 +33,16 @@ def check_comparable(fits: Sequence[Estimates]) -> None:
                 "A fit with a likelihood is not comparable with one that has none, as with a "
                 "non-Gaussian family or dropout=. Compare them with jmcm.cross_validate."
             )
+        if first.problem.has_likelihood and first.is_latent != other.is_latent:
+            raise ValueError(
+                "The likelihood of a discrete response is a probability, and is not "
+                "comparable with the density of a continuous one."
+            )
+        if len({(f.n_left, f.n_right) for f in stats}) > 1:
+            raise ValueError(
+                "The likelihoods are not comparable: the fits censor different rows. Give "
+                "both the same censored=."
+            )
         n_restricted = sum(fit.method.is_restricted for fit in (first, other))
         if n_restricted == 1:
             raise ValueError(
@@ -62,7 +72,7 @@ def is_below_nested(full: Estimates, restricted: Estimates) -> bool:
             for fit in (full, restricted)
         )
         and len(full.values) > len(restricted.values)
-        and full.llf < restricted.llf - 1e-5
+        and full.llf < restricted.llf - _slack(full, restricted)
         and is_nested(full, restricted)
     )
 
@@ -95,7 +105,7 @@ def likelihood_ratio_test(
             "none that it leaves undetermined. Call compare_lr_test on the larger model, "
             "or use jmcm.compare for AIC and BIC."
         )
-    if statistic < -1e-5:
+    if statistic < -2 * _slack(full, restricted):
         raise ValueError(
             "There is no likelihood-ratio test. "
             f"{below_nested('This fit', 'the restricted one')}"
@@ -106,6 +116,11 @@ def likelihood_ratio_test(
         with_one_fewer = special.chdtrc(df - 1, statistic) if df > 1 else statistic == 0
         pvalue = (pvalue + with_one_fewer) / 2
     return statistic, float(pvalue), df
+
+
+def _slack(*fits: Estimates) -> float:
+    """Return how far rounding and integration can move a difference of log-likelihoods."""
+    return 1e-5 + 3 * sum(fit.solution.ending.integration_error for fit in fits)
 
 
 def _is_same_response(one: Estimates, other: Estimates) -> bool:

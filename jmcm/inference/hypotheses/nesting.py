@@ -22,6 +22,8 @@ from jmcm.structures.visits.antedependence import Antedependence
 from jmcm.structures.visits.ar import AR
 from jmcm.structures.visits.base import VisitCorrelation
 from jmcm.structures.visits.toeplitz import Toeplitz
+from jmcm.structures.visits.unstructured import Unstructured
+from jmcm.structures.wrappers.random_effects import SCALE
 from jmcm.typing import Array
 
 # (restricted, full): the restriction puts one parameter at an end of its range.
@@ -47,6 +49,7 @@ def is_on_boundary(full: Estimates, restricted: Estimates) -> bool:
     return (
         (type(ungrouped(restricted.structure)), type(full.structure)) in _ON_BOUNDARY
         or n_effects[0] > n_effects[1]
+        or large.observation.dispersion != small.observation.dispersion
         or bool(full.predictor.own.size and is_normal)
     )
 
@@ -70,6 +73,15 @@ def is_nested(full: Estimates, restricted: Estimates) -> bool:
         full, restricted, "cluster", "cluster_random"
     ):
         return False
+    if restricted.spec.description.random_scale is not None or full.is_latent:
+        # No covariance reproduces a mixture, and a latent one has only correlations.
+        is_free = isinstance(ungrouped(full.structure), Unstructured) and spans(
+            full, restricted, "variance"
+        )
+        is_common = restricted.design.is_marginal and not (
+            restricted.design.all_known.unknown or restricted.design.all_known.constant
+        )
+        return is_free and is_common and not restricted.spec.description.has_effects
     is_weighted = full.spec.description.weights is not None
     if full.spec.random is not None or (
         restricted.spec.random is not None and is_weighted
@@ -89,6 +101,12 @@ def spans(outer: Estimates, inner: Estimates, component: str) -> bool:
         panel.on_pairs() if component == "dependence" else getattr(panel, component)
         for panel in (_panels if component == "mean" else _distinct)(outer, inner)
     )
+    if (
+        component == "mean" and outer.observation.is_ordinal
+    ):  # the thresholds hold a constant
+        large = replace(
+            large, linear=np.pad(large.linear, [(0, 0), (0, 1)], constant_values=1)
+        )
     return _holds(large, small.predict(np.zeros(small.linear.shape[1])), small.linear)
 
 
@@ -138,8 +156,12 @@ def _has_effects(
     if block == "cluster" and not _have_same_clusters(full, restricted):
         return False
     if _are_local(full, restricted):
+        # The effect in the variance has no column of its own, so one more row marks it.
         large, small = (
-            np.asarray(getattr(panel, design)) for panel in _panels(full, restricted)
+            np.vstack([getattr(panel, design), np.equal(each.names, SCALE)])
+            for panel, each in zip(
+                _panels(full, restricted), (outer, inner), strict=True
+            )
         )
     else:
         names = list(dict.fromkeys(outer.names + inner.names))

@@ -1,15 +1,22 @@
 """Standard errors of linear combinations of a component's fitted values."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
 from jmcm.core.panel import Covariates
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.effects import Errors
+from jmcm.solvers.solution import Predictor
 from jmcm.structures.correlation.base import ParametricCorrelation
 from jmcm.typing import Array
 
 _CHUNK_CELLS = 2**21
+_DIFFERENCE = 1e-4  # in standard errors
+#: In place of a component, this says that a design has a column for every parameter.
+ALL = "all"
 
 
 def combination_errors(
@@ -37,6 +44,8 @@ def combination_root(
 
 def value_contrasts(estimates: Estimates, component: str, at: Covariates) -> Array:
     """Differentiate a component's values in all the parameters."""
+    if component == ALL:
+        return at.linear
     slopes, structure = at.linear, estimates.structure
     part = estimates.parametrization.slice_of(component)
     if component == "dependence" and isinstance(structure, ParametricCorrelation):
@@ -44,6 +53,28 @@ def value_contrasts(estimates: Estimates, component: str, at: Covariates) -> Arr
     contrasts = np.zeros((len(slopes), len(estimates.values)))
     contrasts[:, part] = slopes
     return contrasts
+
+
+def linearized(
+    estimates: Estimates, function: Callable[[Predictor], Array]
+) -> Covariates:
+    """Expand a function of the parameters to first order, as a design for `ALL`."""
+    predictor, params = estimates.predictor, estimates.solution.params
+    values = function(predictor).ravel()
+    slopes = np.zeros((len(values), len(params)))
+    steps = _DIFFERENCE * np.minimum(
+        np.linalg.norm(estimates.uncertainty.model_root, axis=1), 1
+    )
+    for k in np.flatnonzero(steps > 0):
+        # One-sided differences keep a variance that is near its bound inside it.
+        near, far = (
+            function(
+                replace(predictor, params=params + step * (np.arange(len(params)) == k))
+            ).ravel()
+            for step in (steps[k], 2 * steps[k])
+        )
+        slopes[:, k] = (4 * (near - values) - (far - values)) / (2 * steps[k])
+    return replace(Covariates.of(slopes), offset=values - slopes @ params)
 
 
 def kernel_shares(estimates: Estimates, component: str, weights: Array) -> Array:

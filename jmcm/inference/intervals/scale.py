@@ -33,7 +33,8 @@ class Scale:
             component == "mean" and not linear
         ):  # which refuses, if there are no such means
             model.mean(np.zeros(0), np.zeros(model.n_params))
-        limits = model.observation.limits
+        # An ordinal response's link maps to probabilities, and not to its mean.
+        limits = (0, 1) if model.observation.is_ordinal else model.observation.limits
         if component == "mean" and not linear and model.link is None:
             return cls(limits=limits)
         if component == "mean" and not linear:

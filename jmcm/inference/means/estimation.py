@@ -11,10 +11,13 @@ from scipy import sparse
 
 from jmcm.arguments import check_choice, folded
 from jmcm.core.memory import check_request
+from jmcm.core.panel import Covariates
+from jmcm.data.labels import with_classes
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses.true_size import size_warning
 from jmcm.inference.intervals.band_degrees import band_degrees
 from jmcm.inference.intervals.combinations import (
+    ALL,
     combination_errors,
     combination_root,
     value_contrasts,
@@ -25,6 +28,7 @@ from jmcm.inference.intervals.multiplicity import (
 )
 from jmcm.inference.intervals.scale import Scale
 from jmcm.inference.means.contrasts import contrast_matrix
+from jmcm.inference.means.expected import expected_rows
 from jmcm.inference.means.grid import ReferenceGrid, reference_grid
 from jmcm.inference.means.scales import (
     MEASURES,
@@ -58,6 +62,10 @@ class Combinations:
         For contrasts: the `matrix` of the means, and each contrast's weights on those means.
     measure : str
         What `differences` holds: differences, or logarithms of ratios or of odds ratios.
+    expected : Covariates, optional
+        From `expected_rows`. The combinations are then of its rows, and not of the grid's.
+    is_population : bool
+        Whether those rows are averaged over the random effects.
     """
 
     estimates: Estimates
@@ -73,6 +81,8 @@ class Combinations:
     slope: Hashable = None
     origin: tuple[sparse.csr_array, sparse.csr_array] | None = None
     measure: str = "difference"
+    expected: Covariates | None = None
+    is_population: bool = False
 
     @classmethod
     def of_means(
@@ -111,6 +121,13 @@ class Combinations:
             raise ValueError(
                 "Take all the contrasts first, and then their response_scale()."
             )
+        if (
+            self.expected is not None
+            and self.estimates.observation.is_ordinal
+            and not self.is_contrast
+            and self.index.names[-1] == "class"
+        ):
+            return self._by_class().contrast(kind, adjust, reference)
         by, size = list(range(self.n_by)), self.family_size
         levels, n_families = (
             (self.index.droplevel(by) if by else self.index)[:size],
@@ -153,13 +170,86 @@ class Combinations:
             origin=(means, sparse.csr_array(within @ so_far)),
         )
 
-    def on_response_scale(self, measure: str | None = None) -> Self:
+    def on_response_scale(
+        self, measure: str | None = None, population: bool = False
+    ) -> Self:
         """Report the same rows on the response's scale, or contrasts as a chosen measure."""
+        if population and self.component != "mean":
+            raise ValueError(
+                "population=True averages the mean, and no other component."
+            )
+        population = (
+            population and self.estimates.is_subject_specific and not self.is_population
+        )
+        has_classes = (
+            self.estimates.observation.is_ordinal
+            and self.component == "mean"
+            and (measure is not None or not self.has_tests)
+        )
+        if population or (has_classes and self.expected is None):
+            return self._as_expected(population, has_classes).on_response_scale(measure)
         if measure is not None:
             return self._as_measure(folded(measure))
         return (
             self if self.differences is not None else replace(self, is_transformed=True)
         )
+
+    def _as_expected(self, population: bool, has_classes: bool) -> Self:
+        """Form the same combinations of `expected_rows`."""
+        classes = self.estimates.observation.classes
+        if (
+            self.slope is not None
+            or self.differences is not None
+            or self.expected is not None
+        ):
+            raise ValueError(
+                "Probabilities of classes and population=True belong to means and their "
+                "contrasts, in the first call of response_scale(). For a slope, contrast "
+                "the means at two values of the variable."
+            )
+        if classes and not has_classes:
+            raise ValueError(
+                "Averaged over the population, the odds are no longer proportional. Give a "
+                "measure=, which compares the probabilities of each class."
+            )
+        means, weights = self.origin or (
+            self.matrix,
+            sparse.eye_array(len(self.index), format="csr"),
+        )
+        rows, each = (
+            expected_rows(self.estimates, self.grid, means, population),
+            sparse.eye_array(len(classes) or 1),
+        )
+        assert rows.offset is not None
+        rows.offset[np.isnan(self._combine(means)).repeat(each.shape[0])] = np.nan
+        matrix = sparse.kron(weights, each, "csr")
+        return replace(
+            self,
+            matrix=matrix,
+            index=with_classes(self.index, classes) if classes else self.index,
+            origin=self.origin
+            and (sparse.eye_array(matrix.shape[1], format="csr"), matrix),
+            expected=rows,
+            is_population=population,
+        )
+
+    def _by_class(self) -> Self:
+        """Make the class the outermost label, so that contrasts are within classes."""
+        order = (
+            np.arange(len(self.index))
+            .reshape(-1, len(self.estimates.observation.classes))
+            .T.ravel()
+        )
+        index = self.index[order].reorder_levels(
+            np.roll(np.arange(self.index.nlevels), 1).tolist()
+        )
+        return replace(self, matrix=self.matrix[order], index=index, n_by=self.n_by + 1)
+
+    @property
+    def _rows(self) -> tuple[Estimates, str, Covariates]:
+        if self.expected is None:
+            return self.estimates, self.component, self.grid.covariates
+        return self.estimates, ALL, self.expected
 
     def _as_measure(self, measure: str) -> Self:
         """Compare the back-transformed means, by the delta method."""
@@ -210,6 +300,8 @@ class Combinations:
         )
 
     def _combine(self, matrix: sparse.csr_array) -> Array:
+        if self.expected is not None:
+            return matrix @ self.expected.predict(self.estimates.solution.params)
         values = matrix @ self.estimates.predictor.linear(
             self.component, self.grid.covariates
         )
@@ -225,15 +317,13 @@ class Combinations:
     @cached_property
     def errors(self) -> Errors:
         """The standard errors of `linear`."""
-        found = combination_errors(
-            self.estimates, self.component, self.grid.covariates, self.matrix
-        )
+        found = combination_errors(*self._rows, self.matrix)
         return Errors(*np.where(~np.isnan(self.linear) & (found.sd > 0), found, np.nan))
 
     @cached_property
     def effects(self) -> Effects:
         """The rows with their tests and intervals."""
-        rows = self.estimates, self.component, self.grid.covariates, self.matrix
+        rows = *self._rows, self.matrix
         # A correlation whose range ends at zero has no z test.
         is_bounded = self.component == "dependence" and self.scale.limits[0] == 0
         return Effects(
@@ -262,9 +352,7 @@ class Combinations:
         rows = rows[
             np.unique(np.linspace(0, len(rows) - 1, _MOST_ASSESSED).astype(int))
         ]
-        contrasts = self.matrix[rows] @ value_contrasts(
-            self.estimates, self.component, self.grid.covariates
-        )
+        contrasts = self.matrix[rows] @ value_contrasts(*self._rows)
         return size_warning(
             self.estimates, {"this table's tests": list(contrasts[:, None])}
         )

@@ -9,7 +9,6 @@ import pandas as pd
 from scipy import sparse
 
 from jmcm.arguments import check_choice, listing, unknown
-from jmcm.core.batch import COMPONENTS
 from jmcm.core.memory import check_limit
 from jmcm.core.panel import Covariates
 from jmcm.data.encodings import decoded
@@ -48,6 +47,7 @@ class ReferenceGrid:
     averages: sparse.csr_array
     index: pd.Index
     exposure: str = ""
+    frame: pd.DataFrame | None = None
 
 
 def reference_grid(
@@ -59,7 +59,7 @@ def reference_grid(
     slope: Hashable = None,
 ) -> ReferenceGrid:
     """Cross the `shown` variables with the other categories, holding numbers at their mean."""
-    check_choice("component", component, COMPONENTS)
+    design.spec.check_component(component)
     check_choice("value of weights", weights, ("equal", "proportional"))
     spec, variables = design.spec, _variables(design.spec, component)
     for name in [*shown, *at, *[slope] * (slope is not None)]:
@@ -107,7 +107,7 @@ def reference_grid(
         and values[name].dtype.kind in "fiu"
     )
     return ReferenceGrid(
-        learnt.condition(raw), unconditioned, averages, labels, exposure
+        learnt.condition(raw), unconditioned, averages, labels, exposure, frame
     )
 
 

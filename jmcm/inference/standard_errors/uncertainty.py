@@ -1,7 +1,8 @@
 """The covariance of the estimates, and the degrees of freedom of its contrasts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 
@@ -37,7 +38,8 @@ class Uncertainty:
         Whether the covariance's parameters have the observed information.
     blind : ndarray, optional
         In the coordinates of F, an orthonormal basis of the directions that single units
-        determine. A contrast that involves them has no standard error.
+        determine, or in which the maximum lies at infinity. A contrast that involves them has
+        no standard error.
     """
 
     model_root: Array
@@ -54,6 +56,13 @@ class Uncertainty:
     @property
     def has_blind(self) -> bool:
         return self.blind is not None
+
+    def blind_along(self, directions: Array | None) -> Self:
+        """Give no standard error to whatever changes along some directions."""
+        if directions is None:
+            return self
+        in_root = np.linalg.lstsq(self.model_root, directions, rcond=None)[0]
+        return replace(self, blind=np.linalg.qr(in_root).Q)
 
     def root(self, contrasts: Array) -> Array:
         """Return G, with GG' the covariance of the contrasts."""

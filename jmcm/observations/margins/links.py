@@ -80,6 +80,11 @@ def inverse_link(link: Link | None, linear: Array) -> Array:
         return link.inverse(linear)
 
 
+def on_link_scale(link: Link | None, mean: Array) -> Array:
+    """Return the linear predictor of a mean."""
+    return mean if link is None else link(mean)
+
+
 def mean_slope(link: Link | None, linear: Array) -> Array:
     """Return the derivative of the mean in the linear predictor."""
     if link is None:

@@ -16,11 +16,13 @@ from jmcm.formula.scope import FIRST, SIDES, Variable
 from jmcm.inference.estimates import Estimates
 from jmcm.prediction.anova import anova_components
 from jmcm.prediction.components import (
+    PredictionResults,
     Targets,
     find_targets,
     predict,
     predict_with_errors,
 )
+from jmcm.prediction.derived import Derived, is_derived
 from jmcm.reporting.plots.axes import (
     add_legend,
     draw_band,
@@ -61,68 +63,93 @@ class _Style(NamedTuple):
 def plot_components(
     estimates: Estimates, axes: AxesLike, alpha: float, by: Hashable, simultaneous: bool
 ) -> "Figure":
-    """Draw the mean, the log variance, and the dependence as a curve or a surface."""
-    visits = estimates.rows("A plot")[0]
-    design, structure = estimates.design, estimates.structure
-    _check_by(design, visits, by)
-    style, kind, surface_term = (
-        _Style(alpha, by, simultaneous),
-        _dependence_kind(estimates),
-        _surface_term(estimates),
+    """Draw the mean, any log variance, and the dependence as a curve or a surface."""
+    _check_by(estimates.design, estimates.rows("A plot")[0], by)
+    style = _Style(alpha, by, simultaneous)
+    kind, surface_term = _dependence_kind(estimates), _surface_term(estimates)
+    has_variance = (
+        not estimates.is_latent or estimates.observation.dispersion is not None
     )
+    least = 2 + has_variance
     figure, axes = get_axes(
-        axes, 6 if kind == "surface" and surface_term else 3, least=3
+        axes, least + 3 * bool(kind == "surface" and surface_term), least
     )
-    # With random effects the structure describes only what they leave, so the total is added.
-    has_effects = design.spec.description.has_effects
-    part = "Residual {}".format if has_effects else str.capitalize
-
-    name = _axis_column(estimates, "mean")
-    factor, lines = _draw_rows(estimates, axes[0], "mean", name, style)
-    x = visits.table.times(name)[visits.order]
-    for level in levels_of(visits, factor, lines):
-        draw_responses(axes[0], estimates, x, level)
-    _finish(axes[0], factor, lines)
-    kind_of_mean = "probability of " * design.spec.description.is_binomial
-    axes[0].set(ylabel=plain(kind_of_mean + estimates.outcome_name), title="Mean")
-
-    name = _axis_column(estimates, "variance")
-    factor, lines = _draw_rows(estimates, axes[1], "variance", name, style)
-    totals = []
-    for level in levels_of(visits, factor, lines) * (
-        name == design.spec.description.time
-    ):
-        if has_effects and (moments := fitted_moments(estimates, level)):
-            totals.append((moments.times, 2 * np.log(moments.sd[1]), level))
-        elif not has_effects and (sample := observed_moments(estimates, level)):
-            draw_sample(
-                axes[1], sample[0]["time"], sample[0]["log_variance"], level.colour
-            )
-    _finish(axes[1], factor, lines, totals, "total log variance")
-    axes[1].set(ylabel=estimates.variance_meaning, title=part("variance"))
-
+    _mean_panel(estimates, axes[0], style)
+    if has_variance:
+        _variance_panel(estimates, axes[1], style)
+    last, title = axes[least - 1 :], _title(estimates, "dependence")
     if kind == "surface":
         _draw_surface(
-            estimates,
-            axes[2:6] if len(axes) >= 6 else axes[2:3],
-            surface_term,
-            part("dependence"),
+            estimates, last[: 4 if len(last) >= 4 else 1], surface_term, title
         )
-        return figure
-    factor, lines = _draw_dependence(estimates, axes[2], kind, style)
-    totals = []
+    else:
+        _dependence_panel(estimates, last[0], kind, style)
+    return figure
+
+
+def _mean_panel(estimates: Estimates, ax: "Axes", style: _Style) -> None:
+    visits, name = estimates.rows("A plot")[0], _axis_column(estimates, "mean")
+    factor, lines = _draw_rows(estimates, ax, "mean", name, style)
+    x = visits.table.times(name)[visits.order]
     for level in levels_of(visits, factor, lines):
+        draw_responses(ax, estimates, x, level)
+    _finish(ax, factor, lines)
+    description = estimates.spec.description
+    kind = (
+        "probability of " * description.is_binomial
+        + "mean class of " * description.is_ordinal
+    )
+    title = "Population mean" if estimates.is_subject_specific else "Mean"
+    ax.set(ylabel=plain(kind + estimates.outcome_name), title=title)
+
+
+def _variance_panel(estimates: Estimates, ax: "Axes", style: _Style) -> None:
+    visits, name = estimates.rows("A plot")[0], _axis_column(estimates, "variance")
+    factor, lines = _draw_rows(estimates, ax, "variance", name, style)
+    description, totals = estimates.spec.description, []
+    has_sample = name == description.time and not estimates.is_latent
+    for level in levels_of(visits, factor, lines) * has_sample:
+        if description.has_effects and (moments := fitted_moments(estimates, level)):
+            totals.append((moments.times, 2 * np.log(moments.sd[1]), level))
+        elif not description.has_effects and (
+            sample := observed_moments(estimates, level)
+        ):
+            draw_sample(ax, sample[0]["time"], sample[0]["log_variance"], level.colour)
+    _finish(ax, factor, lines, totals, "total log variance")
+    title = "Dispersion" if estimates.is_latent else _title(estimates, "variance")
+    ax.set(ylabel=estimates.variance_meaning, title=title)
+
+
+def _dependence_panel(
+    estimates: Estimates, ax: "Axes", kind: str, style: _Style
+) -> None:
+    factor, lines = _draw_dependence(estimates, ax, kind, style)
+    has_effects, totals = estimates.spec.description.has_effects, []
+    for level in levels_of(estimates.rows("A plot")[0], factor, lines):
         if has_effects and (moments := fitted_moments(estimates, level)):
             totals.append((moments.lags, moments.correlation[1], level))
-        elif not has_effects and (sample := observed_moments(estimates, level)):
-            draw_sample(axes[2], sample[1]["lag"], sample[1]["value"], level.colour)
-    _finish(axes[2], factor, lines, totals, "total correlation")
-    axes[2].set(
-        xlabel=lag_label(design),
-        ylabel=structure.sample_meaning,
-        title=part("dependence"),
+        elif not (has_effects or estimates.is_latent) and (
+            sample := observed_moments(estimates, level)
+        ):
+            draw_sample(ax, sample[1]["lag"], sample[1]["value"], level.colour)
+    _finish(ax, factor, lines, totals, "total correlation")
+    meaning = "latent " * estimates.is_latent + estimates.structure.sample_meaning
+    ax.set(
+        xlabel=lag_label(estimates.design),
+        ylabel=meaning,
+        title=_title(estimates, "dependence"),
     )
-    return figure
+
+
+def _title(estimates: Estimates, component: str) -> str:
+    """With random effects, the structure describes only what they leave."""
+    if estimates.is_latent:
+        return f"Latent {component}"
+    return (
+        f"Residual {component}"
+        if estimates.spec.description.has_effects
+        else component.capitalize()
+    )
 
 
 def _check_by(design: Design, visits: Visits, by: Hashable) -> None:
@@ -236,12 +263,7 @@ def _draw_curves(
         np.diff(x).min(initial=np.ptp(x) or 1.0) if is_point.all() else np.ptp(x) / 15,
     )
     for k, (label, rows) in enumerate(curves.items()):
-        band = predict_with_errors(
-            estimates,
-            find_targets(design, rows, component),
-            component,
-            component == "variance",
-        )
+        band = _band(estimates, component, rows, moving)
         y, limits = (
             band.predicted_mean.to_numpy(),
             band.conf_int(
@@ -260,6 +282,27 @@ def _draw_curves(
             )
             ax.vlines(dodged[is_point], *limits[is_point].T, color=line.get_color())
     return factor, lines
+
+
+def _band(
+    estimates: Estimates,
+    component: str,
+    rows: pd.DataFrame,
+    moving: dict[Hashable, Array],
+) -> PredictionResults:
+    """Predict a curve. The mean is that of the population, as the data beside it are."""
+    if component == "mean" and is_derived(
+        estimates, component, linear=False, population=True
+    ):
+        curves = typical_rows(
+            estimates.spec.random, estimates.rows("A plot")[0].table, moving
+        )[1]
+        rows = rows.combine_first(next(iter(curves.values())))
+        return Derived.of_means(
+            estimates, rows, component, population=True
+        ).with_errors()
+    targets = find_targets(estimates.design, rows, component)
+    return predict_with_errors(estimates, targets, component, component == "variance")
 
 
 def _draw_dependence(

@@ -31,16 +31,20 @@ def plot_covariance(estimates: Estimates, axes: AxesLike) -> "Figure":
     """Draw them against time and lag and, on a schedule, as heat maps."""
     moments, design = Moments.of(estimates), estimates.design
     figure, axes = get_axes(axes, 2 if moments.matrices is None else 4, least=2)
+    latent = "latent " * estimates.is_latent
     _draw_beside(axes[0], moments.times, moments.sd)
     set_time_axis(axes[0], design, estimates.rows("A plot")[1].time)
     axes[0].set(
-        ylabel=plain(f"standard deviation of {estimates.response_name}"), title="Spread"
+        ylabel=plain(f"{latent}standard deviation of {estimates.response_name}"),
+        title="Spread",
     )
     axes[0].set_ylim(0, 1.15 * np.nanmax(moments.sd))
     axes[1].axhline(0, color="0.6", linewidth=0.8)
     lines = _draw_beside(axes[1], moments.lags, moments.correlation)
     tick_like(axes[1], moments.lags)
-    axes[1].set(xlabel=lag_label(design), ylabel="correlation", title="Correlation")
+    axes[1].set(
+        xlabel=lag_label(design), ylabel=f"{latent}correlation", title="Correlation"
+    )
     for ax in axes[:2]:
         add_legend(ax, lines)
     if moments.matrices is not None and design.grid is not None:
@@ -53,7 +57,7 @@ def plot_covariance(estimates: Estimates, axes: AxesLike) -> "Figure":
             axes[2:], moments.matrices, ("Observed", "Fitted"), strict=False
         ):
             image = ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1)
-            ax.figure.colorbar(image, ax=ax, label="correlation")
+            ax.figure.colorbar(image, ax=ax, label=f"{latent}correlation")
             ax.set_xticks(places, names, rotation=90 * (max(map(len, names)) > 3))
             ax.set_yticks(places, names)
             name = (

@@ -45,19 +45,19 @@ def plot_diagnostics(estimates: Estimates, axes: AxesLike) -> "Figure":
     if has_t and len(axes) > 5:
         _draw_weights(axes[5], subject_weights(estimates))
     fitted, resid = predictor.mean(panel), predictor.residuals(panel)
-    block_cholesky = predictor.block_cholesky(panel)
-    normalized = block_cholesky.whiten(resid)
+    normalized = predictor.normalized_residuals(panel)
 
     against = {
         "time": (panel.time, time_label(estimates.design)),
         "fitted": (fitted, f"fitted {plain(estimates.outcome_name)}"),
     }
-    is_binomial = estimates.spec.description.is_binomial
+    is_binomial = estimates.spec.description.is_binomial and predictor.model.is_direct
     kind = (
         "normalized "
         + "Pearson " * (not estimates.observation.is_continuous)
         + "residual"
     )
+    kind = kind if predictor.model.is_direct else "quantile residual"
     for ax, (name, (x, label)) in zip(axes, against.items(), strict=False):
         ax.axhline(0, **_GUIDE)
         if is_binomial:
@@ -99,7 +99,7 @@ def plot_diagnostics(estimates: Estimates, axes: AxesLike) -> "Figure":
     axes[4].set(
         xlabel="sample covariance",
         ylabel="fitted covariance" if has_covariance else "fitted scale",
-        title="Covariance",
+        title="Latent covariance" if estimates.is_latent else "Covariance",
     )
     return figure
 

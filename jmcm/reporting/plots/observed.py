@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jmcm.core.batch import LEFT, RIGHT
 from jmcm.data.levels import Categories, Levels, encode, merge_levels
 from jmcm.data.visits import Visits
 from jmcm.inference.diagnostics.sample_covariance import (
@@ -50,9 +51,14 @@ def levels_of(
 
 
 def draw_responses(ax: "Axes", estimates: Estimates, x: Array, level: Stratum) -> None:
-    """Draw the responses or, if they are binomial, their proportions in bins."""
+    """Draw the responses or, if they are binomial or ordinal, their means in bins."""
     panel, rows = estimates.rows("A plot")[1], level.rows
-    if not estimates.spec.description.is_binomial:
+    if panel.status is not None:
+        draw_censored(
+            ax, x[rows], panel.response[rows], panel.status[rows], level.colour
+        )
+        rows = rows & (panel.status == 0)
+    if not (estimates.spec.description.is_binomial or estimates.observation.is_ordinal):
         return draw_points(ax, x[rows], panel.response[rows], level.colour)
     is_few = len(np.unique(x[rows])) <= _MOST_DISTINCT
     centres, cell = bin_values(x[rows], _MOST_DISTINCT if is_few else _N_BINS)
@@ -61,6 +67,22 @@ def draw_responses(ax: "Axes", estimates: Estimates, x: Array, level: Stratum) -
         cell, trials
     )
     draw_sample(ax, centres, shares, level.colour)
+
+
+def draw_censored(
+    ax: "Axes", x: Array, limits: Array, status: Array, colour: "ColorType" = "0.35"
+) -> None:
+    """Mark each censored response at its limit, with a triangle that points to the value."""
+    for side, marker in ((LEFT, "v"), (RIGHT, "^")):
+        if (is_here := status == side).any():
+            ax.plot(
+                x[is_here],
+                limits[is_here],
+                marker,
+                color=colour,
+                markersize=5,
+                label="censored",
+            )
 
 
 def observed_moments(

@@ -19,6 +19,7 @@ from jmcm.reporting.plots.axes import (
     plain,
     set_time_axis,
 )
+from jmcm.reporting.plots.observed import draw_censored
 from jmcm.typing import Array, AxesLike
 
 if TYPE_CHECKING:
@@ -47,6 +48,10 @@ def plot_fitted_subjects(
     for ax, subject in zip(panels, chosen, strict=False):
         rows = panel.rows_of(np.array([subject]))
         lines = [draw_sample(ax, panel.time[rows], panel.response[rows])]
+        if panel.status is not None:
+            draw_censored(
+                ax, panel.time[rows], panel.response[rows], panel.status[rows]
+            )
         for (label, values), style in zip(curves.items(), ("-", "--"), strict=False):
             marker = "_" if len(rows) == 1 else None
             lines += ax.plot(

@@ -68,6 +68,15 @@ def means_notes(means: Combinations) -> list[str]:
     notes.append(f"Standard errors: {estimates.estimator.title}.")
     if means.adjust and means.family_size > 1:
         notes[-1] += f" Adjusted for families of {means.family_size}: {means.adjust}."
+    if estimates.is_subject_specific and means.component == "mean":
+        notes.append(
+            "The values are averaged over the random effects."
+            if means.is_population
+            else (
+                "The values are for a subject whose random effects are 0. For the average "
+                "over subjects, use response_scale(population=True)."
+            )
+        )
     if means.exposure:
         notes.append(
             f"The values are for an exposure of {means.exposure}. The offset's variable is "

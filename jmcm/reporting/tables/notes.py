@@ -33,7 +33,7 @@ def list_notes(estimates: Estimates) -> list[str]:
             f"On the boundary of the parameter space, or undetermined there: "
             f"{', '.join(names)}. The other standard errors take these as known."
         )
-    if uncertainty.has_blind:
+    if uncertainty.has_blind and solution.ending.flat is None:
         notes.append(blind_note(estimates))
     is_exact = (estimates.sd == 0) & ~estimates.problem.penalties.any(axis=0)
     if exact := list(compress(estimates.parametrization.names, is_exact)):
@@ -127,7 +127,11 @@ def list_notes(estimates: Estimates) -> list[str]:
 
 
 def blind_note(estimates: Estimates) -> str:
-    """Explain the standard errors that the bias-reduced sandwich cannot give."""
+    """Explain the standard errors that are missing."""
+    if estimates.solution.ending.flat is not None:
+        return (
+            "A value has no standard error if it involves an estimate that is infinite."
+        )
     return (
         f"A value has no standard error if it involves what one {estimates.design.unit} alone "
         f"determines, such as that {estimates.design.unit}'s own effect."

@@ -110,6 +110,16 @@ def _description(estimates: Estimates, title: str | None) -> TextTable:
         entries["Weights"] = str(design.spec.description.weights)
     if design.spec.random is not None:
         entries["Random"] = design.spec.random.formula.text
+    if (bar := design.spec.description.random_scale) is not None:
+        own_effect = f"(1 {bar} {design.spec.description.groups})"
+        entries["Variance"] = " + ".join(
+            filter(None, [entries.get("Variance"), own_effect])
+        )
+    if design.spec.description.censored is not None:
+        entries["Censored"] = (
+            f"{design.stats.n_left} rows on the left and {design.stats.n_right} on the "
+            f"right, of {design.stats.n_rows}"
+        )
     if design.spec.cluster_random is not None:
         own = [entries["Random"]] if "Random" in entries else []
         entries["Random"] = " + ".join([*own, design.spec.cluster_random.formula.text])
@@ -131,7 +141,13 @@ def _description(estimates: Estimates, title: str | None) -> TextTable:
     if estimates.outcome_name != estimates.response_name:
         entries["Event"] = estimates.outcome_name
     entries |= estimates.observation.describe(estimates.predictor.own)
+    if estimates.is_subject_specific:
+        entries["Meaning"] = (
+            "the coefficients are subject-specific, and not population-averaged"
+        )
     entries["Method"] = estimates.method_title
+    if ending.integration_error:
+        entries["Method"] += f", integrated to within {ending.integration_error:.1g}"
     if (
         (working := ending.variance_working)
         and estimates.method_title == estimates.method.title
@@ -190,7 +206,10 @@ def _heading(estimates: Estimates, component: str) -> str:
     if component == "variance":
         return f"Variance: {estimates.variance_meaning}"
     if component == "dependence":
-        return f"Dependence: {estimates.structure.dependence_meaning}"
+        return (
+            "Dependence: "
+            f"{'latent ' * estimates.is_latent}{estimates.structure.dependence_meaning}"
+        )
     link = estimates.problem.model.link
     scale = f", {link_name(link)} link" if link is not None else ""
     return f"Mean: {estimates.response_name}{scale}"
@@ -344,6 +363,7 @@ def _matrices(estimates: Estimates) -> list[TextTable]:
             to_correlation(covariance).to_numpy(),
         )
         title = "Scales" if Feature.T in estimates.problem.features else "Variances"
+        title = "Latent variances" if estimates.is_latent else title
         title += " and correlations" + (f", {group}" if group else "")
         for first in range(0, len(names) - 1, _PANEL_COLUMNS):
             columns = range(first, min(first + _PANEL_COLUMNS, len(names) - 1))

@@ -1,5 +1,6 @@
 """A likelihood without an expected information, and the one way to make any objective."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -21,20 +22,44 @@ _VANISHED = 1e-6  # the information in a direction, as a share of that at the st
 
 
 class ObservedLikelihood(Likelihood):
-    """Climbs by the outer products of the scores, and ends with the observed information."""
+    """Climbs by the outer products of the scores, and ends with the observed information.
+
+    A climb that `is_rough` does without that information. A `coarser` likelihood of the same
+    model gives a cheap first curvature. `tick` is called for each evaluation.
+    """
 
     def __init__(
-        self, problem: Problem, start: Start, penalty: Array | None = None
+        self,
+        problem: Problem,
+        start: Start,
+        penalty: Array | None = None,
+        *,
+        is_rough: bool = False,
+        coarser: "ObservedLikelihood | None" = None,
+        tick: Callable[[], object] = object,
     ) -> None:
         super().__init__(problem, start.least_log_sd, penalty)
         self.box = start.searches(problem)[-1]
+        self.is_rough, self.coarser, self.tick = is_rough, coarser, tick
         self._flat: Array | None = None
 
+    def evaluate(self, params: Array) -> tuple[float, Array]:
+        self.tick()
+        return super().evaluate(params)
+
+    def known_curvature(self, params: Array) -> Array | None:
+        return (
+            None if self.coarser is None else self.coarser.definite_information(params)
+        )
+
     def curvature(self, params: Array, *, is_last: bool = False) -> Array:
-        if not is_last:
-            products = super().curvature(params)
-            return products + _RIDGE * np.diag(products.diagonal())
-        # Away from a maximum, and at a bound, the observed information may be indefinite.
+        if is_last and not self.is_rough:
+            return self.definite_information(params)
+        products = super().curvature(params)
+        return products + _RIDGE * np.diag(products.diagonal())
+
+    def definite_information(self, params: Array) -> Array:
+        """Return the observed information, made positive definite away from a maximum."""
         sums = self.score_sums(params)
         inside = np.flatnonzero(
             self._is_inside(params) & (sums.information.diagonal() != 0)

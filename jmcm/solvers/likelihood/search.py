@@ -74,7 +74,11 @@ def search(
         if at_zero is not None:
             lower[at_zero] = upper[at_zero] = 0.0
         points = box.starts if controls.start is None else [controls.start]
-        if controls.start is None and likelihood.problem.model.structure.owns_variances:
+        if (
+            controls.start is None
+            and likelihood.problem.model.structure.owns_variances
+            and likelihood.problem.model.is_direct
+        ):
             points = [from_moments(likelihood, point) for point in points]
         for point in _contenders(likelihood, points):
             found = climb(likelihood, point, lower, upper, controls)

@@ -5,13 +5,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import cast
+from typing import Self, cast
 
 import numpy as np
 
 from jmcm.core.batch import Batch
 from jmcm.core.stacks import contract, gram, multiply, row_products
 from jmcm.core.stats import PanelStats
+from jmcm.core.symmetric import block_diagonal
 from jmcm.core.triangular import diagonal, invert_lower, solve_lower
 from jmcm.structures.cholesky import Cholesky
 from jmcm.structures.parameters import (
@@ -34,6 +35,9 @@ _LEAST_SCATTER, _LOG_FACTORS = 0.3, (-4.5, 1.5)
 _LARGE_LOADING = 300.0
 
 _INSIDE = 1e-10  # a variance that is too small to matter on the scale of a link
+
+#: The name of the random effect in the variance, and the variance from which it starts.
+SCALE, _SCALE_START = "log variance", 0.3
 
 
 class RandomEffects(ParameterBlock):
@@ -74,7 +78,7 @@ class RandomEffects(ParameterBlock):
         """Turn (n, q, q) derivatives in `regular_root` into (n, k) ones in the parameters."""
         roots, (j, k) = self.regular_root(params).diagonal(), self.below
         in_pivots = np.sum(in_root * self._unit(params), axis=1) / (2 * roots)
-        return np.hstack([in_pivots, in_root[:, j, k] * roots[k]])
+        return np.hstack([in_pivots, in_root[:, j, k] * roots[k] * (params[k] > 0)])
 
     def changes(self, params: Array) -> Array:
         """Return ∂G for each parameter."""
@@ -209,6 +213,30 @@ class RandomEffects(ParameterBlock):
         unit = np.eye(self.size)
         unit[self.below] = params[self.size :]
         return unit
+
+
+class EffectsWithScale(RandomEffects):
+    """The mean's effects, and a last one of the log variance, which has no units."""
+
+    @classmethod
+    def after(cls, effects: RandomEffects | None, is_correlated: bool) -> Self:
+        if effects is None:
+            return cls([SCALE], np.zeros(1), np.eye(1))
+        if is_correlated and len(np.unique(effects.blocks)) > 1:
+            raise ValueError(
+                "The effect in the variance cannot be correlated with effects that are "
+                "independent of each other. Write (1 || id) in the variance formula."
+            )
+        block = effects.blocks[0] if is_correlated else effects.blocks.max() + 1
+        conditioner = block_diagonal(effects.conditioner, np.eye(1))
+        return cls(
+            [*effects.names, SCALE], np.append(effects.blocks, block), conditioner
+        )
+
+    def in_units(self, start: Array, variance: float) -> Array:
+        start = super().in_units(start, variance)
+        start[self.size - 1] = _SCALE_START
+        return start
 
 
 @dataclass(frozen=True)

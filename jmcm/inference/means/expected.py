@@ -1,0 +1,49 @@
+"""Marginal means that need more than the link: averages over effects, and probabilities."""
+
+import numpy as np
+from scipy import sparse
+
+from jmcm.arguments import listing
+from jmcm.core.panel import Covariates
+from jmcm.design.newdata import effects_design
+from jmcm.inference.estimates import Estimates
+from jmcm.inference.intervals.combinations import linearized
+from jmcm.inference.means.grid import ReferenceGrid
+from jmcm.observations.margins.links import on_link_scale
+from jmcm.solvers.solution import Predictor
+from jmcm.typing import Array
+
+
+def expected_rows(
+    estimates: Estimates, grid: ReferenceGrid, means: sparse.csr_array, population: bool
+) -> Covariates:
+    """Linearize the link of each mean's expected response, or of its classes' probabilities.
+
+    Each mean is formed on the scale of the linear predictor, and so is the variance that the
+    random effects add to it.
+    """
+    effects = _effects_on(estimates, grid) if population else None
+
+    def function(predictor: Predictor) -> Array:
+        sd, linear = None, means @ predictor.linear("mean", grid.covariates)
+        if effects is not None:
+            sd = np.sqrt(means @ predictor.effects_sd(effects) ** 2)
+        found = predictor.expected(linear, sd)
+        return on_link_scale(
+            predictor.model.link, found[:, int(estimates.observation.is_ordinal) :]
+        )
+
+    return linearized(estimates, function)
+
+
+def _effects_on(estimates: Estimates, grid: ReferenceGrid) -> Array:
+    spec = estimates.spec
+    assert grid.frame is not None and spec.random is not None
+    if absent := [
+        name for name in spec.random.formula.columns if name not in grid.frame
+    ]:
+        raise ValueError(
+            f"The random effects depend on {listing(absent)}, which the mean formula lacks. "
+            "Use get_prediction(rows, population=True) with rows that give its values."
+        )
+    return effects_design(spec, grid.frame)

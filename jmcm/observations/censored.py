@@ -1,0 +1,81 @@
+"""Normal responses of which some are only known to lie beyond a limit."""
+
+from collections.abc import Hashable
+from typing import Self
+
+import numpy as np
+
+from jmcm.core.batch import LEFT, RIGHT
+from jmcm.core.panel import Panel
+from jmcm.core.stacks import gram
+from jmcm.observations.base import Observation, Terms
+from jmcm.observations.bounded import Bounded
+from jmcm.observations.direct import Direct, Normal
+from jmcm.observations.integration.base import check_no_link, mixture_moments
+from jmcm.observations.latent import Latent
+from jmcm.typing import Array, Link
+
+
+class Censored(Bounded):
+    """The density of the exact rows, times the probability of the others given them."""
+
+    name = "normal"
+    is_continuous = True
+
+    def ends(self, latent: Latent) -> tuple[Array, Array]:
+        resid, status = latent.response - latent.linear, latent.status
+        return np.where(status == LEFT, -np.inf, resid), np.where(
+            status == RIGHT, np.inf, resid
+        )
+
+    def terms(self, latent: Latent) -> Terms:
+        value, (in_covariance, in_lower, in_upper) = self.differentiate(latent)
+        return Terms(value, -in_lower - in_upper, 2 * in_covariance @ latent.factor)
+
+    def effects(self, latent: Latent) -> tuple[Array, Array]:
+        # The derivatives of the log-likelihood hold the two moments that are needed.
+        assert latent.model.random is not None
+        in_covariance, in_lower, in_upper = self.differentiate(latent)[1]
+        covariance = gram(latent.model.random.root(latent.block("random")))
+        crossed = latent.effects_design @ covariance
+        means = crossed.mT @ -(in_lower + in_upper)[..., None]
+        return means[
+            ..., 0
+        ], covariance + 2 * crossed.mT @ in_covariance @ crossed - means @ means.mT
+
+    def draw(self, latent: Latent, rng: np.random.Generator, count: int) -> Array:
+        return latent.linear + self.normal_vectors(latent, rng, count)
+
+    def condition(self, latent: Latent) -> Array:
+        shares, centres, variances = self.mixtures(latent)
+        return mixture_moments(shares, latent.linear[..., None] + centres, variances)
+
+    def check_panel(self, panel: Panel, name: str) -> None:
+        assert panel.status is not None
+        counts = np.add.reduceat(1 * (panel.status != 0), panel.starts)
+        self.check_dimensions(counts, "censored rows", "Thin that subject's visits.")
+
+    def starting_model(self) -> Direct:
+        return Normal()
+
+    def mean(self, link: Link | None, linear: Array, own: Array) -> Array:
+        return linear
+
+    def for_model(
+        self, link: Link | None, outcomes: tuple[Hashable, ...] | None
+    ) -> Self:
+        check_no_link(link, self.title)
+        return self
+
+    def contains(self, other: Observation) -> bool:
+        return isinstance(other, Censored | Normal)
+
+    def describe(self, params: Array) -> dict[str, str]:
+        return {}
+
+    def arguments(self) -> dict[str, object]:
+        return {"dist": "normal", "family": None}
+
+    @property
+    def title(self) -> str:
+        return "a censored response"

@@ -1,0 +1,1 @@
+"""Integrals over a subject's random effects, and over rectangles."""

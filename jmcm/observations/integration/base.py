@@ -1,0 +1,116 @@
+"""Observation models whose likelihood is a numerical integral."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from copy import copy
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from jmcm.core.memory import check_limit
+from jmcm.observations.base import Observation
+from jmcm.observations.integration.quadrature import first_nodes, more_nodes
+from jmcm.typing import Array, Link
+
+if TYPE_CHECKING:
+    from jmcm.observations.model import ResponseModel
+
+_CHUNK_CELLS = 2**17  # of the arrays over subjects, rows and nodes, to fit the cache
+
+
+class Integrated(Observation):
+    """A likelihood that is as accurate as its `resolution` makes it.
+
+    Attributes
+    ----------
+    resolution : int or None
+        The nodes for each effect, or the points for each rectangle. None until it is chosen.
+    anchor : ndarray or None
+        The parameters at which any choices of the rule are frozen, which keeps it smooth.
+    """
+
+    #: The option of ``fit`` that sets the resolution, and the error that it is raised to meet.
+    option, tolerance = "nodes", 0.01
+    resolution: int | None = None
+    anchor: Array | None = None
+
+    def tuned(self, resolution: int, anchor: Array | None) -> Self:
+        """Return the model with another rule of integration."""
+        tuned = copy(self)
+        tuned.resolution, tuned.anchor = resolution, anchor
+        return tuned
+
+    @abstractmethod
+    def n_dimensions(self, model: "ResponseModel") -> int:
+        """Return the number of effects that are integrated over."""
+
+    def first_resolution(self, model: "ResponseModel") -> int:
+        return first_nodes(self.n_dimensions(model))
+
+    def check_resolution(self, model: "ResponseModel", resolution: int) -> None:
+        """Refuse a resolution that the user gave, if it is not used or is far too large."""
+        size = self.n_dimensions(model)
+        if not size:
+            raise ValueError(
+                f"{self.option}= would be ignored: this model has no integral."
+            )
+        request = (
+            f"nodes={resolution:,} makes {resolution**size:,} nodes for each subject"
+        )
+        check_limit(
+            resolution**size, 1000 if size == 1 else 200_000, request, "Use fewer."
+        )
+
+    def rivals(self, model: "ResponseModel") -> list[Self]:
+        """Return other rules, whose log-likelihoods show the error of this one's."""
+        assert self.resolution is not None
+        size = self.n_dimensions(model)
+        return [self.tuned(more_nodes(self.resolution, size)[0], self.anchor)] * bool(
+            size
+        )
+
+    def error(self, totals: Array, absolute: Array, squares: Array) -> float:
+        """Estimate the error from sums of the subjects' differences from each rival.
+
+        The errors of quadrature can cancel by chance, so their sizes are added up.
+        """
+        return float(absolute.sum())
+
+    def raised(self, model: "ResponseModel", error: float) -> int | None:
+        """Return the next resolution to try, or None at the cap."""
+        assert self.resolution is not None
+        more, is_allowed = more_nodes(self.resolution, self.n_dimensions(model))
+        return more if is_allowed else None
+
+
+def in_chunks(
+    function: Callable[[Array], Sequence[Array]], subjects: Array, width: int
+) -> list[Array]:
+    """Apply a function to a few subjects at a time, and join the arrays that it gives."""
+    step = max(_CHUNK_CELLS // max(width, 1), 1)
+    chunks = (subjects[k : k + step] for k in range(0, len(subjects), step))
+    return [np.concatenate(each) for each in zip(*map(function, chunks), strict=True)]
+
+
+def mixture_moments(shares: Array, centres: Array, variances: Array) -> Array:
+    """Return the mean, the variance and the excess kurtosis of mixtures of normals.
+
+    `shares` is (n, K), and the other two arrays are (n, m, K).
+    """
+    weights = shares[:, None]
+    mean = np.vecdot(centres, weights)
+    squares = (centres - mean[..., None]) ** 2
+    variance = np.vecdot(squares + variances, weights)
+    fourth = np.vecdot(squares**2 + 6 * squares * variances + 3 * variances**2, weights)
+    return np.array(
+        [mean, variance, fourth / np.maximum(variance**2, np.finfo(float).tiny) - 3]
+    )
+
+
+def check_no_link(link: Link | None, title: str) -> None:
+    """Refuse a link for a model of a normal response that has none."""
+    if link is not None:
+        raise ValueError(
+            f"A model with {title} needs the identity link. Transform the response instead, as "
+            "in log(y) ~ ..."
+        )

@@ -1,0 +1,212 @@
+"""Adaptive Gauss-Hermite quadrature over standard normal effects, with its exact gradient.
+
+The nodes are centred on each subject's mode and scaled by the curvature there, so they move
+with the parameters. The gradient of the approximation is therefore not quite the posterior
+mean of the integrand's gradient. The difference is a combination of that gradient's first and
+second derivatives at the mode, which a few more nodes with signed weights supply.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple, Self, TypeAlias
+
+import numpy as np
+from scipy import special
+
+from jmcm.core.triangular import diagonal, invert_lower
+from jmcm.structures.tangents import lower_half
+from jmcm.typing import Array
+
+_MOST_STEPS = 100
+_FOUND = 1e-7  # a last Newton step, which leaves about its square
+_LONGEST_STEP = 3.0
+_SHORT, _DIFFERENCE = 1e-5, 1e-3  # steps of the first and of the second differences
+_LEAST_CURVATURE = 0.05
+# By the number of effects: the first number of nodes, how it is raised, and its cap.
+_FIRST, _GROWTH, _MOST = (
+    (1, 7, 5, 4),
+    ((1, 0), (1.5, 4), (1.35, 3), (1.25, 2)),
+    (1, 210, 60, 21),
+)
+MOST_EFFECTS = len(_MOST) - 1
+
+
+class AtNodes(NamedTuple):
+    """The log-likelihood of n subjects, given each of K values of their q effects.
+
+    Attributes
+    ----------
+    value : (n, K) ndarray
+    slope : (n, q, K) ndarray
+        Its derivative in the effects.
+    pull : callable
+        Takes (n, K) weights, and sums the derivatives in all else over the nodes.
+    """
+
+    value: Array
+    slope: Array
+    pull: Callable[[Array], list[Array]]
+
+
+Integrand: TypeAlias = Callable[[Array], AtNodes]
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """A rule that has been adapted to some subjects.
+
+    Attributes
+    ----------
+    mode : (n, q, 1) ndarray
+    root : (n, q, q) ndarray
+        R, such that the nodes are the mode plus R times the `standard` ones.
+    nodes : (n, q, K) ndarray
+    shares : (n, K) ndarray
+        The posterior probability of each node.
+    """
+
+    integrand: Integrand
+    mode: Array
+    root: Array
+    standard: Array
+    nodes: Array
+    at_nodes: AtNodes
+    shares: Array
+    log_integral: Array
+
+    @classmethod
+    def of(
+        cls, integrand: Integrand, n_subjects: int, n_effects: int, n_nodes: int
+    ) -> Self:
+        mode = _find_mode(integrand, np.zeros((n_subjects, n_effects, 1)))
+        axes = 10 * _SHORT * np.eye(n_effects)
+        above, below = np.split(
+            integrand(mode + np.hstack([axes, -axes])).slope, 2, axis=2
+        )
+        lower = np.linalg.cholesky(_curvature((above - below) / (20 * _SHORT)))
+        root, (standard, log_weights) = (
+            invert_lower(lower).mT,
+            _rule(n_nodes, n_effects),
+        )
+        nodes = mode + root @ standard
+        at_nodes = integrand(nodes)
+        logs = at_nodes.value - np.sum(nodes**2, axis=1) / 2 + log_weights
+        largest = logs.max(axis=1, keepdims=True)
+        shares = np.exp(logs - largest)
+        total = shares.sum(axis=1, keepdims=True)
+        log_integral = (largest + np.log(total))[:, 0] - np.log(diagonal(lower)).sum(
+            axis=1
+        )
+        return cls(
+            integrand,
+            mode,
+            root,
+            standard,
+            nodes,
+            at_nodes,
+            shares / total,
+            log_integral,
+        )
+
+    def gradient(self) -> list[Array]:
+        """Differentiate `log_integral` in whatever the integrand's `pull` covers."""
+        size = self.mode.shape[1]
+        if not size:
+            return self.at_nodes.pull(self.shares)
+        # How the sum changes as the nodes shift and stretch. Both vanish if it is exact.
+        weighted = (
+            self.root.mT @ (self.at_nodes.slope - self.nodes) * self.shares[:, None]
+        )
+        half = lower_half((weighted @ self.standard.T + np.eye(size)).mT)
+        sizes, axes = np.linalg.eigh(np.nan_to_num(half + half.mT) / 2)
+        steps = _DIFFERENCE * self.root @ axes
+        near = self.integrand(
+            self.mode + np.concatenate([steps, -steps, 0 * self.mode], axis=2)
+        )
+        bends = (
+            np.hstack([sizes, sizes, -2 * sizes.sum(axis=1, keepdims=True)])
+            / _DIFFERENCE**2
+        )
+        shift = (
+            weighted.sum(axis=2, keepdims=True)
+            + self.root.mT @ near.slope @ bends[..., None]
+        )
+        along = (axes.mT @ shift)[..., 0] / (2 * _DIFFERENCE)
+        moved = near.pull(bends + np.hstack([along, -along, 0 * along[:, :1]]))
+        return list(map(np.add, self.at_nodes.pull(self.shares), moved))
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """Choose one node for each subject, by its posterior probability."""
+        return choose(self.shares, rng)
+
+
+def choose(shares: Array, rng: np.random.Generator) -> Array:
+    """Draw an index for each row of (n, K) probabilities."""
+    below = np.cumsum(shares, axis=1)[:, :-1]
+    return np.sum(below < rng.random((len(shares), 1)), axis=1)
+
+
+def first_nodes(n_effects: int) -> int:
+    """Return the number of nodes for each effect with which a fit begins."""
+    return _FIRST[n_effects]
+
+
+def more_nodes(n_nodes: int, n_effects: int) -> tuple[int, bool]:
+    """Return the next number of nodes, and whether a fit may use that many by default."""
+    factor, extra = _GROWTH[n_effects]
+    more = int(factor * n_nodes) + extra
+    return more, more <= _MOST[n_effects]
+
+
+@lru_cache(maxsize=16)
+def _rule(n_nodes: int, n_effects: int) -> tuple[Array, Array]:
+    """Return the (q, K) nodes, and log weights that take out the normal's own kernel."""
+    nodes, weights = special.roots_hermitenorm(n_nodes)
+    nodes, weights = nodes[weights > 0], weights[weights > 0]
+    logs = np.log(weights / weights.sum()) + nodes**2 / 2
+    places = np.indices([len(nodes)] * n_effects).reshape(
+        n_effects, len(nodes) ** n_effects
+    )
+    return nodes[places], logs[places].sum(axis=0)
+
+
+def _find_mode(integrand: Integrand, mode: Array) -> Array:
+    """Maximize each subject's posterior by Newton's method, halving any step that loses."""
+    size = mode.shape[1]
+    probes = np.hstack([np.zeros((size, 1)), _SHORT * np.eye(size)])
+    best, step = np.full((len(mode), 1, 1), -np.inf), np.zeros(mode.shape)
+    for _ in range(_MOST_STEPS * bool(size)):
+        trial = mode + step
+        value, slope, _ = integrand(trial + probes)
+        reached = (value[:, :1] - np.sum(trial**2, axis=1) / 2)[..., None]
+        is_better = reached >= best - 1e-11 * np.abs(best) - 1e-11
+        curvature = _curvature((slope[..., 1:] - slope[..., :1]) / _SHORT)
+        gradient = slope[..., :1] - trial
+        newton = (
+            gradient / curvature if size == 1 else np.linalg.solve(curvature, gradient)
+        )
+        newton /= np.maximum(
+            np.abs(newton).max(axis=1, keepdims=True) / _LONGEST_STEP, 1
+        )
+        mode, best = (
+            np.where(is_better, trial, mode),
+            np.where(is_better, reached, best),
+        )
+        step = np.where(is_better, newton, step / 2)
+        if not (np.abs(step) > _FOUND).any():
+            break
+    return mode + step
+
+
+def _curvature(changes: Array) -> Array:
+    """Return the posterior's negative Hessian, given the changes in the likelihood's slope."""
+    size = changes.shape[1]
+    curvature = (
+        np.eye(size) - np.nan_to_num(changes + changes.mT, posinf=0, neginf=0) / 2
+    )
+    if size < 2:  # only a random scale is not concave everywhere
+        return np.maximum(curvature, _LEAST_CURVATURE)
+    # Where one direction is vastly curved, the error of the differences must not swamp another.
+    excess = np.maximum(np.abs(curvature).max(axis=(1, 2), keepdims=True) * 1e-7 - 1, 0)
+    return curvature + excess * np.eye(size)

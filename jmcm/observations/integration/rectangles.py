@@ -1,0 +1,295 @@
+"""The likelihood of a normal vector of which some entries are exact, and others are bounded.
+
+The bounded entries lie in a rectangle, whose probability is found by Genz's (1992) sequential
+conditioning on fixed quasi-random points. A reverse sweep differentiates that approximation
+itself, so that an optimizer sees one smooth function.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from scipy import special
+
+from jmcm.core.triangular import diagonal, embed_diagonal, invert_lower
+from jmcm.structures.tangents import lower_half
+from jmcm.typing import Array
+
+MOST_DIMENSIONS = 40
+_TILT_STEPS = 20
+_FAR = -30.0  # beyond this normal score, probabilities are handled as logarithms
+_LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
+
+
+class Bounds(NamedTuple):
+    """What is known of n centred normal vectors with m entries.
+
+    Attributes
+    ----------
+    covariance : (n, m, m) ndarray
+    lower, upper : (n, m) ndarray
+        Equal for an exact entry, and both infinite for an entry that is not seen.
+    """
+
+    covariance: Array
+    lower: Array
+    upper: Array
+
+    @property
+    def kinds(self) -> Array:
+        """0 for an exact entry, 1 for a bounded one, and 2 for one that is not seen."""
+        return (self.lower != self.upper) * 1 + (
+            np.isinf(self.lower) & np.isinf(self.upper)
+        )
+
+    def take(self, subjects: Array, order: Array) -> "Bounds":
+        """Keep some vectors, each with its entries in its own order."""
+        rows = subjects[:, None], order
+        cells = subjects[:, None, None], order[:, :, None], order[:, None]
+        return Bounds(self.covariance[cells], self.lower[rows], self.upper[rows])
+
+
+def truncated(lower: Array, upper: Array, shares: Array) -> tuple[Array, Array]:
+    """Return an interval's log probability, and the quantiles of the normal within it."""
+    if np.isneginf(lower).all():  # the usual case, which needs half the work
+        high, sign = upper, np.array(1.0)
+        mass = special.ndtr(high)
+        target = shares * mass
+    else:
+        is_above = lower > -upper  # the lower tail keeps the digits
+        sign, shares = (
+            np.where(is_above, -1.0, 1.0),
+            np.where(is_above, 1 - shares, shares),
+        )
+        lower, high = (
+            np.where(is_above, -upper, lower),
+            np.where(is_above, -lower, upper),
+        )
+        below = special.ndtr(lower)
+        mass = special.ndtr(high) - below
+        target = below + shares * mass
+    with np.errstate(all="ignore"):
+        log_mass, quantiles = np.log(mass), special.ndtri(target)
+        if (is_far := high < _FAR).any():
+            top, bottom = special.log_ndtr(high), special.log_ndtr(lower)
+            log_mass = np.where(is_far, top + np.log(-np.expm1(bottom - top)), log_mass)
+            far = special.ndtri_exp(np.logaddexp(bottom, np.log(shares) + log_mass))
+            quantiles = np.where(is_far, far, quantiles)
+    return log_mass, sign * quantiles
+
+
+def genz_order(bounds: Bounds) -> Array:
+    """Order the entries: the exact, the bounded from the least probable, and the unseen."""
+    left, kinds = bounds.covariance.copy(), bounds.kinds.astype(float)
+    subjects, mean = np.arange(len(left)), np.zeros(kinds.shape)
+    order = np.empty(kinds.shape, dtype=int)
+    with np.errstate(all="ignore"):
+        for place in range(kinds.shape[1]):
+            sd = np.sqrt(np.maximum(diagonal(left), 1e-300))
+            lower, upper = (bounds.lower - mean) / sd, (bounds.upper - mean) / sd
+            log_mass, middle = truncated(lower, upper, np.array(0.5))
+            # Rounding lets the order of the visits decide between equals.
+            chance = np.exp(np.nan_to_num(log_mass, nan=0.0) / 50).round(9) / 2
+            order[:, place] = chosen = np.argmin(kinds + chance * (kinds == 1), axis=1)
+            value = np.where(kinds == 0, lower, middle)[subjects, chosen]
+            column = left[subjects, :, chosen] / sd[subjects, chosen, None]
+            mean += column * value[:, None]
+            left -= column[:, :, None] * column[:, None]
+            kinds[subjects, chosen] = np.inf
+    return order
+
+
+def minimax_tilts(bounds: Bounds, n_exact: int, size: int) -> Array:
+    """Return the (n, size) means from which the bounded entries are best drawn (Botev, 2017).
+
+    Any means give an unbiased estimate. These keep its relative error small far in the tails.
+    """
+    if size < 3:
+        return np.zeros((len(bounds.lower), size))
+    root, _, lower, upper = _given_exact(bounds, n_exact, size)
+    block = root[:, n_exact : n_exact + size, n_exact : n_exact + size]
+    unit, ends = (
+        block / diagonal(block)[..., None],
+        np.array([lower, upper]) / diagonal(block),
+    )
+    coupling, means = unit @ unit.mT - np.eye(size), np.zeros(lower.shape)
+    for _ in range(
+        _TILT_STEPS
+    ):  # Newton's method for the means of the truncated normals
+        low, high = moved = ends - np.vecdot(coupling, means[:, None])
+        log_mass = truncated(low, high, np.array(0.5))[0]
+        densities = np.exp(-(moved**2) / 2 - _LOG_ROOT_2PI - log_mass)
+        found, at_ends = (
+            densities[0] - densities[1],
+            densities * np.nan_to_num(moved, posinf=0, neginf=0),
+        )
+        shrinkage = np.clip(
+            np.nan_to_num(found**2 + at_ends[1] - at_ends[0]), 0, 1 - 1e-9
+        )
+        miss = found - means
+        if not (np.abs(miss) > 1e-9).any():
+            break
+        means = (
+            means
+            + np.linalg.solve(
+                np.eye(size) + shrinkage[..., None] * coupling, miss[..., None]
+            )[..., 0]
+        )
+    is_found = np.abs(miss).max(axis=1, keepdims=True) < 0.01
+    return np.where(is_found, np.vecdot(unit.mT, means[:, None]) - means, 0.0)
+
+
+def _given_exact(
+    bounds: Bounds, n_exact: int, size: int
+) -> tuple[Array, Array, Array, Array]:
+    """Return the factor, the whitened exact entries, and the others' bounds given those."""
+    root, first, own = (
+        np.linalg.cholesky(bounds.covariance),
+        slice(n_exact),
+        slice(n_exact, n_exact + size),
+    )
+    exact = np.linalg.solve(root[:, first, first], bounds.lower[:, first, None])
+    centre = (root[:, own, first] @ exact)[..., 0]
+    return root, exact, bounds.lower[:, own] - centre, bounds.upper[:, own] - centre
+
+
+def quasi_random(n_points: int, size: int, shifts: Array) -> tuple[Array, Array]:
+    """Return (size, n, K) points in the unit cube, and their K weights.
+
+    The last entry's value affects no probability. So one dimension needs a single point, and
+    two need an integral over a line, which the tanh-sinh rule gives almost exactly.
+    """
+    if size < 2:
+        return np.full((size, 1, 1), 0.5), np.ones(1)
+    if size == 2:
+        grid = np.linspace(-3, 3, 61)
+        points = special.expit(np.pi * np.sinh(grid))
+        weights = points * (1 - points) * np.cosh(grid)
+        return np.array([[points], [0 * points + 0.5]]), weights / weights.sum()
+    # Each subject has its own shift, so that the subjects' errors do not add up in step.
+    shifted = (_sobol(n_points, size)[:, None] + shifts.T[:size, :, None]) % 1
+    folded = np.clip(np.abs(2 * shifted - 1), 1e-15, 1 - 1e-15)
+    return folded, np.full(n_points, 1 / n_points)
+
+
+@lru_cache(maxsize=MOST_DIMENSIONS)
+def _sobol(n_points: int, size: int) -> Array:
+    points = scipy.stats.qmc.Sobol(size, seed=0).random_base2(
+        math.ceil(math.log2(n_points))
+    )
+    return np.ascontiguousarray(points[:n_points].T)
+
+
+class Sweep:
+    """One pass over vectors that have `n_exact` exact entries, followed by the bounded ones.
+
+    Attributes
+    ----------
+    root : (n, m, m) ndarray
+        The Cholesky factor L, with the vector equal to Lz.
+    exact : (n, n_exact, 1) ndarray
+    drawn : (n, d, K) ndarray
+        The z of the exact entries, and of the d bounded ones at each point.
+    shares : (n, K) ndarray
+        The weight of each point, given what is known.
+    log_likelihood : (n,) ndarray
+    """
+
+    def __init__(
+        self, bounds: Bounds, n_exact: int, tilts: Array, points: Array, weights: Array
+    ) -> None:
+        self.root, self.exact, lower, upper = _given_exact(bounds, n_exact, len(points))
+        self.first, self.own = slice(n_exact), slice(n_exact, n_exact + len(points))
+        self.points, first, own, pivots = (
+            points,
+            self.first,
+            self.own,
+            diagonal(self.root),
+        )
+        # An entry that is bounded below only is mirrored, so that it is bounded above.
+        self.sign = np.where(np.isinf(upper), -1.0, 1.0)
+        self.lower = np.where(self.sign < 0, -upper, lower)
+        upper = np.where(self.sign < 0, -lower, upper)
+        self.block = self.root[:, own, own] * self.sign[:, :, None] * self.sign[:, None]
+        self.mirrored = np.empty((len(upper), len(points), len(weights)))
+        self.tilts = (tilts * self.sign)[..., None]
+        self.steps: list[tuple[Array, Array, Array]] = []
+        logs = np.zeros((len(upper), len(weights))) + np.log(weights)
+        for j, shares in enumerate(points):
+            mean = (
+                (self.block[:, j, None, :j] @ self.mirrored[:, :j])[:, 0] if j else 0.0
+            )
+            pivot, tilt = self.block[:, j, j, None], self.tilts[:, j]
+            mean = mean + pivot * tilt
+            is_open = np.isinf(self.lower[:, j]).all()
+            low = (
+                np.array(-np.inf)
+                if is_open
+                else (self.lower[:, j, None] - mean) / pivot
+            )
+            high = (upper[:, j, None] - mean) / pivot
+            log_mass, drawn = truncated(low, high, shares)
+            self.mirrored[:, j] = drawn + tilt
+            self.steps.append((low, high, log_mass))
+            logs += log_mass - tilt * (drawn + tilt / 2)
+        largest = logs.max(axis=1, keepdims=True)
+        self.shares = np.exp(logs - largest)
+        total = self.shares.sum(axis=1, keepdims=True)
+        self.shares /= total
+        density = self.exact[..., 0] ** 2 / 2 + np.log(pivots[:, first]) + _LOG_ROOT_2PI
+        self.log_likelihood = (largest + np.log(total))[:, 0] - density.sum(axis=1)
+
+    @property
+    def drawn(self) -> Array:
+        return self.mirrored * self.sign[..., None]
+
+    def gradient(self) -> Bounds:
+        """Differentiate `log_likelihood`. An exact entry counts as an upper bound."""
+        first, own, root = self.first, self.own, self.root
+        in_root, in_ends = np.zeros(root.shape), np.zeros((2, *root.shape[:2]))
+        in_block, in_low, in_high = self._reverse()
+        in_root[:, own, own] = in_block * self.sign[:, :, None] * self.sign[:, None]
+        in_ends[:, :, own] = np.where(
+            self.sign < 0, [-in_high, -in_low], [in_low, in_high]
+        )
+        in_centre = -in_ends[:, :, own, None].sum(axis=0)
+        in_root[:, own, first] = in_centre @ self.exact.mT
+        in_exact = np.linalg.solve(
+            root[:, first, first].mT, root[:, own, first].mT @ in_centre - self.exact
+        )
+        in_ends[1, :, first] = in_exact[..., 0]
+        in_root[:, first, first] = -in_exact @ self.exact.mT
+        diagonal(in_root)[:, first] -= 1 / diagonal(root)[:, first]
+        inverse = invert_lower(root)
+        half = inverse.mT @ lower_half(root.mT @ np.tril(in_root)) @ inverse
+        return Bounds((half + half.mT) / 2, *in_ends)
+
+    def _reverse(self) -> tuple[Array, Array, Array]:
+        """Return the derivatives in the mirrored block of the factor, and in its two bounds."""
+        in_means = np.zeros(self.mirrored.shape)
+        in_low, in_high, in_pivots = np.zeros((3, *self.sign.shape))
+        for j, (low, high, log_mass) in reversed(list(enumerate(self.steps))):
+            pivot, point = self.block[:, j, j, None], self.points[j]
+            # The derivative in this entry's uniform value, times the mass of its interval.
+            later = (self.block[:, None, j + 1 :, j] @ in_means[:, j + 1 :])[:, 0]
+            tilt = self.tilts[:, j]
+            later -= tilt * self.shares
+            later *= np.exp(
+                log_mass + (self.mirrored[:, j] - tilt) ** 2 / 2 + _LOG_ROOT_2PI
+            )
+            ends = [(high, self.shares + later * point, in_high)]
+            if low.ndim:
+                ends.append((low, later * (1 - point) - self.shares, in_low))
+            for end, factor, total in ends:
+                in_end = factor * (
+                    np.exp(-(end**2) / 2 - _LOG_ROOT_2PI - log_mass) / pivot
+                )
+                total[:, j] = in_end.sum(axis=1)
+                in_means[:, j] -= in_end
+                in_pivots[:, j] -= np.sum(
+                    in_end * np.where(np.isinf(end), 0.0, end + tilt), axis=1
+                )
+        in_block = np.tril(in_means @ self.mirrored.mT, -1) + embed_diagonal(in_pivots)
+        return in_block, in_low, in_high

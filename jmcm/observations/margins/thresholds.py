@@ -1,0 +1,113 @@
+"""The distributions whose quantile functions are the logit, probit and cloglog links.
+
+A binary or ordinal response says between which thresholds such a variable has fallen.
+"""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from jmcm.typing import Array
+
+_LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
+
+
+class Noise(ABC):
+    """A continuous distribution on the whole line, with a log-concave density."""
+
+    variance: ClassVar[float]
+
+    @abstractmethod
+    def log_cdf(self, x: Array) -> Array:
+        """Return log P(X ≤ x)."""
+
+    @abstractmethod
+    def log_pdf(self, x: Array) -> Array:
+        """Return the log density, which is −inf at an infinite x."""
+
+    def log_sf(self, x: Array) -> Array:
+        """Return log P(X > x)."""
+        return self.log_cdf(-x)
+
+    def interval(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+        """Return log P(lower < X ≤ upper), and its derivatives in the two ends."""
+        is_high = lower > 0  # the nearer tail keeps the digits
+        near = np.where(is_high, self.log_sf(lower), self.log_cdf(upper))
+        far = np.where(is_high, self.log_sf(upper), self.log_cdf(lower))
+        value = near + np.log(-np.expm1(far - near))
+        return (
+            value,
+            -np.exp(self.log_pdf(lower) - value),
+            np.exp(self.log_pdf(upper) - value),
+        )
+
+    def binomial(self, events: Array, trials: Array, x: Array) -> tuple[Array, Array]:
+        """Return a binomial's log probability without its constant, and the derivative in x."""
+        below, above, density = self.log_cdf(x), self.log_sf(x), self.log_pdf(x)
+        failures = trials - events
+        slope = events * np.exp(density - below) - failures * np.exp(density - above)
+        return events * below + failures * above, slope
+
+
+class Gaussian(Noise):
+    """The standard normal, of the probit link."""
+
+    variance = 1.0
+
+    def log_cdf(self, x: Array) -> Array:
+        return special.log_ndtr(x)
+
+    def log_pdf(self, x: Array) -> Array:
+        return -(x**2) / 2 - _LOG_ROOT_2PI
+
+
+class Logistic(Noise):
+    """The logistic, of the logit link. Its odds give shorter formulas."""
+
+    variance = np.pi**2 / 3
+
+    def log_cdf(self, x: Array) -> Array:
+        return special.log_expit(x)
+
+    def log_pdf(self, x: Array) -> Array:
+        return self.log_cdf(x) + self.log_cdf(-x)
+
+    def interval(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+        (of_lower, below), (of_upper, above) = _softplus(lower), _softplus(-upper)
+        share = -np.expm1(lower - upper)
+        rest = 1 / share - 1
+        return np.log(share) - of_lower - of_upper, -below - rest, above + rest
+
+    def binomial(self, events: Array, trials: Array, x: Array) -> tuple[Array, Array]:
+        total, chance = _softplus(x)
+        return events * x - trials * total, events - trials * chance
+
+
+class Gumbel(Noise):
+    """The smallest extreme value distribution, of the complementary log-log link."""
+
+    variance = np.pi**2 / 6
+
+    def log_cdf(self, x: Array) -> Array:
+        return np.where(x < -35, x, np.log(-np.expm1(self.log_sf(np.maximum(x, -35)))))
+
+    def log_sf(self, x: Array) -> Array:
+        return -np.exp(np.where(np.isinf(x), x, np.minimum(x, 300)))
+
+    def log_pdf(self, x: Array) -> Array:
+        return np.minimum(x, 300) + self.log_sf(x)
+
+
+NOISES: dict[str, Noise] = {
+    "logit": Logistic(),
+    "probit": Gaussian(),
+    "cloglog": Gumbel(),
+}
+
+
+def _softplus(x: Array) -> tuple[Array, Array]:
+    """Return log(1 + eˣ) and its derivative."""
+    small = np.exp(-np.abs(x))
+    return np.maximum(x, 0) + np.log1p(small), np.where(x > 0, 1.0, small) / (1 + small)

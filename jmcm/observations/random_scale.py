@@ -1,0 +1,314 @@
+"""A normal response whose residual variance has a random factor (Hedeker and others, 2008).
+
+The last random effect, ω, is added to the subject's log variance. Given ω, the mean's effects
+integrate exactly, so only ω needs quadrature.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from jmcm.core.stacks import as_rows, gram
+from jmcm.core.symmetric import square_root
+from jmcm.core.triangular import diagonal, invert_lower
+from jmcm.observations.base import Observation, Terms
+from jmcm.observations.direct import Direct, Normal
+from jmcm.observations.integration.base import (
+    Integrated,
+    check_no_link,
+    in_chunks,
+    mixture_moments,
+)
+from jmcm.observations.integration.quadrature import AtNodes, Quadrature, choose
+from jmcm.observations.latent import Latent
+from jmcm.observations.model import ResponseModel
+from jmcm.typing import Array, Link
+
+# The variance of ω at which derivatives in its standard deviation are still defined.
+_LEAST_VARIANCE = 1e-10
+_FOR_POSTERIORS = 41  # the least nodes from which ω is drawn
+
+
+@dataclass(frozen=True)
+class _Whitened:
+    """Subjects in the coordinates in which their residuals are independent.
+
+    With ω = σu, the responses given u have the mean cu and the covariance sI + BB', where
+    s = exp(ω) and B has orthogonal columns.
+
+    Attributes
+    ----------
+    resid, drift, is_seen : (n, m, 1) ndarray
+        `drift` is c.
+    loadings : (n, m, p) ndarray
+        B.
+    squares : (n, p, 1) ndarray
+        The squared lengths of its columns.
+    """
+
+    resid: Array
+    drift: Array
+    is_seen: Array
+    loadings: Array
+    squares: Array
+    sd: float
+
+    def at(self, nodes: Array) -> tuple[Array, Array, Array]:
+        """Return s, the residuals at each node, and the posterior mean of B's coefficients."""
+        scale, resid = (
+            np.exp(np.clip(self.sd * nodes, -200, 200)),
+            self.resid - self.drift * nodes,
+        )
+        return scale, resid, self.loadings.mT @ resid / (scale + self.squares)
+
+    def __call__(self, nodes: Array) -> AtNodes:
+        scale, resid, coefficients = self.at(nodes)
+        dual, size = (
+            (resid - self.loadings @ coefficients) / scale,
+            self.is_seen.sum(axis=1),
+        )
+        log_det = size * np.log(2 * np.pi * scale[:, 0]) + np.log1p(
+            self.squares / scale
+        ).sum(axis=1)
+        inverses = 1 / (scale + self.squares)
+        in_log_scale = (
+            np.sum(scale * dual**2, axis=1)
+            - size
+            + np.sum(self.squares * inverses, axis=1)
+        )
+        slope = self.sd * in_log_scale[:, None] / 2 + self.drift.mT @ dual
+
+        def pull(weights: Array) -> list[Array]:
+            def in_covariance(each: Array) -> Array:  # the sum of each × (dd' − V⁻¹)/2
+                shrunk = (
+                    self.loadings * np.sum(each / scale * inverses, axis=2)[:, None]
+                )
+                identity = (
+                    np.sum(each / scale, axis=2)[..., None]
+                    * np.eye(len(resid[0]))
+                    * self.is_seen
+                )
+                return (
+                    dual * each @ dual.mT + shrunk @ self.loadings.mT - identity
+                ) / 2
+
+            plain = weights[:, None]
+            return [
+                np.sum(dual * plain, axis=2),
+                np.sum(dual * plain * nodes, axis=2),
+                np.vecdot(weights, nodes[:, 0] * in_log_scale / 2),
+                in_covariance(plain),
+                in_covariance(plain * scale),
+            ]
+
+        return AtNodes(-(log_det + np.sum(resid * dual, axis=1)) / 2, slope, pull)
+
+
+class _Effects(NamedTuple):
+    """G, as ω's standard deviation, the mean's effects' slopes in u, and a root of the rest."""
+
+    sd: float
+    slopes: Array
+    root: Array
+
+    @classmethod
+    def of(cls, latent: Latent) -> Self:
+        assert latent.model.random is not None
+        covariance = gram(latent.model.random.root(latent.block("random")))
+        sd = float(np.sqrt(covariance[-1, -1] + _LEAST_VARIANCE))
+        slopes = covariance[:-1, -1] / sd
+        return cls(
+            sd, slopes, square_root(covariance[:-1, :-1] - np.outer(slopes, slopes))
+        )
+
+
+class _Posterior(NamedTuple):
+    """The effects at each node. The mean's are `means` plus `spread` times a normal."""
+
+    shares: Array
+    log_scale: Array
+    means: Array
+    spread: Array
+
+
+class RandomScale(Integrated):
+    """y = μ + Zb + exp(ω/2) ε, where ε has the structure's covariance."""
+
+    name = "normal"
+    is_continuous = True
+
+    def __init__(self, is_declared: bool = False) -> None:
+        self.is_declared = is_declared
+
+    def n_dimensions(self, model: ResponseModel) -> int:
+        return 1
+
+    def terms(self, latent: Latent) -> Terms:
+        effects, whitener = (
+            _Effects.of(latent),
+            latent.shared(latent.residual_cholesky.whitener),
+        )
+        design = whitener @ latent.effects_design[..., :-1]
+        value, in_mean, in_drift, in_sd, in_total, in_residual = self._integrate(
+            latent, whitener, lambda _, __, rule: [rule.log_integral, *rule.gradient()]
+        )
+        # The derivative in G follows from those in σ, in the slopes and in the rest.
+        in_rest = design.mT @ in_total @ design
+        in_slopes = (
+            np.vecdot(design.mT, in_drift[:, None]) - 2 * in_rest @ effects.slopes
+        )
+        in_effects = np.pad(in_rest, [(0, 0), (0, 1), (0, 1)])
+        in_effects[:, -1, :-1] = in_slopes / effects.sd
+        in_effects[:, -1, -1] = (in_sd - in_slopes @ effects.slopes / effects.sd) / (
+            2 * effects.sd
+        )
+        assert latent.model.random is not None
+        changes = latent.model.random.changes(latent.block("random"))
+        return Terms(
+            value - latent.shared(latent.residual_cholesky.log_sd).sum(axis=1),
+            np.vecdot(whitener.mT, in_mean[:, None]),
+            in_residual_factor=2 * whitener.mT @ in_residual,
+            in_random=as_rows(in_effects) @ as_rows(changes).T,
+        )
+
+    def effects(self, latent: Latent) -> tuple[Array, Array]:
+        shares, log_scale, means, spread = self._posterior(
+            latent, self._whitener(latent)
+        )
+        nodes = np.concatenate([means, log_scale], axis=1)
+        centre = nodes @ shares[..., None]
+        covariance = ((nodes - centre) * shares[:, None]) @ (nodes - centre).mT
+        covariance[:, :-1, :-1] += np.einsum("nk,nkab->nab", shares, spread @ spread.mT)
+        return centre[..., 0], covariance
+
+    def residuals(self, latent: Latent, rng: np.random.Generator) -> Array:
+        whitener = self._whitener(latent)
+        shares, log_scale, means, spread = self._posterior(latent, whitener)
+        subjects, node = np.arange(len(shares)), choose(shares, rng)
+        noise = rng.standard_normal((len(shares), 1, means.shape[1]))
+        effects = means[subjects, :, node] + np.vecdot(spread[subjects, node], noise)
+        fitted = latent.linear + np.vecdot(
+            latent.effects_design[..., :-1], effects[:, None]
+        )
+        whitened = np.vecdot(whitener, (latent.response - fitted)[:, None])
+        return whitened * np.exp(-log_scale[subjects, :, node] / 2)
+
+    def centred(self, latent: Latent, rng: np.random.Generator) -> Array:
+        return latent.response - latent.linear
+
+    def draw(self, latent: Latent, rng: np.random.Generator, count: int) -> Array:
+        assert latent.model.random is not None and not latent.is_seen.any()
+        root, (n_subjects, size) = (
+            latent.model.random.root(latent.block("random")),
+            latent.linear.shape,
+        )
+        effects = rng.standard_normal((count, n_subjects, 1, len(root))) @ root.T
+        noise = np.vecdot(
+            latent.residual_factor, rng.standard_normal((count, n_subjects, 1, size))
+        )
+        return (
+            latent.linear
+            + np.vecdot(latent.effects_design, effects)
+            + np.exp(effects[..., -1] / 2) * noise
+        )
+
+    def condition(self, latent: Latent) -> Array:
+        whitener, covariance = (
+            self._whitener(latent),
+            latent.shared(latent.residual_cholesky.covariance),
+        )
+        shares, log_scale, means, spread = self._posterior(latent, whitener)
+        regression = covariance @ whitener.mT @ whitener
+        design = latent.effects_design[..., :-1]
+        design = design - regression @ design
+        carried = regression @ (latent.response - latent.linear)[..., None]
+        variances = diagonal(covariance - regression @ covariance)[..., None] * np.exp(
+            log_scale
+        )
+        variances += np.sum((design[:, None] @ spread) ** 2, axis=3).mT
+        return mixture_moments(
+            shares, latent.linear[..., None] + carried + design @ means, variances
+        )
+
+    def structure_log_variance(self, latent: Latent) -> Array:
+        return super().structure_log_variance(latent) + _Effects.of(latent).sd ** 2 / 2
+
+    def starting_model(self) -> Direct:
+        return Normal()
+
+    def mean(self, link: Link | None, linear: Array, own: Array) -> Array:
+        return linear
+
+    def for_model(
+        self, link: Link | None, outcomes: tuple[Hashable, ...] | None
+    ) -> Self:
+        check_no_link(link, self.title)
+        return self
+
+    def contains(self, other: Observation) -> bool:
+        return isinstance(other, RandomScale | Normal)
+
+    def describe(self, params: Array) -> dict[str, str]:
+        return {}
+
+    def arguments(self) -> dict[str, object]:
+        return {"dist": "normal", "family": "gaussian" if self.is_declared else None}
+
+    @property
+    def title(self) -> str:
+        return "a random effect in the variance"
+
+    def _whitener(self, latent: Latent) -> Array:
+        """Return the inverse factor of the rows that are seen, with zeros for the others."""
+        both = latent.is_seen[:, :, None] & latent.is_seen[:, None]
+        covariance = np.where(
+            both, latent.residual_cholesky.covariance, np.eye(both.shape[1])
+        )
+        return invert_lower(np.linalg.cholesky(covariance)) * both
+
+    def _posterior(self, latent: Latent, whitener: Array) -> _Posterior:
+        effects = _Effects.of(latent)
+
+        def of_chunk(given: _Whitened, axes: Array, rule: Quadrature) -> _Posterior:
+            scale, _, coefficients = given.at(rule.nodes)
+            means = effects.slopes[:, None] * rule.nodes + axes @ coefficients
+            spread = (
+                axes[:, None] * np.sqrt(scale / (scale + given.squares)).mT[:, :, None]
+            )
+            return _Posterior(rule.shares, np.log(scale), means, spread)
+
+        return _Posterior(*self._integrate(latent, whitener, of_chunk, _FOR_POSTERIORS))
+
+    def _integrate(
+        self,
+        latent: Latent,
+        whitener: Array,
+        function: Callable[[_Whitened, Array, Quadrature], Sequence[Array]],
+        least_nodes: int = 1,
+    ) -> list[Array]:
+        """Apply a function to each chunk, to its map from B to b, and to its rule."""
+        effects, n_nodes = _Effects.of(latent), max(self.resolution or 1, least_nodes)
+        design = whitener @ latent.effects_design[..., :-1]
+        resid = whitener @ (latent.response - latent.linear)[..., None]
+        squares, turns = np.linalg.eigh(
+            np.nan_to_num(effects.root.T @ design.mT @ design @ effects.root)
+        )
+        axes, is_seen = effects.root @ turns, latent.is_seen[..., None]
+        arrays = (
+            resid,
+            design @ effects.slopes[:, None],
+            is_seen,
+            design @ axes,
+            np.maximum(squares, 0)[..., None],
+        )
+
+        def of_chunk(subjects: Array) -> Sequence[Array]:
+            given = _Whitened(*(each[subjects] for each in arrays), sd=effects.sd)  # type: ignore[misc, arg-type]
+            return function(
+                given, axes[subjects], Quadrature.of(given, len(subjects), 1, n_nodes)
+            )
+
+        with np.errstate(all="ignore"):
+            return in_chunks(of_chunk, np.arange(len(resid)), resid.shape[1] * n_nodes)

@@ -1,0 +1,89 @@
+"""Forecasts from an observation model whose responses are not the normal vector itself."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jmcm.core.batch import UNSEEN
+from jmcm.design.newdata import read_response, row_covariates
+from jmcm.design.response import response_status
+from jmcm.inference.estimates import Estimates
+from jmcm.prediction.components import Noise, Targets
+from jmcm.prediction.derived import Derived, classes_for
+from jmcm.prediction.history import ForecastRows
+from jmcm.solvers.solution import Predictor
+from jmcm.typing import Array, Data
+
+
+def latent_forecast(
+    estimates: Estimates, data: Data, given: Data, component: str
+) -> Derived:
+    """Treat each new row and its history as a subject, in which that row is not seen."""
+    spec, observation = estimates.spec, estimates.observation
+    rows = ForecastRows.of(spec, data, given)
+    history, n_given, n_new = rows.history.table, len(rows.history.table), len(rows.new)
+    response = np.append(read_response(spec, history), np.zeros(n_new))
+    status = response_status(spec, history)
+    status = np.append(
+        np.zeros(n_given) if status is None else status, np.full(n_new, UNSEEN)
+    )
+    known = rows.repeats(estimates)
+    is_open = known < 0
+    if status[known[~is_open]].any():
+        raise ValueError(
+            "A row to forecast is at the time of a censored row in given=. Leave that row "
+            "out of one of the two frames."
+        )
+    owner, source = rows.pairs(is_open)
+    new = n_given + np.flatnonzero(is_open)
+    chosen, owners = np.append(source, new), np.append(owner, new)
+    settled = np.zeros(
+        (n_new, 3 if observation.is_continuous else 1 + len(observation.classes))
+    )
+    settled[:, 0] = response[known]
+    if observation.classes:
+        settled[:, 1:] = response[known, None] == np.arange(1, settled.shape[1])
+    covariates = row_covariates(spec, "mean", rows.both)
+    panel = None
+    if len(new):
+        visits, panel = rows.as_subjects(estimates, chosen, owners)
+        chosen = chosen[visits.order]
+        panel = replace(
+            panel,
+            mean=covariates.take(chosen),
+            response=response[chosen],
+            status=status[chosen],
+        )
+        if spec.description.has_trials:
+            panel = replace(panel, weights=_trials(estimates, rows)[chosen])
+
+    def moments(predictor: Predictor) -> Array:
+        found = settled.copy()
+        if panel is not None:
+            found[is_open] = predictor.on_rows(panel, observation.condition).T[
+                chosen >= n_given
+            ]
+        return found
+
+    noise = (
+        _matching_t(*moments(estimates.predictor).T[1:])
+        if observation.is_continuous
+        else None
+    )
+    targets = Targets(covariates, rows.index, rows.new.kept)
+    return Derived(
+        estimates, targets, moments, classes_for(estimates, component), noise=noise
+    )
+
+
+def _trials(estimates: Estimates, rows: ForecastRows) -> Array:
+    """Return the trials of a pair of counts. A new row is the chance of a single trial."""
+    given = estimates.spec.by_row(rows.history.table)["weights"]
+    return np.append(given, np.ones(len(rows.new)))
+
+
+def _matching_t(variance: Array, kurtosis: Array) -> Noise:
+    """Describe a mixture of normals by the t that has its variance and its kurtosis."""
+    with np.errstate(divide="ignore"):
+        degrees = 4 + 6 / np.maximum(kurtosis, 0.0)
+    return Noise(variance * (1 - 2 / degrees), degrees)
