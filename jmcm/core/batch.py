@@ -171,6 +171,11 @@ class Batch:
             self, memo=None, **{k: v[..., first] for k, v in by_row.items()}
         ), case_of
 
+    @cached_property
+    def modes(self) -> dict[int, Array]:
+        """By their number, where the subjects' effects were last found to be most likely."""
+        return {}
+
     def at_rows(self, on_grid: Array) -> Array:
         """Pick the attended visits from (..., P, m) values on the grid."""
         if self.attendance is None:

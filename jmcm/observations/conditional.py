@@ -17,6 +17,7 @@ from jmcm.typing import Array
 
 # The least nodes from which effects are drawn, by their number.
 _FOR_POSTERIORS = (1, 41, 21, 11)
+_USUAL_MODE = 5.0  # beyond which a mode is no good start for the next search
 _NO_NOISE = -40.0  # the log variance that a count adds to its linear predictor
 
 
@@ -135,6 +136,9 @@ class Conditional(Discrete):
         )
         n_subjects, size, n_effects = loadings.shape
         n_nodes = max(self.resolution or 1, _FOR_POSTERIORS[n_effects] * is_fine)
+        modes = latent.batch.modes.setdefault(
+            n_effects, np.zeros((n_subjects, n_effects, 1))
+        )
 
         def of_chunk(subjects: Array) -> Sequence[Array]:
             column = subjects, slice(None), None
@@ -145,9 +149,9 @@ class Conditional(Discrete):
                 loadings[subjects],
                 is_seen[column],
             )
-            return function(
-                subjects, Quadrature.of(integrand, len(subjects), n_effects, n_nodes)
-            )
+            rule = Quadrature.of(integrand, modes[subjects], n_nodes)
+            modes[subjects] = np.where(np.abs(rule.mode) < _USUAL_MODE, rule.mode, 0.0)
+            return function(subjects, rule)
 
         with np.errstate(all="ignore"):
             return in_chunks(of_chunk, np.arange(n_subjects), size * n_nodes**n_effects)
@@ -167,4 +171,4 @@ class Conditional(Discrete):
             )
             return [in_linear, slope @ (nodes * weights[:, None]).mT, *rest]
 
-        return AtNodes(value.sum(axis=1), loadings.mT @ slope, pull)
+        return AtNodes(np.einsum("njk->nk", value), loadings.mT @ slope, pull)

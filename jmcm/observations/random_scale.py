@@ -307,7 +307,9 @@ class RandomScale(Integrated):
         def of_chunk(subjects: Array) -> Sequence[Array]:
             given = _Whitened(*(each[subjects] for each in arrays), sd=effects.sd)  # type: ignore[misc, arg-type]
             return function(
-                given, axes[subjects], Quadrature.of(given, len(subjects), 1, n_nodes)
+                given,
+                axes[subjects],
+                Quadrature.of(given, np.zeros((len(subjects), 1, 1)), n_nodes),
             )
 
         with np.errstate(all="ignore"):

@@ -58,9 +58,9 @@ if __name__ == "__main__":
     for kind, calls in PEERS.items():
         own = ours(kind, data)
         for call in calls * bool(shutil.which("Rscript")):
-            theirs = in_r(call, data)
+            theirs, name = in_r(call, data), call.partition("(")[0]
             print(
-                f"{kind}: {own:.2f} s; {call.partition('(')[0]}: {theirs:.2f} s; ratio {theirs / own:.1f}"
+                f"{kind}: {own:.2f} s; {name}: {theirs:.2f} s; ratio {theirs / own:.1f}"
             )
     for structure in "exchangeable", "ar1":
         model = jmcm.joint_model(
@@ -76,11 +76,10 @@ if __name__ == "__main__":
         )
     options = {"structure": "hpc", "dependence": "lag", "mean": "arm + t + dose"}
     for n in 300, 1200:
-        print(
-            f"copula, hpc, {n} × 7: "
-            f"{ours('copula binomial', latent_trial(n, 7, rho=0.7, missed=0), 1, **options):.1f} "
-            "s"
+        time = ours(
+            "copula binomial", latent_trial(n, 7, rho=0.7, missed=0), 1, **options
         )
+        print(f"copula, hpc, {n} × 7: {time:.1f} s")
     for n in 10_000, 100_000:
         time = ours(
             "mixed binomial", latent_trial(n, 6, missed=0), 1, mean="arm + t + dose"

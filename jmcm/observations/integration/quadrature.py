@@ -76,10 +76,9 @@ class Quadrature:
     log_integral: Array
 
     @classmethod
-    def of(
-        cls, integrand: Integrand, n_subjects: int, n_effects: int, n_nodes: int
-    ) -> Self:
-        mode = _find_mode(integrand, np.zeros((n_subjects, n_effects, 1)))
+    def of(cls, integrand: Integrand, start: Array, n_nodes: int) -> Self:
+        """Adapt a rule, searching for the modes from an (n, q, 1) start."""
+        mode, n_effects = _find_mode(integrand, start), start.shape[1]
         axes = 10 * _SHORT * np.eye(n_effects)
         above, below = np.split(
             integrand(mode + np.hstack([axes, -axes])).slope, 2, axis=2
