@@ -1,19 +1,27 @@
 """The Gaussian copula: discrete responses that are cut from a correlated normal vector."""
 
 from collections.abc import Callable
+from copy import copy
+from typing import Self
 
 import numpy as np
 from scipy import special
 
 from jmcm.core.panel import Panel
+from jmcm.core.triangular import diagonal, embed_diagonal
 from jmcm.observations.base import Terms
 from jmcm.observations.bounded import Bounded
 from jmcm.observations.discrete import Discrete
 from jmcm.observations.latent import Latent
 from jmcm.observations.margins.base import Rows
+from jmcm.observations.model import ResponseModel
+from jmcm.structures.correlation.grouped import ungrouped
+from jmcm.structures.visits.toeplitz import Toeplitz
+from jmcm.structures.visits.unstructured import Unstructured
 from jmcm.typing import Array
 
 _DIFFERENCE = 1e-5  # of the linear predictors, in which the bounds are differentiated
+_BARRIERS = (0.1, 0.02, 0.003)
 _REACH = 8.0  # the normal score beyond which no count is forecast
 
 
@@ -21,6 +29,8 @@ class Copula(Discrete, Bounded):
     """Each row has its margin, and its normal score has the structure's correlation."""
 
     has_unit_variances = True
+    #: The multiple of each subject's log determinant that is added while a fit approaches.
+    barrier = 0.0
 
     def ends(self, latent: Latent) -> tuple[Array, Array]:
         lower, upper = self.scores(self.rows(latent), latent.linear)
@@ -51,15 +61,29 @@ class Copula(Discrete, Bounded):
                     linear,
                 )
             )
+        in_factor = 2 * in_covariance @ latent.factor
+        if self.barrier:
+            pivots = diagonal(latent.factor)
+            value = value + 2 * self.barrier * np.log(pivots).sum(axis=1)
+            in_factor += embed_diagonal(2 * self.barrier / pivots)
         return Terms(
             value,
             along(lambda step: (rows, linear + step)),
-            2 * in_covariance @ latent.factor,
+            in_factor,
             np.dstack(list(map(in_own, np.eye(len(rows.own)))))
             if len(rows.own)
             else None,
             in_dispersion,
         )
+
+    def approaches(self, model: ResponseModel) -> list[Self]:
+        """Keep free correlations from a singular matrix, where the likelihood is not 0."""
+        if not isinstance(ungrouped(model.structure), Unstructured | Toeplitz):
+            return [self]
+        steps = [copy(self) for _ in _BARRIERS]
+        for step, barrier in zip(steps, _BARRIERS, strict=True):
+            step.barrier = barrier
+        return steps
 
     def draw(self, latent: Latent, rng: np.random.Generator, count: int) -> Array:
         rows, scores = self.rows(latent), self.normal_vectors(latent, rng, count)

@@ -35,11 +35,8 @@ class Discrete(Integrated):
             self.block, self.block_title = "threshold", "Thresholds"
 
     def __reduce__(self) -> tuple[object, ...]:
-        return (
-            type(self),
-            (self.margin,),
-            {"resolution": self.resolution, "anchor": self.anchor},
-        )
+        state = {name: value for name, value in vars(self).items() if name != "ratio_names"}
+        return type(self), (self.margin,), state  # a read-only mapping cannot be pickled
 
     def for_model(
         self, link: Link | None, outcomes: tuple[Hashable, ...] | None

@@ -47,6 +47,10 @@ class Integrated(Observation):
     def first_resolution(self, model: "ResponseModel") -> int:
         return first_nodes(self.n_dimensions(model))
 
+    def approaches(self, model: "ResponseModel") -> list[Self]:
+        """Return the models whose rough maxima lead, in turn, to this one's."""
+        return [self]
+
     def check_resolution(self, model: "ResponseModel", resolution: int) -> None:
         """Refuse a resolution that the user gave, if it is not used or is far too large."""
         size = self.n_dimensions(model)

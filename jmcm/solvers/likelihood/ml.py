@@ -9,6 +9,7 @@ import numpy as np
 from jmcm.arguments import check_count, progress
 from jmcm.core.batch import Batch
 from jmcm.observations.base import Feature
+from jmcm.observations.bounded import Bounded
 from jmcm.observations.direct import Normal
 from jmcm.observations.integration.base import Integrated
 from jmcm.observations.model import ResponseModel
@@ -24,6 +25,7 @@ from jmcm.structures.wrappers.random_effects import EffectsWithScale
 from jmcm.typing import Array
 
 _ROUGH_TOL = 1e-3  # of a first climb with a coarse rule
+_FINE_STEPS = 60  # with many points, from a start that is near the maximum
 _MOST_ROUNDS = 6
 
 
@@ -85,12 +87,23 @@ def _fit_integrated(
         if controls.start is None
         else controls.start
     )
-    problem = with_rule(problem, min(first, given or first), anchor)
-    objective = ObservedLikelihood(problem, start, is_rough=True, tick=tick)
-    found = search(
-        objective, start, replace(controls, tol=max(controls.tol, _ROUGH_TOL))
+    rough, rounds, error = (
+        replace(controls, tol=max(controls.tol, _ROUGH_TOL)),
+        Rounds(_MOST_ROUNDS, 0),
+        0.0,
     )
-    rounds, error = Rounds(_MOST_ROUNDS, found.n_iter), 0.0
+    coarse = min(first, given or first)
+    for each in observation.approaches(problem.model):
+        model = replace(problem.model, observation=each.tuned(coarse, anchor))
+        objective = ObservedLikelihood(
+            replace(problem, model=model), start, is_rough=True, tick=tick
+        )
+        found = search(objective, start, rough)
+        rough, anchor = replace(rough, start=found.params), found.params
+        rounds.n_iter += found.n_iter
+    problem = with_rule(problem, coarse, anchor)
+    if isinstance(observation, Bounded):
+        controls = replace(controls, maxiter=min(controls.maxiter, _FINE_STEPS))
     for number in rounds:
         problem = with_rule(
             problem, given or _integrated(problem).resolution, found.params
@@ -107,6 +120,8 @@ def _fit_integrated(
             or not _integrated(problem).raised(problem.model, error)
         )
         rounds.settle(0.0 if is_final else error, 1.5 * observation.tolerance)
+    if found.status == "maxiter" and found.n_iter == _FINE_STEPS:
+        found = replace(found, status="stalled")
     solution = conclude(objective, start, replace(found, n_iter=rounds.n_iter))
     _check_flat(solution)
     rule = _integrated(problem)
