@@ -1,8 +1,8 @@
 """Covariance estimators for balanced data, and losses to compare estimates by.
 
 The estimators take a matrix with a row for each subject and a column for each time,
-and return a matrix. Only the sample covariance is sure to be positive semidefinite;
-`positive_definite` repairs the others.
+and return a matrix. Only `sample` and `ledoit_wolf` are sure to be positive
+semidefinite; `positive_definite` repairs the others.
 See Blake (2018), §2.2 and §5.1.
 """
 
@@ -20,6 +20,7 @@ __all__ = [
     "banded",
     "entropy_loss",
     "kl_loss",
+    "ledoit_wolf",
     "positive_definite",
     "quadratic_loss",
     "sample",
@@ -114,6 +115,31 @@ def soft_thresholded(
     largest = np.abs(np.tril(sample(data), -1)).max()
     grid = np.linspace(largest, 0, _N_THRESHOLDS).tolist()
     return _tuned(data, _shrink, grid if threshold is None else [threshold], folds, rng)
+
+
+def ledoit_wolf(data: ArrayLike) -> Array:
+    """Shrink the sample covariance towards a multiple of the identity (Ledoit and Wolf, 2004).
+
+    The weight minimizes an estimate of the Frobenius risk. As in their paper, the sample
+    covariance has the divisor n.
+
+    Parameters
+    ----------
+    data : (n, p) array_like
+
+    Returns
+    -------
+    (p, p) ndarray
+    """
+    data = _as_data(data)
+    centred = data - data.mean(axis=0)
+    n, p = centred.shape
+    matrix = centred.T @ centred / n
+    target = np.trace(matrix) / p * np.eye(p)
+    distance = np.sum((matrix - target) ** 2)
+    noise = (np.mean(np.sum(centred**2, axis=1) ** 2) - np.sum(matrix**2)) / n
+    weight = np.clip(noise / distance, 0, 1) if distance else 0.0
+    return (1 - weight) * matrix + weight * target
 
 
 def positive_definite(estimate: ArrayLike, floor: float | None = None) -> Array:

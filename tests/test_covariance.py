@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import jmcm
 from jmcm import covariance
 
 LAG = np.abs(np.subtract.outer(range(12), range(12)))
@@ -59,4 +60,16 @@ def test_repair_makes_a_matrix_positive_definite_and_spares_one_that_is():
     assert np.linalg.norm(repaired - banded, 2) < -10 * least
     assert_allclose(
         covariance.positive_definite(np.diag([2, -1]), 0.5), np.diag([2, 0.5])
+    )
+
+
+def test_ledoit_and_wolf_shrink_by_the_estimated_noise():
+    data = np.random.default_rng(0).standard_normal((12, 5)) * [1, 1, 2, 3, 5]
+    products = [np.outer(row, row) for row in data - data.mean(axis=0)]
+    matrix = np.mean(products, axis=0)
+    target = np.trace(matrix) / 5 * np.eye(5)
+    weight = np.sum((products - matrix) ** 2) / 12**2 / np.sum((matrix - target) ** 2)
+    assert 0 < weight < 1
+    assert_allclose(
+        jmcm.covariance.ledoit_wolf(data), matrix + weight * (target - matrix)
     )

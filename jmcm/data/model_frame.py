@@ -120,6 +120,16 @@ class ModelFrame:
             table, cluster=cluster, cluster_labels=self.cluster_labels[clusters]
         )
 
+    def regrouped(self, rows: Array, owners: Array) -> Self:
+        """Make a subject, in no cluster, of the rows of each owner, in the owners' order."""
+        _, first, subject = np.unique(owners, return_index=True, return_inverse=True)
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        kept, labels = (
+            np.ones(len(rows), dtype=bool),
+            self.labels[self.subject[rows[first]]],
+        )
+        return type(self)(columns, pd.RangeIndex(len(rows)), kept, subject, labels)
+
     def on_scale(self, scale: TimeScale) -> Self:
         """Turn the time column, if there is one, into numbers or ordered categories."""
         if scale.name not in self.columns:

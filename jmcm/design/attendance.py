@@ -74,6 +74,22 @@ class Completed:
         whole = known.complete(visits, sizes, known.grid.times[filled], own)
         return cls(visits, replace(whole, place=filled), source, position)
 
+    @classmethod
+    def with_unseen(
+        cls, known: KnownCovariates, visits: Visits, subject: Array, times: Array
+    ) -> Self:
+        """Add some visits, each with its subject and its time, that were not attended."""
+        subject, times = (
+            np.append(visits.subject, subject),
+            np.append(visits.time, times),
+        )
+        order, sizes = np.lexsort((times, subject)), np.bincount(subject)
+        own = np.argsort(order)[: len(visits.time)]
+        whole = known.complete(visits, sizes, times[order], own)
+        return cls(
+            visits, whole, np.arange(len(sizes)), own - whole.starts[visits.subject]
+        )
+
     def patterns(self) -> Patterns:
         """List the pairs of visits of the complete schedules, and count who attends each."""
         patterns, visits = Patterns.unshared(self.whole), self.visits

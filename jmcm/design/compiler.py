@@ -42,6 +42,7 @@ from jmcm.design.pairs import Patterns, check_pairs
 from jmcm.design.response import learn_outcomes, model_response
 from jmcm.design.spec import DataRequirements, ModelSpec, Orders
 from jmcm.design.timing import learn_scale, learn_schedule
+from jmcm.formula.transforms.envelope import Envelope
 from jmcm.typing import Array
 
 
@@ -96,11 +97,15 @@ def compile_design(
     return _learn(spec, visits, n_dropped, {})
 
 
-def with_orders(design: Design, orders: Orders) -> Design:
-    """Compile again, with other difference orders in the P-splines."""
+def with_orders(
+    design: Design, orders: Orders, envelopes: Mapping[str, Envelope] | None = None
+) -> Design:
+    """Compile again, with other difference orders in the P-splines, and other envelopes."""
     settings: dict[str, dict[str, dict[str, object]]] = {}
     for (component, name), order in orders.items():
         settings.setdefault(component, {})[name] = {"order": order}
+    for name, envelope in (envelopes or {}).items():
+        settings.setdefault("dependence", {}).setdefault(name, {})["decay"] = envelope
     spec = design.spec
     return relearn(design, deepcopy(spec.description), spec.requirements, settings)
 

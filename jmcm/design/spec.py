@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from jmcm.arguments import check_choice
+from jmcm.arguments import check_choice, listing
 from jmcm.core.batch import COMPONENTS
 from jmcm.data.known_covariates import KnownCovariates
 from jmcm.data.model_frame import ModelFrame
@@ -18,7 +18,9 @@ from jmcm.design.description import ModelDescription
 from jmcm.design.pairs import BY_POSITION
 from jmcm.formula.coding import as_numbers
 from jmcm.formula.expression import Inputs
+from jmcm.formula.parsing import spelling
 from jmcm.formula.scope import SIDES, Variable
+from jmcm.formula.transforms.envelope import Envelope
 from jmcm.formula.transforms.kernel import Kernel
 from jmcm.formula.transforms.pspline import PSpline
 from jmcm.typing import Array
@@ -103,6 +105,21 @@ class ModelSpec:
                 "This model has no variance formula: its variance follows from its mean."
             )
 
+    def penalized_term(self, component: str, term: str | None) -> str:
+        """Return the penalized term that the user means, which may be the only one."""
+        self.check_component(component)
+        learnt = self.components.get(component)
+        terms = list(dict.fromkeys(p.term for p in learnt.penalties)) if learnt else []
+        if not terms:
+            raise ValueError(f"The {component} has no ps() or ss() term to decompose.")
+        if term is None and len(terms) > 1:
+            raise ValueError(f"Say which term to decompose: one of {listing(terms)}.")
+        term = {spelling(t): t for t in terms}.get(
+            spelling(term or terms[0]), str(term)
+        )
+        check_choice("penalized term", term, terms)
+        return term
+
     def by_row(self, table: ModelFrame) -> dict[str, Array]:
         """Return the rows' weights and the random effects' design, where there are any."""
         arrays, weights = {}, self.description.weights
@@ -171,3 +188,14 @@ class ModelSpec:
             for name, expression in learnt.formula.expressions.items()
             if expression.kind is PSpline
         }
+
+    @property
+    def envelopes(self) -> dict[str, Envelope]:
+        """The envelope of each term of the dependence that has ``decay=True``."""
+        learnt = self.components.get("dependence")
+        expressions = learnt.formula.expressions if learnt else {}
+        found = {
+            name: getattr(each.transform, "envelope", None)
+            for name, each in expressions.items()
+        }
+        return {name: envelope for name, envelope in found.items() if envelope}

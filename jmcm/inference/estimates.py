@@ -10,6 +10,7 @@ from jmcm.core.panel import Panel
 from jmcm.data.visits import Visits
 from jmcm.design.design import Design
 from jmcm.design.spec import ModelSpec
+from jmcm.inference.intervals.bias import LessSmooth
 from jmcm.inference.intervals.effects import Effects, Errors
 from jmcm.inference.parameters import Parametrization
 from jmcm.inference.standard_errors.base import Estimator
@@ -226,6 +227,11 @@ class Estimates:
             has_test=self.has_z_test,
             interval_scales=self.interval_scales,
         )
+
+    @cached_property
+    def less_smooth(self) -> LessSmooth | None:
+        """The fit on which the intervals of a penalized covariance are centred."""
+        return LessSmooth.of(self.solution, self.uncertainty)
 
     @cached_property
     def freedom(self) -> Array:

@@ -18,6 +18,7 @@ from jmcm.inference.smoothing import read_smoothing, tune_orders
 from jmcm.inference.standard_errors.base import Estimator
 from jmcm.inference.standard_errors.registry import get_estimator
 from jmcm.model.compiled import CompiledModel
+from jmcm.model.decay import fit_with_decay
 from jmcm.solvers.independence import SeparationError
 from jmcm.solvers.likelihood.identification import absorbed_effects
 from jmcm.solvers.methods import METHODS, Procedure, choose_method
@@ -81,7 +82,8 @@ def fit_model(
         start, check_count("maxiter", maxiter, 0), tol, starts if explores else 0
     )
     orders = options.pop("orders", None)
-    fit = partial(_fit, Procedure(method, controls, options), estimator, is_observed)
+    once = partial(_fit, Procedure(method, controls, options), estimator, is_observed)
+    fit = partial(fit_with_decay, fit=once)
     if orders is None:
         return fit(model)
     return tune_orders(

@@ -215,6 +215,13 @@ class Observation(ParameterBlock, ABC):
         The first is the mean. A continuous response adds its variance and its excess kurtosis,
         and an ordinal one adds the probability of each class.
         """
+        return mixture_moments(*self.mixture(latent))
+
+    def mixture(self, latent: "Latent") -> tuple[Array, Array, Array]:
+        """Describe each unseen continuous row, given the seen ones, as a mixture of normals.
+
+        The shares are (n, K). The centres and the variances broadcast to (n, m, K).
+        """
         raise self.refusal("A forecast", Capability.CONDITIONING)
 
     def effects(self, latent: "Latent") -> tuple[Array, Array]:
@@ -256,3 +263,18 @@ class Observation(ParameterBlock, ABC):
         """Make the error for something that this model cannot do."""
         text = f"{purpose} needs {capability}, which {self.title} does not provide. {advice}"
         return UnsupportedError(text.strip())
+
+
+def mixture_moments(shares: Array, centres: Array, variances: Array) -> Array:
+    """Return the mean, the variance and the excess kurtosis of mixtures of normals.
+
+    `shares` is (n, K), and the other two arrays are (n, m, K).
+    """
+    weights = shares[:, None]
+    mean = np.vecdot(centres, weights)
+    squares = (centres - mean[..., None]) ** 2
+    variance = np.vecdot(squares + variances, weights)
+    fourth = np.vecdot(squares**2 + 6 * squares * variances + 3 * variances**2, weights)
+    return np.array(
+        [mean, variance, fourth / np.maximum(variance**2, np.finfo(float).tiny) - 3]
+    )

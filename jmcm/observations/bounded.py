@@ -105,7 +105,7 @@ class Bounded(Integrated):
             [self._sweep(latent, of_chunk, _FOR_DRAWS, rng)[0] for _ in range(count)]
         )
 
-    def mixtures(self, latent: Latent) -> tuple[Array, Array, Array]:
+    def unseen_entries(self, latent: Latent) -> tuple[Array, Array, Array]:
         """Return the weights, centres and variances of each unseen entry's mixture."""
 
         def of_chunk(sweep: Sweep, undo: Array) -> list[Array]:

@@ -11,7 +11,7 @@ from jmcm.core.stacks import gram
 from jmcm.observations.base import Observation, Terms
 from jmcm.observations.bounded import Bounded
 from jmcm.observations.direct import Direct, Normal
-from jmcm.observations.integration.base import check_no_link, mixture_moments
+from jmcm.observations.integration.base import check_no_link
 from jmcm.observations.latent import Latent
 from jmcm.typing import Array, Link
 
@@ -46,9 +46,9 @@ class Censored(Bounded):
     def draw(self, latent: Latent, rng: np.random.Generator, count: int) -> Array:
         return latent.linear + self.normal_vectors(latent, rng, count)
 
-    def condition(self, latent: Latent) -> Array:
-        shares, centres, variances = self.mixtures(latent)
-        return mixture_moments(shares, latent.linear[..., None] + centres, variances)
+    def mixture(self, latent: Latent) -> tuple[Array, Array, Array]:
+        shares, centres, variances = self.unseen_entries(latent)
+        return shares, latent.linear[..., None] + centres, variances
 
     def check_panel(self, panel: Panel, name: str) -> None:
         assert panel.status is not None

@@ -93,7 +93,7 @@ class Copula(Discrete, Bounded):
             )
 
     def condition(self, latent: Latent) -> Array:
-        shares, centres, variances = self.mixtures(latent)
+        shares, centres, variances = self.unseen_entries(latent)
         unseen = np.nonzero(latent.is_row & ~latent.is_seen)
         rows, linear = self.rows(latent).take(unseen), latent.linear[unseen]
         shares, centres, sd = (

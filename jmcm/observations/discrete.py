@@ -35,8 +35,9 @@ class Discrete(Integrated):
             self.block, self.block_title = "threshold", "Thresholds"
 
     def __reduce__(self) -> tuple[object, ...]:
-        state = {name: value for name, value in vars(self).items() if name != "ratio_names"}
-        return type(self), (self.margin,), state  # a read-only mapping cannot be pickled
+        state = vars(self).copy()
+        state.pop("ratio_names", None)  # a read-only mapping cannot be pickled
+        return type(self), (self.margin,), state
 
     def for_model(
         self, link: Link | None, outcomes: tuple[Hashable, ...] | None

@@ -19,7 +19,6 @@ from jmcm.observations.integration.base import (
     Integrated,
     check_no_link,
     in_chunks,
-    mixture_moments,
 )
 from jmcm.observations.integration.quadrature import AtNodes, Quadrature, choose
 from jmcm.observations.latent import Latent
@@ -214,11 +213,9 @@ class RandomScale(Integrated):
             + np.exp(effects[..., -1] / 2) * noise
         )
 
-    def condition(self, latent: Latent) -> Array:
-        whitener, covariance = (
-            self._whitener(latent),
-            latent.shared(latent.residual_cholesky.covariance),
-        )
+    def mixture(self, latent: Latent) -> tuple[Array, Array, Array]:
+        whitener = self._whitener(latent)
+        covariance = latent.shared(latent.residual_cholesky.covariance)
         shares, log_scale, means, spread = self._posterior(latent, whitener)
         regression = covariance @ whitener.mT @ whitener
         design = latent.effects_design[..., :-1]
@@ -228,9 +225,7 @@ class RandomScale(Integrated):
             log_scale
         )
         variances += np.sum((design[:, None] @ spread) ** 2, axis=3).mT
-        return mixture_moments(
-            shares, latent.linear[..., None] + carried + design @ means, variances
-        )
+        return shares, latent.linear[..., None] + carried + design @ means, variances
 
     def structure_log_variance(self, latent: Latent) -> Array:
         return super().structure_log_variance(latent) + _Effects.of(latent).sd ** 2 / 2

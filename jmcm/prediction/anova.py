@@ -1,37 +1,43 @@
 """The main effects and the interaction of a penalized surface."""
 
+from dataclasses import replace
+
 import pandas as pd
 
-from jmcm.arguments import check_choice, listing
-from jmcm.formula.parsing import spelling
 from jmcm.inference.estimates import Estimates
-from jmcm.prediction.components import find_targets
+from jmcm.inference.smoothing import without_shrinkage
+from jmcm.prediction.components import find_targets, predict, predict_with_errors
 from jmcm.typing import Data
 
 
 def anova_components(
-    estimates: Estimates, data: Data | None, component: str, term: str | None
+    estimates: Estimates,
+    data: Data | None,
+    component: str,
+    term: str | None,
+    alpha: float | None = None,
 ) -> pd.DataFrame:
-    """Evaluate the main effects and the interaction of a penalized term."""
+    """Evaluate the main effects and the interaction of a penalized term, with any bands."""
     targets = find_targets(estimates.design, data, component)
-    learnt = estimates.spec.components.get(component)
-    terms = list(dict.fromkeys(p.term for p in learnt.penalties)) if learnt else []
-    if learnt is None or not terms:
-        raise ValueError(f"The {component} has no ps() or ss() term to decompose.")
-    if term is None and len(terms) > 1:
-        raise ValueError(f"Say which term to decompose: one of {listing(terms)}.")
-    term = {spelling(t): t for t in terms}.get(spelling(term or terms[0]), str(term))
-    check_choice("penalized term", term, terms)
-    first = learnt.formula.expressions[term].arguments[0]
-    parts = list(
-        dict.fromkeys(learnt.parts[column] for column in learnt.columns_of(term))
-    )
-    parts.sort(key=lambda part: (":" in part, not part.startswith(first)))
-    predictor = estimates.solution.predictor
-    values = {
-        part: targets.fill(
-            predictor.linear(component, learnt.isolate(targets.covariates, term, part))
+    term = estimates.spec.penalized_term(component, term)
+    learnt = estimates.spec.components[component]
+    parts = {
+        part: replace(
+            targets, covariates=learnt.isolate(targets.covariates, term, part)
         )
-        for part in parts
+        for part in learnt.parts_of(term)
     }
-    return pd.DataFrame(values, targets.index)
+    if alpha is None:
+        return pd.DataFrame(
+            {
+                name: predict(estimates, each, component, True).to_numpy()
+                for name, each in parts.items()
+            },
+            targets.index,
+        )
+    estimates = without_shrinkage(estimates, component, term)
+    bands = {
+        name: predict_with_errors(estimates, each, component, True).summary_frame(alpha)
+        for name, each in parts.items()
+    }
+    return pd.concat(bands, axis=1)

@@ -1,48 +1,123 @@
-"""Fitted covariances: of one subject, and on the schedule. Under the t, scale matrices."""
+"""Fitted covariances: of one subject, on the schedule, and at any times."""
 
 from collections.abc import Hashable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from jmcm.arguments import listing, unknown
 from jmcm.core.memory import check_request
+from jmcm.core.panel import Panel
+from jmcm.core.stacks import gram
+from jmcm.data.columns import as_column
 from jmcm.data.encodings import as_text, decoded
 from jmcm.data.frames import as_frame
-from jmcm.data.schedule import Schedule
 from jmcm.data.visits import Visits
 from jmcm.design.attendance import new_panel
 from jmcm.design.newdata import read_rows
 from jmcm.inference.estimates import Estimates
-from jmcm.typing import Array, Data
+from jmcm.prediction.horizon import warn_of_long_lags
+from jmcm.solvers.solution import Predictor
+from jmcm.typing import Array, Data, Vector
 
 
-def schedule_covariance(estimates: Estimates, at: Data | None) -> pd.DataFrame:
-    """Return the covariance of a subject with every visit, and these covariates."""
-    design, spec = estimates.design, estimates.spec
-    grid = design.grid
-    if grid is None or not design.is_marginal:
-        raise ValueError(
-            "This fit has no one covariance, as its subjects have different visits. Name a "
-            "subject or, if the visits follow a plan, fit with schedule=True."
+@dataclass(frozen=True)
+class FittedMatrix:
+    """One subject's covariance, or its scale matrix under the t, at any parameters.
+
+    Attributes
+    ----------
+    panel : Panel
+        That subject alone.
+    labels, shown : Index
+        Its times, and the times of the table, which may list visits that nobody attended.
+    is_fitted : bool
+        Whether it is a subject of the fit, whose mean is known.
+    """
+
+    panel: Panel
+    labels: pd.Index
+    shown: pd.Index
+    is_fitted: bool = False
+
+    def values(self, predictor: Predictor) -> Array:
+        factors = predictor.block_cholesky(self.panel)
+        if not self.is_fitted:  # this way, a pair that no subject informs is NaN
+            return factors.model.cholesky(
+                factors.panel.blocks[0], factors.params
+            ).covariance[0]
+        ((_, cholesky),) = factors
+        return gram(predictor.sd(self.panel)[:, None] * cholesky.root[0])
+
+    def frame(self, predictor: Predictor) -> pd.DataFrame:
+        matrix = pd.DataFrame(self.values(predictor), self.labels, self.labels)
+        return (
+            matrix
+            if self.shown is self.labels
+            else matrix.reindex(index=self.shown, columns=self.shown)
         )
+
+
+def fitted_matrix(
+    estimates: Estimates,
+    subject: Hashable = None,
+    at: Data | None = None,
+    times: Vector | None = None,
+) -> FittedMatrix:
+    """Set up the matrix of a fitted subject, or of a new one with some covariates."""
+    if subject is not None:
+        if at is not None or times is not None:
+            raise ValueError(
+                "Give a subject or at= and times=, not both: a subject has its covariates "
+                "and its times."
+            )
+        return _of_subject(estimates, subject)
     frame = as_frame({} if at is None else at)
     if at is not None and len(frame) != 1:
         raise ValueError("at must be a dict of single values, or a frame with one row.")
-    places = np.arange(len(grid.times))
-    check_request(
-        8 * len(places) ** 2,
-        f"the covariance of a schedule of {len(places):,} visits",
-        "Name a subject, or list fewer visits in schedule=.",
+    if times is None:
+        return _on_schedule(estimates, frame)
+    listed = _read_times(estimates, times)
+    warn_of_long_lags(estimates.design, np.ptp(listed), "The covariance", "it")
+    return _at_times(estimates, frame, listed)
+
+
+def _read_times(estimates: Estimates, times: Vector) -> Array:
+    listed = decoded(
+        pd.Series(
+            list(times) if pd.api.types.is_list_like(times, allow_sets=False) else []
+        )
     )
-    if spec.schedule is not None and not spec.requirements.has_formula:
-        try:
-            return _at_places(estimates, grid, frame, places)
-        except ValueError:
-            # A variance for each visit is unknown at a visit that nobody attended.
-            places = np.flatnonzero(design.together.sum(axis=0).diagonal())
-    matrix = _at_places(estimates, grid, frame, places)
-    return matrix.reindex(index=grid.labels, columns=grid.labels)
+    if not len(listed) or listed.isna().any():
+        raise ValueError(
+            f"times must be a list of times, with none missing; got {times!r}."
+        )
+    numbers = estimates.spec.scale.to_numbers(as_column(listed, "times"))
+    if not (np.diff(numbers) > 0).all():
+        raise ValueError(
+            f"times must list each visit once, in order; got {listing(listed)}."
+        )
+    return numbers
+
+
+def _on_schedule(estimates: Estimates, at: pd.DataFrame) -> FittedMatrix:
+    design, spec, grid = estimates.design, estimates.spec, estimates.design.grid
+    if grid is None or not design.is_marginal:
+        raise ValueError(
+            "This fit has no one covariance, as its subjects have different visits. Name a "
+            "subject, give times= or, if the visits follow a plan, fit with schedule=True."
+        )
+    if spec.schedule is None or spec.requirements.has_formula:
+        return _at_times(estimates, at, grid.times)
+    try:
+        whole = _at_times(estimates, at, grid.times)
+        whole.values(estimates.predictor)
+    except ValueError:
+        # A variance for each visit is unknown at a visit that nobody attended.
+        attended = grid.times[design.together.sum(axis=0).diagonal() > 0]
+        return replace(_at_times(estimates, at, attended), shown=grid.labels)
+    return whole
 
 
 def covariances_by_group(estimates: Estimates) -> dict[str, pd.DataFrame]:
@@ -56,10 +131,12 @@ def covariances_by_group(estimates: Estimates) -> dict[str, pd.DataFrame]:
     ):
         return {}
     if not spec.groups:
-        return {"": schedule_covariance(estimates, None)}
+        return {"": fitted_matrix(estimates).frame(estimates.predictor)}
     ((variable, levels),) = spec.groups.items()
     return {
-        f"{variable} = {level}": schedule_covariance(estimates, {variable.name: level})
+        f"{variable} = {level}": fitted_matrix(
+            estimates, at={variable.name: level}
+        ).frame(estimates.predictor)
         for level in levels
     }
 
@@ -80,14 +157,14 @@ def inflation(estimates: Estimates) -> float:
     return estimates.predictor.inflation
 
 
-def _at_places(
-    estimates: Estimates, grid: Schedule, at: pd.DataFrame, places: Array
-) -> pd.DataFrame:
-    spec, known, labels = (
-        estimates.spec,
-        estimates.design.all_known,
-        grid.labels[places],
+def _at_times(estimates: Estimates, at: pd.DataFrame, times: Array) -> FittedMatrix:
+    spec, known = estimates.spec, estimates.design.all_known
+    check_request(
+        8 * len(times) ** 2,
+        f"the covariance of a schedule of {len(times):,} visits",
+        "Name a subject, or list fewer visits.",
     )
+    labels = spec.scale.to_labels(times)
     names = [*known.constant, *known.by_visit, *known.unknown]
     absent = [name for name in names if name not in at and name not in known.by_visit]
     if absent:
@@ -95,25 +172,23 @@ def _at_places(
             f"The covariance depends on {listing(absent)}. Give values, as in "
             f"at={{{absent[0]!r}: ...}}, or name a subject."
         )
-    rows = {name: at[name].array.repeat(len(places)) for name in names if name in at}
+    rows = {name: at[name].array.repeat(len(times)) for name in names if name in at}
     for name, (seen, values) in known.by_visit.items():
-        rows.setdefault(name, pd.Series(values, seen).reindex(places).array)
+        assert known.grid is not None
+        rows.setdefault(
+            name, pd.Series(values, seen).reindex(known.grid.find(times)).array
+        )
     if (weights := spec.description.weights) is not None:
-        rows.setdefault(weights, np.resize(at.get(weights, 1.0), len(places)))
-    rows[spec.scale.name] = labels if spec.scale.is_nominal else grid.times[places]
+        rows.setdefault(weights, np.resize(at.get(weights, 1.0), len(times)))
+    rows[spec.scale.name] = labels if spec.scale.is_nominal else times
     table = read_rows(spec, pd.DataFrame(rows), list(rows))
     if not table.kept.all():
         raise ValueError(f"Some of {listing(names)} have no value at some visits.")
     panel = new_panel(spec, Visits.of(table, spec.scale.name, allow_ties=True))
-    covariances = estimates.solution.predictor.block_cholesky(panel)
-    cholesky = covariances.model.cholesky(
-        covariances.panel.blocks[0], covariances.params
-    )
-    return pd.DataFrame(cholesky.covariance[0], labels, labels)
+    return FittedMatrix(panel, labels, labels)
 
 
-def subject_covariance(estimates: Estimates, subject: Hashable) -> pd.DataFrame:
-    """Return one subject's fitted covariance, labelled by time."""
+def _of_subject(estimates: Estimates, subject: Hashable) -> FittedMatrix:
     visits, panel = estimates.rows("A subject's covariance")
     labels, subject = (
         pd.Index(decoded(pd.Series(visits.table.labels))),
@@ -122,7 +197,5 @@ def subject_covariance(estimates: Estimates, subject: Hashable) -> pd.DataFrame:
     if not pd.api.types.is_hashable(subject) or subject not in labels:
         raise unknown("subject", subject, labels)
     own = panel.take(np.array([labels.get_loc(subject)]))
-    ((_, cholesky),) = estimates.solution.predictor.block_cholesky(own)
     times = estimates.spec.scale.to_labels(own.time)
-    root = estimates.predictor.sd(own)[:, None] * cholesky.root[0]
-    return pd.DataFrame(root @ root.T, times, times)
+    return FittedMatrix(own, times, times, is_fitted=True)

@@ -1,6 +1,6 @@
 """The rows of a forecast: those that are given, and those that are new."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -78,14 +78,7 @@ class ForecastRows:
         self, estimates: Estimates, rows: Array, owners: Array
     ) -> tuple[Visits, Panel]:
         """Make a subject of the rows of each owner, which is the new row among them."""
-        both, (distinct, subject) = self.both, np.unique(owners, return_inverse=True)
-        table = replace(
-            both,
-            columns={name: column[rows] for name, column in both.columns.items()},
-            index=pd.RangeIndex(len(rows)),
-            subject=subject,
-            labels=both.labels[both.subject[distinct]],
-        )
+        table = self.both.regrouped(rows, owners)
         visits = Visits.of(table, estimates.spec.description.time, allow_ties=True)
         targets = np.flatnonzero((rows == owners)[visits.order])
         has_innovations = estimates.structure.has_innovations

@@ -29,12 +29,9 @@ def forecast_panel(
     if not spec.requirements.has_formula:  # its submatrices need no other visits
         return new_panel(spec, visits)
     spans = visits.time[visits.starts + visits.sizes - 1] - visits.time[visits.starts]
-    if spans.max() > _WELL_BEYOND * design.stats.longest_lag:
-        _warn(
-            f"A forecast needs a lag of {spans.max():.4g}, and the longest in the fit is "
-            f"{design.stats.longest_lag:.4g}. The dependence is extrapolated, so the forecast "
-            "and its interval may be far off."
-        )
+    warn_of_long_lags(
+        design, spans.max(), "A forecast", "the forecast and its interval"
+    )
     if spec.schedule is not None:
         return new_panel(spec, visits)
 
@@ -59,19 +56,26 @@ def forecast_panel(
     if not len(times):
         return new_panel(spec, visits)
 
-    subject, times = np.append(visits.subject, subject), np.append(visits.time, times)
-    order, sizes = np.lexsort((times, subject)), np.bincount(subject)
-    own = np.argsort(order)[: len(visits.time)]
-    whole = design.known.complete(visits, sizes, times[order], own)
-    position = own - whole.starts[visits.subject]
+    completed = Completed.with_unseen(design.known, visits, subject, times)
     try:
-        return new_panel(
-            spec, visits, Completed(visits, whole, np.arange(len(sizes)), position)
-        )
+        return new_panel(spec, visits, completed)
     except ValueError:
         panel = new_panel(spec, visits)
         _warn_as_next("the formulas have no level for some of the visits in between")
         return panel
+
+
+def warn_of_long_lags(design: Design, lag: float, purpose: str, outcome: str) -> None:
+    """Warn if a formula for the dependence is used well beyond the lags of the fit."""
+    if (
+        design.spec.requirements.has_formula
+        and lag > _WELL_BEYOND * design.stats.longest_lag
+    ):
+        _warn(
+            f"{purpose} needs a lag of {lag:.4g}, and the longest in the fit is "
+            f"{design.stats.longest_lag:.4g}. The dependence is extrapolated, so {outcome} "
+            "may be far off."
+        )
 
 
 def _check_history(design: Design, times: Array, n_earlier: Array) -> None:

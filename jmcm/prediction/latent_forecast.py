@@ -1,10 +1,12 @@
 """Forecasts from an observation model whose responses are not the normal vector itself."""
 
 from dataclasses import replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from jmcm.core.batch import UNSEEN
+from jmcm.core.panel import Covariates, Panel
 from jmcm.design.newdata import read_response, row_covariates
 from jmcm.design.response import response_status
 from jmcm.inference.estimates import Estimates
@@ -15,38 +17,47 @@ from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array, Data
 
 
-def latent_forecast(
-    estimates: Estimates, data: Data, given: Data, component: str
-) -> Derived:
-    """Treat each new row and its history as a subject, in which that row is not seen."""
-    spec, observation = estimates.spec, estimates.observation
-    rows = ForecastRows.of(spec, data, given)
-    history, n_given, n_new = rows.history.table, len(rows.history.table), len(rows.new)
-    response = np.append(read_response(spec, history), np.zeros(n_new))
-    status = response_status(spec, history)
-    status = np.append(
-        np.zeros(n_given) if status is None else status, np.full(n_new, UNSEEN)
-    )
-    known = rows.repeats(estimates)
-    is_open = known < 0
-    if status[known[~is_open]].any():
-        raise ValueError(
-            "A row to forecast is at the time of a censored row in given=. Leave that row "
-            "out of one of the two frames."
+class UnseenRows(NamedTuple):
+    """Each new row with its history, as a subject in which that row is not seen.
+
+    Attributes
+    ----------
+    covariates : Covariates
+        The mean's design, for the given rows and then the new ones.
+    is_open, repeated : ndarray
+        Whether each new row is unknown, and otherwise the given response that it repeats.
+    panel : Panel, optional
+        The subjects of the open rows, if there are any.
+    """
+
+    covariates: Covariates
+    is_open: Array
+    repeated: Array
+    panel: Panel | None
+
+    @classmethod
+    def of(cls, estimates: Estimates, rows: ForecastRows) -> Self:
+        spec, history = estimates.spec, rows.history.table
+        n_given, n_new = len(history), len(rows.new)
+        response = np.append(read_response(spec, history), np.zeros(n_new))
+        status = response_status(spec, history)
+        status = np.append(
+            np.zeros(n_given) if status is None else status, np.full(n_new, UNSEEN)
         )
-    owner, source = rows.pairs(is_open)
-    new = n_given + np.flatnonzero(is_open)
-    chosen, owners = np.append(source, new), np.append(owner, new)
-    settled = np.zeros(
-        (n_new, 3 if observation.is_continuous else 1 + len(observation.classes))
-    )
-    settled[:, 0] = response[known]
-    if observation.classes:
-        settled[:, 1:] = response[known, None] == np.arange(1, settled.shape[1])
-    covariates = row_covariates(spec, "mean", rows.both)
-    panel = None
-    if len(new):
-        visits, panel = rows.as_subjects(estimates, chosen, owners)
+        known = rows.repeats(estimates)
+        is_open = known < 0
+        if status[known[~is_open]].any():
+            raise ValueError(
+                "A row to forecast is at the time of a censored row in given=. Leave that row "
+                "out of one of the two frames."
+            )
+        covariates = row_covariates(spec, "mean", rows.both)
+        if not is_open.any():
+            return cls(covariates, is_open, response[known], None)
+        owner, source = rows.pairs(is_open)
+        new = n_given + np.flatnonzero(is_open)
+        chosen = np.append(source, new)
+        visits, panel = rows.as_subjects(estimates, chosen, np.append(owner, new))
         chosen = chosen[visits.order]
         panel = replace(
             panel,
@@ -56,12 +67,33 @@ def latent_forecast(
         )
         if spec.description.has_trials:
             panel = replace(panel, weights=_trials(estimates, rows)[chosen])
+        return cls(covariates, is_open, response[known], panel)
+
+
+def latent_forecast(
+    estimates: Estimates, data: Data, given: Data, component: str
+) -> Derived:
+    """Forecast the means, and any probabilities, by the observation model's conditioning."""
+    observation, rows = (
+        estimates.observation,
+        ForecastRows.of(estimates.spec, data, given),
+    )
+    covariates, is_open, repeated, panel = UnseenRows.of(estimates, rows)
+    settled = np.zeros(
+        (
+            len(rows.new),
+            3 if observation.is_continuous else 1 + len(observation.classes),
+        )
+    )
+    settled[:, 0] = repeated
+    if observation.classes:
+        settled[:, 1:] = repeated[:, None] == np.arange(1, settled.shape[1])
 
     def moments(predictor: Predictor) -> Array:
         found = settled.copy()
         if panel is not None:
             found[is_open] = predictor.on_rows(panel, observation.condition).T[
-                chosen >= n_given
+                panel.status == UNSEEN
             ]
         return found
 

@@ -8,7 +8,7 @@ import pandas as pd
 from jmcm.inference.diagnostics.checks import check_table
 from jmcm.inference.hypotheses import wald
 from jmcm.inference.hypotheses.likelihood_ratio import likelihood_ratio_test
-from jmcm.inference.hypotheses.term_tests import term_tests
+from jmcm.inference.hypotheses.term_tests import surface_tests, term_tests
 from jmcm.inference.hypotheses.true_size import warn_of_size
 from jmcm.inference.means.estimation import Combinations
 from jmcm.resampling.bootstrap import BootstrapResults, bootstrap
@@ -136,6 +136,28 @@ class InferenceMethods(ParameterResults):
             score statistic has mean ``df`` under the null hypothesis.
         """
         tests = term_tests(self._estimates, list(self._estimates.parametrization.terms))
+        return pd.DataFrame(list(tests.values()), list(tests))
+
+    def test_surface(
+        self, component: str = "dependence", term: str | None = None
+    ) -> pd.DataFrame:
+        """Test each main effect and the interaction of a penalized surface.
+
+        Parameters
+        ----------
+        component : str, default "dependence"
+        term : str, optional
+            Needed if the component has several penalized terms.
+
+        Returns
+        -------
+        DataFrame
+            Like that of `test_terms`, with a row for each part of `anova_norms`. If one
+            variable is ``lag``, the row ``lag only`` tests the null hypothesis that the
+            dependence coefficients are a function of the lag alone.
+        """
+        term = self._estimates.spec.penalized_term(component, term)
+        tests = surface_tests(self._estimates, component, term)
         return pd.DataFrame(list(tests.values()), list(tests))
 
     def marginal_means(

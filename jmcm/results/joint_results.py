@@ -8,6 +8,8 @@ import numpy as np
 from jmcm.inference.diagnostics.fit_warnings import find_warnings
 from jmcm.inference.estimates import Findings
 from jmcm.reporting.tables.notes import list_notes
+from jmcm.results.centiles import CentileMethods
+from jmcm.results.covariances import CovarianceMethods
 from jmcm.results.dropout import DropoutMethods
 from jmcm.results.hypotheses import InferenceMethods
 from jmcm.results.predictions import PredictionMethods
@@ -18,7 +20,13 @@ from jmcm.storage.state import Parts, pack
 
 
 class JointResults(
-    InferenceMethods, PredictionMethods, DropoutMethods, ReportMethods, StatsmodelsNames
+    InferenceMethods,
+    PredictionMethods,
+    CovarianceMethods,
+    CentileMethods,
+    DropoutMethods,
+    ReportMethods,
+    StatsmodelsNames,
 ):
     """A fitted joint model. Made by `JointModel.fit`.
 

@@ -126,6 +126,19 @@ class ParameterResults:
         return {".".join(key): value for key, value in orders.items()}
 
     @property
+    def decay(self) -> pd.Series:
+        """The envelope that was chosen for each term with ``decay=True``, in words."""
+        envelopes = self._estimates.spec.envelopes
+        if not envelopes:
+            raise AttributeError(
+                "decay belongs to a fit with a term such as ps(lag, decay=True)."
+            )
+        return pd.Series(
+            {f"dependence.{term}": str(each) for term, each in envelopes.items()},
+            name="decay",
+        )
+
+    @property
     def initial_params(self) -> pd.Series:
         """A kernel fit's first, unweighted estimate of `mean_params`."""
         initial = self._ending("initial_params").initial

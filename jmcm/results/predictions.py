@@ -1,6 +1,6 @@
-"""The results' fitted values, covariances, predictions and simulations."""
+"""The results' fitted values, predictions and simulations."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 
 import pandas as pd
@@ -14,12 +14,6 @@ from jmcm.prediction.components import (
     find_targets,
     predict,
     predict_with_errors,
-)
-from jmcm.prediction.covariances import (
-    inflation,
-    schedule_covariance,
-    subject_covariance,
-    to_correlation,
 )
 from jmcm.prediction.derived import PROBABILITIES, Derived, classes_for, is_derived
 from jmcm.prediction.forecast import Forecast
@@ -82,47 +76,6 @@ class PredictionMethods(ParameterResults):
     def subject_weights(self) -> pd.Series:
         """(ν + m)/(ν + r'Σ⁻¹r) for each subject. A small one marks an outlier."""
         return subjects.subject_weights(self._estimates)
-
-    def covariance(
-        self, subject: Hashable = None, *, at: Data | None = None
-    ) -> pd.DataFrame:
-        """Return the fitted covariance on the visit schedule, or of one subject's visits.
-
-        Parameters
-        ----------
-        subject : hashable, optional
-            A value of the ``groups`` column.
-        at : dict or one-row DataFrame, optional
-            Without a subject: the covariates on which the covariance depends.
-
-        Returns
-        -------
-        DataFrame
-            In time order, labelled by time. What no subject informs is NaN. Under the t
-            it is ν/(ν − 2) times the scale matrix. For a non-Gaussian family, a subject's
-            matrix is that of its responses, and the schedule's is that of Pearson residuals.
-            Under a discrete likelihood it is that of the latent vector, and it is averaged
-            over any random scale.
-        """
-        return inflation(self._estimates) * self._scale_matrix(subject, at)
-
-    def correlation(
-        self, subject: Hashable = None, *, at: Data | None = None
-    ) -> pd.DataFrame:
-        """Return the fitted correlation on the visit schedule, or of one subject's visits.
-
-        Under a discrete likelihood this is the latent correlation, not that of the responses.
-
-        Parameters
-        ----------
-        subject, at
-            As in `covariance`.
-
-        Returns
-        -------
-        DataFrame
-        """
-        return to_correlation(self._scale_matrix(subject, at))
 
     def predict(
         self,
@@ -215,6 +168,7 @@ class PredictionMethods(ParameterResults):
         *,
         component: str = "dependence",
         term: str | None = None,
+        alpha: float | None = None,
     ) -> pd.DataFrame:
         """Split a penalized surface into its main effects and their interaction.
 
@@ -225,14 +179,17 @@ class PredictionMethods(ParameterResults):
         component : str, default "dependence"
         term : str, optional
             Needed if the component has several penalized terms.
+        alpha : float, optional
+            Adds pointwise bands at this level. Each part then has the four columns of
+            `PredictionResults.summary_frame`.
 
         Returns
         -------
         DataFrame
             A column for each part. Each has mean zero over the fitted rows, and
-            together they add up to the term.
+            together they add up to the term. With ``decay=True`` they are not centred.
         """
-        return anova_components(self._estimates, data, component, term)
+        return anova_components(self._estimates, data, component, term, alpha)
 
     def anova_norms(
         self, *, component: str = "dependence", term: str | None = None
@@ -287,19 +244,6 @@ class PredictionMethods(ParameterResults):
         if isinstance(params, Mapping):
             params = self.params.to_dict() | dict(params)
         return self.model.simulate(params, data, n_draws=n_draws, rng=rng)
-
-    def _scale_matrix(self, subject: Hashable, at: Data | None) -> pd.DataFrame:
-        if subject is not None and at is not None:
-            raise ValueError(
-                "Give a subject or at=, not both: a subject has its covariates."
-            )
-        estimates = self._estimates
-        matrix = (
-            schedule_covariance(estimates, at)
-            if subject is None
-            else subject_covariance(estimates, subject)
-        )
-        return matrix.rename_axis(columns="latent") if estimates.is_latent else matrix
 
     @cached_property
     def _predicted_effects(self) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -32,6 +32,7 @@ from jmcm.formula.parsing import Formula
 from jmcm.formula.random_terms import RandomTerms
 from jmcm.formula.scope import Variable
 from jmcm.formula.transforms.base import Transform
+from jmcm.formula.transforms.envelope import Envelope
 from jmcm.formula.transforms.kernel import Kernel
 from jmcm.formula.transforms.natural_spline import NaturalSpline
 from jmcm.formula.transforms.patsy_stateful import PatsyTransform
@@ -60,6 +61,7 @@ CLASSES: dict[str, type] = {
     "poly": Polynomial,
     "spline": Spline,
     "ns": NaturalSpline,
+    "envelope": Envelope,
     "ps": PSpline,
     "ss": SmoothingSpline,
     "kernel": Kernel,

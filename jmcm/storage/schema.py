@@ -6,7 +6,7 @@ which must go on reading the old ones. `records.py` maps the records to today's 
 
 FORMAT = 3
 
-_SMOOTH = "orders levels margins products penalties means"
+_SMOOTH = "orders levels margins products penalties means envelope"
 FIELDS = {
     "description": "mean variance dependence groups time pair_columns has_plain_columns "
     "schedule weights aliased random clusters cluster_random dropout is_binomial "
@@ -17,6 +17,7 @@ FIELDS = {
     "poly": "degree raw n_rows origin centres scales",
     "spline": "low high basis",
     "ns": "low high basis",
+    "envelope": "kind size shortest",
     "ps": _SMOOTH,
     "ss": _SMOOTH,
     "kernel": "window is_plain levels",

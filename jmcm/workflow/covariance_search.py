@@ -72,6 +72,7 @@ def select_covariance(
     clusters: Key = None,
     cluster_random: str | None = None,
     censored: Key | bool = None,
+    surfaces: bool = False,
     n_jobs: int | None = None,
     **fit_options: Any,
 ) -> Selection:
@@ -91,6 +92,8 @@ def select_covariance(
         As in `select`.
     schedule : bool or sequence, optional
         By default there is one if the subjects share a grid of visits and skip some.
+    surfaces : bool, default False
+        Whether to try penalized curves and surfaces too, with ``decay=True``.
     n_jobs : int, optional
         The number of processes, as in joblib. It does not affect the answer.
     **fit_options
@@ -137,6 +140,8 @@ def select_covariance(
     )
     sizes = design.panels.only("A search").sizes
     search.run(is_long=np.average(sizes, weights=sizes) > _LONG)
+    if surfaces:
+        search.try_surfaces()
     winner, (best, needed) = search.winner()
     template = replace(template, fit_options={**fit_options, **needed})
     ranked = sorted(search.outcomes.items(), key=lambda item: search.score(item[0]))
@@ -176,6 +181,14 @@ class _Search:
         self._climb(replace(self.space, random=[""]))
         best = min(self.outcomes, key=self.score)
         self._fit(self.space.replacing("random", best), best)
+
+    def try_surfaces(self) -> None:
+        if not self.space.surfaces:
+            raise ValueError(
+                "surfaces=True needs a likelihood for an uncensored continuous response, and "
+                "at least four distinct numeric times, with no ties within a subject."
+            )
+        self._fit(self.space.surfaces, None)
 
     def _climb(self, space: CovarianceSpace) -> None:
         seeds = space.seeds()

@@ -19,9 +19,6 @@ _MOST_VISITS = 12  # for a variance, or a correlation, of each
 _MOST_LEVELS = 6
 
 
-# With any of these, random effects are refused or would make another kind of model.
-
-
 class Covariance(NamedTuple):
     """A model, as a choice for each part. An empty one adds no term."""
 
@@ -73,6 +70,7 @@ class CovarianceSpace:
     decay: list[str]
     extras: list[str]
     random: list[str]
+    surfaces: list[Covariance]
 
     @classmethod
     def of(cls, design: Design, problem: Problem) -> Self:
@@ -117,6 +115,21 @@ class CovarianceSpace:
         splines = [f"spline({time}, knots=2)"] * (n_times > _MOST_VISITS)
         is_continuous = problem.model.observation.is_continuous
         takes_effects = is_continuous and problem.has_likelihood and not spec.random
+        surfaces = [
+            Covariance(
+                name,
+                first=first[0] if first else "",
+                trend=f"ps({time})",
+                decay=f"ps({variables}, decay=True)",
+            )
+            for name in ("mcd", "ma")
+            for variables in ("lag", f"lag, later({time})")
+            if name in structures
+            and is_spaced
+            and n_times > 3
+            and problem.model.is_direct
+            and problem.has_likelihood
+        ]
         space = cls(
             structures=structures,
             first=["", *first],
@@ -125,12 +138,12 @@ class CovarianceSpace:
             decay=["", *in_lag * is_spaced, "I(1 / step)"],
             extras=["I(step == 1)", "I(step == 2)", *first, *by_time * is_spaced],
             random=[""] if not takes_effects else ["", "1", *curves[:2] * is_spaced],
+            surfaces=surfaces,
         )
         if is_continuous or problem.model.is_direct:
             return space
-        return replace(
-            space, first=[""], trend=[""], by=[]
-        )  # only correlations are latent
+        # A discrete likelihood has only latent correlations.
+        return replace(space, first=[""], trend=[""], by=[])
 
     def seeds(self) -> list[Covariance]:
         """List a plain model of each kind."""
@@ -189,7 +202,12 @@ def _spans(curve: str, other: str) -> bool:
     """Return True if one of the search's curves in time or lag includes another."""
     if other in ("", curve):
         return True
-    if not curve or other.startswith(("C(", "spline(")) or "step" in curve + other:
+    if (
+        not curve
+        or other.startswith(("C(", "spline("))
+        or "step" in curve + other
+        or "ps(" in curve + other
+    ):
         return False
     if other == "1" or curve.startswith(("C(", "spline(")):
         return True

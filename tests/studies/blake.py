@@ -6,9 +6,12 @@ from replication import print_table, read_arguments, replicate
 
 import jmcm
 
-SETTING = {
-    "variance": "ps(t, order=1)",
-    "dependence": "ps(later(t), lag, k=(6, 25), order=(2, 1))",
+SETTINGS = {
+    "best": {
+        "variance": "ps(t, order=1)",
+        "dependence": "ps(lag, later(t), decay=True)",
+    },
+    "plain": {"variance": "ps(t)", "dependence": "ps(lag, mid, decay=True)"},
 }
 CELLS = [(n, p) for n in (50, 100) for p in (10, 20, 30)]
 # Her smoothing-spline and P-spline risks in each of CELLS.
@@ -51,7 +54,7 @@ def true_covariance(model, p):
     return root @ root.T
 
 
-def one_sample(rng, model, n, p, missing, setting=SETTING):
+def one_sample(rng, model, n, p, missing, setting="best"):
     truth, t = true_covariance(model, p), np.linspace(0, 1, p)
     wide = rng.standard_normal((n, p)) @ np.linalg.cholesky(truth).T
     data = pd.DataFrame(
@@ -59,7 +62,7 @@ def one_sample(rng, model, n, p, missing, setting=SETTING):
     )
     data = data[rng.random(n * p) >= missing]
     result = jmcm.joint_model(
-        "y ~ 0", data, groups="id", time="t", schedule=t, **setting
+        "y ~ 0", data, groups="id", time="t", schedule=t, **SETTINGS[setting]
     ).fit()
     return {
         "spline": jmcm.covariance.entropy_loss(truth, result.covariance()),
@@ -68,11 +71,13 @@ def one_sample(rng, model, n, p, missing, setting=SETTING):
     }
 
 
-def complete_data(arguments):
+def complete_data(arguments, setting):
     rows, ratios, n_failed = [], [], 0
     for number, (model, printed) in enumerate(COMPLETE.items()):
         for (n, p), ss, ps in zip(CELLS, *printed, strict=True):
-            losses = replicate(one_sample, arguments, [number, n, p], model, n, p, 0)
+            losses = replicate(
+                one_sample, arguments, [number, n, p], model, n, p, 0, setting
+            )
             risk, n_failed = losses.mean(), n_failed + losses.failed.sum()
             ratios.append(risk.spline / min(ss, ps))
             rows.append({
@@ -115,6 +120,8 @@ def incomplete_data(arguments):
 
 
 if __name__ == "__main__":
-    arguments = read_arguments(__doc__, 100)
+    arguments = read_arguments(__doc__, 20)
+    for setting, formulas in SETTINGS.items():
+        print(formulas)
+        complete_data(arguments, setting)
     incomplete_data(arguments)
-    complete_data(arguments)

@@ -15,7 +15,12 @@ from jmcm.core.qr import check_not_aliased, conditioner, independent, pool, tria
 from jmcm.data.levels import Levels
 from jmcm.design.components.aliasing import Aliases, explain
 from jmcm.design.components.kernel_terms import KernelTerms
-from jmcm.design.components.penalties import Penalty, list_penalties, name_parts
+from jmcm.design.components.penalties import (
+    Penalty,
+    decay_penalties,
+    list_penalties,
+    name_parts,
+)
 from jmcm.exceptions import UnidentifiedError
 from jmcm.formula.coding import (
     Coding,
@@ -119,6 +124,12 @@ class Component:
 
     def columns_of(self, term: str) -> Array:
         return np.flatnonzero([name == term for name in self.terms])
+
+    def parts_of(self, term: str) -> list[str]:
+        """List a smooth's ANOVA parts: the main effects in order, and then the interaction."""
+        first = self.formula.expressions[term].arguments[0]
+        parts = dict.fromkeys(self.parts[column] for column in self.columns_of(term))
+        return sorted(parts, key=lambda part: (":" in part, not part.startswith(first)))
 
     def categorical_terms(self, variable: Variable) -> dict[str, tuple[Hashable, ...]]:
         """Return the levels of each categorical term, or ``by=``, that uses a variable."""
@@ -279,6 +290,7 @@ def learn_basis(
         parts[columns] = name_parts(formula.expressions[name], columns)
 
     # You may write time + spline(time): the spline's redundant linear part is removed.
+    penalties += decay_penalties(formula, terms, component)
     is_free = np.ones(len(names), dtype=bool)
     for penalty in penalties:
         is_free &= penalty.weights == 0

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jmcm.formula.expression import Expression
+from jmcm.formula.parsing import Formula
 from jmcm.typing import Array
 
 
@@ -60,3 +61,24 @@ def _curves(expression: Expression, columns: Array) -> list[tuple[str, Array]]:
         return [("", columns)]
     labels = [f"[{level}]" for level in levels]
     return list(zip(labels, np.split(columns, len(levels)), strict=True))
+
+
+def decay_penalties(
+    formula: Formula, terms: list[str], component: str
+) -> list[Penalty]:
+    """Check any terms with ``decay=True``, and penalize the intercept beside them."""
+    decaying = [
+        e
+        for e in formula.expressions.values()
+        if getattr(e.transform, "envelope", None)
+    ]
+    for expression in decaying:
+        if component != "dependence" or expression.arguments[0] != "lag":
+            raise ValueError(
+                f"In the term {expression.name}: decay=True belongs to the dependence, and "
+                "needs lag as the first variable, as in ps(lag, mid, decay=True)."
+            )
+    if not decaying or "Intercept" not in terms:
+        return []
+    name = decaying[0].name
+    return [Penalty(name, f"{name}[intercept]", 1.0 * np.equal(terms, "Intercept"))]

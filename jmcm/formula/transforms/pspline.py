@@ -9,12 +9,15 @@ from numpy.typing import ArrayLike
 
 from jmcm.core.frequencies import Frequencies
 from jmcm.formula.transforms.base import By
+from jmcm.formula.transforms.envelope import Envelope
 from jmcm.formula.transforms.smooth import Arguments, Margin, Smooth, read_arguments
 from jmcm.formula.transforms.spline import continue_linearly
 from jmcm.typing import Array, Column
 
 _DEGREE = 3
 _DEFAULT_SIZE = {1: 20, 2: 10}  # by the number of variables
+# With decay=True, for the lag and for the other variable.
+_DECAY_SIZES, _DECAY_ORDERS = (12, 6), (1, 2)
 
 
 @dataclass(frozen=True)
@@ -38,20 +41,29 @@ class PSpline(Smooth):
         /,
         *variables: Column,
         k: ArrayLike | None = None,
-        order: ArrayLike | None = 2,
+        order: ArrayLike | None = None,
         by: By = None,
         shrink: bool = False,
+        decay: bool | Envelope = False,
     ) -> Arguments:
-        return read_arguments(weights, variables, by, shrink, k, order)
+        if order is None:
+            order = _DECAY_ORDERS[: len(variables)] if decay else 2
+        return read_arguments(weights, variables, by, shrink, k, decay, order)
 
     def _sizes(
         self, distributions: list[Frequencies], arguments: Arguments
     ) -> list[int]:
-        largest = _DEFAULT_SIZE[len(distributions)]
-        each = zip(distributions, arguments.sizes, arguments.orders, strict=True)
+        limits = (
+            _DECAY_SIZES
+            if arguments.envelope
+            else [_DEFAULT_SIZE[len(distributions)]] * 2
+        )
+        each = zip(
+            distributions, arguments.sizes, arguments.orders, limits, strict=False
+        )
         return [
             size or max(min(len(seen), largest), 4, order + 1)
-            for seen, size, order in each
+            for seen, size, order, largest in each
         ]
 
     @staticmethod

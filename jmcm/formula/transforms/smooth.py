@@ -15,6 +15,7 @@ from jmcm.core.memory import check_design_size
 from jmcm.core.stacks import row_products
 from jmcm.data.levels import Categories, Levels, encode, merge_levels
 from jmcm.formula.transforms.base import By, Transform, as_variable, is_categorical
+from jmcm.formula.transforms.envelope import Envelope
 from jmcm.typing import Array, Column
 
 #: The name of the penalty that ``shrink=True`` adds.
@@ -52,6 +53,7 @@ class Arguments:
     shrink: bool
     sizes: list[int | None]
     orders: list[int]
+    envelope: Envelope | None = None
 
 
 class Smooth(Transform):
@@ -70,6 +72,8 @@ class Smooth(Transform):
 
     summarizes = False
     stands_alone = True
+    #: With ``decay=True``, the function of the first variable that multiplies the basis.
+    envelope: Envelope | None = None
 
     def __init__(self, observations: Sequence[Arguments]) -> None:
         (arguments,) = observations
@@ -86,14 +90,18 @@ class Smooth(Transform):
         check_design_size(len(arguments.variables[0]), self._width(sizes) * n_curves)
         self.margins = list(map(self._margin, distributions, sizes, self.orders))
         self.products, self.penalties = self._arrange()
-        if arguments.shrink:
+        self.envelope = arguments.envelope
+        if arguments.shrink or self.envelope:
             self._penalize_null_space()
         uncentred = self._curve(arguments.variables)
         self.means = np.average(uncentred, axis=0, weights=arguments.weights)
+        self.means *= self.envelope is None  # centring would undo the envelope
         self.means[0] = 0.0
 
     def __call__(self, *variables: Column, by: By = None, **_: object) -> Array:
         columns = self._curve([as_variable(x) for x in variables]) - self.means
+        if self.envelope is not None:
+            columns *= self.envelope(as_variable(variables[0]))[:, None]
         if by is None:
             return columns
         if self.levels is None:
@@ -130,7 +138,7 @@ class Smooth(Transform):
 
     def _penalize_null_space(self) -> None:
         unpenalized = np.sum(list(self.penalties.values()), axis=0) == 0
-        unpenalized[0] = False
+        unpenalized[0] = self.envelope is not None
         if unpenalized.any():
             self.penalties[NULL_SPACE] = unpenalized.astype(float)
 
@@ -141,6 +149,7 @@ def read_arguments(
     by: By,
     shrink: bool,
     k: ArrayLike | None,
+    decay: bool | Envelope,
     order: ArrayLike | None = 2,
 ) -> Arguments:
     """Check the arguments of ``ps`` or ``ss``."""
@@ -157,4 +166,7 @@ def read_arguments(
 
     columns = [as_variable(x) for x in variables]
     sizes, orders = for_each("k", k, 4), for_each("order", order, 0)
-    return Arguments(weights, columns, by, shrink, sizes, orders)
+    if not isinstance(decay, bool | Envelope):
+        raise ValueError(f"decay must be True or False; got {decay!r}.")
+    envelope = Envelope() if decay is True else decay or None
+    return Arguments(weights, columns, by, shrink, sizes, orders, envelope)

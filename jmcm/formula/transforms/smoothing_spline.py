@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from jmcm.core.frequencies import Frequencies
 from jmcm.formula.transforms.base import By
+from jmcm.formula.transforms.envelope import Envelope
 from jmcm.formula.transforms.smooth import Arguments, Margin, Smooth, read_arguments
 from jmcm.formula.transforms.spline import continue_linearly
 from jmcm.typing import Array, Column
@@ -32,8 +33,9 @@ class SmoothingSpline(Smooth):
         k: ArrayLike | None = None,
         by: By = None,
         shrink: bool = False,
+        decay: bool | Envelope = False,
     ) -> Arguments:
-        return read_arguments(weights, variables, by, shrink, k)
+        return read_arguments(weights, variables, by, shrink, k, decay)
 
     def data_knots(self) -> list[Array]:
         bases = [cast(KernelBasis, margin.functions) for margin in self.margins]

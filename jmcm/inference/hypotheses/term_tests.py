@@ -43,6 +43,9 @@ class TermTest(NamedTuple):
     test: str
 
 
+_NO_TEST = TermTest(np.nan, 0.0, np.nan, np.nan, "none")
+
+
 class _Hypothesis(NamedTuple):
     """The null hypothesis that a term is zero, in the basis of the fit.
 
@@ -82,15 +85,55 @@ def term_tests(estimates: Estimates, terms: Sequence[str]) -> dict[str, TermTest
         can_go &= estimates.problem.model.is_direct
         is_penalized = estimates.problem.penalties[:, places].any()
         if can_go and (is_penalized or not is_naive) and not solution.failure:
-            hypothesis = _hypothesis(estimates, term)
-            if (hypothesis.weights > _SLIGHT).any():  # unless it has no column left
-                hypotheses[term] = hypothesis
-            tests[term] = TermTest(np.nan, 0.0, np.nan, np.nan, "none")
+            contrasts = term_contrasts(estimates, term)
+            hypotheses[term] = _hypothesis(estimates, contrasts, places)
+            tests[term] = _NO_TEST
         else:
             test = wald.term_test(estimates, term)
             is_f = np.isfinite(test.df)
             statistic, kind = (test.f, "Wald F") if is_f else (test.chi2, "Wald chi2")
             tests[term] = TermTest(statistic, test.rank, test.df, test.pvalue, kind)
+    return tests | _score_tests(estimates, hypotheses)
+
+
+def surface_tests(
+    estimates: Estimates, component: str, term: str
+) -> dict[str, TermTest]:
+    """Test each ANOVA part of a smooth, and then all that are not of the lag alone."""
+    estimates.rows("test_surface()")
+    if estimates.solution.failure:
+        raise ValueError("test_surface() needs a fit that has converged.")
+    learnt = estimates.spec.components[component]
+    first = estimates.parametrization.slice_of(component).start
+    columns = learnt.columns_of(term)
+    arguments = learnt.formula.expressions[term].arguments
+    parts = {
+        part: [k for k in columns if learnt.parts[k] == part]
+        for part in learnt.parts_of(term)
+    }
+    if component == "dependence" and len(arguments) == 2 and "lag" in arguments:
+        of_lag = ("lag", "constant")
+        parts["lag only"] = [
+            k for k in columns if learnt.parts[k].partition("[")[0] not in of_lag
+        ]
+    hypotheses = {}
+    for part, chosen in parts.items():
+        places = first + np.array(chosen)
+        hypotheses[part] = _hypothesis(estimates, estimates.jacobian[places], places)
+    return dict.fromkeys(parts, _NO_TEST) | _score_tests(estimates, hypotheses)
+
+
+def _score_tests(
+    estimates: Estimates, hypotheses: dict[str, _Hypothesis]
+) -> dict[str, TermTest]:
+    """Test the hypotheses about which the data say anything."""
+    solution, is_naive = estimates.solution, estimates.estimator.is_model_based
+    hypotheses = {
+        name: each
+        for name, each in hypotheses.items()
+        if (each.weights > _SLIGHT).any()
+    }
+    tests: dict[str, TermTest] = {}
     if not hypotheses:
         return tests
     listed = list(hypotheses.values())
@@ -121,10 +164,10 @@ def term_tests(estimates: Estimates, terms: Sequence[str]) -> dict[str, TermTest
     return tests
 
 
-def _hypothesis(estimates: Estimates, term: str) -> _Hypothesis:
-    solution, places = estimates.solution, estimates.parametrization.terms[term]
+def _hypothesis(estimates: Estimates, contrasts: Array, places: Array) -> _Hypothesis:
+    solution = estimates.solution
     free = np.flatnonzero(solution.is_free)
-    contrasts = term_contrasts(estimates, term)[:, free]
+    contrasts = contrasts[:, free]
     contrasts = contrasts[contrasts.any(axis=1)]
     basis = (
         np.eye(len(solution.params))[:, free] @ np.linalg.qr(contrasts.T, "complete")[0]

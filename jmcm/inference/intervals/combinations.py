@@ -27,7 +27,11 @@ def combination_errors(
         return _kernel_errors(estimates, component, at, combinations)
     contrasts = combinations @ value_contrasts(estimates, component, at)
     sd = estimates.uncertainty.sd(contrasts)
-    return Errors.of(sd, estimates.uncertainty.degrees(contrasts))
+    errors = Errors.of(sd, estimates.uncertainty.degrees(contrasts))
+    if component == "mean" or (wider := estimates.less_smooth) is None:
+        return errors
+    shifted_sd = np.maximum(np.linalg.norm(contrasts @ wider.root, axis=1), sd)
+    return errors._replace(shift=contrasts @ wider.shift, shifted_sd=shifted_sd)
 
 
 def combination_root(
@@ -37,9 +41,10 @@ def combination_root(
     if component in estimates.solution.curves:
         weights = estimates.solution.curves[component].weights(at)
         return kernel_shares(estimates, component, combinations @ weights)
-    return estimates.uncertainty.root(
-        combinations @ value_contrasts(estimates, component, at)
-    )
+    contrasts = combinations @ value_contrasts(estimates, component, at)
+    if component == "mean" or (wider := estimates.less_smooth) is None:
+        return estimates.uncertainty.root(contrasts)
+    return contrasts @ wider.root
 
 
 def value_contrasts(estimates: Estimates, component: str, at: Covariates) -> Array:

@@ -96,21 +96,6 @@ def in_chunks(
     return [np.concatenate(each) for each in zip(*map(function, chunks), strict=True)]
 
 
-def mixture_moments(shares: Array, centres: Array, variances: Array) -> Array:
-    """Return the mean, the variance and the excess kurtosis of mixtures of normals.
-
-    `shares` is (n, K), and the other two arrays are (n, m, K).
-    """
-    weights = shares[:, None]
-    mean = np.vecdot(centres, weights)
-    squares = (centres - mean[..., None]) ** 2
-    variance = np.vecdot(squares + variances, weights)
-    fourth = np.vecdot(squares**2 + 6 * squares * variances + 3 * variances**2, weights)
-    return np.array(
-        [mean, variance, fourth / np.maximum(variance**2, np.finfo(float).tiny) - 3]
-    )
-
-
 def check_no_link(link: Link | None, title: str) -> None:
     """Refuse a link for a model of a normal response that has none."""
     if link is not None:

@@ -34,7 +34,7 @@ def plot_fitted_subjects(
 ) -> "Figure":
     """Draw a panel for each subject, with its responses and the fitted means at its visits."""
     visits, panel = estimates.rows("plot_subjects()")
-    chosen = _chosen(visits.table.labels, subjects)
+    chosen = chosen_subjects(visits.table.labels, subjects)
     has_effects = estimates.spec.description.has_effects
     curves = {
         "fixed effects only"
@@ -75,7 +75,8 @@ def plot_fitted_subjects(
     return figure
 
 
-def _chosen(labels: pd.Index, subjects: object) -> Array:
+def chosen_subjects(labels: pd.Index, subjects: object) -> Array:
+    """Find the places of the subjects that the user names, or of some evenly spread."""
     if subjects is None:
         return np.unique(
             np.linspace(0, len(labels) - 1, _USUAL_PANELS).round().astype(int)

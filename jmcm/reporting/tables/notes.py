@@ -79,6 +79,10 @@ def list_notes(estimates: Estimates) -> list[str]:
     for (component, term), orders in estimates.spec.difference_orders.items():
         if set(orders) != {2}:
             notes.append(f"{component}.{term} has difference order {listing(orders)}.")
+    notes += [
+        f"The envelope of dependence.{term} is: {each}."
+        for term, each in estimates.spec.envelopes.items()
+    ]
     for component, curve in solution.curves.items():
         is_chosen = solution.ending.bandwidth_scores[component] is not None
         notes.append(

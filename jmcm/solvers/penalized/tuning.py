@@ -38,7 +38,7 @@ class Tuner:
     def first(self, smoothing: Array, information: Array) -> Array:
         """Start from heavy smoothing."""
         smoothing = smoothing.copy()
-        heavy = _landmarks(self.penalties[self.is_chosen], information)[2]
+        heavy = landmarks(self.penalties[self.is_chosen], information)[2]
         smoothing[self.is_chosen] = np.exp(heavy)
         return smoothing
 
@@ -66,9 +66,9 @@ class Tuner:
             fixed = total_penalty(np.where(own, 0.0, smoothing), self.penalties)[
                 columns
             ]
-            low, light, heavy, high = _landmarks(weights, model.information)
+            low, light, heavy, high = landmarks(weights, model.information)
             now = np.log(smoothing[own])
-            best = _minimize(
+            best = minimize_criterion(
                 criterion, weights, fixed, [now, light][: 1 + afresh], low, high
             )
             best = np.maximum(best, np.minimum(now, heavy) - _LARGEST_FALL)
@@ -87,19 +87,19 @@ class Tuner:
         return [places[part][~self.at_zero[part]] for part in parts]
 
 
-def _landmarks(weights: Array, information: Array) -> Array:
+def landmarks(weights: Array, information: Array) -> Array:
     """Return the log λ at which each penalty is negligible, light, heavy and overwhelming."""
-    landmarks = []
+    found = []
     for row in weights:
         # At each of these values the penalty halves one coefficient.
         ratios = information.diagonal()[row > 0] / row[row > 0]
         logs = np.log(np.maximum(ratios, 1e-14 * max(ratios.max(), 1e-280)))
         middle, light, heavy = np.quantile(logs, [0.5, 0.75, 1.0])
-        landmarks.append([middle - 12, light, heavy, heavy + 14])
-    return np.reshape(landmarks, (-1, 4)).T
+        found.append([middle - 12, light, heavy, heavy + 14])
+    return np.reshape(found, (-1, 4)).T
 
 
-def _minimize(
+def minimize_criterion(
     criterion: Callable[[Array], tuple[float, Array]],
     weights: Array,
     fixed: Array,
@@ -107,6 +107,8 @@ def _minimize(
     low: Array,
     high: Array,
 ) -> Array:
+    """Return the best log λ that some starts lead to."""
+
     def in_logs(logs: Array) -> tuple[float, Array]:
         value, gradient = criterion(fixed + np.exp(logs) @ weights)
         return value, np.exp(logs) * (weights @ gradient)

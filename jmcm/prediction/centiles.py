@@ -1,0 +1,231 @@
+"""Centiles and z-scores of new subjects, alone or given their own visits."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jmcm.core.batch import UNSEEN
+from jmcm.core.panel import Panel
+from jmcm.core.ragged import ranges
+from jmcm.data.model_frame import ModelFrame
+from jmcm.data.visits import Visits
+from jmcm.design.attendance import Completed, new_panel
+from jmcm.design.design import Design
+from jmcm.design.newdata import new_frames, read_response, read_rows, row_covariates
+from jmcm.design.response import response_status
+from jmcm.design.spec import ModelSpec
+from jmcm.formula.response import response_transform
+from jmcm.inference.estimates import Estimates
+from jmcm.observations.base import Feature
+from jmcm.prediction.earlier_visits import (
+    N_NEAREST,
+    earlier_visits,
+    needs_earlier_visits,
+)
+from jmcm.prediction.forecast import Forecast
+from jmcm.prediction.history import ForecastRows
+from jmcm.prediction.latent_forecast import UnseenRows
+from jmcm.prediction.mixtures import Mixtures
+from jmcm.solvers.solution import Predictor
+from jmcm.typing import Array, Data, Vector
+
+_CHUNK_CELLS = 2**22
+_PARTS = 128  # how much more room a mixture takes than a normal distribution
+
+
+def centiles(
+    estimates: Estimates, data: Data, q: Vector | float, given: Data | None
+) -> pd.DataFrame:
+    """Return the quantiles of each row's response, on the measured scale."""
+    _check_continuous(estimates, "centiles()")
+    probabilities = np.atleast_1d(np.asarray(q, dtype=float))
+    if (
+        probabilities.ndim > 1
+        or not len(probabilities)
+        or not ((probabilities > 0) & (probabilities < 1)).all()
+    ):
+        raise ValueError(
+            f"q must list probabilities between 0 and 1, as in (0.03, 0.5, 0.97); got {q!r}."
+        )
+    response = estimates.spec.description.mean.response
+    transform = response_transform(response) if response else None
+    if given is None:
+        index, table = _read(estimates.spec, data, [])
+        kept, parts = table.kept, [each for _, each in _marginal(estimates, table)]
+    else:
+        index, kept, parts = _forecast(estimates, data, given)
+    values = np.full((len(index), len(probabilities)), np.nan)
+    if kept.any():
+        values[kept] = np.vstack([each.quantiles(probabilities) for each in parts])
+    return pd.DataFrame(
+        transform.inverse(values) if transform else values,
+        index,
+        pd.Index(probabilities, name="q"),
+    )
+
+
+def z_scores(estimates: Estimates, data: Data | None, conditional: bool) -> pd.Series:
+    """Return each row's normal score. A censored row has none."""
+    _check_continuous(estimates, "z_scores()")
+    spec = estimates.spec
+    if data is None:
+        table = estimates.rows("z_scores() without new data")[0].table
+        index, kept = table.index, np.ones(len(table), dtype=bool)
+    else:
+        index, table = _read(
+            spec, data, spec.description.response_columns, grouped=conditional
+        )
+        kept = table.kept
+    scores, own = np.full(len(index), np.nan), np.empty(len(table))
+    if len(table):
+        response = read_response(spec, table)
+        for rows, mixtures in (
+            _sequential(estimates, table, response)
+            if conditional
+            else _marginal(estimates, table)
+        ):
+            own[rows] = mixtures.normal_scores(response[rows])
+        status = response_status(spec, table)
+        scores[kept] = own if status is None else np.where(status, np.nan, own)
+    return pd.Series(scores, index, name="z_score")
+
+
+def _check_continuous(estimates: Estimates, purpose: str) -> None:
+    if (
+        Feature.QUASI in estimates.problem.features
+        or not estimates.observation.is_continuous
+    ):
+        raise ValueError(
+            f"{purpose} needs the distribution of a continuous response, which "
+            f"{estimates.observation.title} does not provide. Use predict() for its mean."
+        )
+
+
+def _read(
+    spec: ModelSpec, data: Data, extra: list[Hashable], grouped: bool = False
+) -> tuple[pd.Index, ModelFrame]:
+    (frame,), description = new_frames(spec, data), spec.description
+    names = [description.time, *description.covariate_columns, *extra]
+    return frame.index, read_rows(spec, frame, names, grouped=grouped)
+
+
+def _chunks(estimates: Estimates, rows: Array, copies: int) -> list[Array]:
+    cells = len(rows) * copies * (estimates.design.stats.most_rows + 8) ** 2
+    return (
+        np.array_split(rows, min(cells // _CHUNK_CELLS + 1, len(rows)))
+        if len(rows)
+        else []
+    )
+
+
+def _marginal(
+    estimates: Estimates, table: ModelFrame
+) -> Iterator[tuple[Array, Mixtures]]:
+    """Yield some rows at a time, each as the one response of a new subject."""
+    spec, design, predictor = estimates.spec, estimates.design, estimates.predictor
+    mean, times = row_covariates(spec, "mean", table), table.times(spec.scale.name)
+    needs_history = needs_earlier_visits(estimates)
+    for rows in _chunks(
+        estimates, np.arange(len(table)), N_NEAREST if needs_history else 1
+    ):
+        weights, *unseen = (
+            earlier_visits(design, times[rows])
+            if needs_history
+            else (np.ones((len(rows), 1)),)
+        )
+        copies = rows.repeat(weights.shape[1])
+        alone = np.arange(len(copies))
+        visits = Visits.of(
+            table.regrouped(copies, alone), spec.scale.name, allow_ties=True
+        )
+        panel = replace(_with_history(design, visits, unseen), mean=mean.take(copies))
+        if predictor.model.is_direct or spec.description.censored is not None:
+            sd = predictor.block_cholesky(panel).colour(np.ones(len(copies)))
+            mixtures = Mixtures.single(predictor.mean(panel), sd, predictor.nu)
+        else:
+            mixtures = Mixtures.of_unseen(
+                predictor, replace(panel, status=np.full(len(copies), UNSEEN))
+            )
+        yield rows, mixtures.merged(weights)
+
+
+def _with_history(design: Design, visits: Visits, unseen: list[Array]) -> Panel:
+    if not unseen:
+        return new_panel(design.spec, visits)
+    for name, is_unknown in design.known.unsettled(unseen[1]).items():
+        if is_unknown.any():
+            raise ValueError(
+                f"A new subject's variance depends on {name!r} at its earlier visits, where "
+                "that is unknown. Use structure='hpc' or random effects, whose variances are "
+                "marginal, or take it out of the variance and the dependence."
+            )
+    return new_panel(
+        design.spec, visits, Completed.with_unseen(design.known, visits, *unseen)
+    )
+
+
+def _sequential(
+    estimates: Estimates, table: ModelFrame, response: Array
+) -> Iterator[tuple[Array, Mixtures]]:
+    """Yield the distributions of some rows at a time, given their subjects' earlier rows."""
+    spec, predictor = estimates.spec, estimates.predictor
+    visits = Visits.of(table, spec.scale.name, allow_ties=spec.requirements.allows_ties)
+    mean, status = row_covariates(spec, "mean", table), response_status(spec, table)
+    copies = 1 if predictor.model.is_direct else _PARTS
+    for targets in _chunks(estimates, np.arange(len(table)), copies):
+        sizes = visits.position[targets] + 1
+        rows = visits.order[ranges(targets - sizes + 1, sizes)]
+        own = Visits.of(
+            table.regrouped(rows, targets.repeat(sizes)),
+            spec.scale.name,
+            allow_ties=True,
+        )
+        panel = replace(
+            new_panel(spec, own), mean=mean.take(rows), response=response[rows]
+        )
+        is_last = own.position == (sizes - 1).repeat(sizes)
+        if predictor.model.is_direct:
+            mixtures = _given_the_others(predictor, panel, is_last)
+        else:
+            sides = np.where(is_last, UNSEEN, 0.0 if status is None else status[rows])
+            mixtures = Mixtures.of_unseen(predictor, replace(panel, status=sides))
+        yield visits.order[targets], mixtures
+
+
+def _given_the_others(predictor: Predictor, panel: Panel, is_target: Array) -> Mixtures:
+    """Condition one row of each subject on its other rows, under the normal or the t."""
+    resid, n_given = predictor.residuals(panel), panel.sizes - 1
+    solved, precision = predictor.block_cholesky(panel).solve(
+        np.array([resid, is_target])
+    )
+    variance = 1 / precision[is_target]
+    surprise = solved[is_target] * variance
+    distance = np.add.reduceat(resid * solved, panel.starts) - surprise**2 / variance
+    weights = predictor.model.direct("z_scores()").weights(
+        distance, n_given, predictor.own
+    )
+    scales = np.sqrt(variance if weights is None else variance / weights)
+    return Mixtures.single(
+        panel.response[is_target] - surprise, scales, predictor.nu + n_given
+    )
+
+
+def _forecast(
+    estimates: Estimates, data: Data, given: Data
+) -> tuple[pd.Index, Array, list[Mixtures]]:
+    """Return the labels of some rows, which are complete, and their forecasts."""
+    if estimates.problem.model.is_direct:
+        forecast = Forecast.of(estimates, data, given)
+        variance, degrees = forecast.noise
+        mixtures = Mixtures.single(forecast.values, np.sqrt(variance), degrees)
+        return forecast.targets.index, forecast.targets.kept, [mixtures]
+    rows = ForecastRows.of(estimates.spec, data, given)
+    _, is_open, repeated, panel = UnseenRows.of(estimates, rows)
+    parts = np.array(Mixtures.single(repeated, np.zeros(len(repeated)), np.inf))
+    if panel is not None:
+        found = Mixtures.of_unseen(estimates.predictor, panel)
+        parts = parts.repeat(found.shares.shape[1], axis=2)
+        parts[:, is_open] = found
+    return rows.index, rows.new.kept, [Mixtures(*parts)]

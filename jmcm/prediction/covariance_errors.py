@@ -1,0 +1,77 @@
+"""Fitted standard deviations and correlations, with standard errors and intervals."""
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from jmcm.core.memory import check_request
+from jmcm.inference.estimates import Estimates
+from jmcm.inference.intervals.combinations import ALL, combination_errors, linearized
+from jmcm.inference.intervals.effects import Effects, Errors
+from jmcm.inference.intervals.scale import Scale
+from jmcm.prediction.covariances import FittedMatrix, inflation
+from jmcm.solvers.solution import Predictor
+from jmcm.typing import Array
+
+_NEARLY_ONE = 1 - 1e-15
+
+
+def covariance_effects(estimates: Estimates, matrix: FittedMatrix) -> list[Effects]:
+    """Return the log standard deviations, and Fisher's z of the correlations."""
+    inflation(estimates)
+    size = len(matrix.labels)
+    check_request(
+        2 * size**2 * len(estimates.values),
+        f"the errors of {size:,} visits' correlations",
+        "List fewer in times=.",
+    )
+    earlier, later = np.triu_indices(size, 1)
+
+    def transformed(predictor: Predictor) -> Array:
+        values = matrix.values(predictor)
+        sd = np.sqrt(values.diagonal())
+        correlations = np.clip(
+            values[earlier, later] / (sd[earlier] * sd[later]),
+            -_NEARLY_ONE,
+            _NEARLY_ONE,
+        )
+        return np.append(
+            np.log(sd) + np.log(predictor.inflation) / 2, np.arctanh(correlations)
+        )
+
+    linear = transformed(estimates.predictor)
+    design = linearized(estimates, lambda at: np.nan_to_num(transformed(at)))
+    rows = sparse.eye_array(len(linear), format="csr")
+    errors = np.array(combination_errors(estimates, ALL, design, rows))
+    if "variance" in estimates.solution.curves:  # which no parameter moves
+        errors[:, :size] = combination_errors(
+            estimates, "variance", matrix.panel.variance, rows[:size, :size] / 2
+        )
+    errors[:, np.isnan(linear)] = np.nan
+
+    def index(quantity: str, first: pd.Index, second: pd.Index) -> pd.MultiIndex:
+        return pd.MultiIndex.from_arrays(
+            [[quantity] * len(first), first, second],
+            names=["quantity", "earlier", "later"],
+        )
+
+    labels, prefix = matrix.labels, "latent " * estimates.is_latent
+    return [
+        Effects(
+            index(f"{prefix}sd", labels, labels),
+            linear[:size],
+            Errors(*errors[:, :size]),
+            Scale(np.exp, np.exp),
+            has_test=False,
+        ),
+        Effects(
+            index(f"{prefix}correlation", labels[earlier], labels[later]),
+            linear[size:],
+            Errors(*errors[:, size:]),
+            Scale(np.tanh, _tanh_slope),
+        ),
+    ]
+
+
+def _tanh_slope(values: Array) -> Array:
+    return np.cosh(values) ** -2.0
