@@ -274,6 +274,11 @@ class Panel:
         )
         return self.dependence.take(np.repeat(self.pair_start, counts) + cells)
 
+    def schedule_grid(self) -> Grid:
+        """Return the grid of every covariance on the schedule."""
+        assert self.attendance is not None
+        return self._grid(self.attendance, np.arange(len(self.attendance.sizes)), 1)
+
     def __getstate__(self) -> dict[str, object]:
         return {
             name: value

@@ -37,11 +37,13 @@ from jmcm.design.components.dependence import (
 from jmcm.design.components.random_effects import learn_random
 from jmcm.design.description import ModelDescription
 from jmcm.design.design import Design
+from jmcm.design.memory import Memory
 from jmcm.design.newdata import dependence_design
 from jmcm.design.pairs import Patterns, check_pairs
 from jmcm.design.response import learn_outcomes, model_response
 from jmcm.design.spec import DataRequirements, ModelSpec, Orders
 from jmcm.design.timing import learn_scale, learn_schedule
+from jmcm.formula.parsing import Formula
 from jmcm.formula.transforms.envelope import Envelope
 from jmcm.typing import Array
 
@@ -50,6 +52,7 @@ def compile_design(
     description: ModelDescription,
     tables: Partitions[ModelFrame],
     requirements: DataRequirements,
+    memory: Memory | None = None,
 ) -> Design:
     """Check and sort the rows, and learn the formulas from them."""
     counts = tables.collect(_count_rows)
@@ -94,7 +97,9 @@ def compile_design(
         parts = tables.collect(partial(means_by_subject, names))
         means = {name: pd.concat([part[name] for part in parts]) for name in names}
         spec = replace(spec, subject_means=means)
-    return _learn(spec, visits, n_dropped, {})
+    return _learn(
+        spec, visits, n_dropped, {}, memory.of(spec, visits) if memory else None
+    )
 
 
 def with_orders(
@@ -139,34 +144,52 @@ def _learn(
     visits: Partitions[Visits],
     n_dropped: int,
     settings: Mapping[str, Settings],
+    memory: Memory | None = None,
 ) -> Design:
     """Learn the formulas of a spec whose other fields are set, and build the panels."""
     description, rows = spec.description, visits.map(partial(row_inputs, spec))
+    recall = (memory or Memory()).recall
+
+    def on_rows(
+        name: str, formula: Formula, drop: bool
+    ) -> tuple[Component, Partitions]:
+        has_thresholds = name == "mean" and description.is_ordinal
+        layout, values = learn_layout(
+            formula, rows, settings.get(name, {}), has_thresholds
+        )
+        return learn_basis(layout, rows, values, name, drop)
+
     spec, response = _response(spec, rows)
-    components: dict[str, Component] = {}
     random, cluster_random = (
         learn_random(terms, rows) if terms else None
         for terms in (description.random, description.cluster_random)
     )
-    spec = replace(
-        spec, components=components, random=random, cluster_random=cluster_random
-    )
+    components: dict[str, Component] = {}
     raw = []
     for name, formula, drop in (
         ("mean", description.mean, description.aliased == "drop"),
         ("variance", description.variance, spec.requirements.owns_variances),
     ):
-        has_thresholds = name == "mean" and description.is_ordinal
-        layout, values = learn_layout(
-            formula, rows, settings.get(name, {}), has_thresholds
+        components[name], matrices = recall(
+            (name, formula.text, drop), partial(on_rows, name, formula, drop)
         )
-        components[name], matrices = learn_basis(layout, rows, values, name, drop)
         raw.append(matrices)
+    spec = replace(
+        spec, components=components, random=random, cluster_random=cluster_random
+    )
 
     def dependence(patterns: Partitions[Patterns]) -> tuple[Partitions, Partitions]:
-        own = settings.get("dependence", {})
-        components["dependence"], patterns, on_pairs = learn_dependence(
-            description, patterns, own
+        learn = partial(
+            learn_dependence, description, patterns, settings.get("dependence", {})
+        )
+        key = None
+        if memory and description.dependence and spec.schedule is None:
+            key = (
+                description.dependence.text,
+                patterns.only("A search").leader.tobytes(),
+            )
+        components["dependence"], patterns, on_pairs = (
+            recall(key, learn) if key else learn()
         )
         return patterns, on_pairs
 

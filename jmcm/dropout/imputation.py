@@ -28,8 +28,6 @@ from jmcm.resampling.replicates import WithReplacement, replicate
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array, Seed
 
-# A refit is used for its estimates alone, and this is a ten-thousandth of a standard error.
-
 _MATRICES_A_PATTERN = 12  # that are held at once, while the conditional means are found
 
 

@@ -12,10 +12,12 @@ from jmcm.design.newdata import row_covariates
 from jmcm.design.spec import ModelSpec
 from jmcm.dropout.grid import CompletedGrid
 from jmcm.inference.estimates import Estimates
+from jmcm.resampling.downdate import Downdate
 from jmcm.resampling.refit import Refitter
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array
 
+# A refit is used for its estimates alone, and this is a ten-thousandth of a standard error.
 _REFIT_TOL = 1e-8
 
 
@@ -32,6 +34,7 @@ class ImputationFit:
     refitter: Refitter
     predictor: Predictor
     fitted_unit: Array
+    downdate: Downdate | None
 
     @classmethod
     def of(
@@ -64,11 +67,21 @@ class ImputationFit:
         fitted_unit[units[grid.labels.get_indexer(visits.table.labels)]] = (
             refitter.panel.units
         )
-        return cls(refitter, predictor, fitted_unit)
+        return cls(refitter, predictor, fitted_unit, Downdate.of(refitter, predictor))
 
     def refit(self, units: Array) -> Predictor:
         own = self.fitted_unit[units]
-        return self.refitter(own[own >= 0])
+        own = own[own >= 0]
+        counts = np.bincount(own, minlength=self.fitted_unit.max() + 1)
+        if (counts == 1).all():
+            return self.predictor
+        is_jackknife = len(own) == len(counts) - 1 == np.count_nonzero(counts)
+        quick = (
+            self.downdate(int(counts.argmin()))
+            if is_jackknife and self.downdate
+            else None
+        )
+        return quick or self.refitter(own)
 
 
 def estimable_means(spec: ModelSpec, table: ModelFrame) -> Covariates:

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, Self
 
 from jmcm.design.design import Design
+from jmcm.design.memory import Memory
 from jmcm.design.reading import Reading, read_formulas
 from jmcm.dropout.plan import Plan
 from jmcm.inference.parameters import Parametrization
@@ -80,12 +81,13 @@ def compile_formulas(
     dist: str = "normal",
     nu: float | None = None,
     family: FamilyLike = None,
+    memory: Memory | None = None,
     **reading: Any,
 ) -> CompiledModel:
     """Compile the arguments of `joint_model`. `caller` has the names that formulas may use."""
     formulas = formula, variance, dependence
     read = partial(read_formulas, data, formulas, caller, **reading)
-    return compile_model(read, structure, link, dist, nu, family)
+    return compile_model(read, structure, link, dist, nu, family, memory)
 
 
 def compile_model(
@@ -95,6 +97,7 @@ def compile_model(
     dist: str,
     nu: float | None,
     family: FamilyLike,
+    memory: Memory | None = None,
 ) -> CompiledModel:
     """Check the named choices, and only then read the data and compile the design."""
     observation = get_observation(dist, nu, family)
@@ -106,7 +109,7 @@ def compile_model(
     chosen = chosen or default_structure(description, observation)
     observation = choose_observation(observation, description, chosen)
     design = replace(
-        compile_for(chosen, observation, description, tables),
+        compile_for(chosen, observation, description, tables, memory),
         source=source,
         unconverted=unconverted,
     )

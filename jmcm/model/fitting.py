@@ -22,7 +22,7 @@ from jmcm.model.decay import fit_with_decay
 from jmcm.solvers.independence import SeparationError
 from jmcm.solvers.likelihood.identification import absorbed_effects
 from jmcm.solvers.methods import METHODS, Procedure, choose_method
-from jmcm.solvers.solution import Controls
+from jmcm.solvers.solution import NO_HINTS, Controls, Hints
 from jmcm.structures.registry import equivalent
 from jmcm.typing import Array, Params
 
@@ -47,6 +47,7 @@ def fit_model(
     information: str | None = None,
     starts: int | None = None,
     explores: bool = True,
+    hints: Hints = NO_HINTS,
     **options: Any,
 ) -> Estimates:
     """Check the arguments and fit the model, without issuing the fit's warnings.
@@ -79,7 +80,7 @@ def fit_model(
         starts = _checked_starts(starts, method, model)
     explores &= not METHODS[method].is_smoother
     controls = Controls(
-        start, check_count("maxiter", maxiter, 0), tol, starts if explores else 0
+        start, check_count("maxiter", maxiter, 0), tol, starts if explores else 0, hints
     )
     orders = options.pop("orders", None)
     once = partial(_fit, Procedure(method, controls, options), estimator, is_observed)

@@ -15,6 +15,7 @@ from jmcm.design.components.dependence import names_a_column
 from jmcm.design.components.random_effects import random_blocks
 from jmcm.design.description import ModelDescription
 from jmcm.design.design import Design
+from jmcm.design.memory import Memory
 from jmcm.design.spec import DataRequirements
 from jmcm.dropout.weights import dropout_data
 from jmcm.formula.parsing import Formula
@@ -55,10 +56,11 @@ def compile_for(
     observation: Observation,
     description: ModelDescription,
     tables: Partitions[ModelFrame],
+    memory: Memory | None = None,
 ) -> Design:
     """Compile the design that a structure needs."""
     description, requirements = _needs(structure, observation, description)
-    return compile_design(description, tables, requirements)
+    return compile_design(description, tables, requirements, memory)
 
 
 def recompile_for(

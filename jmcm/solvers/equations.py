@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from jmcm.core.batch import Batch
+from jmcm.core.stacks import gram
 from jmcm.observations.base import Capability, UnitTerms
 from jmcm.observations.linearization import Linearization
 from jmcm.observations.model import ResponseModel
@@ -51,6 +52,17 @@ class Equations:
 def expected_information(problem: Problem, params: Array) -> Array:
     """Sum the expected information or, if it has no closed form, the scores' outer products."""
     return problem.total(_information, problem.model, params)[0]
+
+
+def mean_information(problem: Problem, params: Array) -> Array:
+    """Sum X'Σ⁻¹X."""
+    return problem.total(_mean_information, problem.model, params)[0]
+
+
+def _mean_information(
+    batch: Batch, model: ResponseModel, params: Array
+) -> tuple[Array]:
+    return (gram(model.cholesky(batch, params).whiten_each(batch.mean)),)
 
 
 def _information(batch: Batch, model: ResponseModel, params: Array) -> tuple[Array]:

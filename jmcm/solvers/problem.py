@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from operator import add
 from typing import Any, Self, TypeAlias, TypeVar, cast
 
@@ -52,6 +52,11 @@ class Problem:
     def has_likelihood(self) -> bool:
         """Whether the likelihood is the model's own, and not a working one."""
         return not self.features & {Feature.QUASI, Feature.DROPOUT}
+
+    @cached_property
+    def memo(self) -> dict[str, Any]:
+        """What has been computed from the problem alone, such as its start."""
+        return {}
 
     def total(self, function: Callable[..., Sums], *args: object) -> Sums:
         """Add up ``function(batch, *args)`` over the independent blocks of the covariance."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -21,6 +21,24 @@ from jmcm.typing import Array
 _SEED = 0  # of quantile residuals
 
 
+class Hints(NamedTuple):
+    """What a search over models knows that can shorten one fit.
+
+    A climb is abandoned if it clearly cannot reach the log-likelihood `floor`. `information` is
+    that of a fit with the same covariance and another mean, without the mean's block.
+    """
+
+    floor: float = -np.inf
+    information: Array | None = None
+
+
+NO_HINTS = Hints()
+
+
+class AbandonedError(Exception):
+    """A climb was abandoned, as it could not reach the floor of its `Hints`."""
+
+
 @dataclass(frozen=True)
 class Controls:
     """Where a solver starts, in the basis of the fit, and when it stops.
@@ -33,6 +51,7 @@ class Controls:
     maxiter: int = 500
     tol: float = 1e-12
     starts: int | None = None
+    hints: Hints = NO_HINTS
 
 
 @dataclass(frozen=True)

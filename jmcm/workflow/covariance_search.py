@@ -14,6 +14,8 @@ from jmcm.model.fitting import fit_model
 from jmcm.model.joint import public_results
 from jmcm.resampling.replicates import run_jobs
 from jmcm.solvers.likelihood.maxima import has_spike
+from jmcm.solvers.problem import Problem
+from jmcm.solvers.solution import AbandonedError, Hints
 from jmcm.typing import Array, Data, FamilyLike, Key, LinkLike, ScheduleLike, Vector
 from jmcm.workflow.covariance_space import Covariance, CovarianceSpace
 from jmcm.workflow.selection import Selection, tabulate
@@ -33,6 +35,8 @@ _LONG = 25  # visits: beyond these, a random effect makes a fit many times as sl
 _ROUGH: dict[str, Any] = {"maxiter": 80, "tol": 1e-3}
 _SAME_SCORE = 0.02
 
+_N_LEADERS = 10
+_ABANDONED = "The fit was abandoned, as it was clearly worse than ten other models."
 _WIDER = {"starts": 30}
 
 
@@ -43,6 +47,8 @@ class _Outcome(NamedTuple):
     score: float
     blocks: dict[str, Array]
     params: Array
+    #: The log-likelihood as the solver sees it.
+    value: float
 
 
 class _Confirmed(NamedTuple):
@@ -170,6 +176,8 @@ class _Search:
     n_jobs: int | None
     n_rows: int
     outcomes: dict[Covariance, _Outcome | str] = field(default_factory=dict)
+    #: The score that each model was asked to beat when it was last fitted.
+    asked: dict[Covariance, float] = field(default_factory=dict)
 
     def score(self, model: Covariance) -> float:
         return _score(self.outcomes[model])
@@ -258,7 +266,7 @@ class _Search:
             if above and model not in spared:
                 best = fitted[max(above, key=lambda each: fitted[each].measures["llf"])]
                 again = _measure(
-                    self.template, self.formula, self.by, best.blocks, model, True
+                    self.template, self.formula, self.by, best, model, is_nested=True
                 )
                 self.outcomes[model] = again
                 if isinstance(again, _Outcome) and again.measures["converged"]:
@@ -272,16 +280,25 @@ class _Search:
         return model
 
     def _fit(self, models: list[Covariance], parent: Covariance | None) -> None:
-        fresh = [model for model in dict.fromkeys(models) if model not in self.outcomes]
-        fitted = self.outcomes[parent] if parent else None
-        warm = (
-            {parent.structure: fitted.blocks}
-            if parent and isinstance(fitted, _Outcome)
-            else {}
+        """Fit the models that are new, or that were abandoned when more was asked of them."""
+        near, to_beat = self.outcomes[parent] if parent else "", np.inf
+        if isinstance(near, _Outcome) and len(self.outcomes) >= _N_LEADERS:
+            to_beat = max(
+                near.score, sorted(map(self.score, self.outcomes))[_N_LEADERS - 1]
+            )
+        fresh = [
+            model
+            for model in dict.fromkeys(models)
+            if model not in self.outcomes
+            or (self.outcomes[model] == _ABANDONED and self.asked[model] < to_beat)
+        ]
+        warm = {parent.structure: near} if parent and isinstance(near, _Outcome) else {}
+        job = partial(
+            _measure_near, self.template, self.formula, self.by, warm, to_beat
         )
-        job = partial(_measure_near, self.template, self.formula, self.by, warm)
         found = run_jobs(job, fresh, self.n_jobs, "select_covariance") if fresh else []
         self.outcomes.update(zip(fresh, found, strict=True))
+        self.asked.update(dict.fromkeys(fresh, to_beat))
 
 
 def _score(outcome: _Outcome | str) -> float:
@@ -292,11 +309,12 @@ def _measure_near(
     template: Template,
     formula: str,
     by: str,
-    by_structure: Mapping[str, Mapping[str, Array]],
+    by_structure: Mapping[str, _Outcome],
+    to_beat: float,
     candidate: Covariance,
 ) -> _Outcome | str:
     return _measure(
-        template, formula, by, by_structure.get(candidate.structure), candidate
+        template, formula, by, by_structure.get(candidate.structure), candidate, to_beat
     )
 
 
@@ -304,24 +322,45 @@ def _measure(
     template: Template,
     formula: str,
     by: str,
-    near: Mapping[str, Array] | None,
+    near: _Outcome | None,
     candidate: Covariance,
+    to_beat: float = np.inf,
     is_nested: bool = False,
 ) -> _Outcome | str:
     """Fit a candidate roughly, from the linear predictors of a fit `near` it, if any."""
     try:
-        model = template.model(formula, **candidate.arguments())
+        model = template.candidate(formula, **candidate.arguments())
         fit = partial(
             fit_model, model, **_ROUGH | template.quick_options, explores=False
         )
         if near is not None and not model.problem.windows:
             # The other fit's values may give no likelihood here.
             with suppress(ValueError):
-                start = nearest_params(model, near, is_nested=is_nested)
-                return _outcome(fit(start_params=start), by)
+                start = nearest_params(model, near.blocks, is_nested=is_nested)
+                hints = Hints(_floor(model.problem, by, near, to_beat))
+                return _outcome(fit(start_params=start, hints=hints), by)
         return _outcome(fit(), by)
+    except AbandonedError:
+        return _ABANDONED
     except ValueError as error:
         return str(error)
+
+
+def _floor(problem: Problem, by: str, near: _Outcome, to_beat: float) -> float:
+    """Return the log-likelihood that a model needs to beat a score, if one climb decides it."""
+    is_one_climb = (
+        problem.model.is_direct
+        and problem.has_likelihood
+        and not len(problem.penalties)
+    )
+    if not (is_one_climb and np.isfinite(to_beat)):
+        return -np.inf
+    cost = 2.0 if by == "aic" else np.log(problem.stats.n_subjects)
+    return (
+        near.value
+        + (near.score - to_beat + cost * (problem.model.n_params - len(near.params)))
+        / 2
+    )
 
 
 def _outcome(fit: Estimates, by: str) -> _Outcome | str:
@@ -332,4 +371,6 @@ def _outcome(fit: Estimates, by: str) -> _Outcome | str:
     ):
         return "The fitted covariance is close to singular."
     score = getattr(fit, by) if fit.converged else np.inf
-    return _Outcome(measures(fit), score, linear_predictors(fit), fit.values)
+    return _Outcome(
+        measures(fit), score, linear_predictors(fit), fit.values, fit.solution.llf
+    )

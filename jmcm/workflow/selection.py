@@ -306,7 +306,7 @@ def _measure(
     previous, options = None, _TABLE_OPTIONS | template.quick_options
     for candidate in candidates:
         try:
-            model = template.model(
+            model = template.candidate(
                 **_formulas(formulas, template.arguments["time"], candidate)
             )
         except UnidentifiedError as error:
@@ -314,9 +314,7 @@ def _measure(
             continue
         fit = None
         if previous is not None and has_one_maximum(previous):
-            fit = fit_model(
-                model, **options | {"start_params": with_other_mean(model, previous)}
-            )
+            fit = fit_model(model, **options | with_other_mean(model, previous))
         previous = (
             fit
             if fit is not None and has_one_maximum(fit)

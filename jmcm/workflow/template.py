@@ -4,7 +4,7 @@ import ast
 import json
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from inspect import signature
 from typing import Any, Self, TypeAlias
 
@@ -14,6 +14,7 @@ import pandas as pd
 from jmcm.arguments import check_choice, folded, quote
 from jmcm.data.frames import RowOrder, SeveralColumns, Unconverted, as_frame
 from jmcm.data.keys import name_keys
+from jmcm.design.memory import Memory
 from jmcm.inference.estimates import Estimates
 from jmcm.model import joint_model
 from jmcm.model.compiled import CompiledModel, compile_formulas
@@ -37,6 +38,7 @@ class Template:
     caller: Mapping[str, object]
     arguments: Mapping[str, Any]
     fit_options: Mapping[str, Any]
+    memory: Memory = field(default_factory=Memory)
 
     @classmethod
     def of(
@@ -74,6 +76,10 @@ class Template:
         return compile_formulas(
             formula, self.data, self.caller, **{**self.arguments, **varied}
         ).for_method(folded(self.fit_options.get("method")))
+
+    def candidate(self, formula: str, **varied: Any) -> CompiledModel:
+        """Compile a model that is only to be scored, reusing the formulas of earlier ones."""
+        return self.model(formula, memory=self.memory, **varied)
 
     def plain(self, formula: str) -> CompiledModel:
         """Compile the mean with independent visits, to show any fault in the call."""

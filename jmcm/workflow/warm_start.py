@@ -1,6 +1,7 @@
 """The start that a fitted model gives to a similar one."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from jmcm.inference.estimates import Estimates
 from jmcm.model.compiled import CompiledModel
 from jmcm.solvers.likelihood.risk import effort
 from jmcm.solvers.likelihood.start import Start
+from jmcm.solvers.solution import Hints
 from jmcm.typing import Array
 
 _MOST_PAIRS = 50_000  # on which a start is matched
@@ -37,13 +39,19 @@ def has_one_maximum(fit: Estimates) -> bool:
     )
 
 
-def with_other_mean(model: CompiledModel, fit: Estimates) -> Array:
-    """Return the parameters nearest to those of a fit that differs only in its mean."""
+def with_other_mean(model: CompiledModel, fit: Estimates) -> dict[str, Any]:
+    """Return the options that start from a fit that differs only in its mean."""
     values = fit.rows("A search")[1].mean.linear @ fit.predictor.block("mean")
     design = model.design.panels.only("A search").mean.linear
-    covariance = fit.solution.params[fit.problem.model.widths["mean"] :]
+    rest = slice(fit.problem.model.widths["mean"], None)
     mean = solve(design.T @ design, design.T @ values)
-    return model.parametrization.report(np.append(mean, covariance))[0]
+    start = model.parametrization.report(np.append(mean, fit.solution.params[rest]))[0]
+    information = (
+        fit.solution.score_sums.information[rest, rest]
+        if fit.problem.model.is_direct
+        else None
+    )
+    return {"start_params": start, "hints": Hints(information=information)}
 
 
 def nearest_params(

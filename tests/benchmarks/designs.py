@@ -4,8 +4,8 @@ It needs bcva.csv and antidepressant.csv in JMCM_DATA, and R's geepack, lme4 and
 conda-forge: r-geepack, r-lme4 and r-mmrm). Give the names of jobs to run only those.
 """
 
-import resource
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -57,7 +57,8 @@ def families():
     )
 
 
-def dropout():
+def antidepressant():
+    """Return a fit, and the arguments of its sensitivity analysis."""
     data, keys = (
         pd.read_csv(FOLDER / "antidepressant.csv"),
         {"groups": "PATIENT", "time": "VISIT"},
@@ -69,21 +70,25 @@ def dropout():
         structure="unstructured",
         **keys,
     )
-    once, result = timed(fit, 21)
-    seconds = timed(
-        lambda: result.sensitivity("THERAPY", "PLACEBO", covariates="BASVAL"), 3
-    )[0]
-    show(
-        "`sensitivity`, 172 patients, five assumptions", seconds, "172 fits", 172 * once
-    )
+    return fit(), {"arm": "THERAPY", "reference": "PLACEBO", "covariates": "BASVAL"}
+
+
+def large_trial():
     data = panel(1000, 10)
     data = data[data.time <= np.random.default_rng(1).integers(2, 25, 1000)[data.id]]
-    result = fitting(
+    fit = fitting(
         "y ~ arm * C(time)", data, {"method": "reml"}, structure="unstructured"
-    )()
-    seconds = timed(lambda: result.sensitivity("arm", 0), 1)[0]
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
-    show(f"the same for 1,000 × 10 ({megabytes:.0f} MB for the whole process)", seconds)
+    )
+    return fit(), {"arm": "arm", "reference": 0}
+
+
+def dropout():
+    for name, trial in [("172 patients", antidepressant), ("1,000 × 10", large_trial)]:
+        result, arguments = trial()
+        show(
+            f"`sensitivity`, {name}",
+            timed(partial(result.sensitivity, **arguments), 3)[0],
+        )
 
 
 def clusters():

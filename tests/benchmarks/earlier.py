@@ -6,14 +6,17 @@ the ratio is the median over the turns. It needs git and this project's history.
 
 import argparse
 import compileall
+import os
 import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
+import designs
 import numpy as np
 import pandas as pd
 import peers
@@ -23,7 +26,7 @@ import waits
 import jmcm
 
 ROOT = Path(__file__).parents[2]
-RELEASE = "71b6925"  # version 0.2.0
+RELEASE = "584a200"  # version 0.3.0
 
 
 def one_pass_kernel():
@@ -80,6 +83,29 @@ def bcva():
     return waits.bcva(cov_type="naive", information="observed")[1]
 
 
+def covariance_searches():
+    panels = [pd.read_csv(path) for path in sorted(waits.FOLDER.glob("panels/*.csv"))]
+
+    def run():
+        found = (
+            jmcm.select_covariance("y ~ poly(t, 2)", each, groups="id", time="t")
+            for each in panels
+        )
+        return SimpleNamespace(llf=sum(search.best.bic for search in found))
+
+    return run
+
+
+def sensitivity(trial):
+    result, arguments = trial()
+
+    def run():
+        table = result.sensitivity(**arguments).summary_frame()
+        return SimpleNamespace(llf=table.std_err.sum())
+
+    return run
+
+
 MILK = """import jmcm
 milk = jmcm.datasets.load_milk()
 model = jmcm.joint_model("protein ~ week + diet", milk, groups="cow", time="week")
@@ -95,18 +121,29 @@ JOBS = {
     "`unstructured`, `bias_reduced`, 5,000 × 10": bias_reduced,
     "CD4, random intercept and slope": random_slope,
     "BCVA, `unstructured`": bcva,
+    "`select_covariance` on the ten panels": covariance_searches,
+    "1,000-model `hpc` search on CD4, one core": partial(scaling.search, 1),
+    "`sensitivity`, 172 patients": partial(sensitivity, designs.antidepressant),
+    "`sensitivity`, 1,000 × 10": partial(sensitivity, designs.large_trial),
     **peers.JOBS,
     **scaling.JOBS,
     "100,000 rows, Epanechnikov kernels, `iterate=False`": one_pass_kernel,
 }
 
 
+def cpu_seconds():
+    """Add the time of any child processes, such as those that time an import."""
+    times = os.times()
+    return time.process_time() + times.children_user + times.children_system
+
+
 def serve(name):
     """Run a job for each line of input. Print its time and likelihood."""
+    warnings.simplefilter("ignore")
     job = JOBS[name]()
     for _ in sys.stdin:
-        start, result = time.perf_counter(), job()
-        print(time.perf_counter() - start, result.llf, flush=True)
+        start, result = cpu_seconds(), job()
+        print(cpu_seconds() - start, result.llf, flush=True)
 
 
 def compare(name, folder, seconds):
@@ -126,12 +163,12 @@ def compare(name, folder, seconds):
         return np.array(worker.stdout.readline().split(), dtype=float)
 
     turns, end = [], time.perf_counter() + seconds
-    while len(turns) < 3 or time.perf_counter() < end:
+    while len(turns) < 2 or time.perf_counter() < end:
         turns.append([turn(worker) for worker in workers])
     for worker in workers:
         worker.communicate()
 
-    times, llf = np.transpose(turns)
+    times, llf = np.transpose(turns[1:])  # the first turn also loads modules
     (before, now), ratio = np.median(times, axis=1), np.median(times[0] / times[1])
     # A ratio stands only for the same fit on both sides.
     shown = f"{ratio:.2f}" if np.ptp(llf) < 1e-3 else "another fit"

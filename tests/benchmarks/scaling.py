@@ -71,7 +71,7 @@ def kernel(shape, structure, **options):
     ).fit(**options)
 
 
-def search():
+def search(n_jobs=2):
     data = jmcm.datasets.load_cd4()
     degrees = {
         f"{name}_degrees": range(1, 11) for name in ("mean", "variance", "dependence")
@@ -79,7 +79,7 @@ def search():
 
     def run():
         found = jmcm.select(
-            "sqrt(cd4) ~ 1", data, structure="hpc", n_jobs=2, **degrees, **KEYS
+            "sqrt(cd4) ~ 1", data, structure="hpc", n_jobs=n_jobs, **degrees, **KEYS
         )
         assert len(found.table) == 1000 and not found.n_failed
         get_reusable_executor().shutdown()  # idle workers would delay this process's exit

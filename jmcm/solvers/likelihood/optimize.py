@@ -21,6 +21,7 @@ _LEAST_DAMPING = 1e-3
 # With no dependence, as at a start, a formula's terms can mimic a random effect's. Without
 # this damping, rounding would choose between them, and so choose the peak that is reached.
 _FIRST_DAMPING = 1e-7
+_HOPE = 10  # what a climb may yet gain, as a multiple of its last step and of its next
 _MOST_IDLE = 8  # steps in a row that gain nothing beyond rounding
 _ROUNDING = 1e-13  # of the objective, relative to its size
 #: A decrement that counts as converged when rounding stops further progress.
@@ -64,13 +65,14 @@ def maximize(
     rough: bool = False,
     reach: float = np.inf,
     is_futile: Callable[[Array, float], bool] | None = None,
+    floor: float = -np.inf,
 ) -> Optimum:
     """Maximize until the Newton decrement, which has no units, is below `tol`.
 
     `curvature` approximates the negative Hessian at the start, if that is known. A `rough`
     search does not confirm its end with the true information. No step is longer than `reach`,
     as a squared distance in standard errors. A search is abandoned at a point where `is_futile`
-    holds of the parameters and the value.
+    holds of the parameters and the value, or once it clearly cannot reach the value `floor`.
     """
     params = np.clip(start, lower, upper)
     value, gradient = objective.evaluate(params)
@@ -79,7 +81,7 @@ def maximize(
     is_exact = curvature is None
     if curvature is None:
         curvature = objective.curvature(params)
-    n_iter, n_idle, least_decrement, damping = 0, 0, np.inf, _FIRST_DAMPING
+    n_iter, n_idle, least_decrement, damping, gain = 0, 0, np.inf, _FIRST_DAMPING, 0.0
     while True:
         if objective.is_unbounded or not np.isfinite(curvature).all():
             return Optimum(params, value, n_iter, "unbounded")
@@ -87,6 +89,8 @@ def maximize(
             return Optimum(params, value, n_iter, "abandoned")
         target = _newton_target(curvature, gradient, params, lower, upper)
         decrement = gradient @ (target - params)
+        if n_iter and value + _HOPE * max(decrement, gain) < floor and decrement > tol:
+            return Optimum(params, value, n_iter, "abandoned")
         reaches_bound = (
             (target != params) & ((target == lower) | (target == upper))
         ).any()

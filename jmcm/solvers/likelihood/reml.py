@@ -13,8 +13,7 @@ from jmcm.core.stacks import gram
 from jmcm.core.symmetric import inverse_root
 from jmcm.observations.direct import LOG_2PI
 from jmcm.observations.linearization import Linearization
-from jmcm.observations.model import ResponseModel
-from jmcm.solvers.equations import Equations
+from jmcm.solvers.equations import Equations, mean_information
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.problem import Problem
 from jmcm.typing import Array
@@ -88,15 +87,7 @@ class RestrictedLikelihood(Likelihood):
         return np.linalg.slogdet(root)[1] + len(root) * LOG_2PI / 2, root
 
     def _mean_root(self, params: Array) -> Array:
-        (information,) = self.problem.total(
-            _mean_information, self.problem.model, params
-        )
+        information = mean_information(self.problem, params)
         if not np.isfinite(information).all():
             raise np.linalg.LinAlgError("The covariance has overflowed.")
         return inverse_root(information)
-
-
-def _mean_information(
-    batch: Batch, model: ResponseModel, params: Array
-) -> tuple[Array]:
-    return (gram(model.cholesky(batch, params).whiten_each(batch.mean)),)

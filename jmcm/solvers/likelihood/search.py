@@ -6,14 +6,17 @@ from functools import partial
 import numpy as np
 import scipy
 
-from jmcm.core.symmetric import is_singular
+from jmcm.core.symmetric import block_diagonal, is_singular
+from jmcm.solvers.equations import mean_information
 from jmcm.solvers.likelihood.moment_start import from_moments
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.optimize import Optimum, maximize
+from jmcm.solvers.likelihood.pattern_sums import PatternSums
+from jmcm.solvers.likelihood.reml import RestrictedLikelihood
 from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.pilot import Pilot
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.solution import Controls, Ending, Solution
+from jmcm.solvers.solution import AbandonedError, Controls, Ending, Solution
 from jmcm.structures.parameters import Chart
 from jmcm.typing import Array
 
@@ -22,6 +25,7 @@ _WORTH_MORE = 1e-7
 # A start this near the best in log-likelihood may lie under a higher peak.
 _CONTENDING = 15.0
 _MOST_CONTENDERS = 4
+_SUMMED_STEPS = 40
 
 _NEARLY_ZERO = 1e-6  # a conditional variance, as a share of the residuals'
 
@@ -79,7 +83,10 @@ def search(
             and likelihood.problem.model.structure.owns_variances
             and likelihood.problem.model.is_direct
         ):
-            points = [from_moments(likelihood, point) for point in points]
+            points = [
+                _unstructured_start(likelihood, point, lower, upper, controls)
+                for point in points
+            ]
         for point in _contenders(likelihood, points):
             found = climb(likelihood, point, lower, upper, controls)
             if best is None or found.value > best.value + _WORTH_MORE:
@@ -160,6 +167,27 @@ def _from_pilot(
     return found if found.status == "converged" else None
 
 
+def _unstructured_start(
+    likelihood: Likelihood, plain: Array, lower: Array, upper: Array, controls: Controls
+) -> Array:
+    """Start from the residuals' moments, or from the maximum that sums by pattern lead to."""
+    point = from_moments(likelihood, plain)
+    sums = PatternSums.of(
+        likelihood.problem, point, isinstance(likelihood, RestrictedLikelihood)
+    )
+    if sums is None:
+        return point
+    own = (each[len(sums.mean) :] for each in (point, lower, upper))
+    found = maximize(
+        sums,
+        *own,
+        maxiter=min(controls.maxiter, _SUMMED_STEPS),
+        tol=controls.tol / 10,
+        rough=True,
+    )
+    return sums.last if found.status == "converged" else point
+
+
 def _is_singular(problem: Problem, start: Start, params: Array) -> bool:
     """Return True if the covariance is still singular after adding the random effects."""
     if problem.model.random is None and problem.model.cluster is None:
@@ -175,7 +203,14 @@ def climb(
     """Maximize, restarting whenever a block of parameters can leave a bound and gain."""
     model = likelihood.problem.model
     ascend = partial(maximize, likelihood, maxiter=controls.maxiter, tol=controls.tol)
-    found = ascend(point, lower, upper, curvature=likelihood.known_curvature(point))
+    curvature, hints = likelihood.known_curvature(point), controls.hints
+    if hints.information is not None:
+        curvature = block_diagonal(
+            mean_information(likelihood.problem, point), hints.information
+        )
+    found = ascend(point, lower, upper, curvature=curvature, floor=hints.floor)
+    if found.status == "abandoned":
+        raise AbandonedError
 
     def moved(part: slice, own: Array) -> Array:
         return np.hstack([found.params[: part.start], own, found.params[part.stop :]])

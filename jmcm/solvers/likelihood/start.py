@@ -61,7 +61,9 @@ class Start:
         observation = problem.model.observation
         direct = observation.starting_model()
         if direct is observation:
-            return cls._of_direct(problem)
+            if "start" not in problem.memo:
+                problem.memo["start"] = cls._of_direct(problem)
+            return problem.memo["start"]
         link = problem.model.link if direct or observation.is_continuous else None
         model = replace(problem.model, link=link, observation=direct or Normal())
         start = cls._of_direct(replace(problem, model=model))

@@ -1,0 +1,224 @@
+"""The normal likelihood on a schedule, from sums over the subjects of each pattern of visits.
+
+The likelihood reads a pattern's subjects only through the sum of the outer products of their
+designs and residuals. A few rows have the same sum as all of them, and a row with a negative
+sign takes a subject out again. So the cost of an evaluation does not grow with the subjects.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+from scipy.linalg.lapack import dpstrf
+
+from jmcm.core.batch import Grid
+from jmcm.core.panel import Panel
+from jmcm.core.stacks import as_rows
+from jmcm.core.triangular import diagonal, invert_lower
+from jmcm.observations.direct import Normal
+from jmcm.observations.model import ResponseModel
+from jmcm.solvers.problem import Problem
+from jmcm.structures.cholesky import GridCholesky
+from jmcm.typing import Array
+
+_MOST_VISITS, _MOST_SOURCES = (
+    24,
+    8,
+)  # the information takes the fourth power of the visits
+_MOST_CELLS = 2**22  # of the subjects' designs on the schedule
+
+
+@dataclass
+class PatternSums:
+    """The log-likelihood of the covariance parameters, less a constant, at the best mean.
+
+    Attributes
+    ----------
+    source, is_cell, counts : ndarray
+        Each pattern's covariance on the grid, the cells of it that are seen, and its subjects.
+    rows, pattern, signs : ndarray
+        The (n, visits, columns) rows that stand for the subjects, with each one's pattern and
+        sign. The last column has the residuals from `mean`.
+    subjects : tuple of ndarray
+        The rows and the patterns of the subjects themselves.
+    """
+
+    model: ResponseModel
+    is_restricted: bool
+    grid: Grid
+    mean: Array
+    source: Array
+    is_cell: Array
+    counts: Array
+    rows: Array
+    pattern: Array
+    signs: Array
+    subjects: tuple[Array, Array]
+    large_gain: float = 1.0
+    is_unbounded: bool = False
+    #: All the parameters at the last evaluation.
+    last: Array = field(default_factory=lambda: np.zeros(0))
+
+    @classmethod
+    def of(cls, problem: Problem, params: Array, is_restricted: bool) -> Self | None:
+        """Form the sums about the mean of some parameters, if the problem is suited to them."""
+        if not _is_suited(problem):
+            return None
+        panel, model = problem.panels.only("Sums by pattern"), problem.model
+        assert panel.attendance is not None
+        mean, grid = params[model.slices["mean"]], panel.schedule_grid()
+        rows, is_seen = _on_schedule(panel, mean, grid.shape[1])
+        keys = panel.attendance.source << grid.shape[1] | is_seen @ 2 ** np.arange(
+            grid.shape[1]
+        )
+        _, first, of_subject, counts = np.unique(
+            keys, return_index=True, return_inverse=True, return_counts=True
+        )
+        is_large = counts > 2 * grid.shape[1]
+        parts = [_fewer(rows[of_subject == k]) for k in np.flatnonzero(is_large)]
+        is_kept = ~is_large[of_subject]
+        pattern = np.append(
+            of_subject[is_kept],
+            np.flatnonzero(is_large).repeat([len(part) for part in parts]),
+        )
+        return cls(
+            model,
+            is_restricted,
+            grid,
+            mean,
+            source=panel.attendance.source[first],
+            is_cell=is_seen[first, :, None] & is_seen[first, None, :],
+            counts=counts,
+            rows=np.concatenate([rows[is_kept], *parts]),
+            pattern=pattern,
+            signs=np.ones(len(pattern)),
+            subjects=(rows, of_subject),
+        )
+
+    def without(self, subjects: Array) -> Self:
+        """Leave out some subjects."""
+        rows, pattern = (each[subjects] for each in self.subjects)
+        return replace(
+            self,
+            counts=self.counts - np.bincount(pattern, minlength=len(self.counts)),
+            rows=np.concatenate([self.rows, rows]),
+            pattern=np.append(self.pattern, pattern),
+            signs=np.append(self.signs, -np.ones(len(pattern))),
+        )
+
+    def evaluate(self, params: Array) -> tuple[float, Array]:
+        """Return the value and the gradient, and keep the best mean in `last`."""
+        try:
+            with np.errstate(all="ignore"):
+                value, gradient = self._evaluate(params)
+        except np.linalg.LinAlgError:
+            return -np.inf, np.zeros(len(params))
+        is_finite = np.isfinite(value) and np.isfinite(gradient).all()
+        return (value, gradient) if is_finite else (-np.inf, np.zeros(len(params)))
+
+    def curvature(self, params: Array, *, is_last: bool = False) -> Array:
+        """Return the expected information, ½ Σ tr(Σ⁻¹ ∂Σ Σ⁻¹ ∂Σ)."""
+        whole, _, precision = self._invert(params)
+        changes, size, total = (
+            whole.changes(),
+            self.grid.shape[1],
+            np.zeros((len(params),) * 2),
+        )
+        for source in range(self.grid.shape[0]):
+            flat, own = as_rows(precision), as_rows(changes[:, source])
+            products = (flat.T * (self.counts * (self.source == source))) @ flat
+            total += (
+                own
+                @ products.reshape((size,) * 4).swapaxes(1, 2).reshape(size**2, -1)
+                @ own.T
+            )
+        return total / 2
+
+    def _evaluate(self, params: Array) -> tuple[float, Array]:
+        whole, log_sd, precision = self._invert(params)
+        width = self.rows.shape[2]
+        dual = precision[self.pattern] @ self.rows
+        signed = dual * self.signs[:, None, None]
+        # The last pivot of [X r]'Σ⁻¹[X r] is the residuals' sum of squares at the best mean.
+        lower = np.linalg.cholesky(
+            self.rows.reshape(-1, width).T @ signed.reshape(-1, width)
+        )
+        pivots, combinations = lower.diagonal(), invert_lower(lower[None])[0]
+        combinations[-1] *= pivots[-1]
+        self.last = np.append(self.mean - combinations[-1, :-1], params)
+        value = -self.counts @ log_sd - pivots[-1] ** 2 / 2
+        if self.is_restricted:
+            value -= np.log(pivots[:-1]).sum()
+        else:
+            combinations = combinations[-1:]
+        resid = (dual.reshape(-1, width) @ combinations.T).reshape(*dual.shape[:2], -1)
+        is_own = np.arange(self.grid.shape[0])[:, None] == self.source
+        excess = is_own[:, self.pattern] * self.signs @ as_rows(resid @ resid.mT.copy())
+        excess -= is_own * self.counts @ as_rows(precision)
+        return value, whole.adjoint(excess.reshape(self.grid.shape) / 2)
+
+    def _invert(self, params: Array) -> tuple[GridCholesky, Array, Array]:
+        """Return the grid's factor, and each pattern's ½ log |Σ| and Σ⁻¹."""
+        grid, n_variance = self.grid, self.model.widths["variance"]
+        whole = self.model.structure.cholesky(
+            grid, grid.predict_variance(params[:n_variance]), params[n_variance:]
+        )
+        root = np.linalg.cholesky(
+            np.where(self.is_cell, whole.covariance[self.source], np.eye(grid.shape[1]))
+        )
+        whitener = invert_lower(root)
+        return (
+            whole,
+            np.log(diagonal(root)).sum(axis=1),
+            whitener.mT.copy() @ whitener * self.is_cell,
+        )
+
+
+def _is_suited(problem: Problem) -> bool:
+    model = problem.model
+    is_plain = (
+        model.link is None
+        and model.random is None
+        and model.cluster is None
+        and not len(problem.penalties)
+        and not problem.windows
+    )
+    if not (is_plain and type(model.observation) is Normal and problem.panels.is_local):
+        return False
+    attendance = problem.panels.only("Sums by pattern").attendance
+    return (
+        attendance is not None
+        and len(attendance.sizes) <= _MOST_SOURCES
+        and attendance.sizes[0] <= _MOST_VISITS
+        and problem.stats.n_subjects * attendance.sizes[0] * model.widths["mean"]
+        <= _MOST_CELLS
+    )
+
+
+def _on_schedule(panel: Panel, mean: Array, size: int) -> tuple[Array, Array]:
+    """Lay out each subject's design and residuals by visit, and mark the visits attended."""
+    assert panel.attendance is not None
+    columns = np.column_stack(
+        [panel.mean.linear, panel.response - panel.mean.predict(mean)]
+    )
+    if panel.weights is not None:
+        columns *= np.sqrt(panel.weights)[:, None]
+    cells = (
+        np.repeat(np.arange(len(panel.sizes)), panel.sizes),
+        panel.attendance.position,
+    )
+    rows = np.zeros((len(panel.sizes), size, columns.shape[1]))
+    is_seen = np.zeros(rows.shape[:2], dtype=bool)
+    rows[cells], is_seen[cells] = columns, True
+    return rows, is_seen
+
+
+def _fewer(rows: Array) -> Array:
+    """Return the fewest rows that have the same sum of outer products."""
+    flat = as_rows(rows)
+    products = flat.T @ flat
+    scale = np.sqrt(np.maximum(products.diagonal(), 1e-300))
+    upper, order, rank, _ = dpstrf(products / scale / scale[:, None])
+    return (np.triu(upper[:rank])[:, np.argsort(order)] * scale).reshape(
+        rank, *rows.shape[1:]
+    )
