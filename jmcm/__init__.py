@@ -1,27 +1,31 @@
 """Joint mean-covariance models for longitudinal data."""
 
-from jmcm import covariance, datasets, exceptions, observations, structures
-from jmcm.model import JointModel, joint_model
-from jmcm.model.pickling import restore as _restore  # noqa: F401
-from jmcm.model.pickling import restore_view as _restore_view  # noqa: F401
-from jmcm.prediction.components import PredictionResults
-from jmcm.rcall import jmcm
-from jmcm.resampling.bootstrap import BootstrapResults
-from jmcm.results import JointResults
-from jmcm.results.covariances import CovarianceResults
-from jmcm.results.influence import Influence
-from jmcm.results.marginal_means import MarginalMeans
-from jmcm.results.sensitivity import SensitivityResults
-from jmcm.saved import load
-from jmcm.workflow.comparison import Comparison, compare
-from jmcm.workflow.covariance_search import select_covariance
-from jmcm.workflow.cross_validation import CrossValidation, cross_validate
-from jmcm.workflow.planning import TrialPlan, plan_trial
-from jmcm.workflow.pooling import PooledResults, pool
-from jmcm.workflow.regressogram import Regressogram, regressogram
-from jmcm.workflow.selection import Selection, select
-from jmcm.workflow.trajectories import plot_subjects
-from jmcm.workflow.trial_simulation import SimulatedPower
+import importlib
+import importlib.util
+from typing import TYPE_CHECKING
+
+# Each name is imported on its first use. Type checkers and editors read them here.
+if TYPE_CHECKING:
+    from jmcm import covariance, datasets, exceptions, observations, structures
+    from jmcm.model import JointModel, joint_model
+    from jmcm.prediction.components import PredictionResults
+    from jmcm.rcall import jmcm
+    from jmcm.resampling.bootstrap import BootstrapResults
+    from jmcm.results import JointResults
+    from jmcm.results.covariances import CovarianceResults
+    from jmcm.results.influence import Influence
+    from jmcm.results.marginal_means import MarginalMeans
+    from jmcm.results.sensitivity import SensitivityResults
+    from jmcm.saved import load
+    from jmcm.workflow.comparison import Comparison, compare
+    from jmcm.workflow.covariance_search import select_covariance
+    from jmcm.workflow.cross_validation import CrossValidation, cross_validate
+    from jmcm.workflow.planning import TrialPlan, plan_trial
+    from jmcm.workflow.pooling import PooledResults, pool
+    from jmcm.workflow.regressogram import Regressogram, regressogram
+    from jmcm.workflow.selection import Selection, select
+    from jmcm.workflow.trajectories import plot_subjects
+    from jmcm.workflow.trial_simulation import SimulatedPower
 
 __version__ = "0.4.0"
 
@@ -58,3 +62,40 @@ __all__ = [
     "select_covariance",
     "structures",
 ]
+
+_MODULES = {
+    "model": "JointModel joint_model",
+    "prediction.components": "PredictionResults",
+    "rcall": "jmcm",
+    "resampling.bootstrap": "BootstrapResults",
+    "results": "JointResults",
+    "results.covariances": "CovarianceResults",
+    "results.influence": "Influence",
+    "results.marginal_means": "MarginalMeans",
+    "results.sensitivity": "SensitivityResults",
+    "saved": "load",
+    "workflow.comparison": "Comparison compare",
+    "workflow.covariance_search": "select_covariance",
+    "workflow.cross_validation": "CrossValidation cross_validate",
+    "workflow.planning": "TrialPlan plan_trial",
+    "workflow.pooling": "PooledResults pool",
+    "workflow.regressogram": "Regressogram regressogram",
+    "workflow.selection": "Selection select",
+    "workflow.trajectories": "plot_subjects",
+    "workflow.trial_simulation": "SimulatedPower",
+    "model.pickling": "_restore _restore_view",
+}
+
+
+def __getattr__(name: str) -> object:
+    for module, names in _MODULES.items():
+        if name in names.split():
+            found = getattr(importlib.import_module(f"jmcm.{module}"), name.lstrip("_"))
+            return globals().setdefault(name, found)
+    if name.isidentifier() and importlib.util.find_spec(f"jmcm.{name}"):
+        return importlib.import_module(f"jmcm.{name}")
+    raise AttributeError(f"module 'jmcm' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

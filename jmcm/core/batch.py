@@ -65,6 +65,11 @@ class Grid:
         size = self.shape[1]
         return self.pairs + (self.later // size - self.later) * size
 
+    @cached_property
+    def dependence_by_pair(self) -> Array:
+        """The dependence's design, with a row for each pair."""
+        return np.ascontiguousarray(self.dependence.T)
+
     def predict_variance(self, params: Array) -> Array:
         return combine(params, self.variance, self.variance_offset)
 

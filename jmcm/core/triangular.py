@@ -1,5 +1,7 @@
 """Stacks of lower-triangular systems, which NumPy has no routine for."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.linalg.lapack import dtbtrs, dtrtri, dtrtrs
 
@@ -50,6 +52,12 @@ def embed_diagonal(values: Array) -> Array:
     matrices = np.zeros((*values.shape, values.shape[-1]))
     diagonal(matrices)[...] = values
     return matrices
+
+
+@lru_cache(maxsize=8)
+def below_diagonal(size: int) -> Array:
+    """Mark the cells below the diagonal with ones. The result is shared."""
+    return np.tri(size, k=-1)
 
 
 def _as_one_band(lower: Array, values: Array, transposed: bool) -> Array | None:

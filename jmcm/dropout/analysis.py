@@ -82,14 +82,17 @@ class Ancova:
 
     def estimates(self, outcomes: Array, units: Array | None = None) -> Array:
         """Regress (k, subjects, visits) outcomes in some units, giving (visits, arms, k)."""
-        kept = slice(None) if units is None else np.isin(self.units, units)
-        return (
-            _levers(self.design[:, kept])[:, : self.n_contrasts] @ outcomes.T[:, kept]
-        )
+        kept = self.design.mT
+        if units is not None:
+            kept = (
+                kept * (np.bincount(units, minlength=len(self.units)) > 0)[self.units]
+            )
+        inverse = _inverse(kept @ self.design)[:, : self.n_contrasts]
+        return inverse @ (kept @ np.ascontiguousarray(outcomes.T))
 
     def covariances(self, outcomes: Array) -> Array:
         """Return the covariances between the outcomes' estimates, as (visits, arms, k, k)."""
-        levers = _levers(self.design)
+        levers = _inverse(self.design.mT @ self.design) @ self.design.mT
         resid, levers = (
             outcomes.T - self.design @ (levers @ outcomes.T),
             levers[:, : self.n_contrasts],
@@ -103,8 +106,8 @@ class Ancova:
         return np.einsum("gvak,gval->vakl", sums, sums) * n_units / (n_units - 1)
 
 
-def _levers(design: Array) -> Array:
-    return np.linalg.pinv(design.mT @ design, 1e-12, hermitian=True) @ design.mT
+def _inverse(products: Array) -> Array:
+    return np.linalg.pinv(products, 1e-12, hermitian=True)
 
 
 def read_covariates(

@@ -1,6 +1,6 @@
 """A stepwise search for the covariance model of a given mean."""
 
-from collections.abc import Container, Mapping
+from collections.abc import Callable, Container, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -15,7 +15,7 @@ from jmcm.model.joint import public_results
 from jmcm.resampling.replicates import run_jobs
 from jmcm.solvers.likelihood.maxima import has_spike
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.solution import AbandonedError, Hints
+from jmcm.solvers.solution import NO_HINTS, AbandonedError, Hints
 from jmcm.typing import Array, Data, FamilyLike, Key, LinkLike, ScheduleLike, Vector
 from jmcm.workflow.covariance_space import Covariance, CovarianceSpace
 from jmcm.workflow.selection import Selection, tabulate
@@ -266,7 +266,12 @@ class _Search:
             if above and model not in spared:
                 best = fitted[max(above, key=lambda each: fitted[each].measures["llf"])]
                 again = _measure(
-                    self.template, self.formula, self.by, best, model, is_nested=True
+                    self.template,
+                    self.formula,
+                    self.by,
+                    best.blocks,
+                    model,
+                    is_nested=True,
                 )
                 self.outcomes[model] = again
                 if isinstance(again, _Outcome) and again.measures["converged"]:
@@ -292,9 +297,9 @@ class _Search:
             if model not in self.outcomes
             or (self.outcomes[model] == _ABANDONED and self.asked[model] < to_beat)
         ]
-        warm = {parent.structure: near} if parent and isinstance(near, _Outcome) else {}
+        start = (parent, near) if parent and isinstance(near, _Outcome) else None
         job = partial(
-            _measure_near, self.template, self.formula, self.by, warm, to_beat
+            _measure_near, self.template, self.formula, self.by, start, to_beat
         )
         found = run_jobs(job, fresh, self.n_jobs, "select_covariance") if fresh else []
         self.outcomes.update(zip(fresh, found, strict=True))
@@ -309,12 +314,16 @@ def _measure_near(
     template: Template,
     formula: str,
     by: str,
-    by_structure: Mapping[str, _Outcome],
+    parent: tuple[Covariance, _Outcome] | None,
     to_beat: float,
     candidate: Covariance,
 ) -> _Outcome | str:
+    if parent is None:
+        return _measure(template, formula, by, None, candidate)
+    model, fitted = parent
+    near = fitted.blocks if model.structure == candidate.structure else None
     return _measure(
-        template, formula, by, by_structure.get(candidate.structure), candidate, to_beat
+        template, formula, by, near, candidate, partial(_floor, by, fitted, to_beat)
     )
 
 
@@ -322,23 +331,27 @@ def _measure(
     template: Template,
     formula: str,
     by: str,
-    near: _Outcome | None,
+    near: Mapping[str, Array] | None,
     candidate: Covariance,
-    to_beat: float = np.inf,
+    floor: Callable[[Problem], float] | None = None,
     is_nested: bool = False,
 ) -> _Outcome | str:
     """Fit a candidate roughly, from the linear predictors of a fit `near` it, if any."""
     try:
         model = template.candidate(formula, **candidate.arguments())
+        hints = Hints(floor(model.problem)) if floor else NO_HINTS
         fit = partial(
-            fit_model, model, **_ROUGH | template.quick_options, explores=False
+            fit_model,
+            model,
+            **_ROUGH | template.quick_options,
+            explores=False,
+            hints=hints,
         )
         if near is not None and not model.problem.windows:
             # The other fit's values may give no likelihood here.
             with suppress(ValueError):
-                start = nearest_params(model, near.blocks, is_nested=is_nested)
-                hints = Hints(_floor(model.problem, by, near, to_beat))
-                return _outcome(fit(start_params=start, hints=hints), by)
+                start = nearest_params(model, near, is_nested=is_nested)
+                return _outcome(fit(start_params=start), by)
         return _outcome(fit(), by)
     except AbandonedError:
         return _ABANDONED
@@ -346,7 +359,7 @@ def _measure(
         return str(error)
 
 
-def _floor(problem: Problem, by: str, near: _Outcome, to_beat: float) -> float:
+def _floor(by: str, near: _Outcome, to_beat: float, problem: Problem) -> float:
     """Return the log-likelihood that a model needs to beat a score, if one climb decides it."""
     is_one_climb = (
         problem.model.is_direct

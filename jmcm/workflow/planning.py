@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import scipy
 from scipy import special
-from scipy.optimize import brentq
 from statsmodels.iolib.summary import Summary
 
 from jmcm.arguments import check_alpha, check_choice, check_count
@@ -267,7 +267,7 @@ def _shift(power: float, alpha: float, alternative: str) -> float:
             f"power must lie between alpha, which is {alpha}, and 1; got {power}."
         )
     sign = _SIGNS[alternative][0]
-    return sign * brentq(
+    return sign * scipy.optimize.brentq(
         lambda shift: _power(sign * shift, alpha, alternative) - power, 0, 60
     )
 

@@ -86,16 +86,16 @@ def restricted_root(
     columns, as `Satterthwaite` takes them.
     """
     problem, params = solution.problem, solution.params
-    lost, slopes = equations.adjustments(problem, params)
     information = solution.score_sums.information.copy()
     rest = slice(len(equations.mean_root), None)
-    information[rest, rest] -= lost
     has_effects = problem.model.random or problem.model.cluster
     is_linear = problem.model.structure.owns_variances and not has_effects
     if is_observed and is_linear and not solution.failure:
-        information[rest, rest] = equations.observed(
-            problem, params, information[rest, rest]
-        )
+        squares, slopes = equations.observed(problem, params)
+        information[rest, rest] = squares - information[rest, rest]
+    else:
+        lost, slopes = equations.adjustments(problem, params)
+        information[rest, rest] -= lost
     if is_observed and not is_linear:
         root = _observed_root(solution)[rest, rest]
     else:

@@ -47,16 +47,19 @@ class RestrictedEquations(Equations):
         squares, slopes = problem.total(self._adjustments, params)
         return squares - gram(slopes) / 2, slopes
 
-    def observed(self, problem: Problem, params: Array, expected: Array) -> Array:
-        """Return the observed information at a maximum, if the covariance is a linear model."""
-        squares, crossed = problem.total(self._on_residuals, params)
-        return squares - gram(crossed) - expected
+    def observed(self, problem: Problem, params: Array) -> tuple[Array, Array]:
+        """Return the same for the observed information, at a maximum of a linear covariance.
+
+        The first term is then to be added to the negative of the expected information.
+        """
+        squares, forms = problem.total(self._on_residuals, params)
+        slopes = forms[:, 1:, 1:]
+        return squares - gram(forms[:, 0, 1:]) - gram(slopes) / 2, slopes
 
     def _on_residuals(self, batch: Batch, params: Array) -> tuple[Array, Array]:
         linearized = super().linearize(batch, params)
         resid, columns = linearized.whitened[None], self._orthonormal(linearized)
-        forms = linearized.tangents.on_columns(np.concatenate([resid, columns]))[1]
-        return linearized.tangents.on_columns(resid)[0], forms[:, 0, 1:]
+        return linearized.tangents.on_columns(np.concatenate([resid, columns]))
 
     def curvature_of_mean(self, problem: Problem, params: Array, root: Array) -> Array:
         """Sum Kenward and Roger's F'X'P ∂Σ P ∂Σ PXF over the columns of `root`."""

@@ -92,6 +92,8 @@ def search(
             if best is None or found.value > best.value + _WORTH_MORE:
                 best = found
     assert best is not None
+    if best.status == "abandoned":
+        raise AbandonedError
     if best.status == "undefined":
         raise ValueError(
             "The likelihood cannot be computed at the starting values. Check any "
@@ -209,8 +211,6 @@ def climb(
             mean_information(likelihood.problem, point), hints.information
         )
     found = ascend(point, lower, upper, curvature=curvature, floor=hints.floor)
-    if found.status == "abandoned":
-        raise AbandonedError
 
     def moved(part: slice, own: Array) -> Array:
         return np.hstack([found.params[: part.start], own, found.params[part.stop :]])

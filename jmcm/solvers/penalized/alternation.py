@@ -88,7 +88,10 @@ def fit_penalized(
         )
         if optimum.status != "converged" or not is_chosen.any():
             break
-        if round_number and np.allclose(smoothing, previous, rtol=_UNMOVED, atol=0):
+        if round_number and (
+            tuner.is_one_round
+            or np.allclose(smoothing, previous, rtol=_UNMOVED, atol=0)
+        ):
             break
         if round_number > _FRESH_ROUNDS:
             move = optimum.params - controls.start

@@ -90,6 +90,10 @@ class RidgeRegression:
         gradient[is_penalized] -= 1 / penalty[is_penalized]
         return misfit + log_det - np.log(penalty[is_penalized]).sum(), gradient
 
+    def squares(self, penalty: Array) -> float:
+        """Return the sum of the squared residuals."""
+        return self._solve(penalty)[2]
+
     def ubre(self, penalty: Array) -> tuple[float, Array]:
         """Return the unbiased risk estimate: squared residuals plus twice the effective df."""
         inverse, params, squares, _ = self._solve(penalty)

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import scipy
 
 from jmcm.core.batch import COMPONENTS
+from jmcm.observations.direct import Normal
 from jmcm.solvers.equations import Equations
 from jmcm.solvers.penalized.criteria import RidgeRegression, regression_rows
 from jmcm.solvers.problem import Problem
@@ -34,6 +35,25 @@ class Tuner:
     penalties: Array
     is_chosen: Array
     at_zero: Array
+
+    @cached_property
+    def is_one_round(self) -> bool:
+        """Whether the working model is the model itself, as under one constant variance."""
+        model, variance = (
+            self.problem.model,
+            self.problem.panels.only("method='penalized'").variance,
+        )
+        return bool(
+            self.criterion == "reml"
+            and type(model.observation) is Normal
+            and model.link is None
+            and model.n_params
+            == model.widths["mean"] + 1
+            == model.slices["variance"].stop
+            and np.ptp(variance.linear) == 0
+            and (self.is_chosen == self.penalties.any(axis=1)).all()
+            and not self.penalties[:, -1].any()
+        )
 
     def first(self, smoothing: Array, information: Array) -> Array:
         """Start from heavy smoothing."""
@@ -71,7 +91,12 @@ class Tuner:
             best = minimize_criterion(
                 criterion, weights, fixed, [now, light][: 1 + afresh], low, high
             )
-            best = np.maximum(best, np.minimum(now, heavy) - _LARGEST_FALL)
+            if self.is_one_round:  # λσ² is what was chosen, and σ² will change
+                best -= np.log(
+                    model.squares(fixed + np.exp(best) @ weights) / problem.stats.n_rows
+                )
+            else:
+                best = np.maximum(best, np.minimum(now, heavy) - _LARGEST_FALL)
             smoothing[own] = np.exp(now + pace * (best - now))
         return smoothing
 

@@ -1,13 +1,12 @@
 """Hyperspherical coordinates of the correlation (Zhang, Leng and Tang, 2015)."""
 
-from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
 
 from jmcm.core.batch import Grid
 from jmcm.core.stacks import outer
-from jmcm.core.triangular import diagonal
+from jmcm.core.triangular import below_diagonal, diagonal
 from jmcm.structures.base import Structure
 from jmcm.structures.cholesky import GridCholesky, ScaledCholesky
 from jmcm.typing import Array
@@ -109,11 +108,6 @@ def _multiply_along_rows(values: Array) -> None:
 
 def _sum_along_rows(values: Array, *, later: bool) -> Array:
     """Sum the entries after, or before, each one. On short rows this beats cumsum."""
-    after = _below_diagonal(values.shape[-1])
+    after = below_diagonal(values.shape[-1])
     sums = values.reshape(-1, len(after)).dot(after if later else after.T)
     return sums.reshape(values.shape)
-
-
-@lru_cache(maxsize=8)
-def _below_diagonal(size: int) -> Array:
-    return np.tri(size, k=-1)

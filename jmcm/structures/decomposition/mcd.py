@@ -8,7 +8,10 @@ from jmcm.core.batch import Grid
 from jmcm.core.triangular import diagonal, invert_lower
 from jmcm.structures.base import Structure
 from jmcm.structures.cholesky import GridCholesky
+from jmcm.structures.tangents import PairTangents, Tangents
 from jmcm.typing import Array
+
+_MANY_COLUMNS = 16
 
 
 class MCD(Structure):
@@ -53,6 +56,16 @@ class _Autoregression(GridCholesky):
         weighted = whitened / self.scale
         on_pairs = self.grid.dependence.dot(self.grid.products(weighted, resid))
         return self.unit.mT @ weighted, self.in_params(whitened, whitened, on_pairs)
+
+    def tangents(self) -> Tangents:
+        grid, width = self.grid, len(self.grid.dependence)
+        if width < _MANY_COLUMNS:
+            return super().tangents()
+        cells = np.zeros((*grid.shape, width))
+        cells.reshape(-1, width)[grid.pairs] = grid.dependence_by_pair
+        cells = self.root.mT[:, None] @ cells
+        cells /= self.scale[..., None]
+        return PairTangents(grid.variance / 2, cells, grid.pairs)
 
     def dependence_tangents(self) -> Array:
         grid = self.grid

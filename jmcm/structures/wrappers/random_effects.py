@@ -3,17 +3,17 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import product
-from typing import Self, cast
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from jmcm.core.batch import Batch
-from jmcm.core.stacks import contract, gram, multiply, row_products
+from jmcm.core.stacks import contract, gram, multiply, outer, row_products
 from jmcm.core.stats import PanelStats
 from jmcm.core.symmetric import block_diagonal
-from jmcm.core.triangular import diagonal, invert_lower, solve_lower
+from jmcm.core.triangular import below_diagonal, diagonal
 from jmcm.structures.cholesky import Cholesky
 from jmcm.structures.parameters import (
     Chart,
@@ -30,9 +30,6 @@ from jmcm.typing import Array
 _STARTS = ((0.5, 0.1), (0.05, 0.01))
 # A scatter below the least leaves the effects alone. A wider one rescales their variances.
 _LEAST_SCATTER, _LOG_FACTORS = 0.3, (-4.5, 1.5)
-# Where an effect is this many residual standard deviations, forming I + UU' loses too many
-# digits. The slower QR factorization never forms it.
-_LARGE_LOADING = 300.0
 
 _INSIDE = 1e-10  # a variance that is too small to matter on the scale of a link
 
@@ -270,7 +267,11 @@ class _CholeskyChart:
 
 
 class WithRandomEffects(Cholesky):
-    """C = C₀K, where C₀ is the residuals' factor and KK' = I + UU' for U = C₀⁻¹ZG^½."""
+    """C = C₀K, where C₀ is the residuals' factor and KK' = I + UU' for U = C₀⁻¹ZG^½.
+
+    K is a product of one factor for each column of U, and each of those has a closed form. So
+    I + UU' is never formed, and no digits are lost where an effect is large.
+    """
 
     def __init__(
         self, residual: Cholesky, batch: Batch, effects: RandomEffects, params: Array
@@ -278,19 +279,25 @@ class WithRandomEffects(Cholesky):
         assert batch.random is not None
         self.residual, self.effects, self.params = residual, effects, params
         self.n_sharing, self.design = batch.n_sharing, residual.whiten(batch.random)
-        self.loadings = self.design @ effects.root(params)
-        self.is_large = bool(np.abs(self.loadings).max() > _LARGE_LOADING)
-        self.update = _root_of_one_plus(self.loadings, self.is_large)
-        self.log_sd = residual.log_sd + np.log(diagonal(self.update))
+        loadings = self.design @ effects.root(params)
+        self.steps = [_RankOne.of(loadings[:, :, 0])]
+        #: K⁻¹.
+        self.undo = self.steps[0].inverse()
+        #: A root of I − (KK')⁻¹, in the shape of U.
+        self.spread = np.empty(loadings.shape)
+        self.spread[:, :, 0] = self.steps[0].direction
+        for k in range(1, effects.size):
+            step = _RankOne.of((self.undo @ loadings[:, :, k, None])[:, :, 0])
+            self.spread[:, :, k] = (step.direction[:, None] @ self.undo)[:, 0]
+            self.undo = step.inverse() @ self.undo
+            self.steps.append(step)
+        self.log_sd = residual.log_sd - np.log(diagonal(self.undo))
 
     @cached_property
     def root(self) -> Array:  # type: ignore[override]
-        return self.residual.root @ self.update
-
-    @cached_property
-    def undo(self) -> Array:
-        """K⁻¹."""
-        return invert_lower(self.update)
+        return reduce(
+            np.matmul, (step.factor() for step in self.steps), self.residual.root
+        )
 
     @cached_property
     def whitener(self) -> Array:
@@ -305,7 +312,7 @@ class WithRandomEffects(Cholesky):
     def gradient(self, resid: Array, whitened: Array) -> tuple[Array, Array]:
         # The structure's gradient is that at the residuals less the random effects, in
         # expectation: their conditional mean, and further columns for their variance.
-        spread = _spread(self.loadings, self.is_large) * np.sqrt(self.n_sharing)
+        spread = self.spread * np.sqrt(self.n_sharing)
         columns = np.concatenate([self.undo.mT @ whitened, spread], axis=2)
         dual, in_structure = self.residual.gradient(
             self.residual.colour(columns), columns
@@ -322,25 +329,46 @@ class WithRandomEffects(Cholesky):
         return Tangents(lower_half(np.concatenate([half + half.mT, own])))
 
 
-def _root_of_one_plus(columns: Array, is_large: bool) -> Array:
-    """Factor I + UU' for a stack of U."""
-    if is_large:
-        root = cast(Array, np.linalg.qr(_above_identity(columns.mT), mode="r")).mT
-        return root * np.sign(diagonal(root))[:, None, :]
-    # The copy steers NumPy from its symmetric product, which is slower when small.
-    square = columns @ columns.copy().mT
-    diagonal(square)[...] += 1.0
-    return np.linalg.cholesky(square)
+class _RankOne(NamedTuple):
+    """The Cholesky factor of I + uu', for (P, m) vectors u (Gill et al., 1974).
+
+    `after` and `before` are the roots of 1 + Σ u², up to each entry and short of it.
+    """
+
+    vectors: Array
+    after: Array
+    before: Array
+
+    @classmethod
+    def of(cls, vectors: Array) -> Self:
+        squares = np.ones((len(vectors), vectors.shape[1] + 1))
+        np.square(vectors, out=squares[:, 1:])
+        roots = np.sqrt(squares.cumsum(axis=1))
+        return cls(vectors, roots[:, 1:], roots[:, :-1])
+
+    @property
+    def direction(self) -> Array:
+        """The v with (I + uu')⁻¹ = I − vv'."""
+        return self.vectors / self.after[:, -1:]
+
+    def factor(self) -> Array:
+        return _triangle(
+            self.vectors,
+            self.vectors / (self.after * self.before),
+            self.after / self.before,
+        )
+
+    def inverse(self) -> Array:
+        return _triangle(
+            -self.vectors / (self.after * self.before),
+            self.vectors,
+            self.before / self.after,
+        )
 
 
-def _spread(columns: Array, is_large: bool) -> Array:
-    """Return a root of U(I + U'U)⁻¹U', in the shape of U."""
-    if is_large:
-        return np.linalg.qr(_above_identity(columns)).Q[:, : columns.shape[1]]
-    return solve_lower(_root_of_one_plus(columns.mT, False), columns.mT).mT
-
-
-def _above_identity(columns: Array) -> Array:
-    n_patterns, _, width = columns.shape
-    identity = np.broadcast_to(np.eye(width), (n_patterns, width, width))
-    return np.concatenate([columns, identity], axis=1)
+def _triangle(rows: Array, columns: Array, on_diagonal: Array) -> Array:
+    """Fill lower triangles with outer products, apart from their diagonals."""
+    lower = outer(rows[..., None], columns[..., None])
+    lower *= below_diagonal(rows.shape[1])
+    diagonal(lower)[...] = on_diagonal
+    return lower
