@@ -148,38 +148,6 @@ class InnovationTangents(Tangents):
         return block_diagonal(2 * gram(self.on_diagonal), gram(self.below))
 
 
-class PairTangents(InnovationTangents):
-    """The same, held with the parameters last, which is quicker where there are many.
-
-    `cells` has the shape (P, m, m, k), and `pairs` lists the cells that are not zero.
-    """
-
-    def __init__(self, on_diagonal: Array, cells: Array, pairs: Array) -> None:
-        self.on_diagonal, self.cells, self.pairs = on_diagonal, cells, pairs
-
-    @cached_property
-    def below(self) -> Array:  # type: ignore[override]
-        return np.ascontiguousarray(np.moveaxis(self.cells, 3, 0))
-
-    def diagonal(self) -> Array:
-        return np.pad(self.on_diagonal, [(0, self.cells.shape[3]), (0, 0), (0, 0)])
-
-    def times(self, values: Array) -> Array:
-        below = np.moveaxis(values.mT[:, None] @ self.cells, 3, 0)
-        return np.concatenate([self.on_diagonal[..., None] * values, below])
-
-    def quadratic(self, columns: Array) -> Array:
-        if len(columns) > 1:
-            return super().quadratic(columns)
-        return np.einsum("apjs,pjs->aps", self.times(columns[0]), columns[0])
-
-    def information(self, weights: Array | None = None) -> Array:
-        if weights is not None:
-            return super().information(weights)
-        on_pairs = self.cells.reshape(-1, self.cells.shape[3]).take(self.pairs, axis=0)
-        return block_diagonal(2 * gram(self.on_diagonal), on_pairs.T @ on_pairs)
-
-
 def lower_half(symmetric: Array) -> Array:
     """Find the lower-triangular B with B + B' equal to each of some matrices."""
     size = symmetric.shape[-1]

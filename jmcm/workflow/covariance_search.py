@@ -196,7 +196,13 @@ class _Search:
                 "surfaces=True needs a likelihood for an uncensored continuous response, and "
                 "at least four distinct numeric times, with no ties within a subject."
             )
-        self._fit(self.space.surfaces, None)
+        # Each is tried with a smooth variance, and with the best model's.
+        best = min(self.outcomes, key=self.score)
+        borrowing = [
+            each._replace(first=best.first, trend=best.trend, by=best.by)
+            for each in self.space.surfaces
+        ]
+        self._fit(self.space.surfaces + borrowing, None)
 
     def _climb(self, space: CovarianceSpace) -> None:
         seeds = space.seeds()

@@ -30,6 +30,8 @@ _SMOOTH = 4.0
 
 _SLIGHT = 0.1  # a weight too small to be worth a pass over the data
 
+_UNSMOOTHED = 1e-3  # a penalty, as a share of the information
+
 _ROUNDING = 1e-10
 
 
@@ -86,7 +88,9 @@ def term_tests(estimates: Estimates, terms: Sequence[str]) -> dict[str, TermTest
         is_penalized = estimates.problem.penalties[:, places].any()
         if can_go and (is_penalized or not is_naive) and not solution.failure:
             contrasts = term_contrasts(estimates, term)
-            hypotheses[term] = _hypothesis(estimates, contrasts, places)
+            hypotheses[term] = _hypothesis(
+                estimates, contrasts, places, solution.penalty
+            )
             tests[term] = _NO_TEST
         else:
             test = wald.term_test(estimates, term)
@@ -111,15 +115,24 @@ def surface_tests(
         part: [k for k in columns if learnt.parts[k] == part]
         for part in learnt.parts_of(term)
     }
+    penalty = estimates.solution.penalty.copy()
     if component == "dependence" and len(arguments) == 2 and "lag" in arguments:
-        of_lag = ("lag", "constant")
-        parts["lag only"] = [
-            k for k in columns if learnt.parts[k].partition("[")[0] not in of_lag
-        ]
+        is_lag = np.array(
+            [learnt.parts[k].partition("[")[0] in ("lag", "constant") for k in columns]
+        )
+        parts["lag only"] = list(columns[~is_lag])
+        # What smoothing leaves of the curve in the lag must not pass for a drift.
+        curve = first + columns[is_lag]
+        light = (
+            _UNSMOOTHED * estimates.solution.score_sums.information.diagonal()[curve]
+        )
+        penalty[curve] = np.minimum(penalty[curve], light)
     hypotheses = {}
     for part, chosen in parts.items():
         places = first + np.array(chosen)
-        hypotheses[part] = _hypothesis(estimates, estimates.jacobian[places], places)
+        hypotheses[part] = _hypothesis(
+            estimates, estimates.jacobian[places], places, penalty
+        )
     return dict.fromkeys(parts, _NO_TEST) | _score_tests(estimates, hypotheses)
 
 
@@ -164,7 +177,9 @@ def _score_tests(
     return tests
 
 
-def _hypothesis(estimates: Estimates, contrasts: Array, places: Array) -> _Hypothesis:
+def _hypothesis(
+    estimates: Estimates, contrasts: Array, places: Array, penalty: Array
+) -> _Hypothesis:
     solution = estimates.solution
     free = np.flatnonzero(solution.is_free)
     contrasts = contrasts[:, free]
@@ -174,7 +189,7 @@ def _hypothesis(estimates: Estimates, contrasts: Array, places: Array) -> _Hypot
     )
     tested, others = np.split(basis, [len(contrasts)], axis=1)
 
-    penalty = solution.penalty.copy()
+    penalty = penalty.copy()
     penalty[places] = 0.0
     information = solution.score_sums.information + np.diag(penalty)
     root = others @ inverse_root(others.T @ information @ others)

@@ -1,4 +1,7 @@
-"""A start for the unstructured covariance: the residuals' own variances and correlations."""
+"""A start for the unstructured covariance: the residuals' own variances and correlations.
+
+Where sums by pattern can stand for the subjects, the start also climbs to their maximum.
+"""
 
 import numpy as np
 
@@ -7,31 +10,70 @@ from jmcm.core.stacks import as_rows, combine, contract, gram, inner, outer
 from jmcm.core.symmetric import solve
 from jmcm.observations.model import ResponseModel
 from jmcm.solvers.likelihood.objective import Likelihood
+from jmcm.solvers.likelihood.optimize import maximize
+from jmcm.solvers.likelihood.pattern_sums import PatternSums
+from jmcm.solvers.likelihood.reml import RestrictedLikelihood
+from jmcm.solvers.problem import Problem
+from jmcm.solvers.solution import Controls
 from jmcm.structures.correlation.base import ParametricCorrelation
 from jmcm.typing import Array
 
+_SUMMED_STEPS = 40
 _SHRINKAGE = (1.0, 0.95, 0.8, 0.5)
+
+
+def unstructured_start(
+    likelihood: Likelihood,
+    plain: Array,
+    bounds: tuple[Array, Array],
+    controls: Controls,
+) -> Array:
+    """Return the maximum that sums by pattern lead to, or else the start from the moments."""
+    starts = _shrunk_moments(likelihood.problem, plain)
+    sums = PatternSums.of(
+        likelihood.problem, plain, isinstance(likelihood, RestrictedLikelihood)
+    )
+    if sums is not None and starts:
+        own, limit = slice(len(sums.mean), None), min(controls.maxiter, _SUMMED_STEPS)
+        lower, upper = (bound[own] for bound in bounds)
+        found = maximize(
+            sums,
+            starts[0][own],
+            lower,
+            upper,
+            maxiter=limit,
+            tol=controls.tol / 10,
+            rough=True,
+        )
+        if found.status == "converged":
+            # The climb and its conclusion then share these sums.
+            likelihood.score_sums(sums.last)
+            return sums.last
+    return from_moments(likelihood, plain)
 
 
 def from_moments(likelihood: Likelihood, plain: Array) -> Array:
     """Return a start from the residuals' moments, shrunk until it is positive definite."""
-    problem, slices = likelihood.problem, likelihood.problem.model.slices
+    least = likelihood.value(plain)
+    for start in _shrunk_moments(likelihood.problem, plain):
+        if likelihood.evaluate(start)[0] > least and not likelihood.is_unbounded:
+            return start
+    return plain
+
+
+def _shrunk_moments(problem: Problem, plain: Array) -> list[Array]:
     crossed, squares = problem.total_by_subject(_squares, problem.model, plain)
     logs, products, counts = problem.total_by_subject(
         _standardized, problem.model, plain, solve(crossed, squares)
     )
     if not np.isfinite(logs).all() or not np.isfinite(products).all():
-        return plain
-    start = plain.copy()
-    start[slices["variance"]] = solve(crossed, logs)
-    least = likelihood.value(plain)
-    for share in _SHRINKAGE:
-        start[slices["dependence"]] = share * np.clip(
-            products / np.maximum(counts, 1), -0.99, 0.99
-        )
-        if likelihood.evaluate(start)[0] > least and not likelihood.is_unbounded:
-            return start
-    return plain
+        return []
+    slices, starts = problem.model.slices, np.tile(plain, (len(_SHRINKAGE), 1))
+    starts[:, slices["variance"]] = solve(crossed, logs)
+    starts[:, slices["dependence"]] = np.outer(
+        _SHRINKAGE, np.clip(products / np.maximum(counts, 1), -0.99, 0.99)
+    )
+    return list(starts)
 
 
 def _squares(batch: Batch, model: ResponseModel, params: Array) -> tuple[Array, Array]:

@@ -8,11 +8,9 @@ import scipy
 
 from jmcm.core.symmetric import block_diagonal, is_singular
 from jmcm.solvers.equations import mean_information
-from jmcm.solvers.likelihood.moment_start import from_moments
+from jmcm.solvers.likelihood.moment_start import unstructured_start
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.optimize import Optimum, maximize
-from jmcm.solvers.likelihood.pattern_sums import PatternSums
-from jmcm.solvers.likelihood.reml import RestrictedLikelihood
 from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.pilot import Pilot
 from jmcm.solvers.problem import Problem
@@ -25,7 +23,6 @@ _WORTH_MORE = 1e-7
 # A start this near the best in log-likelihood may lie under a higher peak.
 _CONTENDING = 15.0
 _MOST_CONTENDERS = 4
-_SUMMED_STEPS = 40
 
 _NEARLY_ZERO = 1e-6  # a conditional variance, as a share of the residuals'
 
@@ -84,7 +81,7 @@ def search(
             and likelihood.problem.model.is_direct
         ):
             points = [
-                _unstructured_start(likelihood, point, lower, upper, controls)
+                unstructured_start(likelihood, point, (lower, upper), controls)
                 for point in points
             ]
         for point in _contenders(likelihood, points):
@@ -167,27 +164,6 @@ def _from_pilot(
         likelihood, near.params, **limits, maxiter=controls.maxiter, tol=controls.tol
     )
     return found if found.status == "converged" else None
-
-
-def _unstructured_start(
-    likelihood: Likelihood, plain: Array, lower: Array, upper: Array, controls: Controls
-) -> Array:
-    """Start from the residuals' moments, or from the maximum that sums by pattern lead to."""
-    point = from_moments(likelihood, plain)
-    sums = PatternSums.of(
-        likelihood.problem, point, isinstance(likelihood, RestrictedLikelihood)
-    )
-    if sums is None:
-        return point
-    own = (each[len(sums.mean) :] for each in (point, lower, upper))
-    found = maximize(
-        sums,
-        *own,
-        maxiter=min(controls.maxiter, _SUMMED_STEPS),
-        tol=controls.tol / 10,
-        rough=True,
-    )
-    return sums.last if found.status == "converged" else point
 
 
 def _is_singular(problem: Problem, start: Start, params: Array) -> bool:

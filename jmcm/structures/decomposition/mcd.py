@@ -3,12 +3,16 @@
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from jmcm.core.batch import Grid
+from jmcm.core.ragged import ranges
+from jmcm.core.stacks import gram
+from jmcm.core.symmetric import block_diagonal
 from jmcm.core.triangular import diagonal, invert_lower
 from jmcm.structures.base import Structure
 from jmcm.structures.cholesky import GridCholesky
-from jmcm.structures.tangents import PairTangents, Tangents
+from jmcm.structures.tangents import InnovationTangents, Tangents
 from jmcm.typing import Array
 
 _MANY_COLUMNS = 16
@@ -58,17 +62,70 @@ class _Autoregression(GridCholesky):
         return self.unit.mT @ weighted, self.in_params(whitened, whitened, on_pairs)
 
     def tangents(self) -> Tangents:
-        grid, width = self.grid, len(self.grid.dependence)
-        if width < _MANY_COLUMNS:
+        if len(self.grid.dependence) < max(_MANY_COLUMNS, self.grid.shape[1]):
             return super().tangents()
-        cells = np.zeros((*grid.shape, width))
-        cells.reshape(-1, width)[grid.pairs] = grid.dependence_by_pair
-        cells = self.root.mT[:, None] @ cells
-        cells /= self.scale[..., None]
-        return PairTangents(grid.variance / 2, cells, grid.pairs)
+        return _PairTangents(self)
 
     def dependence_tangents(self) -> Array:
         grid = self.grid
         return (
             grid.to_matrices(grid.dependence / self.scale.take(grid.later)) @ self.root
         )
+
+
+class _PairTangents(InnovationTangents):
+    """Sums over the pairs, which spare forming a matrix for each of a smooth's many columns."""
+
+    def __init__(self, factor: _Autoregression) -> None:
+        self.factor, self.grid = factor, factor.grid
+        self.on_diagonal = factor.grid.variance / 2
+        self.weights = 1 / factor.scale.take(factor.grid.later)
+
+    @cached_property
+    def below(self) -> Array:  # type: ignore[override]
+        return self.factor.dependence_tangents()
+
+    def diagonal(self) -> Array:
+        return np.concatenate(
+            [
+                self.on_diagonal,
+                np.zeros((len(self.grid.dependence), *self.grid.shape[:2])),
+            ]
+        )
+
+    def times(self, values: Array) -> Array:
+        if values.shape[2] > 1:
+            return super().times(values)
+        grid = self.grid
+        earlier = self.weights * self.factor.colour(values).take(grid.earlier)
+        starts = np.searchsorted(grid.later, np.arange(values.size + 1))
+        to_rows = sparse.csr_array(
+            (earlier, np.arange(len(earlier)), starts),
+            shape=(values.size, len(earlier)),
+        )
+        below = (to_rows @ grid.dependence_by_pair).T.reshape(-1, *values.shape)
+        return np.concatenate([self.on_diagonal[..., None] * values, below])
+
+    def quadratic(self, columns: Array) -> Array:
+        if len(columns) > 1 or columns.shape[3] > 1:
+            return super().quadratic(columns)
+        return np.einsum("apjs,pjs->aps", self.times(columns[0]), columns[0])
+
+    def information(self, weights: Array | None = None) -> Array:
+        if weights is not None:
+            return super().information(weights)
+        # Cell (j, l) of B sums the design of each pair (j, k) with k ≥ l, times Cₖₗ/σⱼ.
+        grid, size = self.grid, self.grid.shape[1]
+        counts, places = grid.later - grid.earlier, np.arange(len(grid.pairs))
+        pair, other = places.repeat(counts), ranges(places, counts)
+        values = (
+            self.factor.root.take(
+                grid.earlier[other] * size + grid.earlier[pair] % size
+            )
+            * self.weights[pair]
+        )
+        to_cells = sparse.csr_array(
+            (values, other, np.append(0, counts.cumsum())), shape=(len(places),) * 2
+        )
+        cells = to_cells @ grid.dependence_by_pair
+        return block_diagonal(2 * gram(self.on_diagonal), cells.T @ cells)
