@@ -4,6 +4,8 @@ import importlib
 import importlib.util
 from typing import TYPE_CHECKING
 
+from jmcm.storage.moved import keep_old_names as _keep_old_names
+
 # Each name is imported on its first use. Type checkers and editors read them here.
 if TYPE_CHECKING:
     from jmcm import covariance, datasets, exceptions, observations, structures
@@ -85,6 +87,9 @@ _MODULES = {
     "workflow.trial_simulation": "SimulatedPower",
     "model.pickling": "_restore _restore_view",
 }
+
+
+_keep_old_names()
 
 
 def __getattr__(name: str) -> object:

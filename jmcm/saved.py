@@ -7,10 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from jmcm.model.pickling import assemble_saved, restore
-from jmcm.results.marginal_means import MarginalMeans
 from jmcm.results.parameters import estimates_of
 from jmcm.storage.archive import damaged, read_archive
-from jmcm.storage.moved import keep_old_names
 from jmcm.storage.pickles import scan_pickle
 from jmcm.storage.release_0_1 import Builders, FirstUnpickler, Migration
 from jmcm.workflow.comparison import Comparison
@@ -26,7 +24,6 @@ _BUILDERS = Builders(
     assemble_saved,
     estimates_of,
 )
-keep_old_names(MarginalMeans)
 
 
 def load(

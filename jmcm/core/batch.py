@@ -13,12 +13,13 @@ COMPONENTS = ("mean", "variance", "dependence")
 
 #: The status of a response that is not exact: censored on either side, or not seen at all.
 LEFT, RIGHT, UNSEEN = -1.0, 1.0, 2.0
+# What the subjects of a pattern do not share.
 _BY_SUBJECT = (
     "response",
     "mean",
     "mean_offset",
     "status",
-)  # what the subjects of a pattern do not share
+)
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ from jmcm.design.components.dependence import (
 from jmcm.design.components.random_effects import learn_random
 from jmcm.design.description import ModelDescription
 from jmcm.design.design import Design
-from jmcm.design.memory import Memory
+from jmcm.design.learnt import Memory
 from jmcm.design.newdata import dependence_design
 from jmcm.design.pairs import Patterns, check_pairs
 from jmcm.design.response import learn_outcomes, model_response

@@ -231,7 +231,9 @@ class Estimates:
     @cached_property
     def less_smooth(self) -> LessSmooth | None:
         """The fit on which the intervals of a penalized covariance are centred."""
-        return LessSmooth.of(self.solution, self.uncertainty)
+        return LessSmooth.of(
+            self.solution, self.uncertainty, not self.estimator.is_model_based
+        )
 
     @cached_property
     def freedom(self) -> Array:

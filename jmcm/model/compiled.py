@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, Self
 
 from jmcm.design.design import Design
-from jmcm.design.memory import Memory
+from jmcm.design.learnt import Memory
 from jmcm.design.reading import Reading, read_formulas
 from jmcm.dropout.plan import Plan
 from jmcm.inference.parameters import Parametrization

@@ -1,6 +1,7 @@
 """The choice of an envelope for each term with ``decay=True``."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
@@ -11,7 +12,11 @@ from jmcm.design.design import Design
 from jmcm.formula.transforms.envelope import Envelope
 from jmcm.inference.estimates import Estimates
 from jmcm.model.compiled import CompiledModel
-from jmcm.solvers.penalized.evidence import working_evidence
+from jmcm.solvers.equations import Equations
+from jmcm.solvers.penalized.criteria import RidgeRegression, regression_rows
+from jmcm.solvers.penalized.tuning import landmarks, minimize_criterion
+from jmcm.solvers.problem import Problem
+from jmcm.solvers.solution import Solution
 from jmcm.typing import Array
 
 # The gain in −2 log marginal likelihood that an envelope needs. Of bands many are tried.
@@ -36,7 +41,7 @@ def fit_with_decay(
 
     def evidence(term: str, envelope: Envelope) -> float:
         other = compiled(chosen | {term: envelope}).problem
-        return working_evidence(pilot.solution, other) + _WORTH[envelope.kind]
+        return _working_evidence(pilot.solution, other) + _WORTH[envelope.kind]
 
     for term in chosen if pilot.converged else ():
         chosen[term] = _best(lags, cache(partial(evidence, term)))
@@ -86,3 +91,36 @@ def _lags(design: Design) -> Array:
     return np.unique(
         np.quantile(lags, np.arange(1, _MOST_BANDS + 1) / _MOST_BANDS, method="lower")
     )
+
+
+def _working_evidence(solution: Solution, other: Problem) -> float:
+    """Return −2 × the log marginal likelihood of a problem that differs in its dependence.
+
+    All designs are judged on one working linear model, that of the solution, so their values
+    compare. The mean and the variance are held. Under ``"mcd"`` that model is exact.
+    """
+    panel, own = (each.panels.only("decay=True") for each in (solution.problem, other))
+    part, design = other.model.slices["dependence"], own.dependence
+    fitted = panel.dependence.predict(solution.predictor.block("dependence"))
+    # One more column carries the fitted values, which the working response includes.
+    wide = np.column_stack(
+        [design.linear, fitted - design.predict(np.zeros(part.stop - part.start))]
+    )
+    panel = replace(panel, dependence=replace(design, linear=wide, offset=fitted))
+    model = replace(
+        other.model, widths=other.model.widths | {"dependence": wide.shape[1]}
+    )
+    rest = solution.params[solution.problem.model.slices["dependence"].stop :]
+    params = np.hstack([solution.params[: part.start], np.zeros(wide.shape[1]), rest])
+    rows = [
+        regression_rows(batch, Equations(model).linearize(batch, params))
+        for batch in panel.batches
+    ]
+    rows = [(columns, resid + columns[..., part.stop]) for columns, resid in rows]
+    regression = RidgeRegression.of(rows, params, np.arange(part.start, part.stop))
+    weights = other.penalties[other.penalties[:, part].any(axis=1), part]
+    low, light, _, high = landmarks(weights, regression.information)
+    best = minimize_criterion(
+        regression.reml, weights, 0 * weights[0], [light], low, high
+    )
+    return regression.reml(np.exp(best) @ weights)[0]

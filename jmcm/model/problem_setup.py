@@ -15,7 +15,7 @@ from jmcm.design.components.dependence import names_a_column
 from jmcm.design.components.random_effects import random_blocks
 from jmcm.design.description import ModelDescription
 from jmcm.design.design import Design
-from jmcm.design.memory import Memory
+from jmcm.design.learnt import Memory
 from jmcm.design.spec import DataRequirements
 from jmcm.dropout.weights import dropout_data
 from jmcm.formula.parsing import Formula

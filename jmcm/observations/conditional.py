@@ -64,9 +64,11 @@ class Conditional(Discrete):
     def centred(self, latent: Latent, rng: np.random.Generator) -> Array:
         linear = self._drawn_linear(latent, rng)
         noise = self._quantile_residuals(latent, linear, rng)
-        return (
-            linear - latent.linear + np.vecdot(latent.residual_factor, noise[:, None])
+        factor = latent.model.residual_cholesky(
+            latent.batch, self.structure_log_variance(latent), latent.params
         )
+        scaled = np.vecdot(latent.shared(factor.root), noise[:, None])
+        return linear - latent.linear + scaled
 
     def draw(self, latent: Latent, rng: np.random.Generator, count: int) -> Array:
         rows, loadings = self.rows(latent), self._loadings(latent)

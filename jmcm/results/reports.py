@@ -129,7 +129,7 @@ class ReportMethods(ParameterResults):
         -------
         Figure
         """
-        if self._estimates.spec.random is None:
+        if self._estimates.problem.model.random is None:
             raise ValueError(
                 "This model has no random effects of the subject. Add some with random=."
             )

@@ -107,9 +107,7 @@ class Method:
 
     def can_search(self, problem: Problem) -> bool:
         """Return True if a fit of the problem can search for a higher maximum."""
-        return (
-            problem.has_likelihood and problem.model.is_direct and not self.is_smoother
-        )
+        return problem.is_normal_or_t and not self.is_smoother
 
 
 METHODS = {

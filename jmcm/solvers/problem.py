@@ -11,7 +11,7 @@ import numpy as np
 from jmcm.core.panel import Panel, Window
 from jmcm.core.partitions import Partitions
 from jmcm.core.stats import PanelStats
-from jmcm.observations.base import Feature
+from jmcm.observations.base import Feature, UnsupportedError
 from jmcm.observations.model import ResponseModel
 from jmcm.solvers.gee.staying import DropoutData
 from jmcm.typing import Array
@@ -52,6 +52,19 @@ class Problem:
     def has_likelihood(self) -> bool:
         """Whether the likelihood is the model's own, and not a working one."""
         return not self.features & {Feature.QUASI, Feature.DROPOUT}
+
+    @property
+    def is_normal_or_t(self) -> bool:
+        """Whether the responses themselves have a normal or t likelihood, in closed form."""
+        return self.has_likelihood and self.model.is_direct
+
+    def require_likelihood(self, purpose: str, advice: str) -> None:
+        """Refuse something that has no meaning for estimating equations."""
+        if not self.has_likelihood:
+            raise UnsupportedError(
+                f"{purpose} needs a likelihood. A fit by GEE of a non-Gaussian family, or with "
+                f"dropout=, has no likelihood. {advice}"
+            )
 
     @cached_property
     def memo(self) -> dict[str, Any]:

@@ -2,13 +2,15 @@
 
 A pickle of a model or a result holds the saved form, and needs nothing from here. Pickles
 of summaries, marginal means, predictions and the like name the classes inside them.
+This module loads with the package, so it imports the others only when a name is asked for.
 """
 
 import sys
+from functools import partial
 from importlib import import_module
+from importlib.machinery import ModuleSpec
+from importlib.util import module_from_spec
 from types import ModuleType
-
-from jmcm.inference.means.estimation import Combinations
 
 # Each module that is gone, and those that now hold its classes and functions.
 _MOVED = {
@@ -16,6 +18,7 @@ _MOVED = {
     "data.imputation": ["data.known_covariates"],
     "dropout.pooling": ["dropout.analysis"],
     "dropout.sensitivity": ["dropout.comparisons"],
+    "families": [],
     "families.links": ["observations.margins.links"],
     "families.normal": ["observations.direct"],
     "families.quasi": ["observations.quasi"],
@@ -28,40 +31,41 @@ _MOVED = {
     "solvers.kernel.two_step": ["solvers.kernel.varying"],
     "solvers.response_model": ["observations.model"],
 }
-# Each module that is now a package, the module that holds its classes, and their names.
+# Each module that is now a package, and the one that holds its classes.
 _SPLIT = {
-    "solvers.gee": ("squares", ["GEEEquations"]),
-    "reporting.tables": ("layout", ["Report", "TextTable", "_EscapingTable"]),
+    "solvers.gee": ["solvers.gee.squares"],
+    "reporting.tables": ["reporting.tables.layout"],
 }
 
 
-class _FormerModule(ModuleType):
-    """Finds each name in the modules that have taken this one's place."""
+class _MarginalMeans:
+    """Turns into today's class when release 0.2.0's state is restored."""
 
-    def __getattr__(self, name: str) -> object:
-        successors = (
-            [] if name.startswith("__") else _MOVED[self.__name__.removeprefix("jmcm.")]
-        )
-        for module in (import_module(f"jmcm.{each}") for each in successors):
-            if hasattr(module, name):
-                return getattr(module, name)
-        raise AttributeError(name)
+    def __setstate__(self, state: dict[str, object]) -> None:
+        means = import_module("jmcm").MarginalMeans
+        source = import_module("jmcm.inference.means.estimation").Combinations
+        self.__class__ = means
+        means.__init__(self, source(**vars(state["_source"])))
 
 
-def keep_old_names(means: type) -> None:
+def keep_old_names() -> None:
     """Make the old names importable, so that ``pickle.load`` opens those pickles too."""
+    former = {name: _empty(name) for name in _MOVED}
+    packages = {name: import_module(f"jmcm.{name}") for name in _SPLIT}
+    for name, module in (former | packages).items():
+        vars(module)["__getattr__"] = partial(_find, (_MOVED | _SPLIT)[name])
+    means = _empty("reporting.marginal_means")
+    vars(means).update(MarginalMeans=_MarginalMeans, _Combinations=type("Old", (), {}))
+    sys.modules.update({each.__name__: each for each in (means, *former.values())})
 
-    class MarginalMeans:
-        def __setstate__(self, state: dict[str, object]) -> None:
-            self.__class__ = means
-            means.__init__(self, Combinations(**vars(state["_source"])))  # type: ignore[misc]
 
-    former = ModuleType("jmcm.reporting.marginal_means")
-    vars(former).update(MarginalMeans=MarginalMeans, _Combinations=type("Old", (), {}))
-    for module in (former, *(_FormerModule(f"jmcm.{name}") for name in _MOVED)):
-        sys.modules[module.__name__] = module
-    for package, (name, classes) in _SPLIT.items():
-        found = vars(import_module(f"jmcm.{package}.{name}"))
-        vars(sys.modules[f"jmcm.{package}"]).update(
-            {key: found[key] for key in classes}
-        )
+def _empty(name: str) -> ModuleType:
+    return module_from_spec(ModuleSpec(f"jmcm.{name}", None))
+
+
+def _find(successors: list[str], name: str) -> object:
+    """Find a class or a function in the modules that have taken another's place."""
+    for each in [] if name.startswith("__") else successors:
+        if hasattr(module := import_module(f"jmcm.{each}"), name):
+            return getattr(module, name)
+    raise AttributeError(name)

@@ -41,9 +41,8 @@ def stand_in(module: str, name: str) -> Callable[..., object] | None:
     if module in ("ast", "_ast"):
         return partial(_blank_node, getattr(ast, name))
     if name == "StringDtype" and int(pd.__version__.partition(".")[0]) < 3:
-        return lambda storage, *_: pd.StringDtype(
-            storage
-        )  # without pandas 3's missing value
+        # Drop pandas 3's argument for the missing value.
+        return lambda storage, *_: pd.StringDtype(storage)
     if module.startswith("scipy.") and name in ("BSpline", "asarray"):
         return _any_spline() if name == "BSpline" else np.asarray
     return None

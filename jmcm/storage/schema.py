@@ -53,7 +53,7 @@ FIELDS = {
     "uncertainty": "model_root correction df satterthwaite is_observed blind",
     "satterthwaite": "mean_root slopes",
     "kenward-roger": "mean_root slopes",
-    "reference grid": "covariates unconditioned averages index exposure",
+    "reference grid": "covariates unconditioned averages index exposure columns",
     "covariates": "linear kernel offset",
     "findings": "term_tests warnings notes qic",
 }

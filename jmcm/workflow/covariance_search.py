@@ -367,11 +367,7 @@ def _measure(
 
 def _floor(by: str, near: _Outcome, to_beat: float, problem: Problem) -> float:
     """Return the log-likelihood that a model needs to beat a score, if one climb decides it."""
-    is_one_climb = (
-        problem.model.is_direct
-        and problem.has_likelihood
-        and not len(problem.penalties)
-    )
+    is_one_climb = problem.is_normal_or_t and not len(problem.penalties)
     if not (is_one_climb and np.isfinite(to_beat)):
         return -np.inf
     cost = 2.0 if by == "aic" else np.log(problem.stats.n_subjects)

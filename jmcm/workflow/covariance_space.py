@@ -127,8 +127,7 @@ class CovarianceSpace:
             if name in structures
             and is_spaced
             and n_times > 3
-            and problem.model.is_direct
-            and problem.has_likelihood
+            and problem.is_normal_or_t
         ]
         space = cls(
             structures=structures,

@@ -6,13 +6,12 @@ from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 import scipy
 from scipy import special
 from statsmodels.iolib.summary import Summary
 
 from jmcm.arguments import check_alpha, check_choice, check_count
-from jmcm.reporting.plots.power import plot_power
+from jmcm.reporting.plots.axes import add_legend, get_axes
 from jmcm.reporting.tables.layout import Report, TextTable, fixed, number
 from jmcm.results import JointResults
 from jmcm.typing import AxesLike, Matrix, Seed, Vector
@@ -203,7 +202,12 @@ class TrialPlan:
             most = max(solve(each, power=0.95) for each in effects)
             nobs1 = np.linspace(2, max(most, 10), 100)
         powers = {each: [solve(each, size) for size in nobs1] for each in effects}
-        return plot_power(pd.DataFrame(powers, np.asarray(nobs1)), axes)
+        figure, (ax, *_) = get_axes(axes, 1, width=1.2)
+        lines = [ax.plot(nobs1, powers[each], label=f"{each:g}")[0] for each in powers]
+        ax.set(xlabel="patients in the first arm", ylabel="power", ylim=(0, 1))
+        ax.grid(alpha=0.3)
+        add_legend(ax, lines, "effect")
+        return figure
 
     def simulate_power(
         self,

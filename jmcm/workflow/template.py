@@ -14,7 +14,7 @@ import pandas as pd
 from jmcm.arguments import check_choice, folded, quote
 from jmcm.data.frames import RowOrder, SeveralColumns, Unconverted, as_frame
 from jmcm.data.keys import name_keys
-from jmcm.design.memory import Memory
+from jmcm.design.learnt import Memory
 from jmcm.inference.estimates import Estimates
 from jmcm.model import joint_model
 from jmcm.model.compiled import CompiledModel, compile_formulas

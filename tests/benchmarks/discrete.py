@@ -52,9 +52,8 @@ def ours(kind, data, repeat=3, **changes):
 
 
 if __name__ == "__main__":
-    data = latent_trial(500, 6, sd=1.5).assign(
-        t=lambda d: d.t + d.dose / 4
-    )  # no two alike
+    # No two alike.
+    data = latent_trial(500, 6, sd=1.5).assign(t=lambda d: d.t + d.dose / 4)
     for kind, calls in PEERS.items():
         own = ours(kind, data)
         for call in calls * bool(shutil.which("Rscript")):

@@ -114,9 +114,8 @@ def measure(name):
         start = time.perf_counter()
         assert job().converged
         seconds.append(time.perf_counter() - start)
-    process = (
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    )  # Linux gives kB
+    # Linux gives kB.
+    process = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     allocated = ""
     if name.startswith("CD4 ×"):  # where the interpreter would hide the growth
         tracemalloc.start()

@@ -4,7 +4,6 @@ import pickle
 from functools import cache
 
 import dask.dataframe as dd
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -100,7 +99,7 @@ def test_a_forecast_without_history_is_the_population_mean(kind):
 
 def test_marginal_means_agree_with_predictions(kind):
     result = fitted(kind)
-    means = result.marginal_means("arm", at={"t": 2})
+    means = pickle.loads(pickle.dumps(result.marginal_means("arm", at={"t": 2})))
     component = "probabilities" if "ordinal" in str(KINDS[kind]) else "mean"
     for population in False, True:
         rows = result.get_prediction(
@@ -155,7 +154,8 @@ def test_plots_say_when_they_are_latent(kind):
             line.get_label() == "censored" for ax in figure.axes for line in ax.lines
         )
         assert is_marked == kind.startswith("censored")
-    plt.close("all")
+    if "scale" in kind or "random" in KINDS[kind][1]:
+        assert len(result.plot_random_effects().axes) == len(result.cov_re)
 
 
 @pytest.mark.parametrize(

@@ -134,8 +134,26 @@ def test_a_variance_or_a_dispersion_of_zero_is_on_the_boundary():
     ).fit("ml")
     assert mixed.converged
     assert len(mixed.on_boundary) == 2
+    assert -60 < mixed.params["variance.Intercept"] < -10
     assert_allclose(mixed.bse[:3], poisson.bse, rtol=1e-3)
     assert mixed.compare_lr_test(poisson)[1] == pytest.approx(1)
+
+
+def test_a_vanishing_dispersion_leaves_the_standard_errors_of_a_copula():
+    data = DATA.assign(spread=np.random.default_rng(2).binomial(4, 0.4, len(DATA)))
+    copula, poisson = (
+        latent_model("copula negative_binomial", data, family=family).fit("ml")
+        for family in ("negative_binomial", "poisson")
+    )
+    assert "variance.Intercept" in copula.on_boundary
+    assert_allclose(copula.bse[:3], poisson.bse[:3], rtol=0.01)
+
+
+def test_the_latent_vectors_of_a_mixed_model_have_its_covariance():
+    result = latent_model("mixed binomial", latent_trial(400, missed=0)).fit()
+    (ax,) = (ax for ax in result.plot_diagnostics().axes if "Latent" in ax.get_title())
+    points = max((line.get_xydata() for line in ax.lines), key=len)
+    assert_allclose(*points.T, atol=0.6)
 
 
 @pytest.mark.parametrize(

@@ -34,10 +34,11 @@ WEIGHTS = stats.norm.pdf(GRID) / stats.norm.pdf(GRID).sum()
 def assert_exact_gradient(model):
     with warnings.catch_warnings(action="ignore"):
         result = model.fit("ml", maxiter=1)
+    # Away from bounds.
     model, params = (
         result.model,
         result.params.to_numpy() * 0.95 + 0.01,
-    )  # away from bounds
+    )
     assert_allclose(
         model.score(params),
         derivatives(model.loglike, params, 1e-5),
@@ -241,9 +242,8 @@ def test_rectangles_agree_with_scipy(size):
     ("size", "limit"), [(1, 11.5), (2, 10.0), (5, 9.0), (30, 8.0), (3, 45.0)]
 )
 def test_a_tiny_probability_keeps_its_digits(size, limit):
-    shared = np.linspace(
-        0, 80, 8001
-    )  # given a common factor, the entries are independent
+    # Given a common factor, the entries are independent.
+    shared = np.linspace(0, 80, 8001)
     logs = stats.norm.logpdf(shared) + size * special.log_ndtr(
         (0.5**0.5 * shared - limit) / 0.5**0.5
     )

@@ -3,6 +3,7 @@
 import json
 import pickle
 import re
+import subprocess
 import sys
 
 import pandas as pd
@@ -136,6 +137,15 @@ def test_the_other_classes_as_each_release_pickled_them(load, version):
         assert_allclose(
             old[f"{name} bootstrap"].band(data[:2])["mean"], result.predict(data[:2])
         )
+
+
+@pytest.mark.skipif(not HAS_THEIR_LIBRARIES, reason="Only jmcm.load opens them here.")
+@pytest.mark.parametrize("name", ["1-others", "2-analyses"])
+def test_old_pickles_open_before_the_package_is_imported(name):
+    pytest.importorskip("pyarrow")
+    code = "import pickle, sys; assert pickle.load(sys.stdin.buffer)"
+    content = (FOLDER / f"format-{name}.pickle").read_bytes()
+    subprocess.run([sys.executable, "-c", code], input=content, check=True)
 
 
 def test_the_analyses_that_release_0_3_pickled():

@@ -225,6 +225,6 @@ def test_records_list_every_field():
     for name, kind in CLASSES.items():
         if dataclasses.is_dataclass(kind):
             stored = {ATTRIBUTES.get((name, key), key) for key in FIELDS[name].split()}
-            assert {f.name for f in dataclasses.fields(kind)} - {
-                "contrast"
-            } == stored, name
+            fields = {f.name for f in dataclasses.fields(kind)}
+            # Only the candidates of a search have hints, and those fits are not kept.
+            assert fields - {"contrast", "hints"} == stored, name

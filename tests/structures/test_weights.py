@@ -64,9 +64,8 @@ def test_independent_rows_give_weighted_least_squares(data):
 @pytest.mark.parametrize("options", [{}, {"method": "gee", "variance_working": "ar1"}])
 @pytest.mark.parametrize("unit", [1e-9, 1e9])
 def test_a_subjects_weight_is_an_offset_of_the_variance(options, unit):
-    data = balanced(120).assign(
-        w=lambda d: unit * (1 + d.id % 2)
-    )  # two shared patterns
+    # Two shared patterns.
+    data = balanced(120).assign(w=lambda d: unit * (1 + d.id % 2))
     result, expected = (
         build(data, **model).fit(**options)
         for model in ({"weights": "w"}, {"variance": "t + offset(-log(w))"})

@@ -40,9 +40,8 @@ INCOMPLETE = {
 def true_covariance(model, p):
     if model == "I":
         return np.eye(p)
-    if (
-        model == "IV"
-    ):  # at times 1 to p: on the unit interval it is numerically singular
+    # At times 1 to p: on the unit interval it is numerically singular.
+    if model == "IV":
         return 1 / (1 + np.subtract.outer(np.arange(p), np.arange(p)) ** 2 / 0.72)
     if model == "V":  # she does not print rho
         return 0.7 + 0.3 * np.eye(p)

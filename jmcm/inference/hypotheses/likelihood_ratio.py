@@ -81,10 +81,9 @@ def likelihood_ratio_test(
     full: Estimates, restricted: Estimates
 ) -> tuple[float, float, int]:
     """Return the statistic, its p-value and the difference in parameters."""
-    if not (full.problem.has_likelihood and restricted.problem.has_likelihood):
-        raise ValueError(
-            "There is no likelihood-ratio test, because a non-Gaussian family, or a fit with "
-            "dropout=, has no likelihood. Use test_terms, wald_test or jmcm.compare."
+    for fit in (full, restricted):
+        fit.problem.require_likelihood(
+            "A likelihood-ratio test", "Use test_terms, wald_test or jmcm.compare."
         )
     check_comparable([full, restricted])
     for fit in (full, restricted):

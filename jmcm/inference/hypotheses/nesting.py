@@ -101,9 +101,8 @@ def spans(outer: Estimates, inner: Estimates, component: str) -> bool:
         panel.on_pairs() if component == "dependence" else getattr(panel, component)
         for panel in (_panels if component == "mean" else _distinct)(outer, inner)
     )
-    if (
-        component == "mean" and outer.observation.is_ordinal
-    ):  # the thresholds hold a constant
+    # The thresholds hold a constant.
+    if component == "mean" and outer.observation.is_ordinal:
         large = replace(
             large, linear=np.pad(large.linear, [(0, 0), (0, 1)], constant_values=1)
         )

@@ -35,9 +35,8 @@ def size_warning(
     estimates: Estimates, tests: Mapping[str, Sequence[Array]]
 ) -> str | None:
     """Describe the tests that reject too often, if any do. Each is a matrix of contrasts."""
-    is_known = (
-        estimates.problem.model.is_direct
-    )  # the sizes follow from the expected information
+    # The sizes follow from the expected information.
+    is_known = estimates.problem.model.is_direct
     if estimates.uncertainty.use_t or estimates.solution.failure or not is_known:
         return None
     labels = [label for label, each in tests.items() for _ in each]

@@ -16,16 +16,22 @@ from jmcm.solvers.solution import Solution
 from jmcm.typing import Array
 
 _RELAXED = 0.1  # of the smaller of λ and the λ that is heavy smoothing
+# A subject's score for the covariance is like a product of two normals. Its kurtosis, which
+# falls in a cluster's sum, gives Satterthwaite's degrees of freedom for the sandwich.
+_EXCESS_KURTOSIS = 6
 
 
 class LessSmooth(NamedTuple):
-    """How the parameters move under relaxed penalties, and a root of their covariance."""
+    """How the parameters move under relaxed penalties, and the uncertainty that is left."""
 
     shift: Array
     root: Array
+    degrees: float
 
     @classmethod
-    def of(cls, solution: Solution, uncertainty: Uncertainty) -> Self | None:
+    def of(
+        cls, solution: Solution, uncertainty: Uncertainty, is_sandwich: bool
+    ) -> Self | None:
         """Relax the penalties of the variance and the dependence, if there are any."""
         smoothing, problem = solution.ending.smoothing, solution.problem
         n_mean = problem.model.widths["mean"]
@@ -45,7 +51,10 @@ class LessSmooth(NamedTuple):
         root, correction = uncertainty.model_root, uncertainty.correction
         lost = root.T * released @ root
         bread = np.linalg.solve(np.eye(len(lost)) - lost, root.T).T
+        n_units = problem.stats.n_units
+        kurtosis = 3 + _EXCESS_KURTOSIS * n_units / problem.stats.n_subjects
         return cls(
             bread @ (root.T @ (released * solution.params)),
             bread @ square_root(gram(correction) - lost),
+            2 * n_units / (kurtosis - 1) if is_sandwich else np.inf,
         )

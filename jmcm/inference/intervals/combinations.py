@@ -31,7 +31,11 @@ def combination_errors(
     if component == "mean" or (wider := estimates.less_smooth) is None:
         return errors
     shifted_sd = np.maximum(np.linalg.norm(contrasts @ wider.root, axis=1), sd)
-    return errors._replace(shift=contrasts @ wider.shift, shifted_sd=shifted_sd)
+    return errors._replace(
+        shift=contrasts @ wider.shift,
+        shifted_sd=shifted_sd,
+        shifted_degrees=np.full(len(sd), wider.degrees),
+    )
 
 
 def combination_root(
@@ -110,6 +114,5 @@ def _kernel_errors(
         both = np.vstack([chunk @ weights, chunk @ (weights + bias_weights)])
         lengths = np.linalg.norm(kernel_shares(estimates, component, both), axis=1)
         shift[here], (sd[here], shifted_sd[here]) = chunk @ bias, np.split(lengths, 2)
-    return Errors(
-        sd, np.full(len(sd), float(estimates.uncertainty.df)), shift, shifted_sd
-    )
+    degrees = np.full(len(sd), float(estimates.uncertainty.df))
+    return Errors(sd, degrees, shift, shifted_sd, degrees)

@@ -22,14 +22,17 @@ class Errors(NamedTuple):
     Attributes
     ----------
     shift, shifted_sd : ndarray
-        A kernel curve's bias correction, and the standard error of the corrected value
-        (Calonico, Cattaneo and Farrell, 2018). Otherwise they are zero and `sd`.
+        A smooth curve's bias correction, and the standard error of the corrected value.
+        Without a correction they are zero and `sd`.
+    shifted_degrees : ndarray
+        The degrees of freedom of that standard error, if they are fewer than `degrees`.
     """
 
     sd: Array
     degrees: Array
     shift: Array
     shifted_sd: Array
+    shifted_degrees: Array = np.array(np.inf)
 
     def reach(self, quantiles: Array) -> Array:
         """Return the (n, 2) distances from the estimates to the limits of their intervals."""
@@ -40,7 +43,7 @@ class Errors(NamedTuple):
     @classmethod
     def of(cls, sd: Array, degrees: Array) -> Self:
         """Make the errors of estimates that need no correction for bias."""
-        return cls(sd, degrees, np.zeros(sd.shape), sd)
+        return cls(sd, degrees, np.zeros(sd.shape), sd, degrees)
 
 
 @dataclass(frozen=True)
@@ -104,14 +107,12 @@ class Effects:
 
     def intervals(self, alpha: float, simultaneous: bool = False) -> Array:
         """Return the (n, 2) confidence limits."""
-        adjust, size, degrees = self.adjust, self.family_size, self.errors.degrees
+        adjust, size = self.adjust, self.family_size
+        degrees = np.minimum(self.errors.degrees, self.errors.shifted_degrees)
         if simultaneous:
             assert self.band_degrees is not None
-            adjust, size, degrees = (
-                "mvt",
-                len(self.index),
-                np.minimum(degrees, self.band_degrees()),
-            )
+            adjust, size = "mvt", len(self.index)
+            degrees = np.minimum(degrees, self.band_degrees())
         quantiles = critical_value(alpha, degrees)
         for rows, root in self._families(adjust, size):
             quantiles[rows] = adjusted_quantiles(adjust, alpha, degrees[rows], root)

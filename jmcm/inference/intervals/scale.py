@@ -29,9 +29,8 @@ class Scale:
             return cls(limits=(0.0 if structure.is_nonnegative else -1.0, 1.0))
         if component == "variance" and not linear:
             return cls(np.exp, np.exp)
-        if (
-            component == "mean" and not linear
-        ):  # which refuses, if there are no such means
+        # This call refuses a model that has no such means.
+        if component == "mean" and not linear:
             model.mean(np.zeros(0), np.zeros(model.n_params))
         # An ordinal response's link maps to probabilities, and not to its mean.
         limits = (0, 1) if model.observation.is_ordinal else model.observation.limits

@@ -1,6 +1,7 @@
 """Marginal means that need more than the link: averages over effects, and probabilities."""
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from jmcm.arguments import listing
@@ -38,12 +39,12 @@ def expected_rows(
 
 def _effects_on(estimates: Estimates, grid: ReferenceGrid) -> Array:
     spec = estimates.spec
-    assert grid.frame is not None and spec.random is not None
+    assert grid.columns is not None and spec.random is not None
     if absent := [
-        name for name in spec.random.formula.columns if name not in grid.frame
+        name for name in spec.random.formula.columns if name not in grid.columns
     ]:
         raise ValueError(
             f"The random effects depend on {listing(absent)}, which the mean formula lacks. "
             "Use get_prediction(rows, population=True) with rows that give its values."
         )
-    return effects_design(spec, grid.frame)
+    return effects_design(spec, pd.DataFrame(grid.columns))

@@ -40,6 +40,8 @@ class ReferenceGrid:
         Their labels: the levels of `by`, and within those of the factor.
     exposure : str
         The values at which the variables of any offset are held.
+    columns : dict or None
+        The rows' variables, from which a mixed model's effects get their design.
     """
 
     covariates: Covariates
@@ -47,7 +49,7 @@ class ReferenceGrid:
     averages: sparse.csr_array
     index: pd.Index
     exposure: str = ""
-    frame: pd.DataFrame | None = None
+    columns: Mapping[Hashable, pd.Series] | None = None
 
 
 def reference_grid(
@@ -107,7 +109,12 @@ def reference_grid(
         and values[name].dtype.kind in "fiu"
     )
     return ReferenceGrid(
-        learnt.condition(raw), unconditioned, averages, labels, exposure, frame
+        learnt.condition(raw),
+        unconditioned,
+        averages,
+        labels,
+        exposure,
+        dict(frame.items()),
     )
 
 

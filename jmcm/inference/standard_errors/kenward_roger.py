@@ -41,11 +41,9 @@ class KenwardRogerEstimator(Estimator):
 
     def check(self, method: str, problem: Problem) -> None:
         problem.model.direct("cov_type='kenward_roger'")
-        if not problem.has_likelihood:
-            raise ValueError(
-                "cov_type='kenward_roger' is derived for a Gaussian REML likelihood, and this "
-                "model has no likelihood. Use cov_type='bias_reduced'."
-            )
+        problem.require_likelihood(
+            "cov_type='kenward_roger'", "Use cov_type='bias_reduced'."
+        )
         if not METHODS[method].is_restricted:
             raise ValueError(
                 f"cov_type='kenward_roger' is derived for REML, not method={method!r}. Use "

@@ -115,9 +115,8 @@ def minimax_tilts(bounds: Bounds, n_exact: int, size: int) -> Array:
         np.array([lower, upper]) / diagonal(block),
     )
     coupling, means = unit @ unit.mT - np.eye(size), np.zeros(lower.shape)
-    for _ in range(
-        _TILT_STEPS
-    ):  # Newton's method for the means of the truncated normals
+    # Newton's method for the means of the truncated normals.
+    for _ in range(_TILT_STEPS):
         low, high = moved = ends - np.vecdot(coupling, means[:, None])
         log_mass = truncated(low, high, np.array(0.5))[0]
         densities = np.exp(-(moved**2) / 2 - _LOG_ROOT_2PI - log_mass)

@@ -58,8 +58,14 @@ class NegativeBinomialMargin(Margin):
 
     def tails(self, rows: Rows, linear: Array) -> tuple[Array, Array]:
         size = _size(rows)
-        shape = rows.level + 1, size, special.expit(linear - np.log(size))
-        return special.betaincc(*shape), special.betainc(*shape)
+        shape = np.broadcast_arrays(
+            rows.level + 1, size, special.expit(linear - np.log(size))
+        )
+        above = special.betainc(*shape)
+        # The complement is far slower, so it is used only where subtracting loses digits.
+        below, is_small = 1 - above, above > 0.99
+        below[is_small] = special.betaincc(*(each[is_small] for each in shape))
+        return below, above
 
     def starting_model(self) -> Direct:
         return quasi_family("poisson")

@@ -18,6 +18,7 @@ _DIFFERENCE = 1e-4  # in standard errors
 _SHORT = 1e-5  # the same, where the gradient has all its digits
 _LONGEST_DIFFERENCE = 1e-3  # relative to a parameter's size, if that is above 1
 _RIDGE = 1e-4  # with fewer subjects than parameters, their outer products are singular
+_LONGEST_LOG_STEP = 5.0
 _VANISHED = 1e-6  # the information in a direction, as a share of that at the start
 
 
@@ -55,8 +56,13 @@ class ObservedLikelihood(Likelihood):
     def curvature(self, params: Array, *, is_last: bool = False) -> Array:
         if is_last and not self.is_rough:
             return self.definite_information(params)
-        products = super().curvature(params)
-        return products + _RIDGE * np.diag(products.diagonal())
+        products, _, score = self.equations(params).score_sums(self.problem, params)
+        extra = self.penalty + _RIDGE * products.diagonal()
+        # As a dispersion tends to 0 the products vanish faster than the score, and the step
+        # would grow without limit.
+        part = self.problem.model.slices["variance"]
+        extra[part] += np.abs(score[part]) / _LONGEST_LOG_STEP
+        return products + np.diag(extra)
 
     def definite_information(self, params: Array) -> Array:
         """Return the observed information, made positive definite away from a maximum."""
@@ -108,11 +114,18 @@ class ObservedLikelihood(Likelihood):
     def _find_flat(self, changes: Array) -> Array | None:
         """Find where separation, or a dispersion that tends to 0, has left no information."""
         model, places = self.problem.model, np.arange(len(changes))
-        unbounded = np.r_[places[: model.slices["variance"].stop], places[model.own]]
-        axes, sizes, _ = np.linalg.svd(
-            np.nan_to_num(changes[np.ix_(unbounded, unbounded)])
+        # Taken together, rounding would mix the mean into a dispersion's direction.
+        blocks = (
+            np.r_[places[model.slices["mean"]], places[model.own]],
+            places[model.slices["variance"]],
         )
-        directions = np.eye(len(changes))[:, unbounded] @ axes
+        directions = np.zeros(changes.shape)
+        sizes = np.full(len(changes), np.inf)
+        for block in filter(len, blocks):
+            square = np.ix_(block, block)
+            directions[square], sizes[block], _ = np.linalg.svd(
+                np.nan_to_num(changes[square])
+            )
         is_flat = sizes < _VANISHED * np.vecdot(
             directions.T @ self._at_start, directions.T
         )

@@ -21,10 +21,8 @@ from jmcm.solvers.problem import Problem
 from jmcm.structures.cholesky import GridCholesky
 from jmcm.typing import Array
 
-_MOST_VISITS, _MOST_SOURCES = (
-    24,
-    8,
-)  # the information takes the fourth power of the visits
+_MOST_VISITS = 24  # the information takes their fourth power
+_MOST_SOURCES = 8
 _MOST_CELLS = 2**22  # of the subjects' designs on the schedule
 
 

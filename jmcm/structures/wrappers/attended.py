@@ -106,9 +106,8 @@ class _GridTangents(Tangents):
         return self._against_grid(self.onto_rows.mT @ matrices @ self.onto_rows)
 
     def on_columns(self, columns: Array) -> tuple[Array, Array]:
-        on_grid = multiply(self.onto_rows.mT, columns).transpose(
-            1, 3, 2, 0
-        )  # (P, S, T, c)
+        # The shape is (P, S, T, c).
+        on_grid = multiply(self.onto_rows.mT, columns).transpose(1, 3, 2, 0)
         size, n_columns = on_grid.shape[2:]
         forms = np.zeros((len(self.changes), n_columns, n_columns))
         for own, changes in self._by_source():

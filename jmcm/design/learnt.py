@@ -9,9 +9,8 @@ from jmcm.data.visits import Visits
 from jmcm.design.spec import ModelSpec
 
 Learnt = TypeVar("Learnt")
-_MOST_CELLS = (
-    2**18
-)  # of the covariances. Beyond these, compiling is a small part of a fit.
+# With more cells in the covariances, compiling is a small part of a fit.
+_MOST_CELLS = 2**18
 
 
 @dataclass(frozen=True)
