@@ -17,7 +17,7 @@ from jmcm.data.visits import Visits
 from jmcm.design.attendance import new_panel
 from jmcm.design.newdata import read_rows
 from jmcm.inference.estimates import Estimates
-from jmcm.prediction.horizon import warn_of_long_lags
+from jmcm.prediction.horizon import warn_of_long_lags, warn_of_sparse_visits
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array, Data, Vector
 
@@ -80,6 +80,8 @@ def fitted_matrix(
         return _on_schedule(estimates, frame)
     listed = _read_times(estimates, times)
     warn_of_long_lags(estimates.design, np.ptp(listed), "The covariance", "it")
+    if estimates.structure.has_innovations:
+        warn_of_sparse_visits(estimates.design, listed)
     return _at_times(estimates, frame, listed)
 
 

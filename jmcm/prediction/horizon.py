@@ -19,6 +19,10 @@ _MOST_BETWEEN = 500
 
 _NEIGHBOURS = 21  # the fitted rows near a time that show how long a history is usual
 _SHORT_HISTORY = 0.7  # as a share of the usual one
+_USE_MARGINAL = (
+    "Fit with schedule=True if the visits are planned, or use structure='hpc' or random "
+    "effects, whose variances are marginal."
+)
 
 
 def forecast_panel(
@@ -52,7 +56,14 @@ def forecast_panel(
         n_earlier = visits.position[targets] + np.bincount(
             subject, minlength=len(targets)
         )
-        _check_history(design, visits.time[targets[is_settled]], n_earlier[is_settled])
+        if _has_short_history(
+            design, visits.time[targets[is_settled]], n_earlier[is_settled]
+        ):
+            _warn(
+                "A subject has few or no rows in given=, where the fitted subjects had earlier "
+                "visits. Its forecast uses the innovation variance, which is what is left "
+                f"after those visits, so its interval is too short. {_USE_MARGINAL}"
+            )
     if not len(times):
         return new_panel(spec, visits)
 
@@ -78,8 +89,20 @@ def warn_of_long_lags(design: Design, lag: float, purpose: str, outcome: str) ->
         )
 
 
-def _check_history(design: Design, times: Array, n_earlier: Array) -> None:
-    """Warn if a target has far fewer earlier visits than the fitted rows near its time."""
+def warn_of_sparse_visits(design: Design, times: Array) -> None:
+    """Warn if a model of innovations is asked about far fewer visits than it was fitted to."""
+    if design.spec.schedule is None and _has_short_history(
+        design, times, np.arange(len(times))
+    ):
+        _warn(
+            "These times leave out visits that the fitted subjects had. Each listed visit is "
+            "regressed on the listed ones alone, so the variances and the correlations may be "
+            f"far too small. {_USE_MARGINAL}"
+        )
+
+
+def _has_short_history(design: Design, times: Array, n_earlier: Array) -> bool:
+    """Return True if a row has far fewer earlier visits than the fitted rows near its time."""
     if design.visits.is_local:
         fitted = design.visits.only("A forecast")
         order = np.argsort(fitted.time, kind="stable")
@@ -97,14 +120,7 @@ def _check_history(design: Design, times: Array, n_earlier: Array) -> None:
     is_short = (n_earlier < low) & (n_earlier < _SHORT_HISTORY * usual)
     if FIRST not in design.spec.description.variance.variables:
         is_short |= (n_earlier == 0) & (usual >= 1)
-    if is_short.any():
-        _warn(
-            "A subject has few or no rows in given=, where the fitted subjects had earlier "
-            "visits. Its forecast uses the innovation variance, which is what is left after "
-            "those visits, so its interval is too short. Fit with schedule=True if the visits "
-            "are planned, or use structure='hpc' or random effects, whose variances are "
-            "marginal."
-        )
+    return bool(is_short.any())
 
 
 def _between(design: Design, visits: Visits, targets: Array) -> tuple[Array, Array]:

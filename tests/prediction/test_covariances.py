@@ -102,4 +102,4 @@ def test_bad_times_name_their_cause():
     with pytest.raises(ValueError, match="not both"):
         result.get_covariance(3, times=[0, 1])
     with pytest.warns(EstimationWarning, match="extrapolated"):
-        build(balanced()).fit().covariance(times=[0, 9])
+        build(balanced()).fit().covariance(times=range(10))

@@ -4,7 +4,9 @@ from functools import partial
 
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from statsmodels.stats.power import normal_power
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import jmcm
 from tests.samples import ALL_STRUCTURES, balanced, build, trial, trial_model
@@ -156,3 +158,17 @@ def test_a_bad_question_names_its_cause(options, message):
 def test_an_unsuitable_pilot_is_refused(formula, options, message):
     with pytest.raises(ValueError, match=message):
         jmcm.plan_trial(trial_model(formula, trial(), **options).fit())
+
+
+def test_a_pilot_of_innovations_warns_of_visits_that_it_would_skip(milk):
+    keys = {"groups": "cow", "time": "week", "variance": "first"}
+    default, scheduled = (
+        jmcm.joint_model("protein ~ spline(week)", milk, schedule=each, **keys).fit()
+        for each in (None, True)
+    )
+    with pytest.warns(EstimationWarning, match="schedule=True"):
+        jmcm.plan_trial(default, times=[1, 5, 10])
+    weeks = [1, 2, 3]
+    assert_allclose(
+        default.covariance(times=weeks), scheduled.covariance(times=weeks), rtol=0.05
+    )
