@@ -95,9 +95,9 @@ def read_planned(schedule: object) -> Column | None:
     if schedule is None or isinstance(schedule, bool | np.bool_):
         return None
     is_list = pd.api.types.is_list_like(schedule, allow_sets=False)
-    listed = decoded(
-        pd.Series(list(cast(Iterable[Hashable], schedule)) if is_list else [])
-    )
+    if not isinstance(schedule, range):  # a vast one would be slow to list
+        schedule = list(cast(Iterable[Hashable], schedule)) if is_list else schedule
+    listed = decoded(pd.Series(schedule if is_list else []))
     if not len(listed) or is_missing(listed).any():
         raise ValueError(
             f"schedule must be True, or a list of the planned visits; got {schedule!r}."

@@ -27,6 +27,7 @@ from jmcm.data.model_frame import ModelFrame
 from jmcm.data.schedule import read_planned
 from jmcm.data.subject_means import means_by_subject, with_subject_means
 from jmcm.design.description import PREVIOUS, ModelDescription
+from jmcm.design.learnt import Memory
 from jmcm.formula.grouping import read_grouping, read_scale
 from jmcm.formula.parsing import Formula
 from jmcm.formula.random_terms import RandomTerms
@@ -65,8 +66,9 @@ def read_formulas(
     censored: Key = None,
     is_binomial: bool = False,
     is_ordinal: bool = False,
+    memory: Memory | None = None,
 ) -> Reading:
-    """Parse the formulas, and read the tables that they need."""
+    """Parse the formulas, and read the tables that they need, unless `memory` has them."""
     is_remote = is_dask_frame(data)
     mentioned = [
         *formulas,
@@ -132,8 +134,11 @@ def read_formulas(
         frame = frame.copy(deep=False)
         for name, values in scope.adopted.items():
             frame[name] = line_up(values, frame.index, repr(name)).array
-    reading = read_local(description, take_subset(frame, subset), missing)
-    return reading._replace(unconverted=unconverted)
+    reading = (memory or Memory()).recall(
+        ("tables", *description.all_columns),
+        lambda: read_local(description, take_subset(frame, subset), missing),
+    )
+    return reading._replace(description=description, unconverted=unconverted)
 
 
 def parse_dropout(text: str | None, scope: Scope) -> Formula | None:

@@ -50,6 +50,8 @@ def _last_mean(own: Array, reference: Array, before: Array) -> Array:
 
 def _spliced(own: Array, reference: Array, before: Array) -> Array:
     """Keep the own covariance before the event, and the reference arm's regression on that."""
+    if np.array_equal(own, reference):
+        return own
     regression = regression_on(reference, before)
     return reference - regression @ (reference - own) @ regression.mT
 

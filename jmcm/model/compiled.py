@@ -86,7 +86,7 @@ def compile_formulas(
 ) -> CompiledModel:
     """Compile the arguments of `joint_model`. `caller` has the names that formulas may use."""
     formulas = formula, variance, dependence
-    read = partial(read_formulas, data, formulas, caller, **reading)
+    read = partial(read_formulas, data, formulas, caller, memory=memory, **reading)
     return compile_model(read, structure, link, dist, nu, family, memory)
 
 

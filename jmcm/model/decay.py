@@ -13,6 +13,7 @@ from jmcm.formula.transforms.envelope import Envelope
 from jmcm.inference.estimates import Estimates
 from jmcm.model.compiled import CompiledModel
 from jmcm.solvers.equations import Equations
+from jmcm.solvers.methods import single_threaded
 from jmcm.solvers.penalized.criteria import RidgeRegression, regression_rows
 from jmcm.solvers.penalized.tuning import landmarks, minimize_criterion
 from jmcm.solvers.problem import Problem
@@ -43,8 +44,9 @@ def fit_with_decay(
         other = compiled(chosen | {term: envelope}).problem
         return _working_evidence(pilot.solution, other) + _WORTH[envelope.kind]
 
-    for term in chosen if pilot.converged else ():
-        chosen[term] = _best(lags, cache(partial(evidence, term)))
+    with single_threaded():
+        for term in chosen if pilot.converged else ():
+            chosen[term] = _best(lags, cache(partial(evidence, term)))
     if chosen == spec.envelopes:
         return pilot
     final = fit(compiled(chosen))

@@ -19,6 +19,7 @@ _MOST_BETWEEN = 500
 
 _NEIGHBOURS = 21  # the fitted rows near a time that show how long a history is usual
 _SHORT_HISTORY = 0.7  # as a share of the usual one
+_SPARSE = 2.5  # times the usual gap between irregular visits
 _USE_MARGINAL = (
     "Fit with schedule=True if the visits are planned, or use structure='hpc' or random "
     "effects, whose variances are marginal."
@@ -91,9 +92,15 @@ def warn_of_long_lags(design: Design, lag: float, purpose: str, outcome: str) ->
 
 def warn_of_sparse_visits(design: Design, times: Array) -> None:
     """Warn if a model of innovations is asked about far fewer visits than it was fitted to."""
-    if design.spec.schedule is None and _has_short_history(
-        design, times, np.arange(len(times))
-    ):
+    if design.spec.schedule is not None:
+        return
+    if design.grid is None:
+        is_sparse = np.ptp(times) > _SPARSE * design.stats.typical_lag * (
+            len(times) - 1
+        )
+    else:
+        is_sparse = _has_short_history(design, times, np.arange(len(times)))
+    if is_sparse:
         _warn(
             "These times leave out visits that the fitted subjects had. Each listed visit is "
             "regressed on the listed ones alone, so the variances and the correlations may be "

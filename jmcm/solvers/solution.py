@@ -25,7 +25,8 @@ class Hints(NamedTuple):
     """What a search over models knows that can shorten one fit.
 
     A climb is abandoned if it clearly cannot reach the log-likelihood `floor`. `information` is
-    that of a fit with the same covariance and another mean, without the mean's block.
+    that of a fit with the same covariance and another mean, without the mean's block. The fit
+    then never computes its own information, so its standard errors are only rough.
     """
 
     floor: float = -np.inf

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain, product
+from itertools import chain, compress, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,7 +41,7 @@ from jmcm.workflow.warm_start import (
     with_other_mean,
 )
 
-_TABLE_OPTIONS: dict[str, Any] = {"tol": 1e-9}  # ample for a log-likelihood
+_TABLE_OPTIONS: dict[str, Any] = {"tol": 1e-8}  # ample for a log-likelihood
 
 
 @dataclass(frozen=True)
@@ -114,12 +114,6 @@ class _Candidate(NamedTuple):
     mean: int
     variance: int
     dependence: int | None
-
-    def contains(self, other: "_Candidate") -> bool:
-        pairs = zip(self[1:], other[1:], strict=True)
-        return self.structure is other.structure and all(
-            (mine or 0) >= (theirs or 0) for mine, theirs in pairs
-        )
 
 
 def _formulas(
@@ -350,11 +344,14 @@ def _raise_to_nested(
             compiled(candidate), **template.quick_options | starts.get(candidate, {})
         )
 
+    degrees = np.array([[degree or 0 for degree in each[1:]] for each in rows])
     for candidate in sorted(rows, key=lambda each: rows[each]["edf"]):
+        is_smaller = np.all(degrees <= [d or 0 for d in candidate[1:]], axis=1).tolist()
         above = [
             other
-            for other, row in rows.items()
-            if is_more_likely(row, rows[candidate]) and candidate.contains(other)
+            for other in compress(rows, is_smaller)
+            if other.structure is candidate.structure
+            and is_more_likely(rows[other], rows[candidate])
         ]
         if not above:
             continue

@@ -62,13 +62,11 @@ def test_decay_combines_and_is_saved(options, tmp_path):
     result = build(data, **{"dependence": "ps(lag, decay=True)"} | options).fit()
     assert result.converged
     result.save(tmp_path / "fit")
+    times = result.covariance(data.id.mode()[0]).index
     for other in (jmcm.load(tmp_path / "fit"), pickle.loads(pickle.dumps(result))):
         assert other.decay.equals(result.decay)
         assert_allclose(
-            *(
-                each.covariance(at={"arm": "b"}, times=[0, 1.25, 5])
-                for each in (other, result)
-            )
+            *(each.covariance(at={"arm": "b"}, times=times) for each in (other, result))
         )
     assert result.model.loglike(result.params) == pytest.approx(result.llf)
     assert result.model.fit().llf == pytest.approx(result.llf)

@@ -168,9 +168,16 @@ def quasi_random(n_points: int, size: int, shifts: Array) -> tuple[Array, Array]
         weights = points * (1 - points) * np.cosh(grid)
         return np.array([[points], [0 * points + 0.5]]), weights / weights.sum()
     # Each subject has its own shift, so that the subjects' errors do not add up in step.
-    shifted = (_sobol(n_points, size)[:, None] + shifts.T[:size, :, None]) % 1
-    folded = np.clip(np.abs(2 * shifted - 1), 1e-15, 1 - 1e-15)
-    return folded, np.full(n_points, 1 / n_points)
+    # The sum lies in [0, 2), so two folds take its fractional part x to |2x − 1|.
+    points = 2 * _sobol(n_points, size)[:, None] + (
+        2 * (shifts.T[:size, :, None] % 1) - 2
+    )
+    np.abs(points, out=points)
+    points -= 1
+    np.abs(points, out=points)
+    return np.clip(points, 1e-15, 1 - 1e-15, out=points), np.full(
+        n_points, 1 / n_points
+    )
 
 
 @lru_cache(maxsize=MOST_DIMENSIONS)

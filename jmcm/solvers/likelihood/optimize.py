@@ -45,12 +45,17 @@ class Objective(Protocol):
 
 @dataclass(frozen=True)
 class Optimum:
-    """Where a search ended. `status` is "converged" or says why not."""
+    """Where a search ended.
+
+    `status` is "converged" or says why not. A rough search that has converged also gives the
+    `curvature` that it learnt.
+    """
 
     params: Array
     value: float
     n_iter: int
     status: str
+    curvature: Array | None = None
 
 
 def maximize(
@@ -111,7 +116,8 @@ def maximize(
                 curvature, is_exact = objective.curvature(params, is_last=True), True
                 continue
             if is_done or (n_iter < maxiter and abs(decrement) < STALLED_TOL):
-                return Optimum(params, value, n_iter, "converged")
+                learnt = curvature if rough else None
+                return Optimum(params, value, n_iter, "converged", learnt)
             status = "maxiter" if n_iter >= maxiter else "stalled"
             return Optimum(params, value, n_iter, status)
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from jmcm.core.symmetric import block_diagonal, is_singular
-from jmcm.solvers.equations import mean_information
+from jmcm.solvers.equations import ScoreSums, mean_information
 from jmcm.solvers.likelihood.moment_start import unstructured_start
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.optimize import Optimum, maximize
@@ -117,7 +117,10 @@ def conclude(
     box = start.searches(problem)[-1]
     is_free &= (box.lower < params) & (params < box.upper)
 
-    score_sums = likelihood.score_sums(params)
+    if (learnt := optimum.curvature) is None:
+        score_sums = likelihood.score_sums(params)
+    else:  # a search over models wants the likelihood, and no standard errors
+        score_sums = ScoreSums(learnt, learnt, np.zeros(len(params)))
     bread = (score_sums.information + np.diag(likelihood.penalty))[
         np.ix_(is_free, is_free)
     ]
@@ -186,7 +189,14 @@ def climb(
         curvature = block_diagonal(
             mean_information(likelihood.problem, point), hints.information
         )
-    found = ascend(point, lower, upper, curvature=curvature, floor=hints.floor)
+    found = ascend(
+        point,
+        lower,
+        upper,
+        curvature=curvature,
+        rough=hints.information is not None,
+        floor=hints.floor,
+    )
 
     def moved(part: slice, own: Array) -> Array:
         return np.hstack([found.params[: part.start], own, found.params[part.stop :]])
