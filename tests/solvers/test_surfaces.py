@@ -138,3 +138,16 @@ def test_a_drift_is_told_from_a_function_of_the_lag(term):
     ]
     assert (np.diff(limits, axis=0) > 0).all()
     assert_allclose(limits[1], drifting.anova_components(rows))
+
+
+def test_every_part_has_a_test_under_a_steep_envelope(milk):
+    result = jmcm.joint_model(
+        "protein ~ spline(week) + diet",
+        milk,
+        variance="first + week",
+        dependence="ps(lag, later(week), decay=True)",
+        groups="cow",
+        time="week",
+    ).fit()
+    assert result.decay.iloc[0].startswith("power")
+    assert result.test_surface().pvalue.between(0, 1).all()

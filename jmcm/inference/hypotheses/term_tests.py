@@ -131,7 +131,7 @@ def surface_tests(
     for part, chosen in parts.items():
         places = first + np.array(chosen)
         hypotheses[part] = _hypothesis(
-            estimates, estimates.jacobian[places], places, penalty
+            estimates, estimates.jacobian[places], places, penalty, is_part=True
         )
     return dict.fromkeys(parts, _NO_TEST) | _score_tests(estimates, hypotheses)
 
@@ -178,7 +178,11 @@ def _score_tests(
 
 
 def _hypothesis(
-    estimates: Estimates, contrasts: Array, places: Array, penalty: Array
+    estimates: Estimates,
+    contrasts: Array,
+    places: Array,
+    penalty: Array,
+    is_part: bool = False,
 ) -> _Hypothesis:
     solution = estimates.solution
     free = np.flatnonzero(solution.is_free)
@@ -210,12 +214,22 @@ def _hypothesis(
     # A ridge of each penalty's own scale lets in directions that no row informs.
     ridge = (tested.T * roughness) @ tested / _SMOOTH
     inner = efficient.T @ information @ efficient
-    whitener = inverse_root(inner + ridge)
-    shares, axes = np.linalg.eigh(whitener.T @ inner @ whitener)
+    whitener, shares, axes = _shares(inner, ridge)
+    largest = shares.max(initial=0.0)
+    if is_part and _ROUNDING < largest < 0.5:
+        # The other parts resemble this one, so the ridge is scaled to what they leave of it.
+        whitener, shares, axes = _shares(inner, ridge * largest / (1 - largest))
     is_used = shares > 1e-8
     directions = efficient @ whitener @ axes[:, is_used] * shares[is_used] ** -0.25
     pull = penalty * (solution.params - step) / estimates.design.stats.n_units
     return _Hypothesis(step, pull, directions, np.sqrt(shares[is_used]), root)
+
+
+def _shares(information: Array, ridge: Array) -> tuple[Array, Array, Array]:
+    """Return a whitener of the sum, and the information's share along each of its axes."""
+    whitener = inverse_root(information + ridge)
+    shares, axes = np.linalg.eigh(whitener.T @ information @ whitener)
+    return whitener, shares, axes
 
 
 def _null_contributions(
