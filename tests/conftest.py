@@ -15,6 +15,8 @@ settings.register_profile(
     "seeded", derandomize=True, max_examples=12, deadline=None, database=None
 )
 settings.load_profile("seeded")
+# The workers inherit this. Their own threads would only compete for the same cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 def downloaded(name, load):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jmcm.observations.model import ResponseModel
-from jmcm.solvers.likelihood.moment_start import from_moments
+from jmcm.solvers.likelihood.near_starts import from_moments
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.risk import has_rival_parts
 from jmcm.solvers.likelihood.start import Start

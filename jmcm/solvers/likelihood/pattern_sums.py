@@ -5,6 +5,7 @@ designs and residuals. A few rows have the same sum as all of them, and a row wi
 sign takes a subject out again. So the cost of an evaluation does not grow with the subjects.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -26,9 +27,60 @@ _MOST_SOURCES = 8
 _MOST_CELLS = 2**22  # of the subjects' designs on the schedule
 
 
-@dataclass
-class PatternSums:
+class Sums(ABC):
     """The log-likelihood of the covariance parameters, less a constant, at the best mean.
+
+    Attributes
+    ----------
+    mean : ndarray
+        The mean's parameters about which the sums were formed.
+    last : ndarray
+        All the parameters at the last evaluation.
+    """
+
+    mean: Array
+    last: Array
+    is_restricted: bool
+    large_gain, is_unbounded = 1.0, False
+
+    def evaluate(self, params: Array) -> tuple[float, Array]:
+        """Return the value and the gradient, and keep the best mean in `last`."""
+        try:
+            with np.errstate(all="ignore"):
+                value, gradient = self._evaluate(params)
+        except np.linalg.LinAlgError:
+            return -np.inf, np.zeros(len(params))
+        is_finite = np.isfinite(value) and np.isfinite(gradient).all()
+        return (value, gradient) if is_finite else (-np.inf, np.zeros(len(params)))
+
+    @abstractmethod
+    def curvature(self, params: Array, *, is_last: bool = False) -> Array:
+        """Return the expected information."""
+
+    @abstractmethod
+    def _evaluate(self, params: Array) -> tuple[float, Array]:
+        """Return the value and the gradient, which may not be finite."""
+
+    def _profile(self, products: Array, params: Array) -> tuple[float, Array]:
+        """Find the best mean from [X r]'Σ⁻¹[X r].
+
+        Returns the terms of the value that depend on it, and the combinations of the columns
+        that act as residuals in the gradient.
+        """
+        # The last pivot is the residuals' sum of squares at the best mean.
+        lower = np.linalg.cholesky(products)
+        pivots, combinations = lower.diagonal(), invert_lower(lower[None])[0]
+        combinations[-1] *= pivots[-1]
+        self.last = np.append(self.mean - combinations[-1, :-1], params)
+        value = -(pivots[-1] ** 2) / 2
+        if self.is_restricted:
+            return value - np.log(pivots[:-1]).sum(), combinations
+        return value, combinations[-1:]
+
+
+@dataclass
+class PatternSums(Sums):
+    """The sums of a schedule.
 
     Attributes
     ----------
@@ -53,8 +105,6 @@ class PatternSums:
     signs: Array
     subjects: tuple[Array, Array]
     large_gain: float = 1.0
-    is_unbounded: bool = False
-    #: All the parameters at the last evaluation.
     last: Array = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
@@ -104,16 +154,6 @@ class PatternSums:
             signs=np.append(self.signs, -np.ones(len(pattern))),
         )
 
-    def evaluate(self, params: Array) -> tuple[float, Array]:
-        """Return the value and the gradient, and keep the best mean in `last`."""
-        try:
-            with np.errstate(all="ignore"):
-                value, gradient = self._evaluate(params)
-        except np.linalg.LinAlgError:
-            return -np.inf, np.zeros(len(params))
-        is_finite = np.isfinite(value) and np.isfinite(gradient).all()
-        return (value, gradient) if is_finite else (-np.inf, np.zeros(len(params)))
-
     def curvature(self, params: Array, *, is_last: bool = False) -> Array:
         """Return the expected information, ½ Σ tr(Σ⁻¹ ∂Σ Σ⁻¹ ∂Σ)."""
         whole, _, precision = self._invert(params)
@@ -137,18 +177,10 @@ class PatternSums:
         width = self.rows.shape[2]
         dual = precision[self.pattern] @ self.rows
         signed = dual * self.signs[:, None, None]
-        # The last pivot of [X r]'Σ⁻¹[X r] is the residuals' sum of squares at the best mean.
-        lower = np.linalg.cholesky(
-            self.rows.reshape(-1, width).T @ signed.reshape(-1, width)
+        value, combinations = self._profile(
+            self.rows.reshape(-1, width).T @ signed.reshape(-1, width), params
         )
-        pivots, combinations = lower.diagonal(), invert_lower(lower[None])[0]
-        combinations[-1] *= pivots[-1]
-        self.last = np.append(self.mean - combinations[-1, :-1], params)
-        value = -self.counts @ log_sd - pivots[-1] ** 2 / 2
-        if self.is_restricted:
-            value -= np.log(pivots[:-1]).sum()
-        else:
-            combinations = combinations[-1:]
+        value -= self.counts @ log_sd
         resid = (dual.reshape(-1, width) @ combinations.T).reshape(*dual.shape[:2], -1)
         is_own = np.arange(self.grid.shape[0])[:, None] == self.source
         excess = is_own[:, self.pattern] * self.signs @ as_rows(resid @ resid.mT.copy())
@@ -172,16 +204,32 @@ class PatternSums:
         )
 
 
-def _is_suited(problem: Problem) -> bool:
+def is_linear_normal(problem: Problem) -> bool:
+    """Return True if a problem is a normal linear model of independent subjects, in memory."""
     model = problem.model
-    is_plain = (
-        model.link is None
-        and model.random is None
+    return (
+        type(model.observation) is Normal
+        and model.link is None
         and model.cluster is None
         and not len(problem.penalties)
         and not problem.windows
+        and problem.panels.is_local
     )
-    if not (is_plain and type(model.observation) is Normal and problem.panels.is_local):
+
+
+def residual_columns(panel: Panel, mean: Array) -> Array:
+    """Join the mean's design to the residuals, and apply any weights."""
+    columns = np.column_stack(
+        [panel.mean.linear, panel.response - panel.mean.predict(mean)]
+    )
+    return (
+        columns if panel.weights is None else columns * np.sqrt(panel.weights)[:, None]
+    )
+
+
+def _is_suited(problem: Problem) -> bool:
+    model = problem.model
+    if model.random is not None or not is_linear_normal(problem):
         return False
     attendance = problem.panels.only("Sums by pattern").attendance
     return (
@@ -196,11 +244,7 @@ def _is_suited(problem: Problem) -> bool:
 def _on_schedule(panel: Panel, mean: Array, size: int) -> tuple[Array, Array]:
     """Lay out each subject's design and residuals by visit, and mark the visits attended."""
     assert panel.attendance is not None
-    columns = np.column_stack(
-        [panel.mean.linear, panel.response - panel.mean.predict(mean)]
-    )
-    if panel.weights is not None:
-        columns *= np.sqrt(panel.weights)[:, None]
+    columns = residual_columns(panel, mean)
     cells = (
         np.repeat(np.arange(len(panel.sizes)), panel.sizes),
         panel.attendance.position,

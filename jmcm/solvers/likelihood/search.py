@@ -8,7 +8,7 @@ import scipy
 
 from jmcm.core.symmetric import block_diagonal, is_singular
 from jmcm.solvers.equations import ScoreSums, mean_information
-from jmcm.solvers.likelihood.moment_start import unstructured_start
+from jmcm.solvers.likelihood.near_starts import best_starts
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.optimize import Optimum, maximize
 from jmcm.solvers.likelihood.start import Start
@@ -20,9 +20,6 @@ from jmcm.typing import Array
 
 # A later search, over a larger model, must beat an earlier one by this much.
 _WORTH_MORE = 1e-7
-# A start this near the best in log-likelihood may lie under a higher peak.
-_CONTENDING = 15.0
-_MOST_CONTENDERS = 4
 
 _NEARLY_ZERO = 1e-6  # a conditional variance, as a share of the residuals'
 
@@ -74,17 +71,12 @@ def search(
         lower, upper = box.lower, box.upper
         if at_zero is not None:
             lower[at_zero] = upper[at_zero] = 0.0
-        points = box.starts if controls.start is None else [controls.start]
-        if (
-            controls.start is None
-            and likelihood.problem.model.structure.owns_variances
-            and likelihood.problem.model.is_direct
-        ):
-            points = [
-                unstructured_start(likelihood, point, (lower, upper), controls)
-                for point in points
-            ]
-        for point in _contenders(likelihood, points):
+        points = (
+            best_starts(likelihood, box.starts, (lower, upper), controls)
+            if controls.start is None
+            else [controls.start]
+        )
+        for point in points:
             found = climb(likelihood, point, lower, upper, controls)
             if best is None or found.value > best.value + _WORTH_MORE:
                 best = found
@@ -264,13 +256,3 @@ def _climb_in_chart(
     params = at(found.x)[0]
     params[part] = chart.settle((origin + steps * found.x)[part])
     return params
-
-
-def _contenders(likelihood: Likelihood, points: list[Array]) -> list[Array]:
-    """Return the starts whose likelihood is near the best one's, best first."""
-    if len(points) == 1:
-        return points
-    values = np.array([likelihood.value(point) for point in points])
-    first, *rest = np.argsort(-values, kind="stable")[:_MOST_CONTENDERS]
-    near = [k for k in rest if values[k] > values[first] - _CONTENDING]
-    return [points[k] for k in (first, *near)]

@@ -1,7 +1,10 @@
-"""A start for the unstructured covariance: the residuals' own variances and correlations.
+"""Starts that are near the maximum, for the models that have a cheap way to one.
 
-Where sums by pattern can stand for the subjects, the start also climbs to their maximum.
+The unstructured covariance starts from the residuals' own variances and correlations.
+Where sums can stand for the subjects, a start first climbs to their maximum.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -9,47 +12,87 @@ from jmcm.core.batch import Batch
 from jmcm.core.stacks import as_rows, combine, contract, gram, inner, outer
 from jmcm.core.symmetric import solve
 from jmcm.observations.model import ResponseModel
+from jmcm.solvers.likelihood.effect_sums import EffectSums
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.optimize import maximize
-from jmcm.solvers.likelihood.pattern_sums import PatternSums
+from jmcm.solvers.likelihood.pattern_sums import PatternSums, Sums
 from jmcm.solvers.likelihood.reml import RestrictedLikelihood
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Controls
 from jmcm.structures.correlation.base import ParametricCorrelation
 from jmcm.typing import Array
 
+# A start this near the best in log-likelihood may lie under a higher peak.
+_CONTENDING = 15.0
+_MOST_CONTENDERS = 4
+_SAME_VALUE = 1e-7
 _SUMMED_STEPS = 40
 _SHRINKAGE = (1.0, 0.95, 0.8, 0.5)
 
 
-def unstructured_start(
+def best_starts(
     likelihood: Likelihood,
-    plain: Array,
+    points: list[Array],
     bounds: tuple[Array, Array],
     controls: Controls,
-) -> Array:
-    """Return the maximum that sums by pattern lead to, or else the start from the moments."""
-    starts = _shrunk_moments(likelihood.problem, plain)
-    sums = PatternSums.of(
-        likelihood.problem, plain, isinstance(likelihood, RestrictedLikelihood)
+) -> list[Array]:
+    """Return the points from which to climb, given the plain ones."""
+    problem, is_restricted = (
+        likelihood.problem,
+        isinstance(likelihood, RestrictedLikelihood),
     )
-    if sums is not None and starts:
-        own, limit = slice(len(sums.mean), None), min(controls.maxiter, _SUMMED_STEPS)
-        lower, upper = (bound[own] for bound in bounds)
+    if problem.model.structure.owns_variances and problem.model.is_direct:
+        found = []
+        for plain in points:
+            moments = _shrunk_moments(problem, plain)[:1]
+            sums = PatternSums.of(problem, plain, is_restricted)
+            peaks = _peaks(likelihood, sums, moments, bounds, controls) if sums else []
+            found += peaks or [from_moments(likelihood, plain)]
+    elif by_subject := EffectSums.of(problem, points[0], is_restricted):
+        found = _peaks(likelihood, by_subject, points, bounds, controls) or points
+    else:
+        found = points
+    return _contenders(likelihood.value, found)
+
+
+def _peaks(
+    likelihood: Likelihood,
+    sums: Sums,
+    points: list[Array],
+    bounds: tuple[Array, Array],
+    controls: Controls,
+) -> list[Array]:
+    """Return the distinct maxima that some points lead to, or none if any climb fails."""
+    own, peaks = slice(len(sums.mean), None), dict[float, Array]()
+    lower, upper = (bound[own] for bound in bounds)
+    for point in _contenders(lambda each: sums.evaluate(each[own])[0], points):
         found = maximize(
             sums,
-            starts[0][own],
+            point[own],
             lower,
             upper,
-            maxiter=limit,
+            maxiter=min(controls.maxiter, _SUMMED_STEPS),
             tol=controls.tol / 10,
             rough=True,
         )
-        if found.status == "converged":
-            # The climb and its conclusion then share these sums.
-            likelihood.score_sums(sums.last)
-            return sums.last
-    return from_moments(likelihood, plain)
+        if found.status != "converged":
+            return []
+        if all(abs(found.value - value) > _SAME_VALUE for value in peaks):
+            peaks[found.value] = sums.last
+    if len(peaks) == 1:
+        # The climb from there and its conclusion then share these sums.
+        likelihood.score_sums(*peaks.values())
+    return list(peaks.values())
+
+
+def _contenders(value: Callable[[Array], float], points: list[Array]) -> list[Array]:
+    """Return the starts whose likelihood is near the best one's, best first."""
+    if len(points) < 2:
+        return points
+    values = np.array([value(point) for point in points])
+    first, *rest = np.argsort(-values, kind="stable")[:_MOST_CONTENDERS]
+    near = [k for k in rest if values[k] > values[first] - _CONTENDING]
+    return [points[k] for k in (first, *near)]
 
 
 def from_moments(likelihood: Likelihood, plain: Array) -> Array:
