@@ -142,15 +142,14 @@ class Conditional(Discrete):
             n_effects, np.zeros((n_subjects, n_effects, 1))
         )
 
+        # One effect has few nodes, so NumPy's inner loops are longer over the subjects.
+        laid_out = partial(np.asarray, order="F" if n_effects == 1 else "C")
+
         def of_chunk(subjects: Array) -> Sequence[Array]:
             column = subjects, slice(None), None
-            integrand = partial(
-                self._at_nodes,
-                rows.take(column),
-                latent.linear[column],
-                loadings[subjects],
-                is_seen[column],
-            )
+            others = latent.linear[column], loadings[subjects], is_seen[column]
+            own = Rows(*map(laid_out, rows.take(column)))
+            integrand = partial(self._at_nodes, own, *map(laid_out, others))
             rule = Quadrature.of(integrand, modes[subjects], n_nodes)
             modes[subjects] = np.where(np.abs(rule.mode) < _USUAL_MODE, rule.mode, 0.0)
             return function(subjects, rule)
@@ -161,16 +160,22 @@ class Conditional(Discrete):
     def _at_nodes(
         self, rows: Rows, linear: Array, loadings: Array, is_seen: Array, nodes: Array
     ) -> AtNodes:
-        moved = loadings * nodes if nodes.shape[1] == 1 else loadings @ nodes
-        found = self.margin.log_mass(rows, linear + moved)
+        found = self.margin.log_mass(rows, linear + _product(loadings, nodes))
         value, slope, *others = (
             found if is_seen.all() else (each * is_seen for each in found)
         )
 
         def pull(weights: Array) -> list[Array]:
             in_linear, *rest = (
-                (each @ weights[..., None])[..., 0] for each in (slope, *others)
+                _product(each, weights[..., None])[..., 0] for each in (slope, *others)
             )
-            return [in_linear, slope @ (nodes * weights[:, None]).mT, *rest]
+            return [in_linear, _product(slope, (nodes * weights[:, None]).mT), *rest]
 
-        return AtNodes(np.einsum("njk->nk", value), loadings.mT @ slope, pull)
+        return AtNodes(np.einsum("njk->nk", value), _product(loadings.mT, slope), pull)
+
+
+def _product(left: Array, right: Array) -> Array:
+    """Multiply stacks of matrices, in the way that is quicker for their layout."""
+    if left.flags.f_contiguous:
+        return np.einsum("nij,njk->nik", left, np.asfortranarray(right), order="F")
+    return left @ right

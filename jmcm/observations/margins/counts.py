@@ -12,6 +12,7 @@ from jmcm.typing import Array
 
 _LARGE_SIZE = 50  # the 1/α beyond which differences of log-gammas lose their digits
 _LEAST_LOG_DISPERSION = -80
+_LOG_FACTORIALS = special.gammaln(np.arange(1, 2049))
 
 
 class PoissonMargin(Margin):
@@ -21,8 +22,8 @@ class PoissonMargin(Margin):
 
     def log_mass(self, rows: Rows, linear: Array) -> tuple[Array, ...]:
         mean = np.exp(np.minimum(linear, 300))
-        return rows.level * linear - mean - special.gammaln(
-            rows.level + 1
+        return rows.level * linear - mean - _log_factorial(
+            rows.level
         ), rows.level - mean
 
     def tails(self, rows: Rows, linear: Array) -> tuple[Array, Array]:
@@ -46,10 +47,7 @@ class NegativeBinomialMargin(Margin):
         constant, in_constant = _log_rising(count, size)
         slope = (count - mean) / (1 + mean / size)
         value = (
-            constant
-            - special.gammaln(count + 1)
-            + count * linear
-            - (count + size) * growth
+            constant - _log_factorial(count) + count * linear - (count + size) * growth
         )
         return value, slope, in_constant + size * growth + slope - count
 
@@ -69,6 +67,12 @@ class NegativeBinomialMargin(Margin):
 
     def starting_model(self) -> Direct:
         return quasi_family("poisson")
+
+
+def _log_factorial(counts: Array) -> Array:
+    if counts.max(initial=0) < len(_LOG_FACTORIALS):
+        return _LOG_FACTORIALS[counts.astype(int)]
+    return special.gammaln(counts + 1)
 
 
 def _size(rows: Rows) -> Array:
