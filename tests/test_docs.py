@@ -1,6 +1,6 @@
 """The manual's code runs, and its analyses give the values that it shows.
 
-Run this file on some pages to bring the output and figures that they show up to date.
+Run this module on some pages to bring the output and figures that they show up to date.
 """
 
 import io
@@ -14,6 +14,9 @@ import matplotlib.pyplot as plt
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+
+from jmcm.observations.base import Feature
+from tests import combinations
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -59,16 +62,34 @@ def with_real_output(page):
     pattern = (
         rf"(^```python\n({block})```\n)(?:(\n(?:!\[[^\n]*\n\n)?)```text\n{block}```\n)?"
     )
-    return re.sub(pattern, run, page.read_text(encoding="utf-8"), flags=re.M | re.S)
+    text = re.sub(
+        r"(?<=<!-- combinations -->\n).*?(?=<!-- end -->)",
+        lambda _: f"\n{combinations.table()}\n",
+        page.read_text(encoding="utf-8"),
+        flags=re.S,
+    )
+    return re.sub(pattern, run, text, flags=re.M | re.S)
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name
+    "page",
+    [p for p in PAGES if blocks(p, "python") or p.name == "map.md"],
+    ids=lambda p: p.name,
 )
 def test_code_runs_and_prints_what_is_shown(page, request):
     for name in re.findall(r"load_(cattle|cd4)\(", "".join(blocks(page, "python"))):
         request.getfixturevalue(name)
     assert with_real_output(page) == page.read_text(encoding="utf-8")
+
+
+def test_the_table_of_combinations_has_every_feature():
+    assert {*combinations.FEATURES, *combinations.COVERED} == set(Feature)
+
+
+def test_the_readmes_links_lead_somewhere():
+    """The build of the manual checks the links of its own pages."""
+    links = re.findall(r"\]\((?!https)([^)#]+)", PAGES[0].read_text(encoding="utf-8"))
+    assert links and [link for link in links if not (ROOT / link).exists()] == []
 
 
 def test_the_readme_shows_the_example_that_it_runs():
@@ -190,3 +211,5 @@ if __name__ == "__main__":
     for path in [Path(name).resolve() for name in sys.argv[1:]]:
         with chdir(ROOT / "docs" / "figures"):
             path.write_text(with_real_output(path), encoding="utf-8")
+            for saved in Path().glob("*.jmcm"):
+                saved.unlink()

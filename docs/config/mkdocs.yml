@@ -28,6 +28,7 @@ plugins:
 nav:
   - Tutorials:
       - index.md
+      - map.md
       - idea.md
       - trial.md
       - families.md
@@ -36,14 +37,14 @@ nav:
       - choosing.md
       - formulas.md
       - data.md
-      - checking.md
       - schedules.md
       - dropout.md
+      - censoring.md
       - random-effects.md
       - inference.md
       - smoothing.md
       - kernels.md
-      - workflow.md
+      - prediction.md
       - saving.md
       - from-r.md
   - Reproductions:

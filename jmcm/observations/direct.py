@@ -179,3 +179,7 @@ class Normal(Direct):
     """The multivariate normal with covariance Σ."""
 
     name = "normal"
+
+    def _reweigh(self, latent: Latent, whitened: Array) -> tuple[None, Array]:
+        # This spares the distances, in the innermost loop of most fits.
+        return None, np.zeros((0, *latent.batch.subjects.shape))

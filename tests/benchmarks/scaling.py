@@ -1,4 +1,8 @@
-"""Time and memory on large jobs, each in a process of its own."""
+"""Time and memory on large jobs, each in a process of its own.
+
+The peak memory includes about 170 MB of libraries. The larger data sets are copies of CD4 with
+jittered times, so no two subjects share a pattern of visits.
+"""
 
 import argparse
 import resource

@@ -1,4 +1,10 @@
-"""Models I to V of Blake (2018): entropy risk beside her Tables 5.2 to 5.11."""
+"""Models I to V of Blake (2018): entropy risk beside her Tables 5.2 to 5.11.
+
+The structure is mcd, and the mean is known to be zero. Model IV is at times 1 to p, and Model
+V has ρ = 0.7. The defaults of decay=True were chosen with these models in view, which flatters
+the result; surfaces.py has covariances that are not hers. With missed visits her risks grow
+faster, because she models only the visits that each subject has.
+"""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,7 @@
-"""How often check() flags a model that is true, or true but for heavy tails."""
+"""How often check() flags a model that is true, or true but for heavy tails.
+
+Subjects have six visits, under independence, ar1 and mcd. The t(5) noise is multivariate.
+"""
 
 from itertools import product
 

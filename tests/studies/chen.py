@@ -1,4 +1,9 @@
-"""Table 1 of Chen, Shi, Gao and Tang (2011): the efficiency of the profile estimator."""
+"""Table 1 of Chen, Shi, Gao and Tang (2011): the efficiency of the profile estimator.
+
+There are 150 subjects. Their bandwidth of 0.4 is taken to be the standard deviation of a
+Gaussian kernel, and the 0.1 in their pair covariate's N(0, 0.1) to be a standard deviation
+too.
+"""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,8 @@
-"""The coverage of 95% intervals in small studies, under the four formula structures."""
+"""The coverage of 95% intervals in small studies, under the four formula structures.
+
+Subjects have 8 visits, and the model has three parameters in the mean and four in the
+covariance. The t(5) noise is multivariate, with the covariance of the normal noise.
+"""
 
 from itertools import product
 

@@ -1,4 +1,7 @@
-"""The coverage of 95% intervals under dist="t" with 30 subjects, against the true scale."""
+"""The coverage of 95% intervals under dist="t" with 30 subjects, against the true scale.
+
+The design is that of coverage_of_intervals.py, and ν is estimated.
+"""
 
 from itertools import product
 

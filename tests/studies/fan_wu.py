@@ -1,4 +1,16 @@
-"""Tables 1 to 4 and Example 5.3 of Fan and Wu (2008)."""
+"""Tables 1 to 4 and Example 5.3 of Fan and Wu (2008).
+
+The fits use iterate=False, and 200 subjects. Example 5.1 has a parametric mean and AR(1)
+noise, and Example 5.2 varying coefficients and ARMA(1,1) noise. In Example 5.3 a coefficient
+climbs from −2 to 2 almost at once. RASE is a curve's root mean squared error over 200 points.
+
+Three groups of cells differ from the paper by over 15% of the printed spread. In Table 1 the
+printed RASE of σ² has lower means and twice the spread, with the same root mean square. Their
+Table 3 has the same curve and agrees, so Table 1 seems to summarize pointwise errors. The RASE
+of α₁ is 6 to 8% smaller here, of which half is due to the weighted refit of β. Two spreads
+with double-exponential noise are 15 and 21% wider; the paper does not say how it correlates
+that noise, and here a Cholesky factor multiplies independent draws.
+"""
 
 from itertools import product
 

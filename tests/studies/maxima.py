@@ -3,6 +3,10 @@
 The other starts do not come from the package's own search. They are random perturbations of
 the plain start and of the default fit, which are passed as `start_params`. Each replication
 draws a new set of them.
+
+The search was tuned on the shared panels, so their rate is a best case. The manual's other
+rate is for R's DNase and Orange, geepack's seizure, and nlme's Assay, Earthquake, IGF, Oats,
+Quinidine, Tetracycline2 and Wheat, saved in the same form.
 """
 
 import os

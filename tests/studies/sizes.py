@@ -1,4 +1,14 @@
-"""The size and power of tests of terms, and the coverage of kernel and smooth bands."""
+"""The size and power of tests of terms, and the coverage of kernel and smooth bands.
+
+Subjects have six visits with normal AR(1) noise (ρ = 0.6), so independence is a wrong model;
+in the mcd rows the noise is independent. z is a uniform covariate of the subject, and x of the
+row. For the milk data, z is a normal draw for each cow. Power is against the wave 0.35
+sin(2πx), with 50 subjects.
+
+The kernel rows have 100 subjects at six uniform times on (0, 6), ρ = 0.8, the mean sin t + x,
+and cross-validated bandwidths. The last row is the band of ps(x, shrink=True) for a slope of
+0.2.
+"""
 
 import numpy as np
 import pandas as pd

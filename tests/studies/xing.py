@@ -1,4 +1,7 @@
-"""Study 1 of Xing, Liu and Zhang (2013): the moving-average GEE with splines."""
+"""Study 1 of Xing, Liu and Zhang (2013): the moving-average GEE with splines.
+
+There are 100 subjects, and the working correlation is 0, 0.2, 0.5 or 0.8.
+"""
 
 import numpy as np
 import pandas as pd
