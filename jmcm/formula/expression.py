@@ -156,6 +156,10 @@ class Expression:
         """What the outermost call has learnt, or None."""
         return self._learnt[-1] if self.kind else None
 
+    def has_keyword(self, keyword: str) -> bool:
+        """Return True if the outermost call was written with a keyword argument."""
+        return any(k.arg == keyword for k in getattr(self.tree, "keywords", []))
+
     def variables_of(self, keyword: str) -> list[Variable]:
         """List the variables in one keyword argument of the outermost call."""
         given = [

@@ -9,6 +9,7 @@ import numpy as np
 from jmcm.core.ragged import list_pairs
 from jmcm.design.compiler import with_orders
 from jmcm.design.design import Design
+from jmcm.design.spec import Orders
 from jmcm.formula.transforms.envelope import Envelope
 from jmcm.inference.estimates import Estimates
 from jmcm.model.compiled import CompiledModel
@@ -28,28 +29,42 @@ _MOST_BANDS, _FIRST_BANDS = 40, 4
 
 
 def fit_with_decay(
-    model: CompiledModel, fit: Callable[[CompiledModel], Estimates]
+    model: CompiledModel,
+    fit: Callable[[CompiledModel], Estimates],
+    *,
+    keeps_orders: bool,
 ) -> Estimates:
-    """Fit without envelopes, choose them on that fit's working model, and fit again."""
+    """Fit without envelopes, choose them on that fit's working model, and fit again.
+
+    The order of the penalty in the lag is chosen too, unless the user has set or is tuning it.
+    """
     if not model.design.spec.envelopes:
         return fit(model)
-    pilot, spec = fit(model), model.design.spec
-    chosen, lags = dict(spec.envelopes), _lags(model.design)
+    pilot, spec, lags = fit(model), model.design.spec, _lags(model.design)
+    envelopes, orders = dict(spec.envelopes), dict(spec.difference_orders)
+    expressions = spec.components["dependence"].formula.expressions
 
-    def compiled(envelopes: dict[str, Envelope]) -> CompiledModel:
-        design = with_orders(model.design, spec.difference_orders, envelopes)
+    def compiled(envelopes: dict[str, Envelope], orders: Orders) -> CompiledModel:
+        design = with_orders(model.design, orders, envelopes)
         return CompiledModel.of(model.parts._replace(design=design))
 
-    def evidence(term: str, envelope: Envelope) -> float:
-        other = compiled(chosen | {term: envelope}).problem
+    def evidence(term: str, orders: Orders, envelope: Envelope) -> float:
+        other = compiled(envelopes | {term: envelope}, orders).problem
         return _working_evidence(pilot.solution, other) + _WORTH[envelope.kind]
 
     with single_threaded():
-        for term in chosen if pilot.converged else ():
-            chosen[term] = _best(lags, cache(partial(evidence, term)))
-    if chosen == spec.envelopes:
+        for term in envelopes if pilot.converged else ():
+            score, key = cache(partial(evidence, term, orders)), ("dependence", term)
+            envelopes[term] = best = _best(lags, score)
+            if key in orders and not (
+                keeps_orders or expressions[term].has_keyword("order")
+            ):
+                flatter = orders | {key: (1, *orders[key][1:])}
+                if evidence(term, flatter, best) < score(best):
+                    orders = flatter
+    if (envelopes, orders) == (spec.envelopes, spec.difference_orders):
         return pilot
-    final = fit(compiled(chosen))
+    final = fit(compiled(envelopes, orders))
     return final if final.converged else pilot
 
 

@@ -84,7 +84,7 @@ def fit_model(
     )
     orders = options.pop("orders", None)
     once = partial(_fit, Procedure(method, controls, options), estimator, is_observed)
-    fit = partial(fit_with_decay, fit=once)
+    fit = partial(fit_with_decay, fit=once, keeps_orders=orders is not None)
     if orders is None:
         return fit(model)
     return tune_orders(

@@ -17,7 +17,7 @@ from jmcm.typing import Array, Column
 _DEGREE = 3
 _DEFAULT_SIZE = {1: 20, 2: 10}  # by the number of variables
 # With decay=True, for the lag and for the other variable.
-_DECAY_SIZES, _DECAY_ORDERS = (12, 6), (1, 2)
+_DECAY_SIZES = (12, 6)
 
 
 @dataclass(frozen=True)
@@ -41,13 +41,11 @@ class PSpline(Smooth):
         /,
         *variables: Column,
         k: ArrayLike | None = None,
-        order: ArrayLike | None = None,
+        order: ArrayLike | None = 2,
         by: By = None,
         shrink: bool = False,
         decay: bool | Envelope = False,
     ) -> Arguments:
-        if order is None:
-            order = _DECAY_ORDERS[: len(variables)] if decay else 2
         return read_arguments(weights, variables, by, shrink, k, decay, order)
 
     def _sizes(
