@@ -40,9 +40,18 @@ def fit_with_decay(
     """
     if not model.design.spec.envelopes:
         return fit(model)
-    pilot, spec, lags = fit(model), model.design.spec, _lags(model.design)
-    envelopes, orders = dict(spec.envelopes), dict(spec.difference_orders)
+    spec, lags = model.design.spec, _lags(model.design)
     expressions = spec.components["dependence"].formula.expressions
+    # A fit's own model holds its choices, and must lead to them again from the same start.
+    envelopes = dict.fromkeys(spec.envelopes, Envelope())
+    free = {
+        (component, term): (2, *order[1:])
+        for (component, term), order in spec.difference_orders.items()
+        if term in envelopes
+        and not (keeps_orders or expressions[term].has_keyword("order"))
+    }
+    orders = spec.difference_orders | free
+    first = dict(envelopes), orders
 
     def compiled(envelopes: dict[str, Envelope], orders: Orders) -> CompiledModel:
         design = with_orders(model.design, orders, envelopes)
@@ -52,17 +61,17 @@ def fit_with_decay(
         other = compiled(envelopes | {term: envelope}, orders).problem
         return _working_evidence(pilot.solution, other) + _WORTH[envelope.kind]
 
+    is_fresh = first == (spec.envelopes, spec.difference_orders)
+    pilot = fit(model if is_fresh else compiled(*first))
     with single_threaded():
         for term in envelopes if pilot.converged else ():
             score, key = cache(partial(evidence, term, orders)), ("dependence", term)
             envelopes[term] = best = _best(lags, score)
-            if key in orders and not (
-                keeps_orders or expressions[term].has_keyword("order")
-            ):
+            if key in free:
                 flatter = orders | {key: (1, *orders[key][1:])}
                 if evidence(term, flatter, best) < score(best):
                     orders = flatter
-    if (envelopes, orders) == (spec.envelopes, spec.difference_orders):
+    if (envelopes, orders) == first:
         return pilot
     final = fit(compiled(envelopes, orders))
     return final if final.converged else pilot

@@ -151,3 +151,13 @@ def test_every_part_has_a_test_under_a_steep_envelope(milk):
     ).fit()
     assert result.decay.iloc[0].startswith("power")
     assert result.test_surface().pvalue.between(0, 1).all()
+
+
+def test_decay_chooses_the_order_in_the_lag_unless_it_is_given():
+    data, _ = autoregression((TIMES[:, None] / 9 - 0.5) * (LAGS <= 4), n=100)
+    chosen, flat, given = (
+        surface(data, f"ps(lag, later(t), {order}decay=True)")
+        for order in ("", "order=(1, 2), ", "order=2, ")
+    )
+    assert chosen.llf == pytest.approx(flat.llf, abs=0.01)
+    assert [*chosen.orders.values(), *given.orders.values()] == [(1, 2), (2, 2)]
