@@ -2,6 +2,7 @@
 
 import copy
 import re
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import jmcm
+from jmcm.observations.quasi import quasi_family
 from tests import dense
 from tests.samples import (
     ALL_STRUCTURES,
@@ -188,6 +190,14 @@ def test_qic_and_the_pseudo_likelihood_follow_their_definitions():
     assert_allclose(result.qic, -2 * np.sum(data.y * np.log(mean) - mean) + 2 * trace)
     density = dense.normal_llf(result, data)
     assert_allclose(result.pseudo_bic, -2 * density + 5 * np.log(30))
+
+
+@pytest.mark.parametrize("name", ["binomial", "poisson", "gamma"])
+def test_the_quasi_likelihood_falls_by_half_the_deviance(name):
+    response, mean = np.random.default_rng(0).uniform(0.1, 0.9, (2, 20))
+    quasi = partial(quasi_family(name).quasi_likelihood, response)
+    deviance = getattr(sm.families, name.capitalize())().deviance(response, mean)
+    assert np.sum(quasi(response) - quasi(mean)) == pytest.approx(deviance / 2)
 
 
 def test_the_rest_of_the_package_takes_a_family():
