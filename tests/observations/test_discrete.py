@@ -5,7 +5,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from statsmodels.tools.sm_exceptions import EstimationWarning, SpecificationWarning
+from statsmodels.tools.sm_exceptions import (
+    ConvergenceWarning,
+    EstimationWarning,
+    SpecificationWarning,
+)
 
 import jmcm
 from tests.latent_samples import latent_data, latent_model, latent_trial
@@ -264,6 +268,17 @@ def test_checks_find_overdispersion_and_odds_that_are_not_proportional():
     assert (
         latent_model("mixed ordinal", data).fit().check().flagged["proportional odds"]
     )
+
+
+@pytest.mark.filterwarnings("ignore:The log-likelihood is integrated")
+@pytest.mark.parametrize("kind", ["mixed binomial", "copula binomial"])
+def test_a_response_that_never_changes_within_a_subject_is_named(kind):
+    data = DATA.assign(binary=DATA.groupby("id").binary.transform("first"))
+    with pytest.warns(
+        (ConvergenceWarning, SpecificationWarning),
+        match="no subject has two different values",
+    ):
+        latent_model(kind, data, "arm").fit("ml")
 
 
 def test_a_coarse_rule_is_reported():

@@ -51,7 +51,9 @@ def find_warnings(estimates: Estimates) -> list[Warning]:
         and not design.stats.n_left + design.stats.n_right
     )
     constant = (
-        (_constant_visit(design) or _copied_visit(design)) if is_continuous else None
+        (_constant_visit(design) or _copied_visit(design))
+        if is_continuous
+        else _constant_subjects(estimates)
     )
     if solution.failure:
         cause = constant or solution.failure
@@ -240,6 +242,29 @@ def _on_dropout_weights(estimates: Estimates) -> list[Warning]:
             )
         )
     return found
+
+
+def _constant_subjects(estimates: Estimates) -> str | None:
+    """Describe a binary or ordinal response that never changes within a subject."""
+    observation, widths = estimates.observation, estimates.problem.model.widths
+    if not (
+        estimates.is_latent
+        and (observation.is_binomial or observation.is_ordinal)
+        and widths["dependence"] + widths["random"]
+    ) or any(estimates.design.panels.collect(_changes_within)):
+        return None
+    return (
+        f"no subject has two different values of {estimates.response_name}, so the dependence "
+        "has no finite estimate. Fit one row for each subject, with structure='independence' "
+        "and no random effects."
+    )
+
+
+def _changes_within(panel: Panel) -> bool:
+    """Return True if some subject has two outcomes, between its rows or among a row's trials."""
+    first = panel.response[panel.starts].repeat(panel.sizes)
+    is_share = panel.weights is not None and (panel.response % 1).any()
+    return bool(is_share or (panel.response != first).any())
 
 
 def _constant_visit(design: Design) -> str | None:
