@@ -261,7 +261,7 @@ def _constant_subjects(estimates: Estimates) -> str | None:
 
 
 def _changes_within(panel: Panel) -> bool:
-    """Return True if some subject has two outcomes, between its rows or among a row's trials."""
+    """Return True if some subject has two outcomes, in its rows or in their trials."""
     first = panel.response[panel.starts].repeat(panel.sizes)
     is_share = panel.weights is not None and (panel.response % 1).any()
     return bool(is_share or (panel.response != first).any())
