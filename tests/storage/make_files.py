@@ -97,6 +97,7 @@ def fits(version):
         found["copula"] = model("high ~ t", family="binomial").fit("ml", points=128)
         found["censored"] = model("y ~ t", censored="side", structure="ar1").fit()
         found["scale"] = model("y ~ x + (1 | id)", variance="1 + (1 || id)").fit()
+        found["decay"] = model("y ~ x", dependence="ps(lag, decay=True)").fit()
     return found
 
 
