@@ -171,6 +171,16 @@ def test_arrow_columns_of_format_2_open_as_plain_values(monkeypatch):
     assert len(completed) == 64 and set(completed.site) == {"a", "b"}
 
 
+def test_a_script_that_only_fits_pickles_the_saved_form():
+    code = """import jmcm, pickle, sys
+data = jmcm.datasets.load_orthodont()
+fit = jmcm.joint_model("distance ~ sex + (1 | child)", data).fit()
+pickle.dump([fit, fit.model, fit.marginal_means("sex")], sys.stdout.buffer)"""
+    content = subprocess.check_output([sys.executable, "-c", code])
+    assert not re.search(rb"\x8c\x03ast|jmcm\.", content)
+    assert pickle.loads(content)[0].converged
+
+
 def test_new_pickles_name_neither_syntax_trees_nor_inner_classes():
     result = jmcm.load(FOLDER / "format-2-varying.jmcm")
     means = result.marginal_means("x", at={"x": [0, 1]}).contrast()
