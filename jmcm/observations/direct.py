@@ -51,9 +51,13 @@ class Direct(Observation):
         """Return each subject's weight in the scores, or None if all are 1."""
         return None
 
-    def own_scores(self, distance: Array, sizes: Array, params: Array) -> Array:
-        """Differentiate `log_density` in the model's own parameters, as (k, P, S)."""
-        return np.zeros((0, *distance.shape))
+    def reweigh(self, latent: Latent, whitened: Array) -> tuple[Array | None, Array]:
+        """Return the square root of each subject's weight, and the model's own scores.
+
+        With residuals multiplied by the (P, 1, S) roots, the other scores are the normal's.
+        The roots are None if all are 1. The own scores have the shape (k, P, S).
+        """
+        return None, np.zeros((0, *latent.batch.subjects.shape))
 
     def coefficients(self, sizes: Array, params: Array) -> Coefficients | None:
         """Return the coefficients of the information, or None if it is the normal's."""
@@ -70,7 +74,7 @@ class Direct(Observation):
             batch.response, latent.model.linear(batch, latent.params)
         )
         whitened = cholesky.whiten(resid * batch.is_row)
-        roots, in_own = self._reweigh(latent, whitened)
+        roots, in_own = self.reweigh(latent, whitened)
         dual = latent.by_subject(
             cholesky.whiten_transposed(whitened * (1.0 if roots is None else roots**2))
         )
@@ -104,7 +108,7 @@ class Direct(Observation):
             resid = np.concatenate([resid, extra.reshape(*resid.shape[:2], -1)], axis=2)
         whitened = cholesky.whiten(resid)
         value = self._log_likelihoods(latent, whitened[:, :, :n_sharing]).sum()
-        scale, in_own = self._reweigh(latent, whitened[:, :, :n_sharing])
+        scale, in_own = self.reweigh(latent, whitened[:, :, :n_sharing])
         if scale is not None:
             resid, whitened, slopes = resid * scale, whitened * scale, slopes * scale
         dual, in_covariance = cholesky.gradient(resid, whitened)
@@ -120,7 +124,7 @@ class Direct(Observation):
         whitened = cholesky.whiten_each(resid[None])[0]
         tangents = cholesky.tangents()
         mean = unscaled = cholesky.whiten_each(slopes)
-        scale, in_own = self._reweigh(latent, whitened)
+        scale, in_own = self.reweigh(latent, whitened)
         if scale is not None:
             whitened, mean = whitened * scale, mean * scale
         in_mean = np.einsum("apjs,pjs->aps", mean, whitened)
@@ -159,27 +163,8 @@ class Direct(Observation):
         density = self.log_density(distance, latent.batch.sizes, latent.own)
         return density - latent.cholesky.log_sd.sum(axis=1, keepdims=True)
 
-    def _reweigh(self, latent: Latent, whitened: Array) -> tuple[Array | None, Array]:
-        """Return the square root of each subject's weight, and the model's own scores.
-
-        With residuals multiplied by the (P, 1, S) roots, the other scores are the normal's.
-        """
-        given = (
-            np.einsum("pjs,pjs->ps", whitened, whitened),
-            latent.batch.sizes,
-            latent.own,
-        )
-        weights = self.weights(*given)
-        return None if weights is None else np.sqrt(weights)[:, None], self.own_scores(
-            *given
-        )
-
 
 class Normal(Direct):
     """The multivariate normal with covariance Σ."""
 
     name = "normal"
-
-    def _reweigh(self, latent: Latent, whitened: Array) -> tuple[None, Array]:
-        # This spares the distances, in the innermost loop of most fits.
-        return None, np.zeros((0, *latent.batch.subjects.shape))

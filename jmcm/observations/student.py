@@ -7,6 +7,7 @@ from scipy import special
 from jmcm.core.stats import PanelStats
 from jmcm.observations.base import Feature
 from jmcm.observations.direct import LOG_2PI, Direct
+from jmcm.observations.latent import Latent
 from jmcm.observations.linearization import Coefficients
 from jmcm.structures.parameters import IntervalScale, Search
 from jmcm.typing import Array
@@ -41,6 +42,11 @@ class StudentT(Direct):
         """Return (ν + m)/(ν + d), which is small for an outlying subject."""
         eta = 1 / self.nu(params)
         return (1 + sizes * eta) / (1 + distance * eta)
+
+    def reweigh(self, latent: Latent, whitened: Array) -> tuple[Array, Array]:
+        distance = np.einsum("pjs,pjs->ps", whitened, whitened)
+        given = distance, latent.batch.sizes, latent.own
+        return np.sqrt(self.weights(*given))[:, None], self.own_scores(*given)
 
     def own_scores(self, distance: Array, sizes: Array, params: Array) -> Array:
         """Differentiate `log_density` in η. A fixed ν has no score."""
