@@ -44,9 +44,10 @@ def best_starts(
     if problem.model.structure.owns_variances and problem.model.is_direct:
         found = []
         for plain in points:
-            moments = _shrunk_moments(problem, plain)[:1]
-            sums = PatternSums.of(problem, plain, is_restricted)
-            peaks = _peaks(likelihood, sums, moments, bounds, controls) if sums else []
+            peaks = []
+            if sums := PatternSums.of(problem, plain, is_restricted):
+                moments = _shrunk_moments(problem, plain)[:1]
+                peaks = _peaks(likelihood, sums, moments, bounds, controls)
             found += peaks or [from_moments(likelihood, plain)]
     elif by_subject := EffectSums.of(problem, points[0], is_restricted):
         found = _peaks(likelihood, by_subject, points, bounds, controls) or points
