@@ -95,9 +95,9 @@ def read_planned(schedule: object) -> Column | None:
     if schedule is None or isinstance(schedule, bool | np.bool_):
         return None
     is_list = pd.api.types.is_list_like(schedule, allow_sets=False)
-    if not isinstance(schedule, range):  # a vast one would be slow to list
-        schedule = list(cast(Iterable[Hashable], schedule)) if is_list else schedule
-    listed = decoded(pd.Series(schedule if is_list else []))
+    visits = cast(Iterable[Hashable], schedule) if is_list else []
+    # A vast range would be slow to list.
+    listed = decoded(pd.Series(visits if isinstance(visits, range) else list(visits)))
     if not len(listed) or is_missing(listed).any():
         raise ValueError(
             f"schedule must be True, or a list of the planned visits; got {schedule!r}."
