@@ -15,10 +15,13 @@ from jmcm.data.frames import get_column, has_columns
 from jmcm.data.model_frame import ModelFrame
 from jmcm.typing import Array
 
+_ROUNDING = 1e-13
+
 
 def add_subject_means(table: ModelFrame, sources: Mapping[str, Hashable]) -> ModelFrame:
     """Add the subjects' means of some columns, each under its own name."""
-    means, sizes = {}, np.bincount(table.subject)
+    means: dict[Hashable, Array] = {}
+    sizes = np.bincount(table.subject)
     for name, source in sources.items():
         column = table.columns[source]
         if column.dtype.kind not in "fb":
@@ -27,6 +30,9 @@ def add_subject_means(table: ModelFrame, sources: Mapping[str, Hashable]) -> Mod
                 "Compute a number, or a condition, as a column beforehand."
             )
         means[name] = (np.bincount(table.subject, column) / sizes)[table.subject]
+        # The rounding error of a mean must not pass for variation within the subjects.
+        if column.dtype.kind == "f" and np.allclose(means[name], column, _ROUNDING, 0):
+            means[source] = means[name]
     return replace(table, columns=table.columns | means)
 
 

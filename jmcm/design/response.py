@@ -12,12 +12,14 @@ from patsy import PatsyError, Treatment
 from jmcm.arguments import listing, quote, unknown
 from jmcm.core.partitions import Partitions
 from jmcm.data.censoring import SIDE
+from jmcm.data.frames import get_column, has_columns
 from jmcm.data.levels import Categories, Levels, encode, merge_levels
 from jmcm.data.model_frame import ModelFrame
 from jmcm.design.description import ModelDescription
 from jmcm.design.spec import ModelSpec
 from jmcm.formula.coding import as_numbers, merge_shapes, observe_shape
 from jmcm.formula.expression import Expression, Inputs
+from jmcm.formula.scope import Variable
 from jmcm.typing import Array, Column
 
 _MOST_CLASSES = 50
@@ -105,27 +107,33 @@ def response_status(spec: ModelSpec, table: ModelFrame) -> Array | None:
     rows = np.flatnonzero(sides)
     if isinstance(response.tree, ast.Name) or not len(rows):
         return sides
-    inputs, signs = Inputs.of_columns(table.columns, len(table)).take(rows), []
-    for variable in response.variables:
-        if (values := inputs.values[variable]).dtype.kind == "f":
-            inside = values - sides[rows] * 1e-6 * np.where(values, np.abs(values), 1.0)
-            moved = replace(inputs, values={**inputs.values, variable: inside})
-            signs.append(
-                np.sign(
-                    response_values(response, inputs) - response_values(response, moved)
-                )
-            )
-    if (
-        not np.all(signs)
-        or not (np.abs(np.sum(signs, axis=0)) == max(len(signs), 1)).all()
-    ):
+    inputs = Inputs.of_columns(table.columns, len(table)).take(rows)
+    directions = response_directions(response, inputs, sides[rows])
+    if not directions.all():
         raise ValueError(
             f"It is not clear on which side {response.name} is censored, since it does not "
             "simply rise or fall with the measured value. Compute it as a column, and give "
             "that column's own sides."
         )
-    sides[rows] = signs[0]
+    sides[rows] *= directions
     return sides
+
+
+def response_directions(response: Expression, inputs: Inputs, sides: Array) -> Array:
+    """Return 1 in the rows where the response rises with its columns, and −1 where it falls.
+
+    It is 0 where that is unclear. Each value is approached from below if its side is 1, and
+    from above if it is −1.
+    """
+    here, signs = response_values(response, inputs), []
+    for variable in response.variables:
+        if (values := inputs.values[variable]).dtype.kind == "f":
+            inside = values - sides * 1e-6 * np.where(values, np.abs(values), 1.0)
+            moved = replace(inputs, values={**inputs.values, variable: inside})
+            signs.append(sides * np.sign(here - response_values(response, moved)))
+    if not signs:
+        return np.zeros(inputs.n_rows)
+    return np.where(np.ptp(signs, axis=0) == 0, signs[0], 0.0)
 
 
 def model_response(spec: ModelSpec, inputs: Inputs) -> Array:
@@ -143,6 +151,31 @@ def model_response(spec: ModelSpec, inputs: Inputs) -> Array:
             "Leave out the rows in which both are zero."
         )
     return counts[:, 0] / counts.sum(axis=1)
+
+
+def with_trials(spec: ModelSpec, frame: pd.DataFrame) -> pd.DataFrame:
+    """Fill in the events of a new design, where only the trials of a pair of counts matter."""
+    response = spec.description.mean.response
+    assert response is not None
+
+    def trials(moved: Variable | None) -> float:
+        values = {v: np.array([2.0 + (v == moved)]) for v in response.variables}
+        return float(
+            as_numbers(response.evaluate(Inputs(values, 1)), response.name).sum()
+        )
+
+    frame = frame.copy(deep=False)
+    for variable in response.variables:
+        name = variable.name
+        if np.isclose(trials(variable), trials(None)):
+            frame[name] = 0.0
+        elif not has_columns(frame, [name]) or get_column(frame, name).isna().all():
+            raise ValueError(
+                f"The trials of {response.name} depend on {name!r}, and the new design has no "
+                "values for it. Give counts that add up to each row's trials; only their sum "
+                "is used."
+            )
+    return frame
 
 
 def response_values(response: Expression | None, inputs: Inputs) -> Array:

@@ -1,10 +1,13 @@
 """What a model needs of its time column: spacing, order, or a schedule."""
 
+import warnings
 from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 
-from jmcm.arguments import listing
+from statsmodels.tools.sm_exceptions import SpecificationWarning
+
+from jmcm.arguments import caller_level, listing
 from jmcm.core.partitions import Partitions
 from jmcm.data.frames import RowOrder
 from jmcm.data.labels import implied_order
@@ -75,6 +78,18 @@ def learn_schedule(
     if description.schedule or requirements.implies_schedule:
         return Schedule.of_rows(visits, scale)
     return None
+
+
+def warn_without_time(time: Hashable, purpose: str) -> None:
+    """Warn if something that needs the order or the times of the visits has neither."""
+    if time == RowOrder():
+        warnings.warn(
+            f"{purpose} needs the times of the visits, and the model has no time=. Each "
+            "subject's rows are taken to be visits 1, 2, 3 and so on, in the order of the "
+            "frame. If they are not, fit the model again with time=.",
+            SpecificationWarning,
+            stacklevel=caller_level(),
+        )
 
 
 def _scale(time: Hashable, table: ModelFrame) -> TimeScale:

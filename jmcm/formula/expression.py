@@ -156,6 +156,23 @@ class Expression:
         """What the outermost call has learnt, or None."""
         return self._learnt[-1] if self.kind else None
 
+    @property
+    def deviations(self) -> dict[Variable, Variable]:
+        """For each ``within(x)``, the variable x and the subject's mean that it is less."""
+        by_identifier = {variable.identifier: variable for variable in self.variables}
+        found = {}
+        for node in ast.walk(self.tree):
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub):
+                column = by_identifier.get(getattr(node.left, "id", ""))
+                mean = by_identifier.get(getattr(node.right, "id", ""))
+                if (
+                    column
+                    and mean
+                    and self.subject_means.get(str(mean.name)) == column.name
+                ):
+                    found[column] = mean
+        return found
+
     def has_keyword(self, keyword: str) -> bool:
         """Return True if the outermost call was written with a keyword argument."""
         return any(k.arg == keyword for k in getattr(self.tree, "keywords", []))

@@ -106,6 +106,15 @@ class Formula:
         )
 
     @property
+    def deviations(self) -> dict[Variable, Variable]:
+        """For each ``within(x)``, the variable x and the subject's mean that it is less."""
+        return {
+            column: mean
+            for expression in self.expressions.values()
+            for column, mean in expression.deviations.items()
+        }
+
+    @property
     def columns(self) -> list[Hashable]:
         """The columns of the frame that the right side reads."""
         return [v.name for v in self.variables if v.role not in ("pair", "visit")]

@@ -74,6 +74,15 @@ def response_transform(response: Expression) -> ResponseTransform | None:
     )
 
 
+def can_be_undone(response: Expression) -> bool:
+    """Return True if `response_transform` accepts the response."""
+    try:
+        response_transform(response)
+    except ValueError:
+        return False
+    return True
+
+
 def is_untransformed(response: Expression) -> bool:
     """Return True for a column, or for arithmetic on columns such as a change score."""
     return _is_plain(response, _without_wrapper(response.tree))

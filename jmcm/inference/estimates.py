@@ -154,6 +154,14 @@ class Estimates:
             return meaning.replace("variance", "dispersion")
         return self.observation.dispersion or meaning
 
+    def describes_residuals(self, component: str) -> bool:
+        """Return True if a component leaves out the share of the random effects."""
+        return (
+            component in ("variance", "dependence")
+            and self.spec.description.has_effects
+            and self.observation.is_continuous
+        )
+
     def rows(self, purpose: str) -> tuple[Visits, Panel]:
         """Return the fitted rows, which `purpose` needs to have in memory."""
         return self.design.visits.only(purpose), self.design.panels.only(purpose)

@@ -4,6 +4,7 @@ from inspect import signature
 
 from jmcm.arguments import unknown
 from jmcm.formula.namespace import caller_names
+from jmcm.model.cautions import CONSTANT_VARIANCE, warn_of_specification
 from jmcm.model.compiled import compile_formulas
 from jmcm.model.fitting import refuse_foreign
 from jmcm.model.joint import JointModel, public_model
@@ -17,7 +18,7 @@ def joint_model(
     *,
     groups: Key = None,
     time: Key = None,
-    variance: str = "1",
+    variance: str = CONSTANT_VARIANCE,
     dependence: str | None = None,
     structure: str | Structure | None = None,
     link: LinkLike = None,
@@ -160,4 +161,5 @@ def joint_model(
         cluster_random=cluster_random,
         censored=censored,
     )
+    warn_of_specification(compiled.design.spec, variance)
     return public_model(compiled)

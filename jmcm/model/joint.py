@@ -14,6 +14,7 @@ from jmcm.design.assembly import row_inputs
 from jmcm.formula.namespace import caller_names
 from jmcm.inference.diagnostics.fit_warnings import find_warnings
 from jmcm.inference.estimates import Estimates
+from jmcm.model.cautions import CONSTANT_VARIANCE, warn_of_specification
 from jmcm.model.compiled import CompiledModel, compile_formulas, compile_model
 from jmcm.model.fitting import fit_model, refuse_foreign
 from jmcm.observations.base import Capability, Feature
@@ -113,6 +114,7 @@ class JointModel:
             censored=censored,
         )
         self._compiled = compile_model(read, structure, link, dist, nu, family)
+        warn_of_specification(self._compiled.design.spec)
 
     @classmethod
     def from_formula(cls, formula: str, data: Data, **arguments: Any) -> "JointModel":
@@ -128,9 +130,10 @@ class JointModel:
         JointModel
         """
         refuse_foreign(arguments)
-        return public_model(
-            compile_formulas(formula, data, caller_names(), **arguments)
-        )
+        compiled = compile_formulas(formula, data, caller_names(), **arguments)
+        variance = arguments.get("variance", CONSTANT_VARIANCE)
+        warn_of_specification(compiled.design.spec, variance)
+        return public_model(compiled)
 
     def __repr__(self) -> str:
         formula = self._compiled.design.spec.description.mean.text

@@ -119,6 +119,8 @@ class Observation(ParameterBlock, ABC):
     limits = (-np.inf, np.inf)
     #: Whether the response is a measurement, with a variance that the formula models.
     is_continuous = False
+    #: Whether the structure's covariance is that of the responses, in their own units.
+    has_response_covariance = False
     #: Whether the response may be two labels, or a pair of counts.
     is_binomial = False
     #: Whether the response is ordered classes, and their labels once they are known.
@@ -184,6 +186,10 @@ class Observation(ParameterBlock, ABC):
             return np.zeros(grid.variance.shape[1:])
         return grid.predict_variance(latent.block("variance"))
 
+    def noise_variance(self, mean: Array, log_dispersion: Array) -> Array:
+        """Return the latent variance that a row adds to the effects inside the link."""
+        raise self.refusal("A latent covariance", Capability.JOINT)
+
     def mean(self, link: Link | None, linear: Array, own: Array) -> Array:
         """Return the expected response at a linear predictor."""
         raise self.refusal("A fitted mean", Capability.MEANS)
@@ -243,6 +249,12 @@ class Observation(ParameterBlock, ABC):
 
     def check_range(self, low: float, high: float, name: str) -> None:
         """Refuse a response whose least or greatest value the family cannot have."""
+
+    def check_responses(
+        self, response: Array, weights: Array | None, name: str
+    ) -> None:
+        """Refuse any of some new responses that the model cannot give."""
+        self.check_range(response.min(), response.max(), name)
 
     def describe(self, params: Array) -> dict[str, str]:
         """Return the lines that it adds to the head of a summary."""

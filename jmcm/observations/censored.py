@@ -21,6 +21,7 @@ class Censored(Bounded):
 
     name = "normal"
     is_continuous = True
+    has_response_covariance = True
 
     def ends(self, latent: Latent) -> tuple[Array, Array]:
         resid, status = latent.response - latent.linear, latent.status

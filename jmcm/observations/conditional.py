@@ -18,7 +18,6 @@ from jmcm.typing import Array
 # The least nodes from which effects are drawn, by their number.
 _FOR_POSTERIORS = (1, 41, 21, 11)
 _USUAL_MODE = 5.0  # beyond which a mode is no good start for the next search
-_NO_NOISE = -40.0  # the log variance that a count adds to its linear predictor
 
 
 class Conditional(Discrete):
@@ -64,11 +63,12 @@ class Conditional(Discrete):
     def centred(self, latent: Latent, rng: np.random.Generator) -> Array:
         linear = self._drawn_linear(latent, rng)
         noise = self._quantile_residuals(latent, linear, rng)
-        factor = latent.model.residual_cholesky(
-            latent.batch, self.structure_log_variance(latent), latent.params
-        )
-        scaled = np.vecdot(latent.shared(factor.root), noise[:, None])
-        return linear - latent.linear + scaled
+        if latent.model.random is None:
+            return noise
+        sd = np.linalg.norm(self._loadings(latent), axis=2)
+        mean = self.margin.mean(latent.linear, latent.own, sd)
+        variance = self.noise_variance(mean, latent.log_variance)
+        return linear - latent.linear + np.sqrt(variance) * noise
 
     def draw(self, latent: Latent, rng: np.random.Generator, count: int) -> Array:
         rows, loadings = self.rows(latent), self._loadings(latent)
@@ -91,12 +91,13 @@ class Conditional(Discrete):
         return np.moveaxis(self._integrate(latent, of_chunk, is_fine=True)[0], 2, 0)
 
     def structure_log_variance(self, latent: Latent) -> Array:
-        noise = self.margin.noise
-        log_variance = _NO_NOISE if noise is None else np.log(noise.variance)
-        return np.full(
-            latent.batch.grid.variance.shape[1:],
-            log_variance * bool(latent.model.random),
-        )
+        return np.zeros(latent.batch.grid.variance.shape[1:])
+
+    def noise_variance(self, mean: Array, log_dispersion: Array) -> Array:
+        if self.margin.noise is not None:
+            return np.full(mean.shape, self.margin.noise.variance)
+        alpha = np.exp(log_dispersion) if self.dispersion else 0.0
+        return np.log1p(1 / mean + alpha)
 
     def contains(self, other: Observation) -> bool:
         return isinstance(other, Conditional) and super().contains(other)

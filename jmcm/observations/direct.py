@@ -30,6 +30,7 @@ class Direct(Observation):
 
     features: frozenset[Feature] = frozenset()
     is_continuous = True
+    has_response_covariance = True
     is_declared = False
     needs_factor = False
 

@@ -69,6 +69,11 @@ class Discrete(Integrated):
     def check_panel(self, panel: Panel, name: str) -> None:
         self.margin.check(panel.response, panel.weights, name)
 
+    def check_responses(
+        self, response: Array, weights: Array | None, name: str
+    ) -> None:
+        self.margin.check(response, weights, name)
+
     def starting_model(self) -> Direct | None:
         return self.margin.starting_model()
 

@@ -29,6 +29,7 @@ class QuasiFamily(Direct):
 
     features = frozenset({Feature.QUASI})
     is_continuous = False
+    has_response_covariance = False
     dispersion = "log dispersion"
     is_declared = True
     ratio_names = MappingProxyType({"log": "Ratios of means"})

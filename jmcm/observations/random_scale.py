@@ -137,6 +137,7 @@ class RandomScale(Integrated):
 
     name = "normal"
     is_continuous = True
+    has_response_covariance = True
 
     def __init__(self, is_declared: bool = False) -> None:
         self.is_declared = is_declared

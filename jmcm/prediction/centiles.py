@@ -1,12 +1,16 @@
 """Centiles and z-scores of new subjects, alone or given their own visits."""
 
-from collections.abc import Hashable, Iterator
+import warnings
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from jmcm.arguments import caller_level
 from jmcm.core.batch import UNSEEN
+from jmcm.core.memory import check_request
 from jmcm.core.panel import Panel
 from jmcm.core.ragged import ranges
 from jmcm.data.model_frame import ModelFrame
@@ -14,9 +18,11 @@ from jmcm.data.visits import Visits
 from jmcm.design.attendance import Completed, new_panel
 from jmcm.design.design import Design
 from jmcm.design.newdata import new_frames, read_response, read_rows, row_covariates
-from jmcm.design.response import response_status
+from jmcm.design.response import response_directions, response_status
 from jmcm.design.spec import ModelSpec
-from jmcm.formula.response import response_transform
+from jmcm.design.timing import warn_without_time
+from jmcm.formula.expression import Inputs
+from jmcm.formula.response import can_be_undone, response_transform
 from jmcm.inference.estimates import Estimates
 from jmcm.observations.base import Feature
 from jmcm.prediction.earlier_visits import (
@@ -25,13 +31,14 @@ from jmcm.prediction.earlier_visits import (
     needs_earlier_visits,
 )
 from jmcm.prediction.forecast import Forecast
-from jmcm.prediction.history import ForecastRows
+from jmcm.prediction.history import ForecastRows, check_responses
 from jmcm.prediction.latent_forecast import UnseenRows
 from jmcm.prediction.mixtures import Mixtures
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array, Data, Vector
 
 _CHUNK_CELLS = 2**22
+_COPIES_OF_CENTILES = 5
 _PARTS = 128  # how much more room a mixture takes than a normal distribution
 
 
@@ -51,11 +58,17 @@ def centiles(
         )
     response = estimates.spec.description.mean.response
     transform = response_transform(response) if response else None
+    parts: Iterable[Mixtures]
     if given is None:
         index, table = _read(estimates.spec, data, [])
-        kept, parts = table.kept, [each for _, each in _marginal(estimates, table)]
+        kept, parts = table.kept, (each for _, each in _marginal(estimates, table))
     else:
         index, kept, parts = _forecast(estimates, data, given)
+    check_request(
+        _COPIES_OF_CENTILES * len(index) * len(probabilities),
+        f"{len(probabilities):,} centiles of {len(index):,} rows",
+        "Ask for fewer at a time.",
+    )
     values = np.full((len(index), len(probabilities)), np.nan)
     if kept.any():
         values[kept] = np.vstack([each.quantiles(probabilities) for each in parts])
@@ -70,6 +83,8 @@ def z_scores(estimates: Estimates, data: Data | None, conditional: bool) -> pd.S
     """Return each row's normal score. A censored row has none."""
     _check_continuous(estimates, "z_scores()")
     spec = estimates.spec
+    if conditional:
+        warn_without_time(spec.description.time, "A conditional z-score")
     if data is None:
         table = estimates.rows("z_scores() without new data")[0].table
         index, kept = table.index, np.ones(len(table), dtype=bool)
@@ -80,6 +95,7 @@ def z_scores(estimates: Estimates, data: Data | None, conditional: bool) -> pd.S
         kept = table.kept
     scores, own = np.full(len(index), np.nan), np.empty(len(table))
     if len(table):
+        check_responses(estimates, table)
         response = read_response(spec, table)
         for rows, mixtures in (
             _sequential(estimates, table, response)
@@ -87,9 +103,35 @@ def z_scores(estimates: Estimates, data: Data | None, conditional: bool) -> pd.S
             else _marginal(estimates, table)
         ):
             own[rows] = mixtures.normal_scores(response[rows])
+        own *= _sign_of_scores(spec, table)
         status = response_status(spec, table)
         scores[kept] = own if status is None else np.where(status, np.nan, own)
     return pd.Series(scores, index, name="z_score")
+
+
+def _sign_of_scores(spec: ModelSpec, table: ModelFrame) -> float:
+    """Return −1 for a transform such as 1/y, under which the measurements change order."""
+    response = spec.description.mean.response
+    if response is None or len(response.variables) != 1:
+        return 1.0
+    inputs = Inputs.of_columns(table.columns, len(table))
+    try:
+        directions = response_directions(response, inputs, np.full(len(table), -1.0))
+    except ValueError:  # the transform is not defined above the largest value
+        directions = response_directions(response, inputs, np.ones(len(table)))
+    if not (directions < 0).any():
+        return 1.0
+    # Where the response can be undone, the scores keep to the scale of the centiles.
+    if not (directions > 0).any() and not can_be_undone(response):
+        return -1.0
+    warnings.warn(
+        f"The response {response.name} decreases where {response.variables[0]} increases. "
+        "The z-scores are those of the transformed response, so their signs do not follow "
+        f"{response.variables[0]}.",
+        SpecificationWarning,
+        stacklevel=caller_level(),
+    )
+    return 1.0
 
 
 def _check_continuous(estimates: Estimates, purpose: str) -> None:
@@ -221,7 +263,7 @@ def _forecast(
         variance, degrees = forecast.noise
         mixtures = Mixtures.single(forecast.values, np.sqrt(variance), degrees)
         return forecast.targets.index, forecast.targets.kept, [mixtures]
-    rows = ForecastRows.of(estimates.spec, data, given)
+    rows = ForecastRows.of(estimates, data, given)
     _, is_open, repeated, panel = UnseenRows.of(estimates, rows)
     parts = np.array(Mixtures.single(repeated, np.zeros(len(repeated)), np.inf))
     if panel is not None:

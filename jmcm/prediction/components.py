@@ -219,13 +219,16 @@ def predict_with_errors(
     errors = combination_errors(estimates, component, targets.covariates, each_alone)
     scale = Scale.of(estimates.problem.model, component, linear)
     root = partial(band_inputs, estimates, component, targets.covariates, each_alone)
+    quantity = quantity_name(estimates, component)
+    if estimates.describes_residuals(component):
+        quantity += " of the residuals"
     return PredictionResults(
         targets,
         values,
         errors,
         scale,
         root=root,
-        quantity=quantity_name(estimates, component),
+        quantity=quantity,
     )
 
 

@@ -16,8 +16,10 @@ from jmcm.data.frames import as_frame
 from jmcm.data.visits import Visits
 from jmcm.design.attendance import new_panel
 from jmcm.design.newdata import read_rows
+from jmcm.design.timing import warn_without_time
 from jmcm.inference.estimates import Estimates
 from jmcm.prediction.horizon import warn_of_long_lags, warn_of_sparse_visits
+from jmcm.prediction.latent_noise import LatentNoise
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array, Data, Vector
 
@@ -34,15 +36,19 @@ class FittedMatrix:
         Its times, and the times of the table, which may list visits that nobody attended.
     is_fitted : bool
         Whether it is a subject of the fit, whose mean is known.
+    noise : LatentNoise, optional
+        In a discrete mixed model, what the responses add to the effects' covariance.
     """
 
     panel: Panel
     labels: pd.Index
     shown: pd.Index
     is_fitted: bool = False
+    noise: LatentNoise | None = None
 
     def values(self, predictor: Predictor) -> Array:
-        factors = predictor.block_cholesky(self.panel)
+        panel = self.noise.attach(predictor, self.panel) if self.noise else self.panel
+        factors = predictor.block_cholesky(panel)
         if not self.is_fitted:  # this way, a pair that no subject informs is NaN
             return factors.model.cholesky(
                 factors.panel.blocks[0], factors.params
@@ -76,12 +82,16 @@ def fitted_matrix(
     frame = as_frame({} if at is None else at)
     if at is not None and len(frame) != 1:
         raise ValueError("at must be a dict of single values, or a frame with one row.")
+    if by_visit := [n for n in estimates.design.all_known.by_visit if n not in frame]:
+        warn_without_time(
+            estimates.spec.scale.name,
+            f"A covariance that depends on {listing(by_visit)}",
+        )
     if times is None:
         return _on_schedule(estimates, frame)
     listed = _read_times(estimates, times)
     warn_of_long_lags(estimates.design, np.ptp(listed), "The covariance", "it")
-    if estimates.structure.has_innovations:
-        warn_of_sparse_visits(estimates.design, listed)
+    warn_of_sparse_visits(estimates.design, listed)
     return _at_times(estimates, frame, listed)
 
 
@@ -187,7 +197,8 @@ def _at_times(estimates: Estimates, at: pd.DataFrame, times: Array) -> FittedMat
     if not table.kept.all():
         raise ValueError(f"Some of {listing(names)} have no value at some visits.")
     panel = new_panel(spec, Visits.of(table, spec.scale.name, allow_ties=True))
-    return FittedMatrix(panel, labels, labels)
+    noise = LatentNoise.at_times(estimates, at, times)
+    return FittedMatrix(panel, labels, labels, noise=noise)
 
 
 def _of_subject(estimates: Estimates, subject: Hashable) -> FittedMatrix:
@@ -200,4 +211,4 @@ def _of_subject(estimates: Estimates, subject: Hashable) -> FittedMatrix:
         raise unknown("subject", subject, labels)
     own = panel.take(np.array([labels.get_loc(subject)]))
     times = estimates.spec.scale.to_labels(own.time)
-    return FittedMatrix(own, times, times, is_fitted=True)
+    return FittedMatrix(own, times, times, True, LatentNoise.of_rows(estimates))

@@ -57,7 +57,7 @@ class Forecast:
     @classmethod
     def of(cls, estimates: Estimates, data: Data, given: Data) -> Self:
         design, predictor = estimates.design, estimates.predictor
-        rows = ForecastRows.of(design.spec, data, given)
+        rows = ForecastRows.of(estimates, data, given)
         history, new, both, sizes = rows.history, rows.new, rows.both, rows.sizes
         n_given = len(history.table)
 

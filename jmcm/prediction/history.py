@@ -15,11 +15,11 @@ from jmcm.design.newdata import (
     check_has_clusters,
     new_frames,
     pair_covariates,
+    read_response,
     read_rows,
     read_visits,
 )
 from jmcm.design.pairs import LAG
-from jmcm.design.spec import ModelSpec
 from jmcm.formula.expression import Inputs
 from jmcm.inference.estimates import Estimates
 from jmcm.prediction.horizon import forecast_panel
@@ -36,7 +36,8 @@ class ForecastRows:
     index: pd.Index
 
     @classmethod
-    def of(cls, spec: ModelSpec, data: Data, given: Data) -> Self:
+    def of(cls, estimates: Estimates, data: Data, given: Data) -> Self:
+        spec = estimates.spec
         frame, known = new_frames(spec, data, given)
         description = spec.description
         for each in (frame, known):
@@ -48,6 +49,7 @@ class ForecastRows:
             grouped=True,
         )
         history = read_visits(spec, known, description.response_columns)
+        check_responses(estimates, history.table)
         return cls(history, new, _join(history.table, new), frame.index)
 
     @property
@@ -89,6 +91,17 @@ class ForecastRows:
     @property
     def _counts(self) -> Array:
         return np.bincount(self.history.table.subject, minlength=len(self.both.labels))
+
+
+def check_responses(estimates: Estimates, table: ModelFrame) -> None:
+    """Refuse new responses that the fit would have refused, such as a negative count."""
+    spec = estimates.spec
+    if len(table):
+        estimates.observation.check_responses(
+            read_response(spec, table),
+            spec.by_row(table).get("weights"),
+            estimates.response_name,
+        )
 
 
 def _join(given: ModelFrame, new: ModelFrame) -> ModelFrame:

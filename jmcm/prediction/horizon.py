@@ -20,10 +20,6 @@ _MOST_BETWEEN = 500
 _NEIGHBOURS = 21  # the fitted rows near a time that show how long a history is usual
 _SHORT_HISTORY = 0.7  # as a share of the usual one
 _SPARSE = 2.5  # times the usual gap between irregular visits
-_USE_MARGINAL = (
-    "Fit with schedule=True if the visits are planned, or use structure='hpc' or random "
-    "effects, whose variances are marginal."
-)
 
 
 def forecast_panel(
@@ -63,7 +59,9 @@ def forecast_panel(
             _warn(
                 "A subject has few or no rows in given=, where the fitted subjects had earlier "
                 "visits. Its forecast uses the innovation variance, which is what is left "
-                f"after those visits, so its interval is too short. {_USE_MARGINAL}"
+                "after those visits, so its interval is too short. Fit with schedule=True if "
+                "the visits are planned, or use structure='hpc' or random effects, whose "
+                "variances are marginal."
             )
     if not len(times):
         return new_panel(spec, visits)
@@ -91,20 +89,22 @@ def warn_of_long_lags(design: Design, lag: float, purpose: str, outcome: str) ->
 
 
 def warn_of_sparse_visits(design: Design, times: Array) -> None:
-    """Warn if a model of innovations is asked about far fewer visits than it was fitted to."""
-    if design.spec.schedule is not None:
+    """Warn if a formula structure is asked about fewer visits than it was fitted to."""
+    if design.spec.schedule is not None or not design.spec.requirements.has_formula:
         return
+    n_earlier = np.arange(len(times))
+    is_sparse = _has_short_history(design, times, n_earlier)
     if design.grid is None:
-        is_sparse = np.ptp(times) > _SPARSE * design.stats.typical_lag * (
-            len(times) - 1
-        )
-    else:
-        is_sparse = _has_short_history(design, times, np.arange(len(times)))
+        is_sparse |= np.ptp(times) > _SPARSE * design.stats.typical_lag * n_earlier[-1]
+    elif design.is_marginal:
+        places = design.grid.find(times)
+        is_sparse |= bool((places >= 0).all() and (places > n_earlier).any())
     if is_sparse:
         _warn(
-            "These times leave out visits that the fitted subjects had. Each listed visit is "
-            "regressed on the listed ones alone, so the variances and the correlations may be "
-            f"far too small. {_USE_MARGINAL}"
+            "These times leave out visits that the fitted subjects had. The formulas are "
+            "applied to the listed visits alone, so the covariance may be far from that of "
+            "the fitted subjects. List every visit, or fit with schedule=True if they are "
+            "planned."
         )
 
 

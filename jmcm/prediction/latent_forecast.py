@@ -76,7 +76,7 @@ def latent_forecast(
     """Forecast the means, and any probabilities, by the observation model's conditioning."""
     observation, rows = (
         estimates.observation,
-        ForecastRows.of(estimates.spec, data, given),
+        ForecastRows.of(estimates, data, given),
     )
     covariates, is_open, repeated, panel = UnseenRows.of(estimates, rows)
     settled = np.zeros(

@@ -15,6 +15,7 @@ from jmcm.core.ragged import count_pairs
 from jmcm.core.triangular import diagonal
 from jmcm.inference.diagnostics.sample_covariance import bin_values
 from jmcm.inference.estimates import Estimates
+from jmcm.prediction.latent_noise import with_latent_noise
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array
 
@@ -52,7 +53,9 @@ class Moments:
         is_used = np.ones(len(rows), dtype=bool) if is_used is None else is_used[rows]
         panel = panel.take(subjects).each_alone()
         check_request(12 * int(panel.sizes.max()) ** 2, "this plot", "Thin the visits.")
-        variance, later, earlier, fitted = _fitted(predictor, panel)
+        variance, later, earlier, fitted = _fitted(
+            predictor, with_latent_noise(estimates, panel)
+        )
         is_pair = is_used[later] & is_used[earlier]
         later, earlier, fitted = later[is_pair], earlier[is_pair], fitted[is_pair]
         variance *= predictor.sd(panel) ** 2 * np.nan_to_num(

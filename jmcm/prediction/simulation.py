@@ -18,7 +18,7 @@ from jmcm.design.newdata import (
     read_visits,
     row_covariates,
 )
-from jmcm.design.response import as_labels
+from jmcm.design.response import as_labels, with_trials
 from jmcm.observations.direct import Direct
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array, Data, Seed
@@ -41,7 +41,12 @@ def simulate(
         (frame,) = new_frames(design.spec, data)
         check_has_clusters(design.spec, frame)
         description = design.spec.description
-        trials = description.response_columns * description.has_trials
+        trials = []
+        if description.has_trials:
+            frame, trials = (
+                with_trials(design.spec, frame),
+                description.response_columns,
+            )
         visits = read_visits(design.spec, frame, trials)
         if not len(visits.table):
             return _labelled(

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from jmcm.design.timing import warn_without_time
 from jmcm.prediction.centiles import centiles, z_scores
 from jmcm.reporting.plots.centiles import plot_centiles
 from jmcm.results.parameters import ParameterResults
@@ -59,7 +60,8 @@ class CentileMethods(ParameterResults):
         Returns
         -------
         Series
-            With the index of `data`, and NaN for an incomplete or a censored row.
+            With the index of `data`, and NaN for an incomplete or a censored row. Under a
+            decreasing transform such as ``I(1 / y)``, a larger ``y`` has the larger score.
         """
         return z_scores(self._estimates, data, conditional)
 
@@ -87,4 +89,5 @@ class CentileMethods(ParameterResults):
         -------
         matplotlib.figure.Figure
         """
+        warn_without_time(self._estimates.spec.scale.name, "A centile chart")
         return plot_centiles(self._estimates, subjects, q, at, axes)

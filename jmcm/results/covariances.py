@@ -1,6 +1,6 @@
 """The results' fitted covariances and correlations, with their standard errors."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import pandas as pd
 from statsmodels.iolib.summary import Summary
@@ -17,8 +17,11 @@ from jmcm.typing import Data, Vector
 class CovarianceResults:
     """Standard deviations and correlations. Made by `JointResults.get_covariance`."""
 
-    def __init__(self, effects: list[Effects]) -> None:
+    _notes: Sequence[str] = ()  # pickles of earlier releases have none
+
+    def __init__(self, effects: list[Effects], notes: Sequence[str] = ()) -> None:
         self._effects = effects
+        self._notes = notes
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -57,7 +60,8 @@ class CovarianceResults:
         """
         title = "Standard deviations and correlations"
         return Report(
-            [effects_table(self.summary_frame(alpha), alpha, title, has_tests=False)]
+            [effects_table(self.summary_frame(alpha), alpha, title, has_tests=False)],
+            list(self._notes),
         )
 
 
@@ -91,6 +95,14 @@ class CovarianceMethods(ParameterResults):
             matrix is that of its responses, and the schedule's is that of Pearson residuals.
             Under a discrete likelihood it is that of the latent vector, and it is averaged
             over any random scale.
+
+        Notes
+        -----
+        In a discrete mixed model the latent vector is Zb plus the response's own noise. For a
+        binomial or an ordinal response that is the noise of one trial, with the variance π²/3
+        under the logit link. For a count its variance is log(1 + 1/μ + α) (Nakagawa, Johnson
+        and Schielzeth, 2017). The population mean μ is taken at the subject's rows, or at the
+        mean's covariates in `at`, or else it is averaged over the fitted rows.
         """
         return inflation(self._estimates) * self._scale_matrix(subject, at, times)
 
@@ -137,7 +149,8 @@ class CovarianceMethods(ParameterResults):
         CovarianceResults
         """
         matrix = fitted_matrix(self._estimates, subject, at, times)
-        return CovarianceResults(covariance_effects(self._estimates, matrix))
+        notes = matrix.noise.notes if matrix.noise else []
+        return CovarianceResults(covariance_effects(self._estimates, matrix), notes)
 
     def _scale_matrix(
         self, subject: Hashable, at: Data | None, times: Vector | None

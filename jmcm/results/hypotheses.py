@@ -172,6 +172,9 @@ class InferenceMethods(ParameterResults):
     ) -> MarginalMeans:
         """Estimate least-squares means, on the scale of the linear predictor.
 
+        For an ordinal response the mean of the thresholds is subtracted, as in emmeans. Beside
+        random effects, the variance and the dependence are those of the residuals.
+
         Parameters
         ----------
         factor : str or list of str
@@ -188,7 +191,8 @@ class InferenceMethods(ParameterResults):
         component : {"mean", "variance", "dependence"}
         slope : str, optional
             A numeric variable. The result then holds the derivative of each mean in that
-            variable, as emmeans' ``emtrends`` does.
+            variable, as emmeans' ``emtrends`` does. If the formula has ``within(x)``, that may
+            be named here and in `at`, and it is held fixed while ``between(x)`` moves.
 
         Returns
         -------

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
+from jmcm.design.timing import warn_without_time
 from jmcm.prediction.subjects import random_effects
 from jmcm.reporting.plots.bandwidths import plot_bandwidths
 from jmcm.reporting.plots.components import plot_components
@@ -148,6 +149,7 @@ class ReportMethods(ParameterResults):
         -------
         Figure
         """
+        warn_without_time(self._estimates.spec.scale.name, "A plot of the covariance")
         return plot_covariance(self._estimates, axes)
 
     def plot_bandwidths(self, axes: AxesLike = None) -> "Figure":
@@ -179,4 +181,5 @@ class ReportMethods(ParameterResults):
         -------
         Figure
         """
+        warn_without_time(self._estimates.spec.scale.name, "A plot of residuals by lag")
         return plot_diagnostics(self._estimates, axes)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from jmcm.data.frames import as_frame, column_names
+from jmcm.design.timing import warn_without_time
 from jmcm.formula.namespace import caller_names
 from jmcm.inference.diagnostics.sample_covariance import SampleCovariance, sample_values
 from jmcm.model.compiled import compile_formulas
@@ -114,6 +115,7 @@ def regressogram(
         design.panels.only("A regressogram"),
     )
     time = design.spec.scale.name
+    warn_without_time(time, "A regressogram")
     if not design.spec.scale.is_ordered:
         raise ValueError(
             f"The order of the visits in {time!r} is not plain. Make the column an ordered "

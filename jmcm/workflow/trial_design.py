@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jmcm.arguments import check_choice, listing
-from jmcm.observations.base import Feature
+from jmcm.design.timing import warn_without_time
 from jmcm.results import JointResults
 from jmcm.results.parameters import estimates_of
 from jmcm.typing import Array, Vector
@@ -99,6 +99,8 @@ def read_design(
     if isinstance(labels, pd.RangeIndex) and times is None:
         labels = None  # which pandas made up
     _check_length("times", size if labels is None else len(labels), size)
+    if labels is not None and isinstance(estimand, str) and estimand == "slope":
+        warn_without_time(labels.name, "A slope")
     columns, weights, title = _read_estimand(estimand, labels, size)
     return TrialDesign(
         matrices,
@@ -113,13 +115,11 @@ def read_design(
 
 def _of_pilot(pilot: JointResults, times: Vector | None) -> pd.DataFrame:
     estimates = estimates_of(pilot)
-    if (
-        Feature.QUASI in estimates.problem.features
-        or not estimates.observation.is_continuous
-    ):
+    if not estimates.observation.has_response_covariance:
         raise ValueError(
-            "plan_trial() needs a pilot with a normal response. The variance of any other "
-            "changes with its mean, and so with the effect."
+            "plan_trial() needs a pilot with a normal response, and this one has "
+            f"{estimates.observation.title.rstrip(',')}. Its covariance is on another scale "
+            "than the effect, or changes with the mean."
         )
     if estimates.spec.cluster_random is not None:
         raise ValueError(
@@ -136,7 +136,9 @@ def _of_pilot(pilot: JointResults, times: Vector | None) -> pd.DataFrame:
             f"The pilot's covariance depends on {listing(names)}. Give a matrix, or one for "
             f"each arm, from pilot.covariance(at={{{names[0]!r}: ...}}, times=[...])."
         )
-    return pilot.covariance(times=times)
+    matrix = pilot.covariance(times=times)
+    # The times that the user lists are real ones, even if the pilot had none.
+    return matrix if times is None else matrix.rename_axis(index=None)
 
 
 def _read_matrices(covariance: object) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import jmcm
 from tests.samples import trial, trial_model
@@ -90,3 +91,44 @@ def test_the_users_own_names_win():
 def test_refusals(term, message):
     with pytest.raises(ValueError, match=message):
         trial_model(f"y ~ {term}", DATA)
+
+
+@pytest.mark.filterwarnings("ignore::jmcm.exceptions.SmallSampleWarning")
+@pytest.mark.parametrize("component", ["mean", "variance"])
+def test_marginal_means_hold_the_other_part_fixed(component):
+    def fit(m, d, data):
+        terms = f"arm + {m} * {d} + I({m}**2)"
+        return trial_model(f"y ~ {terms}", data, variance=terms).fit()
+
+    result, expected = fit("between(u)", "within(u)", DATA), fit("m", "d", BY_HAND)
+
+    def answers(result, m, d):
+        calls = [
+            {"factor": m, "at": {m: [2, 3]}},
+            {"factor": d, "by": m, "at": {m: [2, 3], d: [-1, 1]}},
+            {"factor": "arm", "slope": m},
+            {"factor": "arm", "slope": m, "at": {d: 1}},
+            {"factor": m, "slope": d, "at": {m: [2, 3]}},
+        ]
+        found = (result.marginal_means(component=component, **call) for call in calls)
+        return np.vstack([np.c_[each.estimate, each.bse] for each in found])
+
+    assert_allclose(
+        answers(result, "between(u)", "within(u)"),
+        answers(expected, "m", "d"),
+        rtol=1e-5,
+    )
+    with pytest.raises(ValueError, match="not both"):
+        result.marginal_means("arm", at={"u": 1, "within(u)": 0}, component=component)
+
+
+def test_within_of_a_subjects_constant_is_not_rounding_error():
+    data = DATA.assign(height=(1.5 + DATA.x / 10).round(2))
+    with pytest.raises(ValueError, match=r"within\(height\)"):
+        trial_model("y ~ between(height) + within(height)", data)
+
+
+def test_the_means_of_a_nested_subject_are_named():
+    data = DATA.assign(day=DATA.t // 2)
+    with pytest.warns(SpecificationWarning, match="mean of each id:day"):
+        jmcm.joint_model("y ~ between(u) + within(u) + (1 | id/day)", data)

@@ -28,7 +28,7 @@ from jmcm.inference.intervals.multiplicity import (
 )
 from jmcm.inference.intervals.scale import Scale
 from jmcm.inference.means.contrasts import contrast_matrix
-from jmcm.inference.means.expected import expected_rows
+from jmcm.inference.means.expected import expected_rows, less_mean_threshold
 from jmcm.inference.means.grid import ReferenceGrid, reference_grid
 from jmcm.inference.means.scales import (
     MEASURES,
@@ -245,11 +245,17 @@ class Combinations:
         )
         return replace(self, matrix=self.matrix[order], index=index, n_by=self.n_by + 1)
 
-    @property
+    @cached_property
     def _rows(self) -> tuple[Estimates, str, Covariates]:
-        if self.expected is None:
-            return self.estimates, self.component, self.grid.covariates
-        return self.estimates, ALL, self.expected
+        if self.expected is not None:
+            return self.estimates, ALL, self.expected
+        if self._is_on_latent_scale:
+            return self.estimates, ALL, less_mean_threshold(self.estimates, self.grid)
+        return self.estimates, self.component, self.grid.covariates
+
+    @property
+    def _is_on_latent_scale(self) -> bool:
+        return self.component == "mean" and self.estimates.observation.is_ordinal
 
     def _as_measure(self, measure: str) -> Self:
         """Compare the back-transformed means, by the delta method."""
@@ -300,12 +306,12 @@ class Combinations:
         )
 
     def _combine(self, matrix: sparse.csr_array) -> Array:
-        if self.expected is not None:
-            return matrix @ self.expected.predict(self.estimates.solution.params)
-        values = matrix @ self.estimates.predictor.linear(
-            self.component, self.grid.covariates
-        )
-        if self.grid.unconditioned is not None:
+        estimates, component, rows = self._rows
+        if component == ALL:
+            values = matrix @ rows.predict(estimates.solution.params)
+        else:
+            values = matrix @ estimates.predictor.linear(component, rows)
+        if self.expected is None and self.grid.unconditioned is not None:
             aliases = self.estimates.spec.components[self.component].aliases
             values[~aliases.are_estimable(matrix @ self.grid.unconditioned)] = np.nan
         return values
@@ -384,8 +390,8 @@ class Combinations:
         if self.slope is not None:
             kind = "Contrasts of slopes" if self.is_contrast else "Slopes"
             return Scale(), f"{kind} in {self.slope}: {name}"
-        return (
-            (Scale(), f"Contrasts: {name}")
-            if self.is_contrast
-            else (scale, f"Marginal means: {name}")
-        )
+        if self.is_contrast:
+            return Scale(), f"Contrasts: {name}"
+        if self._is_on_latent_scale:
+            name += ", less the mean threshold"
+        return scale, f"Marginal means: {name}"

@@ -1,5 +1,7 @@
 """Marginal means that need more than the link: averages over effects, and probabilities."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -8,7 +10,7 @@ from jmcm.arguments import listing
 from jmcm.core.panel import Covariates
 from jmcm.design.newdata import effects_design
 from jmcm.inference.estimates import Estimates
-from jmcm.inference.intervals.combinations import linearized
+from jmcm.inference.intervals.combinations import linearized, value_contrasts
 from jmcm.inference.means.grid import ReferenceGrid
 from jmcm.observations.margins.links import on_link_scale
 from jmcm.solvers.solution import Predictor
@@ -35,6 +37,19 @@ def expected_rows(
         )
 
     return linearized(estimates, function)
+
+
+def less_mean_threshold(estimates: Estimates, grid: ReferenceGrid) -> Covariates:
+    """Expand an ordinal response's linear predictor, less the mean of the thresholds.
+
+    The predictor has no intercept, so alone its level depends on how the covariates are coded.
+    """
+    predictor = estimates.predictor
+    thresholds, in_own = estimates.observation.report(predictor.own)
+    values = predictor.linear("mean", grid.covariates) - thresholds.mean()
+    slopes = value_contrasts(estimates, "mean", grid.covariates)
+    slopes[:, predictor.model.own] = -in_own.mean(axis=0)
+    return replace(Covariates.of(slopes), offset=values - slopes @ predictor.params)
 
 
 def _effects_on(estimates: Estimates, grid: ReferenceGrid) -> Array:

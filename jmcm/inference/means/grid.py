@@ -24,6 +24,9 @@ from jmcm.typing import Array
 
 _MOST_ROWS = 200_000
 
+#: For the name of each ``within(x)``: the variable x, and its subject's mean.
+Deviations = dict[str, tuple[Variable, Variable]]
+
 
 @dataclass(frozen=True)
 class ReferenceGrid:
@@ -64,6 +67,8 @@ def reference_grid(
     design.spec.check_component(component)
     check_choice("value of weights", weights, ("equal", "proportional"))
     spec, variables = design.spec, _variables(design.spec, component)
+    deviations = _deviations(spec, component)
+    variables |= {name: column for name, (column, _) in deviations.items()}
     for name in [*shown, *at, *[slope] * (slope is not None)]:
         if name not in variables and not (
             name in at and _places_a_pair(spec, name, component)
@@ -74,11 +79,14 @@ def reference_grid(
             f"factor and by must be different variables; got {listing(shown)}."
         )
     values, categories = _grid_values(design, component, shown, at)
+    held = _hold_deviations(deviations, values, shown, at)
     _check_size(values, at)
     names = [*shown, *(name for name in values if name not in shown)]
     frame = pd.MultiIndex.from_product(
         [values[n] for n in names], names=names
     ).to_frame(False)
+    for name, (column, mean) in held.items():
+        frame[_name(column)] = frame[_name(mean)] + frame[name]
     index = pd.MultiIndex.from_product([values[n] for n in shown], names=shown)
     inputs = _read(spec, component, frame)
     shares = np.ones(len(frame))
@@ -88,7 +96,10 @@ def reference_grid(
         shares = shares * _nested_shares(design, inputs, weights == "equal")
     averages = _averages(shares.reshape(len(index), -1))
     if slope is not None:
-        inputs, differences = differentiate(design, component, variables[slope], inputs)
+        # A column moves with its subject's mean, so that within(x) stays as it is.
+        moving = [variables[slope]]
+        moving += [column for column, mean in deviations.values() if mean == moving[0]]
+        inputs, differences = differentiate(design, component, moving, inputs)
         averages = sparse.csr_array(averages @ differences)
     labels = index if len(shown) > 1 else index.get_level_values(0)
     learnt = spec.components.get(component)
@@ -176,6 +187,42 @@ def _grid_values(
     return values, categories
 
 
+def _deviations(spec: ModelSpec, component: str) -> Deviations:
+    learnt = spec.components.get(component)
+    found = learnt.formula.deviations if learnt else {}
+    return {
+        str(Variable(f"within({column.name})", column.role)): (column, mean)
+        for column, mean in found.items()
+    }
+
+
+def _hold_deviations(
+    deviations: Deviations,
+    values: dict[Hashable, pd.Index],
+    shown: Sequence[Hashable],
+    at: Mapping[Hashable, object],
+) -> Deviations:
+    """Put ``within(x)`` on the grid in place of x, unless the user has named x itself."""
+    held = {}
+    for name, (column, mean) in deviations.items():
+        if _name(column) in [*shown, *at]:
+            if name in [*shown, *at]:
+                raise ValueError(
+                    f"Give {_name(column)!r} or {name!r}, and not both: each follows from the "
+                    "other and the subject's mean."
+                )
+            continue
+        if name in shown and name not in at:
+            raise ValueError(
+                f"Give the values of {name}, as in at={{{name!r}: [-1, 1]}}."
+            )
+        if len(values.get(_name(column), ())) == 1:
+            del values[_name(column)]
+            values.setdefault(name, pd.Index([0.0]))
+            held[name] = column, mean
+    return held
+
+
 def _check_size(
     values: Mapping[Hashable, pd.Index], at: Mapping[Hashable, object]
 ) -> None:
@@ -237,7 +284,11 @@ def _variables(spec: ModelSpec, component: str) -> dict[Hashable, Variable]:
         if component == "dependence"
         else spec.components[component].formula.variables
     )
-    return {v.name if v.role == "column" else str(v): v for v in listed}
+    return {_name(variable): variable for variable in listed}
+
+
+def _name(variable: Variable) -> Hashable:
+    return variable.name if variable.role == "column" else str(variable)
 
 
 def _places_a_pair(spec: ModelSpec, name: Hashable, component: str) -> bool:

@@ -23,6 +23,8 @@ def linear_scale(estimates: Estimates, component: str) -> tuple[Scale, str]:
         "variance": estimates.variance_meaning,
         "dependence": structure.sample_meaning,
     }[component]
+    if estimates.describes_residuals(component):
+        name += " of the residuals"
     return Scale.of(estimates.problem.model, component, linear=True), name
 
 

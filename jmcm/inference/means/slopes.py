@@ -4,6 +4,7 @@ The step is divided by ten until the differences on each side of a row have sett
 whose two sides disagree is at a step or a corner, and has no derivative.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -28,14 +29,17 @@ _ONE_SIDED = np.array([-1.5, 2.0, -0.5])
 
 
 def differentiate(
-    design: Design, component: str, variable: Variable, inputs: Inputs
+    design: Design, component: str, moving: Sequence[Variable], inputs: Inputs
 ) -> tuple[Inputs, sparse.csr_array]:
-    """Return rows near the given ones, and the weights that turn their values into slopes."""
+    """Return rows near the given ones, and the weights that turn their values into slopes.
+
+    The slope is in the first of the `moving` variables, and any others move with it.
+    """
     learnt = design.spec.components.get(component)
-    spread = _spread(design, learnt, component, variable, inputs)
+    spread = _spread(design, learnt, component, moving[0], inputs)
     steps = np.full((2, inputs.n_rows), _FIRST_STEP * spread)
     if learnt is not None:
-        steps = _settled_steps(learnt, variable, inputs, spread)
+        steps = _settled_steps(learnt, moving, inputs, spread)
     # Where the formula is defined on only one side, the difference is one-sided.
     is_central, sign = (
         ~np.isnan(steps).any(axis=0),
@@ -49,7 +53,7 @@ def differentiate(
         is_central, np.array([[0.5], [-0.5], [0.0]]), _ONE_SIDED[:, None]
     )
     rows = np.tile(np.arange(inputs.n_rows), 3)
-    moved = _moved(inputs.take(rows), variable, (places * step).ravel())
+    moved = _moved(inputs.take(rows), moving, (places * step).ravel())
     entries = (weights / step).ravel(), (rows, np.arange(len(rows)))
     return moved, sparse.csr_array(entries, (inputs.n_rows, len(rows)))
 
@@ -83,9 +87,10 @@ def _spread(
 
 
 def _settled_steps(
-    learnt: Component, variable: Variable, inputs: Inputs, spread: float
+    learnt: Component, moving: Sequence[Variable], inputs: Inputs, spread: float
 ) -> Array:
     """Find each row's step above and below, which is NaN where the formula is undefined."""
+    variable = moving[0]
     here, x = _columns(learnt, inputs), inputs.values[variable]
     typical = np.sqrt(np.mean(here**2, axis=0))
     typical[learnt.kept] = np.linalg.norm(learnt.triangle, axis=0)
@@ -103,7 +108,7 @@ def _settled_steps(
                 _where_defined(
                     learnt,
                     variable,
-                    _moved(inputs.take(rows), variable, k * step),
+                    _moved(inputs.take(rows), moving, k * step),
                     here.shape[1],
                 )
                 for k in (1, 2)
@@ -136,10 +141,9 @@ def _agree(
     return (np.abs(one - other) <= tolerance * np.abs(one) + floor).all(axis=1)
 
 
-def _moved(inputs: Inputs, variable: Variable, change: Array | float) -> Inputs:
-    return replace(
-        inputs, values={**inputs.values, variable: inputs.values[variable] + change}
-    )
+def _moved(inputs: Inputs, moving: Sequence[Variable], change: Array | float) -> Inputs:
+    moved = {variable: inputs.values[variable] + change for variable in moving}
+    return replace(inputs, values={**inputs.values, **moved})
 
 
 def _columns(learnt: Component, inputs: Inputs) -> Array:

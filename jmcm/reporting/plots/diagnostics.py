@@ -14,6 +14,7 @@ from jmcm.inference.diagnostics.residual_pairs import (
 from jmcm.inference.diagnostics.sample_covariance import bin_values
 from jmcm.inference.estimates import Estimates
 from jmcm.observations.base import Feature
+from jmcm.prediction.latent_noise import with_latent_noise
 from jmcm.prediction.subjects import subject_weights
 from jmcm.reporting.plots.axes import (
     draw_points,
@@ -89,9 +90,8 @@ def plot_diagnostics(estimates: Estimates, axes: AxesLike) -> "Figure":
         ylabel="correlation",
         title="Residual correlation",
     )
-    sample, modelled = binned_covariances(
-        panel, predictor.block_cholesky(panel.each_alone()), resid
-    )
+    factors = predictor.block_cholesky(with_latent_noise(estimates, panel.each_alone()))
+    sample, modelled = binned_covariances(panel, factors, resid)
     has_covariance = nu > 2
     modelled *= predictor.inflation if has_covariance else 1.0
     draw_sample(axes[4], sample, modelled)
