@@ -15,7 +15,7 @@ MODELS = {
     "t": ("uneven", {"dist": "t", "structure": "ar1"}, "ml"),
     "binomial GEE": ("binary", {"family": "binomial"}, "gee"),
     "poisson GEE": ("count", {"family": "poisson"}, "gee"),
-    "gamma GEE": ("exp(exact / 3)", {"family": "gamma"}, "gee"),
+    "gamma GEE": ("positive", {"family": "gamma"}, "gee"),
 }
 
 
@@ -47,6 +47,7 @@ def test_origin_units_and_reference_level(name):
     rho = 0.5 if "random" not in MODELS[name][1] else None
     data = latent_trial(50, 3, seed=3, rho=rho)
     data["group"] = np.where(data.arm, "drug", "control")
+    data["positive"] = np.exp(data.exact / 3)
     origin, unit = rng.choice([2020, 45_000]), 10.0 ** rng.choice([-2, 3])
     expected = answers(name, data.assign(x=data.dose), "group", 1.5)
     recoded = data.assign(x=unit * (data.dose + origin))
