@@ -49,4 +49,4 @@ LinkLike: TypeAlias = str | Link | type[Link] | None
 FamilyLike: TypeAlias = Any
 ScheduleLike: TypeAlias = bool | Iterable[Hashable] | None
 Seed: TypeAlias = int | np.random.SeedSequence | np.random.Generator | None
-AxesLike: TypeAlias = "Sequence[Axes] | Mapping[Hashable, Axes] | Array | None"
+AxesLike: TypeAlias = "Axes | Sequence[Axes] | Mapping[Hashable, Axes] | Array | None"

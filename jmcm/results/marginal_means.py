@@ -8,10 +8,11 @@ from statsmodels.iolib.summary import Summary
 
 from jmcm.inference.hypotheses.true_size import warn_of_size
 from jmcm.inference.means.estimation import Combinations
+from jmcm.reporting.plots.axes import one_axes
 from jmcm.reporting.plots.means import plot_means
 from jmcm.reporting.tables.effects import effects_table, means_notes
 from jmcm.reporting.tables.layout import Report
-from jmcm.typing import Matrix
+from jmcm.typing import AxesLike, Matrix
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -169,12 +170,14 @@ class MarginalMeans:
         *,
         alpha: float = 0.05,
         simultaneous: bool = False,
+        axes: AxesLike = None,
     ) -> "Figure":
         """Draw the estimates and their intervals, along the visits if they are a variable.
 
         Parameters
         ----------
-        ax : Axes, optional
+        ax, axes : Axes, optional
+            Either name will do. The other plots take `axes`.
         alpha : float, default 0.05
         simultaneous : bool, default False
             As in `conf_int`.
@@ -184,7 +187,9 @@ class MarginalMeans:
         Figure
         """
         return plot_means(
-            self._source, self._source.effects.intervals(alpha, simultaneous), ax
+            self._source,
+            self._source.effects.intervals(alpha, simultaneous),
+            one_axes(ax, axes),
         )
 
 

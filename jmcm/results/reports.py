@@ -36,8 +36,8 @@ class ReportMethods(ParameterResults):
         title : str, optional
         eform : bool, default False
             Whether to show the mean's coefficients as odds ratios or rate ratios, under a logit
-            or a log link. Their tests, and the limits of their intervals, come from the
-            coefficients themselves.
+            or a log link, or as hazard ratios, for a binomial response under cloglog. Their
+            tests, and the limits of their intervals, come from the coefficients themselves.
 
         Returns
         -------
@@ -80,7 +80,8 @@ class ReportMethods(ParameterResults):
         Parameters
         ----------
         axes : sequence of Axes, optional
-            Three, for the components. Three more take the ANOVA parts of a surface.
+            Three, for the components. If the dependence is a surface, further ones take the
+            other levels of `by`, or else the three ANOVA parts of a smooth term.
         alpha : float, default 0.05
         by : str, optional
             The factor for whose levels curves are drawn. The default is the first that

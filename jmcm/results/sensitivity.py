@@ -6,17 +6,20 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
+from jmcm.data.portable import PortableTables
 from jmcm.dropout.comparisons import Sensitivity
 from jmcm.reporting.plots.assumptions import plot_forest, plot_tipping_point
+from jmcm.reporting.plots.axes import one_axes
 from jmcm.reporting.tables.effects import effects_table
 from jmcm.reporting.tables.layout import Report
+from jmcm.typing import AxesLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class SensitivityResults:
+class SensitivityResults(PortableTables):
     """Each arm minus the reference, at each visit, under several assumptions about dropout.
 
     Made by `JointResults.sensitivity`.
@@ -100,13 +103,19 @@ class SensitivityResults:
         return pd.Series(points, names, name="tipping_point")
 
     def plot(
-        self, ax: "Axes | None" = None, *, visit: Hashable = None, alpha: float = 0.05
+        self,
+        ax: "Axes | None" = None,
+        *,
+        visit: Hashable = None,
+        alpha: float = 0.05,
+        axes: AxesLike = None,
     ) -> "Figure":
         """Draw a forest plot of the comparisons at one visit, by assumption.
 
         Parameters
         ----------
-        ax : Axes, optional
+        ax, axes : Axes, optional
+            Either name will do. The other plots take `axes`.
         visit : hashable, optional
             The default is the last.
         alpha : float, default 0.05
@@ -119,7 +128,7 @@ class SensitivityResults:
             self._source,
             self._source.settle(self._source.others[0], visit)[1],
             alpha,
-            ax,
+            one_axes(ax, axes),
         )
 
     def plot_tipping_point(
@@ -129,6 +138,7 @@ class SensitivityResults:
         alpha: float = 0.05,
         *,
         ax: "Axes | None" = None,
+        axes: AxesLike = None,
     ) -> "Figure":
         """Draw a comparison's p-value against the shift, with a line for each assumption.
 
@@ -136,12 +146,13 @@ class SensitivityResults:
         ----------
         arm, visit, alpha
             As in `tipping_point`.
-        ax : Axes, optional
+        ax, axes : Axes, optional
+            Either name will do. The other plots take `axes`.
 
         Returns
         -------
         Figure
         """
         return plot_tipping_point(
-            self._source, *self._source.settle(arm, visit), alpha, ax
+            self._source, *self._source.settle(arm, visit), alpha, one_axes(ax, axes)
         )

@@ -28,7 +28,8 @@ def plot_subjects(
 ) -> "Figure":
     """Draw each subject's responses over time, with the mean of all subjects.
 
-    With more than 200 subjects in a panel, a fixed random sample of 200 is drawn.
+    With more than 200 subjects in a panel, a fixed random sample of 200 is drawn. A binary
+    response is drawn as a row of coloured marks for each subject, under the proportion.
 
     Parameters
     ----------
@@ -53,6 +54,10 @@ def plot_subjects(
         )
     left = f"Q({response!r})" if response in column_names(frame) else f"I({response})"
     right = "1" if by is None else f"C({as_code(by)})"
+    column = get_column(frame, response) if response in column_names(frame) else None
+    has_two_labels = (
+        column is not None and column.dtype.kind == "O" and column.nunique() == 2
+    )
     model = compile_formulas(
         f"{left} ~ {right}",
         frame,
@@ -60,5 +65,6 @@ def plot_subjects(
         structure="independence",
         groups=groups,
         time=time,
+        family="binomial" if has_two_labels else None,
     )
     return plot_trajectories(model.design, response, by, axes)

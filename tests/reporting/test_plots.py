@@ -1,5 +1,6 @@
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -91,3 +92,99 @@ def test_regressogram_plot(data):
     axes = found.plot().axes
     assert axes[0].get_ylabel() == "angle"
     assert_allclose(axes[1].lines[0].get_ydata(), found.variance.log_variance)
+
+
+def visits_in_weeks(jitter):
+    rng, data = np.random.default_rng(3), balanced(40, size=4)
+    data["number"] = data.groupby("id").cumcount()
+    data["visit"] = data.number.map(dict(enumerate(["start", "early", "mid", "end"])))
+    data["week"] = 2.0**data.number + jitter * rng.uniform(-1, 1, len(data))
+    return data.assign(y=3 * data.number + rng.normal(size=len(data)))
+
+
+@pytest.mark.parametrize("jitter", [0, 0.4])
+@pytest.mark.parametrize("terms", ["C(number)", "visit", "visit + x"])
+def test_curves_follow_the_visit_when_the_time_is_another_column(terms, jitter):
+    data = visits_in_weeks(jitter)
+    result = fit(data, f"y ~ {terms}", time="week", variance="visit", structure="ar1")
+    rows = data.groupby("number", as_index=False).agg(
+        {"visit": "first", "week": "median"}
+    )
+    rows["x"] = data.x.mean()
+    mean, variance, _ = result.plot().axes
+    assert_allclose(mean.lines[-1].get_xdata(), rows.week)
+    assert_allclose(mean.lines[-1].get_ydata(), result.predict(rows))
+    assert_allclose(
+        variance.lines[-1].get_ydata(),
+        np.log(result.predict(rows, component="variance")),
+    )
+
+
+@pytest.mark.parametrize(
+    ("terms", "axis", "summed"),
+    [
+        ("between(z) + within(z)", "between(z)", ["between(z)"]),
+        ("within(z) + between(z)", "between(z)", ["between(z)"]),
+        ("between(z) + z", "between(z)", ["between(z)", "z"]),
+        ("within(z)", "z", ["within(z)"]),
+    ],
+)
+def test_the_curve_over_a_subjects_mean_holds_the_deviation_fixed(
+    data, terms, axis, summed
+):
+    data = data.assign(z=data.y + np.random.default_rng(0).normal(size=len(data)))
+    result = fit(data, f"y ~ {terms}", structure="exchangeable")
+    ax = result.plot().axes[0]
+    assert ax.get_xlabel() == axis
+    slope = np.polyfit(*ax.lines[-1].get_data(), 1)[0]
+    assert_allclose(slope, result.mean_params[summed].sum())
+
+
+def test_each_level_of_by_has_a_surface_on_one_scale(data):
+    result = fit(data, dependence="(lag + mid) * arm")
+    maps = [ax for ax in result.plot(by="arm").axes if "Dependence" in ax.get_title()]
+    assert [ax.get_title() for ax in maps] == [f"Dependence, arm = {k}" for k in "abc"]
+    meshes = [ax.collections[0] for ax in maps]
+    assert len({mesh.get_clim() for mesh in meshes}) == 1
+    assert len({mesh.get_array().mean() for mesh in meshes}) == 3
+    with pytest.warns(UserWarning, match="give 5 axes"):
+        result.plot(plt.subplots(1, 3)[1], by="arm")
+
+
+def test_centile_charts_share_an_axis_and_need_no_category(data):
+    assert len(fit(data, "y ~ t", structure="ar1").plot_centiles().axes) == 1
+    charts = fit(data, "y ~ t + arm", structure="ar1").plot_centiles().axes
+    assert len(charts) == 3 and len({ax.get_ylim() for ax in charts}) == 1
+
+
+def test_a_plot_of_one_panel_takes_ax_or_axes(data):
+    means = fit(data, "y ~ arm").marginal_means("arm")
+    first, second, third = plt.subplots(1, 3)[1]
+    means.plot(ax=first), means.plot(axes=second), means.plot(axes=[third])
+    assert first.has_data() and second.has_data() and third.has_data()
+    with pytest.raises(ValueError, match="not both"):
+        means.plot(first, axes=second)
+
+
+@pytest.mark.parametrize(
+    ("unit", "origin"), [("W", "2021-03-04"), ("h", "2021-03-04 08:15")]
+)
+def test_an_origin_of_dates_is_rounded(unit, origin):
+    data = balanced(10)
+    data["t"] = pd.Timestamp("2021-03-04 08:15:27.1234") + pd.to_timedelta(data.t, unit)
+    (ax,) = jmcm.plot_subjects("x", data, groups="id", time="t").axes
+    assert ax.get_xlabel() == f"t (days since {origin})"
+
+
+@pytest.mark.parametrize("codes", [(0, 1), (False, True), ("no", "yes")])
+def test_a_binary_response_is_drawn_as_rows_of_marks(codes):
+    data = balanced(30)
+    is_ill = np.random.default_rng(0).random(len(data)) < 0.3
+    data["ill"] = np.where(is_ill, codes[1], codes[0])
+    (ax,) = jmcm.plot_subjects("ill", data, groups="id", time="t").axes
+    well, ill, proportion = ax.lines
+    assert (len(well.get_xdata()), len(ill.get_xdata())) == (
+        (~is_ill).sum(),
+        is_ill.sum(),
+    )
+    assert_allclose(proportion.get_ydata(), pd.Series(is_ill).groupby(data.t).mean())

@@ -8,9 +8,9 @@ import numpy as np
 from jmcm.arguments import quote
 from jmcm.dropout.comparisons import Sensitivity
 from jmcm.reporting.plots.axes import add_legend, get_axes, plain
+from jmcm.typing import AxesLike
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -18,10 +18,10 @@ _GUIDE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8}
 
 
 def plot_forest(
-    sensitivity: Sensitivity, visit: Hashable, alpha: float, ax: "Axes | None"
+    sensitivity: Sensitivity, visit: Hashable, alpha: float, axes: AxesLike
 ) -> "Figure":
     """Draw each arm's difference from the reference at one visit, by assumption."""
-    figure, (ax, *_) = get_axes(None if ax is None else [ax], 1, width=1.4)
+    figure, (ax, *_) = get_axes(axes, 1, width=1.4)
     table, index = sensitivity.table(), sensitivity.index
     limits, places, lines = (
         table.intervals(alpha),
@@ -55,7 +55,7 @@ def plot_tipping_point(
     arm: Hashable,
     visit: Hashable,
     alpha: float,
-    ax: "Axes | None",
+    axes: AxesLike,
 ) -> "Figure":
     """Draw a comparison's p-value against the shift, with each tipping point marked."""
     names = sensitivity.assumptions
@@ -65,7 +65,7 @@ def plot_tipping_point(
             f"No value of {quote(arm)} is imputed after an event by that visit, so a "
             "shift has no effect."
         )
-    figure, (ax, *_) = get_axes(None if ax is None else [ax], 1, width=1.4)
+    figure, (ax, *_) = get_axes(axes, 1, width=1.4)
     points = np.array(
         [sensitivity.tipping_point(name, arm, visit, alpha) for name in names]
     )

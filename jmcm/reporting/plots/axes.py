@@ -22,6 +22,7 @@ _PANEL_SIZE = (4.2, 3.6)  # inches
 _SMALL_PANEL = 2.0  # inches
 _BELOW_THE_LABEL = 0.48  # inches
 _MOST_TICKS = 12
+_SHORT_STUDY = 7  # days
 
 
 def get_axes(
@@ -68,6 +69,13 @@ def get_axes(
     size = np.multiply(_PANEL_SIZE, [n_columns * width, n_rows])
     figure = plt.figure(figsize=tuple(size), layout="constrained")
     return figure, [figure.add_subplot(n_rows, n_columns, k + 1) for k in range(count)]
+
+
+def one_axes(ax: AxesLike, axes: AxesLike) -> AxesLike:
+    """Return whichever of ``ax`` and ``axes`` was given."""
+    if ax is not None and axes is not None:
+        raise ValueError("Give ax= or axes=, and not both: they mean the same.")
+    return axes if ax is None else ax
 
 
 def plain(name: Hashable) -> str:
@@ -138,6 +146,11 @@ def time_label(design: Design) -> str:
     if scale.name == RowOrder():
         return "visit number"
     unit = "visit number" if scale.labels is not None else scale.meaning
+    if scale.origin is not None:
+        # The hour is lost in the width of a line, unless the study is short.
+        is_short = design.stats.longest_lag < _SHORT_STUDY
+        origin = scale.origin.strftime("%Y-%m-%d %H:%M" if is_short else "%Y-%m-%d")
+        unit = f"days since {origin.removesuffix(' 00:00')}"
     return plain(f"{scale.name} ({unit})" if unit else scale.name)
 
 

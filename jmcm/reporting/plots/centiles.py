@@ -44,9 +44,10 @@ def plot_centiles(
         else chosen_subjects(visits.table.labels, subjects)
     )
     held, categories = _covariates(estimates, visits, at or {})
-    combinations = categories.drop_duplicates().sort_values(list(categories)).to_dict(
-        "records"
-    ) or [{}]
+    combinations: list[dict[Hashable, object]] = [{}]
+    if categories.shape[1]:
+        distinct = categories.drop_duplicates().sort_values(list(categories))
+        combinations = distinct.to_dict("records")
     check_limit(
         len(combinations),
         _MOST_PANELS,
@@ -64,6 +65,8 @@ def plot_centiles(
     measured = transform.inverse(panel.response) if transform else panel.response
 
     figure, charts = get_axes(axes, len(combinations), width=1.2)
+    for ax in charts[1:] if axes is None else []:
+        ax.sharey(charts[0])
     for ax, levels in zip(charts, combinations, strict=False):
         is_here = (categories == pd.Series(levels, dtype=object)).all(axis=1).to_numpy()
         draw_points(ax, panel.time[is_here], measured[is_here], "0.7")

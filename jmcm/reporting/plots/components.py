@@ -1,25 +1,25 @@
 """The three fitted components, drawn over the data or the sample values."""
 
+import warnings
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jmcm.arguments import unknown
+from jmcm.arguments import caller_level, unknown
 from jmcm.core.memory import check_limit
 from jmcm.core.ragged import list_pairs
 from jmcm.data.visits import Visits
+from jmcm.design.components.component import Component
 from jmcm.design.design import Design
 from jmcm.design.pairs import BY_POSITION, LAG
 from jmcm.formula.scope import FIRST, SIDES, Variable
 from jmcm.inference.estimates import Estimates
-from jmcm.prediction.anova import anova_components
 from jmcm.prediction.components import (
     PredictionResults,
     Targets,
     find_targets,
-    predict,
     predict_with_errors,
 )
 from jmcm.prediction.derived import Derived, is_derived
@@ -32,8 +32,8 @@ from jmcm.reporting.plots.axes import (
     plain,
     set_time_axis,
     tick_like,
-    time_label,
 )
+from jmcm.reporting.plots.companions import course_in_time, with_subject_mean
 from jmcm.reporting.plots.grids import MOST_CHOSEN, axis_values, typical_rows
 from jmcm.reporting.plots.observed import (
     Stratum,
@@ -42,14 +42,13 @@ from jmcm.reporting.plots.observed import (
     levels_of,
     observed_moments,
 )
+from jmcm.reporting.plots.surfaces import Surfaces
 from jmcm.typing import Array, AxesLike
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
-
-_SURFACE_POINTS = 80
 
 
 class _Style(NamedTuple):
@@ -66,22 +65,27 @@ def plot_components(
     """Draw the mean, any log variance, and the dependence as a curve or a surface."""
     _check_by(estimates.design, estimates.rows("A plot")[0], by)
     style = _Style(alpha, by, simultaneous)
-    kind, surface_term = _dependence_kind(estimates), _surface_term(estimates)
+    kind = _dependence_kind(estimates)
+    surfaces = Surfaces(estimates, by) if kind == "surface" else None
     has_variance = (
         not estimates.is_latent or estimates.observation.dispersion is not None
     )
     least = 2 + has_variance
     figure, axes = get_axes(
-        axes, least + 3 * bool(kind == "surface" and surface_term), least
+        axes, least - 1 + (surfaces.n_panels if surfaces else 1), least
     )
     _mean_panel(estimates, axes[0], style)
     if has_variance:
         _variance_panel(estimates, axes[1], style)
     last, title = axes[least - 1 :], _title(estimates, "dependence")
-    if kind == "surface":
-        _draw_surface(
-            estimates, last[: 4 if len(last) >= 4 else 1], surface_term, title
-        )
+    if surfaces:
+        if by is not None and len(last) < len(surfaces.rows):
+            warnings.warn(
+                f"Only {len(last)} of the {len(surfaces.rows)} surfaces of by={by!r} are "
+                f"drawn. For all of them, give {least - 1 + len(surfaces.rows)} axes.",
+                stacklevel=caller_level(),
+            )
+        surfaces.draw(last, title)
     else:
         _dependence_panel(estimates, last[0], kind, style)
     return figure
@@ -208,28 +212,50 @@ def _axis_column(estimates: Estimates, component: str) -> Hashable:
         if columns[name].dtype.kind == "f"
         and len(np.unique(columns[name])) > 2
         and not axis_values(learnt, Variable(name), columns[name])[1]
+        and not _only_centres(learnt, name)
     ]
-    return time if time in learnt.formula.columns or not continuous else continuous[0]
+    if time in learnt.formula.columns or not continuous:
+        return time
+    course = course_in_time(learnt, estimates.rows("A plot")[0], time)
+    return time if course and course.has_factor else continuous[0]
+
+
+def _only_centres(learnt: Component, name: Hashable) -> bool:
+    """Return True for a subject's mean that the formula uses only inside ``within()``."""
+    users = [
+        expression
+        for expression in learnt.formula.expressions.values()
+        if Variable(name) in expression.variables
+    ]
+    return all(
+        name in each.subject_means
+        and Variable(each.subject_means[str(name)]) in each.variables
+        for each in users
+    )
 
 
 def _draw_rows(
     estimates: Estimates, ax: "Axes", component: str, name: Hashable, style: _Style
 ) -> tuple[Hashable, list["Line2D"]]:
-    design, observed = estimates.design, estimates.rows("A plot")[0].table.times(name)
-    values, is_factor = axis_values(
-        design.spec.components[component], Variable(name), observed
-    )
+    design, visits = estimates.design, estimates.rows("A plot")[0]
+    learnt, observed = design.spec.components[component], visits.table.times(name)
+    values, is_factor = axis_values(learnt, Variable(name), observed)
     is_time, distinct = name == design.spec.description.time, np.unique(observed)
     # Between the observed values a window may be empty, and a label means nothing.
     is_discrete = component in estimates.solution.curves or (
         is_time and design.spec.scale.is_nominal
     )
     values = distinct if is_discrete and len(distinct) <= len(values) else values
+    course = course_in_time(learnt, visits, name, style.by) if is_time else None
+    if course:
+        values, is_factor = course.times, is_factor or course.has_factor
     moving = {name: design.spec.scale.to_column(values) if is_time else values}
+    moving |= course.columns if course else {}
+    moving |= with_subject_mean(learnt, design.spec.description, name, values)
     is_point = np.full(len(values), is_factor)
     if component == "variance" and FIRST in design.spec.description.variance.variables:
         # The curve starts at the second visit.
-        if is_time and len(distinct) > 1 and len(values) > len(distinct):
+        if is_time and not course and 1 < len(distinct) < len(values):
             moving[name] = values = np.append(
                 distinct[0], np.linspace(distinct[1], distinct[-1], len(values) - 1)
             )
@@ -376,66 +402,3 @@ def _dependence_kind(estimates: Estimates) -> str:
         (placing | {LAG}).intersection(expressions[n].variables) for n in levels
     )
     return "points" if is_gridded else "surface"
-
-
-def _surface_term(estimates: Estimates) -> str | None:
-    component = estimates.spec.components.get("dependence")
-    for penalty in component.penalties if component else []:
-        smooth = component.formula.expressions[penalty.term].transform  # type: ignore[union-attr]
-        if len(smooth.margins) == 2:
-            return penalty.term
-    return None
-
-
-def _draw_surface(
-    estimates: Estimates, axes: list["Axes"], term: str | None, title: str
-) -> None:
-    design, (visits, panel) = estimates.design, estimates.rows("A plot")
-    first, last, stats = panel.time.min(), panel.time.max(), design.stats
-    lag, mid = np.meshgrid(
-        np.linspace(stats.shortest_lag, stats.longest_lag, _SURFACE_POINTS),
-        np.linspace(first, last, _SURFACE_POINTS),
-    )
-    is_inside = (mid - lag / 2 >= first) & (mid + lag / 2 <= last)
-    times: dict[Hashable, Array] = {"lag": lag[is_inside], "mid": mid[is_inside]}
-    times[f"later({design.spec.description.time})"] = times["mid"] + times["lag"] / 2
-    factor, curves = typical_rows(
-        design.spec.components["dependence"], visits.table, times
-    )
-    level, rows = next(iter(curves.items()))
-
-    def heat_map(
-        ax: "Axes", values: pd.Series, title: str, meaning: str = "", **style: Any
-    ) -> None:
-        image = np.full(lag.shape, np.nan)
-        image[is_inside] = values
-        mesh = ax.pcolormesh(lag, mid, image, rasterized=True, **style)
-        ax.figure.colorbar(mesh, ax=ax, label=meaning)
-        ax.set(
-            xlabel=lag_label(design),
-            ylabel=f"midpoint of the two visits ({time_label(design)})",
-            title=plain(title),
-        )
-        tick_like(ax, np.setdiff1d(panel.time - first, 0))
-
-    surface = predict(
-        estimates, find_targets(design, rows, "dependence"), "dependence", False
-    )
-    title += f", {factor} = {level}" * (factor is not None)
-    heat_map(axes[0], surface, title, estimates.structure.dependence_meaning)
-    if term is not None:
-        parts = anova_components(estimates, rows, "dependence", term)
-        # With by=, the other levels' parts are zero on these rows.
-        parts = parts.loc[:, [not name.startswith("constant") for name in parts]]
-        if parts.shape[1] > 3:
-            parts = parts.loc[:, parts.abs().max() > 1e-12 * parts.abs().max().max()]
-        reach = parts.abs().max().max()
-        for ax, (name, values) in zip(axes[1:], parts.items(), strict=False):
-            heat_map(
-                ax,
-                values,
-                f"ANOVA part: {name}",
-                cmap="RdBu_r",
-                vmin=-reach,
-                vmax=reach,
-            )

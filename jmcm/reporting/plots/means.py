@@ -7,10 +7,9 @@ import pandas as pd
 
 from jmcm.inference.means.estimation import Combinations
 from jmcm.reporting.plots.axes import add_legend, draw_band, get_axes, plain, tick_like
-from jmcm.typing import Array
+from jmcm.typing import Array, AxesLike
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -18,9 +17,9 @@ _SPREAD = 0.25  # of the distance between ticks, over which a tick's points are 
 _MOST_TICKS = 12  # beyond this many values of a numeric variable, a curve gets a band
 
 
-def plot_means(means: Combinations, limits: Array, ax: "Axes | None") -> "Figure":
+def plot_means(means: Combinations, limits: Array, axes: AxesLike) -> "Figure":
     """Draw the estimates along the time, or else along the first variable."""
-    figure, (ax, *_) = get_axes(None if ax is None else [ax], 1, width=1.25)
+    figure, (ax, *_) = get_axes(axes, 1, width=1.25)
     time, labels = means.estimates.spec.scale.name, means.index.to_frame(index=False)
     along = time if time in labels else labels.columns[0]
     codes, ticks = pd.factorize(labels.pop(along))

@@ -1,5 +1,6 @@
 """A fit's subjects: their fitted curves over their data, and their predicted effects."""
 
+import textwrap
 from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING, cast
 
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _USUAL_PANELS, _MOST_PANELS = 12, 48
+_LABEL_WIDTH = 22  # the characters that fit under a small panel
 _MOST_NAMED = 40  # the subjects whose labels fit along an axis
 
 
@@ -68,6 +70,7 @@ def plot_fitted_subjects(
     if axes is None:
         for ax in panels[-panels[0].get_gridspec().ncols :]:  # type: ignore[union-attr]
             set_time_axis(ax, estimates.design, panel.time)
+            ax.set_xlabel(textwrap.fill(ax.get_xlabel(), _LABEL_WIDTH))
             ax.tick_params(labelbottom=True)
         figure.legend(handles=lines, loc="outside lower center", ncols=3, frameon=False)
     else:

@@ -15,26 +15,31 @@ from jmcm.reporting.plots.axes import (
     plain,
     set_time_axis,
 )
-from jmcm.typing import AxesLike
+from jmcm.typing import Array, AxesLike
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 
 
 _MOST_LINES = 200  # in one panel, beyond which a sample is drawn
 _MOST_TIMES = 30
+_OUTCOME_COLOURS = ("lightsteelblue", "darkorange")
 
 
 def plot_trajectories(
     design: Design, response: str, by: Hashable, axes: AxesLike
 ) -> "Figure":
     """Draw the subjects' lines and their mean, in a panel for each level of `by`."""
-    from matplotlib.collections import LineCollection
-
     visits, panel = (
         design.visits.only("plot_subjects"),
         design.panels.only("plot_subjects"),
     )
+    is_binary = set(np.unique(panel.response)) == {0, 1}
+    name = response if response.isidentifier() else f"({response})"
+    labels = [f"{name} = {each}" for each in design.spec.outcomes or (0, 1)]
+    measure = f"proportion with {labels[1]}" if is_binary else response
     codes, titles = np.zeros(len(panel.time), dtype=int), [""]
     if by is not None:
         (levels,) = design.spec.factor_levels(by)
@@ -49,12 +54,11 @@ def plot_trajectories(
             lines[k]
             for k in np.random.default_rng(0).permutation(len(lines))[:_MOST_LINES]
         ]
-        opacity = float(np.clip(3 / np.sqrt(len(shown)), 0.15, 0.7))
-        ax.add_collection(
-            LineCollection(shown, colors="0.35", linewidths=0.7, alpha=opacity)
-        )
-        if singles := [line[0] for line in shown if len(line) == 1]:
-            draw_points(ax, *np.transpose(singles))
+        if is_binary:
+            keys = _draw_outcomes(ax, shown, labels)
+        else:
+            keys = []
+            _draw_lines(ax, shown)
         is_few = len(np.unique(points[:, 0])) <= _MOST_TIMES
         times, cell = bin_values(
             points[:, 0], _MOST_TIMES if is_few else _MOST_TIMES // 2
@@ -63,6 +67,7 @@ def plot_trajectories(
             times,
             np.bincount(cell, points[:, 1]) / np.bincount(cell),
             linewidth=2.5,
+            color="black" if is_binary else None,
             label="mean of all subjects",
         )
         count = (
@@ -75,7 +80,43 @@ def plot_trajectories(
             ]
         )
         ax.autoscale_view()
-        ax.set(ylabel=plain(response), title=plain(title + count))
+        ax.set(ylabel=plain(measure), title=plain(title + count))
         set_time_axis(ax, design, panel.time)
-        add_legend(ax, mean)
+        add_legend(ax, mean + keys)
     return figure
+
+
+def _draw_lines(ax: "Axes", subjects: list[Array]) -> None:
+    from matplotlib.collections import LineCollection
+
+    opacity = float(np.clip(3 / np.sqrt(len(subjects)), 0.15, 0.7))
+    ax.add_collection(
+        LineCollection(subjects, colors="0.35", linewidths=0.7, alpha=opacity)
+    )
+    if singles := [line[0] for line in subjects if len(line) == 1]:
+        draw_points(ax, *np.transpose(singles))
+
+
+def _draw_outcomes(
+    ax: "Axes", subjects: list[Array], labels: list[str]
+) -> list["Line2D"]:
+    """Give each subject a row of coloured marks, since lines between 0 and 1 all coincide.
+
+    The subjects with the most events are lowest, so the events pile up to the proportion.
+    """
+    ranked = sorted(subjects, key=lambda rows: (-rows[:, 1].mean(), *-rows[:, 1]))
+    heights = (np.arange(len(ranked)) + 0.5) / len(ranked)
+    heights = heights.repeat([len(rows) for rows in ranked])
+    times, outcomes = np.concatenate(ranked).T
+    keys = []
+    for code, (label, colour) in enumerate(zip(labels, _OUTCOME_COLOURS, strict=True)):
+        keys += ax.plot(
+            times[outcomes == code],
+            heights[outcomes == code],
+            "_",
+            color=colour,
+            markersize=np.clip(150 / len(np.unique(times)), 4, 20),
+            markeredgewidth=np.clip(130 / len(ranked), 0.8, 5),
+            label=plain(label),
+        )
+    return keys
