@@ -236,7 +236,9 @@ class InferenceMethods(ParameterResults):
             A row for each check, with its ``statistic`` and ``pvalue``, whether it is
             ``flagged`` after allowing for the number of checks, and ``advice``: what to
             pass to `joint_model` if it is, and otherwise empty. If subjects leave early,
-            the row ``dropout`` tests whether leaving depends on earlier responses.
+            the row ``dropout`` tests whether leaving depends on earlier responses. A check
+            that could not be made is NaN. The column ``note`` says why, and also why a
+            p-value below 0.05 is not flagged.
         """
         return check_table(self._estimates)
 

@@ -150,3 +150,15 @@ def test_the_check_flags_only_fits_that_dropout_biases():
         for seed in range(40)
     ]
     assert np.mean(np.less(at_random, 0.1)) < 0.2
+
+
+def test_a_gee_that_equals_the_likelihood_is_not_called_biased():
+    model = build(leaving(400), "y ~ C(t) + x + arm", dependence="lag")
+    same, other = (
+        model.fit("gee", variance_working="ar1", variance_working_corr=rho)
+        for rho in (0, 0.3)
+    )
+    assert_allclose(same.params, model.fit().params, atol=1e-5)
+    row = same.check().loc["dropout"]
+    assert row.pvalue < 1e-6 and not row.flagged and "allows for leaving" in row.note
+    assert "biases" not in str(same.summary()) and "biases" in str(other.summary())

@@ -7,6 +7,9 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import jmcm
+from jmcm.inference.diagnostics.margin_scores import zero_scores
+from jmcm.results.parameters import estimates_of
+from tests.latent_samples import latent_data, latent_model
 from tests.samples import (
     ALL_STRUCTURES,
     assert_same_fit,
@@ -127,3 +130,35 @@ def test_without_a_time_the_order_of_the_rows_is_immaterial():
     )
     assert not given.flagged.any()
     assert_allclose(by_response.pvalue, given.pvalue, rtol=1e-4)
+
+
+def test_a_check_that_was_not_made_is_missing_and_says_why(data):
+    table = fit(data, "y ~ arm", variance="arm", structure="ar1").check()
+    row = table.loc["variance by arm"]
+    assert np.isnan(row.statistic) and np.isnan(row.pvalue) and not row.flagged
+    assert "already allows" in row.note
+    is_odd = table.pvalue.isna() | ((table.pvalue < 0.05) & ~table.flagged)
+    assert list(table.note != "") == list(is_odd)
+
+
+@pytest.mark.parametrize(
+    "kind", ["mixed poisson", "copula poisson", "mixed negative_binomial"]
+)
+def test_excess_zeros_are_found_only_where_they_are(kind):
+    data = latent_data(kind, n=150, sd=0.5)
+    assert not latent_model(kind, data).fit("ml").check().flagged["excess zeros"]
+    counts = np.random.default_rng(0).poisson(6, len(data)) * (data.dose > 0.8)
+    inflated = latent_model(kind, data.assign(count=counts, spread=counts))
+    assert inflated.fit("ml").check().flagged["excess zeros"]
+
+
+def test_the_expected_zeros_are_those_of_the_fitted_mixture():
+    data = latent_data("mixed poisson")
+    result = latent_model("mixed poisson", data).fit()
+    estimates = estimates_of(result)
+    excess = zero_scores(estimates, estimates.rows("check()")[1])[0].sum()
+    simulated = [
+        (result.simulate(rng=seed) == 0).to_numpy().sum() for seed in range(300)
+    ]
+    error = np.std(simulated) / np.sqrt(len(simulated))
+    assert abs((data["count"] == 0).sum() - np.mean(simulated) - excess) < 3 * error

@@ -1,4 +1,4 @@
-"""What to pass to `joint_model` when a check of the covariance fails.
+"""What to pass to `joint_model` when a check fails, or a fit warns.
 
 Advice is written as arguments only if the model can be fitted with them. Otherwise it is a
 short sentence.
@@ -51,6 +51,8 @@ class Advice:
         text = self.spec.description.variance.text
         if not _adds_all(self.panel.variance.linear, columns):
             text = "1"  # the term contains some of the present ones, and replaces them
+        if bar := self.spec.description.random_scale:
+            term += f" + (1 {bar} {self.spec.description.groups})"
         return _extended("variance", text, term)
 
     def variance_in_time(self) -> str:
@@ -78,6 +80,8 @@ class Advice:
             "log" if low > 0 else "sqrt",
             mean.text.partition("~")[2].strip(),
         )
+        if self.spec.description.has_effects:
+            right = "..."  # the text lacks any random terms that were written in it
         return (
             '"' + f"{function}({mean.response.name}) ~ {right}".replace('"', "'") + '"'
         )
@@ -140,7 +144,10 @@ class Advice:
         if self.estimates.problem.features & {Feature.DROPOUT, Feature.CLUSTER_EFFECTS}:
             return self.by_mean()
         needs_reml = isinstance(self.estimates.estimator, KenwardRogerEstimator)
-        return 'dist="t", fitted with method="ml"' + ', cov_type="naive"' * needs_reml
+        likelihood = (
+            'dist="t", fitted with method="ml"' + ', cov_type="naive"' * needs_reml
+        )
+        return leaving_out(working_options(self.estimates), likelihood)
 
     def outlier(self, subject: Hashable) -> str:
         return f"{self.tails()}, and look at subject {quote(subject)}"
@@ -161,10 +168,11 @@ class Advice:
             )
         if self.estimates.method.maximizes_likelihood:
             return f"{self._serial()}: a likelihood fit that models the dependence is unbiased"
-        return (
-            f'dropout="C({self.time}) + previous"'
-            + ", or a likelihood fit" * is_continuous
-        )
+        weights = f'dropout="C({self.time}) + previous"'
+        if self.estimates.estimator.is_model_based:
+            weights += ', fitted with cov_type="robust"'
+        weights = leaving_out(working_options(self.estimates), weights)
+        return weights + ", or a likelihood fit" * is_continuous
 
     def _serial(self) -> str:
         if self.has_kernel and "variance" not in self.estimates.solution.curves:
@@ -225,9 +233,14 @@ class LatentAdvice(Advice):
             return 'family="negative_binomial"'
         if self.estimates.observation.dispersion:
             return "add covariates to the variance formula, which models the dispersion"
-        return (
-            'use GEE, which estimates a dispersion: no random effects, and method="gee"'
-        )
+        dropped = "leave out the random effects, and " * (self.spec.random is not None)
+        return f'{dropped}use method="gee", which estimates a dispersion'
+
+    def zeros(self) -> str:
+        if self.estimates.observation.name == "poisson":
+            return 'family="negative_binomial"'
+        example = f'"I({self.estimates.response_name} > 0) ~ ..."'
+        return f'model the zeros apart, with family="binomial" and {example}'
 
     def proportional_odds(self) -> str:
         response, first = (
@@ -238,6 +251,64 @@ class LatentAdvice(Advice):
         return (
             f'try another link, or family="binomial" at each threshold, as in {example}'
         )
+
+
+def leaving_out(names: list[str], advice: str) -> str:
+    """Put before some advice the present arguments that would be refused beside it."""
+    if not names:
+        return advice
+    return f"leave out {' and '.join(f'{name}=' for name in names)}, and use {advice}"
+
+
+def working_options(estimates: Estimates) -> list[str]:
+    """Name the options of a GEE that no other kind of fit takes."""
+    is_set = estimates.solution.ending.variance_working not in (None, "independence")
+    return ["variance_working", "variance_working_corr"] * is_set
+
+
+def takes_cluster_effects(estimates: Estimates) -> bool:
+    """Return True if the same model and method could have a random effect of the cluster."""
+    refusing = {Feature.T, Feature.QUASI, Feature.INDIRECT}
+    return (
+        Feature.CLUSTER_EFFECTS in estimates.method.supports
+        and not estimates.problem.features & refusing
+    )
+
+
+def takes_gaps(estimates: Estimates) -> bool:
+    """Return True if the same method could fit a schedule that subjects attend with gaps."""
+    return Feature.GAPS in estimates.method.supports and not working_options(estimates)
+
+
+def as_binomial(estimates: Estimates) -> str:
+    """Advise the binomial family, without whatever only a continuous response takes."""
+    description, method = estimates.spec.description, estimates.method
+    is_mixed, is_t = (
+        description.random is not None,
+        Feature.T in estimates.problem.features,
+    )
+    is_serial = is_mixed and estimates.structure.name != "independence"
+    has_variance = description.variance.terms != ((),)
+    has_variance &= not estimates.structure.owns_variances
+    is_refused = {
+        "dist": is_t,
+        "nu": is_t and not estimates.observation.param_names,
+        "structure": is_serial,
+        "dependence": is_serial and description.dependence is not None,
+        "variance": has_variance or description.random_scale is not None,
+        "weights": description.weights is not None,
+        "censored": description.censored is not None,
+        "cluster_random": description.cluster_random is not None,
+        "method": method.is_restricted,
+        "cov_type": isinstance(estimates.estimator, KenwardRogerEstimator)
+        or (is_mixed and estimates.cov_type == "bias_reduced"),
+    }
+    names = [name for name in is_refused if is_refused[name]] + working_options(
+        estimates
+    )
+    needs_spline = bool(estimates.solution.curves) or (is_mixed and method.is_smoother)
+    family = 'family="binomial"' + " with spline() for each smooth term" * needs_spline
+    return leaving_out(names, family)
 
 
 def _adds_all(design: Array, columns: Array) -> bool:

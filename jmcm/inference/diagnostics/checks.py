@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import scipy
 from scipy import special
 
 from jmcm.core.panel import Panel
@@ -21,20 +20,23 @@ from jmcm.design.compiler import rebuild
 from jmcm.formula.scope import FIRST, Variable
 from jmcm.inference.diagnostics.advice import Advice, LatentAdvice
 from jmcm.inference.diagnostics.leaving import is_biased_by_dropout, leaving_test
+from jmcm.inference.diagnostics.margin_scores import slopes_by_threshold, zero_scores
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses.sign_flips import flip_cumulants, flip_sums, upper_tail
-from jmcm.observations.latent import Latent
 from jmcm.typing import Array
 
 _LEVEL = 0.03  # for all the checks together, with room for their approximations
+_USUAL_LEVEL = 0.05  # below which a reader expects a flag
 _GROSS_LEVEL = 1e-3
 # Sizes beyond which a failure is gross: a ratio of variances, a correlation, a kurtosis.
 _GROSS_RATIO, _GROSS_CORRELATION, _GROSS_KURTOSIS = 2.5, 0.2, 6.0
 _GROSS_DISPERSION = 1.3
-_MOST_SLOPES = 100  # that a test of proportional odds adds
+_GROSS_ZEROS = 0.05  # the share of the rows that are zeros in excess
+_LEAST_DF = 3
 _MOST_LEVELS = 12
 #: The name of the check of dropout, which is no check of the covariance.
 DROPOUT = "dropout"
+_ZEROS = "excess zeros"
 
 
 class Check(NamedTuple):
@@ -46,25 +48,37 @@ class Check(NamedTuple):
     advise: Callable[[], str] = str
     #: False if the fit is valid whatever the test finds.
     matters: bool = True
+    #: Why the check was not made, or does not matter.
+    note: str = ""
 
     @property
     def is_gross(self) -> bool:
         return self.matters and self.is_large and self.pvalue < _GROSS_LEVEL
 
 
-_NOTHING = Check(0.0, 1.0, False)  # where the model, or the data, leave nothing to test
+def _not_made(reason: str) -> Check:
+    return Check(np.nan, np.nan, False, note=f"Not made: {reason}.")
+
+
+_TOO_FEW = _not_made("the data are too few")
 
 
 def check_table(estimates: Estimates) -> pd.DataFrame:
     """Tabulate the checks, and flag those that fail after allowing for their number."""
     checks = check_covariance(estimates)
-    level = _LEVEL / len(checks.keys() - {DROPOUT})
-    rows = [
-        (check.statistic, check.pvalue, flagged, check.advise() if flagged else "")
-        for check in checks.values()
-        for flagged in [bool(check.matters and check.pvalue < level)]
-    ]
-    columns = ["statistic", "pvalue", "flagged", "advice"]
+    uncounted = {DROPOUT} if estimates.is_latent else {DROPOUT, _ZEROS}
+    level, rows = _LEVEL / len(checks.keys() - uncounted), []
+    for check in checks.values():
+        flagged, note = bool(check.matters and check.pvalue < level), check.note
+        if np.isnan(check.pvalue):
+            note = note or _TOO_FEW.note
+        elif flagged or check.pvalue >= _USUAL_LEVEL:
+            note = ""
+        elif check.matters:
+            note = f"Not flagged: with this many checks, p must be below {level:.2g}."
+        advice = check.advise() if flagged else ""
+        rows.append((check.statistic, check.pvalue, flagged, advice, note))
+    columns = ["statistic", "pvalue", "flagged", "advice", "note"]
     return pd.DataFrame(rows, pd.Index(checks, name="check"), columns)
 
 
@@ -96,10 +110,16 @@ def check_covariance(estimates: Estimates) -> dict[str, Check]:
     checks["correlation within subjects"] = found._replace(advise=advice.at_large)
     if has_order and (leaving := leaving_test(estimates)):
         checks[DROPOUT] = Check(
-            *leaving, True, advice.dropout, is_biased_by_dropout(estimates)
+            *leaving,
+            True,
+            advice.dropout,
+            is_biased_by_dropout(estimates),
+            "Not flagged: this fit allows for leaving that depends on observed responses.",
         )
     if estimates.is_latent:
         return checks | _of_margin(estimates, resid, LatentAdvice(estimates))
+    if estimates.observation.name == "poisson":
+        checks[_ZEROS] = _not_made("GEE gives a count of 0 no probability")
     if not is_normal:
         return checks
     checks["heavy tails"] = _tails(resid)._replace(advise=advice.tails)
@@ -135,39 +155,34 @@ def _of_margin(
     """Test what a discrete family assumes of each row."""
     panel, observation = estimates.rows("check()")[1], estimates.observation
     if len(observation.classes) > 2:
-        found = Check(*_test(_slopes_by_threshold(estimates, panel)), False)
+        found = Check(*_test(slopes_by_threshold(estimates, panel)), False)
         return {"proportional odds": found._replace(advise=advice.proportional_odds)}
     if observation.is_ordinal or (observation.is_binomial and panel.weights is None):
         return {}
     is_large = bool(np.mean(resid**2) > _GROSS_DISPERSION)
-    return {
+    checks = {
         "overdispersion": Check(
             *_one_sided(panel.sum_by_unit(resid**2 - 1)),
             is_large,
             advice.overdispersion,
         )
     }
+    if observation.name in ("poisson", "negative_binomial"):
+        checks[_ZEROS] = _excess_zeros(estimates, panel)._replace(advise=advice.zeros)
+    return checks
 
 
-def _slopes_by_threshold(estimates: Estimates, panel: Panel) -> Array:
-    """Return the units' efficient scores for slopes that differ among the thresholds."""
-    predictor, model = estimates.predictor, estimates.problem.model
-    fitted = np.empty((model.n_params, len(panel.sizes)))
-
-    def in_gaps(latent: Latent) -> Array:
-        terms = model.observation.terms(latent)
-        fitted[:, latent.batch.subjects] = latent.scores(terms)
-        return np.moveaxis(np.asarray(terms.in_own), 2, 0)[1:]
-
-    gaps, columns = predictor.on_rows(panel, in_gaps), panel.mean.linear.T
-    if len(gaps) * len(columns) > _MOST_SLOPES:
-        columns = predictor.linear("mean", panel.mean)[None]
-    added = panel.sum_by_unit((gaps[:, None] * columns).reshape(-1, len(panel.time)))
-    fitted = np.array(
-        [np.bincount(panel.units, each) for each in fitted[estimates.solution.is_free]]
-    )
-    efficient = added.T - fitted.T @ np.linalg.lstsq(fitted.T, added.T, rcond=1e-8)[0]
-    return scipy.linalg.orth(efficient, 1e-8).T
+def _excess_zeros(estimates: Estimates, panel: Panel) -> Check:
+    """Test whether more counts are 0 than the fit expects."""
+    if panel.response.all():
+        return _not_made("no count is 0")
+    excess, n_fitted = zero_scores(estimates, panel)
+    df = len(excess) - n_fitted - 1
+    if df < _LEAST_DF or not excess.std():
+        return _not_made(f"the {estimates.design.unit}s are too few for the parameters")
+    t = excess.mean() / excess.std() * np.sqrt(df)
+    is_large = bool(excess.sum() > _GROSS_ZEROS * len(panel.time))
+    return Check(t, special.stdtr(df, -t), is_large)
 
 
 def _variance_trends(
@@ -243,8 +258,12 @@ def _variance(
     rest = columns - modelled @ np.linalg.lstsq(modelled, columns, rcond=None)[0]
     basis, lengths, _ = np.linalg.svd(rest, full_matrices=False)
     basis = basis[:, lengths > 1e-6 * np.linalg.norm(columns)]
-    if not basis.shape[1] or panel.n_units < 3:
-        return _NOTHING
+    if not columns.any():
+        return _not_made("it is the same in every row")
+    if not basis.shape[1]:
+        return _not_made("the variance formula already allows for it")
+    if panel.n_units < 3:
+        return _TOO_FEW
     spread = spread - modelled @ np.linalg.lstsq(modelled, spread, rcond=None)[0]
     scores = panel.sum_by_unit(basis.T * spread)
     trend = basis @ scores.sum(axis=1)
@@ -261,7 +280,7 @@ def _neighbours(
     later, subject = visits.follows, visits.subject
     units = np.unique(panel.units[subject[later]], return_inverse=True)[1]
     if units.max(initial=0) < 2:
-        return _NOTHING
+        return _TOO_FEW
     size = np.maximum(np.bincount(subject, resid**2) / visits.sizes, 1e-100)
     products = (
         resid[later] * resid[later - 1] / (size[subject[later]] if is_normal else 1.0)
@@ -276,7 +295,7 @@ def _at_large(panel: Panel, resid: Array) -> Check:
     sums, squares = (np.add.reduceat(x, panel.starts) for x in (resid, resid**2))
     is_used = (panel.sizes > 1) & (squares > 0)
     if not is_used.any():
-        return _NOTHING
+        return _TOO_FEW
     sizes, shares = (
         panel.sizes[is_used],
         (sums**2)[is_used] / (panel.sizes * squares)[is_used],
@@ -295,7 +314,7 @@ def _all_pairs(panel: Panel, resid: Array) -> Check:
     sums, squares = (np.add.reduceat(x, panel.starts) for x in (resid, resid**2))
     products, n_pairs = sums**2 - squares, np.sum(panel.sizes * (panel.sizes - 1))
     if not n_pairs:
-        return _NOTHING
+        return _TOO_FEW
     is_large = bool(products.sum() / n_pairs > _GROSS_CORRELATION)
     return Check(*_one_sided(np.bincount(panel.units, products)), is_large)
 
@@ -309,7 +328,7 @@ def _tails(resid: Array) -> Check:
     """Test for excess kurtosis, by the transformation of Anscombe and Glynn (1983)."""
     n, centred = len(resid), resid - resid.mean()
     if n < 20 or not centred.any():
-        return _NOTHING
+        return _TOO_FEW
     kurtosis = np.mean(centred**4) / np.mean(centred**2) ** 2
     variance = 24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5))
     standardized = (kurtosis - 3 * (n - 1) / (n + 1)) / np.sqrt(variance)
@@ -333,15 +352,13 @@ def _test(scores: Array) -> tuple[float, float]:
     """Test that the subjects' (q, n) scores have mean zero: by t, or by random signs."""
     q, n = scores.shape
     if not np.ptp(scores, axis=1).any():
-        return 0.0, 1.0
+        return np.nan, np.nan
     if q == 1:
         t = scores.mean() / scores.std(ddof=1) * np.sqrt(n)
         return t, 2 * special.stdtr(n - 1, -abs(t))
     cumulants = flip_cumulants(*flip_sums(scores)) * (n / (n - 1)) ** np.arange(1, 4)
     statistic = float(np.sum(scores.sum(axis=1) ** 2))
-    return q * statistic / cumulants[0], np.nan_to_num(
-        upper_tail(statistic, *cumulants), nan=1
-    )
+    return q * statistic / cumulants[0], float(upper_tail(statistic, *cumulants))
 
 
 def average_ranks(values: Array) -> Array:

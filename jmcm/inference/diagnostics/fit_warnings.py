@@ -20,9 +20,16 @@ from jmcm.design.pairs import of_positions
 from jmcm.design.spec import ModelSpec
 from jmcm.formula.parsing import as_code
 from jmcm.formula.scope import Variable
+from jmcm.inference.diagnostics.advice import (
+    as_binomial,
+    leaving_out,
+    takes_cluster_effects,
+    takes_gaps,
+)
 from jmcm.inference.diagnostics.censored_cells import censored_cells
 from jmcm.inference.estimates import Estimates
 from jmcm.observations.integration.base import Integrated
+from jmcm.observations.registry import margin_of
 from jmcm.solvers.likelihood.identification import absorbed_effects
 from jmcm.solvers.problem import dependence_range
 from jmcm.structures.correlation.base import DecayingCorrelation, ParametricCorrelation
@@ -81,12 +88,15 @@ def find_warnings(estimates: Estimates) -> list[Warning]:
         return fit_warnings + _lost_digits(estimates) + _not_a_covariance(estimates)
     variables = design.spec.components["dependence"].formula.variables
     if Variable("pair", "pair") in variables and not design.is_marginal:
+        other = leaving_out(["variance", "dependence"], "structure='unstructured'")
+        advice = f"Use schedule=True, or {other}."
         fit_warnings.append(
             SpecificationWarning(
                 "Some subjects skip a visit and return. The decomposition is of the visits "
                 "that a subject has, so with such gaps 'pair' is not the unstructured "
-                "covariance: a pair's coefficient means something else for them. Use "
-                "schedule=True, or structure='unstructured'."
+                "covariance: a pair's coefficient means something else for them."
+                + f" {advice}"
+                * takes_gaps(estimates)
             )
         )
     if not solution.failure:
@@ -101,22 +111,26 @@ def _on_standard_errors(estimates: Estimates) -> list[Warning]:
     blind = estimates.uncertainty.blind
     n_params = estimates.freedom.sum() - (0 if blind is None else blind.shape[1])
     if not estimates.estimator.is_model_based and stats.n_units <= n_params:
+        other = ", or cov_type='naive'" * (estimates.problem.dropout is None)
+        if stats.n_clusters and not estimates.spec.cluster_random:
+            other = ", or cluster_random='1' with cov_type='naive'"
+            other *= takes_cluster_effects(estimates)
         text = (
             f"Robust standard errors from {stats.n_units} {unit}s for {n_params:.4g} "
             f"parameters are unreliable, as they need more {unit}s than parameters. Use a "
-            "smaller model, or "
-            + ("a random effect of the cluster with " * bool(stats.n_clusters))
-            + "cov_type='naive'."
+            f"smaller model{other}."
         )
     elif (
         estimates.estimator.is_model_based
         and stats.n_clusters
         and not estimates.spec.cluster_random
     ):
+        sandwich = "bias_reduced" if estimates.problem.model.is_direct else "robust"
+        other = ", or add cluster_random='1'" * takes_cluster_effects(estimates)
         text = (
             f"With cov_type={estimates.cov_type!r} the standard errors ignore the clusters, "
-            "because the model has no random effect of them. Use cov_type='bias_reduced', or "
-            "add cluster_random='1'."
+            "because the model has no random effect of them. "
+            f"Use cov_type={sandwich!r}{other}."
         )
     else:
         return []
@@ -130,10 +144,13 @@ def _on_binary_response(estimates: Estimates) -> list[Warning]:
         return []
     if not all(estimates.design.panels.collect(_is_binary)):
         return []
+    advice = as_binomial(estimates)
+    advice = advice if advice.startswith("leave out") else f"use {advice}"
+    keep = ', or family="gaussian" to keep this model'
     return [
         SpecificationWarning(
             f"The response {estimates.response_name} is only 0 and 1, but is fitted as "
-            'continuous. Use family="binomial", or family="gaussian" to keep this model.'
+            f"continuous. {advice[0].upper()}{advice[1:]}{keep}."
         )
     ]
 
@@ -210,6 +227,9 @@ def _on_dropout_weights(estimates: Estimates) -> list[Warning]:
     if data is None:
         return []
     found: list[Warning] = []
+    observation = estimates.observation
+    has_likelihood = observation.is_continuous or margin_of(observation) is not None
+    instead = "a likelihood fit" + " of a transformed response" * (not has_likelihood)
     if data.dropped:
         coding = " Here previous is 1 for the event, and otherwise 0."
         found.append(
@@ -227,8 +247,8 @@ def _on_dropout_weights(estimates: Estimates) -> list[Warning]:
                 f"Staying is separated, or nearly so, in the dropout model: "
                 f"{ending.n_unmatched} of the {ending.n_dropouts} subjects who left "
                 "had almost no chance of staying, as when subjects leave by a rule. No "
-                "weights can stand in for them, so the estimates remain biased. Use a "
-                "likelihood fit."
+                "weights can stand in for them, so the estimates remain biased. "
+                f"Use {instead}."
             )
         )
     largest, effective = ending.weight_range[1], ending.effective_share
@@ -238,7 +258,7 @@ def _on_dropout_weights(estimates: Estimates) -> list[Warning]:
                 f"A few dropout weights dominate the fit: the largest is {largest:.3g}, and "
                 f"at some visit the subjects count as {effective:.0%} as many equally "
                 "weighted ones. The estimates are unstable and their standard errors too "
-                "small. Simplify the dropout model, or use a likelihood fit."
+                f"small. Simplify the dropout model, or use {instead}."
             )
         )
     return found

@@ -49,7 +49,8 @@ def is_biased_by_dropout(estimates: Estimates) -> bool:
         return False
     if Feature.QUASI in estimates.problem.features or estimates.solution.curves:
         return True
-    if estimates.solution.ending.variance_working not in (None, "independence"):
+    # With uncorrelated squares, the equations of a normal GEE are the likelihood's own.
+    if estimates.solution.ending.variance_working_corr:
         return True
     # A likelihood corrects for dropout through the dependence between visits.
     return (

@@ -5,8 +5,8 @@ from itertools import compress
 import numpy as np
 
 from jmcm.arguments import listing
-from jmcm.design.design import Design
-from jmcm.inference.diagnostics.advice import Advice
+from jmcm.data.frames import RowOrder
+from jmcm.inference.diagnostics.advice import Advice, takes_gaps
 from jmcm.inference.diagnostics.checks import DROPOUT, check_covariance
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.smoothing import smoothing_names
@@ -45,9 +45,9 @@ def list_notes(estimates: Estimates) -> list[str]:
         estimates.parametrization.slice_of("dependence")
     ].any()
     if at_zero and isinstance(ungrouped(estimates.structure), AR1):
-        notes.append(
-            "rho^lag cannot be negative. If neighbours may be, use structure='ar'."
-        )
+        other = " If neighbours may be, use structure='ar'."
+        takes_ar = estimates.design.grid is not None and not solution.curves
+        notes.append("rho^lag cannot be negative." + other * takes_ar)
     if dropped := estimates.spec.components["mean"].aliases.names:
         notes.append(
             f"Dropped from the mean as aliased: {listing(dropped)}. The meaning of the "
@@ -65,7 +65,7 @@ def list_notes(estimates: Estimates) -> list[str]:
             "With random slopes beside a dependence formula, the likelihood can have narrow "
             "maxima that the search misses. fit(starts=200) searches more widely."
         )
-    notes += _on_visits(estimates.design)
+    notes += _on_visits(estimates)
     notes += _on_equations(estimates)
     if solution.ending.is_held is not None:
         notes.append("Tests of penalized terms are approximate.")
@@ -119,7 +119,7 @@ def list_notes(estimates: Estimates) -> list[str]:
     elif estimates.design.stats.n_units < _FEW_SUBJECTS:
         has_reml = (
             estimates.method.has_ratio_test
-            and not estimates.problem.model.link
+            and not estimates.problem.features & {Feature.LINK, Feature.T}
             and estimates.design.unit == "subject"
         )
         other = ", or method='reml' with cov_type='naive'" if has_reml else ""
@@ -184,10 +184,11 @@ def _failed_checks(estimates: Estimates) -> list[str]:
         if worst == "outlying subjects"
         else gross[worst].advise()
     )
+    search = ", and jmcm.select_covariance" * (estimates.spec.scale.name != RowOrder())
     return [
         *notes,
         f"The covariance model fits badly ({'; '.join(gross)}). Advice: {advice}. "
-        "See check(), and jmcm.select_covariance.",
+        f"See check(){search}.",
     ]
 
 
@@ -217,14 +218,17 @@ def _carried_by_few(estimates: Estimates) -> list[str]:
     ]
 
 
-def _on_visits(design: Design) -> list[str]:
+def _on_visits(estimates: Estimates) -> list[str]:
+    design = estimates.design
     spec, n_subjects = design.spec, design.stats.n_subjects
     if design.grid is None:
         return []
     if not design.is_marginal and design.n_skipping >= _MANY_SKIPPING * n_subjects:
         return [
             f"{design.n_skipping} of {n_subjects} subjects skip a visit and return, so this "
-            "fit describes no one covariance. With schedule=True it would."
+            "fit describes no one covariance."
+            + " With schedule=True it would."
+            * takes_gaps(estimates)
         ]
     if not spec.requirements.owns_variances:
         return []

@@ -1,0 +1,83 @@
+"""The units' scores for departures from a discrete family, net of the fitted parameters."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy
+
+from jmcm.core.panel import Panel
+from jmcm.inference.estimates import Estimates
+from jmcm.observations.base import Terms
+from jmcm.observations.discrete import Discrete
+from jmcm.observations.latent import Latent
+from jmcm.typing import Array
+
+_MOST_SLOPES = 100  # that a test of proportional odds adds
+_NODES = np.linspace(-6, 6, 81)  # of the trapezoidal rule for a normal effect
+
+
+def slopes_by_threshold(estimates: Estimates, panel: Panel) -> Array:
+    """Return the units' efficient scores for slopes that differ among the thresholds."""
+    gaps, fitted = _with_fitted_scores(
+        estimates,
+        panel,
+        lambda _, terms: np.moveaxis(np.asarray(terms.in_own), 2, 0)[1:],
+    )
+    columns = panel.mean.linear.T
+    if len(gaps) * len(columns) > _MOST_SLOPES:
+        columns = estimates.predictor.linear("mean", panel.mean)[None]
+    added = panel.sum_by_unit((gaps[:, None] * columns).reshape(-1, len(panel.time)))
+    return scipy.linalg.orth(_net_of(fitted, added.T), 1e-8).T
+
+
+def zero_scores(estimates: Estimates, panel: Panel) -> tuple[Array, int]:
+    """Return each unit's zeros less those expected, and the number of fitted parameters.
+
+    What the fitted scores explain is taken out, because estimation removes that part of the
+    variance (Newey, 1985). Those scores sum to zero, so the total excess is unchanged.
+    """
+    expected, fitted = _with_fitted_scores(
+        estimates, panel, lambda latent, _: _probability_of_zero(latent)
+    )
+    excess = panel.sum_by_unit((panel.response == 0) - expected)
+    return _net_of(fitted, excess), len(fitted)
+
+
+def _probability_of_zero(latent: Latent) -> Array:
+    """Return each row's probability of the count 0, averaged over any random effects."""
+    observation = latent.model.observation
+    assert isinstance(observation, Discrete)
+    rows = observation.rows(latent)._replace(level=np.zeros(latent.linear.shape))
+
+    def at(linear: Array) -> Array:
+        return np.exp(observation.margin.log_mass(rows, linear)[0])
+
+    if latent.model.random is None:
+        return at(latent.linear)
+    sd = np.linalg.norm(latent.effects_design @ latent.effects_root, axis=2)
+    shares, total = scipy.special.softmax(-(_NODES**2) / 2), np.zeros(sd.shape)
+    for node, share in zip(_NODES, shares, strict=True):
+        total += share * at(latent.linear + node * sd)
+    return total
+
+
+def _with_fitted_scores(
+    estimates: Estimates, panel: Panel, function: Callable[[Latent, Terms], Array]
+) -> tuple[Array, Array]:
+    """Return a function's values by row, and the free parameters' scores by unit."""
+    model = estimates.problem.model
+    scores = np.empty((model.n_params, len(panel.sizes)))
+
+    def of_batch(latent: Latent) -> Array:
+        terms = model.observation.terms(latent)
+        scores[:, latent.batch.subjects] = latent.scores(terms)
+        return function(latent, terms)
+
+    values = estimates.predictor.on_rows(panel, of_batch)
+    free = scores[estimates.solution.is_free]
+    by_unit = np.array([np.bincount(panel.units, each) for each in free])
+    return values, by_unit.reshape(len(free), panel.n_units)
+
+
+def _net_of(fitted: Array, added: Array) -> Array:
+    return added - fitted.T @ np.linalg.lstsq(fitted.T, added, rcond=1e-8)[0]
