@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+import threading
 from typing import TYPE_CHECKING
 
 from jmcm.storage.moved import keep_old_names as _keep_old_names
@@ -89,10 +90,19 @@ _MODULES = {
 }
 
 
+# Two threads that enter the same packages by different modules can each be handed a module
+# that the other has only begun, so the first uses of names take turns.
+_importing = threading.RLock()
+
 _keep_old_names()
 
 
 def __getattr__(name: str) -> object:
+    with _importing:
+        return _import(name)
+
+
+def _import(name: str) -> object:
     for module, names in _MODULES.items():
         if name in names.split():
             found = getattr(importlib.import_module(f"jmcm.{module}"), name.lstrip("_"))

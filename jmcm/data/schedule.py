@@ -1,7 +1,8 @@
 """The visits that were planned, and which of them each subject attended."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Self, cast
 
 import numpy as np
@@ -14,9 +15,10 @@ from jmcm.data.columns import as_column, is_missing
 from jmcm.data.encodings import decoded
 from jmcm.data.timescale import TimeScale, off_schedule_error
 from jmcm.data.visits import Visits
-from jmcm.typing import Array, Column
+from jmcm.typing import Array, Column, ScheduleLike
 
 _RESOLUTION = 1e-8  # times nearer than this share of the range are one visit
+_MOST_LISTED = 100_000  # an iterator may be endless
 
 
 @dataclass(frozen=True)
@@ -88,6 +90,18 @@ class Schedule:
         before = np.full(len(places), -1)
         before[visits.follows] = places[visits.follows - 1]
         return len(np.unique(visits.subject[places - before > 1]))
+
+
+def reusable(schedule: ScheduleLike) -> ScheduleLike:
+    """List the visits of an iterator, which could be read only once."""
+    if not isinstance(schedule, Iterator):
+        return schedule
+    visits = list(islice(schedule, _MOST_LISTED + 1))
+    if len(visits) > _MOST_LISTED:
+        raise ValueError(
+            f"schedule yields more than {_MOST_LISTED:,} visits. List only the planned ones."
+        )
+    return visits
 
 
 def read_planned(schedule: object) -> Column | None:

@@ -24,7 +24,7 @@ from jmcm.data.frames import (
 )
 from jmcm.data.keys import name_keys
 from jmcm.data.model_frame import ModelFrame
-from jmcm.data.schedule import read_planned
+from jmcm.data.schedule import read_planned, reusable
 from jmcm.data.subject_means import means_by_subject, with_subject_means
 from jmcm.design.description import PREVIOUS, ModelDescription
 from jmcm.design.learnt import Memory
@@ -167,6 +167,7 @@ def parse_dropout(text: str | None, scope: Scope) -> Formula | None:
 
 def implied_schedule(schedule: ScheduleLike, dropout: str | None) -> ScheduleLike:
     """Return the schedule, which a model for dropout implies."""
+    schedule = reusable(schedule)
     return True if dropout is not None and read_planned(schedule) is None else schedule
 
 

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from jmcm.arguments import check_alpha, check_count, listing, unknown
 from jmcm.core.memory import check_request
 from jmcm.data.encodings import as_text
+from jmcm.data.portable import PortableTables
 from jmcm.dropout.analysis import Ancova, Pooled, rubins_rules
 from jmcm.dropout.imputation import Draws, Imputer, draw
 from jmcm.dropout.scenario import Scenario
@@ -30,7 +31,7 @@ _N_SHIFTS = 600  # on each side of zero, among which a tipping point is first br
 
 
 @dataclass(frozen=True)
-class Sensitivity:
+class Sensitivity(PortableTables):
     """The analyses of every replicate.
 
     Attributes

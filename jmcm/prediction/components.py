@@ -13,6 +13,7 @@ from jmcm.arguments import frame_as_html
 from jmcm.core.panel import Covariates
 from jmcm.core.ragged import list_pairs
 from jmcm.data.frames import has_columns
+from jmcm.data.portable import PortableTables
 from jmcm.data.visits import Visits
 from jmcm.design.design import Design
 from jmcm.design.newdata import (
@@ -56,7 +57,7 @@ class Noise(NamedTuple):
     degrees: Array
 
 
-class PredictionResults:
+class PredictionResults(PortableTables):
     """Predictions with standard errors and intervals.
 
     Made by `JointResults.get_prediction`. As in statsmodels, "mean" stands for the
@@ -109,7 +110,7 @@ class PredictionResults:
     def __getstate__(self) -> dict[str, object]:
         # The root is computed from the fit, which a pickle of predictions should not carry.
         is_small = self._root is not None and len(self._linear) <= _MOST_PICKLED
-        return vars(self) | {
+        return super().__getstate__() | {
             "_root": partial(tuple, self._root()) if self._root and is_small else None
         }
 

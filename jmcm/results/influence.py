@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jmcm.arguments import frame_as_html
+from jmcm.data.portable import PortableTables
 from jmcm.inference.diagnostics.influence import deletions
 from jmcm.inference.estimates import Estimates
 from jmcm.reporting.plots.diagnostics import plot_influence
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Influence:
+class Influence(PortableTables):
     """Each subject's or cluster's influence. Made by `JointResults.get_influence`."""
 
     def __init__(self, estimates: Estimates) -> None:

@@ -9,6 +9,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from jmcm.arguments import check_choice
 from jmcm.core.batch import COMPONENTS
+from jmcm.data.portable import PortableTables
 from jmcm.inference.hypotheses.likelihood_ratio import (
     below_nested,
     check_comparable,
@@ -26,7 +27,7 @@ _WITHOUT_LIKELIHOOD = {
 }
 
 
-class Comparison(Report):
+class Comparison(PortableTables, Report):
     """A table of several fits. Made by `compare`.
 
     It prints as text, shows as HTML in a notebook, and has ``as_latex``, ``as_html``

@@ -10,6 +10,7 @@ import scipy
 
 from jmcm.arguments import check_count
 from jmcm.core.panel import Panel
+from jmcm.data.portable import PortableTables
 from jmcm.model import JointModel
 from jmcm.model.fitting import fit_model
 from jmcm.model.joint import compiled_form
@@ -25,7 +26,7 @@ _MOST_DENSE = 1000  # rows of a subject, beyond which all its eigenvalues cost t
 
 
 @dataclass(frozen=True)
-class CrossValidation:
+class CrossValidation(PortableTables):
     """Prediction errors on subjects that were held out. Made by `cross_validate`.
 
     Attributes

@@ -9,6 +9,7 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from jmcm.arguments import listing
+from jmcm.data.portable import PortableTables
 from jmcm.dropout.analysis import Pooled, rubins_rules
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.scale import Scale
@@ -23,7 +24,7 @@ from jmcm.typing import Array
 from jmcm.workflow.same_analysis import check_one_analysis, different_analyses
 
 
-class PooledResults:
+class PooledResults(PortableTables):
     """Estimates pooled over imputations. Made by `pool`."""
 
     def __init__(

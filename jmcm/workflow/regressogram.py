@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from jmcm.data.frames import as_frame, column_names
+from jmcm.data.portable import PortableTables
 from jmcm.design.timing import warn_without_time
 from jmcm.formula.namespace import caller_names
 from jmcm.inference.diagnostics.sample_covariance import SampleCovariance, sample_values
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Regressogram:
+class Regressogram(PortableTables):
     """A decomposed sample covariance. Made by `regressogram`.
 
     Attributes

@@ -12,6 +12,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from jmcm.arguments import check_choice, check_count, folded, frame_as_html
+from jmcm.data.portable import PortableTables
 from jmcm.exceptions import UnidentifiedError
 from jmcm.formula.namespace import caller_names
 from jmcm.formula.parsing import as_code
@@ -45,7 +46,7 @@ _TABLE_OPTIONS: dict[str, Any] = {"tol": 1e-8}  # ample for a log-likelihood
 
 
 @dataclass(frozen=True)
-class Selection:
+class Selection(PortableTables):
     """The outcome of `select` or `select_covariance`.
 
     Attributes

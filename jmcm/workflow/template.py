@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from inspect import signature
-from typing import Any, Self, TypeAlias
+from typing import Any, Self, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,14 @@ import pandas as pd
 from jmcm.arguments import check_choice, folded, quote
 from jmcm.data.frames import RowOrder, SeveralColumns, Unconverted, as_frame
 from jmcm.data.keys import name_keys
+from jmcm.data.schedule import reusable
 from jmcm.design.learnt import Memory
 from jmcm.inference.estimates import Estimates
 from jmcm.model import joint_model
 from jmcm.model.compiled import CompiledModel, compile_formulas
 from jmcm.observations.base import Feature
 from jmcm.solvers.problem import Problem
-from jmcm.typing import Data
+from jmcm.typing import Data, ScheduleLike
 
 _WITH_LIKELIHOOD = ["edf", "llf", "aic", "bic", "llf_no_constant", "bic_per_subject"]
 _WITHOUT_LIKELIHOOD = ["qic", "pseudo_aic", "pseudo_bic"]
@@ -65,7 +66,10 @@ class Template:
             for name in words & visible.keys()
             if name not in frame.columns or callable(visible[name])
         }
-        return cls(frame, caller, {**arguments, **names}, fit_options)
+        schedule = reusable(cast(ScheduleLike, arguments["schedule"]))
+        return cls(
+            frame, caller, {**arguments, **names, "schedule": schedule}, fit_options
+        )
 
     @property
     def quick_options(self) -> dict[str, Any]:

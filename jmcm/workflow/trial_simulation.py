@@ -9,6 +9,7 @@ from scipy import special
 
 from jmcm.core.memory import check_limit, check_request
 from jmcm.core.stacks import row_products
+from jmcm.data.portable import PortableTables
 from jmcm.model.compiled import compile_formulas
 from jmcm.model.fitting import fit_model
 from jmcm.resampling.replicates import replicate
@@ -17,7 +18,7 @@ from jmcm.workflow.trial_design import TrialDesign
 
 
 @dataclass(frozen=True)
-class SimulatedPower:
+class SimulatedPower(PortableTables):
     """The outcome of `TrialPlan.simulate_power`.
 
     Attributes

@@ -4,6 +4,7 @@ from statsmodels.iolib.summary import Summary
 
 import jmcm
 from jmcm.reporting.tables.layout import number
+from tests.latent_samples import latent_trial
 from tests.samples import balanced, build, fit
 
 
@@ -80,3 +81,38 @@ def test_comparison(data):
     assert comparison.params.loc["mean.x", "ar1"] == fits["ar1"].params["mean.x"]
     assert f"({number(fits['ar1'].bse['dependence.rho'])})" in comparison.as_text()
     assert "mean.x" not in jmcm.compare(list(fits.values()), components=[]).as_text()
+
+
+def test_a_subject_of_two_columns_is_named():
+    data = balanced(30, size=6).assign(day=lambda d: d.groupby("id").cumcount() // 3)
+    data["y"] = np.random.default_rng(0).normal(size=len(data)) + data.id % 3
+    result = jmcm.joint_model("y ~ t + (1 | id/day)", data).fit()
+    assert "Subject:    each combination of id and day" in str(result.summary())
+
+
+@pytest.mark.parametrize("method", ["gee", "ml"])
+def test_cloglog_gives_hazard_ratios(method):
+    data = latent_trial(100)
+    keys = {"groups": "id", "family": "binomial", "structure": "independence"}
+    result = jmcm.joint_model("binary ~ C(arm)", data, link="cloglog", **keys).fit(
+        method
+    )
+    hazards = -np.log1p(-data.groupby("arm").binary.mean())
+    ratio = pytest.approx(hazards[1] / hazards[0], rel=1e-5)
+    assert result.summary_frame(eform=True).estimate.iloc[1] == ratio
+    assert "as hazard ratios" in str(result.summary(eform=True))
+    contrast = result.marginal_means("arm").contrast().response_scale()
+    assert contrast.estimate.iloc[0] == ratio and "Hazard ratios" in str(contrast)
+
+
+def test_the_advice_of_a_link_without_ratios_can_be_followed():
+    data = latent_trial(100)
+    keys = {"groups": "id", "family": "binomial", "structure": "independence"}
+    result = jmcm.joint_model("binary ~ C(arm)", data, link="probit", **keys).fit()
+    with pytest.raises(
+        ValueError, match=r"contrast\(\).response_scale\(measure='ratio'"
+    ):
+        result.summary(eform=True)
+    risks = data.groupby("arm").binary.mean()
+    found = result.marginal_means("arm").contrast().response_scale(measure="ratio")
+    assert found.estimate.iloc[0] == pytest.approx(risks[1] / risks[0], rel=1e-5)

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -325,3 +327,18 @@ def test_nestings(full, restricted, df):
             one.compare_lr_test(other)
     else:
         assert one.compare_lr_test(other)[2] == df
+
+
+def test_a_schedule_may_be_an_iterator():
+    data = with_gaps()
+    times = sorted(set(data.t))
+    expected = fit(data, schedule=times)
+    assert_allclose(fit(data, schedule=iter(times)).params, expected.params)
+    arrays = {"groups": data.id, "time": data.t, "structure": "ar"}
+    listed, lazy = (
+        jmcm.JointModel(data.y, data[["x"]], schedule=each, **arrays).fit()
+        for each in (times, map(float, times))
+    )
+    assert_allclose(lazy.llf, listed.llf)
+    with pytest.raises(ValueError, match="yields more than"):
+        fit(data, schedule=itertools.count())

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jmcm.data.portable import PortableTables
 from jmcm.inference.intervals.largest_t import critical_value
 from jmcm.inference.intervals.multiplicity import adjusted_pvalues, adjusted_quantiles
 from jmcm.inference.intervals.scale import Scale
@@ -47,7 +48,7 @@ class Errors(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Effects:
+class Effects(PortableTables):
     """Coefficients, marginal means, contrasts, predictions or pooled estimates.
 
     Attributes

@@ -46,6 +46,14 @@ def response_scale(estimates: Estimates, component: str) -> tuple[Scale, str, st
     return scale.then(transform.inverse, transform.inverse_deriv), kind, transform.name
 
 
+def ratio_names(estimates: Estimates) -> dict[str, str]:
+    """Name the exponential of a difference, under each link that makes it a ratio."""
+    observation = estimates.observation
+    # An ordinal model subtracts its predictor, so its ratio would be a hazard's reciprocal.
+    hazards = {"cloglog": "Hazard ratios"} if observation.is_binomial else {}
+    return {**hazards, **observation.ratio_names}
+
+
 def ratio_scale(
     estimates: Estimates, component: str, *, of_slopes: bool = False
 ) -> tuple[Scale, str, str]:
@@ -56,8 +64,7 @@ def ratio_scale(
         return Scale(np.exp, np.exp), "Ratios", name.removeprefix("log ")
     if component == "dependence" or (link is None and transform is None):
         return Scale(), "Contrasts", name
-    if transform is None and link_name(link) in estimates.observation.ratio_names:
-        kind = estimates.observation.ratio_names[link_name(link)]
+    if transform is None and (kind := ratio_names(estimates).get(link_name(link))):
         return Scale(np.exp, np.exp), kind, estimates.outcome_name
     if transform is not None and transform.base and link is None:
         unshifted = replace(transform, shift=0.0)

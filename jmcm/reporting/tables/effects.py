@@ -8,6 +8,7 @@ import pandas as pd
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.scale import Scale
 from jmcm.inference.means.estimation import Combinations
+from jmcm.inference.means.scales import ratio_names
 from jmcm.observations.margins.links import link_name
 from jmcm.reporting.tables.layout import TextTable, fixed, number, pvalue
 from jmcm.reporting.tables.notes import blind_note
@@ -29,10 +30,11 @@ def parameter_frame(fit: Estimates, alpha: float, eform: bool) -> pd.DataFrame:
 def ratio_name(fit: Estimates) -> str:
     """Name the mean's exponentiated coefficients, refusing a link that makes no ratios."""
     link = link_name(fit.problem.model.link)
-    name = {"logit": "Odds ratios", **fit.observation.ratio_names}.get(link)
+    name = {"logit": "Odds ratios", **ratio_names(fit)}.get(link)
     if name is None:
         raise ValueError(
-            f"eform=True needs a logit or a log link, and this model has the {link} link. Use "
+            "eform=True needs a logit or a log link, or a binomial response under cloglog, and "
+            f"this model has the {link} link. Use "
             "marginal_means(...).contrast().response_scale(measure='ratio')."
         )
     return name

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import special
 
 from jmcm.core.batch import COMPONENTS
+from jmcm.data.frames import SeveralColumns
 from jmcm.inference.diagnostics.fit_warnings import find_warnings
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses.term_tests import TermTest, term_tests
@@ -123,6 +124,10 @@ def _description(estimates: Estimates, title: str | None) -> TextTable:
     if design.spec.cluster_random is not None:
         own = [entries["Random"]] if "Random" in entries else []
         entries["Random"] = " + ".join([*own, design.spec.cluster_random.formula.text])
+    if isinstance(groups := design.spec.description.groups, SeveralColumns):
+        entries["Subject"] = f"each combination of {' and '.join(map(str, groups))}"
+        if means := design.spec.description.subject_means:
+            entries["Subject"] += f"; {', '.join(means)} is the mean of each of these"
     if design.stats.n_clusters:
         stats = design.stats
         sizes = " to ".join(
