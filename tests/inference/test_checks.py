@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import jmcm
-from jmcm.inference.diagnostics.margin_scores import zero_scores
+from jmcm.inference.diagnostics.margin_scores import excess_zeros
 from jmcm.results.parameters import estimates_of
 from tests.latent_samples import latent_data, latent_model
 from tests.samples import (
@@ -156,7 +156,7 @@ def test_the_expected_zeros_are_those_of_the_fitted_mixture():
     data = latent_data("mixed poisson")
     result = latent_model("mixed poisson", data).fit()
     estimates = estimates_of(result)
-    excess = zero_scores(estimates, estimates.rows("check()")[1])[0].sum()
+    excess = excess_zeros(estimates, estimates.rows("check()")[1]).number
     simulated = [
         (result.simulate(rng=seed) == 0).to_numpy().sum() for seed in range(300)
     ]

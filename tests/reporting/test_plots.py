@@ -188,3 +188,12 @@ def test_a_binary_response_is_drawn_as_rows_of_marks(codes):
         is_ill.sum(),
     )
     assert_allclose(proportion.get_ydata(), pd.Series(is_ill).groupby(data.t).mean())
+
+
+@pytest.mark.parametrize("by", [None, "arm"])
+def test_each_groups_correlations_are_named(data, by):
+    result = fit(data, structure="exchangeable", dependence="arm")
+    lines = {line.get_label(): line for line in result.plot(by=by).axes[2].lines}
+    for arm in "abc":
+        rho = result.correlation(at={"arm": arm}, times=[0, 1]).iloc[0, 1]
+        assert_allclose(lines[arm].get_ydata(), rho)

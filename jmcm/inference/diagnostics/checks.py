@@ -20,7 +20,7 @@ from jmcm.design.compiler import rebuild
 from jmcm.formula.scope import FIRST, Variable
 from jmcm.inference.diagnostics.advice import Advice, LatentAdvice
 from jmcm.inference.diagnostics.leaving import is_biased_by_dropout, leaving_test
-from jmcm.inference.diagnostics.margin_scores import slopes_by_threshold, zero_scores
+from jmcm.inference.diagnostics.margin_scores import excess_zeros, slopes_by_threshold
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses.sign_flips import flip_cumulants, flip_sums, upper_tail
 from jmcm.typing import Array
@@ -168,20 +168,18 @@ def _of_margin(
         )
     }
     if observation.name in ("poisson", "negative_binomial"):
-        checks[_ZEROS] = _excess_zeros(estimates, panel)._replace(advise=advice.zeros)
+        checks[_ZEROS] = _zeros(estimates, panel)._replace(advise=advice.zeros)
     return checks
 
 
-def _excess_zeros(estimates: Estimates, panel: Panel) -> Check:
+def _zeros(estimates: Estimates, panel: Panel) -> Check:
     """Test whether more counts are 0 than the fit expects."""
     if panel.response.all():
         return _not_made("no count is 0")
-    excess, n_fitted = zero_scores(estimates, panel)
-    df = len(excess) - n_fitted - 1
-    if df < _LEAST_DF or not excess.std():
+    excess, sd, df = excess_zeros(estimates, panel)
+    if df < _LEAST_DF or not sd:
         return _not_made(f"the {estimates.design.unit}s are too few for the parameters")
-    t = excess.mean() / excess.std() * np.sqrt(df)
-    is_large = bool(excess.sum() > _GROSS_ZEROS * len(panel.time))
+    t, is_large = excess / sd, bool(excess > _GROSS_ZEROS * len(panel.time))
     return Check(t, special.stdtr(df, -t), is_large)
 
 

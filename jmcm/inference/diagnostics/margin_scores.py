@@ -1,6 +1,7 @@
 """The units' scores for departures from a discrete family, net of the fitted parameters."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -13,6 +14,7 @@ from jmcm.observations.latent import Latent
 from jmcm.typing import Array
 
 _MOST_SLOPES = 100  # that a test of proportional odds adds
+_LEAST_KEPT = 0.05  # of the variance of a unit that alone determines a parameter
 _NODES = np.linspace(-6, 6, 81)  # of the trapezoidal rule for a normal effect
 
 
@@ -30,17 +32,29 @@ def slopes_by_threshold(estimates: Estimates, panel: Panel) -> Array:
     return scipy.linalg.orth(_net_of(fitted, added.T), 1e-8).T
 
 
-def zero_scores(estimates: Estimates, panel: Panel) -> tuple[Array, int]:
-    """Return each unit's zeros less those expected, and the number of fitted parameters.
+class ExcessZeros(NamedTuple):
+    """The number of zeros beyond those expected, its standard error, and degrees of freedom."""
 
-    What the fitted scores explain is taken out, because estimation removes that part of the
-    variance (Newey, 1985). Those scores sum to zero, so the total excess is unchanged.
+    number: float
+    sd: float
+    df: int
+
+
+def excess_zeros(estimates: Estimates, panel: Panel) -> ExcessZeros:
+    """Compare the zeros with the fit's, allowing for its estimation (Newey, 1985).
+
+    Estimation removes the part of the variance that the fitted scores explain. Each unit's
+    remainder is taken from a regression without it, since a few units with large scores would
+    otherwise explain themselves, and the test would reject too often.
     """
     expected, fitted = _with_fitted_scores(
         estimates, panel, lambda latent, _: _probability_of_zero(latent)
     )
     excess = panel.sum_by_unit((panel.response == 0) - expected)
-    return _net_of(fitted, excess), len(fitted)
+    basis = scipy.linalg.orth(np.vstack([np.ones(len(excess)), fitted]).T, 1e-8)
+    kept = np.maximum(1 - np.sum(basis**2, axis=1), _LEAST_KEPT)
+    sd = np.linalg.norm(_net_of(basis.T, excess) / kept)
+    return ExcessZeros(excess.sum(), float(sd), len(excess) - basis.shape[1])
 
 
 def _probability_of_zero(latent: Latent) -> Array:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jmcm.arguments import caller_level, unknown
 from jmcm.core.memory import check_limit
+from jmcm.core.panel import Panel
 from jmcm.core.ragged import list_pairs
 from jmcm.data.visits import Visits
 from jmcm.design.components.component import Component
@@ -39,6 +40,7 @@ from jmcm.reporting.plots.observed import (
     Stratum,
     draw_responses,
     fitted_moments,
+    level_codes,
     levels_of,
     observed_moments,
 )
@@ -363,6 +365,44 @@ def _draw_dependence(
             np.full(len(values), is_factor),
             style,
         )
+    (visits, whole), factor = (
+        estimates.rows("A plot"),
+        _splitting_column(estimates, style.by),
+    )
+    if factor is None:
+        return None, _draw_pairs(estimates, ax, panel, style)
+    levels, codes = level_codes(visits, factor)
+    lines = []
+    for code, level in enumerate(levels):
+        own = whole.take(np.flatnonzero(codes[whole.starts] == code)).distinct()
+        lines += _draw_pairs(estimates, ax, own, style)
+        lines[-1].set_label(plain(level))
+    return factor, lines
+
+
+def _splitting_column(estimates: Estimates, by: Hashable) -> Hashable:
+    """Name a column of the subject by which the dependence differs: `by`, or the groups'."""
+    spec, visits = estimates.spec, estimates.rows("A plot")[0]
+    name = next(iter(spec.groups)).name if by is None and spec.groups else by
+    formula = spec.description.dependence
+    if (
+        formula is None
+        or name not in formula.columns
+        or name not in visits.table.columns
+    ):
+        return None
+    is_few = len(pd.unique(visits.table.columns[name])) <= MOST_CHOSEN
+    return name if is_few and not len(visits.changes_in(name)) else None
+
+
+def _draw_pairs(
+    estimates: Estimates, ax: "Axes", panel: Panel, style: _Style
+) -> list["Line2D"]:
+    """Draw the fitted dependence of each distinct pair of visits, with an error bar."""
+    later, earlier = list_pairs(panel.starts, panel.sizes)
+    lags = panel.time[later] - panel.time[earlier]
+    if not len(lags):
+        return ax.plot([], [], ".")
     targets = Targets(
         panel.on_pairs(), pd.RangeIndex(len(lags)), np.ones(len(lags), dtype=bool)
     )
@@ -373,7 +413,7 @@ def _draw_dependence(
     ).T
     lines = ax.plot(lags, values, ".")
     ax.vlines(lags, low, high, color=lines[0].get_color(), alpha=0.2)
-    return None, lines
+    return lines
 
 
 def _dependence_kind(estimates: Estimates) -> str:

@@ -36,14 +36,20 @@ class Stratum(NamedTuple):
     colour: "ColorType" = "0.4"
 
 
+def level_codes(visits: Visits, factor: Hashable) -> tuple[Sequence[Hashable], Array]:
+    """Return a column's levels, and each sorted row's place among them."""
+    column = Categories(visits.table.columns[factor][visits.order])
+    levels = merge_levels([Levels.of(column)], str(factor))
+    return levels, encode(column, levels, str(factor))
+
+
 def levels_of(
     visits: Visits, factor: Hashable, lines: Sequence["Line2D"]
 ) -> list[Stratum]:
     """Divide the rows among the curves, unless they are not split by a column."""
     if factor not in visits.table.columns:
         return [Stratum(np.ones(len(visits.time), dtype=bool))]
-    column = Categories(visits.table.columns[factor][visits.order])
-    codes = encode(column, merge_levels([Levels.of(column)], str(factor)), str(factor))
+    codes = level_codes(visits, factor)[1]
     return [
         Stratum(codes == k, str(line.get_label()), line.get_color())
         for k, line in enumerate(lines)
