@@ -205,6 +205,11 @@ class Panel:
         order = np.argsort(self.cluster, kind="stable")
         return np.add.reduceat(sums[..., order], np.cumsum(counts) - counts, axis=-1)
 
+    def varies(self, values: Array) -> Array:
+        """Mark the subjects whose rows do not all hold the same value."""
+        low, high = (f.reduceat(values, self.starts) for f in (np.minimum, np.maximum))
+        return low < high
+
     def take_units(self, units: Array) -> Self:
         """Make a panel of some units. One listed twice counts as two."""
         if self.cluster is None:

@@ -42,7 +42,7 @@ def square_root(matrix: Array) -> Array:
 
 def absolute_value(matrix: Array) -> Array:
     """Make a symmetric matrix positive semidefinite, by the signs of its eigenvalues."""
-    scale = np.sqrt(np.abs(matrix.diagonal()))
+    scale = np.sqrt(np.where(matrix.diagonal() == 0, 1.0, np.abs(matrix.diagonal())))
     values, vectors = np.linalg.eigh(np.nan_to_num(matrix / scale / scale[:, None]))
     return vectors * np.abs(values) @ vectors.T * scale * scale[:, None]
 

@@ -21,6 +21,7 @@ from jmcm.data.timescale import TimeScale
 from jmcm.data.visits import Visits
 from jmcm.design.assembly import assemble, is_rowwise, row_inputs
 from jmcm.design.attendance import Completed
+from jmcm.design.censored_sides import check_against_values
 from jmcm.design.components.component import (
     Component,
     Settings,
@@ -97,9 +98,12 @@ def compile_design(
         parts = tables.collect(partial(means_by_subject, names))
         means = {name: pd.concat([part[name] for part in parts]) for name in names}
         spec = replace(spec, subject_means=means)
-    return _learn(
+    design = _learn(
         spec, visits, n_dropped, {}, memory.of(spec, visits) if memory else None
     )
+    if description.mean.response and design.stats.n_left + design.stats.n_right:
+        check_against_values(design.panels, description.mean.response.name)
+    return design
 
 
 def with_orders(

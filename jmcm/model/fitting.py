@@ -1,15 +1,17 @@
 """From a compiled model and the arguments of ``fit`` to estimates."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import partial
-from itertools import compress
+from itertools import chain, compress
 from numbers import Real
 from typing import Any, cast
 
 import numpy as np
 
 from jmcm.arguments import check_choice, check_count, folded, listing
+from jmcm.core.panel import Panel
+from jmcm.data.visits import Visits
 from jmcm.design.compiler import with_orders
 from jmcm.design.design import Design
 from jmcm.exceptions import UnidentifiedError
@@ -19,6 +21,8 @@ from jmcm.inference.standard_errors.base import Estimator
 from jmcm.inference.standard_errors.registry import get_estimator
 from jmcm.model.compiled import CompiledModel
 from jmcm.model.decay import fit_with_decay
+from jmcm.observations.random_scale import RandomScale
+from jmcm.solvers.centring import Centring
 from jmcm.solvers.independence import SeparationError
 from jmcm.solvers.likelihood.identification import absorbed_effects
 from jmcm.solvers.methods import METHODS, Procedure, choose_method
@@ -133,21 +137,48 @@ def _fit(
                 "smoothing parameter. Leave one of them out."
             )
         procedure = replace(procedure, options={**options, "smoothing": smoothing})
+    centring = Centring.of(model.problem)
     try:
-        solution = procedure(model.problem)
+        centred = procedure.solve(centring)
     except SeparationError as error:
-        raise _separation_error(design, error.direction) from None
+        raise _separation_error(design, centring.leave_mean(error.direction)) from None
+    if centred.failure and isinstance(model.problem.model.observation, RandomScale):
+        _check_subjects_vary(design)
+    # The root of the covariance survives the change of basis with more digits than its inverse.
+    uncertainty = estimator.uncertainty(centred, design, is_observed).blind_along(
+        centred.ending.flat
+    )
+    solution = centring.restore(centred)
     return Estimates(
         design,
         model.problem if solution.ending.resolution is None else solution.problem,
         model.parametrization,
         procedure,
         solution,
-        estimator.uncertainty(solution, design, is_observed).blind_along(
-            solution.ending.flat
-        ),
+        replace(uncertainty, model_root=centring.leave(uncertainty.model_root)),
         estimator.name,
     )
+
+
+def _check_subjects_vary(design: Design) -> None:
+    """Name the subjects who left the likelihood of a random scale without a maximum.
+
+    A few tied rows can leave a sound local maximum, so the fit is tried first.
+    """
+    found = chain(*design.visits.collect(_constant_subjects, design.panels))
+    if labels := [label for _, label in sorted(found, key=lambda each: -each[0])]:
+        raise ValueError(
+            f"The response never varies within {len(labels):,} of the subjects: "
+            f"{listing(labels, 4)}. With a random effect in the variance, such a subject's "
+            "variance tends to zero and the likelihood has no maximum. Leave those subjects "
+            "out, or drop the random effect from the variance formula."
+        )
+
+
+def _constant_subjects(visits: Visits, panel: Panel) -> list[tuple[int, Hashable]]:
+    """List the size and the label of each subject whose rows repeat one response."""
+    (subjects,) = np.nonzero(~panel.varies(panel.response) & (panel.sizes > 1))
+    return list(zip(panel.sizes[subjects], visits.table.labels[subjects], strict=True))
 
 
 def _separation_error(design: Design, direction: Array) -> ValueError:

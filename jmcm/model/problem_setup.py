@@ -77,6 +77,9 @@ def _needs(
     structure: Structure, observation: Observation, description: ModelDescription
 ) -> tuple[ModelDescription, DataRequirements]:
     structure = _for_observation(structure, observation)
+    needs_factor = observation.needs_factor and (
+        observation.needs_diagonal_factor or not isinstance(structure, Independence)
+    )
     requirements = DataRequirements(
         has_formula=structure.has_formula,
         models_dependence=not isinstance(structure, Independence),
@@ -84,7 +87,7 @@ def _needs(
         time_use=structure.time_use,
         pair_variable=structure.pair_variable,
         owns_variances=structure.owns_variances,
-        is_serial=structure.is_serial and not observation.needs_factor,
+        is_serial=structure.is_serial and not needs_factor,
         n_states=structure.n_states,
     )
     dependence = description.dependence

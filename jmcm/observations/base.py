@@ -72,6 +72,8 @@ class Terms(NamedTuple):
     in_own, in_random : (n, k) ndarray
         In the model's own parameters, which may be given by row as (n, m, k), and in those
         of the subject's random effects.
+    least_log_sd : (n,) ndarray
+        Each subject's least log standard deviation, if that can collapse.
     """
 
     log_likelihood: Array
@@ -81,6 +83,7 @@ class Terms(NamedTuple):
     in_log_variance: Array | None = None
     in_residual_factor: Array | None = None
     in_random: Array | None = None
+    least_log_sd: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -136,6 +139,8 @@ class Observation(ParameterBlock, ABC):
     dispersion: str | None = None
     #: Whether it reads each subject's m × m factor, which a Kalman filter never forms.
     needs_factor = True
+    #: Whether it still does so if the residuals are independent.
+    needs_diagonal_factor = True
     #: What tables call the response's means.
     means_name = "Marginal means"
     #: For each link whose differences are the logarithms of ratios, the name of those ratios.
@@ -161,7 +166,9 @@ class Observation(ParameterBlock, ABC):
         cases, case_of = latent.distinct()
         terms, counts = self.terms(cases), np.bincount(case_of)
         value = np.sum(terms.log_likelihood.reshape(-1, len(counts)) @ counts)
-        return float(value), np.sum(cases.scores(terms) @ counts, axis=1), 0
+        least = terms.least_log_sd
+        n_collapsed = 0 if least is None else int(np.sum(least < least_log_sd))
+        return float(value), np.sum(cases.scores(terms) @ counts, axis=1), n_collapsed
 
     def linearize(self, latent: "Latent") -> UnitTerms:
         """Return each subject's scores."""

@@ -131,7 +131,9 @@ class Bounded(Integrated):
     def first_resolution(self, model: ResponseModel) -> int:
         return _FIRST_POINTS
 
-    def check_resolution(self, model: ResponseModel, resolution: int) -> None:
+    def check_resolution(
+        self, model: ResponseModel, resolution: int, most_rows: int
+    ) -> None:
         check_limit(
             resolution,
             _MOST_GIVEN,

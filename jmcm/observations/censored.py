@@ -56,6 +56,13 @@ class Censored(Bounded):
         counts = np.add.reduceat(1 * (panel.status != 0), panel.starts)
         self.check_dimensions(counts, "censored rows", "Thin that subject's visits.")
 
+    def lacks_maximum(self, panel: Panel) -> bool:
+        # One value for each subject would then agree with all its exact rows and its limits.
+        lower = np.where(panel.status == LEFT, -np.inf, panel.response)
+        upper = np.where(panel.status == RIGHT, np.inf, panel.response)
+        least = np.maximum.reduceat(lower, panel.starts)
+        return bool((least <= np.minimum.reduceat(upper, panel.starts)).all())
+
     def starting_model(self) -> Direct:
         return Normal()
 

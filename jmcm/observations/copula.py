@@ -14,6 +14,8 @@ from jmcm.observations.bounded import Bounded
 from jmcm.observations.discrete import Discrete
 from jmcm.observations.latent import Latent
 from jmcm.observations.margins.base import Rows
+from jmcm.observations.margins.sums import sum_over_counts
+from jmcm.observations.margins.thresholds import Gaussian
 from jmcm.observations.model import ResponseModel
 from jmcm.structures.correlation.grouped import ungrouped
 from jmcm.structures.visits.toeplitz import Toeplitz
@@ -22,7 +24,8 @@ from jmcm.typing import Array
 
 _DIFFERENCE = 1e-5  # of the linear predictors, in which the bounds are differentiated
 _BARRIERS = (0.1, 0.02, 0.003)
-_REACH = 8.0  # the normal score beyond which no count is forecast
+_REACH = 8.0  # the conditional standard deviations beyond which no count is forecast
+_NARROW, _LEAST_WIDTH = 0.02, 1e-4  # of an interval of normal scores
 
 
 class Copula(Discrete, Bounded):
@@ -33,20 +36,25 @@ class Copula(Discrete, Bounded):
     barrier = 0.0
 
     def ends(self, latent: Latent) -> tuple[Array, Array]:
-        lower, upper = self.scores(self.rows(latent), latent.linear)
+        lower, upper = self._ends(self.rows(latent), latent.linear)
         return lower, upper
+
+    def values(self, latent: Latent) -> Array:
+        return super().values(latent) + self._narrow_rows(latent)[0].log_likelihood
 
     def terms(self, latent: Latent) -> Terms:
         value, (in_covariance, *in_ends) = self.differentiate(latent)
         rows, linear = self.rows(latent), latent.linear
+        narrow, in_intervals = self._narrow_rows(latent)
+        in_copula = in_ends - in_intervals
 
         def along(moved: Callable[[float], tuple[Rows, Array]]) -> Array:
             ends = np.array(
-                [self.scores(*moved(step)) for step in (_DIFFERENCE, -_DIFFERENCE)]
+                [self._ends(*moved(step)) for step in (_DIFFERENCE, -_DIFFERENCE)]
             )
             ends = np.where(np.isfinite(ends).all(axis=0) & latent.is_seen, ends, 0.0)
             changes = ends[0] - ends[1]
-            return np.sum(changes * in_ends, axis=0) / (2 * _DIFFERENCE)
+            return np.sum(changes * in_copula, axis=0) / (2 * _DIFFERENCE)
 
         def in_own(unit: Array) -> Array:
             return along(
@@ -66,14 +74,51 @@ class Copula(Discrete, Bounded):
             pivots = diagonal(latent.factor)
             value = value + 2 * self.barrier * np.log(pivots).sum(axis=1)
             in_factor += embed_diagonal(2 * self.barrier / pivots)
+        in_thresholds = None
+        if len(rows.own):
+            in_thresholds = np.dstack(list(map(in_own, np.eye(len(rows.own)))))
         return Terms(
-            value,
-            along(lambda step: (rows, linear + step)),
+            value + narrow.log_likelihood,
+            along(lambda step: (rows, linear + step)) + narrow.in_linear,
             in_factor,
-            np.dstack(list(map(in_own, np.eye(len(rows.own)))))
-            if len(rows.own)
-            else None,
-            in_dispersion,
+            _plus(in_thresholds, narrow.in_own),
+            _plus(in_dispersion, narrow.in_log_variance),
+        )
+
+    def _ends(self, rows: Rows, linear: Array) -> Array:
+        """Return the normal scores, with any interval that rounding would blur widened."""
+        ends = self.scores(rows, linear)
+        with np.errstate(invalid="ignore"):
+            lack = np.fmax(_LEAST_WIDTH - (ends[1] - ends[0]), 0.0) / 2
+        return ends + np.array([-lack, lack])
+
+    def _narrow_rows(self, latent: Latent) -> tuple[Terms, Array]:
+        """Replace the normal probability of each narrow interval by the margin's own.
+
+        The two are equal, but the derivatives in the ends of a narrow interval are large and
+        cancel. They are returned to be taken out. What is left barely depends on the width.
+        """
+        rows, linear = self.rows(latent), latent.linear
+        ends = self._ends(rows, linear)
+        with np.errstate(all="ignore"):
+            is_narrow = latent.is_seen & (ends[1] - ends[0] < _NARROW)
+            if not is_narrow.any():
+                return Terms(np.zeros(len(linear)), np.zeros(linear.shape)), np.zeros(
+                    ends.shape
+                )
+            of_interval, *in_ends = Gaussian().interval(*ends)
+            mass, *derivatives = self.margin.log_mass(rows, linear)
+            value, in_linear, *others = np.where(
+                is_narrow, [mass - of_interval, *derivatives], 0.0
+            )
+        in_dispersion, in_own = self.margin.chain(rows, others)
+        terms = Terms(value.sum(axis=1), in_linear, None, in_own, in_dispersion)
+        return terms, np.where(is_narrow, in_ends, 0.0)
+
+    def lacks_maximum(self, panel: Panel) -> bool:
+        repeats = panel.weights is None or not panel.varies(panel.weights).any()
+        return super().lacks_maximum(panel) or (
+            repeats and not panel.varies(panel.response).any()
         )
 
     def approaches(self, model: ResponseModel) -> list[Self]:
@@ -101,27 +146,28 @@ class Copula(Discrete, Bounded):
             centres[unseen],
             np.sqrt(variances[unseen]),
         )
-        with np.errstate(all="ignore"):
-            top = self.margin.quantiles(
-                rows, linear, np.full(linear.shape, _REACH)
-            ).max(initial=0)
-            cuts = (
-                self.margin.normal_scores(
-                    rows._replace(level=np.full(linear.shape, level)), linear
-                )
-                for level in range(max(int(top), len(self.classes), 1))
-            )
-            above = np.array(
-                [
-                    np.vecdot(special.ndtr((centres - cut[:, None]) / sd), shares)
-                    for cut in cuts
-                ]
-            )
+
+        def above(levels: Array) -> Array:
+            cuts = self.margin.normal_scores(rows._replace(level=levels), linear)
+            return np.vecdot(special.ndtr((centres - cuts[:, None]) / sd), shares)
+
         found = np.zeros((1 + len(self.classes), *latent.linear.shape))
-        found[0][unseen] = self.margin.responses(above.sum(axis=0), rows.trials)
-        found[1:, unseen[0], unseen[1]] = -np.diff(above, axis=0, prepend=1.0)[
-            : len(self.classes)
-        ]
+        with np.errstate(all="ignore"):
+            low, high = (
+                self.margin.quantiles(rows, linear, scores)
+                for scores in (
+                    np.min(centres - _REACH * sd, axis=1),
+                    np.max(centres + _REACH * sd, axis=1),
+                )
+            )
+            # The mean of a count is the sum of its chances of exceeding 0, 1, 2 and so on.
+            mean = low + sum_over_counts(above, low, high)
+            found[0][unseen] = self.margin.responses(mean, rows.trials)
+            if self.classes:
+                tails = [
+                    above(np.full(linear.shape, k)) for k in range(len(self.classes))
+                ]
+                found[1:, unseen[0], unseen[1]] = -np.diff(tails, axis=0, prepend=1.0)
         return found
 
     def check_panel(self, panel: Panel, name: str) -> None:
@@ -137,3 +183,8 @@ class Copula(Discrete, Bounded):
                 "the latent normal vector"
             ),
         }
+
+
+def _plus(first: Array | None, second: Array | None) -> Array | None:
+    """Add a derivative that may be left out to another."""
+    return first if first is None or second is None else first + second

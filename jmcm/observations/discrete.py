@@ -74,6 +74,12 @@ class Discrete(Integrated):
     ) -> None:
         self.margin.check(response, weights, name)
 
+    def lacks_maximum(self, panel: Panel) -> bool:
+        is_class = self.is_ordinal or (
+            self.is_binomial and not (panel.response % 1).any()
+        )
+        return is_class and not panel.varies(panel.response).any()
+
     def starting_model(self) -> Direct | None:
         return self.margin.starting_model()
 

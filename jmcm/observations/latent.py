@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from jmcm.core.batch import UNSEEN, Batch
+from jmcm.core.stacks import combine
 from jmcm.observations.base import Terms
 from jmcm.structures.cholesky import Cholesky
 from jmcm.typing import Array
@@ -76,9 +77,20 @@ class Latent:
         )
 
     @cached_property
+    def design(self) -> Array:
+        """The mean's (p, P, m, S) design."""
+        batch, centring = self.batch, self.model.centring
+        if centring is None:
+            return batch.mean
+        constants = np.multiply.outer(centring[0], batch.is_row)
+        return np.tensordot(centring[1:].T, batch.mean, axes=1) + constants
+
+    @cached_property
     def linear(self) -> Array:
         """The linear predictor of the mean."""
-        return self.by_subject(self.model.linear(self.batch, self.params))
+        return self.by_subject(
+            combine(self.block("mean"), self.design, self.batch.mean_offset)
+        )
 
     @property
     def factor(self) -> Array:
@@ -129,7 +141,7 @@ class Latent:
         model, batch, slices = self.model, self.batch, self.model.slices
         scores = np.zeros((model.n_params, *batch.subjects.shape))
         scores[slices["mean"]] = np.einsum(
-            "apjs,psj->aps", batch.mean, self.by_pattern(terms.in_linear)
+            "apjs,psj->aps", self.design, self.by_pattern(terms.in_linear)
         )
         first = slices["variance"].start
         if terms.in_factor is not None:

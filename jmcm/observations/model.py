@@ -40,6 +40,8 @@ class ResponseModel:
         The random effects of the subject, and of the cluster.
     anchor : ndarray or None
         Parameters of the mean at which it is linearized, and its variance function held.
+    centring : ndarray or None
+        While an ordinal response is fitted, T such that the mean's design is [1, X]T.
     """
 
     structure: Structure
@@ -49,6 +51,7 @@ class ResponseModel:
     random: RandomEffects | None = None
     cluster: RandomEffects | None = None
     anchor: Array | None = None
+    centring: Array | None = None
 
     def __setstate__(self, state: dict[str, object]) -> None:
         # Pickles of earlier releases have other names for the observation model.

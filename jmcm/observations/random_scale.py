@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from jmcm.core.panel import Panel
 from jmcm.core.stacks import as_rows, gram
 from jmcm.core.symmetric import square_root
 from jmcm.core.triangular import diagonal, invert_lower
@@ -23,10 +24,14 @@ from jmcm.observations.integration.base import (
 from jmcm.observations.integration.quadrature import AtNodes, Quadrature, choose
 from jmcm.observations.latent import Latent
 from jmcm.observations.model import ResponseModel
+from jmcm.structures.correlation.independence import Independence
 from jmcm.typing import Array, Link
 
 # The variance of ω at which derivatives in its standard deviation are still defined.
 _LEAST_VARIANCE = 1e-10
+# A subject who never varies counts as collapsed this many times sooner than another, because
+# the mean would have to be found to as many digits before the variance could follow.
+_SOONER = 1e4
 _FOR_POSTERIORS = 41  # the least nodes from which ω is drawn
 
 
@@ -45,6 +50,10 @@ class _Whitened:
         B.
     squares : (n, p, 1) ndarray
         The squared lengths of its columns.
+    design : (n, m, p) ndarray
+        That of the mean's effects.
+    is_diagonal : bool
+        Whether the residuals' covariance is diagonal, so that its diagonal is enough.
     """
 
     resid: Array
@@ -52,7 +61,9 @@ class _Whitened:
     is_seen: Array
     loadings: Array
     squares: Array
+    design: Array
     sd: float
+    is_diagonal: bool
 
     def at(self, nodes: Array) -> tuple[Array, Array, Array]:
         """Return s, the residuals at each node, and the posterior mean of B's coefficients."""
@@ -80,29 +91,31 @@ class _Whitened:
         slope = self.sd * in_log_scale[:, None] / 2 + self.drift.mT @ dual
 
         def pull(weights: Array) -> list[Array]:
-            def in_covariance(each: Array) -> Array:  # the sum of each × (dd' − V⁻¹)/2
-                shrunk = (
-                    self.loadings * np.sum(each / scale * inverses, axis=2)[:, None]
-                )
-                identity = (
-                    np.sum(each / scale, axis=2)[..., None]
-                    * np.eye(len(resid[0]))
-                    * self.is_seen
-                )
-                return (
-                    dual * each @ dual.mT + shrunk @ self.loadings.mT - identity
-                ) / 2
+            def in_covariance(each: Array, basis: Array | None) -> Array:
+                """Sum each × (dd' − V⁻¹)/2 in a basis, or else only its diagonal."""
+                shares = each / scale
+                shrinkage = np.sum(shares * inverses, axis=2)[:, None]
+                identity = np.sum(shares, axis=2)[..., None] * self.is_seen
+                if basis is None:
+                    squares = dual**2 @ each.mT + self.loadings**2 @ shrinkage.mT
+                    return (squares - identity) / 2
+                duals, loadings = basis.mT @ dual, basis.mT @ self.loadings
+                products = duals * each @ duals.mT + loadings * shrinkage @ loadings.mT
+                return (products - basis.mT @ (identity * basis)) / 2
 
+            rows = None if self.is_diagonal else np.eye(resid.shape[1])
             plain = weights[:, None]
             return [
                 np.sum(dual * plain, axis=2),
                 np.sum(dual * plain * nodes, axis=2),
                 np.vecdot(weights, nodes[:, 0] * in_log_scale / 2),
-                in_covariance(plain),
-                in_covariance(plain * scale),
+                in_covariance(plain, self.design),
+                in_covariance(plain * scale, rows),
             ]
 
-        return AtNodes(-(log_det + np.sum(resid * dual, axis=1)) / 2, slope, pull)
+        # As a sum of squares, the distance stays positive where s is lost in rounding.
+        distance = np.sum(scale * dual**2, axis=1) + np.sum(coefficients**2, axis=1)
+        return AtNodes(-(log_det + distance) / 2, slope, pull)
 
 
 class _Effects(NamedTuple):
@@ -138,6 +151,7 @@ class RandomScale(Integrated):
     name = "normal"
     is_continuous = True
     has_response_covariance = True
+    needs_diagonal_factor = False
 
     def __init__(self, is_declared: bool = False) -> None:
         self.is_declared = is_declared
@@ -146,16 +160,22 @@ class RandomScale(Integrated):
         return 1
 
     def terms(self, latent: Latent) -> Terms:
-        effects, whitener = (
-            _Effects.of(latent),
-            latent.shared(latent.residual_cholesky.whitener),
+        effects, residual = _Effects.of(latent), latent.residual_cholesky
+        log_sd, is_diagonal = latent.shared(residual.log_sd), _is_diagonal(latent)
+        whitener = (
+            self._whitener(latent) if is_diagonal else latent.shared(residual.whitener)
         )
-        design = whitener @ latent.effects_design[..., :-1]
-        value, in_mean, in_drift, in_sd, in_total, in_residual = self._integrate(
-            latent, whitener, lambda _, __, rule: [rule.log_integral, *rule.gradient()]
+        design = _times(whitener, latent.effects_design[..., :-1])
+        value, mode, in_mean, in_drift, in_sd, in_rest, in_residual = self._integrate(
+            latent,
+            whitener,
+            lambda _, __, rule: [
+                rule.log_integral,
+                rule.mode[:, 0, 0],
+                *rule.gradient(),
+            ],
         )
         # The derivative in G follows from those in σ, in the slopes and in the rest.
-        in_rest = design.mT @ in_total @ design
         in_slopes = (
             np.vecdot(design.mT, in_drift[:, None]) - 2 * in_rest @ effects.slopes
         )
@@ -166,12 +186,22 @@ class RandomScale(Integrated):
         )
         assert latent.model.random is not None
         changes = latent.model.random.changes(latent.block("random"))
-        return Terms(
-            value - latent.shared(latent.residual_cholesky.log_sd).sum(axis=1),
-            np.vecdot(whitener.mT, in_mean[:, None]),
-            in_residual_factor=2 * whitener.mT @ in_residual,
-            in_random=as_rows(in_effects) @ as_rows(changes).T,
+        least = log_sd.min(axis=1, where=latent.is_row, initial=np.inf)
+        is_constant = np.all(
+            (latent.response == latent.response[:, :1]) | ~latent.is_row, axis=1
         )
+        least += effects.sd * mode / 2 - np.log(_SOONER) * is_constant
+        terms = Terms(
+            value - log_sd.sum(axis=1),
+            _times(whitener if is_diagonal else whitener.mT, in_mean[..., None])[
+                ..., 0
+            ],
+            in_random=as_rows(in_effects) @ as_rows(changes).T,
+            least_log_sd=least,
+        )
+        if is_diagonal:
+            return terms._replace(in_log_variance=in_residual[..., 0])
+        return terms._replace(in_residual_factor=2 * whitener.mT @ in_residual)
 
     def effects(self, latent: Latent) -> tuple[Array, Array]:
         shares, log_scale, means, spread = self._posterior(
@@ -192,7 +222,7 @@ class RandomScale(Integrated):
         fitted = latent.linear + np.vecdot(
             latent.effects_design[..., :-1], effects[:, None]
         )
-        whitened = np.vecdot(whitener, (latent.response - fitted)[:, None])
+        whitened = _times(whitener, (latent.response - fitted)[..., None])[..., 0]
         return whitened * np.exp(-log_scale[subjects, :, node] / 2)
 
     def centred(self, latent: Latent, rng: np.random.Generator) -> Array:
@@ -205,9 +235,11 @@ class RandomScale(Integrated):
             latent.linear.shape,
         )
         effects = rng.standard_normal((count, n_subjects, 1, len(root))) @ root.T
-        noise = np.vecdot(
-            latent.residual_factor, rng.standard_normal((count, n_subjects, 1, size))
-        )
+        noise = rng.standard_normal((count, n_subjects, size))
+        if _is_diagonal(latent):
+            noise *= np.exp(latent.shared(latent.residual_cholesky.log_sd))
+        else:
+            noise = np.vecdot(latent.residual_factor, noise[:, :, None])
         return (
             latent.linear
             + np.vecdot(latent.effects_design, effects)
@@ -216,20 +248,29 @@ class RandomScale(Integrated):
 
     def mixture(self, latent: Latent) -> tuple[Array, Array, Array]:
         whitener = self._whitener(latent)
-        covariance = latent.shared(latent.residual_cholesky.covariance)
         shares, log_scale, means, spread = self._posterior(latent, whitener)
-        regression = covariance @ whitener.mT @ whitener
+        if _is_diagonal(latent):
+            regression = 1.0 * latent.is_seen[..., None]
+            left = (
+                np.exp(2 * latent.shared(latent.residual_cholesky.log_sd))
+                * ~latent.is_seen
+            )
+        else:
+            covariance = latent.shared(latent.residual_cholesky.covariance)
+            regression = covariance @ whitener.mT @ whitener
+            left = diagonal(covariance - regression @ covariance)
         design = latent.effects_design[..., :-1]
-        design = design - regression @ design
-        carried = regression @ (latent.response - latent.linear)[..., None]
-        variances = diagonal(covariance - regression @ covariance)[..., None] * np.exp(
-            log_scale
-        )
+        design = design - _times(regression, design)
+        carried = _times(regression, (latent.response - latent.linear)[..., None])
+        variances = left[..., None] * np.exp(log_scale)
         variances += np.sum((design[:, None] @ spread) ** 2, axis=3).mT
         return shares, latent.linear[..., None] + carried + design @ means, variances
 
     def structure_log_variance(self, latent: Latent) -> Array:
         return super().structure_log_variance(latent) + _Effects.of(latent).sd ** 2 / 2
+
+    def lacks_maximum(self, panel: Panel) -> bool:
+        return not panel.varies(panel.response).any()
 
     def starting_model(self) -> Direct:
         return Normal()
@@ -258,6 +299,9 @@ class RandomScale(Integrated):
 
     def _whitener(self, latent: Latent) -> Array:
         """Return the inverse factor of the rows that are seen, with zeros for the others."""
+        if _is_diagonal(latent):
+            log_sd = latent.shared(latent.residual_cholesky.log_sd)
+            return (np.exp(-log_sd) * latent.is_seen)[..., None]
         both = latent.is_seen[:, :, None] & latent.is_seen[:, None]
         covariance = np.where(
             both, latent.residual_cholesky.covariance, np.eye(both.shape[1])
@@ -286,8 +330,8 @@ class RandomScale(Integrated):
     ) -> list[Array]:
         """Apply a function to each chunk, to its map from B to b, and to its rule."""
         effects, n_nodes = _Effects.of(latent), max(self.resolution or 1, least_nodes)
-        design = whitener @ latent.effects_design[..., :-1]
-        resid = whitener @ (latent.response - latent.linear)[..., None]
+        design = _times(whitener, latent.effects_design[..., :-1])
+        resid = _times(whitener, (latent.response - latent.linear)[..., None])
         squares, turns = np.linalg.eigh(
             np.nan_to_num(effects.root.T @ design.mT @ design @ effects.root)
         )
@@ -298,10 +342,12 @@ class RandomScale(Integrated):
             is_seen,
             design @ axes,
             np.maximum(squares, 0)[..., None],
+            design,
         )
+        constants = effects.sd, _is_diagonal(latent)
 
         def of_chunk(subjects: Array) -> Sequence[Array]:
-            given = _Whitened(*(each[subjects] for each in arrays), sd=effects.sd)  # type: ignore[misc, arg-type]
+            given = _Whitened(*(each[subjects] for each in arrays), *constants)  # type: ignore[call-arg, arg-type]
             return function(
                 given,
                 axes[subjects],
@@ -310,3 +356,13 @@ class RandomScale(Integrated):
 
         with np.errstate(all="ignore"):
             return in_chunks(of_chunk, np.arange(len(resid)), resid.shape[1] * n_nodes)
+
+
+def _is_diagonal(latent: Latent) -> bool:
+    """Return True if no m × m matrix is needed, so that the cost is linear in the rows."""
+    return isinstance(latent.model.structure, Independence)
+
+
+def _times(matrices: Array, values: Array) -> Array:
+    """Multiply by (n, m, m) matrices, or by diagonal ones that are given as (n, m, 1)."""
+    return matrices * values if matrices.shape[2] == 1 else matrices @ values

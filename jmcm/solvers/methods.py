@@ -11,6 +11,7 @@ from threadpoolctl import ThreadpoolController
 from jmcm.arguments import check_choice, listing, unknown
 from jmcm.core.memory import keep_workspace
 from jmcm.observations.base import Feature
+from jmcm.solvers.centring import Centring
 from jmcm.solvers.gee.solver import fit_gee
 from jmcm.solvers.kernel.choice import fit_kernel
 from jmcm.solvers.likelihood.ml import fit_ml
@@ -232,9 +233,15 @@ class Procedure:
     options: Mapping[str, object] = field(default_factory=dict)
 
     def __call__(self, problem: Problem) -> Solution:
+        centring = Centring.of(problem)
+        return centring.restore(self.solve(centring))
+
+    def solve(self, centring: Centring) -> Solution:
+        """Solve a centred problem, and leave the solution in its basis."""
         keep_workspace()
+        solver, controls = METHODS[self.method].solver, centring.enter(self.controls)
         with single_threaded():
-            return METHODS[self.method].solver(problem, self.controls, **self.options)
+            return solver(centring.problem, controls, **self.options)
 
 
 def choose_method(

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from jmcm.core.memory import check_limit
+from jmcm.core.memory import check_limit, check_request
+from jmcm.core.panel import Panel
 from jmcm.observations.base import Observation
 from jmcm.observations.integration.quadrature import first_nodes, more_nodes
 from jmcm.typing import Array, Link
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from jmcm.observations.model import ResponseModel
 
 _CHUNK_CELLS = 2**17  # of the arrays over subjects, rows and nodes, to fit the cache
+_COPIES = 12  # of such arrays that an integrand holds at once
 
 
 class Integrated(Observation):
@@ -51,7 +53,13 @@ class Integrated(Observation):
         """Return the models whose rough maxima lead, in turn, to this one's."""
         return [self]
 
-    def check_resolution(self, model: "ResponseModel", resolution: int) -> None:
+    def lacks_maximum(self, panel: Panel) -> bool:
+        """Return True if every subject repeats one response, which no dependence explains."""
+        return False
+
+    def check_resolution(
+        self, model: "ResponseModel", resolution: int, most_rows: int
+    ) -> None:
         """Refuse a resolution that the user gave, if it is not used or is far too large."""
         size = self.n_dimensions(model)
         if not size:
@@ -63,6 +71,12 @@ class Integrated(Observation):
         )
         check_limit(
             resolution**size, 1000 if size == 1 else 200_000, request, "Use fewer."
+        )
+        # The error is estimated with the next rule, which is larger.
+        check_request(
+            _COPIES * most_rows * more_nodes(resolution, size)[0] ** size,
+            f"nodes={resolution:,} at each of a subject's {most_rows:,} rows",
+            "Use fewer nodes.",
         )
 
     def rivals(self, model: "ResponseModel") -> list[Self]:
@@ -91,6 +105,9 @@ def in_chunks(
     function: Callable[[Array], Sequence[Array]], subjects: Array, width: int
 ) -> list[Array]:
     """Apply a function to a few subjects at a time, and join the arrays that it gives."""
+    if width > _CHUNK_CELLS:
+        advice = "Set a smaller nodes= or points= in fit, or use fewer random effects."
+        check_request(_COPIES * width, "the integral of one subject", advice)
     step = max(_CHUNK_CELLS // max(width, 1), 1)
     chunks = (subjects[k : k + step] for k in range(0, len(subjects), step))
     return [np.concatenate(each) for each in zip(*map(function, chunks), strict=True)]

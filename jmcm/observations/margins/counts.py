@@ -11,6 +11,7 @@ from jmcm.observations.quasi import quasi_family
 from jmcm.typing import Array
 
 _LARGE_SIZE = 50  # the 1/α beyond which differences of log-gammas lose their digits
+_LARGE_COUNT = 2000  # the count beyond which they do
 _LEAST_LOG_DISPERSION = -80
 _LOG_FACTORIALS = special.gammaln(np.arange(1, 2049))
 
@@ -22,13 +23,20 @@ class PoissonMargin(Margin):
 
     def log_mass(self, rows: Rows, linear: Array) -> tuple[Array, ...]:
         mean = np.exp(np.minimum(linear, 300))
-        return rows.level * linear - mean - _log_factorial(
-            rows.level
-        ), rows.level - mean
+        count = rows.level
+        value = count * linear - mean - _log_factorial(count)
+        if (is_large := count > _LARGE_COUNT).any():
+            large = np.maximum(count, _LARGE_COUNT)
+            excess = np.minimum(linear, 300) - np.log(large)
+            at_peak = -np.log(2 * np.pi * large) / 2 - 1 / (12 * large)
+            value = np.where(
+                is_large, at_peak - large * (np.expm1(excess) - excess), value
+            )
+        return value, count - mean
 
     def tails(self, rows: Rows, linear: Array) -> tuple[Array, Array]:
-        mean = np.exp(linear)
-        return special.pdtr(rows.level, mean), special.pdtrc(rows.level, mean)
+        shape = rows.level + 1, np.exp(linear)
+        return special.gammaincc(*shape), special.gammainc(*shape)
 
     def starting_model(self) -> Direct:
         return quasi_family("poisson")
@@ -43,27 +51,46 @@ class NegativeBinomialMargin(Margin):
     def log_mass(self, rows: Rows, linear: Array) -> tuple[Array, ...]:
         count, size = rows.level, _size(rows)
         mean = np.exp(np.minimum(linear, 300))
-        growth = np.log1p(mean / size)
+        # Without what the cap took from the mean, the mass would grow with a wild predictor.
+        growth = np.log1p(mean / size) + np.maximum(linear - 300, 0)
         constant, in_constant = _log_rising(count, size)
         slope = (count - mean) / (1 + mean / size)
         value = (
             constant - _log_factorial(count) + count * linear - (count + size) * growth
         )
-        return value, slope, in_constant + size * growth + slope - count
+        in_dispersion = in_constant + size * growth + slope - count
+        if (is_large := count > np.maximum(size, _LARGE_COUNT)).any():
+            # The same, arranged so that no two terms of the count's size cancel.
+            ways = _log_rising(size - 1, count + 1)[0] + (size - 1) * np.log1p(count)
+            stable = (
+                ways
+                - special.gammaln(size)
+                - size * growth
+                - count * np.log1p(size / mean)
+            )
+            in_stable = size * (growth - special.psi(count + size) + special.psi(size))
+            value = np.where(is_large, stable, value)
+            in_dispersion = np.where(is_large, in_stable + slope, in_dispersion)
+        return value, slope, in_dispersion
 
     def chain(self, rows: Rows, others: Sequence[Array]) -> tuple[Array, None]:
         return others[0], None
 
     def tails(self, rows: Rows, linear: Array) -> tuple[Array, Array]:
         size = _size(rows)
+        # Of the chance and its complement, only the smaller keeps its digits.
+        log_odds = linear - np.log(size)
+        is_mirrored = log_odds > 0
         shape = np.broadcast_arrays(
-            rows.level + 1, size, special.expit(linear - np.log(size))
+            np.where(is_mirrored, size, rows.level + 1),
+            np.where(is_mirrored, rows.level + 1, size),
+            special.expit(-np.abs(log_odds)),
         )
-        above = special.betainc(*shape)
+        tail = special.betainc(*shape)
         # The complement is far slower, so it is used only where subtracting loses digits.
-        below, is_small = 1 - above, above > 0.99
-        below[is_small] = special.betaincc(*(each[is_small] for each in shape))
-        return below, above
+        rest, is_small = 1 - tail, tail > 0.99
+        rest[is_small] = special.betaincc(*(each[is_small] for each in shape))
+        return np.where(is_mirrored, tail, rest), np.where(is_mirrored, rest, tail)
 
     def starting_model(self) -> Direct:
         return quasi_family("poisson")

@@ -16,6 +16,7 @@ from jmcm.observations.model import ResponseModel
 from jmcm.solvers.independence import SeparationError
 from jmcm.solvers.likelihood.maxima import highest_maximum
 from jmcm.solvers.likelihood.observed import ObservedLikelihood, objective_of
+from jmcm.solvers.likelihood.optimize import Optimum, maximize
 from jmcm.solvers.likelihood.search import conclude, search
 from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.problem import Problem
@@ -26,6 +27,7 @@ from jmcm.typing import Array
 
 _ROUGH_TOL = 1e-3  # of a first climb with a coarse rule
 _FINE_STEPS = 60  # with many points, from a start that is near the maximum
+_HOPELESS_STEPS = 10  # towards a maximum that is known not to exist
 _MOST_ROUNDS = 6
 
 
@@ -38,10 +40,10 @@ def fit_ml(
     points: int | None = None,
 ) -> Solution:
     """Maximize the likelihood."""
-    resolution = _given_resolution(problem.model, nodes=nodes, points=points)
+    resolution = _given_resolution(problem, nodes=nodes, points=points)
     start = Start.of(problem)
     if isinstance(problem.model.observation, Integrated):
-        with progress("likelihood evaluations") as bar:
+        with progress("likelihood evaluations") as bar, np.errstate(all="ignore"):
             return _fit_integrated(problem, start, controls, resolution, bar.update)
     objective = objective_of(problem, start, is_restricted=is_restricted)
     if problem.model.is_direct:
@@ -93,6 +95,8 @@ def _fit_integrated(
         0.0,
     )
     coarse = min(first, given or first)
+    if _lacks_maximum(problem):
+        return _first_steps(with_rule(problem, coarse, anchor), start, rough)
     for each in observation.approaches(problem.model):
         model = replace(problem.model, observation=each.tuned(coarse, anchor))
         objective = ObservedLikelihood(
@@ -102,6 +106,8 @@ def _fit_integrated(
         rough, anchor = replace(rough, start=found.params), found.params
         rounds.n_iter += found.n_iter
     problem = with_rule(problem, coarse, anchor)
+    if found.status == "unbounded":
+        return _given_up(objective, start, found)
     if isinstance(observation, Bounded):
         controls = replace(controls, maxiter=min(controls.maxiter, _FINE_STEPS))
     for number in rounds:
@@ -122,12 +128,47 @@ def _fit_integrated(
         rounds.settle(0.0 if is_final else error, 1.5 * observation.tolerance)
     if found.status == "maxiter" and found.n_iter == _FINE_STEPS:
         found = replace(found, status="stalled")
+    if found.status == "stalled" and problem.stats.n_subjects <= problem.model.n_params:
+        found = replace(found, status="few subjects")
     solution = conclude(objective, start, replace(found, n_iter=rounds.n_iter))
     _check_flat(solution)
     rule = _integrated(problem)
     return solution.ended(
         resolution=rule.resolution, anchor=rule.anchor, integration_error=error
     )
+
+
+def _lacks_maximum(problem: Problem) -> bool:
+    """Return True if a dependence is to be fitted to subjects who all repeat one response."""
+    widths = problem.model.widths
+    return (
+        widths["dependence"] + widths["random"] > 0
+        and problem.stats.most_rows > 1
+        and all(problem.panels.collect(_integrated(problem).lacks_maximum))
+    )
+
+
+def _first_steps(problem: Problem, start: Start, controls: Controls) -> Solution:
+    """End a climb that would only crawl towards a perfect dependence."""
+    objective = ObservedLikelihood(problem, start, is_rough=True)
+    found = maximize(
+        objective,
+        objective.box.starts[0] if controls.start is None else controls.start,
+        objective.box.lower,
+        objective.box.upper,
+        maxiter=min(controls.maxiter, _HOPELESS_STEPS),
+        tol=controls.tol,
+    )
+    is_censored = problem.stats.n_left + problem.stats.n_right > 0
+    status = "repeated or censored" if is_censored else "repeated"
+    return _given_up(objective, start, replace(found, status=status))
+
+
+def _given_up(objective: ObservedLikelihood, start: Start, found: Optimum) -> Solution:
+    """Conclude a climb with its coarse rule, as no finer one would find a maximum."""
+    rule = _integrated(objective.problem)
+    solution = conclude(objective, start, found)
+    return solution.ended(resolution=rule.resolution, anchor=rule.anchor)
 
 
 def _gaussian_start(problem: Problem, start: Start, controls: Controls) -> Array | None:
@@ -194,8 +235,8 @@ def _check_flat(solution: Solution) -> None:
             raise SeparationError(in_mean @ (flat.T @ solution.params))
 
 
-def _given_resolution(model: ResponseModel, **options: int | None) -> int | None:
-    observation = model.observation
+def _given_resolution(problem: Problem, **options: int | None) -> int | None:
+    observation = problem.model.observation
     for name, value in options.items():
         if value is None:
             continue
@@ -205,7 +246,7 @@ def _given_resolution(model: ResponseModel, **options: int | None) -> int | None
                 "random scale, and points= to a copula or a censored response."
             )
         resolution = check_count(name, value, 1)
-        observation.check_resolution(model, resolution)
+        observation.check_resolution(problem.model, resolution, problem.stats.most_rows)
         options[name] = resolution
     return next(filter(None, options.values()), None)
 

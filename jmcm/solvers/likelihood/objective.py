@@ -27,6 +27,9 @@ class Likelihood:
     penalty : ndarray, optional
     """
 
+    #: When a climb is given up, as `maximize` describes.
+    patience, least_gain = math.inf, 0.0
+
     def __init__(
         self,
         problem: Problem,

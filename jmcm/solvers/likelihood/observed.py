@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jmcm.core.symmetric import absolute_value
+from jmcm.core.symmetric import absolute_value, inverse_root
 from jmcm.solvers.equations import ScoreSums, expected_information
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.reml import RestrictedEquations, RestrictedLikelihood
@@ -17,7 +17,12 @@ from jmcm.typing import Array
 _DIFFERENCE = 1e-4  # in standard errors
 _SHORT = 1e-5  # the same, where the gradient has all its digits
 _LONGEST_DIFFERENCE = 1e-3  # relative to a parameter's size, if that is above 1
+_ASYMMETRY, _MOST_PASSES = (
+    1e-3,
+    3,
+)  # the error that further differences are taken to meet
 _RIDGE = 1e-4  # with fewer subjects than parameters, their outer products are singular
+_LONG_CLIMB = 50  # evaluations, beyond those of one observed information
 _LONGEST_LOG_STEP = 5.0
 _VANISHED = 1e-6  # the information in a direction, as a share of that at the start
 
@@ -28,6 +33,8 @@ class ObservedLikelihood(Likelihood):
     A climb that `is_rough` does without that information. A `coarser` likelihood of the same
     model gives a cheap first curvature. `tick` is called for each evaluation.
     """
+
+    patience, least_gain = 40, 1e-10
 
     def __init__(
         self,
@@ -43,9 +50,11 @@ class ObservedLikelihood(Likelihood):
         self.box = start.searches(problem)[-1]
         self.is_rough, self.coarser, self.tick = is_rough, coarser, tick
         self._flat: Array | None = None
+        self._n_evaluations = 0
 
     def evaluate(self, params: Array) -> tuple[float, Array]:
         self.tick()
+        self._n_evaluations += 1
         return super().evaluate(params)
 
     def known_curvature(self, params: Array) -> Array | None:
@@ -54,7 +63,11 @@ class ObservedLikelihood(Likelihood):
         )
 
     def curvature(self, params: Array, *, is_last: bool = False) -> Array:
-        if is_last and not self.is_rough:
+        # The outer products say nothing of the curvature if the subjects are few, and a long
+        # climb shows that they overstate it, as they do where rows are very precise.
+        is_few = self.problem.stats.n_subjects <= len(params)
+        is_long = self._n_evaluations > _LONG_CLIMB + len(params)
+        if is_few or is_long or (is_last and not self.is_rough):
             return self.definite_information(params)
         products, _, score = self.equations(params).score_sums(self.problem, params)
         extra = self.penalty + _RIDGE * products.diagonal()
@@ -103,6 +116,10 @@ class ObservedLikelihood(Likelihood):
             changes[inside, k] = (here - self.evaluate(moved)[1])[inside] / (
                 moved - params
             )[k]
+        block = np.ix_(inside, inside)
+        changes[block] = self._sharpened(
+            params, here, inside, changes[block], sums.meat[block]
+        )
         self._flat = self._find_flat(changes)
         information = (changes + changes.T) / 2 - np.diag(self.penalty)
         if self._flat is None:
@@ -110,6 +127,35 @@ class ObservedLikelihood(Likelihood):
         along = self._flat @ self._flat.T
         across = np.eye(len(params)) - along
         return across @ information @ across + along
+
+    def _sharpened(
+        self, params: Array, here: Array, inside: Array, changes: Array, meat: Array
+    ) -> Array:
+        """Take the differences again along their own axes, if their asymmetry shows noise.
+
+        Steps in single parameters are too short for the weak directions of an information that
+        has very strong ones, as where counts in the millions vary within subjects.
+        """
+        if not (len(inside) and np.isfinite(changes).all()):
+            return changes
+        longest = _LONGEST_DIFFERENCE * np.maximum(np.abs(params[inside]), 1.0)
+        root, asymmetry = _axes(changes, meat)
+        for _ in range(_MOST_PASSES):
+            if asymmetry < _ASYMMETRY:
+                break
+            lengths = np.minimum(_DIFFERENCE, 1 / np.abs(root.T / longest).max(axis=1))
+            steps = np.zeros((len(inside), len(params)))
+            steps[:, inside] = root.T * lengths[:, None]
+            steps[~self._is_inside(params + steps)[:, inside].all(axis=1)] *= -1
+            if not self._is_inside(params + steps)[:, inside].all():
+                break
+            falls = np.array([here - self.evaluate(params + step)[1] for step in steps])
+            again = np.linalg.solve(steps[:, inside], falls[:, inside]).T
+            root, left = _axes(again, meat)
+            if not left < asymmetry:
+                break
+            changes, asymmetry = again, left
+        return changes
 
     def _find_flat(self, changes: Array) -> Array | None:
         """Find where separation, or a dispersion that tends to 0, has left no information."""
@@ -126,9 +172,12 @@ class ObservedLikelihood(Likelihood):
             directions[square], sizes[block], _ = np.linalg.svd(
                 np.nan_to_num(changes[square])
             )
-        is_flat = sizes < _VANISHED * np.vecdot(
-            directions.T @ self._at_start, directions.T
-        )
+        at_start = np.vecdot(directions.T @ self._at_start, directions.T)
+        if (
+            not model.observation.is_continuous
+        ):  # large counts have vast scores at the start
+            at_start = np.minimum(at_start, self.problem.stats.n_rows)
+        is_flat = sizes < _VANISHED * at_start
         return directions[:, is_flat] if is_flat.any() else None
 
     @cached_property
@@ -137,6 +186,16 @@ class ObservedLikelihood(Likelihood):
 
     def _is_inside(self, params: Array) -> Array:
         return (self.box.lower < params) & (params < self.box.upper)
+
+
+def _axes(changes: Array, meat: Array) -> tuple[Array, float]:
+    """Return a differenced information's axes, and its asymmetry as a share of standard errors.
+
+    Each axis is as long as its model-based or its robust standard error, whichever is larger.
+    """
+    root = inverse_root(absolute_value((changes + changes.T) / 2))
+    axes = root * np.sqrt(np.maximum(np.vecdot(root.T @ meat, root.T), 1.0))
+    return axes, float(np.abs(root.T @ (changes - changes.T) @ axes).max())
 
 
 def objective_of(

@@ -71,6 +71,8 @@ def maximize(
     reach: float = np.inf,
     is_futile: Callable[[Array, float], bool] | None = None,
     floor: float = -np.inf,
+    patience: float = np.inf,
+    least_gain: float = 0.0,
 ) -> Optimum:
     """Maximize until the Newton decrement, which has no units, is below `tol`.
 
@@ -78,6 +80,9 @@ def maximize(
     search does not confirm its end with the true information. No step is longer than `reach`,
     as a squared distance in standard errors. A search is abandoned at a point where `is_futile`
     holds of the parameters and the value, or once it clearly cannot reach the value `floor`.
+    It has stalled once `patience` steps in a row have not halved the decrement, although
+    the later half of them had a fresh curvature. No step is shortened until it promises less
+    than `least_gain`, which is the noise of the objective.
     """
     params = np.clip(start, lower, upper)
     value, gradient = objective.evaluate(params)
@@ -87,6 +92,7 @@ def maximize(
     if curvature is None:
         curvature = objective.curvature(params)
     n_iter, n_idle, least_decrement, damping, gain = 0, 0, np.inf, _FIRST_DAMPING, 0.0
+    to_halve, halved_at = np.inf, 0
     while True:
         if objective.is_unbounded or not np.isfinite(curvature).all():
             return Optimum(params, value, n_iter, "unbounded")
@@ -100,15 +106,22 @@ def maximize(
             (target != params) & ((target == lower) | (target == upper))
         ).any()
         is_done = abs(decrement) < tol and not reaches_bound
-        found = None
-        if not is_done and n_iter < maxiter and n_idle < _MOST_IDLE:
+        if decrement < to_halve / 2 or gain > objective.large_gain:
+            to_halve, halved_at = decrement, n_iter
+        found, is_moving = None, n_idle < _MOST_IDLE and n_iter - halved_at < patience
+        if not is_done and n_iter < maxiter and is_moving:
             if damping:  # near a ridge, Newton's step runs along it and far too far
                 damped = curvature + damping * np.diag(curvature.diagonal())
                 target = _newton_target(damped, gradient, params, lower, upper)
             if (distance := gradient @ (target - params)) > reach:
                 target = params + np.sqrt(reach / distance) * (target - params)
             found = _line_search(
-                objective, params, value, target, gradient @ (target - params)
+                objective,
+                params,
+                value,
+                target,
+                gradient @ (target - params),
+                least_gain,
             )
         if found is None:
             # Only the true information may end the search.
@@ -132,7 +145,8 @@ def maximize(
             damping = min(max(10 * damping, _LEAST_DAMPING), 1.0)
         elif length == 1:
             damping = damping / 10 * (damping > _LEAST_DAMPING)
-        is_exact = gain > objective.large_gain or reaches_bound
+        is_slow = n_iter - halved_at >= patience / 2
+        is_exact = gain > objective.large_gain or reaches_bound or is_slow
         if is_exact:
             curvature = objective.curvature(params)
         else:
@@ -168,7 +182,12 @@ def _newton_target(
 
 
 def _line_search(
-    objective: Objective, params: Array, value: float, target: Array, slope: float
+    objective: Objective,
+    params: Array,
+    value: float,
+    target: Array,
+    slope: float,
+    least_gain: float,
 ) -> tuple[Array, float, Array, float] | None:
     noise = _ROUNDING * max(abs(value), 1.0)
     length, trial = 1.0, target
@@ -179,6 +198,8 @@ def _line_search(
         # The peak of the parabola through what is known, within limits.
         shortfall = value + length * slope - reached
         length *= min(max(length * slope / (2 * shortfall), 0.1), 0.5)
+        if length < _SHORT_STEP and abs(length * slope) < least_gain:
+            break
         trial = params + length * (target - params)
     objective.is_unbounded = False  # that was said of a point that is not taken
     return None

@@ -46,6 +46,20 @@ FAILURES = {
         "range, where the responses contradict them. The events are too few for this "
         "covariance. Use structure='independence' or 'exchangeable', with a constant variance."
     ),
+    "repeated": (
+        "no subject has two different values of the response, so the dependence has no "
+        "finite estimate. Fit one row for each subject, with structure='independence' and no "
+        "random effects."
+    ),
+    "repeated or censored": (
+        "no subject has two responses that are known to differ, so the dependence has no "
+        "finite estimate. Check that censored= marks the rows at a limit, and not those that "
+        "were measured."
+    ),
+    "few subjects": (
+        "the subjects are too few for the parameters. Use fewer random effects, or a "
+        "simpler dependence."
+    ),
     "singular": (
         "the information matrix is singular, so the data do not identify every "
         "parameter. Simplify the variance or the dependence."
@@ -175,7 +189,14 @@ def climb(
 ) -> Optimum:
     """Maximize, restarting whenever a block of parameters can leave a bound and gain."""
     model = likelihood.problem.model
-    ascend = partial(maximize, likelihood, maxiter=controls.maxiter, tol=controls.tol)
+    ascend = partial(
+        maximize,
+        likelihood,
+        maxiter=controls.maxiter,
+        tol=controls.tol,
+        patience=likelihood.patience,
+        least_gain=likelihood.least_gain,
+    )
     curvature, hints = likelihood.known_curvature(point), controls.hints
     if hints.information is not None:
         curvature = block_diagonal(
@@ -249,7 +270,10 @@ def _climb_in_chart(
         return -value, -steps * gradient
 
     with np.errstate(all="ignore"):
-        options = {"maxiter": controls.maxiter, "gtol": 1e-7}
+        options = {
+            "maxiter": min(controls.maxiter, 3 * likelihood.patience),
+            "gtol": 1e-7,
+        }
         found = scipy.optimize.minimize(
             loss, 0 * start, jac=True, method="BFGS", options=options
         )
