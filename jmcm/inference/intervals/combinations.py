@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import solve_triangular
 
 from jmcm.core.panel import Covariates
 from jmcm.inference.estimates import Estimates
@@ -71,19 +72,32 @@ def linearized(
     predictor, params = estimates.predictor, estimates.solution.params
     values = function(predictor).ravel()
     slopes = np.zeros((len(values), len(params)))
-    steps = _DIFFERENCE * np.minimum(
-        np.linalg.norm(estimates.uncertainty.model_root, axis=1), 1
-    )
-    for k in np.flatnonzero(steps > 0):
+    steps = _steps(estimates)
+    (moved,) = np.nonzero(steps.diagonal())
+    for k in moved:
         # One-sided differences keep a variance that is near its bound inside it.
         near, far = (
-            function(
-                replace(predictor, params=params + step * (np.arange(len(params)) == k))
-            ).ravel()
+            function(replace(predictor, params=params + step)).ravel()
             for step in (steps[k], 2 * steps[k])
         )
-        slopes[:, k] = (4 * (near - values) - (far - values)) / (2 * steps[k])
+        slopes[:, k] = (4 * (near - values) - (far - values)) / 2
+    slopes[:, moved] = solve_triangular(
+        steps[np.ix_(moved, moved)], slopes[:, moved].T, check_finite=False
+    ).T
     return replace(Covariates.of(slopes), offset=values - slopes @ params)
+
+
+def _steps(estimates: Estimates) -> Array:
+    """Return the steps of the differences, as the rows of an upper-triangular matrix."""
+    root, model = estimates.uncertainty.model_root, estimates.problem.model
+    steps = np.diag(np.minimum(np.linalg.norm(root, axis=1), 1))
+    if model.observation.is_ordinal:
+        # A covariate that is far from zero is nearly collinear with the thresholds, so they
+        # must move together.
+        places = np.r_[model.slices["mean"], model.own]
+        places = places[steps.diagonal()[places] > 0]
+        steps[np.ix_(places, places)] = np.linalg.qr(root[places].T, mode="r")
+    return _DIFFERENCE * steps
 
 
 def kernel_shares(estimates: Estimates, component: str, weights: Array) -> Array:

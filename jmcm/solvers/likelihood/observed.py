@@ -194,7 +194,9 @@ def _axes(changes: Array, meat: Array) -> tuple[Array, float]:
     Each axis is as long as its model-based or its robust standard error, whichever is larger.
     """
     root = inverse_root(absolute_value((changes + changes.T) / 2))
-    axes = root * np.sqrt(np.maximum(np.vecdot(root.T @ meat, root.T), 1.0))
+    inflations, turns = np.linalg.eigh(np.nan_to_num(root.T @ meat @ root))
+    root = root @ turns
+    axes = root * np.sqrt(np.maximum(inflations, 1.0))
     return axes, float(np.abs(root.T @ (changes - changes.T) @ axes).max())
 
 
