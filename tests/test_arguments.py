@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import jmcm
 from jmcm.solvers.methods import single_threaded
-from tests.samples import assert_same_fit, balanced, build, fit
+from tests.samples import assert_same_fit, balanced, build, fit, trial_model
 
 
 def test_groups_of_several_columns(data):
@@ -68,9 +68,7 @@ def test_names_in_any_case_and_short_ones():
         "us": "unstructured",
         "toep": "toeplitz",
     }.items():
-        result = build(data, structure=typed, variance="1").fit(
-            "REML", cov_type="Naive"
-        )
+        result = trial_model("y ~ t", data, typed).fit("REML", cov_type="Naive")
         assert (result.model.structure.name, result.method) == (name, "reml")
     with pytest.raises(ValueError, match="structure='exchangeable'"):
         build(data, structure=sm.cov_struct.Exchangeable())
@@ -100,7 +98,7 @@ def test_a_constant_baseline_is_named(structure, kind):
     data = balanced(size=4)
     data["y"] -= data.groupby("id").y.transform("first")
     with pytest.warns(kind, match="0 in every row with t = 0.*drop the baseline rows"):
-        fit(data, "y ~ C(t)", structure, variance="1")
+        trial_model("y ~ C(t)", data, structure).fit()
 
 
 def test_a_row_of_units_is_shown(orthodont):

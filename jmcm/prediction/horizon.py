@@ -55,7 +55,7 @@ def forecast_panel(
         )
         if _has_short_history(
             design, visits.time[targets[is_settled]], n_earlier[is_settled]
-        ):
+        ).any():
             _warn(
                 "A subject has few or no rows in given=, where the fitted subjects had earlier "
                 "visits. Its forecast uses the innovation variance, which is what is left "
@@ -93,12 +93,16 @@ def warn_of_sparse_visits(design: Design, times: Array) -> None:
     if design.spec.schedule is not None or not design.spec.requirements.has_formula:
         return
     n_earlier = np.arange(len(times))
-    is_sparse = _has_short_history(design, times, n_earlier)
-    if design.grid is None:
-        is_sparse |= np.ptp(times) > _SPARSE * design.stats.typical_lag * n_earlier[-1]
-    elif design.is_marginal:
+    is_short = _has_short_history(design, times, n_earlier)
+    if (
+        design.grid is None
+    ):  # a real subject, too, may have a short history now and then
+        usual_span = design.stats.typical_lag * n_earlier[-1]
+        is_sparse = is_short.mean() >= 0.5 or np.ptp(times) > _SPARSE * usual_span
+    else:
         places = design.grid.find(times)
-        is_sparse |= bool((places >= 0).all() and (places > n_earlier).any())
+        skips_a_visit = (places >= 0).all() and (places > n_earlier).any()
+        is_sparse = is_short.any() or (design.is_marginal and skips_a_visit)
     if is_sparse:
         _warn(
             "These times leave out visits that the fitted subjects had. The formulas are "
@@ -108,8 +112,8 @@ def warn_of_sparse_visits(design: Design, times: Array) -> None:
         )
 
 
-def _has_short_history(design: Design, times: Array, n_earlier: Array) -> bool:
-    """Return True if a row has far fewer earlier visits than the fitted rows near its time."""
+def _has_short_history(design: Design, times: Array, n_earlier: Array) -> Array:
+    """Mark the rows with far fewer earlier visits than the fitted rows near their times."""
     if design.visits.is_local:
         fitted = design.visits.only("A forecast")
         order = np.argsort(fitted.time, kind="stable")
@@ -127,7 +131,7 @@ def _has_short_history(design: Design, times: Array, n_earlier: Array) -> bool:
     is_short = (n_earlier < low) & (n_earlier < _SHORT_HISTORY * usual)
     if FIRST not in design.spec.description.variance.variables:
         is_short |= (n_earlier == 0) & (usual >= 1)
-    return bool(is_short.any())
+    return is_short
 
 
 def _between(design: Design, visits: Visits, targets: Array) -> tuple[Array, Array]:

@@ -24,7 +24,10 @@ def answers(name, data, term, value):
     model = jmcm.joint_model(
         f"{response} ~ {term} * x + t", data, groups="id", time="t", **arguments
     )
-    result = model.fit(method)
+    # The points of a copula's integrals depend on the design, so their error must be small.
+    result = model.fit(
+        method, **({"points": 4096} if name.startswith("copula") else {})
+    )
     assert result.converged
     tables = [
         result.marginal_means("group"),

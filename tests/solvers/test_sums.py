@@ -8,14 +8,17 @@ from jmcm.solvers.equations import expected_information
 from jmcm.solvers.likelihood.effect_sums import EffectSums
 from jmcm.solvers.likelihood.observed import objective_of
 from jmcm.solvers.likelihood.pattern_sums import PatternSums
-from tests.samples import build, irregular, with_gaps
+from tests.samples import build, irregular, trial_model, with_gaps
 
 CASES = [
     (EffectSums, {"structure": "independence", "random": "1"}),
     (EffectSums, {"structure": "independence", "random": "t + x"}),
     (EffectSums, {"structure": "independence", "random": "t", "weights": "w"}),
     (PatternSums, {"structure": "unstructured"}),
-    (PatternSums, {"structure": "hpc", "schedule": True, "weights": "w"}),
+    (
+        PatternSums,
+        {"structure": "hpc", "dependence": "lag", "schedule": True, "weights": "w"},
+    ),
 ]
 
 
@@ -23,7 +26,9 @@ CASES = [
 @pytest.mark.parametrize(("kind", "options"), CASES)
 def test_the_value_the_gradient_and_the_information(kind, options, is_restricted):
     data = irregular() if kind is EffectSums else with_gaps(120)
-    model = build(data.assign(w=1 + data.index % 3), variance="1", **options)
+    model = trial_model(
+        "y ~ poly(t, 2) + x + arm", data.assign(w=1 + data.index % 3), **options
+    )
     solution = model.fit()._estimates.solution
     problem, fitted = solution.problem, solution.params
     sums = kind.of(problem, fitted + 0.1, is_restricted)
