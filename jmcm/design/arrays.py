@@ -8,30 +8,19 @@ import pandas as pd
 from jmcm.data.foreign import is_foreign_frame, plain_series
 from jmcm.data.frames import RowOrder, as_frame, line_up
 from jmcm.design.description import ModelDescription
+from jmcm.design.model_arguments import ModelArguments
 from jmcm.design.reading import Reading, implied_schedule, parse_dropout, read_local
 from jmcm.formula.parsing import Formula
 from jmcm.formula.random_terms import RandomTerms, argument_terms
 from jmcm.formula.scope import Scope
-from jmcm.typing import Matrix, ScheduleLike, Vector
+from jmcm.typing import Matrix, Vector
 
 
 def read_arrays(
     endog: Vector,
     exog: Matrix,
-    exog_variance: Matrix | None,
-    exog_dependence: str | Matrix | None,
+    arguments: ModelArguments,
     *,
-    groups: Vector,
-    time: Vector | None,
-    missing: str,
-    schedule: ScheduleLike,
-    weights: Vector | None,
-    aliased: str,
-    random: str | Matrix | None,
-    clusters: Vector | None,
-    cluster_random: str | Matrix | None,
-    dropout: str | None,
-    censored: Vector | bool | None,
     is_binomial: bool,
     is_ordinal: bool,
 ) -> Reading:
@@ -62,17 +51,24 @@ def read_arrays(
         return names
 
     response = add(endog, "y")
-    keys = add(groups, "groups"), RowOrder() if time is None else add(time, "time")
-    weighting = None if weights is None else add(weights, "weights")
+    keys = (
+        add(arguments.groups, "groups"),
+        RowOrder() if arguments.time is None else add(arguments.time, "time"),
+    )
+    weighting = None if arguments.weights is None else add(arguments.weights, "weights")
     sides = (
-        (censored or None)
-        if censored is None or isinstance(censored, bool)
-        else add(censored, "censored")
+        (arguments.censored or None)
+        if arguments.censored is None or isinstance(arguments.censored, bool)
+        else add(arguments.censored, "censored")
     )
     in_mean = add_all(exog, "x")
-    in_variance = None if exog_variance is None else add_all(exog_variance, "z")
-    cluster = None if clusters is None else add(clusters, "clusters")
-    if cluster_random is not None and cluster is None:
+    in_variance = (
+        None if arguments.variance is None else add_all(arguments.variance, "z")
+    )
+    cluster = (
+        None if arguments.clusters is None else add(arguments.clusters, "clusters")
+    )
+    if arguments.cluster_random is not None and cluster is None:
         raise ValueError("cluster_random= needs clusters=, the cluster of each row.")
 
     def effects(
@@ -89,8 +85,8 @@ def read_arrays(
         return RandomTerms(formula, dict.fromkeys(formula.terms, 0))
 
     of_subject, of_cluster = (
-        effects(random, "u", keys[0]),
-        effects(cluster_random, "v", cluster),
+        effects(arguments.random, "u", keys[0]),
+        effects(arguments.cluster_random, "v", cluster),
     )
     scope = Scope(list(columns), {})
     variance = Formula.parse("1", scope, "variance")
@@ -98,12 +94,12 @@ def read_arrays(
         variance = Formula.of_columns(in_variance, scope)
 
     dependence, pair_columns = None, {}
-    if isinstance(exog_dependence, str):
-        dependence = Formula.parse(exog_dependence, scope, "dependence")
-    elif exog_dependence is not None:
+    if isinstance(arguments.dependence, str):
+        dependence = Formula.parse(arguments.dependence, scope, "dependence")
+    elif arguments.dependence is not None:
         pair_columns = {
             name: np.array(values, dtype=float)
-            for name, values in _split(exog_dependence, "w")
+            for name, values in _split(arguments.dependence, "w")
         }
         dependence = Formula.of_columns(pair_columns, Scope(list(pair_columns), {}))
     mean = Formula.of_columns(in_mean, scope, response)
@@ -114,19 +110,19 @@ def read_arrays(
         *keys,
         pair_columns,
         has_plain_columns=True,
-        schedule=implied_schedule(schedule, dropout),
+        schedule=implied_schedule(arguments.schedule, arguments.dropout),
         weights=weighting,
-        aliased=aliased,
+        aliased=arguments.aliased,
         random=of_subject,
         clusters=cluster,
         cluster_random=of_cluster,
-        dropout=parse_dropout(dropout, scope),
+        dropout=parse_dropout(arguments.dropout, scope),
         is_binomial=is_binomial,
         is_ordinal=is_ordinal,
         censored=sides,
     )
     frame = pd.DataFrame({name: v.array for name, v in columns.items()}, index=index)
-    return read_local(description, frame, missing)
+    return read_local(description, frame, arguments.missing)
 
 
 def _split(matrix: Matrix, prefix: str) -> list[tuple[str, Vector]]:

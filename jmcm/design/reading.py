@@ -28,11 +28,12 @@ from jmcm.data.schedule import read_planned, reusable
 from jmcm.data.subject_means import means_by_subject, with_subject_means
 from jmcm.design.description import PREVIOUS, ModelDescription
 from jmcm.design.learnt import Memory
+from jmcm.design.model_arguments import ModelArguments
 from jmcm.formula.grouping import read_grouping, read_scale
 from jmcm.formula.parsing import Formula
 from jmcm.formula.random_terms import RandomTerms
 from jmcm.formula.scope import Scope
-from jmcm.typing import Data, Key, ScheduleLike, Vector
+from jmcm.typing import Data, ScheduleLike
 
 # With copy-on-write, a shallow copy is safe from the caller's later edits.
 _NEEDS_DEEP_COPY = int(pd.__version__.partition(".")[0]) < 3
@@ -49,57 +50,35 @@ class Reading(NamedTuple):
 
 def read_formulas(
     data: Data,
-    formulas: tuple[str, str, str | None],
+    formula: str,
     caller: Mapping[str, object],
+    arguments: ModelArguments,
     *,
-    groups: Key = None,
-    time: Key = None,
-    missing: str = "drop",
-    subset: Vector | None = None,
-    schedule: ScheduleLike = None,
-    weights: Key = None,
-    aliased: str = "raise",
-    random: str | None = None,
-    clusters: Key = None,
-    cluster_random: str | None = None,
-    dropout: str | None = None,
-    censored: Key = None,
     is_binomial: bool = False,
     is_ordinal: bool = False,
     memory: Memory | None = None,
 ) -> Reading:
     """Parse the formulas, and read the tables that they need, unless `memory` has them."""
     is_remote = is_dask_frame(data)
-    mentioned = [
-        *formulas,
-        random,
-        cluster_random,
-        dropout,
-        groups,
-        time,
-        weights,
-        clusters,
-        censored,
-    ]
+    mentioned = [formula, *arguments.formulas, *arguments.keys.values()]
     frame: pd.DataFrame = data if is_remote else as_frame(data, mentioned)
     unconverted = Unconverted.of(data, frame)
-    frame, keys = name_keys(
-        frame,
-        groups=groups,
-        time=time,
-        weights=weights,
-        clusters=clusters,
-        censored=None if isinstance(censored, bool) else censored,
-    )
+    frame, keys = name_keys(frame, **arguments.keys)
     header = pd.DataFrame(columns=column_names(frame)) if is_remote else frame
     for name in keys.values():
         if name is not None:
             get_column(header, name)
     groups, time, weights, clusters, sides = keys.values()
-    mean, variance, dependence = formulas
-    variance, random_scale, of_scale = read_scale(variance, frame)
+    dependence = arguments.dependence
+    variance, random_scale, of_scale = read_scale(arguments.variance, frame)
     mean, groups, clusters, of_subject, of_cluster = read_grouping(
-        mean, frame, groups, clusters, random, cluster_random, of_scale
+        formula,
+        frame,
+        groups,
+        clusters,
+        arguments.random,
+        arguments.cluster_random,
+        of_scale,
     )
     if groups == time:
         raise ValueError(
@@ -112,31 +91,35 @@ def read_formulas(
         None if dependence is None else Formula.parse(dependence, scope, "dependence"),
         groups,
         time,
-        schedule=implied_schedule(schedule, dropout),
+        schedule=implied_schedule(arguments.schedule, arguments.dropout),
         weights=weights,
-        aliased=aliased,
+        aliased=arguments.aliased,
         random=RandomTerms.parse(of_subject, scope, groups) if of_subject else None,
         clusters=clusters,
         cluster_random=RandomTerms.parse(of_cluster, scope, clusters)
         if of_cluster
         else None,
-        dropout=parse_dropout(dropout, scope),
+        dropout=parse_dropout(arguments.dropout, scope),
         is_binomial=is_binomial,
         is_ordinal=is_ordinal,
         random_scale=random_scale,
-        censored=True if censored is True else sides,
+        censored=True if arguments.censored is True else sides,
     )
     if is_remote:
-        if subset is not None:
+        if arguments.subset is not None:
             raise ValueError("Filter a Dask DataFrame itself, in place of subset=.")
-        return Reading(description, _read_remote(description, frame, missing), None)
+        return Reading(
+            description, _read_remote(description, frame, arguments.missing), None
+        )
     if scope.adopted:
         frame = frame.copy(deep=False)
         for name, values in scope.adopted.items():
             frame[name] = line_up(values, frame.index, repr(name)).array
     reading = (memory or Memory()).recall(
         ("tables", *description.all_columns),
-        lambda: read_local(description, take_subset(frame, subset), missing),
+        lambda: read_local(
+            description, take_subset(frame, arguments.subset), arguments.missing
+        ),
     )
     return reading._replace(description=description, unconverted=unconverted)
 

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from jmcm.design.design import Design
 from jmcm.design.learnt import Memory
+from jmcm.design.model_arguments import ModelArguments
 from jmcm.design.reading import Reading, read_formulas
 from jmcm.dropout.plan import Plan
 from jmcm.inference.parameters import Parametrization
@@ -19,13 +20,11 @@ from jmcm.model.problem_setup import (
 )
 from jmcm.observations.base import Feature
 from jmcm.observations.margins.links import get_link
-from jmcm.observations.registry import default_link, get_observation, margin_of
-from jmcm.solvers.methods import METHODS
+from jmcm.observations.registry import get_family
 from jmcm.solvers.problem import Problem
-from jmcm.storage.state import Parts
-from jmcm.structures.base import Structure
+from jmcm.storage.state import Parts, SavedModel
 from jmcm.structures.registry import get_structure
-from jmcm.typing import Data, FamilyLike, LinkLike
+from jmcm.typing import Data
 
 
 @dataclass(frozen=True)
@@ -47,26 +46,28 @@ class CompiledModel:
         """The learnt formulas and the fitted rows."""
         return self.parts.design
 
+    @classmethod
+    def restore(cls, saved: SavedModel) -> Self:
+        """Set up a saved model, with the observation model that it had."""
+        design, structure, link, family, method = saved
+        description = design.spec.description
+        observation = choose_observation(family, link, description, structure, method)
+        return cls.of(Parts(design, structure, link, observation))
+
     def for_method(self, method: str | None) -> Self:
         """Return the model that a method fits. By likelihood, a family becomes a copula."""
-        design, structure, link, observation = self.parts
-        has_margin = (
-            Feature.QUASI in observation.features and margin_of(observation) is not None
-        )
-        entry = METHODS.get(method) if isinstance(method, str) else None
-        if not (has_margin and entry and Feature.INDIRECT in entry.supports):
+        design, structure, link, present = self.parts
+        if (
+            Feature.QUASI not in present.features
+        ):  # no other model depends on the method
             return self
-        observation = choose_observation(
-            observation, design.spec.description, structure, by_likelihood=True
-        )
-        return self.of(
-            Parts(
-                recompile_for(structure, observation, design),
-                structure,
-                link,
-                observation,
-            )
-        )
+        family = get_family(family=present.arguments()["family"])
+        description = design.spec.description
+        observation = choose_observation(family, link, description, structure, method)
+        if type(observation) is type(present):
+            return self
+        design = recompile_for(structure, observation, design)
+        return self.of(Parts(design, structure, link, observation))
 
 
 def compile_formulas(
@@ -74,42 +75,31 @@ def compile_formulas(
     data: Data,
     caller: Mapping[str, object],
     *,
-    variance: str = "1",
-    dependence: str | None = None,
-    structure: str | Structure | None = None,
-    link: LinkLike = None,
-    dist: str = "normal",
-    nu: float | None = None,
-    family: FamilyLike = None,
     memory: Memory | None = None,
-    **reading: Any,
+    **given: Any,
 ) -> CompiledModel:
     """Compile the arguments of `joint_model`. `caller` has the names that formulas may use."""
-    formulas = formula, variance, dependence
-    read = partial(read_formulas, data, formulas, caller, memory=memory, **reading)
-    return compile_model(read, structure, link, dist, nu, family, memory)
+    arguments = ModelArguments(**given)
+    read = partial(read_formulas, data, formula, caller, memory=memory)
+    return compile_model(read, arguments, memory)
 
 
 def compile_model(
     read: Callable[..., Reading],
-    structure: str | Structure | None,
-    link: LinkLike,
-    dist: str,
-    nu: float | None,
-    family: FamilyLike,
+    arguments: ModelArguments,
     memory: Memory | None = None,
 ) -> CompiledModel:
     """Check the named choices, and only then read the data and compile the design."""
-    observation = get_observation(dist, nu, family)
-    chosen_link = get_link(default_link(family) if link is None else link)
-    chosen = None if structure is None else get_structure(structure)
+    family = get_family(arguments.dist, arguments.nu, arguments.family)
+    link = get_link(family.default_link if arguments.link is None else arguments.link)
+    named = None if arguments.structure is None else get_structure(arguments.structure)
     description, tables, source, unconverted = read(
-        is_binomial=observation.is_binomial, is_ordinal=observation.is_ordinal
+        arguments, is_binomial=family.is_binomial, is_ordinal=family.is_ordinal
     )
-    chosen = chosen or default_structure(description, observation)
-    observation = choose_observation(observation, description, chosen)
+    structure = named or default_structure(description, family.is_continuous)
+    observation = choose_observation(family, link, description, structure, None)
     design = replace(
-        compile_for(chosen, observation, description, tables, memory),
+        compile_for(structure, observation, description, tables, memory),
         source=source,
         unconverted=unconverted,
     )
@@ -118,4 +108,4 @@ def compile_model(
         observation.check_range(stats.response_low, stats.response_high, response.name)
     if description.dropout is not None:
         Plan.of(design, "dropout=").check_ordered("dropout=")
-    return CompiledModel.of(Parts(design, chosen, chosen_link, observation))
+    return CompiledModel.of(Parts(design, structure, link, observation))

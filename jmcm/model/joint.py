@@ -11,6 +11,7 @@ import pandas as pd
 from jmcm.arguments import caller_level
 from jmcm.design.arrays import read_arrays
 from jmcm.design.assembly import row_inputs
+from jmcm.design.model_arguments import ModelArguments
 from jmcm.formula.namespace import caller_names
 from jmcm.inference.diagnostics.fit_warnings import find_warnings
 from jmcm.inference.estimates import Estimates
@@ -95,12 +96,9 @@ class JointModel:
         cluster_random: str | Matrix | None = None,
         censored: Vector | bool | None = None,
     ) -> None:
-        read = partial(
-            read_arrays,
-            endog,
-            exog,
-            exog_variance,
-            exog_dependence,
+        arguments = ModelArguments(
+            variance=exog_variance,
+            dependence=exog_dependence,
             groups=groups,
             time=time,
             missing=missing,
@@ -112,8 +110,13 @@ class JointModel:
             clusters=clusters,
             cluster_random=cluster_random,
             censored=censored,
+            structure=structure,
+            family=family,
+            link=link,
+            dist=dist,
+            nu=nu,
         )
-        self._compiled = compile_model(read, structure, link, dist, nu, family)
+        self._compiled = compile_model(partial(read_arrays, endog, exog), arguments)
         warn_of_specification(self._compiled.design.spec)
 
     @classmethod

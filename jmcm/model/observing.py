@@ -7,68 +7,108 @@ from jmcm.observations.censored import Censored
 from jmcm.observations.conditional import Conditional
 from jmcm.observations.copula import Copula
 from jmcm.observations.direct import Normal
-from jmcm.observations.discrete import Discrete
 from jmcm.observations.integration.quadrature import MOST_EFFECTS
 from jmcm.observations.model import ResponseModel
 from jmcm.observations.random_scale import RandomScale
-from jmcm.observations.registry import MARGINS, margin_of
+from jmcm.observations.registry import MARGINS, Family
+from jmcm.observations.student import StudentT
+from jmcm.solvers.methods import METHODS
 from jmcm.structures.base import Structure
 from jmcm.structures.correlation.independence import Independence
+from jmcm.typing import Link
 
 
 def choose_observation(
-    observation: Observation,
+    family: Family,
+    link: Link | None,
     description: ModelDescription,
     structure: Structure,
-    *,
-    by_likelihood: bool = False,
+    method: str | None,
 ) -> Observation:
-    """Settle how the response is observed, refusing features that cannot be combined."""
-    has_scale, is_censored = (
-        description.random_scale is not None,
-        description.censored is not None,
-    )
-    if has_scale and is_censored:
+    """Settle how the response is observed, refusing features that cannot be combined.
+
+    This is the only place where that is decided: for a new model, for another method of
+    fitting it, and for a saved one.
+    """
+    if description.random_scale is not None or description.censored is not None:
+        chosen = _integrated_normal(family, link, description)
+    elif _needs_margin(family, description, method):
+        chosen = _discrete_likelihood(family, link, description, structure)
+    else:
+        assert family.plain is not None
+        return family.plain
+    if description.dropout is not None:
+        raise ValueError(
+            f"dropout= weights a GEE, and does not combine with {chosen.title}. A "
+            "likelihood needs no weights if visits are missing at random, so leave it out."
+        )
+    return chosen
+
+
+def _integrated_normal(
+    family: Family, link: Link | None, description: ModelDescription
+) -> Observation:
+    """Return the model of a normal response that is censored, or has a random scale."""
+    plain = family.plain
+    if description.random_scale is not None and description.censored is not None:
         raise ValueError(
             "A random effect in the variance cannot be combined with censored=: each needs its "
             "own integral. Leave one of them out."
         )
-    if has_scale or is_censored:
-        chosen = RandomScale(observation.is_declared) if has_scale else Censored()
-        if not isinstance(observation, Normal | RandomScale | Censored):
-            kind = (
-                "dist='t'"
-                if Feature.T in observation.features
-                else f"family={observation.name!r}"
-            )
-            raise ValueError(
-                f"A model with {chosen.title} needs a normal response, and not {kind}."
-            )
-        return _without_weighting(chosen, description)
-    is_quasi = Feature.QUASI in observation.features
-    if not isinstance(observation, Discrete) and not (
-        is_quasi and (by_likelihood or description.has_effects)
-    ):
-        return observation
-    margin = margin_of(observation)
-    if margin is None:
+    chosen: Observation = Censored()
+    if description.random_scale is not None:
+        chosen = RandomScale(plain is not None and plain.is_declared)
+    if not isinstance(plain, Normal):
+        kind = "dist='t'" if isinstance(plain, StudentT) else f"family={family.name!r}"
         raise ValueError(
-            f"family={observation.name!r} cannot take random effects, because it is fitted "
+            f"A model with {chosen.title} needs a normal response, and not {kind}."
+        )
+    if link is not None:
+        raise ValueError(
+            f"A model with {chosen.title} needs the identity link. Transform the response "
+            "instead, as in log(y) ~ ..."
+        )
+    return chosen
+
+
+def _needs_margin(
+    family: Family, description: ModelDescription, method: str | None
+) -> bool:
+    """Return True if a discrete response is to be fitted by its likelihood, and not by GEE."""
+    if family.plain is None:
+        return True
+    if Feature.QUASI not in family.plain.features:
+        return False
+    entry = METHODS.get(method) if isinstance(method, str) else None
+    supported = entry.supports if entry else frozenset()
+    is_asked_for = Feature.INDIRECT in supported and Feature.QUASI not in supported
+    return description.has_effects or (is_asked_for and family.margin is not None)
+
+
+def _discrete_likelihood(
+    family: Family,
+    link: Link | None,
+    description: ModelDescription,
+    structure: Structure,
+) -> Observation:
+    """Return a mixed model, a generalized linear model or a Gaussian copula."""
+    if family.margin is None:
+        raise ValueError(
+            f"family={family.name!r} cannot take random effects, because it is fitted "
             "by GEE and has no likelihood. Use structure='exchangeable' for a subject's "
             "intercept, and clusters= for a cluster's. The families with a likelihood are "
             f"{listing(MARGINS)}."
         )
-    is_independent = isinstance(structure, Independence)
-    if description.random is not None and not is_independent:
+    if isinstance(structure, Independence):
+        return Conditional(family.margin.with_link(link))
+    if description.random is not None:
         raise ValueError(
-            f"In a mixed model for family={observation.name!r} the rows are independent "
+            f"In a mixed model for family={family.name!r} the rows are independent "
             f"given the effects, so it cannot take structure={structure.name!r}. For a "
             "serial correlation, leave out the random effects and call fit('ml'), which "
             "fits a Gaussian copula."
         )
-    return _without_weighting(
-        (Conditional if is_independent else Copula)(margin), description
-    )
+    return Copula(family.margin.with_link(link))
 
 
 def check_effects(model: ResponseModel) -> None:
@@ -85,14 +125,3 @@ def check_effects(model: ResponseModel) -> None:
             f"A mixed model for family={observation.name!r} has {size} random effects, and can "
             f"have {MOST_EFFECTS}: the nodes of its quadrature multiply with each. Drop some."
         )
-
-
-def _without_weighting(
-    observation: Observation, description: ModelDescription
-) -> Observation:
-    if description.dropout is not None:
-        raise ValueError(
-            f"dropout= weights a GEE, and does not combine with {observation.title}. A "
-            "likelihood needs no weights if visits are missing at random, so leave it out."
-        )
-    return observation

@@ -12,7 +12,6 @@ from jmcm.formula.namespace import check_picklable
 from jmcm.inference.means.estimation import Combinations
 from jmcm.model.compiled import CompiledModel
 from jmcm.model.joint import JointModel, compiled_form, public_model
-from jmcm.model.observing import choose_observation
 from jmcm.resampling.bootstrap import BootstrapResults, replicates_of
 from jmcm.results.joint_results import JointResults
 from jmcm.results.marginal_means import MarginalMeans, combinations_of
@@ -21,7 +20,7 @@ from jmcm.solvers.likelihood.ml import with_rule
 from jmcm.solvers.solution import Predictor
 from jmcm.storage.fingerprints import check_scores
 from jmcm.storage.records import RecordReader, RecordWriter
-from jmcm.storage.state import Packed, Parts, pack, read_fit, unpack
+from jmcm.storage.state import Packed, Parts, SavedModel, pack, read_fit, unpack
 from jmcm.storage.values import Json
 from jmcm.typing import Array
 
@@ -35,12 +34,9 @@ def restore(manifest: Json, arrays: list[Array], named: dict[str, object]) -> An
     return restored
 
 
-def assemble_saved(parts: Parts, fit: Mapping[str, Any] | None) -> Any:
-    """Make a model from its parts, or its results if there are the fields of a fit."""
-    observation = choose_observation(
-        parts.observation, parts.design.spec.description, parts.structure
-    )
-    compiled = CompiledModel.of(parts._replace(observation=observation))
+def assemble_saved(saved: SavedModel, fit: Mapping[str, Any] | None) -> Any:
+    """Make a saved model again, or its results if there are the fields of a fit."""
+    compiled = CompiledModel.restore(saved)
     if fit is None:
         return public_model(compiled)
     details = fit["details"]
@@ -49,7 +45,7 @@ def assemble_saved(parts: Parts, fit: Mapping[str, Any] | None) -> Any:
     )
     return JointResults(
         public_model(replace(compiled, problem=problem)),
-        read_fit(fit, parts.design, problem),
+        read_fit(fit, saved.design, problem),
     )
 
 

@@ -40,15 +40,13 @@ _MOST_UNSUPPORTED = 300
 _COPIES_OF_G = 8  # for each parameter, while G is differentiated
 
 
-def default_structure(
-    description: ModelDescription, observation: Observation
-) -> Structure:
+def default_structure(description: ModelDescription, is_continuous: bool) -> Structure:
     """Choose the structure where none is named."""
     if description.dependence is not None:
         return MCD()
     if description.has_effects:
         return Independence()
-    return MCD() if observation.is_continuous else Exchangeable()
+    return MCD() if is_continuous else Exchangeable()
 
 
 def compile_for(
@@ -112,7 +110,7 @@ def build_problem(
 ) -> Problem:
     """Collect the arrays of a design that the solvers need."""
     components = design.spec.components
-    observation = observation.for_model(link, design.spec.outcomes)
+    observation = observation.with_classes(design.spec.outcomes)
     structure = _lay_out(_for_observation(structure, observation), design)
     widths = {name: len(learnt.names) for name, learnt in components.items()}
     widths.setdefault("dependence", len(structure.param_names))

@@ -241,10 +241,8 @@ class Observation(ParameterBlock, ABC):
         """Return the effects' (n, q) means and (n, q, q) covariances, given the responses."""
         raise self.refusal("A predicted effect", Capability.CONDITIONING)
 
-    def for_model(
-        self, link: Link | None, outcomes: tuple[Hashable, ...] | None
-    ) -> Self:
-        """Return the model for a link and a response's labels, or refuse them."""
+    def with_classes(self, classes: tuple[Hashable, ...] | None) -> Self:
+        """Lay out any parameters that belong to the classes, once the data have shown them."""
         return self
 
     def check_panel(self, panel: Panel, name: str) -> None:
@@ -268,7 +266,7 @@ class Observation(ParameterBlock, ABC):
         return {"Family": self.name}
 
     def arguments(self) -> dict[str, object]:
-        """Return the arguments of `get_observation` that make it again."""
+        """Return the arguments of `get_family` that make it again."""
         return {"dist": "normal", "family": self}
 
     @property

@@ -1,8 +1,5 @@
 """Normal responses of which some are only known to lie beyond a limit."""
 
-from collections.abc import Hashable
-from typing import Self
-
 import numpy as np
 
 from jmcm.core.batch import LEFT, RIGHT
@@ -11,7 +8,6 @@ from jmcm.core.stacks import gram
 from jmcm.observations.base import Observation, Terms
 from jmcm.observations.bounded import Bounded
 from jmcm.observations.direct import Direct, Normal
-from jmcm.observations.integration.base import check_no_link
 from jmcm.observations.latent import Latent
 from jmcm.typing import Array, Link
 
@@ -68,12 +64,6 @@ class Censored(Bounded):
 
     def mean(self, link: Link | None, linear: Array, own: Array) -> Array:
         return linear
-
-    def for_model(
-        self, link: Link | None, outcomes: tuple[Hashable, ...] | None
-    ) -> Self:
-        check_no_link(link, self.title)
-        return self
 
     def contains(self, other: Observation) -> bool:
         return isinstance(other, Censored | Normal)

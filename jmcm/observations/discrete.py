@@ -5,7 +5,6 @@ from typing import Self
 
 import numpy as np
 
-from jmcm.arguments import listing
 from jmcm.core.panel import Panel
 from jmcm.core.stats import PanelStats
 from jmcm.observations.base import Observation
@@ -15,7 +14,6 @@ from jmcm.observations.latent import Latent
 from jmcm.observations.margins.base import Margin, Rows
 from jmcm.observations.margins.classes import BinomialMargin, OrdinalMargin
 from jmcm.observations.margins.counts import PoissonMargin
-from jmcm.observations.margins.links import get_link, is_same_link, link_name
 from jmcm.structures.parameters import Search
 from jmcm.typing import Array, Link
 
@@ -39,18 +37,8 @@ class Discrete(Integrated):
         state.pop("ratio_names", None)  # a read-only mapping cannot be pickled
         return type(self), (self.margin,), state
 
-    def for_model(
-        self, link: Link | None, outcomes: tuple[Hashable, ...] | None
-    ) -> Self:
-        names = [
-            name for name in self.margin.links if is_same_link(link, get_link(name))
-        ]
-        if not names:
-            raise ValueError(
-                f"A likelihood for family={self.name!r} takes the links "
-                f"{listing(self.margin.links)}, and not this {link_name(link)} link."
-            )
-        return type(self)(self.margin.for_model(names[0], outcomes))
+    def with_classes(self, classes: tuple[Hashable, ...] | None) -> Self:
+        return type(self)(self.margin.with_classes(classes))
 
     def rows(self, latent: Latent) -> Rows:
         """Return a batch's rows as the margin reads them."""

@@ -4,7 +4,7 @@ The last random effect, ω, is added to the subject's log variance. Given ω, th
 integrate exactly, so only ω needs quadrature.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -18,7 +18,6 @@ from jmcm.observations.base import Observation, Terms
 from jmcm.observations.direct import Direct, Normal
 from jmcm.observations.integration.base import (
     Integrated,
-    check_no_link,
     in_chunks,
 )
 from jmcm.observations.integration.quadrature import AtNodes, Quadrature, choose
@@ -277,12 +276,6 @@ class RandomScale(Integrated):
 
     def mean(self, link: Link | None, linear: Array, own: Array) -> Array:
         return linear
-
-    def for_model(
-        self, link: Link | None, outcomes: tuple[Hashable, ...] | None
-    ) -> Self:
-        check_no_link(link, self.title)
-        return self
 
     def contains(self, other: Observation) -> bool:
         return isinstance(other, RandomScale | Normal)

@@ -1,14 +1,13 @@
 """Families by name."""
 
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
 
 from jmcm.arguments import check_choice, folded
 from jmcm.observations.base import Observation
-from jmcm.observations.copula import Copula
 from jmcm.observations.direct import Direct, Normal
-from jmcm.observations.discrete import Discrete
 from jmcm.observations.margins.base import Margin
 from jmcm.observations.margins.classes import BinomialMargin, OrdinalMargin
 from jmcm.observations.margins.counts import NegativeBinomialMargin, PoissonMargin
@@ -25,10 +24,49 @@ MARGINS: dict[str, type[Margin]] = {
 }
 
 
-def get_observation(
+@dataclass(frozen=True)
+class Family:
+    """What ``family``, ``dist`` and ``nu`` say of a response, before the formulas are read.
+
+    Attributes
+    ----------
+    plain : Observation or None
+        The observation model where nothing else calls for another: the normal, the t, a family
+        of GEE, or the user's own. A family that has only a likelihood has none.
+    margin : Margin or None
+        The distribution of a discrete response, if the family has a likelihood.
+    default_link : LinkLike
+    """
+
+    plain: Observation | None
+    margin: Margin | None = None
+    default_link: LinkLike = None
+
+    @property
+    def name(self) -> str:
+        named = self.plain or self.margin
+        assert named is not None
+        return named.name
+
+    @property
+    def is_binomial(self) -> bool:
+        return self.plain is not None and self.plain.is_binomial
+
+    @property
+    def is_ordinal(self) -> bool:
+        if self.plain is None:
+            return isinstance(self.margin, OrdinalMargin)
+        return self.plain.is_ordinal
+
+    @property
+    def is_continuous(self) -> bool:
+        return self.plain is not None and self.plain.is_continuous
+
+
+def get_family(
     dist: str = "normal", nu: float | None = None, family: FamilyLike = None
-) -> Observation:
-    """Return the family that the arguments of `joint_model` describe."""
+) -> Family:
+    """Check the three arguments of `joint_model` that describe the response."""
     dist = folded(dist)
     check_choice("dist", dist, DISTRIBUTIONS)
     if nu is not None and dist != "t":
@@ -39,41 +77,26 @@ def get_observation(
         not isinstance(nu, Real) or isinstance(nu, bool) or not nu > 0
     ):
         raise ValueError(f"nu must be a positive number; got {nu!r}.")
-    quasi = family if isinstance(family, Observation) else _named_family(family)
-    if quasi is None:
+    if isinstance(family, Observation):
+        found = Family(family, None, family.default_link)
+    else:
+        found = _named_family(family)
+    if found.plain is None and found.margin is None:  # the response is continuous
         chosen = DISTRIBUTIONS[dist]() if nu is None else StudentT(float(nu))
         chosen.is_declared = family is not None
-        return chosen
+        return replace(found, plain=chosen)
     if dist != "normal":
         raise ValueError(
             f"dist={dist!r} is a distribution for a continuous response, and "
-            f"does not apply to family={quasi.name!r}. Leave one of them out."
+            f"does not apply to family={found.name!r}. Leave one of them out."
         )
-    return quasi
+    return found
 
 
-def margin_of(observation: Observation) -> Margin | None:
-    """Return the distribution of a discrete response, if its family has a likelihood."""
-    if isinstance(observation, Discrete):
-        return observation.margin
-    is_stock = (
-        type(observation) in QUASI_FAMILIES.values() and observation.name in MARGINS
-    )
-    return MARGINS[observation.name]() if is_stock else None
-
-
-def default_link(family: FamilyLike) -> LinkLike:
-    """Return the link of a family that is given no ``link``."""
-    if isinstance(family, Observation):
-        return family.default_link
-    if family is None or isinstance(family, str):
-        return get_observation(family=family).default_link
-    return (family() if isinstance(family, type) else family).link
-
-
-def _named_family(family: FamilyLike) -> Observation | None:
+def _named_family(family: FamilyLike) -> Family:
+    """Read a name or a statsmodels family. A Gaussian one is left for `dist` to fill in."""
     if family is None or (isinstance(family, str) and folded(family) == "gaussian"):
-        return None
+        return Family(None)
     from statsmodels.genmod import families  # slow to import
 
     source = (
@@ -83,22 +106,24 @@ def _named_family(family: FamilyLike) -> Observation | None:
     )
     if isinstance(source, families.Gaussian):
         _check_variance(source, families.Gaussian())
-        return None
+        return Family(None, None, source.link)
     if isinstance(source, families.Family):
         name = type(source).__name__.lower()
         if name not in QUASI_FAMILIES or not type(source).__module__.startswith(
             "statsmodels"
         ):
-            return (Binomial if isinstance(source, families.Binomial) else QuasiFamily)(
-                source
-            )
+            kind = Binomial if isinstance(source, families.Binomial) else QuasiFamily
+            return Family(kind(source), None, source.link)
         _check_variance(source, type(source)())
     else:
         name = folded(source)
         check_choice(
             "family", name, list(dict.fromkeys(["gaussian", *QUASI_FAMILIES, *MARGINS]))
         )
-    return quasi_family(name) if name in QUASI_FAMILIES else Copula(MARGINS[name]())
+    quasi = quasi_family(name) if name in QUASI_FAMILIES else None
+    margin = MARGINS[name]() if name in MARGINS else None
+    usual = quasi.default_link if quasi else MARGINS[name].links[0]
+    return Family(quasi, margin, getattr(source, "link", usual))
 
 
 def has_same_variance(one: FamilyLike, other: FamilyLike) -> bool:

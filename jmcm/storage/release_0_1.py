@@ -29,8 +29,8 @@ from jmcm.formula.transforms.spline import continue_linearly
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.effects import Errors
 from jmcm.inference.intervals.scale import Scale
-from jmcm.observations.direct import Normal
 from jmcm.observations.margins.links import power_of
+from jmcm.observations.registry import get_family
 from jmcm.prediction.components import Noise, PredictionResults, Targets
 from jmcm.reporting.tables.layout import Report, TextTable
 from jmcm.resampling.bootstrap import BootstrapResults
@@ -38,7 +38,7 @@ from jmcm.solvers.solution import Predictor
 from jmcm.storage.pickles import stand_in
 from jmcm.storage.records import make
 from jmcm.storage.schema import FIELDS
-from jmcm.storage.state import OF_SOLUTION, Parts
+from jmcm.storage.state import OF_SOLUTION, SavedModel
 from jmcm.structures.registry import BY_NAME
 
 # Every pickle of that release names one of these modules, and none of today's does.
@@ -90,13 +90,13 @@ class Builders(NamedTuple):
     classes : dict
         The public classes, by name.
     assemble : callable
-        Makes a model from its parts, or its results from those and the fields of a fit.
+        Makes a saved model again, or its results from that and the fields of a fit.
     estimates_of : callable
         Returns the estimates behind a result.
     """
 
     classes: Mapping[str, Any]
-    assemble: Callable[[Parts, Mapping[str, Any] | None], Any]
+    assemble: Callable[[SavedModel, Mapping[str, Any] | None], Any]
     estimates_of: Callable[[Any], Estimates]
 
 
@@ -177,7 +177,7 @@ class Migration:
             "Factor": self._expression,
             "Design": self._design,
             "JointModel": lambda old: self.builders.assemble(
-                self._parts(old._design, old._problem), None
+                self._saved_model(old._design, old._problem), None
             ),
             "JointResults": self._results,
             "BootstrapResults": self._bootstrap,
@@ -248,9 +248,11 @@ class Migration:
         )
         return rebuild(spec, rows, old.n_dropped)
 
-    def _parts(self, design: Old, problem: Old) -> Parts:
+    def _saved_model(self, design: Old, problem: Old) -> SavedModel:
         family = problem.family
-        return Parts(self.convert(design), family.structure, family.link, Normal())
+        return SavedModel(
+            self.convert(design), family.structure, family.link, get_family()
+        )
 
     def _fit(self, old: Old) -> dict[str, Any]:
         estimate, procedure = old.estimate, self.convert(old.procedure)
@@ -288,11 +290,13 @@ class Migration:
         return fit
 
     def _results(self, old: Old) -> object:
-        parts = self._parts(old.model._design, old.model._problem)
+        parts = self._saved_model(old.model._design, old.model._problem)
         return self.builders.assemble(parts, self._fit(old._inferred))
 
     def _bootstrap(self, old: Old) -> BootstrapResults:
-        parts = self._parts(old._inferred.parametrization.design, old._inferred.problem)
+        parts = self._saved_model(
+            old._inferred.parametrization.design, old._inferred.problem
+        )
         result = self.builders.assemble(parts, self._fit(old._inferred))
         estimates = self.builders.estimates_of(result)
         fits = [

@@ -20,7 +20,6 @@ from jmcm.design.design import Design
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.parameters import Parametrization
 from jmcm.observations.base import Observation
-from jmcm.observations.copula import Copula
 from jmcm.observations.margins.links import (
     LINKS,
     get_link,
@@ -28,7 +27,7 @@ from jmcm.observations.margins.links import (
     power_link,
     power_of,
 )
-from jmcm.observations.registry import get_observation, has_same_variance, margin_of
+from jmcm.observations.registry import Family, get_family, has_same_variance
 from jmcm.solvers.equations import Equations, ScoreSums
 from jmcm.solvers.gee.squares import GEEEquations
 from jmcm.solvers.gee.weighted import WeightedEquations
@@ -83,6 +82,16 @@ class Parts(NamedTuple):
         )
 
 
+class SavedModel(NamedTuple):
+    """A model as a file describes it. `method` is given where it decides the likelihood."""
+
+    design: Design
+    structure: Structure
+    link: Link | None
+    family: Family
+    method: str | None = None
+
+
 class Packed(NamedTuple):
     """The JSON of the format, its arrays, and the caller's objects that it only names."""
 
@@ -133,8 +142,8 @@ def pack(parts: Parts, estimates: Estimates | None) -> Packed:
     return Packed(manifest, writer.arrays, writer.named)
 
 
-def unpack(packed: Packed) -> tuple[Parts, dict[str, Any] | None]:
-    """Read a model's parts, and the fields of any fit."""
+def unpack(packed: Packed) -> tuple[SavedModel, dict[str, Any] | None]:
+    """Read a model, and the fields of any fit."""
     manifest = packed.manifest
     check_version(manifest["jmcm_format"])
     if missing := [name for name in manifest["needs"] if name not in packed.named]:
@@ -162,20 +171,14 @@ def unpack(packed: Packed) -> tuple[Parts, dict[str, Any] | None]:
         )
         with_findings(design, model["of_rows"])
     check_fingerprints(design, model.get("fingerprints", {}), manifest["needs"])
-    family = get_observation(
-        model["dist"], model["nu"], _read_family(model.get("family"))
-    )
-    structure, by_likelihood = (
-        _read_structure(model["structure"]),
-        model.get("by_likelihood", False),
-    )
-    margin = margin_of(family) if by_likelihood else None
-    return Parts(
+    saved = SavedModel(
         design,
-        structure,
+        _read_structure(model["structure"]),
         _read_link(model["link"]),
-        Copula(margin) if margin else family,
-    ), fit
+        get_family(model["dist"], model["nu"], _read_family(model.get("family"))),
+        "ml" if model.get("by_likelihood") else None,
+    )
+    return saved, fit
 
 
 def check_version(version: int) -> None:

@@ -246,7 +246,7 @@ def select(
 
     if structure is None:
         usual = default_structure(
-            plain.design.spec.description, plain.parts.observation
+            plain.design.spec.description, plain.parts.observation.is_continuous
         )
         structure = usual if dependence == "1" else "mcd"
     listed = (

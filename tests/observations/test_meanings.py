@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import jmcm
-from jmcm.observations.registry import get_observation
+from jmcm.observations.registry import get_family
 from tests.samples import trial, trial_model
 
 DATA = trial().assign(status=lambda d: np.where(d.b, "Improved", "Not improved"))
@@ -116,7 +116,7 @@ def test_the_quasi_likelihoods_integrate_their_scores():
         ("poisson", lambda m: m),
         ("gamma", np.square),
     ):
-        values = get_observation(family=name).quasi_likelihood(
+        values = get_family(family=name).plain.quasi_likelihood(
             0.3, np.array([0.2, 0.7])
         )
         expected = integrate.quad(lambda m, v=variance: (0.3 - m) / v(m), 0.2, 0.7)[0]

@@ -11,7 +11,7 @@ from jmcm.core.memory import check_limit, check_request
 from jmcm.core.panel import Panel
 from jmcm.observations.base import Observation
 from jmcm.observations.integration.quadrature import first_nodes, more_nodes
-from jmcm.typing import Array, Link
+from jmcm.typing import Array
 
 if TYPE_CHECKING:
     from jmcm.observations.model import ResponseModel
@@ -111,12 +111,3 @@ def in_chunks(
     step = max(_CHUNK_CELLS // max(width, 1), 1)
     chunks = (subjects[k : k + step] for k in range(0, len(subjects), step))
     return [np.concatenate(each) for each in zip(*map(function, chunks), strict=True)]
-
-
-def check_no_link(link: Link | None, title: str) -> None:
-    """Refuse a link for a model of a normal response that has none."""
-    if link is not None:
-        raise ValueError(
-            f"A model with {title} needs the identity link. Transform the response instead, as "
-            "in log(y) ~ ..."
-        )

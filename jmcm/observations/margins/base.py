@@ -12,9 +12,10 @@ from scipy import special
 
 from jmcm.arguments import listing
 from jmcm.observations.direct import Direct
+from jmcm.observations.margins.links import get_link, is_same_link, link_name
 from jmcm.observations.margins.thresholds import NOISES, Noise
 from jmcm.structures.parameters import ParameterBlock
-from jmcm.typing import Array
+from jmcm.typing import Array, Link
 
 _UNDERFLOW = 1e-280
 
@@ -63,11 +64,21 @@ class Margin(ParameterBlock, ABC):
     #: The labels of the classes, if each has a probability to report.
     classes: tuple[Hashable, ...] = ()
 
-    def for_model(self, link: str, outcomes: tuple[Hashable, ...] | None) -> Self:
-        """Return the margin with a link, and with the response's labels."""
+    def with_link(self, link: Link | None) -> Self:
+        """Return the margin with a link, or refuse one that it cannot have."""
+        names = [name for name in self.links if is_same_link(link, get_link(name))]
+        if not names:
+            raise ValueError(
+                f"A likelihood for family={self.name!r} takes the links "
+                f"{listing(self.links)}, and not this {link_name(link)} link."
+            )
         margin = copy(self)
-        margin.noise = NOISES.get(link)
+        margin.noise = NOISES.get(names[0])
         return margin
+
+    def with_classes(self, classes: tuple[Hashable, ...] | None) -> Self:
+        """Lay out any parameters that belong to the response's classes."""
+        return self
 
     @abstractmethod
     def log_mass(self, rows: Rows, linear: Array) -> tuple[Array, ...]:

@@ -1,6 +1,7 @@
 """Binomial and ordinal responses."""
 
 from collections.abc import Hashable, Sequence
+from copy import copy
 from itertools import pairwise
 from types import MappingProxyType
 from typing import Self
@@ -82,14 +83,15 @@ class OrdinalMargin(Margin):
     means_name = "Probabilities"
     ratio_names = MappingProxyType({"logit": "Odds ratios of a higher class"})
 
-    def for_model(self, link: str, outcomes: tuple[Hashable, ...] | None) -> Self:
-        if outcomes is None:
+    def with_classes(self, classes: tuple[Hashable, ...] | None) -> Self:
+        if classes is None:
             raise ValueError(
                 "family='ordinal' needs a response, from which it learns the classes."
             )
-        margin = super().for_model(link, outcomes)
-        margin.classes, margin.limits = outcomes, (1.0, float(len(outcomes)))
-        margin.param_names = tuple(f"{low}|{high}" for low, high in pairwise(outcomes))
+        margin = copy(self)
+        margin.classes = classes
+        margin.limits = 1.0, float(len(classes))
+        margin.param_names = tuple(f"{low}|{high}" for low, high in pairwise(classes))
         return margin
 
     def log_mass(self, rows: Rows, linear: Array) -> tuple[Array, ...]:

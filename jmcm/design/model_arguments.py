@@ -1,0 +1,60 @@
+"""The arguments that describe a model, as the user gave them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from jmcm.typing import FamilyLike, Key, LinkLike, ScheduleLike, Vector
+
+
+@dataclass(frozen=True)
+class ModelArguments:
+    """Everything that `joint_model` takes after the formula and the data, which it documents.
+
+    In a model that is built from arrays, a design matrix may stand in place of each formula.
+    """
+
+    variance: Any = "1"
+    dependence: Any = None
+    random: Any = None
+    cluster_random: Any = None
+    dropout: str | None = None
+
+    groups: Key = None
+    time: Key = None
+    clusters: Key = None
+    weights: Key = None
+    censored: Key = None
+
+    #: A name or a `Structure`, which belongs to a later layer.
+    structure: Any = None
+    family: FamilyLike = None
+    link: LinkLike = None
+    dist: str = "normal"
+    nu: float | None = None
+
+    schedule: ScheduleLike = None
+    subset: Vector | None = None
+    missing: str = "drop"
+    aliased: str = "raise"
+
+    @property
+    def keys(self) -> dict[str, Key]:
+        """The arguments that are columns, by name or as values."""
+        return {
+            "groups": self.groups,
+            "time": self.time,
+            "weights": self.weights,
+            "clusters": self.clusters,
+            "censored": None if isinstance(self.censored, bool) else self.censored,
+        }
+
+    @property
+    def formulas(self) -> list[Any]:
+        """The formulas other than the mean's."""
+        return [
+            self.variance,
+            self.dependence,
+            self.random,
+            self.cluster_random,
+            self.dropout,
+        ]
