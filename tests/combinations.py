@@ -7,7 +7,7 @@ import warnings
 
 import jmcm
 from jmcm.inference.standard_errors.registry import ESTIMATORS
-from jmcm.observations.base import Feature
+from jmcm.observations.traits import Feature
 from jmcm.solvers.methods import METHODS
 from tests.latent_samples import latent_trial
 

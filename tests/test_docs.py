@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from jmcm.observations.base import Feature
+from jmcm.observations.traits import Feature
 from tests import combinations
 
 ROOT = Path(__file__).parents[1]

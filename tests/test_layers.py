@@ -1,6 +1,7 @@
 """A module imports only from the layers above it."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -53,3 +54,21 @@ def test_only_the_solvers_compare_the_name_of_a_method():
             if isinstance(node, ast.Compare):
                 texts = {n.value for n in ast.walk(node) if isinstance(n, ast.Constant)}
                 assert not texts & set(METHODS), (path, node.lineno)
+
+
+def test_no_files_import_each_other_in_a_circle():
+    paths = {
+        ".".join(path.relative_to(ROOT.parent).with_suffix("").parts): path
+        for path in ROOT.rglob("*.py")
+        if path.name != "__init__.py"
+    }
+    needs = {
+        name: {
+            needed
+            for module in imports(ast.parse(path.read_text(encoding="utf-8")))
+            for needed in (".".join(module), ".".join(module[:-1]))
+            if needed in paths
+        }
+        for name, path in paths.items()
+    }
+    assert len(list(TopologicalSorter(needs).static_order())) == len(paths)

@@ -147,6 +147,11 @@ class Batch:
         """The number of subjects to a pattern, S."""
         return self.rows.shape[2]
 
+    @property
+    def members(self) -> Array:
+        """The positions of its subjects in their panel, as one list."""
+        return self.subjects.ravel()
+
     @cached_property
     def sizes(self) -> Array:
         """The number of rows of each pattern, as (P, 1)."""
@@ -210,9 +215,17 @@ class ClusterBatch(Batch):
     parts : tuple
         Ordinary batches of the same subjects. With each comes the index of its rows in the
         flattened (P, m) array, which is one past the end for padding.
+    of_parts : ndarray
+        The positions in the panel of the subjects of each part in turn.
     """
 
     parts: tuple[tuple[Batch, Array], ...] = ()
+    of_parts: Array | None = None
+
+    @property
+    def members(self) -> Array:
+        assert self.of_parts is not None
+        return self.of_parts
 
     def split(self, values: Array) -> Iterator[Array]:
         """Lay out (P, m, c) values for each part, as (P', m', S'c)."""

@@ -405,7 +405,9 @@ class Panel:
             weights=None,
             random=self.cluster_random[rows[..., 0]] * is_row,
             memo=[(None, b"", None)] if len(self.time) <= _MEMO_CELLS // 16 else None,
+            status=None if self.status is None else self.status[rows] * is_row,
             parts=parts,
+            of_parts=subjects[np.concatenate([part.members for part, _ in parts])],
         )
 
     def _grid(

@@ -1,7 +1,6 @@
 """Missing discrete responses, drawn from their distribution given the others."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -44,9 +43,9 @@ class DiscreteImputer:
         """Fit to some units, and complete every subject."""
         completed = self.response.copy()
         if self.panel is not None:
-            predictor = self.fit.refit(units)
-            draw = partial(predictor.model.observation.draw, rng=rng, count=1)
-            drawn = predictor.on_rows(self.panel, draw)[0, np.argsort(self.order)]
+            drawn = self.fit.refit(units).draw(self.panel, rng, 1)[
+                0, np.argsort(self.order)
+            ]
             completed[self.incomplete] = drawn.reshape(len(self.incomplete), -1)
         return np.where(np.isnan(self.response), completed, self.response)
 

@@ -23,7 +23,7 @@ from jmcm.dropout.plan import Plan
 from jmcm.dropout.refitting import ImputationFit, estimable_means
 from jmcm.dropout.scenario import Scenario
 from jmcm.inference.estimates import Estimates
-from jmcm.observations.base import Feature
+from jmcm.observations.traits import Feature
 from jmcm.resampling.replicates import WithReplacement, replicate
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array, Seed

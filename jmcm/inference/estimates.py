@@ -17,8 +17,9 @@ from jmcm.inference.standard_errors.base import Estimator
 from jmcm.inference.standard_errors.registry import ESTIMATORS
 from jmcm.inference.standard_errors.sandwich import Robust
 from jmcm.inference.standard_errors.uncertainty import Uncertainty, effective_freedom
-from jmcm.observations.base import Feature, Observation
+from jmcm.observations.base import Observation
 from jmcm.observations.direct import LOG_2PI
+from jmcm.observations.traits import Feature
 from jmcm.solvers.equations import expected_information
 from jmcm.solvers.independence import under_independence
 from jmcm.solvers.methods import METHODS, Method, Procedure

@@ -18,9 +18,9 @@ from jmcm.model.problem_setup import (
     default_structure,
     recompile_for,
 )
-from jmcm.observations.base import Feature
 from jmcm.observations.margins.links import get_link
 from jmcm.observations.registry import get_family
+from jmcm.observations.traits import Feature
 from jmcm.solvers.problem import Problem
 from jmcm.storage.state import Parts, SavedModel
 from jmcm.structures.registry import get_structure

@@ -18,7 +18,7 @@ from jmcm.inference.estimates import Estimates
 from jmcm.model.cautions import CONSTANT_VARIANCE, warn_of_specification
 from jmcm.model.compiled import CompiledModel, compile_formulas, compile_model
 from jmcm.model.fitting import fit_model, refuse_foreign
-from jmcm.observations.base import Capability, Feature
+from jmcm.observations.traits import Capability, Feature
 from jmcm.prediction.simulation import simulate
 from jmcm.results.joint_results import JointResults
 from jmcm.solvers.likelihood.ml import ready_to_evaluate

@@ -2,7 +2,7 @@
 
 from jmcm.arguments import listing
 from jmcm.design.description import ModelDescription
-from jmcm.observations.base import Capability, Feature, Observation
+from jmcm.observations.base import Observation
 from jmcm.observations.censored import Censored
 from jmcm.observations.conditional import Conditional
 from jmcm.observations.copula import Copula
@@ -12,6 +12,7 @@ from jmcm.observations.model import ResponseModel
 from jmcm.observations.random_scale import RandomScale
 from jmcm.observations.registry import MARGINS, Family
 from jmcm.observations.student import StudentT
+from jmcm.observations.traits import Capability, Feature
 from jmcm.solvers.methods import METHODS
 from jmcm.structures.base import Structure
 from jmcm.structures.correlation.independence import Independence

@@ -21,9 +21,10 @@ from jmcm.dropout.weights import dropout_data
 from jmcm.formula.parsing import Formula
 from jmcm.formula.random_terms import RandomTerms
 from jmcm.model.observing import check_effects
-from jmcm.observations.base import Feature, Observation
+from jmcm.observations.base import Observation
 from jmcm.observations.censored import Censored
 from jmcm.observations.model import ResponseModel
+from jmcm.observations.traits import Feature
 from jmcm.solvers.likelihood.identification import check_random_effects
 from jmcm.solvers.problem import Problem
 from jmcm.structures.base import Structure

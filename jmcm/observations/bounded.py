@@ -107,6 +107,9 @@ class Bounded(Integrated):
 
     def unseen_entries(self, latent: Latent) -> tuple[Array, Array, Array]:
         """Return the weights, centres and variances of each unseen entry's mixture."""
+        if not latent.is_seen.any():
+            variances = latent.shared(latent.checked_cholesky.variances())[..., None]
+            return np.ones((len(variances), 1)), np.zeros(variances.shape), variances
 
         def of_chunk(sweep: Sweep, undo: Array) -> list[Array]:
             root = np.take_along_axis(sweep.root, undo[..., None], axis=1)

@@ -5,10 +5,11 @@ import numpy as np
 from jmcm.core.batch import LEFT, RIGHT
 from jmcm.core.panel import Panel
 from jmcm.core.stacks import gram
-from jmcm.observations.base import Observation, Terms
 from jmcm.observations.bounded import Bounded
 from jmcm.observations.direct import Direct, Normal
 from jmcm.observations.latent import Latent
+from jmcm.observations.terms import Terms
+from jmcm.observations.traits import Traits
 from jmcm.typing import Array, Link
 
 
@@ -65,7 +66,7 @@ class Censored(Bounded):
     def mean(self, link: Link | None, linear: Array, own: Array) -> Array:
         return linear
 
-    def contains(self, other: Observation) -> bool:
+    def contains(self, other: Traits) -> bool:
         return isinstance(other, Censored | Normal)
 
     def describe(self, params: Array) -> dict[str, str]:

@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from jmcm.observations.base import Observation, Terms
 from jmcm.observations.discrete import Discrete
 from jmcm.observations.integration.base import in_chunks
 from jmcm.observations.integration.quadrature import AtNodes, Quadrature
@@ -13,6 +12,8 @@ from jmcm.observations.integration.rectangles import truncated
 from jmcm.observations.latent import Latent
 from jmcm.observations.margins.base import Rows
 from jmcm.observations.model import ResponseModel
+from jmcm.observations.terms import Terms
+from jmcm.observations.traits import Traits
 from jmcm.typing import Array
 
 # The least nodes from which effects are drawn, by their number.
@@ -99,7 +100,7 @@ class Conditional(Discrete):
         alpha = np.exp(log_dispersion) if self.dispersion else 0.0
         return np.log1p(1 / mean + alpha)
 
-    def contains(self, other: Observation) -> bool:
+    def contains(self, other: Traits) -> bool:
         return isinstance(other, Conditional) and super().contains(other)
 
     def _quantile_residuals(

@@ -9,7 +9,6 @@ from scipy import special
 
 from jmcm.core.panel import Panel
 from jmcm.core.triangular import diagonal, embed_diagonal
-from jmcm.observations.base import Terms
 from jmcm.observations.bounded import Bounded
 from jmcm.observations.discrete import Discrete
 from jmcm.observations.latent import Latent
@@ -17,6 +16,7 @@ from jmcm.observations.margins.base import Rows
 from jmcm.observations.margins.sums import sum_over_counts
 from jmcm.observations.margins.thresholds import Gaussian
 from jmcm.observations.model import ResponseModel
+from jmcm.observations.terms import Terms
 from jmcm.structures.correlation.grouped import ungrouped
 from jmcm.structures.visits.toeplitz import Toeplitz
 from jmcm.structures.visits.unstructured import Unstructured

@@ -4,10 +4,14 @@ Their likelihoods depend on the data through the Mahalanobis distance alone. Tha
 gradient at a cost of m² for each pattern of visits, and an expected information in closed form.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
-from jmcm.core.stacks import as_rows, contract
-from jmcm.observations.base import Feature, Observation, Terms
+from jmcm.core.batch import UNSEEN
+from jmcm.core.stacks import as_rows, contract, gram, one_by_one, side_by_side
+from jmcm.observations.base import Observation
 from jmcm.observations.latent import Latent
 from jmcm.observations.linearization import (
     Coefficients,
@@ -16,6 +20,10 @@ from jmcm.observations.linearization import (
     joined_information,
 )
 from jmcm.observations.margins.links import inverse_link
+from jmcm.observations.normal_effects import cluster_posterior, subject_posterior
+from jmcm.observations.terms import Terms
+from jmcm.observations.traits import Feature
+from jmcm.structures.wrappers.cluster_effects import WithClusterEffects
 from jmcm.typing import Array, Link
 
 LOG_2PI = float(np.log(2 * np.pi))
@@ -33,6 +41,7 @@ class Direct(Observation):
     has_response_covariance = True
     is_declared = False
     needs_factor = False
+    most_components = 1
 
     def log_density(self, distance: Array, sizes: Array, params: Array) -> Array:
         """Return each subject's log density, without the term −½ log |Σ|."""
@@ -43,10 +52,6 @@ class Direct(Observation):
     ) -> Array:
         """Draw `count` sets of whitened residuals for subjects of these sizes."""
         return rng.standard_normal((count, sizes.sum()))
-
-    def sd(self, mean: Array) -> Array | None:
-        """Return √v(μ), the root of the variance function, or None if it is constant."""
-        return None
 
     def weights(self, distance: Array, sizes: Array, params: Array) -> Array | None:
         """Return each subject's weight in the scores, or None if all are 1."""
@@ -63,10 +68,6 @@ class Direct(Observation):
     def coefficients(self, sizes: Array, params: Array) -> Coefficients | None:
         """Return the coefficients of the information, or None if it is the normal's."""
         return None
-
-    def nu(self, params: Array) -> float:
-        """Return the degrees of freedom, which are infinite for normal tails."""
-        return np.inf
 
     def terms(self, latent: Latent) -> Terms:
         """Return the general form of the terms, which the methods below outrun."""
@@ -153,6 +154,67 @@ class Direct(Observation):
     def mean(self, link: Link | None, linear: Array, own: Array) -> Array:
         return inverse_link(link, linear)
 
+    def centred(self, latent: Latent, rng: np.random.Generator) -> Array:
+        return latent.by_subject(_pearson(latent))
+
+    def residuals(self, latent: Latent, rng: np.random.Generator) -> Array:
+        return latent.by_subject(latent.checked_cholesky.whiten(_pearson(latent)))
+
+    def draw(
+        self,
+        latent: Latent,
+        rng: np.random.Generator,
+        count: int,
+        noise: Array | None = None,
+    ) -> Array:
+        """Draw units of which nothing is seen. `noise` is that of all their panel's rows."""
+        assert not latent.is_seen.any()
+        batch, shape = latent.batch, (count, *latent.linear.shape)
+        if noise is None:
+            sizes = np.full(shape[1], shape[2])
+            whitened = self.noise(rng, count, sizes, latent.own).reshape(shape)
+            whitened = whitened.reshape(count, *batch.subjects.shape, -1).mT
+        else:
+            whitened = batch.gather(noise)
+        coloured = latent.checked_cholesky.colour(side_by_side(whitened))
+        resid = one_by_one(coloured, whitened.shape).mT.reshape(shape)
+        return inverse_link(latent.model.link, latent.linear) + resid
+
+    def sampler(
+        self, rng: np.random.Generator, count: int, sizes: Array, params: Array
+    ) -> Callable[[Latent], Array]:
+        # Noise that is drawn row by row makes a seed's draws the same for any batches.
+        noise = self.noise(rng, count, sizes, params)
+        return partial(self.draw, rng=rng, count=count, noise=noise)
+
+    def mixture(self, latent: Latent) -> tuple[Array, Array, Array]:
+        """Regress each unit's one unseen row on its others, by that row of Σ⁻¹."""
+        batch, cholesky = latent.batch, latent.checked_cholesky
+        is_unseen = np.where(batch.status == UNSEEN, 1.0, 0.0)
+        resid = np.where(is_unseen, 0.0, _pearson(latent))
+        whitened, unit = cholesky.whiten(resid), cholesky.whiten(is_unseen)
+        variance = 1 / np.sum(unit**2, axis=1)
+        shift = -variance * np.sum(unit * whitened, axis=1)
+        distance = np.sum(whitened**2, axis=1) - shift**2 / variance
+        # Under the t, large residuals in the other rows widen the distribution.
+        weights = self.weights(distance, batch.sizes - 1, latent.own)
+        variance = variance if weights is None else variance / weights
+        centres = inverse_link(latent.model.link, latent.linear) + shift.reshape(-1, 1)
+        variances = np.broadcast_to(variance.reshape(-1, 1), centres.shape)
+        return np.ones((len(centres), 1)), centres[..., None], variances[..., None]
+
+    def effects(self, latent: Latent) -> tuple[Array, Array]:
+        assert latent.model.random is not None
+        covariance = gram(latent.model.random.root(latent.block("random")))
+        return subject_posterior(
+            latent.batch, latent.cholesky, covariance, _pearson(latent)
+        )
+
+    def cluster_effects(self, latent: Latent) -> tuple[Array, Array]:
+        cholesky = latent.checked_cholesky
+        assert isinstance(cholesky, WithClusterEffects)
+        return cluster_posterior(cholesky, _pearson(latent))
+
     def describe(self, params: Array) -> dict[str, str]:
         return {}
 
@@ -169,3 +231,12 @@ class Normal(Direct):
     """The multivariate normal with covariance Σ."""
 
     name = "normal"
+
+
+def _pearson(latent: Latent) -> Array:
+    """Return the (P, m, S) residuals whose covariance is Σ."""
+    batch = latent.batch
+    linear = latent.model.linear(batch, latent.params)
+    with np.errstate(all="ignore"):  # the link need not be defined in the padding
+        resid = latent.model.standardize(batch.response, linear)[0]
+    return np.where(batch.is_row, resid, 0.0)

@@ -7,13 +7,13 @@ import numpy as np
 
 from jmcm.core.panel import Panel
 from jmcm.core.stats import PanelStats
-from jmcm.observations.base import Observation
 from jmcm.observations.direct import Direct
 from jmcm.observations.integration.base import Integrated
 from jmcm.observations.latent import Latent
 from jmcm.observations.margins.base import Margin, Rows
 from jmcm.observations.margins.classes import BinomialMargin, OrdinalMargin
 from jmcm.observations.margins.counts import PoissonMargin
+from jmcm.observations.traits import Traits
 from jmcm.structures.parameters import Search
 from jmcm.typing import Array, Link
 
@@ -82,7 +82,7 @@ class Discrete(Integrated):
             [mean, self.margin.probabilities(linear, own, sd)], axis=-1
         )
 
-    def contains(self, other: Observation) -> bool:
+    def contains(self, other: Traits) -> bool:
         if not isinstance(other, Discrete):
             return False
         is_poisson = isinstance(other.margin, PoissonMargin)

@@ -2,18 +2,49 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import Protocol, Self
 
 import numpy as np
 
 from jmcm.core.batch import UNSEEN, Batch
 from jmcm.core.stacks import combine
-from jmcm.observations.base import Terms
+from jmcm.observations.terms import Terms
+from jmcm.observations.traits import Traits
+from jmcm.structures.base import Structure
 from jmcm.structures.cholesky import Cholesky
-from jmcm.typing import Array
+from jmcm.structures.wrappers.random_effects import RandomEffects
+from jmcm.typing import Array, Link
 
-if TYPE_CHECKING:
-    from jmcm.observations.model import ResponseModel
+
+class LatentModel(Protocol):
+    """What a `Latent` reads of its model. `ResponseModel` provides it."""
+
+    @property
+    def slices(self) -> dict[str, slice]: ...
+    @property
+    def own(self) -> slice: ...
+    @property
+    def n_params(self) -> int: ...
+    @property
+    def link(self) -> Link | None: ...
+    @property
+    def random(self) -> RandomEffects | None: ...
+    @property
+    def structure(self) -> Structure: ...
+    @property
+    def centring(self) -> Array | None: ...
+    @property
+    def observation(self) -> Traits: ...
+    def linear(self, batch: Batch, params: Array) -> Array: ...
+    def standardize(
+        self, response: Array, linear: Array
+    ) -> tuple[Array, Array | None]: ...
+    def residuals(self, batch: Batch, params: Array) -> tuple[Array, Array]: ...
+    def cholesky(self, batch: Batch, params: Array) -> Cholesky: ...
+    def checked_cholesky(self, batch: Batch, params: Array) -> Cholesky: ...
+    def residual_cholesky(
+        self, batch: Batch, log_variance: Array, params: Array
+    ) -> Cholesky: ...
 
 
 @dataclass(frozen=True)
@@ -25,7 +56,7 @@ class Latent:
     standard normal.
     """
 
-    model: "ResponseModel"
+    model: LatentModel
     batch: Batch
     params: Array
 
@@ -40,6 +71,11 @@ class Latent:
     @cached_property
     def cholesky(self) -> Cholesky:
         return self.model.cholesky(self.batch, self.params)
+
+    @property
+    def checked_cholesky(self) -> Cholesky:
+        """The factor for visits that may be new, with a clear error if there is none."""
+        return self.model.checked_cholesky(self.batch, self.params)
 
     @cached_property
     def residual_cholesky(self) -> Cholesky:

@@ -11,7 +11,7 @@ import numpy as np
 
 from jmcm.core.stacks import combine, gram
 from jmcm.core.symmetric import block_diagonal
-from jmcm.observations.base import UnitTerms
+from jmcm.observations.terms import UnitTerms
 from jmcm.structures.tangents import Tangents
 from jmcm.typing import Array
 

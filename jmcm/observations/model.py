@@ -9,10 +9,11 @@ import numpy as np
 
 from jmcm.core.batch import Batch, ClusterBatch
 from jmcm.core.stacks import combine, gram
-from jmcm.observations.base import Capability, Observation
+from jmcm.observations.base import Observation
 from jmcm.observations.direct import Direct, Normal
 from jmcm.observations.latent import Latent
 from jmcm.observations.margins.links import inverse_link, mean_slope
+from jmcm.observations.traits import Capability
 from jmcm.structures.base import Structure
 from jmcm.structures.cholesky import Cholesky
 from jmcm.structures.parameters import ParameterBlock
@@ -111,6 +112,21 @@ class ResponseModel:
             cholesky = self._cholesky(batch, params.copy())
             batch.memo[0] = self, key, cholesky
         return cast(Cholesky, cholesky)
+
+    def checked_cholesky(self, batch: Batch, params: Array) -> Cholesky:
+        """Factor the covariances of visits that may be new, or say why there are none."""
+        try:
+            cholesky = self.cholesky(batch, params)
+            if np.isnan(cholesky.log_sd).any():
+                raise np.linalg.LinAlgError
+        except np.linalg.LinAlgError as error:
+            raise ValueError(
+                f"The {self.structure.name} correlation is not positive definite "
+                f"for these visits (a subject with {batch.rows.shape[1]} rows, or tied "
+                "times), or is unknown for two that no fitted subject had together. "
+                "Check its parameters, or use fewer visits."
+            ) from error
+        return cholesky
 
     def _cholesky(self, batch: Batch, params: Array) -> Cholesky:
         if isinstance(batch, ClusterBatch):

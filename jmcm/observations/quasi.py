@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
-from jmcm.observations.base import Capability, Feature
 from jmcm.observations.direct import Direct
+from jmcm.observations.traits import Capability, Feature
 from jmcm.typing import Array
 
 if TYPE_CHECKING:

@@ -14,7 +14,6 @@ from jmcm.core.panel import Panel
 from jmcm.core.stacks import as_rows, gram
 from jmcm.core.symmetric import square_root
 from jmcm.core.triangular import diagonal, invert_lower
-from jmcm.observations.base import Observation, Terms
 from jmcm.observations.direct import Direct, Normal
 from jmcm.observations.integration.base import (
     Integrated,
@@ -23,6 +22,8 @@ from jmcm.observations.integration.base import (
 from jmcm.observations.integration.quadrature import AtNodes, Quadrature, choose
 from jmcm.observations.latent import Latent
 from jmcm.observations.model import ResponseModel
+from jmcm.observations.terms import Terms
+from jmcm.observations.traits import Traits
 from jmcm.structures.correlation.independence import Independence
 from jmcm.typing import Array, Link
 
@@ -277,7 +278,7 @@ class RandomScale(Integrated):
     def mean(self, link: Link | None, linear: Array, own: Array) -> Array:
         return linear
 
-    def contains(self, other: Observation) -> bool:
+    def contains(self, other: Traits) -> bool:
         return isinstance(other, RandomScale | Normal)
 
     def describe(self, params: Array) -> dict[str, str]:

@@ -5,10 +5,10 @@ from numpy.polynomial import Polynomial
 from scipy import special
 
 from jmcm.core.stats import PanelStats
-from jmcm.observations.base import Feature
 from jmcm.observations.direct import LOG_2PI, Direct
 from jmcm.observations.latent import Latent
 from jmcm.observations.linearization import Coefficients
+from jmcm.observations.traits import Feature
 from jmcm.structures.parameters import IntervalScale, Search
 from jmcm.typing import Array
 
@@ -76,6 +76,16 @@ class StudentT(Direct):
         return noise * np.sqrt(nu / rng.chisquare(nu, (count, len(sizes)))).repeat(
             sizes, 1
         )
+
+    def effects(self, latent: Latent) -> tuple[Array, Array]:
+        """Scale the normal's covariances to those of the conditional t, where it has one."""
+        means, covariances = super().effects(latent)
+        eta, sizes = 1 / self.nu(latent.own), latent.is_row.sum(axis=1)
+        resid = latent.model.residuals(latent.batch, latent.params)[0]
+        distance = np.sum(latent.cholesky.whiten(resid) ** 2, axis=1).ravel()
+        excess = 1 + (sizes - 2) * eta
+        factor = (1 + distance * eta) / np.where(excess > 0, excess, np.nan)
+        return means, covariances * factor[:, None, None]
 
     def describe(self, params: Array) -> dict[str, str]:
         nu = self.nu(params)

@@ -24,22 +24,19 @@ from jmcm.design.timing import warn_without_time
 from jmcm.formula.expression import Inputs
 from jmcm.formula.response import can_be_undone, response_transform
 from jmcm.inference.estimates import Estimates
-from jmcm.observations.base import Feature
+from jmcm.observations.traits import Feature
 from jmcm.prediction.earlier_visits import (
     N_NEAREST,
     earlier_visits,
     needs_earlier_visits,
 )
-from jmcm.prediction.forecast import Forecast
-from jmcm.prediction.history import ForecastRows, check_responses
-from jmcm.prediction.latent_forecast import UnseenRows
+from jmcm.prediction.forecast import forecast
+from jmcm.prediction.history import check_responses
 from jmcm.prediction.mixtures import Mixtures
-from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array, Data, Vector
 
 _CHUNK_CELLS = 2**22
 _COPIES_OF_CENTILES = 5
-_PARTS = 128  # how much more room a mixture takes than a normal distribution
 
 
 def centiles(
@@ -63,7 +60,9 @@ def centiles(
         index, table = _read(estimates.spec, data, [])
         kept, parts = table.kept, (each for _, each in _marginal(estimates, table))
     else:
-        index, kept, parts = _forecast(estimates, data, given)
+        found = forecast(estimates, data, given)
+        index, kept = found.rows.index, found.rows.new.kept
+        parts = [found.mixtures()]
     check_request(
         _COPIES_OF_CENTILES * len(index) * len(probabilities),
         f"{len(probabilities):,} centiles of {len(index):,} rows",
@@ -183,13 +182,8 @@ def _marginal(
             table.regrouped(copies, alone), spec.scale.name, allow_ties=True
         )
         panel = replace(_with_history(design, visits, unseen), mean=mean.take(copies))
-        if predictor.model.is_direct or spec.description.censored is not None:
-            sd = predictor.block_cholesky(panel).colour(np.ones(len(copies)))
-            mixtures = Mixtures.single(predictor.mean(panel), sd, predictor.nu)
-        else:
-            mixtures = Mixtures.of_unseen(
-                predictor, replace(panel, status=np.full(len(copies), UNSEEN))
-            )
+        unseen_panel = replace(panel, status=np.full(len(copies), UNSEEN))
+        mixtures = Mixtures.of_unseen(predictor, unseen_panel)
         yield rows, mixtures.merged(weights)
 
 
@@ -215,7 +209,7 @@ def _sequential(
     spec, predictor = estimates.spec, estimates.predictor
     visits = Visits.of(table, spec.scale.name, allow_ties=spec.requirements.allows_ties)
     mean, status = row_covariates(spec, "mean", table), response_status(spec, table)
-    copies = 1 if predictor.model.is_direct else _PARTS
+    copies = estimates.observation.most_components
     for targets in _chunks(estimates, np.arange(len(table)), copies):
         sizes = visits.position[targets] + 1
         rows = visits.order[ranges(targets - sizes + 1, sizes)]
@@ -228,46 +222,6 @@ def _sequential(
             new_panel(spec, own), mean=mean.take(rows), response=response[rows]
         )
         is_last = own.position == (sizes - 1).repeat(sizes)
-        if predictor.model.is_direct:
-            mixtures = _given_the_others(predictor, panel, is_last)
-        else:
-            sides = np.where(is_last, UNSEEN, 0.0 if status is None else status[rows])
-            mixtures = Mixtures.of_unseen(predictor, replace(panel, status=sides))
+        sides = np.where(is_last, UNSEEN, 0.0 if status is None else status[rows])
+        mixtures = Mixtures.of_unseen(predictor, replace(panel, status=sides))
         yield visits.order[targets], mixtures
-
-
-def _given_the_others(predictor: Predictor, panel: Panel, is_target: Array) -> Mixtures:
-    """Condition one row of each subject on its other rows, under the normal or the t."""
-    resid, n_given = predictor.residuals(panel), panel.sizes - 1
-    solved, precision = predictor.block_cholesky(panel).solve(
-        np.array([resid, is_target])
-    )
-    variance = 1 / precision[is_target]
-    surprise = solved[is_target] * variance
-    distance = np.add.reduceat(resid * solved, panel.starts) - surprise**2 / variance
-    weights = predictor.model.direct("z_scores()").weights(
-        distance, n_given, predictor.own
-    )
-    scales = np.sqrt(variance if weights is None else variance / weights)
-    return Mixtures.single(
-        panel.response[is_target] - surprise, scales, predictor.nu + n_given
-    )
-
-
-def _forecast(
-    estimates: Estimates, data: Data, given: Data
-) -> tuple[pd.Index, Array, list[Mixtures]]:
-    """Return the labels of some rows, which are complete, and their forecasts."""
-    if estimates.problem.model.is_direct:
-        forecast = Forecast.of(estimates, data, given)
-        variance, degrees = forecast.noise
-        mixtures = Mixtures.single(forecast.values, np.sqrt(variance), degrees)
-        return forecast.targets.index, forecast.targets.kept, [mixtures]
-    rows = ForecastRows.of(estimates, data, given)
-    _, is_open, repeated, panel = UnseenRows.of(estimates, rows)
-    parts = np.array(Mixtures.single(repeated, np.zeros(len(repeated)), np.inf))
-    if panel is not None:
-        found = Mixtures.of_unseen(estimates.predictor, panel)
-        parts = parts.repeat(found.shares.shape[1], axis=2)
-        parts[:, is_open] = found
-    return rows.index, rows.new.kept, [Mixtures(*parts)]

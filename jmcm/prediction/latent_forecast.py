@@ -1,20 +1,23 @@
 """Forecasts from an observation model whose responses are not the normal vector itself."""
 
-from dataclasses import replace
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from jmcm.core.batch import UNSEEN
 from jmcm.core.panel import Covariates, Panel
 from jmcm.design.newdata import read_response, row_covariates
 from jmcm.design.response import response_status
 from jmcm.inference.estimates import Estimates
-from jmcm.prediction.components import Noise, Targets
-from jmcm.prediction.derived import Derived, classes_for
+from jmcm.prediction.components import Noise, PredictionResults, Targets
+from jmcm.prediction.derived import Derived
 from jmcm.prediction.history import ForecastRows
+from jmcm.prediction.mixtures import Mixtures
 from jmcm.solvers.solution import Predictor
-from jmcm.typing import Array, Data
+from jmcm.typing import Array
 
 
 class UnseenRows(NamedTuple):
@@ -70,42 +73,59 @@ class UnseenRows(NamedTuple):
         return cls(covariates, is_open, response[known], panel)
 
 
-def latent_forecast(
-    estimates: Estimates, data: Data, given: Data, component: str
-) -> Derived:
-    """Forecast the means, and any probabilities, by the observation model's conditioning."""
-    observation, rows = (
-        estimates.observation,
-        ForecastRows.of(estimates, data, given),
-    )
-    covariates, is_open, repeated, panel = UnseenRows.of(estimates, rows)
-    settled = np.zeros(
-        (
-            len(rows.new),
-            3 if observation.is_continuous else 1 + len(observation.classes),
-        )
-    )
-    settled[:, 0] = repeated
-    if observation.classes:
-        settled[:, 1:] = repeated[:, None] == np.arange(1, settled.shape[1])
+@dataclass(frozen=True)
+class LatentForecast:
+    """Forecasts by the observation model's conditioning. `classes` are those to report."""
 
-    def moments(predictor: Predictor) -> Array:
-        found = settled.copy()
+    estimates: Estimates
+    rows: ForecastRows
+    classes: tuple[Hashable, ...]
+
+    def labelled(self) -> pd.Series | pd.DataFrame:
+        return self._moments().labelled()
+
+    def with_errors(self) -> PredictionResults:
+        return self._moments().with_errors()
+
+    def mixtures(self) -> Mixtures:
+        _, is_open, repeated, panel = UnseenRows.of(self.estimates, self.rows)
+        parts = np.array(Mixtures.single(repeated, np.zeros(len(repeated)), np.inf))
         if panel is not None:
-            found[is_open] = predictor.on_rows(panel, observation.condition).T[
-                panel.status == UNSEEN
-            ]
-        return found
+            found = Mixtures.of_unseen(self.estimates.predictor, panel)
+            parts = parts.repeat(found.shares.shape[1], axis=2)
+            parts[:, is_open] = found
+        return Mixtures(*parts)
 
-    noise = (
-        _matching_t(*moments(estimates.predictor).T[1:])
-        if observation.is_continuous
-        else None
-    )
-    targets = Targets(covariates, rows.index, rows.new.kept)
-    return Derived(
-        estimates, targets, moments, classes_for(estimates, component), noise=noise
-    )
+    def _moments(self) -> Derived:
+        """Set up the means, and any probabilities, as functions of the parameters."""
+        estimates, rows = self.estimates, self.rows
+        observation = estimates.observation
+        covariates, is_open, repeated, panel = UnseenRows.of(estimates, rows)
+        settled = np.zeros(
+            (
+                len(rows.new),
+                3 if observation.is_continuous else 1 + len(observation.classes),
+            )
+        )
+        settled[:, 0] = repeated
+        if observation.classes:
+            settled[:, 1:] = repeated[:, None] == np.arange(1, settled.shape[1])
+
+        def moments(predictor: Predictor) -> Array:
+            found = settled.copy()
+            if panel is not None:
+                found[is_open] = predictor.on_rows(panel, observation.condition).T[
+                    panel.status == UNSEEN
+                ]
+            return found
+
+        noise = (
+            _matching_t(*moments(estimates.predictor).T[1:])
+            if observation.is_continuous
+            else None
+        )
+        targets = Targets(covariates, rows.index, rows.new.kept)
+        return Derived(estimates, targets, moments, self.classes, noise=noise)
 
 
 def _trials(estimates: Estimates, rows: ForecastRows) -> Array:

@@ -30,17 +30,21 @@ class Mixtures(NamedTuple):
     @classmethod
     def of_unseen(cls, predictor: Predictor, panel: Panel) -> Self:
         """Ask the observation model for each subject's one unseen row, given its others."""
-        parts = []
-        for batch in panel.batches:
-            latent = predictor.model.at(batch, predictor.params)
+        parts, units = [], []
+        for latent in predictor.latents(panel):
             shares, centres, variances = predictor.model.observation.mixture(latent)
             is_target = latent.is_row & ~latent.is_seen
             scales = np.sqrt(np.maximum(variances[is_target], 0.0))
+            degrees = predictor.nu + latent.is_seen.sum(axis=1, keepdims=True)
             parts.append(
-                np.broadcast_arrays(shares, centres[is_target], scales, np.inf)
+                np.array(
+                    np.broadcast_arrays(shares, centres[is_target], scales, degrees)
+                )
             )
-        subjects = np.concatenate([batch.subjects.ravel() for batch in panel.batches])
-        return cls(*np.concatenate(parts, axis=1)[:, np.argsort(subjects)])
+            units.append(latent.batch.subjects.ravel())
+        width = max(part.shape[2] for part in parts)
+        joined = np.concatenate([_widened(part, width) for part in parts], axis=1)
+        return cls(*joined[:, np.argsort(np.concatenate(units))])
 
     def merged(self, weights: Array) -> Self:
         """Mix each run of rows into one, with a row of weights."""
@@ -82,6 +86,13 @@ class Mixtures(NamedTuple):
     def _standardized(self, values: Array) -> Array:
         with np.errstate(divide="ignore", invalid="ignore"):
             return (values[:, None] - self.centres) / self.scales
+
+
+def _widened(parts: Array, width: int) -> Array:
+    """Repeat each mixture's last component with no share, until it has `width` of them."""
+    widened = np.pad(parts, [(0, 0), (0, 0), (0, width - parts.shape[2])], mode="edge")
+    widened[0, :, parts.shape[2] :] = 0.0
+    return widened
 
 
 def _quantile(degrees: Array, probability: float) -> Array:

@@ -1,15 +1,12 @@
 """Responses drawn from a model."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from jmcm.arguments import check_count
-from jmcm.core.batch import UNSEEN
 from jmcm.core.memory import check_request
-from jmcm.core.panel import Panel
 from jmcm.design.attendance import new_panel
 from jmcm.design.design import Design
 from jmcm.design.newdata import (
@@ -19,7 +16,6 @@ from jmcm.design.newdata import (
     row_covariates,
 )
 from jmcm.design.response import as_labels, with_trials
-from jmcm.observations.direct import Direct
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array, Data, Seed
 
@@ -57,21 +53,11 @@ def simulate(
         index, kept = frame.index, visits.table.kept
     check_request(5 * len(index) * count, f"n_draws={count:,}", "Draw fewer at a time.")
     draws = np.full((len(index), count), np.nan)
-    draws[kept] = visits.to_user_order(
-        _draw(predictor, panel, np.random.default_rng(rng), count).T
+    drawn = predictor.draw(
+        replace(panel, status=None), np.random.default_rng(rng), count
     )
+    draws[kept] = visits.to_user_order(drawn.T)
     return _labelled(design, draws, index, n_draws)
-
-
-def _draw(
-    predictor: Predictor, panel: Panel, rng: np.random.Generator, count: int
-) -> Array:
-    observation = predictor.model.observation
-    if not isinstance(observation, Direct):
-        panel = replace(panel, status=np.full(len(panel.time), UNSEEN))
-        return predictor.on_rows(panel, partial(observation.draw, rng=rng, count=count))
-    noise = observation.noise(rng, count, panel.sizes, predictor.own)
-    return predictor.mean(panel) + predictor.block_cholesky(panel).colour(noise)
 
 
 def _labelled(

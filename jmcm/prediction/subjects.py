@@ -3,13 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from jmcm.core.panel import Panel
-from jmcm.core.stacks import gram
 from jmcm.core.triangular import diagonal
 from jmcm.data.visits import Visits
 from jmcm.inference.estimates import Estimates
-from jmcm.prediction.clusters import ClusterPosterior
-from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array
 
 
@@ -64,7 +60,9 @@ def random_effects(estimates: Estimates) -> tuple[pd.DataFrame, pd.DataFrame]:
     visits, panel = estimates.rows("random_effects")
     effects, labels = estimates.problem.model.random, visits.table.labels
     assert effects is not None
-    means, variances = _subject_effects(estimates.predictor, panel)
+    means, covariances = estimates.predictor.effects(panel)
+    change = effects.conditioner
+    variances = np.maximum(diagonal(change @ covariances @ change.T), 0.0)
     return (
         pd.DataFrame(means @ effects.conditioner.T, labels, effects.names),
         pd.DataFrame(np.sqrt(variances), labels, effects.names),
@@ -76,7 +74,7 @@ def cluster_effects(estimates: Estimates) -> pd.DataFrame:
     (visits, panel), predictor = estimates.rows("cluster_effects"), estimates.predictor
     effects = predictor.model.cluster
     assert effects is not None
-    means = ClusterPosterior.of(predictor, panel, predictor.residuals(panel)).mean
+    means = predictor.cluster_effects(panel)[0]
     return pd.DataFrame(
         means @ effects.conditioner.T, visits.table.cluster_labels, effects.names
     )
@@ -88,69 +86,14 @@ def conditional_means(estimates: Estimates) -> pd.Series:
         estimates.rows("fittedvalues_subject"),
         estimates.predictor,
     )
-    fitted = predictor.mean(panel)
+    shift = np.zeros(len(panel.time))
     if panel.cluster_random is not None:
-        posterior = ClusterPosterior.of(predictor, panel, predictor.residuals(panel))
-        fitted = fitted + posterior.on_rows(panel.cluster_random)
+        of_rows = predictor.cluster_effects(panel)[0][panel.units[visits.subject]]
+        shift += np.vecdot(panel.cluster_random, of_rows)
     if panel.random is not None:
-        own = _subject_effects(predictor, panel)[0]
-        shift = np.sum(panel.random * own[visits.subject], axis=1)
-        fitted = fitted + shift
-        if estimates.is_subject_specific:
-            fitted = predictor.at_linear(predictor.linear("mean", panel.mean) + shift)
+        shift += np.vecdot(panel.random, predictor.effects(panel)[0][visits.subject])
+    fitted = predictor.shifted_mean(predictor.linear("mean", panel.mean), shift)
     return _labelled(visits, fitted, "fittedvalues_subject")
-
-
-def _subject_effects(predictor: Predictor, panel: Panel) -> tuple[Array, Array]:
-    """Return the effects' means in the basis of the fit, and their variances in the user's."""
-    effects, design = predictor.model.random, panel.random
-    assert effects is not None and design is not None
-    if not predictor.model.is_direct:
-        return _integrated_effects(predictor, panel, effects.conditioner)
-    covariance, change = (
-        gram(effects.root(predictor.block("random"))),
-        effects.conditioner,
-    )
-    factors, resid = (
-        predictor.block_cholesky(panel.given_clusters()),
-        predictor.residuals(panel),
-    )
-    loadings = factors.whiten(covariance @ design.T)
-    explained = np.add.reduceat((change @ loadings) ** 2, panel.starts, axis=1).T
-    variances = np.maximum(np.diag(change @ covariance @ change.T) - explained, 0.0)
-    if panel.cluster_random is not None:
-        posterior = ClusterPosterior.of(predictor, panel, resid)
-        resid = resid - posterior.on_rows(panel.cluster_random)
-        # The uncertainty of the cluster's effects carries over to those of its subjects.
-        products = (change @ loadings)[:, None] * factors.whiten(panel.cluster_random.T)
-        slopes = np.add.reduceat(products, panel.starts, axis=2)
-        variances += np.einsum(
-            "ari,irs,asi->ia", slopes, posterior.covariance[panel.units], slopes
-        )
-    resid = factors.whiten(resid)
-    if eta := 1 / predictor.nu:  # the conditional t
-        distance, df = (
-            np.add.reduceat(resid**2, panel.starts),
-            1 + (panel.sizes - 2) * eta,
-        )
-        variances *= np.where(
-            df > 0, (1 + distance * eta) / np.maximum(df, 1e-300), np.nan
-        )[:, None]
-    return np.add.reduceat(loadings * resid, panel.starts, axis=1).T, variances
-
-
-def _integrated_effects(
-    predictor: Predictor, panel: Panel, change: Array
-) -> tuple[Array, Array]:
-    model = predictor.model
-    means, variances = np.empty((2, len(panel.sizes), len(change)))
-    for batch in panel.batches:
-        subjects = batch.subjects.ravel()
-        means[subjects], covariances = model.observation.effects(
-            model.at(batch, predictor.params)
-        )
-        variances[subjects] = np.maximum(diagonal(change @ covariances @ change.T), 0.0)
-    return means, variances
 
 
 def _labelled(visits: Visits, values: Array, name: str) -> pd.Series:

@@ -14,7 +14,7 @@ from jmcm.dropout.imputation import completed_grid, impute
 from jmcm.dropout.scenario import Scenario
 from jmcm.dropout.weights import fitted_weights, staying_glm
 from jmcm.formula.namespace import caller_names
-from jmcm.observations.base import Feature
+from jmcm.observations.traits import Feature
 from jmcm.results.parameters import ParameterResults
 from jmcm.results.sensitivity import SensitivityResults
 from jmcm.solvers.gee.staying import DropoutData

@@ -6,7 +6,6 @@ from functools import cached_property
 import pandas as pd
 
 from jmcm.inference.smoothing import without_shrinkage
-from jmcm.observations.base import Capability, Feature
 from jmcm.prediction import subjects
 from jmcm.prediction.anova import anova_components
 from jmcm.prediction.components import (
@@ -15,9 +14,8 @@ from jmcm.prediction.components import (
     predict,
     predict_with_errors,
 )
-from jmcm.prediction.derived import PROBABILITIES, Derived, classes_for, is_derived
-from jmcm.prediction.forecast import Forecast
-from jmcm.prediction.latent_forecast import latent_forecast
+from jmcm.prediction.derived import PROBABILITIES, Derived, is_derived
+from jmcm.prediction.forecast import Forecast, forecast
 from jmcm.prediction.simulation import simulate
 from jmcm.results.parameters import ParameterResults
 from jmcm.typing import Data, Params, Seed
@@ -269,13 +267,9 @@ class PredictionMethods(ParameterResults):
                 "given= forecasts a subject's response, so it takes no other component, "
                 "term, linear or population."
             )
-        if Feature.QUASI in estimates.problem.features:
-            raise estimates.observation.refusal("given=", Capability.JOINT)
         if data is None:
             raise ValueError("With given=, pass the rows to forecast as data.")
-        if estimates.problem.model.is_direct and not classes_for(estimates, component):
-            return Forecast.of(estimates, data, given)
-        return latent_forecast(estimates, data, given, component)
+        return forecast(estimates, data, given, component)
 
 
 def _either(data: Data | None, exog: Data | None) -> Data | None:

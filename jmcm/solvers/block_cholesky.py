@@ -23,18 +23,7 @@ class BlockCholesky:
 
     def __iter__(self) -> Iterator[tuple[Batch, Cholesky]]:
         for batch in self.panel.blocks:
-            try:
-                cholesky = self.model.cholesky(batch, self.params)
-                if np.isnan(cholesky.log_sd).any():
-                    raise np.linalg.LinAlgError
-            except np.linalg.LinAlgError as error:
-                raise ValueError(
-                    f"The {self.model.structure.name} correlation is not positive definite "
-                    f"for these visits (a subject with {batch.rows.shape[1]} rows, or tied "
-                    "times), or is unknown for two that no fitted subject had together. "
-                    "Check its parameters, or use fewer visits."
-                ) from error
-            yield batch, cholesky
+            yield batch, self.model.checked_cholesky(batch, self.params)
 
     def whiten(self, values: Array) -> Array:
         """Multiply by C⁻¹."""

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 from jmcm.core.batch import Batch
 from jmcm.core.stacks import gram
-from jmcm.observations.base import Capability, UnitTerms
 from jmcm.observations.linearization import Linearization
 from jmcm.observations.model import ResponseModel
+from jmcm.observations.terms import UnitTerms
+from jmcm.observations.traits import Capability
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.units import Contributions, by_subject, by_unit, sum_over_units
 from jmcm.typing import Array
@@ -30,7 +31,7 @@ class Equations:
 
     def unit_terms(self, batch: Batch, params: Array) -> UnitTerms:
         """Return each subject's scores, which every model has."""
-        if self.model.is_direct:
+        if self.model.is_direct:  # a subclass's own equations replace `linearize`
             return self.linearize(batch, params)
         return self.model.observation.linearize(self.model.at(batch, params))
 

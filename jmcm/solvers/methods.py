@@ -10,7 +10,7 @@ from threadpoolctl import ThreadpoolController
 
 from jmcm.arguments import check_choice, listing, unknown
 from jmcm.core.memory import keep_workspace
-from jmcm.observations.base import Feature
+from jmcm.observations.traits import Feature
 from jmcm.solvers.centring import Centring
 from jmcm.solvers.gee.solver import fit_gee
 from jmcm.solvers.kernel.choice import fit_kernel

@@ -11,8 +11,8 @@ import numpy as np
 from jmcm.core.panel import Panel, Window
 from jmcm.core.partitions import Partitions
 from jmcm.core.stats import PanelStats
-from jmcm.observations.base import Feature, UnsupportedError
 from jmcm.observations.model import ResponseModel
+from jmcm.observations.traits import Feature, UnsupportedError
 from jmcm.solvers.gee.staying import DropoutData
 from jmcm.typing import Array
 

@@ -1,15 +1,16 @@
 """What every solver returns."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from jmcm.core.batch import UNSEEN
 from jmcm.core.panel import Covariates, Panel
-from jmcm.observations.direct import Direct
 from jmcm.observations.latent import Latent
+from jmcm.observations.margins.links import inverse_link
 from jmcm.observations.model import ResponseModel
 from jmcm.solvers.block_cholesky import BlockCholesky
 from jmcm.solvers.equations import Equations, ScoreSums
@@ -82,15 +83,17 @@ class Predictor:
         """Return the expected response at a linear predictor."""
         return self.model.mean(linear, self.params)
 
+    def shifted_mean(self, linear: Array, effects: Array) -> Array:
+        """Add random effects to the mean, inside the link if the model has them there."""
+        if self.model.observation.has_effects_in_link:
+            return self.at_linear(linear + effects)
+        return self.at_linear(linear) + effects
+
     def residuals(self, panel: Panel) -> Array:
         """Return the residuals whose covariance is Σ.
 
         For GEE these are Pearson residuals. A latent vector is drawn, with a fixed seed.
         """
-        if self.model.is_direct:
-            return self.model.standardize(
-                panel.response, self.linear("mean", panel.mean)
-            )[0]
         rng = np.random.default_rng(_SEED)
         return self.on_rows(panel, partial(self.model.observation.centred, rng=rng))
 
@@ -113,26 +116,52 @@ class Predictor:
 
     def sd(self, panel: Panel) -> Array:
         """Return √v(μ) for each row."""
-        observation = self.model.observation
-        sd = (
-            observation.sd(self.mean(panel))
-            if isinstance(observation, Direct)
-            else None
+        sd = self.model.observation.sd(
+            inverse_link(self.model.link, self.linear("mean", panel.mean))
         )
         return np.ones(len(panel.time)) if sd is None else sd
 
     def normalized_residuals(self, panel: Panel) -> Array:
         """Return the residuals multiplied by C⁻¹, or else seeded quantile residuals."""
-        if self.model.is_direct:
-            return self.block_cholesky(panel).whiten(self.residuals(panel))
         rng = np.random.default_rng(_SEED)
         return self.on_rows(panel, partial(self.model.observation.residuals, rng=rng))
+
+    def draw(self, panel: Panel, rng: np.random.Generator, count: int) -> Array:
+        """Draw (count, rows) responses. Only those of the unseen rows have a meaning."""
+        if panel.status is None:
+            panel = replace(panel, status=np.full(len(panel.time), UNSEEN))
+        sampler = self.model.observation.sampler(rng, count, panel.sizes, self.own)
+        return self.on_rows(panel, sampler)
+
+    def effects(self, panel: Panel) -> tuple[Array, Array]:
+        """Return the means and covariances of the subjects' effects, given their responses."""
+        found = [
+            (latent.batch.members, *self.model.observation.effects(latent))
+            for latent in self.latents(panel)
+        ]
+        return _in_order(found)
+
+    def cluster_effects(self, panel: Panel) -> tuple[Array, Array]:
+        """Do the same for the clusters' effects."""
+        found = [
+            (
+                latent.batch.subjects.ravel(),
+                *self.model.observation.cluster_effects(latent),
+            )
+            for latent in self.latents(panel)
+        ]
+        return _in_order(found)
+
+    def latents(self, panel: Panel) -> Iterator[Latent]:
+        """Yield a panel's independent units in batches, as the observation model reads them."""
+        for batch in self.with_curves(panel).blocks:
+            yield self.model.at(batch, self.params)
 
     def on_rows(self, panel: Panel, function: Callable[[Latent], Array]) -> Array:
         """Collect a function's (..., n, m) values for each batch as (..., rows)."""
         found = None
-        for batch in panel.batches:
-            values = function(self.model.at(batch, self.params))
+        for latent in self.latents(panel):
+            batch, values = latent.batch, function(latent)
             lead = values.shape[:-2]
             found = np.empty((*lead, len(panel.time))) if found is None else found
             batch.scatter(values.reshape(*lead, *batch.subjects.shape, -1).mT, found)
@@ -147,8 +176,7 @@ class Predictor:
     @property
     def nu(self) -> float:
         """The degrees of freedom of the t, which are infinite for every other model."""
-        observation = self.model.observation
-        return observation.nu(self.own) if isinstance(observation, Direct) else np.inf
+        return self.model.observation.nu(self.own)
 
     @property
     def inflation(self) -> float:
@@ -171,6 +199,13 @@ class Predictor:
             known = self.linear("variance", panel.variance)
             panel = replace(panel, variance=replace(panel.variance, offset=known))
         return BlockCholesky(panel, self.model, self.params)
+
+
+def _in_order(found: list[tuple[Array, Array, Array]]) -> tuple[Array, Array]:
+    """Join the batches' means and covariances, each of which comes after its positions."""
+    positions, means, covariances = map(np.concatenate, zip(*found, strict=True))
+    order = np.argsort(positions)
+    return means[order], covariances[order]
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from jmcm.data.portable import PortableTables
 from jmcm.model import JointModel
 from jmcm.model.fitting import fit_model
 from jmcm.model.joint import compiled_form
-from jmcm.observations.base import Feature
+from jmcm.observations.traits import Feature
 from jmcm.resampling.refit import Refitter
 from jmcm.resampling.replicates import Folds, replicate
 from jmcm.results import JointResults

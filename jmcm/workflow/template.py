@@ -19,7 +19,7 @@ from jmcm.design.learnt import Memory
 from jmcm.inference.estimates import Estimates
 from jmcm.model import joint_model
 from jmcm.model.compiled import CompiledModel, compile_formulas
-from jmcm.observations.base import Feature
+from jmcm.observations.traits import Feature
 from jmcm.solvers.problem import Problem
 from jmcm.typing import Data, ScheduleLike
 

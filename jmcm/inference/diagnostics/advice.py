@@ -16,7 +16,7 @@ from jmcm.formula.parsing import as_code
 from jmcm.formula.response import is_untransformed
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.standard_errors.kenward_roger import KenwardRogerEstimator
-from jmcm.observations.base import Feature
+from jmcm.observations.traits import Feature
 from jmcm.typing import Array
 
 _SEARCH = "search for a better covariance with jmcm.select_covariance"

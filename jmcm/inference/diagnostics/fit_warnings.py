@@ -29,7 +29,7 @@ from jmcm.inference.diagnostics.advice import (
 from jmcm.inference.diagnostics.censored_cells import censored_cells
 from jmcm.inference.estimates import Estimates
 from jmcm.observations.integration.base import Integrated
-from jmcm.observations.registry import margin_of
+from jmcm.observations.registry import MARGINS
 from jmcm.solvers.likelihood.identification import absorbed_effects
 from jmcm.solvers.problem import dependence_range
 from jmcm.structures.correlation.base import DecayingCorrelation, ParametricCorrelation
@@ -228,7 +228,7 @@ def _on_dropout_weights(estimates: Estimates) -> list[Warning]:
         return []
     found: list[Warning] = []
     observation = estimates.observation
-    has_likelihood = observation.is_continuous or margin_of(observation) is not None
+    has_likelihood = observation.is_continuous or observation.name in MARGINS
     instead = "a likelihood fit" + " of a transformed response" * (not has_likelihood)
     if data.dropped:
         coding = " Here previous is 1 for the event, and otherwise 0."

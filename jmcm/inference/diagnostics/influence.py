@@ -13,8 +13,8 @@ from jmcm.inference.standard_errors.sandwich import (
     scores_and_leverages,
 )
 from jmcm.inference.standard_errors.uncertainty import block_roots
-from jmcm.observations.base import Capability
 from jmcm.observations.direct import Normal
+from jmcm.observations.traits import Capability
 from jmcm.solvers.gee.working import dependence_on_mean
 from jmcm.solvers.solution import Solution
 from jmcm.solvers.units import Contributions, by_unit, sum_over_units

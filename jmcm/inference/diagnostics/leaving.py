@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from jmcm.inference.estimates import Estimates
-from jmcm.observations.base import Feature
+from jmcm.observations.traits import Feature
 from jmcm.typing import Array
 
 _FEWEST_LEAVING = 5

@@ -8,9 +8,9 @@ import scipy
 
 from jmcm.core.panel import Panel
 from jmcm.inference.estimates import Estimates
-from jmcm.observations.base import Terms
 from jmcm.observations.discrete import Discrete
 from jmcm.observations.latent import Latent
+from jmcm.observations.terms import Terms
 from jmcm.typing import Array
 
 _MOST_SLOPES = 100  # that a test of proportional odds adds

@@ -14,7 +14,7 @@ from jmcm.inference.standard_errors.uncertainty import (
     block_roots,
     model_root,
 )
-from jmcm.observations.base import Capability, Feature
+from jmcm.observations.traits import Capability, Feature
 from jmcm.solvers.likelihood.observed import gradient_changes
 from jmcm.solvers.likelihood.reml import RestrictedEquations
 from jmcm.solvers.methods import METHODS

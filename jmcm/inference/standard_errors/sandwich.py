@@ -14,7 +14,7 @@ from jmcm.inference.standard_errors.uncertainty import (
     block_roots,
     model_root,
 )
-from jmcm.observations.base import Capability
+from jmcm.observations.traits import Capability
 from jmcm.solvers.equations import Equations
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Solution

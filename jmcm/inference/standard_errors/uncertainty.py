@@ -9,7 +9,7 @@ import numpy as np
 from jmcm.core.batch import Batch
 from jmcm.core.symmetric import inverse_root
 from jmcm.inference.standard_errors.small_sample import Satterthwaite
-from jmcm.observations.base import Capability
+from jmcm.observations.traits import Capability
 from jmcm.solvers.equations import Equations
 from jmcm.solvers.solution import Solution
 from jmcm.solvers.units import Contributions, by_subject, sum_over_units

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from copy import copy
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 
@@ -11,10 +11,8 @@ from jmcm.core.memory import check_limit, check_request
 from jmcm.core.panel import Panel
 from jmcm.observations.base import Observation
 from jmcm.observations.integration.quadrature import first_nodes, more_nodes
+from jmcm.observations.model import ResponseModel
 from jmcm.typing import Array
-
-if TYPE_CHECKING:
-    from jmcm.observations.model import ResponseModel
 
 _CHUNK_CELLS = 2**17  # of the arrays over subjects, rows and nodes, to fit the cache
 _COPIES = 12  # of such arrays that an integrand holds at once
@@ -43,13 +41,13 @@ class Integrated(Observation):
         return tuned
 
     @abstractmethod
-    def n_dimensions(self, model: "ResponseModel") -> int:
+    def n_dimensions(self, model: ResponseModel) -> int:
         """Return the number of effects that are integrated over."""
 
-    def first_resolution(self, model: "ResponseModel") -> int:
+    def first_resolution(self, model: ResponseModel) -> int:
         return first_nodes(self.n_dimensions(model))
 
-    def approaches(self, model: "ResponseModel") -> list[Self]:
+    def approaches(self, model: ResponseModel) -> list[Self]:
         """Return the models whose rough maxima lead, in turn, to this one's."""
         return [self]
 
@@ -58,7 +56,7 @@ class Integrated(Observation):
         return False
 
     def check_resolution(
-        self, model: "ResponseModel", resolution: int, most_rows: int
+        self, model: ResponseModel, resolution: int, most_rows: int
     ) -> None:
         """Refuse a resolution that the user gave, if it is not used or is far too large."""
         size = self.n_dimensions(model)
@@ -79,7 +77,7 @@ class Integrated(Observation):
             "Use fewer nodes.",
         )
 
-    def rivals(self, model: "ResponseModel") -> list[Self]:
+    def rivals(self, model: ResponseModel) -> list[Self]:
         """Return other rules, whose log-likelihoods show the error of this one's."""
         assert self.resolution is not None
         size = self.n_dimensions(model)
@@ -94,7 +92,7 @@ class Integrated(Observation):
         """
         return float(absolute.sum())
 
-    def raised(self, model: "ResponseModel", error: float) -> int | None:
+    def raised(self, model: ResponseModel, error: float) -> int | None:
         """Return the next resolution to try, or None at the cap."""
         assert self.resolution is not None
         more, is_allowed = more_nodes(self.resolution, self.n_dimensions(model))

@@ -13,7 +13,7 @@ from jmcm.inference.diagnostics.residual_pairs import (
 )
 from jmcm.inference.diagnostics.sample_covariance import bin_values
 from jmcm.inference.estimates import Estimates
-from jmcm.observations.base import Feature
+from jmcm.observations.traits import Feature
 from jmcm.prediction.latent_noise import with_latent_noise
 from jmcm.prediction.subjects import subject_weights
 from jmcm.reporting.plots.axes import (

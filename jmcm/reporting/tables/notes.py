@@ -11,7 +11,7 @@ from jmcm.inference.diagnostics.checks import DROPOUT, check_covariance
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.smoothing import smoothing_names
 from jmcm.inference.standard_errors.uncertainty import effective_units
-from jmcm.observations.base import Feature, UnsupportedError
+from jmcm.observations.traits import Feature, UnsupportedError
 from jmcm.solvers.likelihood.risk import has_narrow_maxima
 from jmcm.structures.correlation.ar1 import AR1
 from jmcm.structures.correlation.grouped import ungrouped

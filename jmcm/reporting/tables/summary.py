@@ -15,8 +15,8 @@ from jmcm.inference.diagnostics.fit_warnings import find_warnings
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses.term_tests import TermTest, term_tests
 from jmcm.inference.smoothing import smoothing_names
-from jmcm.observations.base import Feature
 from jmcm.observations.margins.links import link_name
+from jmcm.observations.traits import Feature
 from jmcm.prediction.covariances import covariances_by_group, to_correlation
 from jmcm.reporting.tables.effects import parameter_frame, ratio_name
 from jmcm.reporting.tables.layout import WIDTH, Report, TextTable, fixed, number, pvalue

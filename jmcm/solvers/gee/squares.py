@@ -15,9 +15,9 @@ from jmcm.arguments import check_choice
 from jmcm.core.batch import Batch
 from jmcm.core.stacks import contract
 from jmcm.core.symmetric import is_singular
-from jmcm.observations.base import Feature
 from jmcm.observations.linearization import Linearization
 from jmcm.observations.model import ResponseModel
+from jmcm.observations.traits import Feature
 from jmcm.solvers.equations import Equations
 from jmcm.solvers.gee.root import find_root
 from jmcm.solvers.likelihood.observed import objective_of

@@ -13,10 +13,10 @@ import numpy as np
 from jmcm.core.batch import Batch
 from jmcm.core.stacks import as_rows
 from jmcm.core.symmetric import inverse_root
-from jmcm.observations.base import Feature
 from jmcm.observations.linearization import Linearization
 from jmcm.observations.model import ResponseModel
 from jmcm.observations.quasi import QuasiFamily
+from jmcm.observations.traits import Feature
 from jmcm.solvers.equations import Equations
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.observed import objective_of

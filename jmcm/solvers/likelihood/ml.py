@@ -8,11 +8,11 @@ import numpy as np
 
 from jmcm.arguments import check_count, progress
 from jmcm.core.batch import Batch
-from jmcm.observations.base import Feature
 from jmcm.observations.bounded import Bounded
 from jmcm.observations.direct import Normal
 from jmcm.observations.integration.base import Integrated
 from jmcm.observations.model import ResponseModel
+from jmcm.observations.traits import Feature
 from jmcm.solvers.independence import SeparationError
 from jmcm.solvers.likelihood.maxima import highest_maximum
 from jmcm.solvers.likelihood.observed import ObservedLikelihood, objective_of

@@ -9,11 +9,11 @@ import numpy as np
 from jmcm.core.batch import COMPONENTS, Batch
 from jmcm.core.stacks import contract, gram
 from jmcm.core.symmetric import solve
-from jmcm.observations.base import Feature
 from jmcm.observations.direct import Normal
 from jmcm.observations.margins.links import in_range
 from jmcm.observations.model import ResponseModel
 from jmcm.observations.quasi import QuasiFamily
+from jmcm.observations.traits import Feature
 from jmcm.solvers.independence import fit_independence
 from jmcm.solvers.problem import Problem, Totals
 from jmcm.structures.parameters import Search
