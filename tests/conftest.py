@@ -19,6 +19,35 @@ settings.load_profile("seeded")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
+@pytest.hookimpl(tryfirst=True)  # so that `-m slow` sees the marks added here
+def pytest_collection_modifyitems(config, items):
+    """Run the quick tier alone, unless the command chooses its own tests."""
+    for item in items:
+        mark = item.get_closest_marker("slow_except")
+        if mark and item.callspec.id not in mark.args:
+            item.add_marker(pytest.mark.slow)
+    choices = "file_or_dir", "keyword", "markexpr", "lf"
+    if any(config.getoption(name, None) for name in choices):
+        return
+    check_quick_cases_exist(items)
+    slow = [item for item in items if item.get_closest_marker("slow")]
+    items[:] = [item for item in items if not item.get_closest_marker("slow")]
+    config.hook.pytest_deselected(items=slow)
+
+
+def check_quick_cases_exist(items):
+    """Keep a renamed case from leaving the quick tier unnoticed."""
+    collected = {(item.path, item.name) for item in items}
+    for item in items:
+        for mark in item.iter_markers("slow_except"):
+            for case in mark.args:
+                if (item.path, f"{item.originalname}[{case}]") not in collected:
+                    raise pytest.UsageError(
+                        f"{item.originalname} has no case {case!r}, which its "
+                        "slow_except mark names."
+                    )
+
+
 def downloaded(name, load):
     """Load a data set only if it is cached, so that no test reaches the network."""
     if not (jmcm.datasets._cache() / name).exists():

@@ -103,6 +103,7 @@ def test_z_scores_follow_the_measurement():
         assert_allclose(scores("I(50 - distance)"), -scores("distance"), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "change"),
     [

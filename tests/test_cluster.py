@@ -39,6 +39,7 @@ def assert_same_on_cluster(result, expected):
     assert list(result.params.index) == list(expected.params.index)
 
 
+@pytest.mark.slow_except("model3-options3")
 @pytest.mark.parametrize(
     ("model", "options"),
     [
@@ -63,6 +64,7 @@ def test_subjects_spread_over_partitions(client, data, model, options):
     assert result.summary().as_text().strip() == text.strip()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [
@@ -88,6 +90,7 @@ def test_a_schedule_of_named_visits(client, model):
     assert_allclose(result.covariance(at=at), expected.covariance(at=at), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_whole_subjects_dates_and_an_empty_partition(client, data):
     data["t"] = pd.Timestamp(2020, 1, 1) + pd.to_timedelta(
         data.t + data.id / 50, unit="D"
@@ -98,6 +101,7 @@ def test_whole_subjects_dates_and_an_empty_partition(client, data):
     assert_same_on_cluster(fit(remote, **model), fit(data, **model))
 
 
+@pytest.mark.slow
 def test_what_needs_the_rows_says_so(client, data):
     remote = dd.from_pandas(data, 2)
     result = fit(remote, "y ~ x", "independence")
@@ -140,6 +144,7 @@ def test_many_fits_through_joblib(client, data):
     assert_allclose(remote, run(), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_worker_is_lost_mid_fit(client, data, monkeypatch):
     expected = fit(data, **MODEL)
     model = build(
@@ -161,6 +166,7 @@ def test_a_worker_is_lost_mid_fit(client, data, monkeypatch):
     assert len(calls) > 6
 
 
+@pytest.mark.slow
 def test_groups_of_several_columns(client, data):
     data["patient"] = data.id.where(data.id < 30, data.id - 30)
     remote = dd.from_pandas(data.sample(frac=1, random_state=0), 3, sort=False)
@@ -170,6 +176,7 @@ def test_groups_of_several_columns(client, data):
     )
 
 
+@pytest.mark.slow
 def test_a_fit_saves_without_its_rows(client, data, tmp_path):
     result = fit(dd.from_pandas(data, 2), "y ~ x + site", "ar1")
     with pytest.raises(ValueError, match="data=False"):
@@ -178,6 +185,7 @@ def test_a_fit_saves_without_its_rows(client, data, tmp_path):
     assert jmcm.load(tmp_path / "fit").summary().as_text() == result.summary().as_text()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.EstimationWarning")
 @pytest.mark.parametrize(
     "model",

@@ -71,6 +71,7 @@ def with_real_output(page):
     return re.sub(pattern, run, text, flags=re.M | re.S)
 
 
+@pytest.mark.slow_except("idea.md", "prediction.md", "inference.md")
 @pytest.mark.parametrize(
     "page",
     [p for p in PAGES if blocks(p, "python") or p.name == "map.md"],
@@ -133,6 +134,7 @@ def cattle_figures(tables):
     )
 
 
+@pytest.mark.slow
 def test_cattle(cattle):
     tables = run_example("cattle")
     # The maxima that an independent implementation finds.
@@ -159,6 +161,7 @@ def test_cattle(cattle):
     assert_page_shows("cattle", cattle_figures(tables))
 
 
+@pytest.mark.slow
 def test_cd4(cd4):
     tables = run_example("cd4")
     # The maxima that an independent implementation finds.

@@ -64,6 +64,7 @@ def test_from_pandas_objects(data):
     assert_allclose(result.predict(exog), result.fittedvalues)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "clone", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))]
 )

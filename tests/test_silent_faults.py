@@ -268,6 +268,7 @@ def test_more_messages_that_name_the_cause():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "argument"),
     [

@@ -30,6 +30,7 @@ for attempt in range(5):
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="The attempts are forks.")
 def test_first_uses_from_several_threads():
     done = subprocess.run(

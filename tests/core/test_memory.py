@@ -38,6 +38,7 @@ with pytest.raises(ValueError, match="Give the pairs that you need"):
 """
 
 
+@pytest.mark.slow
 def test_under_a_cap_of_4_gb_models_are_refused_and_shared_visits_are_plotted():
     run = subprocess.run(
         [sys.executable, "-c", CAPPED], capture_output=True, text=True, timeout=300

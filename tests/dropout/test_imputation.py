@@ -47,6 +47,12 @@ def by_hand(result, rows, name, event=None):
     return mean + slope @ (y - mean)[seen], covariance - slope @ covariance[seen]
 
 
+@pytest.mark.slow_except(
+    "model0-mar",
+    "model0-jump_to_reference",
+    "model0-copy_reference",
+    "model0-copy_increments",
+)
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize(
     "model",
@@ -102,6 +108,7 @@ def test_rows_after_an_event_leave_the_fit_but_are_conditioned_on():
         assert_allclose(found.y[found.id == k], expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_random_draws_have_the_conditional_spread():
     result = model_fit(variance="1", dependence=None)
     draws = np.array([frame.y for frame in result.impute(n_draws=150, rng=0)])
@@ -120,6 +127,7 @@ def ancova(frame, visit=3):
     return smf.ols("y ~ arm + x", frame[frame.t == visit]).fit()
 
 
+@pytest.mark.slow_except("site")
 @pytest.mark.parametrize("unit", ["id", "site"])
 def test_the_jackknife_repeats_every_step(unit):
     data = DATA.assign(site=DATA.id // 3)
@@ -241,6 +249,7 @@ def test_refusals(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_the_published_multiple_imputations_of_the_antidepressant_trial():
     path = jmcm.datasets._cache() / "antidepressant.csv"
     if not path.exists():

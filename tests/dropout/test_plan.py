@@ -32,6 +32,7 @@ def results(data, formula="y ~ arm * C(t)", arm="arm", reference="control", **mo
     return [weighted.params["mean.treated"], weighted.bse["mean.treated"], *effects]
 
 
+@pytest.mark.slow
 @given(
     st.sampled_from(LABELS),
     st.integers(0, 99),

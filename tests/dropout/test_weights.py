@@ -83,6 +83,7 @@ def test_the_weighted_equation_and_its_sandwich(structure, family):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("structure", ALL_STRUCTURES)
 def test_both_shapes_of_the_data_give_one_answer(structure):
     data = leaving(100)
@@ -96,6 +97,7 @@ def test_both_shapes_of_the_data_give_one_answer(structure):
     )
 
 
+@pytest.mark.slow
 def test_a_weighted_fit_is_summarized_saved_and_resampled(tmp_path):
     result = fit(leaving(slope=0.4), "y ~ C(t) + arm", "ar", dropout="C(t) + previous")
     text = str(result.summary())
@@ -138,6 +140,7 @@ def test_refusals():
             build(data, "y ~ t", dropout="previous").fit(**options)
 
 
+@pytest.mark.slow
 def test_the_check_flags_only_fits_that_dropout_biases():
     data, model = leaving(400), {"formula": "y ~ C(t) + x + arm", "structure": "ar"}
     row = fit(data, family="gamma", **model).check().loc["dropout"]

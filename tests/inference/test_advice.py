@@ -121,6 +121,7 @@ def advice_of_summary(result):
     return set(re.findall(opening + r"(.*?)(?<!\.)\.(?: |$)", text))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "options"), MODELS)
 def test_the_advice_of_check_can_be_followed(model, options):
     data = faulty(len(str(model)))
@@ -171,6 +172,7 @@ SETTINGS = {
 }
 
 
+@pytest.mark.slow_except("censored-subjects")
 @pytest.mark.parametrize("setting", SETTINGS)
 @pytest.mark.parametrize("kind", OBSERVED)
 def test_the_advice_for_every_observation_model_can_be_followed(kind, setting):

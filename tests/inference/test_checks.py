@@ -111,6 +111,7 @@ def test_a_true_model_passes_and_its_summary_is_silent(structure):
     assert not result.check().flagged.any() and "check()" not in str(result.summary())
 
 
+@pytest.mark.slow
 def test_heavy_tails_do_not_pass_for_other_faults():
     flags = []
     for seed in range(60):
@@ -141,6 +142,7 @@ def test_a_check_that_was_not_made_is_missing_and_says_why(data):
     assert list(table.note != "") == list(is_odd)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", ["mixed poisson", "copula poisson", "mixed negative_binomial"]
 )

@@ -44,6 +44,7 @@ def answers(name, data, term, value):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MODELS)
 def test_origin_units_and_reference_level(name):
     rng = np.random.default_rng(list(MODELS).index(name))

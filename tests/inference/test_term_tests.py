@@ -26,6 +26,7 @@ def test_cumulants_are_those_of_every_choice_of_signs():
     assert_allclose(flip_cumulants(*sums), [values.mean(), values.var(), third])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("term", "model"),
     [

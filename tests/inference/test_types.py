@@ -36,6 +36,7 @@ def test_independent_rows_give_the_analysis_of_variance(typ):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("typ", [2, 3])
 @pytest.mark.parametrize("cov_type", ["kenward_roger", "robust"])
 @pytest.mark.parametrize("data", [DATA, EMPTY], ids=["full", "an empty cell"])
@@ -67,6 +68,7 @@ def test_an_empty_cell_is_named_with_the_remedy():
         build(EMPTY, "y ~ arm * visit")
 
 
+@pytest.mark.slow
 def test_what_an_empty_cell_leaves_inestimable_is_nan():
     cells = EMPTY.assign(cell=EMPTY.arm + EMPTY.visit)
     expected = fit(cells, "y ~ 0 + cell", "ar")

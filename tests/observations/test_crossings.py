@@ -20,6 +20,7 @@ def fitted(kind):
     return latent_model(kind).fit("ml")
 
 
+@pytest.mark.slow
 def test_the_fit_owes_nothing_to_the_order_of_rows_or_to_labels(kind):
     data = latent_data(kind).sample(frac=1, random_state=1)
     data["id"] = "p" + (data.id * 37 % 101).astype(str)
@@ -29,6 +30,7 @@ def test_the_fit_owes_nothing_to_the_order_of_rows_or_to_labels(kind):
     assert_allclose(other.params, fitted(kind).params, atol=1e-4)
 
 
+@pytest.mark.slow_except("mixed poisson")
 def test_a_dask_frame_gives_the_same_fit(kind):
     frame = dd.from_pandas(
         latent_data(kind).set_index("id", drop=False).rename_axis(None), 2
@@ -38,6 +40,7 @@ def test_a_dask_frame_gives_the_same_fit(kind):
     assert_allclose(other.bse, fitted(kind).bse, rtol=1e-3)
 
 
+@pytest.mark.slow_except("False-mixed binomial", "True-censored")
 @pytest.mark.parametrize("keeps_data", [True, False])
 def test_a_saved_fit_is_whole(kind, keeps_data, tmp_path):
     result, data = fitted(kind), latent_data(kind)
@@ -52,6 +55,7 @@ def test_a_saved_fit_is_whole(kind, keeps_data, tmp_path):
             pd.testing.assert_frame_equal(*frames)
 
 
+@pytest.mark.slow_except("mixed binomial")
 def test_a_cluster_of_copies_has_the_robust_errors_of_its_subject(kind):
     data = latent_data(kind, n=40)
     twice = pd.concat([data, data.assign(id=data.id + 100)], ignore_index=True)
@@ -65,6 +69,7 @@ def test_a_cluster_of_copies_has_the_robust_errors_of_its_subject(kind):
     assert_allclose(two.bse, one.bse, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_likelihood_ratio_agrees_with_wald(kind):
     options = {"points": 2048} if kind.startswith("copula") else {}
     smaller = latent_model(kind, mean="t").fit("ml", **options)
@@ -77,6 +82,7 @@ def test_the_likelihood_ratio_agrees_with_wald(kind):
     assert jmcm.compare([smaller, naive]).table.llf.is_monotonic_increasing
 
 
+@pytest.mark.slow_except("mixed binomial", "copula poisson", "censored", "scale")
 def test_simulated_responses_have_the_population_mean(kind):
     result, rows = fitted(kind), latent_data(kind).head(8)
     draws = result.simulate(rows, n_draws=4000, rng=0).astype(float)
@@ -119,6 +125,7 @@ def test_marginal_means_agree_with_predictions(kind):
         assert_allclose(table.contrast().bse, difference.bse, rtol=1e-6)
 
 
+@pytest.mark.slow_except("mixed poisson", "censored")
 def test_residuals_are_standard_normal_and_pass_the_checks(kind):
     options = {"variance": "1 + (1 | id)"} if "scale" in kind else {}
     data = (
@@ -133,6 +140,7 @@ def test_residuals_are_standard_normal_and_pass_the_checks(kind):
     assert not result.check().flagged.any()
 
 
+@pytest.mark.slow_except("mixed poisson", "mixed ordinal")
 def test_resampling_refits_the_model(kind):
     result = fitted(kind)
     bootstrap = result.bootstrap(8, rng=0, n_jobs=1)
@@ -144,6 +152,7 @@ def test_resampling_refits_the_model(kind):
     assert result.llf - 40 < held_out.llf < result.llf
 
 
+@pytest.mark.slow_except("mixed poisson")
 def test_plots_say_when_they_are_latent(kind):
     result, is_discrete = fitted(kind), "family" in KINDS[kind][1]
     for plot in result.plot, result.plot_diagnostics, result.plot_covariance:

@@ -86,6 +86,7 @@ def test_ordered_labels_name_the_thresholds_and_the_draws():
     assert "random effects are 0" in str(result.marginal_means("arm").response_scale())
 
 
+@pytest.mark.slow
 def test_the_ways_to_give_a_side_agree():
     data = DATA.assign(
         level=np.exp(DATA.assay),
@@ -143,6 +144,7 @@ def test_a_variance_or_a_dispersion_of_zero_is_on_the_boundary():
     assert mixed.compare_lr_test(poisson)[1] == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_vanishing_dispersion_leaves_the_standard_errors_of_a_copula():
     data = DATA.assign(spread=np.random.default_rng(2).binomial(4, 0.4, len(DATA)))
     copula, poisson = (
@@ -179,6 +181,7 @@ def test_a_likelihood_ratio_allows_for_the_boundary(kind, smaller):
     assert pvalue == pytest.approx(stats.chi2.sf(statistic, 1) / 2)
 
 
+@pytest.mark.slow
 def test_only_likelihoods_of_one_response_are_compared():
     mixed, copula = (
         latent_model(kind, DATA).fit("ml")
@@ -199,6 +202,7 @@ def test_only_likelihoods_of_one_response_are_compared():
         )
 
 
+@pytest.mark.slow
 def test_searches_rank_copulas_and_censored_fits_by_bic():
     data, keys = (
         latent_trial(100, 3, rho=0.7),
@@ -233,6 +237,7 @@ def test_searches_rank_copulas_and_censored_fits_by_bic():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["copula binomial", "mixed ordinal"])
 def test_imputation_undoes_dropout_at_random(kind):
     whole = latent_data(kind, n=400, m=3, missed=0)

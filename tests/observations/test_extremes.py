@@ -31,6 +31,7 @@ def with_counts(size):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["mixed ordinal", "copula ordinal", "independent"])
 @pytest.mark.parametrize(
     ("mean", "origin"),
@@ -54,6 +55,7 @@ def test_an_ordinal_fit_ignores_the_origin_of_a_covariate(kind, mean, origin):
     assert_allclose(pickle.loads(pickle.dumps(far)).bse, far.bse)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", ["copula negative_binomial", "mixed negative_binomial", "mixed poisson"]
 )
@@ -118,6 +120,7 @@ def test_the_chances_of_exceeding_each_count_sum_to_the_mean(known):
     assert total[0] == pytest.approx(known.mean(), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_copula_forecasts_large_counts_as_a_dense_sum_does():
     data = with_counts(1000)
     fit = latent_model("copula negative_binomial", data).fit("ml")
@@ -137,6 +140,7 @@ def test_a_copula_forecasts_large_counts_as_a_dense_sum_does():
     )
 
 
+@pytest.mark.slow
 def test_a_random_scale_under_independence_forms_no_square_matrix():
     data = latent_trial(n=4, m=6000, missed=0).assign(t=lambda d: d.t / 6000)
     tracemalloc.start()
@@ -148,6 +152,7 @@ def test_a_random_scale_under_independence_forms_no_square_matrix():
     assert fit.params["mean.t"] == pytest.approx(-0.25 * 6000, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_five_subjects_with_a_random_slope_reach_a_maximum(seed):
     model = latent_model(
@@ -158,6 +163,7 @@ def test_five_subjects_with_a_random_slope_reach_a_maximum(seed):
     assert -150 < fit.llf < 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "cause"),
     [

@@ -47,6 +47,7 @@ def assert_exact_gradient(model):
     )
 
 
+@pytest.mark.slow_except("trials-changes14")
 @pytest.mark.parametrize(
     ("kind", "changes"),
     [
@@ -83,6 +84,7 @@ def test_the_gradient_is_that_of_the_approximation(kind, changes):
     assert_exact_gradient(latent_model(kind, latent_data(kind, n=24), **changes))
 
 
+@pytest.mark.slow_except("copula binomial-ar1", "censored-ar1")
 @pytest.mark.parametrize(
     "structure", [s for s in ALL_STRUCTURES if s != "independence"]
 )

@@ -94,6 +94,7 @@ def test_a_single_event_is_separation(family, row):
         trial_model("b ~ t + arm + x", data, "exchangeable", family=family).fit()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_equations_that_run_away_have_not_converged():

@@ -31,6 +31,7 @@ class Outside(Observation):
         return self.inner.terms(replace(latent, model=model))._replace(in_own=None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("structure", ALL_STRUCTURES)
 @pytest.mark.parametrize("model", [{}, {"schedule": True, "weights": "w", "nu": 5}])
 def test_the_general_path_agrees_with_the_fast_one(structure, model):
@@ -66,6 +67,7 @@ def test_the_optimizer_needs_no_expected_information(model):
     assert "outside" in str(general.fit().summary())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "call",
     [

@@ -57,6 +57,7 @@ def dense_scores(model, params):
     return np.array(each)
 
 
+@pytest.mark.slow_except("mcd")
 @pytest.mark.parametrize("structure", ["mcd", "hpc", "exchangeable", "acd"])
 def test_the_equations_and_the_triangular_sandwich_match_the_dense_ones(structure):
     data = counts(irregular(40))
@@ -84,6 +85,7 @@ def test_the_equations_and_the_triangular_sandwich_match_the_dense_ones(structur
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("structure", ALL_STRUCTURES)
 def test_every_structure_works_with_gaps_weights_and_offsets(structure, tmp_path):
     data = counts(with_gaps(80))
@@ -200,6 +202,7 @@ def test_the_quasi_likelihood_falls_by_half_the_deviance(name):
     assert np.sum(quasi(response) - quasi(mean)) == pytest.approx(deviance / 2)
 
 
+@pytest.mark.slow
 def test_the_rest_of_the_package_takes_a_family():
     data, keys = (
         counts(balanced(70, size=4)),

@@ -55,6 +55,7 @@ def test_a_shrunken_term_keeps_the_width_of_its_band(data):
     assert_allclose(*errors, rtol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:rho, the correlation at one unit")
 def test_iterating_frees_rho_of_the_first_estimates_noise():
     found = []

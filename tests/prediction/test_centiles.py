@@ -57,6 +57,7 @@ def test_scores_and_centiles_follow_from_the_covariance(name):
     assert forecast.iloc[0, 0] == pytest.approx(rows.y.iloc[3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("structure", "variance"),
     [("mcd", "t"), ("ma", "t"), ("acd", "t"), ("hpc", "first")],

@@ -40,6 +40,7 @@ def test_the_errors_are_those_of_the_delta_method(structure):
     assert_allclose(result.get_covariance(5).summary_frame(), table, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -79,6 +80,7 @@ def test_a_kernel_variance_keeps_its_own_errors(data):
     assert_allclose(table[["ci_lower", "ci_upper"]] ** 2, variance.conf_int())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind", ["mixed binomial", "copula ordinal", "censored", "scale"]
 )

@@ -140,6 +140,7 @@ def test_prediction_intervals_cover(structure):
     assert 0.93 < new.y[is_hidden].between(limits[0], limits[1]).mean() < 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("structure", STRUCTURES)
 def test_covariance_and_residuals_of_a_subject(data, structure):
     result, rows = fit(data, "y ~ x", structure), data[data.id == 1]

@@ -37,6 +37,7 @@ def test_curves_are_the_predictions(data):
     assert_allclose(curve, result.predict({"lag": lag}, component="dependence"))
 
 
+@pytest.mark.slow_except("model0-6")
 @pytest.mark.parametrize(
     ("model", "n_panels"),
     [

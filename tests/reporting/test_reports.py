@@ -38,6 +38,7 @@ def test_the_covariance_plot_holds_the_observed_and_the_fitted_values():
     assert_allclose(fitted.images[0].get_array(), result.correlation())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", [None, "constrained"])
 def test_axes_are_labelled_and_legends_cover_nothing(milk, layout):
     data = milk.assign(herd=np.where(milk.cow.str[-1] < "5", "a", "b"))

@@ -9,6 +9,7 @@ import jmcm
 from tests.samples import balanced, build, fit, irregular
 
 
+@pytest.mark.slow
 def test_bootstrap_agrees_with_the_sandwich():
     data = balanced(600, size=4)
     noise = build(data, "~ 0").simulate([0, 0.2, 0.5, -0.1], rng=0)
@@ -39,6 +40,7 @@ def test_a_subject_drawn_twice_counts_as_two(data):
     assert_allclose(boot.replicates.iloc[0], fit(resample, "y ~ x").params, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_number_of_jobs_changes_nothing(data):
     result = fit(data)
     assert_allclose(
@@ -48,6 +50,7 @@ def test_the_number_of_jobs_changes_nothing(data):
     assert_allclose(*scores, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "options"),
     [

@@ -133,6 +133,7 @@ def test_bandwidth_by_leaving_subjects_out(data):
     assert_allclose(scores.min(), np.mean((data.y - predicted) ** 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [{"structure": "mcd", "variance": "1"}, FAN_WU])
 def test_errors_of_the_curve_match_its_spread(data, model):
     formula, rows = "y ~ x + kernel(t, bandwidth=1)", {"t": [1.0, 2.5, 4.0], "x": 1.0}
@@ -151,6 +152,7 @@ def test_errors_of_the_curve_match_its_spread(data, model):
         assert_allclose(np.mean(half, axis=0), np.std(values, axis=0), rtol=0.2)
 
 
+@pytest.mark.slow
 def test_bias_reduced_allows_for_the_estimated_variance():
     data = balanced(100, size=8)
     draws = build(data, "~ 0", "ar1").simulate([0, 0.1, 0.9], n_draws=150, rng=0)

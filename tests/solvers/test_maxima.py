@@ -53,6 +53,7 @@ def panel(name):
     return pd.read_csv(path)
 
 
+@pytest.mark.slow
 @quiet
 @pytest.mark.parametrize(
     ("name", "arguments", "at_least"),
@@ -151,6 +152,7 @@ def test_many_correlations_of_few_subjects_call_for_a_search(structure, searches
     assert bool(effort(first.solution, Start.of(first.problem))) == searches
 
 
+@pytest.mark.slow
 @quiet
 def test_reml_with_missed_visits_and_a_variance_for_each():
     data = absorption(1, n=30).query("t in (0, 0.5, 2, 5, 12, 24)")

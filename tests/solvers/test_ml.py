@@ -29,6 +29,7 @@ def sample_for(structure):
     return with_gaps() if structure in VISIT_STRUCTURES else irregular()
 
 
+@pytest.mark.slow
 @every_structure
 @settings(max_examples=3)
 @given(st.integers(0, 1000))
@@ -49,6 +50,7 @@ def test_row_order_and_labels_change_nothing(structure, seed):
     )
 
 
+@pytest.mark.slow
 @every_structure
 @settings(max_examples=3)
 @given(st.floats(-1.5, 9), st.floats(-1e3, 1e3))
@@ -64,6 +66,7 @@ def test_unit_and_origin_of_time_change_only_its_coefficients(structure, power, 
         assert_allclose(*slopes, atol=1e-6)
 
 
+@pytest.mark.slow
 @every_structure
 @settings(max_examples=3)
 @given(st.floats(-9, 9))

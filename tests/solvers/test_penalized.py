@@ -176,6 +176,7 @@ def test_heavy_smoothing_in_mid_leaves_a_curve_in_lag(data):
     assert_allclose(surface[0], surface[1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", CRITERIA)
 def test_units_do_not_matter(data, criterion):
     base, scaled = (
@@ -257,6 +258,7 @@ def test_refusals(data, options, message):
         build(data, **SMOOTH).fit(**options)
 
 
+@pytest.mark.slow
 def test_smoothing_is_held_where_less_would_leave_no_maximum():
     path = jmcm.datasets._cache() / "panels" / "remifentanil.csv"
     if not path.exists():

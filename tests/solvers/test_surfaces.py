@@ -27,6 +27,7 @@ def surface(data, dependence, **options):
     return build(data, "y ~ 0", variance="1", dependence=dependence, **options).fit()
 
 
+@pytest.mark.slow_except("ss(lag, mid{})")
 @pytest.mark.parametrize("term", ["ps(lag, mid{})", "ss(lag, mid{})", "ps(lag{})"])
 def test_a_band_is_found_and_lowers_the_loss(term):
     data, truth = autoregression(0.3 * (LAGS <= 3))
@@ -47,6 +48,7 @@ def test_a_dependence_that_does_not_decay_gets_no_envelope():
     assert surface(data, "ps(lag, decay=True)").decay.tolist() == ["none"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -82,6 +84,7 @@ def test_decay_is_refused_where_it_has_no_meaning(data):
             build(data, **options)
 
 
+@pytest.mark.slow
 def test_the_search_tries_surfaces_when_asked():
     data, _ = autoregression(0.5 * np.cos(LAGS) * (LAGS <= 4), n=200)
     search = jmcm.select_covariance("y ~ 1", data, groups="id", time="t", surfaces=True)
@@ -112,6 +115,7 @@ def test_bands_cover_the_shortest_lag_and_leave_the_estimates():
     assert np.mean(covered) > 0.82
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "term", ["ps(lag, mid)", "ss(lag, mid)", "ps(lag, later(t), decay=True)"]
 )
@@ -140,6 +144,7 @@ def test_a_drift_is_told_from_a_function_of_the_lag(term):
     assert_allclose(limits[1], drifting.anova_components(rows))
 
 
+@pytest.mark.slow
 def test_every_part_has_a_test_under_a_steep_envelope(milk):
     result = jmcm.joint_model(
         "protein ~ spline(week) + diet",
@@ -153,6 +158,7 @@ def test_every_part_has_a_test_under_a_steep_envelope(milk):
     assert result.test_surface().pvalue.between(0, 1).all()
 
 
+@pytest.mark.slow
 def test_decay_chooses_the_order_in_the_lag_unless_it_is_given():
     data, _ = autoregression((TIMES[:, None] / 9 - 0.5) * (LAGS <= 4), n=100)
     chosen, flat, given = (

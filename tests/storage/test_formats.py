@@ -106,6 +106,7 @@ def test_without_data_and_as_a_pickle(version):
         assert_allclose(numbers(result), EXPECTED[version]["reml"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "load", [jmcm.load, lambda path: pickle.loads(path.read_bytes())]
 )
@@ -139,6 +140,7 @@ def test_the_other_classes_as_each_release_pickled_them(load, version):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not HAS_THEIR_LIBRARIES, reason="Only jmcm.load opens them here.")
 @pytest.mark.parametrize("name", ["1-others", "2-analyses"])
 def test_old_pickles_open_before_the_package_is_imported(name):
@@ -171,6 +173,7 @@ def test_arrow_columns_of_format_2_open_as_plain_values(monkeypatch):
     assert len(completed) == 64 and set(completed.site) == {"a", "b"}
 
 
+@pytest.mark.slow
 def test_a_script_that_only_fits_pickles_the_saved_form():
     code = """import jmcm, pickle, sys
 data = jmcm.datasets.load_orthodont()

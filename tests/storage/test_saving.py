@@ -66,6 +66,7 @@ def without_rows(result):
     ]
 
 
+@pytest.mark.slow_except("model0-options0", "model8-options8")
 @pytest.mark.filterwarnings("ignore:A Wald test is undefined")
 @pytest.mark.parametrize(("model", "options"), CASES)
 def test_a_loaded_fit_is_the_same(path, model, options):

@@ -83,6 +83,7 @@ def mixed():
     return data, model, Clustered(data, dense.OnSchedule(data, "ar1"))
 
 
+@pytest.mark.slow
 def test_the_sandwich_and_reml(mixed):
     _, model, expected = mixed
     result = model.fit()
@@ -174,6 +175,7 @@ def test_forecasts_for_a_known_and_a_new_cluster(mixed):
     assert_allclose(result.covariance(rows.id.iloc[0]), covariance[:size, :size])
 
 
+@pytest.mark.slow
 def test_the_boundary_test_saving_and_reports(mixed, tmp_path):
     data, model, _ = mixed
     without, intercept = (
@@ -191,6 +193,7 @@ def test_the_boundary_test_saving_and_reports(mixed, tmp_path):
     assert result.bootstrap(4, rng=0).n_failed == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "model", "options"),
     [
@@ -248,6 +251,7 @@ def test_naive_standard_errors_say_that_they_ignore_the_clusters():
         build(nested(), clusters="centre").fit(cov_type="naive")
 
 
+@pytest.mark.slow
 def test_lme4s_spellings():
     data = nested().assign(
         patient=lambda d: d.groupby("centre").id.rank(method="dense")

@@ -98,6 +98,7 @@ def test_carma_recovers_two_components():
     assert (np.abs(result.dependence_params - [0.5, 0.95, 0.3]) < 3 * errors).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_more_carma_components_never_fit_worse(seed):
     data = balanced(seed=seed)

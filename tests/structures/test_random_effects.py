@@ -76,6 +76,7 @@ def test_subjects_who_share_a_factor_and_those_who_do_not():
     )
 
 
+@pytest.mark.slow_except("ar")
 @pytest.mark.parametrize("structure", ["mcd", "ar"])
 def test_predicted_effects_and_forecasts_are_conditional_means(structure):
     data = with_slopes(with_gaps())
@@ -125,6 +126,7 @@ def test_the_unit_and_origin_of_a_slope_do_not_matter(unit, origin):
     assert_allclose(other.random_effects.u * unit, one.random_effects.t, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_a_singular_g_is_the_maximum_and_is_listed(seed):
     data = balanced(20, seed, 5)

@@ -28,6 +28,9 @@ def shared_gaps():
     return data[(data.t != 1.25) | (data.id % 2 == 0)]
 
 
+@pytest.mark.slow_except(
+    "toeplitz-92", "carma-92", "mcd-92", "arma11-92", "ma-92", "acd-92"
+)
 @pytest.mark.parametrize(
     ("structure", "data"),
     [(name, with_gaps(25)) for name in ALL_STRUCTURES]
@@ -45,6 +48,7 @@ def test_likelihood_score_and_information_match_the_dense_formulas(structure, da
     assert_allclose(model.information(params), information, rtol=1e-6, atol=1e-6)
 
 
+@pytest.mark.slow_except("toeplitz")
 @pytest.mark.parametrize("structure", [*FORMULA_STRUCTURES, *VISIT_STRUCTURES])
 def test_reml_the_sandwich_and_the_matrix_match_the_dense_formulas(structure):
     data = with_gaps(30)
@@ -104,6 +108,7 @@ def test_a_saturated_formula_is_the_unstructured_covariance(structure):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "structure", ["unstructured", "toeplitz", "exchangeable", "arma11"]
 )

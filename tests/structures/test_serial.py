@@ -47,6 +47,7 @@ def test_likelihood_score_and_information(monkeypatch, structure):
         assert_allclose(one, other, rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.slow_except("model4-options4")
 @pytest.mark.parametrize(
     ("model", "options"),
     [
@@ -81,6 +82,7 @@ def test_fits_and_all_that_follows(monkeypatch, model, options):
         assert_allclose(one, other, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_cross_validation_of_long_subjects_finds_the_dense_norm(monkeypatch):
     data = DATA[DATA.groupby("id").t.transform("size") > 2]
 
@@ -102,6 +104,7 @@ def test_a_subclass_with_another_correlation_stays_dense():
     assert jmcm.structures.AR1().is_serial and not Gaussian().is_serial
 
 
+@pytest.mark.slow
 def test_a_series_beyond_the_dense_limit_needs_no_matrix():
     data = pd.DataFrame(
         {"id": np.repeat([0, 1], 6000), "t": np.tile(np.arange(6000.0), 2)}

@@ -29,6 +29,7 @@ def test_tied_times_leave_the_structures_that_take_ties():
     assert set(search.table.structure) == {"independence", "exchangeable", "arma11"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_subjects", "is_tried"), [(10, False), (30, True)])
 def test_unstructured_needs_enough_subjects(n_subjects, is_tried):
     data = balanced(n_subjects, size=3).assign(t=lambda d: d.t.map("day {:.0f}".format))
@@ -36,6 +37,7 @@ def test_unstructured_needs_enough_subjects(n_subjects, is_tried):
     assert ("unstructured" in set(search.table.structure)) == is_tried
 
 
+@pytest.mark.slow
 def test_a_collapsed_variance_never_wins():
     data = balanced(20, size=4)
     data.loc[data.t == 0, "y"] = 1e-7 * np.arange(20)
@@ -43,6 +45,7 @@ def test_a_collapsed_variance_never_wins():
     assert search.best.converged and np.diag(search.best.covariance(0)).min() > 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["oxboys", "sitka"])
 def test_real_panels(name):
     folder = jmcm.datasets._cache() / "panels"

@@ -60,6 +60,7 @@ def test_the_information_is_summed_over_the_patterns(estimand, weights):
         assert solve(nobs1=40, power=power) == pytest.approx(effect)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("structure", ALL_STRUCTURES)
 def test_a_pilot_is_evaluated_at_the_planned_times(structure):
     pilot = build(balanced(size=5), "y ~ t", structure, schedule=True).fit()
@@ -73,6 +74,7 @@ def test_a_pilot_is_evaluated_at_the_planned_times(structure):
     assert sizes[0] == pytest.approx(sizes[1])
 
 
+@pytest.mark.slow_except("covariance0-change")
 @pytest.mark.parametrize(
     ("covariance", "estimand"), [(SERIAL, "change"), ((SERIAL, 2 * SERIAL), "slope")]
 )

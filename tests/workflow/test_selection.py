@@ -20,6 +20,7 @@ def test_cattle_optimum_of_zhang_leng_and_tang(cattle_a, search):
     assert len(found.table) == (150 if search == "exhaustive" else 30)
 
 
+@pytest.mark.slow
 def test_cd4_optimum(cd4):
     found = jmcm.select(
         "sqrt(cd4) ~ 1", cd4, groups="id", time="time", structure="hpc",
