@@ -46,7 +46,7 @@ class ModelDescription:
     random, cluster_random : RandomTerms, optional
     clusters : hashable, optional
     dropout : Formula, optional
-        The model for staying in the study.
+        The dropout model.
     is_binomial : bool
         Whether the response may be two labels, or ``cbind(events, failures)``.
     is_ordinal : bool
@@ -104,14 +104,14 @@ class ModelDescription:
         keys = [
             key for key in (self.groups, self.time, self.clusters) if key is not None
         ]
-        staying = (
+        dropout = (
             [n for n in self.dropout.columns if n != PREVIOUS] if self.dropout else []
         )
         names = [
             *plain_columns(keys),
             *self.response_columns,
             *self.covariate_columns,
-            *staying,
+            *dropout,
             *[self.censored]
             * (self.censored is not None and self.censored is not True),
             *self.subject_means.values(),

@@ -125,7 +125,7 @@ def read_formulas(
 
 
 def parse_dropout(text: str | None, scope: Scope) -> Formula | None:
-    """Parse the model for staying, in which ``previous`` is the last response seen."""
+    """Parse the dropout model, in which ``previous`` is the last response seen."""
     if text is None:
         return None
     formula = Formula.parse(

@@ -1,4 +1,4 @@
-"""The risk sets of the model for staying, and the planned visits that the weights apply to."""
+"""The risk sets of the dropout model, and the planned visits that the weights apply to."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -17,7 +17,7 @@ from jmcm.dropout.grid import CompletedGrid
 from jmcm.dropout.plan import Plan
 from jmcm.formula.expression import Inputs
 from jmcm.inference.estimates import Estimates
-from jmcm.solvers.gee.staying import DropoutData, Staying
+from jmcm.solvers.gee.dropout_model import DropoutData, DropoutModel
 from jmcm.typing import Array
 
 if TYPE_CHECKING:
@@ -74,8 +74,8 @@ def dropout_data(design: Design) -> DropoutData:
     )
 
 
-def staying_glm(data: DropoutData) -> "GLMResults":
-    """Fit the model for staying with statsmodels, for users to inspect."""
+def dropout_glm(data: DropoutData) -> "GLMResults":
+    """Fit the dropout model with statsmodels, for users to inspect."""
     from statsmodels.genmod import families, generalized_linear_model  # slow to import
 
     stayed, design = (
@@ -88,7 +88,7 @@ def staying_glm(data: DropoutData) -> "GLMResults":
 def fitted_weights(estimates: Estimates, data: DropoutData) -> pd.Series:
     """Return the weights of the fitted rows, in the user's order."""
     visits = estimates.rows("dropout_weights")[0]
-    weights = Staying.of(data).weights[data.n_survived >= 0]
+    weights = DropoutModel.of(data).weights[data.n_survived >= 0]
     return pd.Series(visits.to_user_order(weights), visits.table.index, name="weight")
 
 

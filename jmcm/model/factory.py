@@ -102,7 +102,7 @@ def joint_model(
         with the trials as `weights`, or ``cbind(events, failures)``. An ordinal one is numbers
         or an ordered categorical.
     dropout : str, optional
-        A logistic model for staying in the study, as in ``"C(visit) + previous + arm"``,
+        A logistic model for remaining in the study, as in ``"C(visit) + previous + arm"``,
         where ``previous`` is the last response seen. The mean is then fitted by weighted GEE.
     clusters : str, list of str or array_like, optional
         The independent unit, such as a centre or a litter, if it is larger than the subject.

@@ -28,7 +28,7 @@ from jmcm.observations.model import ResponseModel
 from jmcm.typing import Array
 
 _FIRST_POINTS, _MOST_POINTS, _MOST_GIVEN = 64, 8192, 2**17
-_N_RIVALS = 3
+_N_COMPARISON_RULES = 3
 _RATE = 0.8  # the error falls about as this power of the points
 _FOR_DRAWS = 256  # the random points among which one is drawn
 _FOR_FORECASTS = 1024
@@ -144,11 +144,11 @@ class Bounded(Integrated):
             "Use fewer.",
         )
 
-    def rivals(self, model: ResponseModel) -> list[Self]:
-        rivals = [copy(self) for _ in range(_N_RIVALS)]
-        for number, rival in enumerate(rivals, 1):
-            rival.shift_set = number
-        return rivals
+    def comparison_rules(self, model: ResponseModel) -> list[Self]:
+        rules = [copy(self) for _ in range(_N_COMPARISON_RULES)]
+        for number, rule in enumerate(rules, 1):
+            rule.shift_set = number
+        return rules
 
     def error(self, totals: Array, absolute: Array, squares: Array) -> float:
         """Take the larger of two estimates: from the rules' totals, and from the subjects'."""

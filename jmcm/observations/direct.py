@@ -1,4 +1,4 @@
-"""Responses that are the normal vector itself, or that vector with a random multiplier.
+"""Uncensored responses that are multivariate normal, or a scale mixture such as the t.
 
 Their likelihoods depend on the data through the Mahalanobis distance alone. That gives a
 gradient at a cost of m² for each pattern of visits, and an expected information in closed form.

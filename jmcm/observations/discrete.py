@@ -10,7 +10,7 @@ from jmcm.core.stats import PanelStats
 from jmcm.observations.direct import Direct
 from jmcm.observations.integration.base import Integrated
 from jmcm.observations.latent import Latent
-from jmcm.observations.margins.base import Margin, Rows
+from jmcm.observations.margins.base import MarginalDistribution, Rows
 from jmcm.observations.margins.classes import BinomialMargin, OrdinalMargin
 from jmcm.observations.margins.counts import PoissonMargin
 from jmcm.observations.traits import Traits
@@ -21,7 +21,7 @@ from jmcm.typing import Array, Link
 class Discrete(Integrated):
     """Responses with a given margin. A subclass says how the rows depend on each other."""
 
-    def __init__(self, margin: Margin) -> None:
+    def __init__(self, margin: MarginalDistribution) -> None:
         self.margin = margin
         self.name, self.default_link = margin.name, margin.links[0]
         self.limits, self.dispersion = margin.limits, margin.dispersion

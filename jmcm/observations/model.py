@@ -39,7 +39,7 @@ class ResponseModel:
     observation : Observation
     random, cluster : RandomEffects or None
         The random effects of the subject, and of the cluster.
-    anchor : ndarray or None
+    linearized_at : ndarray or None
         Parameters of the mean at which it is linearized, and its variance function held.
     centring : ndarray or None
         While an ordinal response is fitted, T such that the mean's design is [1, X]T.
@@ -51,7 +51,7 @@ class ResponseModel:
     observation: Observation = field(default_factory=Normal)
     random: RandomEffects | None = None
     cluster: RandomEffects | None = None
-    anchor: Array | None = None
+    linearized_at: Array | None = None
     centring: Array | None = None
 
     def __setstate__(self, state: dict[str, object]) -> None:
@@ -72,7 +72,7 @@ class ResponseModel:
 
     @property
     def is_direct(self) -> bool:
-        """Whether the responses are the normal vector itself."""
+        """Whether the likelihood is that of a multivariate normal or t, with no integral."""
         return isinstance(self.observation, Direct)
 
     def direct(
@@ -179,14 +179,16 @@ class ResponseModel:
 
     def residuals(self, batch: Batch, params: Array) -> tuple[Array, Array]:
         """Return a batch's residuals, and the derivative of μ in each mean parameter."""
-        at = params if self.anchor is None else self.anchor
+        at = params if self.linearized_at is None else self.linearized_at
         resid, slope = self.standardize(batch.response, self.linear(batch, at))
         if slope is None:
             return resid, batch.mean
         resid, slope = (np.where(batch.is_row, each, 0.0) for each in (resid, slope))
         slopes = batch.mean * slope
-        if self.anchor is not None:
-            resid -= combine(params[: len(self.anchor)] - self.anchor, slopes)
+        if self.linearized_at is not None:
+            resid -= combine(
+                params[: len(self.linearized_at)] - self.linearized_at, slopes
+            )
         return resid, slopes
 
     def mean(self, linear: Array, params: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jmcm.arguments import check_choice, folded
 from jmcm.observations.base import Observation
 from jmcm.observations.direct import Direct, Normal
-from jmcm.observations.margins.base import Margin
+from jmcm.observations.margins.base import MarginalDistribution
 from jmcm.observations.margins.classes import BinomialMargin, OrdinalMargin
 from jmcm.observations.margins.counts import NegativeBinomialMargin, PoissonMargin
 from jmcm.observations.quasi import QUASI_FAMILIES, Binomial, QuasiFamily, quasi_family
@@ -18,7 +18,7 @@ from jmcm.typing import FamilyLike, LinkLike
 #: The values of ``dist``, for a continuous response.
 DISTRIBUTIONS: dict[str, type[Direct]] = {"normal": Normal, "t": StudentT}
 #: The values of ``family`` that have a likelihood.
-MARGINS: dict[str, type[Margin]] = {
+MARGINS: dict[str, type[MarginalDistribution]] = {
     kind.name: kind
     for kind in (BinomialMargin, PoissonMargin, NegativeBinomialMargin, OrdinalMargin)
 }
@@ -33,13 +33,13 @@ class Family:
     plain : Observation or None
         The observation model where nothing else calls for another: the normal, the t, a family
         of GEE, or the user's own. A family that has only a likelihood has none.
-    margin : Margin or None
+    margin : MarginalDistribution or None
         The distribution of a discrete response, if the family has a likelihood.
     default_link : LinkLike
     """
 
     plain: Observation | None
-    margin: Margin | None = None
+    margin: MarginalDistribution | None = None
     default_link: LinkLike = None
 
     @property

@@ -36,7 +36,7 @@ class Capability(StrEnum):
     ORTHOGONAL = (
         "an expected information in which the mean and the covariance are orthogonal"
     )
-    GAUSSIAN = "responses that are the normal vector itself"
+    GAUSSIAN = "a normal response that is not censored"
     MEANS = "the expected value of a response"
     RESIDUALS = "normalized residuals"
     DRAWS = "random draws of the responses"

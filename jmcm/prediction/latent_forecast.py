@@ -1,4 +1,4 @@
-"""Forecasts from an observation model whose responses are not the normal vector itself."""
+"""Forecasts from an observation model other than the uncensored normal or t."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace

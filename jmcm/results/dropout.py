@@ -12,12 +12,12 @@ from jmcm.dropout.assumptions import ASSUMPTIONS, MAR
 from jmcm.dropout.comparisons import Sensitivity
 from jmcm.dropout.imputation import completed_grid, impute
 from jmcm.dropout.scenario import Scenario
-from jmcm.dropout.weights import fitted_weights, staying_glm
+from jmcm.dropout.weights import dropout_glm, fitted_weights
 from jmcm.formula.namespace import caller_names
 from jmcm.observations.traits import Feature
 from jmcm.results.parameters import ParameterResults
 from jmcm.results.sensitivity import SensitivityResults
-from jmcm.solvers.gee.staying import DropoutData
+from jmcm.solvers.gee.dropout_model import DropoutData
 from jmcm.typing import Data, Seed
 
 if TYPE_CHECKING:
@@ -29,8 +29,8 @@ class DropoutMethods(ParameterResults):
 
     @cached_property
     def dropout_model(self) -> "GLMResults":
-        """With ``dropout=``, the logistic model for staying, as a fitted statsmodels GLM."""
-        return staying_glm(self._dropout_data("dropout_model"))
+        """With ``dropout=``, the logistic dropout model, as a fitted statsmodels GLM."""
+        return dropout_glm(self._dropout_data("dropout_model"))
 
     @cached_property
     def dropout_weights(self) -> pd.Series:

@@ -13,7 +13,7 @@ from jmcm.core.partitions import Partitions
 from jmcm.core.stats import PanelStats
 from jmcm.observations.model import ResponseModel
 from jmcm.observations.traits import Feature, UnsupportedError
-from jmcm.solvers.gee.staying import DropoutData
+from jmcm.solvers.gee.dropout_model import DropoutData
 from jmcm.typing import Array
 
 #: Numbers, arrays or lists, which add up over batches element by element.

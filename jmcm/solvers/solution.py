@@ -25,7 +25,7 @@ _SEED = 0  # of quantile residuals
 class Hints(NamedTuple):
     """What a search over models knows that can shorten one fit.
 
-    A climb is abandoned if it clearly cannot reach the log-likelihood `floor`. `information` is
+    A fit is pruned if it clearly cannot reach the log-likelihood `floor`. `information` is
     that of a fit with the same covariance and another mean, without the mean's block. The fit
     then never computes its own information, so its standard errors are only rough.
     """
@@ -38,7 +38,7 @@ NO_HINTS = Hints()
 
 
 class AbandonedError(Exception):
-    """A climb was abandoned, as it could not reach the floor of its `Hints`."""
+    """A fit was pruned, as it could not reach the floor of its `Hints`."""
 
 
 @dataclass(frozen=True)
@@ -222,6 +222,7 @@ class Ending:
     flat: Array | None = None
     #: For an integrated likelihood: its rule, and the estimated error of the log-likelihood.
     resolution: int | None = None
+    #: The parameters at which that rule was adapted.
     anchor: Array | None = None
     integration_error: float = 0.0
 
@@ -229,8 +230,8 @@ class Ending:
     variance_working: str | None = None
     variance_working_corr: float | None = None
 
-    #: Weighted GEE: the names, coefficients and standard errors of the model for staying.
-    staying: tuple[list[str], Array, Array] | None = None
+    #: Weighted GEE: the names, coefficients and standard errors of the dropout model.
+    dropout_model: tuple[list[str], Array, Array] | None = None
     n_dropouts: int = 0
     n_unmatched: int = 0
     weight_range: tuple[float, float] = (1.0, 1.0)
@@ -281,6 +282,8 @@ class Solution:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "details" in state:  # as pickles of earlier releases have it
+            if "staying" in state["details"]:
+                state["details"]["dropout_model"] = state["details"].pop("staying")
             state["ending"] = Ending(
                 state.pop("n_iter"), state.pop("failure"), **state.pop("details")
             )

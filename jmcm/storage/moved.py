@@ -14,7 +14,7 @@ from types import ModuleType
 
 # Each module that is gone, and those that now hold its classes and functions.
 _MOVED = {
-    "core.risk_sets": ["solvers.gee.staying"],
+    "core.risk_sets": ["solvers.gee.dropout_model"],
     "data.imputation": ["data.known_covariates"],
     "dropout.pooling": ["dropout.analysis"],
     "dropout.sensitivity": ["dropout.comparisons"],

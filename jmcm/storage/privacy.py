@@ -100,7 +100,7 @@ def with_findings(design: Design, findings: Mapping[str, object]) -> Design:
     return design
 
 
-def public_staying(design: Design, names: list[str]) -> Array:
+def public_dropout_terms(design: Design, names: list[str]) -> Array:
     """Mark the dropout model's columns whose names hold no subject's or cluster's label."""
     description = design.spec.description
     assert description.dropout is not None

@@ -38,7 +38,7 @@ from jmcm.formula.transforms.natural_spline import NaturalSpline
 from jmcm.formula.transforms.patsy_stateful import PatsyTransform
 from jmcm.formula.transforms.polynomial import Polynomial
 from jmcm.formula.transforms.pspline import Continued, PSpline
-from jmcm.formula.transforms.smooth import Margin
+from jmcm.formula.transforms.smooth import MarginalBasis
 from jmcm.formula.transforms.smoothing_spline import KernelBasis, SmoothingSpline
 from jmcm.formula.transforms.spline import Spline
 from jmcm.inference.estimates import Findings
@@ -66,7 +66,7 @@ CLASSES: dict[str, type] = {
     "ss": SmoothingSpline,
     "kernel": Kernel,
     "patsy transform": PatsyTransform,
-    "margin": Margin,
+    "margin": MarginalBasis,
     "ps basis": Continued,
     "ss basis": KernelBasis,
     "window": Window,

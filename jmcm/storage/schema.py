@@ -57,3 +57,10 @@ FIELDS = {
     "covariates": "linear kernel offset",
     "findings": "term_tests warnings notes qic",
 }
+
+#: The keys of a fit's "details", which say how its solver ended. One that is None is left out.
+ENDING_FIELDS = (
+    "gaps runner_up flat resolution anchor integration_error variance_working "
+    "variance_working_corr staying n_dropouts n_unmatched weight_range effective_share "
+    "smoothing is_held criterion initial bandwidth_scores iterate"
+)

@@ -40,13 +40,13 @@ from jmcm.solvers.solution import Ending, Solution
 from jmcm.storage.fingerprints import check_fingerprints, fingerprints
 from jmcm.storage.privacy import (
     check_private,
-    public_staying,
+    public_dropout_terms,
     row_findings,
     with_findings,
     without_rows,
 )
 from jmcm.storage.records import Callers, RecordReader, RecordWriter
-from jmcm.storage.schema import FORMAT
+from jmcm.storage.schema import ENDING_FIELDS, FORMAT
 from jmcm.storage.values import Json
 from jmcm.structures.base import Structure
 from jmcm.structures.correlation.carma import CARMA
@@ -61,6 +61,10 @@ _EQUATIONS = {
     "two-step": TwoStepEquations,
     "quasi": QuasiEquations,
     "weighted": WeightedEquations,
+}
+#: The attribute of `Ending` that each stored key fills.
+ENDING_ATTRIBUTES = {key: key for key in ENDING_FIELDS.split()} | {
+    "staying": "dropout_model"
 }
 OF_SOLUTION = ("params", "llf", "is_free", "penalty", "curves")
 
@@ -198,11 +202,12 @@ def read_fit(fit: Mapping[str, Any], design: Design, problem: Problem) -> Estima
         else linear_problem(problem, *fit["partialled"])
     )
     kind, settings = fit["equations"]
+    details = {ENDING_ATTRIBUTES[key]: value for key, value in fit["details"].items()}
     solution = Solution(
         problem=solved,
         equations=_EQUATIONS[kind](solved.model, **settings),
         score_sums=ScoreSums(*fit["score_sums"]),
-        ending=Ending(fit["n_iter"], fit["failure"], **fit["details"]),
+        ending=Ending(fit["n_iter"], fit["failure"], **details),
         **{name: fit[name] for name in OF_SOLUTION},
     )
     parametrization = Parametrization(design.spec, problem.model)
@@ -214,12 +219,12 @@ def read_fit(fit: Mapping[str, Any], design: Design, problem: Problem) -> Estima
 
 def _public(estimates: Estimates) -> Estimates:
     """Leave out the rows of the dropout model's table that are named by labels."""
-    if estimates.solution.ending.staying is None:
+    if estimates.solution.ending.dropout_model is None:
         return estimates
-    names, values, errors = estimates.solution.ending.staying
-    kept = public_staying(estimates.design, names)
-    staying = list(compress(names, kept)), values[kept], errors[kept]
-    return replace(estimates, solution=estimates.solution.ended(staying=staying))
+    names, values, errors = estimates.solution.ending.dropout_model
+    kept = public_dropout_terms(estimates.design, names)
+    public = list(compress(names, kept)), values[kept], errors[kept]
+    return replace(estimates, solution=estimates.solution.ended(dropout_model=public))
 
 
 def _write_fit(estimates: Estimates) -> dict[str, object]:
@@ -240,12 +245,14 @@ def _write_fit(estimates: Estimates) -> dict[str, object]:
             key: value[:, :0] for key, value in settings.items()
         }  # a column a subject
     details = {
-        key: value for key, value in vars(solution.ending).items() if value is not None
+        key: value
+        for key, attribute in ENDING_ATTRIBUTES.items()
+        if (value := getattr(solution.ending, attribute)) is not None
     }
     return {
         **{name: getattr(solution, name) for name in OF_SOLUTION},
-        "n_iter": details.pop("n_iter"),
-        "failure": details.pop("failure", None),
+        "n_iter": solution.ending.n_iter,
+        "failure": solution.ending.failure,
         "details": details,
         "score_sums": list(solution.score_sums),
         "equations": (kind, settings),

@@ -28,8 +28,8 @@ from jmcm.workflow.template import (
 )
 from jmcm.workflow.warm_start import linear_predictors, nearest_params
 
-_N_CLIMBS = 3
-_OUT_OF_REACH = 0.15  # of BIC for each row: a climb that far behind after a sweep ends
+_N_PATHS = 3
+_OUT_OF_REACH = 0.15  # of BIC for each row: a stepwise path that far behind is pruned
 
 _LONG = 25  # visits: beyond these, a random effect makes a fit many times as slow
 _ROUGH: dict[str, Any] = {"maxiter": 80, "tol": 1e-3}
@@ -184,9 +184,9 @@ class _Search:
 
     def run(self, is_long: bool) -> None:
         if not is_long:
-            return self._climb(self.space)
+            return self._stepwise(self.space)
         # Random effects then wait until the other parts have settled.
-        self._climb(replace(self.space, random=[""]))
+        self._stepwise(replace(self.space, random=[""]))
         best = min(self.outcomes, key=self.score)
         self._fit(self.space.replacing("random", best), best)
 
@@ -204,23 +204,23 @@ class _Search:
         ]
         self._fit(self.space.surfaces + borrowing, None)
 
-    def _climb(self, space: CovarianceSpace) -> None:
+    def _stepwise(self, space: CovarianceSpace) -> None:
         seeds = space.seeds()
         self._fit(seeds, None)
-        # The climbs start from different kinds of model, which seldom lead to each other.
+        # The paths start from different kinds of model, which seldom lead to each other.
         kinds: dict[tuple[str, bool], Covariance] = {}
         for seed in sorted(seeds, key=self.score):
             kinds.setdefault(
                 (seed.structure * seed.has_formula, bool(seed.random)), seed
             )
-        climbs = [seed for seed in kinds.values() if np.isfinite(self.score(seed))]
-        parametric = [seed for seed in climbs if not seed.has_formula][:1]
-        climbs = list(dict.fromkeys(climbs[:_N_CLIMBS] + parametric))
-        while climbs:
-            swept = [self._sweep(space, model) for model in climbs]
+        paths = [seed for seed in kinds.values() if np.isfinite(self.score(seed))]
+        parametric = [seed for seed in paths if not seed.has_formula][:1]
+        paths = list(dict.fromkeys(paths[:_N_PATHS] + parametric))
+        while paths:
+            swept = [self._sweep(space, model) for model in paths]
             limit = min(map(self.score, self.outcomes)) + _OUT_OF_REACH * self.n_rows
-            moved = [new for old, new in zip(climbs, swept, strict=True) if new != old]
-            climbs = [
+            moved = [new for old, new in zip(paths, swept, strict=True) if new != old]
+            paths = [
                 model for model in dict.fromkeys(moved) if self.score(model) < limit
             ]
 
@@ -366,9 +366,9 @@ def _measure(
 
 
 def _floor(by: str, near: _Outcome, to_beat: float, problem: Problem) -> float:
-    """Return the log-likelihood that a model needs to beat a score, if one climb decides it."""
-    is_one_climb = problem.is_normal_or_t and not len(problem.penalties)
-    if not (is_one_climb and np.isfinite(to_beat)):
+    """Return the log-likelihood that a model needs to beat a score, if one run decides it."""
+    is_one_run = problem.is_normal_or_t and not len(problem.penalties)
+    if not (is_one_run and np.isfinite(to_beat)):
         return -np.inf
     cost = 2.0 if by == "aic" else np.log(problem.stats.n_subjects)
     return (

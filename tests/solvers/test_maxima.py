@@ -112,7 +112,7 @@ def test_angles_that_turn_between_the_lags_are_aliased():
     assert not is_aliased(compiled.problem, result.solution.params)
 
 
-def test_no_step_of_a_climb_is_longer_than_its_reach():
+def test_no_step_of_an_optimization_is_longer_than_its_reach():
     information, visited = np.diag([4.0, 0.25]), []
     bowl = SimpleNamespace(
         large_gain=0.0,
@@ -129,7 +129,7 @@ def test_no_step_of_a_climb_is_longer_than_its_reach():
         maxiter=50,
         tol=1e-10,
         reach=9.0,
-        is_futile=lambda x, value: visited.append(x),
+        should_prune=lambda x, value: visited.append(x),
     )
     steps = np.diff(visited, axis=0)
     assert_allclose(np.max(steps**2 @ information.diagonal()), 9.0, rtol=1e-6)

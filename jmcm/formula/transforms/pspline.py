@@ -10,7 +10,12 @@ from numpy.typing import ArrayLike
 from jmcm.core.frequencies import Frequencies
 from jmcm.formula.transforms.base import By
 from jmcm.formula.transforms.envelope import Envelope
-from jmcm.formula.transforms.smooth import Arguments, Margin, Smooth, read_arguments
+from jmcm.formula.transforms.smooth import (
+    Arguments,
+    MarginalBasis,
+    Smooth,
+    read_arguments,
+)
 from jmcm.formula.transforms.spline import continue_linearly
 from jmcm.typing import Array, Column
 
@@ -65,7 +70,7 @@ class PSpline(Smooth):
         ]
 
     @staticmethod
-    def _margin(frequencies: Frequencies, size: int, order: int) -> Margin:
+    def _margin(frequencies: Frequencies, size: int, order: int) -> MarginalBasis:
         return _rotated(frequencies, size, order)
 
     def _arrange(self) -> tuple[Array, dict[str, Array]]:
@@ -78,7 +83,7 @@ class PSpline(Smooth):
         return products, penalties
 
 
-def _rotated(frequencies: Frequencies, size: int, order: int) -> Margin:
+def _rotated(frequencies: Frequencies, size: int, order: int) -> MarginalBasis:
     """Rotate the B-splines to the eigenvectors of their difference penalty."""
     if order >= size:
         raise ValueError(f"order={order} needs k={order + 1} or more; got k={size}.")
@@ -99,4 +104,4 @@ def _rotated(frequencies: Frequencies, size: int, order: int) -> Margin:
         rotation[:, order:] = vectors[: size - order][::-1].T
         roughness[order:] = singular[::-1] ** 2
     basis = scipy.interpolate.BSpline(knots, rotation, _DEGREE)
-    return Margin(Continued(basis, low, high), roughness)
+    return MarginalBasis(Continued(basis, low, high), roughness)

@@ -23,7 +23,7 @@ NULL_SPACE = "null space"
 
 
 @dataclass(frozen=True)
-class Margin:
+class MarginalBasis:
     """Functions of one variable, the constant first, with the penalty on each.
 
     Attributes
@@ -121,7 +121,7 @@ class Smooth(Transform):
 
     @staticmethod
     @abstractmethod
-    def _margin(frequencies: Frequencies, size: int, order: int) -> Margin:
+    def _margin(frequencies: Frequencies, size: int, order: int) -> MarginalBasis:
         """Choose the functions of one variable."""
 
     @abstractmethod
@@ -170,3 +170,6 @@ def read_arguments(
         raise ValueError(f"decay must be True or False; got {decay!r}.")
     envelope = Envelope() if decay is True else decay or None
     return Arguments(weights, columns, by, shrink, sizes, orders, envelope)
+
+
+Margin = MarginalBasis  # its name in the pickles of releases up to 0.4.0

@@ -10,7 +10,12 @@ from numpy.typing import ArrayLike
 from jmcm.core.frequencies import Frequencies
 from jmcm.formula.transforms.base import By
 from jmcm.formula.transforms.envelope import Envelope
-from jmcm.formula.transforms.smooth import Arguments, Margin, Smooth, read_arguments
+from jmcm.formula.transforms.smooth import (
+    Arguments,
+    MarginalBasis,
+    Smooth,
+    read_arguments,
+)
 from jmcm.formula.transforms.spline import continue_linearly
 from jmcm.typing import Array, Column
 
@@ -54,7 +59,7 @@ class SmoothingSpline(Smooth):
         return min(math.prod(sizes), 3 * sum(sizes))
 
     @staticmethod
-    def _margin(frequencies: Frequencies, size: int, order: int) -> Margin:
+    def _margin(frequencies: Frequencies, size: int, order: int) -> MarginalBasis:
         return _at_points(frequencies, size)
 
     def _arrange(self) -> tuple[Array, dict[str, Array]]:
@@ -97,7 +102,7 @@ class KernelBasis:
         return _kernel(x, self.points, derivative) @ self.combinations
 
 
-def _at_points(frequencies: Frequencies, size: int) -> Margin:
+def _at_points(frequencies: Frequencies, size: int) -> MarginalBasis:
     low, width = frequencies.values[0], np.ptp(frequencies.values)
     ranks = np.linspace(0, len(frequencies) - 1, size).round().astype(int)
     # The kernel is the same function at both ends, so the last point is left out.
@@ -106,7 +111,7 @@ def _at_points(frequencies: Frequencies, size: int) -> Margin:
     keep = np.flatnonzero(values > 1e-11 * values[-1])[::-1]
     # Scaled so, each curve has unit length at the points and roughness 1 / value.
     functions = KernelBasis(low, width, points, vectors[:, keep] / values[keep])
-    return Margin(functions, np.concatenate([[0.0, 0.0], 1 / values[keep]]))
+    return MarginalBasis(functions, np.concatenate([[0.0, 0.0], 1 / values[keep]]))
 
 
 def _kernel(x: Array, points: Array, derivative: int) -> Array:

@@ -77,16 +77,16 @@ class Integrated(Observation):
             "Use fewer nodes.",
         )
 
-    def rivals(self, model: ResponseModel) -> list[Self]:
+    def comparison_rules(self, model: ResponseModel) -> list[Self]:
         """Return other rules, whose log-likelihoods show the error of this one's."""
         assert self.resolution is not None
         size = self.n_dimensions(model)
-        return [self.tuned(more_nodes(self.resolution, size)[0], self.anchor)] * bool(
-            size
-        )
+        if not size:
+            return []
+        return [self.tuned(more_nodes(self.resolution, size)[0], self.anchor)]
 
     def error(self, totals: Array, absolute: Array, squares: Array) -> float:
-        """Estimate the error from sums of the subjects' differences from each rival.
+        """Estimate the error from sums of the subjects' differences from each comparison rule.
 
         The errors of quadrature can cancel by chance, so their sizes are added up.
         """

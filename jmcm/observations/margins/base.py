@@ -13,7 +13,7 @@ from scipy import special
 from jmcm.arguments import listing
 from jmcm.observations.direct import Direct
 from jmcm.observations.margins.links import get_link, is_same_link, link_name
-from jmcm.observations.margins.thresholds import NOISES, Noise
+from jmcm.observations.margins.thresholds import LATENT_ERRORS, LatentError
 from jmcm.structures.parameters import ParameterBlock
 from jmcm.typing import Array, Link
 
@@ -42,7 +42,7 @@ class Rows(NamedTuple):
         return Rows(level, trials, dispersion, self.own)
 
 
-class Margin(ParameterBlock, ABC):
+class MarginalDistribution(ParameterBlock, ABC):
     """A distribution on 0, 1, 2 and so on.
 
     Attributes
@@ -50,13 +50,13 @@ class Margin(ParameterBlock, ABC):
     name : str
     links : tuple of str
         Those that it can have, with the default first.
-    noise : Noise or None
+    noise : LatentError or None
         The variable that lies behind a binary or an ordinal response.
     """
 
     name: ClassVar[str]
     links: ClassVar[tuple[str, ...]] = ("log",)
-    noise: Noise | None = None
+    noise: LatentError | None = None
     limits = (0.0, np.inf)
     dispersion: ClassVar[str | None] = None
     means_name = "Rates"
@@ -73,7 +73,7 @@ class Margin(ParameterBlock, ABC):
                 f"{listing(self.links)}, and not this {link_name(link)} link."
             )
         margin = copy(self)
-        margin.noise = NOISES.get(names[0])
+        margin.noise = LATENT_ERRORS.get(names[0])
         return margin
 
     def with_classes(self, classes: tuple[Hashable, ...] | None) -> Self:

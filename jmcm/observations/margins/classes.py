@@ -11,19 +11,19 @@ from scipy import special
 
 from jmcm.core.stats import PanelStats
 from jmcm.observations.direct import Direct
-from jmcm.observations.margins.base import Margin, Rows, averaged
-from jmcm.observations.margins.thresholds import NOISES, Logistic, Noise
+from jmcm.observations.margins.base import MarginalDistribution, Rows, averaged
+from jmcm.observations.margins.thresholds import LATENT_ERRORS, LatentError, Logistic
 from jmcm.observations.quasi import quasi_family
 from jmcm.structures.parameters import Search
 from jmcm.typing import Array
 
 
-class BinomialMargin(Margin):
+class BinomialMargin(MarginalDistribution):
     """The share of some trials that are events."""
 
     name = "binomial"
-    links = tuple(NOISES)
-    noise: Noise
+    links = tuple(LATENT_ERRORS)
+    noise: LatentError
     limits = (0.0, 1.0)
     means_name = "Probabilities"
     ratio_names = MappingProxyType({"logit": "Odds ratios"})
@@ -74,12 +74,12 @@ class BinomialMargin(Margin):
             )
 
 
-class OrdinalMargin(Margin):
+class OrdinalMargin(MarginalDistribution):
     """P(Y ≤ k) = F(θₖ − x'β). It is fitted as the first θ and the logarithms of the gaps."""
 
     name = "ordinal"
-    links = tuple(NOISES)
-    noise: Noise
+    links = tuple(LATENT_ERRORS)
+    noise: LatentError
     means_name = "Probabilities"
     ratio_names = MappingProxyType({"logit": "Odds ratios of a higher class"})
 

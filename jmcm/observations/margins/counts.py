@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from jmcm.observations.direct import Direct
-from jmcm.observations.margins.base import Margin, Rows
+from jmcm.observations.margins.base import MarginalDistribution, Rows
 from jmcm.observations.quasi import quasi_family
 from jmcm.typing import Array
 
@@ -16,7 +16,7 @@ _LEAST_LOG_DISPERSION = -80
 _LOG_FACTORIALS = special.gammaln(np.arange(1, 2049))
 
 
-class PoissonMargin(Margin):
+class PoissonMargin(MarginalDistribution):
     """Counts whose variance is their mean."""
 
     name = "poisson"
@@ -42,7 +42,7 @@ class PoissonMargin(Margin):
         return quasi_family("poisson")
 
 
-class NegativeBinomialMargin(Margin):
+class NegativeBinomialMargin(MarginalDistribution):
     """Counts with the variance μ + αμ². The variance formula models log α."""
 
     name = "negative_binomial"

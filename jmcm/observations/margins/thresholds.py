@@ -14,7 +14,7 @@ from jmcm.typing import Array
 _LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
 
 
-class Noise(ABC):
+class LatentError(ABC):
     """A continuous distribution on the whole line, with a log-concave density."""
 
     variance: ClassVar[float]
@@ -51,7 +51,7 @@ class Noise(ABC):
         return events * below + failures * above, slope
 
 
-class Gaussian(Noise):
+class Gaussian(LatentError):
     """The standard normal, of the probit link."""
 
     variance = 1.0
@@ -63,7 +63,7 @@ class Gaussian(Noise):
         return -(x**2) / 2 - _LOG_ROOT_2PI
 
 
-class Logistic(Noise):
+class Logistic(LatentError):
     """The logistic, of the logit link. Its odds give shorter formulas."""
 
     variance = np.pi**2 / 3
@@ -85,7 +85,7 @@ class Logistic(Noise):
         return events * x - trials * total, events - trials * chance
 
 
-class Gumbel(Noise):
+class Gumbel(LatentError):
     """The smallest extreme value distribution, of the complementary log-log link."""
 
     variance = np.pi**2 / 6
@@ -100,7 +100,7 @@ class Gumbel(Noise):
         return np.minimum(x, 300) + self.log_sf(x)
 
 
-NOISES: dict[str, Noise] = {
+LATENT_ERRORS: dict[str, LatentError] = {
     "logit": Logistic(),
     "probit": Gaussian(),
     "cloglog": Gumbel(),

@@ -73,8 +73,8 @@ def summarize(
                 heading = component.capitalize()
     tables += matrices
     ending = estimates.solution.ending
-    if ending.staying is not None:
-        tables.append(_staying(*ending.staying))
+    if ending.dropout_model is not None:
+        tables.append(_dropout_table(*ending.dropout_model))
     if ending.smoothing is not None:
         tables.append(
             _smoothing(
@@ -308,7 +308,7 @@ def _on_terms(estimates: Estimates, tests: Mapping[str, TermTest]) -> list[str]:
     ]
 
 
-def _staying(names: list[str], values: Array, errors: Array) -> TextTable:
+def _dropout_table(names: list[str], values: Array, errors: Array) -> TextTable:
     rows = [
         [
             name,

@@ -12,7 +12,7 @@ from jmcm.core.batch import Batch
 from jmcm.observations.linearization import Linearization
 from jmcm.observations.model import ResponseModel
 from jmcm.solvers.equations import Equations
-from jmcm.solvers.gee.staying import DropoutData, Staying
+from jmcm.solvers.gee.dropout_model import DropoutData, DropoutModel
 from jmcm.solvers.gee.working import dependence_on_mean, has_run_away
 from jmcm.solvers.likelihood.observed import objective_of
 from jmcm.solvers.likelihood.optimize import maximize
@@ -31,7 +31,7 @@ def solve_weighted(unweighted: Solution, start: Start, controls: Controls) -> So
     params = unweighted.params.copy()
     data, mean = problem.dropout, problem.model.slices["mean"]
     assert data is not None
-    staying, box = Staying.of(data), start.searches(problem)[-1]
+    dropout, box = DropoutModel.of(data), start.searches(problem)[-1]
     likelihood = objective_of(problem, start)
     bread = unweighted.score_sums.information[mean, mean]
     status, step = "unsettled", np.zeros(len(bread))
@@ -54,7 +54,7 @@ def solve_weighted(unweighted: Solution, start: Start, controls: Controls) -> So
                 f"The weighted fit has no solution, as {FAILURES['runaway']}"
             )
         jacobian, scores = _weighted_scores(
-            problem.model, data, staying.weights, params
+            problem.model, data, dropout.weights, params
         )
         step = np.linalg.lstsq(jacobian, scores.sum(axis=0), rcond=None)[0]
         if found.status != "converged" or rounds.settle(
@@ -66,7 +66,7 @@ def solve_weighted(unweighted: Solution, start: Start, controls: Controls) -> So
         likelihood, start, replace(found, n_iter=rounds.n_iter, status=status)
     )
     # Estimating the weights removes the part of each score that the dropout model explains.
-    scores -= staying.scores @ np.linalg.lstsq(staying.scores, scores, rcond=None)[0]
+    scores -= dropout.scores @ np.linalg.lstsq(dropout.scores, scores, rcond=None)[0]
     influence = np.linalg.lstsq(jacobian, scores.T, rcond=None)[0]
     bread = solution.score_sums.information[mean, mean]
     crossed, log_sd = problem.total(dependence_on_mean, problem.model, solution.params)
@@ -78,7 +78,7 @@ def solve_weighted(unweighted: Solution, start: Start, controls: Controls) -> So
         equations=equations,
         llf=solution.llf - log_sd,
         score_sums=equations.score_sums(problem, solution.params),
-        ending=_with_weights(solution.ending, data, staying),
+        ending=_with_weights(solution.ending, data, dropout),
     )
 
 
@@ -124,16 +124,16 @@ def _weighted_scores(
     ).T
 
 
-def _with_weights(ending: Ending, data: DropoutData, staying: Staying) -> Ending:
+def _with_weights(ending: Ending, data: DropoutData, dropout: DropoutModel) -> Ending:
     is_attended = data.n_survived >= 0
-    weights = staying.weights[is_attended]
+    weights = dropout.weights[is_attended]
     visit = np.unique(data.planned.time[is_attended], return_inverse=True)[1]
     counts, sums, squares = (np.bincount(visit, weights**power) for power in range(3))
     return replace(
         ending,
-        staying=(data.names, staying.params, staying.sd),
+        dropout_model=(data.names, dropout.params, dropout.sd),
         n_dropouts=int(np.sum(data.stayed == 0)),
-        n_unmatched=staying.n_unmatched,
+        n_unmatched=dropout.n_unmatched,
         weight_range=(float(weights.min()), float(weights.max())),
         effective_share=float(np.min(sums**2 / squares / counts)),
     )

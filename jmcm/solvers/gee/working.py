@@ -47,17 +47,19 @@ def search_working(
     if Feature.QUASI not in problem.features:
         return search(likelihood, start, controls, at_zero)
     params = controls.start
-    anchor = (start.params if params is None else params)[:n_mean]
+    current = (start.params if params is None else params)[:n_mean]
     tol = max(controls.tol, _INNER_SHARE)
     rounds = Rounds(min(_MOST_ROUNDS, controls.maxiter + 1))
     for _ in rounds:
-        anchored = replace(problem, model=replace(problem.model, anchor=anchor))
-        working = objective_of(anchored, start, likelihood.penalty)
+        linearized = replace(
+            problem, model=replace(problem.model, linearized_at=current)
+        )
+        working = objective_of(linearized, start, likelihood.penalty)
         found = search(
             working, start, replace(controls, start=params, tol=tol), at_zero
         )
         rounds.n_iter += found.n_iter
-        move = found.params[:n_mean] - anchor
+        move = found.params[:n_mean] - current
         information = working.score_sums(found.params).information[:n_mean, :n_mean]
         change = move @ information @ move
         is_last = tol <= controls.tol and rounds.settle(change, controls.tol)
@@ -65,8 +67,8 @@ def search_working(
             return replace(found, n_iter=rounds.n_iter)
         rounds.damp(move, information)
         tol = max(controls.tol, min(tol, _INNER_SHARE * change))
-        params = _within_range(likelihood, found.params, anchor, rounds.pace * move)
-        anchor = params[:n_mean]
+        params = _within_range(likelihood, found.params, current, rounds.pace * move)
+        current = params[:n_mean]
     return replace(found, n_iter=rounds.n_iter, status="unsettled")
 
 
@@ -151,11 +153,11 @@ def dependence_on_mean(
 
 
 def _within_range(
-    likelihood: Likelihood, params: Array, anchor: Array, move: Array
+    likelihood: Likelihood, params: Array, current: Array, move: Array
 ) -> Array:
-    """Move the mean from its anchor, by less if a fitted mean would leave its range."""
+    """Move the mean from its current value, by less if a fitted mean would leave its range."""
     for _ in range(_MOST_HALVINGS):
-        params = np.append(anchor + move, params[len(anchor) :])
+        params = np.append(current + move, params[len(current) :])
         if np.isfinite(likelihood.value(params)):
             break
         move = move / 2

@@ -1,4 +1,4 @@
-"""The likelihood of a plain linear mixed model, from each subject's sums of products.
+"""The likelihood of a plain linear mixed model, from each subject's sufficient statistics.
 
 With independent residuals of one variance, a subject enters only through Z'Z and Z'[X r]. An
 evaluation then takes matrices of the size of G, whatever the number of visits.

@@ -1,7 +1,7 @@
-"""The search for a higher maximum than the one that the usual start leads to.
+"""Multistart: the search for a higher maximum than the one that the usual start leads to.
 
-Each further start is climbed roughly, and is abandoned once it comes near a maximum that is
-already known or falls hopelessly behind. Only a climb that ends high enough is finished.
+Each further start gets a rough local optimization, or run. A run is pruned once it comes near a
+known maximum or falls far behind. Only a run that ends high enough is finished.
 """
 
 from collections.abc import Iterator
@@ -16,14 +16,14 @@ from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.optimize import Optimum, maximize
 from jmcm.solvers.likelihood.other_starts import Candidate, OtherStarts
 from jmcm.solvers.likelihood.risk import effort
-from jmcm.solvers.likelihood.search import climb, conclude, search
+from jmcm.solvers.likelihood.search import conclude, local_maximum, search
 from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.problem import Problem, dependence_range
 from jmcm.solvers.solution import Controls, Solution
 from jmcm.typing import Array
 
 _ROUGH_STEPS, _ROUGH_TOL = 150, 0.02
-# Rounding can stop a climb where the residuals' covariance is nearly singular, although random
+# Rounding can stop a run where the residuals' covariance is nearly singular, although random
 # effects keep the total regular. Its end counts if it is within 0.03 standard errors of a peak.
 _NOISY_TOL = 1e-3
 # The longest step for each row. From a poor start, scoring overshoots the variance by far.
@@ -32,8 +32,8 @@ _HELD_STEPS, _HELD_TOL = 12, 0.3
 _SAME_VALUE = 0.01  # of the log-likelihood: two maxima this close count as one
 _SAME_BASIN = 1.0  # a squared distance from a maximum, in standard errors
 _WORTH_REPORTING = 3.0  # a maximum this far below the best is not finished
-# A climb is hopeless if its last few gains, repeated many times, leave it below the best.
-_RECENT_STEPS, _REPEATS, _HOPELESS = 3, 30, 1.0
+# A run is pruned if its last few gains, repeated many times, leave it below the best.
+_RECENT_STEPS, _REPEATS, _PRUNING_GAP = 3, 30, 1.0
 # The least conditional standard deviation: beside the residuals', and beside the median.
 _SINGULAR, _SPIKE = 1e-3, 1e-2
 
@@ -53,19 +53,19 @@ def highest_maximum(
     if not any(rounds):
         return first
     starts = OtherStarts(likelihood, start)
-    survey = _Survey(starts, controls, [] if first.failure else [first])
+    multistart = _Multistart(starts, controls, [] if first.failure else [first])
     distant = starts.distant()
     # Some higher maxima can be reached only from near a lower one. Without random effects they
     # are rare, so only a search that was asked for pays for them.
     has_random = likelihood.problem.model.random is not None
     for n_starts, looks_nearby in zip(rounds, (has_random, True), strict=True):
         for candidate in islice(distant, n_starts):
-            survey.climb_from(candidate)
-        if survey.maxima and looks_nearby:
-            survey.explore_about_best(n_starts // 3)
-    if not survey.maxima:
+            multistart.run_from(candidate)
+        if multistart.maxima and looks_nearby:
+            multistart.explore_about_best(n_starts // 3)
+    if not multistart.maxima:
         return first
-    best, *others = survey.maxima
+    best, *others = multistart.maxima
     if not others:
         return best
     gaps = np.array([best.llf - other.llf for other in others])
@@ -73,8 +73,8 @@ def highest_maximum(
 
 
 @dataclass
-class _Survey:
-    """The regular maxima found so far, best first, and where the other climbs ended."""
+class _Multistart:
+    """The regular maxima found so far, best first, and where the other runs ended."""
 
     starts: OtherStarts
     controls: Controls
@@ -91,16 +91,16 @@ class _Survey:
         return self.maxima[0].llf if self.maxima else -np.inf
 
     def explore_about_best(self, n_starts: int) -> None:
-        """Climb from points about the best maximum, and begin again at any better one."""
+        """Optimize from points about the best maximum, and begin again at any better one."""
         centre = None
         while centre is not self.maxima[0]:
             centre = self.maxima[0]
             for candidate in islice(self.starts.about(centre.params), n_starts):
-                self.climb_from(candidate)
+                self.run_from(candidate)
                 if centre is not self.maxima[0]:
                     break
 
-    def climb_from(self, candidate: Candidate) -> None:
+    def run_from(self, candidate: Candidate) -> None:
         point, lower, upper = candidate.point, self.box.lower, self.box.upper
         problem = self.likelihood.problem
         ascend = partial(
@@ -118,16 +118,16 @@ class _Survey:
             upper,
             maxiter=_ROUGH_STEPS,
             tol=_ROUGH_TOL,
-            is_futile=partial(self._is_futile, []),
+            should_prune=partial(self._should_prune, []),
         )
         if found.status not in ("converged", "maxiter"):
             return
         is_new = all(
             abs(found.value - end.value) > 2 * _ROUGH_TOL for end, _ in self.ends
         )
-        # A climb that is still creeping is costly to finish, so it must already lead.
-        margin = _WORTH_REPORTING if found.status == "converged" else 0.0
-        is_promising = is_new and found.value > self.best - margin
+        # A run that is still creeping is costly to finish, so it must already lead.
+        allowance = _WORTH_REPORTING if found.status == "converged" else 0.0
+        is_promising = is_new and found.value > self.best - allowance
         if is_promising and not is_aliased(problem, found.params):
             self._finish(found)
         elif found.status == "converged":
@@ -135,7 +135,7 @@ class _Survey:
 
     def _finish(self, rough: Optimum) -> None:
         limits = self.box.lower, self.box.upper
-        found = climb(self.likelihood, rough.params, *limits, self.controls)
+        found = local_maximum(self.likelihood, rough.params, *limits, self.controls)
         if found.status == "stalled" and found.value > self.best:
             end = maximize(
                 self.likelihood, found.params, *limits, maxiter=0, tol=_NOISY_TOL
@@ -155,12 +155,12 @@ class _Survey:
     def _remember(self, end: Optimum) -> None:
         self.ends.append((end, self.likelihood.curvature(end.params)))
 
-    def _is_futile(self, values: list[float], params: Array, value: float) -> bool:
-        """Judge a climb's latest point, and add its value to the earlier `values`."""
+    def _should_prune(self, values: list[float], params: Array, value: float) -> bool:
+        """Judge a run's latest point, and add its value to the earlier `values`."""
         values.append(value)
         if len(values) > _RECENT_STEPS:
             gain = value - values[-1 - _RECENT_STEPS]
-            if value + _REPEATS * gain < self.best - _HOPELESS:
+            if value + _REPEATS * gain < self.best - _PRUNING_GAP:
                 return True
         return any(
             value < end.value + _SAME_VALUE

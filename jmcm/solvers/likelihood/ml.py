@@ -25,9 +25,9 @@ from jmcm.solvers.solution import Controls, Solution
 from jmcm.structures.wrappers.random_effects import EffectsWithScale
 from jmcm.typing import Array
 
-_ROUGH_TOL = 1e-3  # of a first climb with a coarse rule
+_ROUGH_TOL = 1e-3  # of a first optimization with a coarse rule
 _FINE_STEPS = 60  # with many points, from a start that is near the maximum
-_HOPELESS_STEPS = 10  # towards a maximum that is known not to exist
+_STEPS_WITHOUT_MAXIMUM = 10  # towards a maximum that is known not to exist
 _MOST_ROUNDS = 6
 
 
@@ -79,7 +79,7 @@ def _fit_integrated(
     given: int | None,
     tick: Callable[[], object],
 ) -> Solution:
-    """Climb with a coarse rule, and then again with finer ones until the error is small."""
+    """Maximize with a coarse rule, and then again with finer ones until the error is small."""
     observation = _integrated(problem)
     first = observation.first_resolution(problem.model)
     if controls.start is None and observation.is_continuous:
@@ -149,14 +149,14 @@ def _lacks_maximum(problem: Problem) -> bool:
 
 
 def _first_steps(problem: Problem, start: Start, controls: Controls) -> Solution:
-    """End a climb that would only crawl towards a perfect dependence."""
+    """End an optimization that would only crawl towards a perfect dependence."""
     objective = ObservedLikelihood(problem, start, is_rough=True)
     found = maximize(
         objective,
         objective.box.starts[0] if controls.start is None else controls.start,
         objective.box.lower,
         objective.box.upper,
-        maxiter=min(controls.maxiter, _HOPELESS_STEPS),
+        maxiter=min(controls.maxiter, _STEPS_WITHOUT_MAXIMUM),
         tol=controls.tol,
     )
     is_censored = problem.stats.n_left + problem.stats.n_right > 0
@@ -165,7 +165,7 @@ def _first_steps(problem: Problem, start: Start, controls: Controls) -> Solution
 
 
 def _given_up(objective: ObservedLikelihood, start: Start, found: Optimum) -> Solution:
-    """Conclude a climb with its coarse rule, as no finer one would find a maximum."""
+    """Conclude an optimization with its coarse rule, as no finer one would find a maximum."""
     rule = _integrated(objective.problem)
     solution = conclude(objective, start, found)
     return solution.ended(resolution=rule.resolution, anchor=rule.anchor)
@@ -199,24 +199,24 @@ def _refined(
 
 def _error(problem: Problem, params: Array) -> float:
     rule = _integrated(problem)
-    rivals = [
-        replace(problem.model, observation=each) for each in rule.rivals(problem.model)
-    ]
-    if not rivals:
+    rules = rule.comparison_rules(problem.model)
+    compared = [replace(problem.model, observation=each) for each in rules]
+    if not compared:
         return 0.0
     try:
-        return rule.error(*problem.total(_differences, problem.model, rivals, params))
+        return rule.error(*problem.total(_differences, problem.model, compared, params))
     except np.linalg.LinAlgError:
         return np.nan
 
 
 def _differences(
-    batch: Batch, model: ResponseModel, rivals: list[ResponseModel], params: Array
+    batch: Batch, model: ResponseModel, compared: list[ResponseModel], params: Array
 ) -> tuple[Array, Array, Array]:
-    """Sum the differences from each rival, their sizes and their squares."""
+    """Sum the differences under each comparison rule, their sizes and their squares."""
     cases, case_of = model.at(batch, params).distinct()
     own, *others = (
-        each.observation.values(replace(cases, model=each)) for each in (model, *rivals)
+        each.observation.values(replace(cases, model=each))
+        for each in (model, *compared)
     )
     differences = (np.array(others) - own) * np.bincount(case_of)
     return (

@@ -1,7 +1,7 @@
 """Starts that are near the maximum, for the models that have a cheap way to one.
 
 The unstructured covariance starts from the residuals' own variances and correlations.
-Where sums can stand for the subjects, a start first climbs to their maximum.
+Where there are sufficient statistics, the likelihood is first maximized from those alone.
 """
 
 from collections.abc import Callable
@@ -36,7 +36,7 @@ def best_starts(
     bounds: tuple[Array, Array],
     controls: Controls,
 ) -> list[Array]:
-    """Return the points from which to climb, given the plain ones."""
+    """Return the points from which to optimize, given the plain ones."""
     problem, is_restricted = (
         likelihood.problem,
         isinstance(likelihood, RestrictedLikelihood),
@@ -63,7 +63,7 @@ def _peaks(
     bounds: tuple[Array, Array],
     controls: Controls,
 ) -> list[Array]:
-    """Return the distinct maxima that some points lead to, or none if any climb fails."""
+    """Return the distinct maxima that some points lead to, or none if any run fails."""
     own, peaks = slice(len(sums.mean), None), dict[float, Array]()
     lower, upper = (bound[own] for bound in bounds)
     for point in _contenders(lambda each: sums.evaluate(each[own])[0], points):
@@ -81,7 +81,7 @@ def _peaks(
         if all(abs(found.value - value) > _SAME_VALUE for value in peaks):
             peaks[found.value] = sums.last
     if len(peaks) == 1:
-        # The climb from there and its conclusion then share these sums.
+        # The optimization from there and its conclusion then share these sums.
         likelihood.score_sums(*peaks.values())
     return list(peaks.values())
 

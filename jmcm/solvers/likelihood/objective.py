@@ -27,7 +27,7 @@ class Likelihood:
     penalty : ndarray, optional
     """
 
-    #: When a climb is given up, as `maximize` describes.
+    #: When an optimization is given up, as `maximize` describes.
     patience, least_gain = math.inf, 0.0
 
     def __init__(

@@ -22,15 +22,16 @@ _ASYMMETRY, _MOST_PASSES = (
     3,
 )  # the error that further differences are taken to meet
 _RIDGE = 1e-4  # with fewer subjects than parameters, their outer products are singular
-_LONG_CLIMB = 50  # evaluations, beyond those of one observed information
+_LONG_RUN = 50  # evaluations, beyond those of one observed information
 _LONGEST_LOG_STEP = 5.0
 _VANISHED = 1e-6  # the information in a direction, as a share of that at the start
 
 
 class ObservedLikelihood(Likelihood):
-    """Climbs by the outer products of the scores, and ends with the observed information.
+    """Takes BHHH steps, and ends with the observed information.
 
-    A climb that `is_rough` does without that information. A `coarser` likelihood of the same
+    BHHH (Berndt, Hall, Hall and Hausman, 1974) takes the scores' outer products as curvature.
+    A run that `is_rough` does without that information. A `coarser` likelihood of the same
     model gives a cheap first curvature. `tick` is called for each evaluation.
     """
 
@@ -64,9 +65,9 @@ class ObservedLikelihood(Likelihood):
 
     def curvature(self, params: Array, *, is_last: bool = False) -> Array:
         # The outer products say nothing of the curvature if the subjects are few, and a long
-        # climb shows that they overstate it, as they do where rows are very precise.
+        # run shows that they overstate it, as they do where rows are very precise.
         is_few = self.problem.stats.n_subjects <= len(params)
-        is_long = self._n_evaluations > _LONG_CLIMB + len(params)
+        is_long = self._n_evaluations > _LONG_RUN + len(params)
         if is_few or is_long or (is_last and not self.is_rough):
             return self.definite_information(params)
         products, _, score = self.equations(params).score_sums(self.problem, params)

@@ -21,7 +21,8 @@ _LEAST_DAMPING = 1e-3
 # With no dependence, as at a start, a formula's terms can mimic a random effect's. Without
 # this damping, rounding would choose between them, and so choose the peak that is reached.
 _FIRST_DAMPING = 1e-7
-_HOPE = 10  # what a climb may yet gain, as a multiple of its last step and of its next
+# For pruning: the most that a run may yet gain, as a multiple of its last step and of its next.
+_GAIN_BOUND = 10
 _MOST_IDLE = 8  # steps in a row that gain nothing beyond rounding
 _ROUNDING = 1e-13  # of the objective, relative to its size
 #: A decrement that counts as converged when rounding stops further progress.
@@ -69,7 +70,7 @@ def maximize(
     curvature: Array | None = None,
     rough: bool = False,
     reach: float = np.inf,
-    is_futile: Callable[[Array, float], bool] | None = None,
+    should_prune: Callable[[Array, float], bool] | None = None,
     floor: float = -np.inf,
     patience: float = np.inf,
     least_gain: float = 0.0,
@@ -78,7 +79,7 @@ def maximize(
 
     `curvature` approximates the negative Hessian at the start, if that is known. A `rough`
     search does not confirm its end with the true information. No step is longer than `reach`,
-    as a squared distance in standard errors. A search is abandoned at a point where `is_futile`
+    as a squared distance in standard errors. A search is pruned at a point where `should_prune`
     holds of the parameters and the value, or once it clearly cannot reach the value `floor`.
     It has stalled once `patience` steps in a row have not halved the decrement, although
     the later half of them had a fresh curvature. No step is shortened until it promises less
@@ -96,11 +97,15 @@ def maximize(
     while True:
         if objective.is_unbounded or not np.isfinite(curvature).all():
             return Optimum(params, value, n_iter, "unbounded")
-        if is_futile is not None and is_futile(params, value):
+        if should_prune is not None and should_prune(params, value):
             return Optimum(params, value, n_iter, "abandoned")
         target = _newton_target(curvature, gradient, params, lower, upper)
         decrement = gradient @ (target - params)
-        if n_iter and value + _HOPE * max(decrement, gain) < floor and decrement > tol:
+        if (
+            n_iter
+            and value + _GAIN_BOUND * max(decrement, gain) < floor
+            and decrement > tol
+        ):
             return Optimum(params, value, n_iter, "abandoned")
         reaches_bound = (
             (target != params) & ((target == lower) | (target == upper))

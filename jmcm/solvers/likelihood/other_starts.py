@@ -11,7 +11,7 @@ import numpy as np
 from jmcm.observations.model import ResponseModel
 from jmcm.solvers.likelihood.near_starts import from_moments
 from jmcm.solvers.likelihood.objective import Likelihood
-from jmcm.solvers.likelihood.risk import has_rival_parts
+from jmcm.solvers.likelihood.risk import has_competing_parts
 from jmcm.solvers.likelihood.start import Start
 from jmcm.structures.parameters import Search
 from jmcm.typing import Array
@@ -52,7 +52,7 @@ _USUAL = (
 )
 # Random effects keep the covariance regular even where the residuals' part is nearly singular.
 # The highest maxima often lie there, with a low variance and an extreme dependence.
-_WITH_RIVALS = (
+_IF_COMPETING = (
     _Scatter(mean=1.0, variance=0.5, dependence=0.2),
     _Scatter(level=-3.0, dependence=3.0),
     _Scatter(mean=0.3, level=-2.0, dependence=0.5, other=0.7),
@@ -93,12 +93,14 @@ class OtherStarts:
         """Yield the nested models, and then random points without end."""
         plain = self.box.starts[0]
         yield from _nested(self.model, plain)
-        for scatter in cycle(_WITH_RIVALS if has_rival_parts(self.model) else _USUAL):
+        for scatter in cycle(
+            _IF_COMPETING if has_competing_parts(self.model) else _USUAL
+        ):
             yield self._scattered(plain, scatter)
 
     def about(self, maximum: Array) -> Iterator[Candidate]:
         """Yield distortions of a maximum, and then random points near it without end."""
-        if has_rival_parts(self.model):
+        if has_competing_parts(self.model):
             constant = self.start.constant
             own = maximum[self.model.slices["dependence"]]
             independent = self.model.structure.neutral * constant

@@ -1,8 +1,9 @@
-"""The normal likelihood on a schedule, from sums over the subjects of each pattern of visits.
+"""The normal likelihood on a schedule, from each visit pattern's sufficient statistics.
 
 The likelihood reads a pattern's subjects only through the sum of the outer products of their
-designs and residuals. A few rows have the same sum as all of them, and a row with a negative
-sign takes a subject out again. So the cost of an evaluation does not grow with the subjects.
+designs and residuals. That sufficient statistic is kept as a square root of a few rows, and a
+row with a negative sign takes a subject out again. So the cost of an evaluation does not grow
+with the subjects.
 """
 
 from abc import ABC, abstractmethod
@@ -256,7 +257,7 @@ def _on_schedule(panel: Panel, mean: Array, size: int) -> tuple[Array, Array]:
 
 
 def _fewer(rows: Array) -> Array:
-    """Return the fewest rows that have the same sum of outer products."""
+    """Return a square root of the rows' sum of outer products, with the fewest rows."""
     flat = as_rows(rows)
     products = flat.T @ flat
     scale = np.sqrt(np.maximum(products.diagonal(), 1e-300))

@@ -16,7 +16,7 @@ from jmcm.typing import Array
 # A panel gets as many starts as a budget over the square root of its rows, within limits.
 _BUDGET, _LEAST_STARTS, _MOST_STARTS = 600, 3, 16
 # Random effects beside a formula have many maxima, in small basins.
-_BUDGET_WITH_RIVALS, _MOST_WITH_RIVALS = 1200, 48
+_BUDGET_IF_COMPETING, _MOST_IF_COMPETING = 1200, 48
 _FEW_SUBJECTS, _MANY_SUBJECTS, _FEW_ROWS = 25, 100, 200
 # The sizes that signal a risk, as shares of the residuals' standard deviation. They double
 # with many subjects, whose likelihood has fewer accidents.
@@ -26,8 +26,8 @@ _FAR_MOVE, _POOR_FIT = 0.3, 0.25
 def effort(first: Solution, start: Start) -> int:
     """Return the number of further starts that a fit calls for, which is 0 for most."""
     model, n_rows = first.problem.model, first.problem.stats.n_rows
-    if has_rival_parts(model):
-        budget, most = _BUDGET_WITH_RIVALS, _MOST_WITH_RIVALS
+    if has_competing_parts(model):
+        budget, most = _BUDGET_IF_COMPETING, _MOST_IF_COMPETING
     elif _is_at_risk(first, start):
         budget, most = _BUDGET, _MOST_STARTS
     else:
@@ -35,7 +35,7 @@ def effort(first: Solution, start: Start) -> int:
     return int(np.clip(budget / np.sqrt(n_rows), _LEAST_STARTS, most))
 
 
-def has_rival_parts(model: ResponseModel) -> bool:
+def has_competing_parts(model: ResponseModel) -> bool:
     """Return True if random effects compete with a formula for the dependence."""
     return model.random is not None and _has_free_dependence(model)
 

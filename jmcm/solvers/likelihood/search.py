@@ -1,4 +1,4 @@
-"""The climb to a maximum from the usual starts, which every method shares."""
+"""Local optimization from the usual starts, which every method shares."""
 
 from dataclasses import replace
 from functools import partial
@@ -91,7 +91,7 @@ def search(
             else [controls.start]
         )
         for point in points:
-            found = climb(likelihood, point, lower, upper, controls)
+            found = local_maximum(likelihood, point, lower, upper, controls)
             if best is None or found.value > best.value + _WORTH_MORE:
                 best = found
     assert best is not None
@@ -159,7 +159,7 @@ def _from_pilot(
     if not is_suited or not (pilot := Pilot.of(problem)):
         return None
     small = type(likelihood)(pilot.problem, likelihood.least_log_sd)
-    near = climb(small, box.starts[0], box.lower, box.upper, controls)
+    near = local_maximum(small, box.starts[0], box.lower, box.upper, controls)
     if near.status != "converged" or is_singular(
         information := small.curvature(near.params)
     ):
@@ -184,7 +184,7 @@ def _is_singular(problem: Problem, start: Start, params: Array) -> bool:
     return likelihood.is_unbounded
 
 
-def climb(
+def local_maximum(
     likelihood: Likelihood, point: Array, lower: Array, upper: Array, controls: Controls
 ) -> Optimum:
     """Maximize, restarting whenever a block of parameters can leave a bound and gain."""
@@ -228,7 +228,7 @@ def climb(
                 break
             found = replace(again, n_iter=found.n_iter + again.n_iter)
         if found.status in ("maxiter", "stalled") and (chart := block.smooth_chart()):
-            point = _climb_in_chart(
+            point = _maximize_in_chart(
                 likelihood, found.params, part, chart, lower, upper, controls
             )
             again = ascend(point, lower, upper)
@@ -237,7 +237,7 @@ def climb(
     return found
 
 
-def _climb_in_chart(
+def _maximize_in_chart(
     likelihood: Likelihood,
     start: Array,
     part: slice,

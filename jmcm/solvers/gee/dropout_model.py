@@ -1,4 +1,4 @@
-"""The logistic model for staying in a study, and the inverse probability weights."""
+"""The logistic dropout model, and its inverse probability weights."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -30,7 +30,7 @@ class DropoutData:
     n_at_risk : ndarray
         Each subject's number of rows in `design` and `stayed`.
     design, stayed : ndarray
-        The logistic model for staying.
+        The logistic dropout model.
     names : list of str
         The names of the design's columns.
     dropped : tuple of str
@@ -63,8 +63,8 @@ class DropoutData:
 
 
 @dataclass(frozen=True)
-class Staying:
-    """A fitted model for staying.
+class DropoutModel:
+    """A fitted dropout model.
 
     Attributes
     ----------
