@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from jmcm.workflow.trajectories import plot_subjects
     from jmcm.workflow.trial_simulation import SimulatedPower
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "BootstrapResults",
@@ -97,9 +97,11 @@ _importing = threading.RLock()
 _keep_old_names()
 
 
-def __getattr__(name: str) -> object:
-    with _importing:
-        return _import(name)
+if not TYPE_CHECKING:  # which would then accept a misspelt name
+
+    def __getattr__(name: str) -> object:
+        with _importing:
+            return _import(name)
 
 
 def _import(name: str) -> object:

@@ -35,14 +35,22 @@ class Link(Protocol):
         """Return the derivative of the mean in the linear predictor."""
 
 
-#: An ndarray, or a pandas array for categories and dates.
-Column: TypeAlias = Array | pd.api.extensions.ExtensionArray
-Data: TypeAlias = pd.DataFrame | Tabular | Mapping[Hashable, object] | Array
-Vector: TypeAlias = pd.Series | Array | list[Any] | tuple[Any, ...]
+if TYPE_CHECKING:
+    FloatSeries: TypeAlias = pd.Series[float]
+else:  # pandas takes no subscript at run time
+    FloatSeries = pd.Series
+
+#: An ndarray, or a pandas array for categories and dates. What it can do depends on its dtype,
+#: which only the run shows.
+Column: TypeAlias = Any
+Data: TypeAlias = pd.DataFrame | Tabular | Mapping[Any, Any] | Array
+Vector: TypeAlias = (
+    pd.Series | pd.Index | Array | pd.api.extensions.ExtensionArray | Sequence[Any]
+)
 #: The name of a column, a list of names, or the values themselves.
 Key: TypeAlias = Hashable | Vector
 Matrix: TypeAlias = pd.DataFrame | ArrayLike
-Params: TypeAlias = pd.Series | Array | Sequence[float] | Mapping[str, float]
+Params: TypeAlias = pd.Series | Array | Sequence[float] | Mapping[Any, float]
 Hypotheses: TypeAlias = str | Params | Matrix | tuple[ArrayLike, ArrayLike]
 LinkLike: TypeAlias = str | Link | type[Link] | None
 #: A name, or a statsmodels family or its class.

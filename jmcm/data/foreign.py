@@ -57,7 +57,7 @@ def plain_series(values: Any) -> Any:
     """Convert a column of polars or Arrow, or a Series that Arrow backs. Keep all else."""
     if isinstance(getattr(values, "dtype", None), pd.ArrowDtype):
         given = pd.Series(values)
-        plain = plain_series(given.array.__arrow_array__())
+        plain = plain_series(given.array.__arrow_array__())  # type: ignore[attr-defined]
         return plain.set_axis(given.index).rename(given.name)
     if _library(values) == "pyarrow":
         return _with_plain_order(values.to_pandas(integer_object_nulls=True))
@@ -85,13 +85,13 @@ def _from_polars(column: Any) -> pd.Series:
     elif dtype == polars.Categorical:
         values = pd.Categorical(column.to_list())
     elif dtype == polars.Datetime and dtype.time_zone:
-        values = pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(
+        values = pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(  # type: ignore[assignment]
             dtype.time_zone
         )
     elif dtype.is_integer() and (column.null_count() or "128" in str(dtype)):
         values = column.to_list()
         with suppress(OverflowError, TypeError):
-            values = pd.array(values, "Int64")
+            values = pd.array(values, "Int64")  # type: ignore[assignment]
     elif dtype.is_nested():
         values = column.to_list()
     else:

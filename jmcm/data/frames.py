@@ -173,7 +173,7 @@ def get_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
             raise ValueError(f"The data have several columns {name!r}. Rename them.")
         return decoded(column)
     if name is not None and name in frame.index.names:
-        return decoded(pd.Series(frame.index.get_level_values(name), index=frame.index))
+        return decoded(pd.Series(frame.index.get_level_values(name), index=frame.index))  # type: ignore[arg-type]
     raise unknown_column(name, column_names(frame))
 
 
@@ -182,7 +182,7 @@ def line_up(values: Vector, index: pd.Index, name: str) -> pd.Series:
     if not isinstance(values, pd.Series) and isinstance(
         plain := plain_series(values), pd.Series
     ):
-        return line_up(plain.array, index, name).rename(plain.name or None)
+        return line_up(plain.array, index, name).rename(plain.name or None)  # type: ignore[call-overload]
     if isinstance(values, pd.Series):
         if values.index.equals(index):
             return values
@@ -217,7 +217,7 @@ def take_subset(frame: pd.DataFrame, subset: Vector | None) -> pd.DataFrame:
     if (
         labels.has_duplicates
         and len(labels) == len(frame)
-        and labels.isin([0, 1]).all()
+        and labels.isin([0, 1]).all()  # type: ignore[list-item]
     ):
         raise ValueError("subset holds only 0 and 1. Pass it as booleans.")
     absent = labels[~labels.isin(frame.index)]

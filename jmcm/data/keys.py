@@ -53,7 +53,9 @@ def name_keys(
                     next(n for n in given if n not in columns), columns
                 )
             frame, names[key] = _with_column(
-                frame, line_up(given, frame.index, key), key
+                frame,
+                line_up(given, frame.index, key),  # type: ignore[arg-type]
+                key,  # type: ignore[arg-type]  # type: ignore[unused-ignore]
             )
     return frame, names
 
@@ -74,7 +76,7 @@ def _with_columns(
 ) -> tuple[pd.DataFrame, list[Hashable]]:
     """Add the columns of a key that was given as a frame or a matrix, and list their names."""
     names = []
-    for _, values in pd.DataFrame(given).items():
+    for _, values in pd.DataFrame(given).items():  # type: ignore[call-overload]
         values = values if isinstance(given, pd.DataFrame) else values.to_numpy()
         frame, name = _with_column(frame, line_up(values, frame.index, key), key)
         names.append(name)

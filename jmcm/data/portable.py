@@ -47,7 +47,7 @@ def _recast(value: Any, choose: Callable[[Any], Any]) -> Any:
     if not isinstance(value, pd.Index | pd.Series):
         return value
     if isinstance(value.dtype, pd.CategoricalDtype):
-        labels = value.array.rename_categories(_recast(value.dtype.categories, choose))
+        labels = value.array.rename_categories(_recast(value.dtype.categories, choose))  # type: ignore[attr-defined]
     else:
         labels = value.array.astype(choose(value.dtype))
     if isinstance(value, pd.Series):

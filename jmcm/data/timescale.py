@@ -111,7 +111,9 @@ class TimeScale:
         if not self.is_nominal:
             return numbers
         return pd.Categorical.from_codes(
-            numbers.astype(int) - 1, self.labels, ordered=True
+            numbers.astype(int) - 1,
+            self.labels,  # type: ignore[arg-type]
+            ordered=True,  # type: ignore[arg-type]  # type: ignore[unused-ignore]
         )
 
     def to_labels(self, numbers: Array) -> pd.Index:
@@ -157,7 +159,7 @@ class TimeScale:
         )
 
     def _positions(self, values: Array) -> Array:
-        positions = pd.Index(list(map(as_text, self.labels or ()))).get_indexer(values)
+        positions = pd.Index(list(map(as_text, self.labels or ()))).get_indexer(values)  # type: ignore[arg-type]
         if (positions < 0).any():
             raise ValueError(
                 f"Time column {self.name!r} has labels that the model has not seen: "

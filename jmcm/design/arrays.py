@@ -1,6 +1,7 @@
 """A model given as arrays, recast as columns and formulas that name them."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from jmcm.typing import Matrix, Vector
 
 
 def read_arrays(
-    endog: Vector,
+    endog: Any,
     exog: Matrix,
     arguments: ModelArguments,
     *,
@@ -33,7 +34,7 @@ def read_arrays(
     index = endog.index if isinstance(endog, pd.Series) else pd.RangeIndex(len(endog))
     columns: dict[str, pd.Series] = {}
 
-    def add(values: Vector, default: str) -> str:
+    def add(values: Any, default: str) -> str:
         name = getattr(values, "name", None)
         name = name if isinstance(name, str) else default
         if isinstance(values, pd.Series) and not isinstance(endog, pd.Series):

@@ -49,7 +49,7 @@ class Design:
         for k, name in enumerate(names):
             if known[k].is_binned:
                 keys[k] = keys[k].map(
-                    bin_means(self.spec, name, self._raw_counts([name])["rows"])
+                    bin_means(self.spec, name, self._raw_counts([name])["rows"])  # type: ignore[arg-type]
                 )
         return counts.groupby(keys, observed=True, sort=False).sum()
 

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 from statsmodels.tools.sm_exceptions import SpecificationWarning
@@ -61,7 +61,7 @@ def read_formulas(
     """Parse the formulas, and read the tables that they need, unless `memory` has them."""
     is_remote = is_dask_frame(data)
     mentioned = [formula, *arguments.formulas, *arguments.keys.values()]
-    frame: pd.DataFrame = data if is_remote else as_frame(data, mentioned)
+    frame: Any = data if is_remote else as_frame(data, mentioned)
     unconverted = Unconverted.of(data, frame)
     frame, keys = name_keys(frame, **arguments.keys)
     header = pd.DataFrame(columns=column_names(frame)) if is_remote else frame
@@ -202,7 +202,7 @@ def _warn_of_single_values(description: ModelDescription, frame: pd.DataFrame) -
 
 
 def _read_remote(
-    description: ModelDescription, frame: pd.DataFrame, missing: str
+    description: ModelDescription, frame: Any, missing: str
 ) -> Partitions[ModelFrame]:
     groups, clusters = description.groups, description.clusters
     frame = frame[[name for name in frame.columns if name in description.all_columns]]

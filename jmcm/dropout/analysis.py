@@ -16,7 +16,7 @@ from jmcm.dropout.scenario import Scenario
 from jmcm.formula.expression import Inputs
 from jmcm.formula.parsing import Formula, as_code
 from jmcm.formula.scope import Scope
-from jmcm.inference.intervals.effects import Effects, Errors
+from jmcm.inference.intervals.estimate_set import Errors, EstimateSet
 from jmcm.typing import Array
 
 
@@ -163,10 +163,10 @@ class Pooled(NamedTuple):
     df: Array
     fmi: Array
 
-    def effects(self, index: pd.Index | None = None) -> Effects:
+    def estimate_set(self, index: pd.Index | None = None) -> EstimateSet:
         """Return the estimates with their tests and intervals."""
         labels = pd.RangeIndex(len(self.sd)) if index is None else index
-        return Effects(
+        return EstimateSet(
             labels,
             self.estimate,
             Errors.of(self.sd, np.broadcast_to(self.df, self.sd.shape)),

@@ -23,7 +23,7 @@ from jmcm.dropout.imputation import Draws, Imputer, draw
 from jmcm.dropout.scenario import Scenario
 from jmcm.formula.parsing import Formula
 from jmcm.inference.estimates import Estimates
-from jmcm.inference.intervals.effects import Effects
+from jmcm.inference.intervals.estimate_set import EstimateSet
 from jmcm.resampling.replicates import Folds, replicate
 from jmcm.typing import Array, Seed
 
@@ -143,18 +143,18 @@ class Sensitivity(PortableTables):
             [self.assumptions, self.visits, contrasts], names=names
         )
 
-    def table(self) -> Effects:
+    def table(self) -> EstimateSet:
         """Return every comparison, in the order of `index`."""
         pooled = self._pooled(
             np.eye(self.replicates.shape[-1])[: len(self.assumptions)]
         )
-        return Pooled(*(np.moveaxis(each, -1, 0).ravel() for each in pooled)).effects(
-            self.index
-        )
+        return Pooled(
+            *(np.moveaxis(each, -1, 0).ravel() for each in pooled)
+        ).estimate_set(self.index)
 
     def shifted(
         self, assumption: str, arm: Hashable, visit: Hashable, shifts: Array
-    ) -> Effects:
+    ) -> EstimateSet:
         """Return one comparison, with each of some shifts added to an arm's imputed values."""
         weights = np.zeros((len(shifts), self.replicates.shape[-1]))
         weights[:, self.assumptions.index(assumption)] = 1.0
@@ -162,7 +162,7 @@ class Sensitivity(PortableTables):
         contrast = 0 if arm == self.reference else list(self.others).index(arm)
         return self._pooled(
             weights, (list(self.visits).index(visit), contrast)
-        ).effects()
+        ).estimate_set()
 
     def settle(self, arm: Hashable, visit: Hashable) -> tuple[Hashable, Hashable]:
         """Check the arm and the visit of a tipping point, or choose their defaults."""

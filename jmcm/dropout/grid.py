@@ -187,7 +187,7 @@ def _locate(
     """Read the subject and the planned visit of each row that has both."""
     time, labels = spec.description.time, spec.scale.labels
     if spec.scale.is_nominal:
-        rows = rows[rows[time].isin(labels)]
+        rows = rows[rows[time].isin(labels or ())]
     keys = read_rows(spec, rows, [time], grouped=True)
     place = plan.find(keys.times(time))
     # A row that is off the schedule has no response, or the fit would have refused it.

@@ -64,7 +64,7 @@ class Plan:
             labels = implied_order(schedule.labels)
             if labels is None:
                 return replace(plan, is_ordered=False)
-            plan = replace(plan, order=schedule.labels.get_indexer(labels))
+            plan = replace(plan, order=schedule.labels.get_indexer(pd.Index(labels)))
         _check_one_plan(plan, visits, purpose)
         return plan
 

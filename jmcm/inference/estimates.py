@@ -11,7 +11,7 @@ from jmcm.data.visits import Visits
 from jmcm.design.design import Design
 from jmcm.design.spec import ModelSpec
 from jmcm.inference.intervals.bias import LessSmooth
-from jmcm.inference.intervals.effects import Effects, Errors
+from jmcm.inference.intervals.estimate_set import Errors, EstimateSet
 from jmcm.inference.parameters import Parametrization
 from jmcm.inference.standard_errors.base import Estimator
 from jmcm.inference.standard_errors.registry import ESTIMATORS
@@ -184,7 +184,7 @@ class Estimates:
             part = self.parametrization.slice_of(name)
             marks[part] = block.on_boundary(self.solution.params[part], marks[part])
         if self.solution.ending.flat is not None:  # where an estimate is infinite
-            marks |= self.uncertainty.is_blind(self.jacobian)
+            marks |= self.uncertainty.is_inestimable(self.jacobian)
         return marks
 
     def combine(self, matrix: Array) -> Array:
@@ -227,9 +227,9 @@ class Estimates:
         return scales
 
     @cached_property
-    def effects(self) -> Effects:
+    def estimate_set(self) -> EstimateSet:
         """The parameters with their tests and intervals."""
-        return Effects(
+        return EstimateSet(
             pd.Index(self.parametrization.names),
             self.values,
             Errors.of(self.sd, self.degrees),

@@ -33,7 +33,7 @@ def read_smoothing(given: Params, design: Design) -> Array:
         values = np.full(len(names), np.nan)
         # The shorter keys come first, so that a penalty's own overrules its term's.
         for key, value in sorted(given.items(), key=lambda item: len(str(item[0]))):
-            stem = spelling(key)
+            stem = spelling(str(key))
             matches = [
                 full == stem or full.startswith((f"{stem}.", f"{stem}["))
                 for full in map(spelling, names)

@@ -1,6 +1,7 @@
 """The function that builds a model from formulas."""
 
 from inspect import signature
+from typing import Never
 
 from jmcm.arguments import unknown
 from jmcm.formula.namespace import caller_names
@@ -35,7 +36,7 @@ def joint_model(
     clusters: Key = None,
     cluster_random: str | None = None,
     censored: Key = None,
-    **others: object,
+    **others: Never,
 ) -> JointModel:
     """Build a joint model of the mean, the variance and the dependence of visits.
 

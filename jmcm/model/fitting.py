@@ -145,9 +145,9 @@ def _fit(
     if centred.failure and isinstance(model.problem.model.observation, RandomScale):
         _check_subjects_vary(design)
     # The root of the covariance survives the change of basis with more digits than its inverse.
-    uncertainty = estimator.uncertainty(centred, design, is_observed).blind_along(
-        centred.ending.flat
-    )
+    uncertainty = estimator.uncertainty(
+        centred, design, is_observed
+    ).without_directions(centred.ending.flat)
     solution = centring.restore(centred)
     return Estimates(
         design,

@@ -3,7 +3,7 @@
 import warnings
 from functools import partial
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
@@ -280,6 +280,62 @@ class JointModel:
         -----
         ConvergenceWarning
             With the likely cause, if the fit does not converge.
+
+        Notes
+        -----
+        Let subject i have the residuals rᵢ = yᵢ − μᵢ and the covariance Σᵢ. Maximum
+        likelihood maximizes
+
+            ℓ = −½ Σ [log |2πΣᵢ| + rᵢ'Σᵢ⁻¹rᵢ],
+
+        and REML subtracts ½ log |Σ Xᵢ'Σᵢ⁻¹Xᵢ| from it. GEE solves Σ Dᵢ'Σᵢ⁻¹rᵢ = 0 for the
+        mean, where Dᵢ is the derivative of μᵢ, together with like equations for the
+        variance and the dependence (Ye and Pan, 2006; Xing, Liu and Zhang, 2013). A
+        penalized fit maximizes ℓ − ½ Σ λₖ θ'Sₖθ, with a roughness penalty Sₖ for each
+        smooth term (Blake, 2018). A kernel fit estimates each curve locally and profiles it
+        out (Chen, Shi, Gao and Tang, 2011; Fan and Wu, 2008).
+
+        With the information A and each independent unit's score sᵢ, the naive covariance of
+        the estimates is A⁻¹, and the sandwich is A⁻¹ (Σ sᵢsᵢ') A⁻¹. ``"bias_reduced"``
+        inflates each unit's residuals by its leverage (Mancl and DeRouen, 2001).
+        ``"kenward_roger"`` allows for the estimation of the covariance (Kenward and Roger,
+        1997).
+
+        References
+        ----------
+        Ye and Pan (2006). Modelling of covariance structures in generalised estimating
+        equations for longitudinal data. Biometrika 93, 927–941.
+
+        Xing, Liu and Zhang (2013). Joint semiparametric mean-covariance modeling by moving
+        average Cholesky decomposition for longitudinal data. Journal of University of
+        Science and Technology of China. doi:10.3969/j.issn.0253-2778.2013.08.002.
+
+        Blake (2018). Nonparametric covariance estimation for longitudinal data.
+        Dissertation, The Ohio State University.
+
+        Chen, Shi, Gao and Tang (2011). Efficient semiparametric estimation via Cholesky
+        decomposition for longitudinal data. Computational Statistics and Data Analysis.
+        doi:10.1016/j.csda.2011.06.025.
+
+        Fan and Wu (2008). Semiparametric estimation of covariance matrices for longitudinal
+        data. Journal of the American Statistical Association 103, 1520–1533.
+        doi:10.1198/016214508000000742.
+
+        Mancl and DeRouen (2001). A covariance estimator for GEE with improved small-sample
+        properties. Biometrics 57, 126–134.
+
+        Kenward and Roger (1997). Small sample inference for fixed effects from restricted
+        maximum likelihood. Biometrics 53, 983–997.
+
+        Examples
+        --------
+        >>> import jmcm
+        >>> milk = jmcm.datasets.load_milk()
+        >>> model = jmcm.joint_model(
+        ...     "protein ~ week", milk, groups="cow", time="week", dependence="poly(lag, 2)"
+        ... )
+        >>> model.fit("reml").mean_params.round(3).to_dict()
+        {'Intercept': 3.665, 'week': -0.026}
         """
         estimates = fit_model(
             self._compiled,
@@ -345,6 +401,26 @@ class JointModel:
             return inverse.T @ likelihood.curvature(fitted) @ inverse
         likelihood = objective_of(likelihood.problem, Start.of(likelihood.problem))
         return inverse.T @ likelihood.score_sums(fitted).information @ inverse
+
+    @overload
+    def simulate(
+        self,
+        params: Params,
+        data: Data | None = ...,
+        *,
+        n_draws: None = ...,
+        rng: Seed = ...,
+    ) -> pd.Series: ...
+
+    @overload
+    def simulate(
+        self,
+        params: Params,
+        data: Data | None = ...,
+        *,
+        n_draws: int,
+        rng: Seed = ...,
+    ) -> pd.DataFrame: ...
 
     def simulate(
         self,

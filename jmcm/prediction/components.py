@@ -28,7 +28,7 @@ from jmcm.design.pairs import Patterns
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.band_degrees import band_inputs
 from jmcm.inference.intervals.combinations import combination_errors
-from jmcm.inference.intervals.effects import Effects, Errors
+from jmcm.inference.intervals.estimate_set import Errors, EstimateSet
 from jmcm.inference.intervals.scale import Scale
 from jmcm.typing import Array, Data
 
@@ -50,7 +50,7 @@ class Targets:
         return filled
 
 
-class Noise(NamedTuple):
+class ForecastError(NamedTuple):
     """The squared scale of a new response about its forecast, and its degrees of freedom."""
 
     variance: Array
@@ -80,7 +80,7 @@ class PredictionResults(PortableTables):
         linear: Array,
         errors: Errors,
         scale: Scale,
-        noise: Noise | None = None,
+        noise: ForecastError | None = None,
         root: Callable[[], tuple[Array, float]] | None = None,
         quantity: str = "mean",
     ) -> None:
@@ -138,7 +138,9 @@ class PredictionResults(PortableTables):
                 "A prediction interval needs get_prediction(given=...), and a continuous "
                 "response."
             )
-        effects = Effects(self.predicted_mean.index, self._linear, errors, self._scale)
+        effects = EstimateSet(
+            self.predicted_mean.index, self._linear, errors, self._scale
+        )
         if simultaneous:
             if obs or self._root is None:
                 raise ValueError(

@@ -7,7 +7,7 @@ from scipy import sparse
 from jmcm.core.memory import check_request
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.combinations import ALL, combination_errors, linearized
-from jmcm.inference.intervals.effects import Effects, Errors
+from jmcm.inference.intervals.estimate_set import Errors, EstimateSet
 from jmcm.inference.intervals.scale import Scale
 from jmcm.prediction.covariances import FittedMatrix, inflation
 from jmcm.solvers.solution import Predictor
@@ -16,7 +16,9 @@ from jmcm.typing import Array
 _NEARLY_ONE = 1 - 1e-15
 
 
-def covariance_effects(estimates: Estimates, matrix: FittedMatrix) -> list[Effects]:
+def covariance_estimates(
+    estimates: Estimates, matrix: FittedMatrix
+) -> list[EstimateSet]:
     """Return the log standard deviations, and Fisher's z of the correlations."""
     inflation(estimates)
     size = len(matrix.labels)
@@ -57,14 +59,14 @@ def covariance_effects(estimates: Estimates, matrix: FittedMatrix) -> list[Effec
 
     labels, prefix = matrix.labels, "latent " * estimates.is_latent
     return [
-        Effects(
+        EstimateSet(
             index(f"{prefix}sd", labels, labels),
             linear[:size],
             Errors(*errors[:, :size]),
             Scale(np.exp, np.exp),
             has_test=False,
         ),
-        Effects(
+        EstimateSet(
             index(f"{prefix}correlation", labels[earlier], labels[later]),
             linear[size:],
             Errors(*errors[:, size:]),

@@ -15,7 +15,12 @@ from jmcm.inference.intervals.band_degrees import band_inputs
 from jmcm.inference.intervals.combinations import ALL, combination_errors, linearized
 from jmcm.inference.intervals.scale import Scale
 from jmcm.observations.margins.links import on_link_scale
-from jmcm.prediction.components import Noise, PredictionResults, Targets, find_targets
+from jmcm.prediction.components import (
+    ForecastError,
+    PredictionResults,
+    Targets,
+    find_targets,
+)
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array, Data
 
@@ -42,7 +47,7 @@ class Derived:
     function: Callable[[Predictor], Array]
     classes: tuple[Hashable, ...] = ()
     has_link: bool = False
-    noise: Noise | None = None
+    noise: ForecastError | None = None
 
     @classmethod
     def of_means(

@@ -12,7 +12,7 @@ from jmcm.core.panel import Covariates, Panel
 from jmcm.design.newdata import read_response, row_covariates
 from jmcm.design.response import response_status
 from jmcm.inference.estimates import Estimates
-from jmcm.prediction.components import Noise, PredictionResults, Targets
+from jmcm.prediction.components import ForecastError, PredictionResults, Targets
 from jmcm.prediction.derived import Derived
 from jmcm.prediction.history import ForecastRows
 from jmcm.prediction.mixtures import Mixtures
@@ -134,8 +134,8 @@ def _trials(estimates: Estimates, rows: ForecastRows) -> Array:
     return np.append(given, np.ones(len(rows.new)))
 
 
-def _matching_t(variance: Array, kurtosis: Array) -> Noise:
+def _matching_t(variance: Array, kurtosis: Array) -> ForecastError:
     """Describe a mixture of normals by the t that has its variance and its kurtosis."""
     with np.errstate(divide="ignore"):
         degrees = 4 + 6 / np.maximum(kurtosis, 0.0)
-    return Noise(variance * (1 - 2 / degrees), degrees)
+    return ForecastError(variance * (1 - 2 / degrees), degrees)

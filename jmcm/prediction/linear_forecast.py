@@ -24,7 +24,7 @@ from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.band_degrees import band_inputs
 from jmcm.inference.intervals.combinations import combination_errors
 from jmcm.inference.intervals.scale import Scale
-from jmcm.prediction.components import Noise, PredictionResults, Targets
+from jmcm.prediction.components import ForecastError, PredictionResults, Targets
 from jmcm.prediction.history import ForecastRows
 from jmcm.prediction.mixtures import Mixtures
 from jmcm.solvers.solution import Predictor
@@ -42,7 +42,7 @@ class LinearForecast:
     targets : Targets
         The mean's design on the given rows and then the new, with the new rows' labels.
     values : ndarray
-    noise : Noise
+    noise : ForecastError
     sensitivity : sparse array
         The derivative of each forecast in the linear predictor of each of those rows.
     """
@@ -51,7 +51,7 @@ class LinearForecast:
     rows: ForecastRows
     targets: Targets
     values: Array
-    noise: Noise
+    noise: ForecastError
     sensitivity: sparse.csr_array
 
     @classmethod
@@ -77,7 +77,7 @@ class LinearForecast:
             rows,
             Targets(covariates, rows.index, new.kept),
             mean[n_given:] + weights @ resid,
-            Noise(variances, predictor.nu + sizes),
+            ForecastError(variances, predictor.nu + sizes),
             sparse.csr_array(
                 sparse.hstack([-weights, own]) @ sparse.diags_array(slopes)
             ),

@@ -9,7 +9,7 @@ from jmcm.design.timing import warn_without_time
 from jmcm.prediction.centiles import centiles, z_scores
 from jmcm.reporting.plots.centiles import plot_centiles
 from jmcm.results.parameters import ParameterResults
-from jmcm.typing import AxesLike, Data, Vector
+from jmcm.typing import AxesLike, Data, FloatSeries, Vector
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,12 +41,21 @@ class CentileMethods(ParameterResults):
         DataFrame
             With the index of `data`, and a column for each of `q`. A logarithm or a square
             root on the formula's left side is undone.
+
+        Examples
+        --------
+        >>> import jmcm
+        >>> children = jmcm.datasets.load_orthodont()
+        >>> formula = "distance ~ age + (1 | child)"
+        >>> result = jmcm.joint_model(formula, children, time="age").fit()
+        >>> result.centiles({"age": 10}, q=[0.1, 0.9]).round(1).to_numpy().tolist()
+        [[20.1, 26.6]]
         """
         return centiles(self._estimates, data, q, given)
 
     def z_scores(
         self, data: Data | None = None, *, conditional: bool = False
-    ) -> pd.Series:
+    ) -> FloatSeries:
         """Express each response as a standard normal score among new subjects.
 
         Parameters

@@ -5,10 +5,10 @@ from collections.abc import Hashable, Sequence
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from jmcm.inference.intervals.effects import Effects
-from jmcm.prediction.covariance_errors import covariance_effects
+from jmcm.inference.intervals.estimate_set import EstimateSet
+from jmcm.prediction.covariance_errors import covariance_estimates
 from jmcm.prediction.covariances import fitted_matrix, inflation, to_correlation
-from jmcm.reporting.tables.effects import effects_table
+from jmcm.reporting.tables.estimates import estimates_table
 from jmcm.reporting.tables.layout import Report
 from jmcm.results.parameters import ParameterResults
 from jmcm.typing import Data, Vector
@@ -19,7 +19,7 @@ class CovarianceResults:
 
     _notes: Sequence[str] = ()  # pickles of earlier releases have none
 
-    def __init__(self, effects: list[Effects], notes: Sequence[str] = ()) -> None:
+    def __init__(self, effects: list[EstimateSet], notes: Sequence[str] = ()) -> None:
         self._effects = effects
         self._notes = notes
 
@@ -60,7 +60,7 @@ class CovarianceResults:
         """
         title = "Standard deviations and correlations"
         return Report(
-            [effects_table(self.summary_frame(alpha), alpha, title, has_tests=False)],
+            [estimates_table(self.summary_frame(alpha), alpha, title, has_tests=False)],
             list(self._notes),
         )
 
@@ -147,10 +147,19 @@ class CovarianceMethods(ParameterResults):
         Returns
         -------
         CovarianceResults
+
+        Examples
+        --------
+        >>> import jmcm
+        >>> children = jmcm.datasets.load_orthodont()
+        >>> formula = "distance ~ age + (1 | child)"
+        >>> result = jmcm.joint_model(formula, children, time="age").fit()
+        >>> result.get_covariance(times=[8, 14]).summary_frame()["estimate"].round(2).tolist()
+        [2.51, 2.51, 0.68]
         """
         matrix = fitted_matrix(self._estimates, subject, at, times)
         notes = matrix.noise.notes if matrix.noise else []
-        return CovarianceResults(covariance_effects(self._estimates, matrix), notes)
+        return CovarianceResults(covariance_estimates(self._estimates, matrix), notes)
 
     def _scale_matrix(
         self, subject: Hashable, at: Data | None, times: Vector | None

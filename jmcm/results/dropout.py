@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, overload
 
 import pandas as pd
 
@@ -18,7 +18,7 @@ from jmcm.observations.traits import Feature
 from jmcm.results.parameters import ParameterResults
 from jmcm.results.sensitivity import SensitivityResults
 from jmcm.solvers.gee.dropout_model import DropoutData
-from jmcm.typing import Data, Seed
+from jmcm.typing import Data, FloatSeries, Seed
 
 if TYPE_CHECKING:
     from statsmodels.genmod.generalized_linear_model import GLMResults
@@ -33,9 +33,37 @@ class DropoutMethods(ParameterResults):
         return dropout_glm(self._dropout_data("dropout_model"))
 
     @cached_property
-    def dropout_weights(self) -> pd.Series:
+    def dropout_weights(self) -> FloatSeries:
         """With ``dropout=``, each fitted row's inverse probability of having stayed."""
         return fitted_weights(self._estimates, self._dropout_data("dropout_weights"))
+
+    @overload
+    def impute(
+        self,
+        assumption: str = ...,
+        *,
+        arm: Hashable = ...,
+        reference: Hashable = ...,
+        events: Data | None = ...,
+        delta: Mapping[Hashable, float] | None = ...,
+        n_draws: None = ...,
+        rng: Seed = ...,
+        n_jobs: int | None = ...,
+    ) -> pd.DataFrame: ...
+
+    @overload
+    def impute(
+        self,
+        assumption: str = ...,
+        *,
+        arm: Hashable = ...,
+        reference: Hashable = ...,
+        events: Data | None = ...,
+        delta: Mapping[Hashable, float] | None = ...,
+        n_draws: int,
+        rng: Seed = ...,
+        n_jobs: int | None = ...,
+    ) -> list[pd.DataFrame]: ...
 
     def impute(
         self,
@@ -79,6 +107,22 @@ class DropoutMethods(ParameterResults):
             A row for each subject and planned visit, with a boolean column ``imputed``. A
             transformed response is imputed on the model's scale, in a column named like
             ``log(y)``. Any remarks are in the frame's ``attrs["notes"]``.
+
+        References
+        ----------
+        Carpenter, Roger and Kenward (2013). Analysis of longitudinal trials with protocol
+        deviation: a framework for relevant, accessible assumptions, and inference via
+        multiple imputation. Journal of Biopharmaceutical Statistics.
+
+        Examples
+        --------
+        >>> import jmcm
+        >>> trial = jmcm.datasets.load_milk().query("week in [4, 10, 16]")
+        >>> result = jmcm.joint_model(
+        ...     "protein ~ diet * C(week)", trial, groups="cow", time="week", structure="un"
+        ... ).fit("reml")
+        >>> result.impute()["imputed"].sum().item()
+        30
         """
         grid = completed_grid(self._estimates, "impute()").without_unusable()
         if folded(assumption) != MAR or events is not None or delta:
@@ -119,6 +163,31 @@ class DropoutMethods(ParameterResults):
         Returns
         -------
         SensitivityResults
+
+        Notes
+        -----
+        The jackknife's variance is (n − 1)/n Σ (θ₋ᵢ − θ̄)², where θ₋ᵢ is the estimate
+        without unit i.
+
+        References
+        ----------
+        Carpenter, Roger and Kenward (2013). Analysis of longitudinal trials with protocol
+        deviation: a framework for relevant, accessible assumptions, and inference via
+        multiple imputation. Journal of Biopharmaceutical Statistics.
+
+        Wolbers and others (2022). Standard and reference-based conditional mean imputation.
+        Pharmaceutical Statistics.
+
+        Examples
+        --------
+        >>> import jmcm
+        >>> trial = jmcm.datasets.load_milk().query("week in [4, 10, 16]")
+        >>> result = jmcm.joint_model(
+        ...     "protein ~ diet * C(week)", trial, groups="cow", time="week", structure="un"
+        ... ).fit("reml")
+        >>> analysis = result.sensitivity("diet", "barley", ["mar", "jump_to_reference"])
+        >>> analysis.summary_frame()["estimate"].round(2).tolist()[-2:]
+        [-0.02, -0.19]
         """
         if arm is None or reference is None:
             raise ValueError(

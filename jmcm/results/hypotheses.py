@@ -134,6 +134,30 @@ class InferenceMethods(ParameterResults):
             A row for each term, named as in `wald_test_terms`, with the ``statistic``,
             its ``df`` and any ``df_denom``, the ``pvalue`` and the kind of ``test``. A
             score statistic has mean ``df`` under the null hypothesis.
+
+        Notes
+        -----
+        A score test sums each independent unit's score for the term, less the part that the
+        other parameters explain. Its reference distribution is that of the same sum under
+        random signs.
+
+        References
+        ----------
+        Boos (1992). On generalized score tests. The American Statistician 46, 327–333.
+
+        Hemerik, Goeman and Finos (2020). Robust testing in generalized linear models by
+        sign flipping score contributions. Journal of the Royal Statistical Society B 82,
+        841–864.
+
+        Examples
+        --------
+        >>> import jmcm
+        >>> milk = jmcm.datasets.load_milk()
+        >>> result = jmcm.joint_model(
+        ...     "protein ~ week + diet", milk, groups="cow", time="week", structure="ar1"
+        ... ).fit()
+        >>> result.test_terms().loc["mean.diet", "df"].round().item()
+        2.0
         """
         tests = term_tests(self._estimates, list(self._estimates.parametrization.terms))
         return pd.DataFrame(list(tests.values()), list(tests))
@@ -197,6 +221,16 @@ class InferenceMethods(ParameterResults):
         Returns
         -------
         MarginalMeans
+
+        Examples
+        --------
+        >>> import jmcm
+        >>> milk = jmcm.datasets.load_milk()
+        >>> result = jmcm.joint_model(
+        ...     "protein ~ week + diet", milk, groups="cow", time="week", structure="ar1"
+        ... ).fit()
+        >>> result.marginal_means("diet").contrast().estimate.round(2).tolist()
+        [-0.1, -0.21]
         """
         means = Combinations.of_means(
             self._estimates, factor, by, at, weights, component, slope
@@ -224,6 +258,23 @@ class InferenceMethods(ParameterResults):
         ------
         ValueError
             If the likelihoods are not comparable, or the models are not nested.
+
+        References
+        ----------
+        Stram and Lee (1994). Variance components testing in the longitudinal mixed effects
+        model. Biometrics 50, 1171–1177.
+
+        Examples
+        --------
+        >>> import jmcm
+        >>> children = jmcm.datasets.load_orthodont()
+        >>> formula = "distance ~ age + (1 | child)"
+        >>> result = jmcm.joint_model(formula, children, time="age").fit()
+        >>> formula = "distance ~ age + (age | child)"
+        >>> slopes = jmcm.joint_model(formula, children, time="age").fit()
+        >>> statistic, pvalue, df = slopes.compare_lr_test(result)
+        >>> print(f"{statistic:.2f} on {df} df, p = {pvalue:.3f}")
+        4.18 on 2 df, p = 0.082
         """
         return likelihood_ratio_test(self._estimates, estimates_of(restricted))
 
@@ -239,6 +290,16 @@ class InferenceMethods(ParameterResults):
             the row ``dropout`` tests whether leaving depends on earlier responses. A check
             that could not be made is NaN. The column ``note`` says why, and also why a
             p-value below 0.05 is not flagged.
+
+        Examples
+        --------
+        >>> import jmcm
+        >>> milk = jmcm.datasets.load_milk()
+        >>> result = jmcm.joint_model(
+        ...     "protein ~ week + diet", milk, groups="cow", time="week", structure="ar1"
+        ... ).fit()
+        >>> result.check()["flagged"].any().item()
+        True
         """
         return check_table(self._estimates)
 
@@ -250,6 +311,11 @@ class InferenceMethods(ParameterResults):
         Returns
         -------
         Influence
+
+        Notes
+        -----
+        Without unit i the estimates move by about −(A − Aᵢ)⁻¹sᵢ, where sᵢ and Aᵢ are that
+        unit's score and information, and A is the whole information.
         """
         return Influence(self._estimates)
 
@@ -270,5 +336,14 @@ class InferenceMethods(ParameterResults):
         Returns
         -------
         BootstrapResults
+
+        Examples
+        --------
+        >>> import jmcm
+        >>> children = jmcm.datasets.load_orthodont()
+        >>> formula = "distance ~ age + (1 | child)"
+        >>> result = jmcm.joint_model(formula, children, time="age").fit()
+        >>> result.bootstrap(20, rng=0).conf_int().shape
+        (4, 2)
         """
         return bootstrap(self._estimates, n_boot, rng, n_jobs)

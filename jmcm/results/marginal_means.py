@@ -10,9 +10,9 @@ from jmcm.inference.hypotheses.true_size import warn_of_size
 from jmcm.inference.means.estimation import Combinations
 from jmcm.reporting.plots.axes import one_axes
 from jmcm.reporting.plots.means import plot_means
-from jmcm.reporting.tables.effects import effects_table, means_notes
+from jmcm.reporting.tables.estimates import estimates_table, means_notes
 from jmcm.reporting.tables.layout import Report
-from jmcm.typing import AxesLike, Matrix
+from jmcm.typing import AxesLike, FloatSeries, Matrix
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,9 +29,15 @@ class MarginalMeans:
         infinite for a z test. A value that is not estimable is NaN.
     """
 
+    estimate: FloatSeries
+    bse: FloatSeries
+    df: FloatSeries
+    tvalues: FloatSeries
+    pvalues: FloatSeries
+
     def __init__(self, combinations: Combinations) -> None:
         self._source = combinations
-        effects, index = combinations.effects, combinations.index
+        effects, index = combinations.estimate_set, combinations.index
         self.estimate = pd.Series(effects.values, index, name="estimate", copy=True)
         self.bse = pd.Series(effects.sd, index, name="std_err")
         self.df = pd.Series(effects.errors.degrees, index, name="df", copy=True)
@@ -64,7 +70,7 @@ class MarginalMeans:
             The lower and upper limits, as columns 0 and 1.
         """
         return pd.DataFrame(
-            self._source.effects.intervals(alpha, simultaneous), self._source.index
+            self._source.estimate_set.intervals(alpha, simultaneous), self._source.index
         )
 
     def contrast(
@@ -144,7 +150,7 @@ class MarginalMeans:
             ``estimate``, ``std_err``, ``df``, ``statistic``, ``pvalue``, ``ci_lower``
             and ``ci_upper``.
         """
-        return self._source.effects.frame(alpha)
+        return self._source.estimate_set.frame(alpha)
 
     def summary(self, alpha: float = 0.05, *, title: str | None = None) -> Summary:
         """Lay out a table for a paper.
@@ -161,7 +167,9 @@ class MarginalMeans:
         """
         means = self._source
         title = means.title if title is None else title
-        table = effects_table(self.summary_frame(alpha), alpha, title, means.has_tests)
+        table = estimates_table(
+            self.summary_frame(alpha), alpha, title, means.has_tests
+        )
         return Report([table], means_notes(means))
 
     def plot(
@@ -188,7 +196,7 @@ class MarginalMeans:
         """
         return plot_means(
             self._source,
-            self._source.effects.intervals(alpha, simultaneous),
+            self._source.estimate_set.intervals(alpha, simultaneous),
             one_axes(ax, axes),
         )
 

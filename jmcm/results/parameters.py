@@ -11,11 +11,14 @@ from jmcm.inference.estimates import Estimates
 from jmcm.inference.smoothing import smoothing_names
 from jmcm.solvers.methods import check_attribute
 from jmcm.solvers.solution import Ending
-from jmcm.typing import Array
+from jmcm.typing import Array, FloatSeries
 
 
 class ParameterResults:
     """The parameters of a fit, as labelled values. A part of `JointResults`."""
+
+    params: FloatSeries
+    bse: FloatSeries
 
     def __init__(self, model: Any, estimates: Estimates) -> None:
         self.model, self._estimates = model, estimates
@@ -37,37 +40,37 @@ class ParameterResults:
         self.integration_error = estimates.solution.ending.integration_error
 
     @cached_property
-    def tvalues(self) -> pd.Series:
+    def tvalues(self) -> FloatSeries:
         """The estimates divided by their standard errors."""
-        return self._named(self._estimates.effects.statistics)
+        return self._named(self._estimates.estimate_set.statistics)
 
     @cached_property
-    def pvalues(self) -> pd.Series:
+    def pvalues(self) -> FloatSeries:
         """The two-sided p-values; NaN where zero is a bound of the parameter's range."""
-        return self._named(self._estimates.effects.pvalues)
+        return self._named(self._estimates.estimate_set.pvalues)
 
     @cached_property
-    def df_inference(self) -> pd.Series:
+    def df_inference(self) -> FloatSeries:
         """The degrees of freedom of each parameter's test; infinite for a z test."""
         return self._named(self._estimates.degrees)
 
     @cached_property
-    def mean_params(self) -> pd.Series:
+    def mean_params(self) -> FloatSeries:
         """The mean's part of `params`, without the prefix."""
         return self._part("mean")
 
     @cached_property
-    def variance_params(self) -> pd.Series:
+    def variance_params(self) -> FloatSeries:
         """The variance's part of `params`, without the prefix."""
         return self._part("variance")
 
     @cached_property
-    def dependence_params(self) -> pd.Series:
+    def dependence_params(self) -> FloatSeries:
         """The dependence's part of `params`, without the prefix."""
         return self._part("dependence")
 
     @cached_property
-    def edf_by_term(self) -> pd.Series:
+    def edf_by_term(self) -> FloatSeries:
         """Each term's share of `edf`."""
         return pd.Series(self._estimates.edf_by_term)
 
@@ -113,7 +116,7 @@ class ParameterResults:
         return cast(float, self._ending("variance_working_corr").variance_working_corr)
 
     @property
-    def smoothing(self) -> pd.Series:
+    def smoothing(self) -> FloatSeries:
         """The smoothing parameters of a penalized fit."""
         values = self._ending("smoothing").smoothing
         return pd.Series(values, smoothing_names(self._estimates.design), copy=True)
@@ -126,7 +129,7 @@ class ParameterResults:
         return {".".join(key): value for key, value in orders.items()}
 
     @property
-    def decay(self) -> pd.Series:
+    def decay(self) -> "pd.Series[str]":
         """The envelope that was chosen for each term with ``decay=True``, in words."""
         envelopes = self._estimates.spec.envelopes
         if not envelopes:
@@ -139,14 +142,14 @@ class ParameterResults:
         )
 
     @property
-    def initial_params(self) -> pd.Series:
+    def initial_params(self) -> FloatSeries:
         """A kernel fit's first, unweighted estimate of `mean_params`."""
         initial = self._ending("initial_params").initial
         conditioner = self._estimates.spec.components["mean"].conditioner
         return pd.Series(conditioner @ np.asarray(initial), self.mean_params.index)
 
     @property
-    def bandwidths(self) -> pd.Series:
+    def bandwidths(self) -> FloatSeries:
         """A kernel fit's bandwidth in each component that has one."""
         self._ending("bandwidths")
         curves = self._estimates.solution.curves
@@ -189,7 +192,7 @@ class ParameterResults:
             The lower and upper limits, as columns 0 and 1.
         """
         return pd.DataFrame(
-            self._estimates.effects.intervals(alpha),
+            self._estimates.estimate_set.intervals(alpha),
             self._estimates.parametrization.names,
         )
 
@@ -208,10 +211,10 @@ class ParameterResults:
         own = self._estimates.predictor.block(block)
         return pd.DataFrame(effects.covariance(own), effects.names, effects.names)
 
-    def _named(self, values: Array) -> pd.Series:
+    def _named(self, values: Array) -> FloatSeries:
         return pd.Series(values, self._index.copy(), copy=True)
 
-    def _part(self, component: str) -> pd.Series:
+    def _part(self, component: str) -> FloatSeries:
         parametrization = self._estimates.parametrization
         values = self._estimates.values[parametrization.slice_of(component)]
         return pd.Series(values, parametrization.names_in(component), copy=True)

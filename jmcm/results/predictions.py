@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Literal, overload
 
 import pandas as pd
 
@@ -18,24 +19,24 @@ from jmcm.prediction.derived import PROBABILITIES, Derived, is_derived
 from jmcm.prediction.forecast import Forecast, forecast
 from jmcm.prediction.simulation import simulate
 from jmcm.results.parameters import ParameterResults
-from jmcm.typing import Data, Params, Seed
+from jmcm.typing import Data, FloatSeries, Params, Seed
 
 
 class PredictionMethods(ParameterResults):
     """What a fit says of its own rows and of new ones. A part of `JointResults`."""
 
     @cached_property
-    def fittedvalues(self) -> pd.Series:
+    def fittedvalues(self) -> FloatSeries:
         """The fitted means, with the index and order of the rows that were used."""
         return subjects.fitted_values(self._estimates)
 
     @cached_property
-    def resid(self) -> pd.Series:
+    def resid(self) -> FloatSeries:
         """The responses minus their fitted means. A censored response is a seeded draw."""
         return subjects.residuals(self._estimates)
 
     @cached_property
-    def resid_pearson(self) -> pd.Series:
+    def resid_pearson(self) -> FloatSeries:
         """(y − μ)/√(v(μ)/w). As in statsmodels' GEE, they are not divided by the dispersion."""
         return subjects.pearson_residuals(self._estimates)
 
@@ -46,7 +47,7 @@ class PredictionMethods(ParameterResults):
         return subjects.cluster_effects(self._estimates)
 
     @cached_property
-    def resid_normalized(self) -> pd.Series:
+    def resid_normalized(self) -> FloatSeries:
         """The standardized innovations: independent N(0, 1), or uncorrelated t, in theory.
 
         For a discrete likelihood, censoring or a random scale they are quantile residuals,
@@ -65,15 +66,41 @@ class PredictionMethods(ParameterResults):
         return self._predicted_effects[1]
 
     @property
-    def fittedvalues_subject(self) -> pd.Series:
+    def fittedvalues_subject(self) -> FloatSeries:
         """`fittedvalues` plus the predicted random effects of the subject and its cluster."""
         self._effects("cluster" if self._estimates.spec.cluster_random else "random")
         return subjects.conditional_means(self._estimates)
 
     @cached_property
-    def subject_weights(self) -> pd.Series:
+    def subject_weights(self) -> FloatSeries:
         """(ν + m)/(ν + r'Σ⁻¹r) for each subject. A small one marks an outlier."""
         return subjects.subject_weights(self._estimates)
+
+    @overload
+    def predict(  # type: ignore[overload-overlap]
+        self,
+        data: Data | None = ...,
+        *,
+        component: Literal["probabilities"],
+        given: Data | None = ...,
+        term: str | None = ...,
+        linear: bool = ...,
+        population: bool = ...,
+        exog: Data | None = ...,
+    ) -> pd.DataFrame: ...
+
+    @overload
+    def predict(
+        self,
+        data: Data | None = ...,
+        *,
+        component: str = ...,
+        given: Data | None = ...,
+        term: str | None = ...,
+        linear: bool = ...,
+        population: bool = ...,
+        exog: Data | None = ...,
+    ) -> FloatSeries: ...
 
     def predict(
         self,
@@ -121,6 +148,16 @@ class PredictionMethods(ParameterResults):
             With the index of `data`, and NaN where a row has a missing value. Probabilities
             are a frame with a column for each class. The
             pairs of visits are indexed by subject, later time and earlier time.
+
+        Examples
+        --------
+        >>> import jmcm
+        >>> milk = jmcm.datasets.load_milk()
+        >>> result = jmcm.joint_model(
+        ...     "protein ~ week + diet", milk, groups="cow", time="week", structure="ar1"
+        ... ).fit()
+        >>> result.predict({"week": [1, 10], "diet": "barley"}).round(2).tolist()
+        [3.71, 3.54]
         """
         data = _either(data, exog)
         found = self._derived(data, component, given, linear or bool(term), population)
@@ -150,6 +187,23 @@ class PredictionMethods(ParameterResults):
         Returns
         -------
         PredictionResults
+
+        Notes
+        -----
+        The forecast of new rows y₂ from given rows y₁ is μ₂ + Σ₂₁Σ₁₁⁻¹(y₁ − μ₁) for a
+        normal response. Its prediction interval adds the conditional variance to the
+        sampling variance of that forecast.
+
+        Examples
+        --------
+        >>> import jmcm
+        >>> children = jmcm.datasets.load_orthodont()
+        >>> formula = "distance ~ age + (1 | child)"
+        >>> result = jmcm.joint_model(formula, children, time="age").fit()
+        >>> boy = children.query("child == 'M01'")
+        >>> forecast = result.get_prediction(boy[3:], given=boy[:3])
+        >>> forecast.conf_int(obs=True).round(1).to_numpy().tolist()
+        [[25.6, 32.1]]
         """
         estimates, data = self._estimates, _either(data, exog)
         found = self._derived(data, component, given, linear or bool(term), population)
@@ -191,7 +245,7 @@ class PredictionMethods(ParameterResults):
 
     def anova_norms(
         self, *, component: str = "dependence", term: str | None = None
-    ) -> pd.Series:
+    ) -> FloatSeries:
         """Measure each of `anova_components` by its root mean square in the fit.
 
         Parameters
@@ -206,6 +260,26 @@ class PredictionMethods(ParameterResults):
         return (
             self.anova_components(component=component, term=term) ** 2
         ).mean() ** 0.5
+
+    @overload
+    def simulate(
+        self,
+        data: Data | None = ...,
+        *,
+        n_draws: None = ...,
+        rng: Seed = ...,
+        params: Params | None = ...,
+    ) -> pd.Series: ...
+
+    @overload
+    def simulate(
+        self,
+        data: Data | None = ...,
+        *,
+        n_draws: int,
+        rng: Seed = ...,
+        params: Params | None = ...,
+    ) -> pd.DataFrame: ...
 
     def simulate(
         self,
@@ -232,6 +306,15 @@ class PredictionMethods(ParameterResults):
         -------
         Series or DataFrame
             On the scale of the formula's left side. With `n_draws`, a column for each.
+
+        Examples
+        --------
+        >>> import jmcm
+        >>> children = jmcm.datasets.load_orthodont()
+        >>> formula = "distance ~ age + (1 | child)"
+        >>> result = jmcm.joint_model(formula, children, time="age").fit()
+        >>> result.simulate(n_draws=5, rng=0).shape
+        (108, 5)
         """
         if params is None:
             return simulate(

@@ -13,7 +13,7 @@ from jmcm.reporting.plots.components import plot_components
 from jmcm.reporting.plots.covariance import plot_covariance
 from jmcm.reporting.plots.diagnostics import plot_diagnostics
 from jmcm.reporting.plots.subjects import plot_effects, plot_fitted_subjects
-from jmcm.reporting.tables.effects import parameter_frame
+from jmcm.reporting.tables.estimates import parameter_frame
 from jmcm.reporting.tables.summary import summarize
 from jmcm.results.parameters import ParameterResults
 from jmcm.typing import AxesLike
@@ -43,6 +43,15 @@ class ReportMethods(ParameterResults):
         -------
         statsmodels.iolib.summary.Summary
             It prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Examples
+        --------
+        >>> import jmcm
+        >>> milk = jmcm.datasets.load_milk()
+        >>> result = jmcm.joint_model(
+        ...     "protein ~ week + diet", milk, groups="cow", time="week", structure="ar1"
+        ... ).fit()
+        >>> latex = result.summary().as_latex()
         """
         return summarize(self._estimates, alpha, title, eform)
 

@@ -10,7 +10,7 @@ from jmcm.data.portable import PortableTables
 from jmcm.dropout.comparisons import Sensitivity
 from jmcm.reporting.plots.assumptions import plot_forest, plot_tipping_point
 from jmcm.reporting.plots.axes import one_axes
-from jmcm.reporting.tables.effects import effects_table
+from jmcm.reporting.tables.estimates import estimates_table
 from jmcm.reporting.tables.layout import Report
 from jmcm.typing import AxesLike
 
@@ -74,7 +74,8 @@ class SensitivityResults(PortableTables):
             else title
         )
         return Report(
-            [effects_table(self.summary_frame(alpha), alpha, title)], self._source.notes
+            [estimates_table(self.summary_frame(alpha), alpha, title)],
+            self._source.notes,
         )
 
     def tipping_point(

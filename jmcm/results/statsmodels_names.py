@@ -3,9 +3,9 @@
 from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
-import pandas as pd
 
 from jmcm.results.parameters import ParameterResults
+from jmcm.typing import FloatSeries
 
 _INSTEAD = {
     "summary2": "summary() for the table, or summary_frame() for its numbers",
@@ -23,7 +23,7 @@ class StatsmodelsNames(ParameterResults):
     """Attributes that statsmodels' results have. A part of `JointResults`."""
 
     @property
-    def fe_params(self) -> pd.Series:
+    def fe_params(self) -> FloatSeries:
         """The fixed effects, which are `mean_params`."""
         return self.mean_params
 

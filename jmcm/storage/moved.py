@@ -1,4 +1,4 @@
-"""Pickles of releases 0.2.0 and 0.3.0 that name classes which have since moved.
+"""Pickles of releases 0.2.0 to 0.4.0 that name classes which have since moved.
 
 A pickle of a model or a result holds the saved form, and needs nothing from here. Pickles
 of summaries, marginal means, predictions and the like name the classes inside them.
@@ -23,7 +23,8 @@ _MOVED = {
     "families.normal": ["observations.direct"],
     "families.quasi": ["observations.quasi"],
     "families.student": ["observations.student"],
-    "inference.combinations": ["inference.intervals.effects"],
+    "inference.combinations": ["inference.intervals.estimate_set"],
+    "inference.intervals.effects": ["inference.intervals.estimate_set"],
     "inference.scale": ["inference.intervals.scale"],
     "inference.small_sample": ["inference.standard_errors.small_sample"],
     "inference.uncertainty": ["inference.standard_errors.uncertainty"],
@@ -36,6 +37,8 @@ _SPLIT = {
     "solvers.gee": ["solvers.gee.squares"],
     "reporting.tables": ["reporting.tables.layout"],
 }
+# Each class that has another name now.
+_RENAMED = {"Effects": "EstimateSet"}
 
 
 class _MarginalMeans:
@@ -65,6 +68,7 @@ def _empty(name: str) -> ModuleType:
 
 def _find(successors: list[str], name: str) -> object:
     """Find a class or a function in the modules that have taken another's place."""
+    name = _RENAMED.get(name, name)
     for each in [] if name.startswith("__") else successors:
         if hasattr(module := import_module(f"jmcm.{each}"), name):
             return getattr(module, name)

@@ -240,7 +240,7 @@ def _cluster_columns(design: Design) -> set[Hashable]:
 
 def _is_fixed_by_cluster(name: Hashable, visits: Visits) -> bool:
     codes = pd.Series(pd.factorize(visits.table.columns[name])[0])
-    return bool(codes.groupby(visits.table.cluster).nunique().max() == 1)
+    return bool(codes.groupby(visits.table.cluster).nunique().max() == 1)  # type: ignore[arg-type]
 
 
 def _identifies(design: Design, name: Hashable) -> bool:

@@ -98,7 +98,10 @@ CLASSES: dict[str, type] = {
     "findings": Findings,
 }
 #: Where a class has renamed a field: the attribute, by the record and its stored field.
-ATTRIBUTES = {("findings", "warnings"): "warning_texts"}
+ATTRIBUTES = {
+    ("findings", "warnings"): "warning_texts",
+    ("uncertainty", "blind"): "inestimable",
+}
 _NAMES = {kind: name for name, kind in CLASSES.items()}
 _LIBRARIES = {"numpy": np, "pandas": pd, "math": math}
 

@@ -27,11 +27,11 @@ from jmcm.formula.scope import callers_own
 from jmcm.formula.transforms.pspline import Continued
 from jmcm.formula.transforms.spline import continue_linearly
 from jmcm.inference.estimates import Estimates
-from jmcm.inference.intervals.effects import Errors
+from jmcm.inference.intervals.estimate_set import Errors
 from jmcm.inference.intervals.scale import Scale
 from jmcm.observations.margins.links import power_of
 from jmcm.observations.registry import get_family
-from jmcm.prediction.components import Noise, PredictionResults, Targets
+from jmcm.prediction.components import ForecastError, PredictionResults, Targets
 from jmcm.reporting.tables.layout import Report, TextTable
 from jmcm.resampling.bootstrap import BootstrapResults
 from jmcm.solvers.solution import Predictor
@@ -326,7 +326,7 @@ def _predictions(old: Old) -> PredictionResults:
     is_power = power_of(getattr(scale.function, "__self__", None)) is not None
     noise = None
     if old.se_obs is not None:
-        noise = Noise(
+        noise = ForecastError(
             old.se_obs.to_numpy() ** 2 - old._sd**2, np.full(len(index), np.inf)
         )
     scale = Scale(scale.function, scale.derivative, scale.limits, is_power)

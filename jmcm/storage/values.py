@@ -93,7 +93,7 @@ _TYPES: dict[str, tuple[type, Callable[[Any], object], Callable[[Any], object]]]
     "range index": (
         pd.RangeIndex,
         lambda i: (i.start, i.stop, i.step, i.name),
-        lambda p: pd.RangeIndex(*p[:3], name=p[3]),
+        lambda p: pd.RangeIndex(*p[:3], name=p[3]),  # type: ignore[misc]
     ),
     "multi-index": (
         pd.MultiIndex,
@@ -237,7 +237,7 @@ def _values(labelled: pd.Index | pd.Series) -> Column:
 def _extension_array(values: Array, dtype: str) -> Column:
     """Rebuild an array in a type that needs neither pyarrow nor one version of pandas."""
     if "arrow" not in dtype and dtype != "str":
-        return pd.array(values, dtype=dtype)
+        return pd.array(values, dtype=dtype)  # type: ignore[call-overload]
     if "int" in dtype.partition("[")[0] and pd.isna(values).any():
         return pd.array(values, dtype="Int64")
     return _values(

@@ -128,6 +128,17 @@ def compare(
     ValueError
         If the fits used other rows or another response, or are REML fits with
         different means.
+
+    Examples
+    --------
+    >>> import jmcm
+    >>> milk = jmcm.datasets.load_milk()
+    >>> keys = {"groups": "cow", "time": "week"}
+    >>> fits = {
+    ...     name: jmcm.joint_model("protein ~ diet", milk, structure=name, **keys).fit()
+    ...     for name in ("exchangeable", "ar1")
+    ... }
+    >>> comparison = jmcm.compare(fits)
     """
     if isinstance(results, Mapping):
         named = {str(name): fit for name, fit in results.items()}

@@ -109,8 +109,22 @@ def select_covariance(
     -------
     Selection
         Its ``call`` gives the best model as code.
+
+    Examples
+    --------
+    >>> import jmcm
+    >>> children = jmcm.datasets.load_orthodont()
+    >>> keys = {"groups": "child", "time": "age"}
+    >>> search = jmcm.select_covariance("distance ~ age * sex", children, **keys)
+    >>> round(search.best.bic, 1)
+    432.4
     """
-    given = {"groups": groups, "time": time, "link": link, "missing": missing}
+    given: dict[str, Any] = {
+        "groups": groups,
+        "time": time,
+        "link": link,
+        "missing": missing,
+    }
     given |= {"subset": subset, "schedule": schedule, "weights": weights, "dist": dist}
     given |= {"nu": nu, "aliased": aliased}
     given |= {

@@ -88,6 +88,15 @@ def cross_validate(
     Returns
     -------
     CrossValidation
+
+    Examples
+    --------
+    >>> import jmcm
+    >>> children = jmcm.datasets.load_orthodont()
+    >>> formula = "distance ~ age + (1 | child)"
+    >>> result = jmcm.joint_model(formula, children, time="age").fit()
+    >>> round(jmcm.cross_validate(result).mspe, 2)
+    6.75
     """
     if isinstance(model, JointModel):
         estimates = fit_model(compiled_form(model), **fit_options)

@@ -196,14 +196,14 @@ class TrialPlan:
         -------
         matplotlib.figure.Figure
         """
-        effects = np.ravel(effect).tolist()
+        effects = np.ravel(np.asarray(effect)).tolist()
         solve = partial(self.solve_power, alpha=alpha, alternative=alternative)
         if nobs1 is None:
             most = max(solve(each, power=0.95) for each in effects)
             nobs1 = np.linspace(2, max(most, 10), 100)
         powers = {each: [solve(each, size) for size in nobs1] for each in effects}
         figure, (ax, *_) = get_axes(axes, 1, width=1.2)
-        lines = [ax.plot(nobs1, powers[each], label=f"{each:g}")[0] for each in powers]
+        lines = [ax.plot(nobs1, powers[each], label=f"{each:g}")[0] for each in powers]  # type: ignore[arg-type]
         ax.set(xlabel="patients in the first arm", ylabel="power", ylim=(0, 1))
         ax.grid(alpha=0.3)
         add_legend(ax, lines, "effect")

@@ -14,7 +14,7 @@ from jmcm.dropout.analysis import Pooled, rubins_rules
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.scale import Scale
 from jmcm.inference.means.estimation import Combinations
-from jmcm.reporting.tables.effects import effects_table
+from jmcm.reporting.tables.estimates import estimates_table
 from jmcm.reporting.tables.layout import Report, TextTable, fixed
 from jmcm.results.joint_results import JointResults
 from jmcm.results.marginal_means import MarginalMeans, combinations_of
@@ -58,7 +58,7 @@ class PooledResults(PortableTables):
             The columns of `MarginalMeans.summary_frame`, and ``fmi``, the fraction of missing
             information.
         """
-        effects = self._pooled.effects(self._index)
+        effects = self._pooled.estimate_set(self._index)
         frame = replace(effects, scale=self._scale, has_test=self._has_test).frame(
             alpha
         )
@@ -76,7 +76,7 @@ class PooledResults(PortableTables):
         -------
         statsmodels.iolib.summary.Summary
         """
-        table = effects_table(
+        table = estimates_table(
             self.summary_frame(alpha), alpha, self._title if title is None else title
         )
         rows = [
@@ -179,7 +179,7 @@ def _pool_means(means: list[Combinations]) -> PooledResults:
         rubins_rules(values, sd**2, df.mean(axis=0)),
         first.index,
         first.scale,
-        ~np.isnan(first.effects.statistics),
+        ~np.isnan(first.estimate_set.statistics),
         first.title + f", for {first.exposure}" * bool(first.exposure),
         len(means),
     )

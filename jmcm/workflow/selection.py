@@ -194,6 +194,19 @@ def select(
     Returns
     -------
     Selection
+
+    References
+    ----------
+    Zhang and Leng (2012). A moving average Cholesky factor model in covariance modeling for
+    longitudinal data. Biometrika 99, 141–150.
+
+    Examples
+    --------
+    >>> import jmcm
+    >>> children = jmcm.datasets.load_orthodont()
+    >>> search = jmcm.select("distance ~ sex", children, groups="child", time="age")
+    >>> round(search.best.bic, 1)
+    454.7
     """
     search = folded(search)
     check_choice("search", search, ("exhaustive", "thrifty"))
@@ -207,7 +220,12 @@ def select(
             "give a single mean degree."
         )
     formulas = formula, variance, dependence
-    given = {"groups": groups, "time": time, "link": link, "missing": missing}
+    given: dict[str, Any] = {
+        "groups": groups,
+        "time": time,
+        "link": link,
+        "missing": missing,
+    }
     given |= {"subset": subset, "schedule": schedule, "weights": weights}
     given |= {"random": random, "dist": dist, "nu": nu, "aliased": aliased}
     given |= {

@@ -108,8 +108,10 @@ def find_warnings(estimates: Estimates) -> list[Warning]:
 
 def _on_standard_errors(estimates: Estimates) -> list[Warning]:
     stats, unit = estimates.design.stats, estimates.design.unit
-    blind = estimates.uncertainty.blind
-    n_params = estimates.freedom.sum() - (0 if blind is None else blind.shape[1])
+    inestimable = estimates.uncertainty.inestimable
+    n_params = estimates.freedom.sum() - (
+        0 if inestimable is None else inestimable.shape[1]
+    )
     if not estimates.estimator.is_model_based and stats.n_units <= n_params:
         other = ", or cov_type='naive'" * (estimates.problem.dropout is None)
         if stats.n_clusters and not estimates.spec.cluster_random:

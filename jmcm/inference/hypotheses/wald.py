@@ -224,8 +224,8 @@ def _test(
     rank = int(np.sum(singular > 1e-13))
     mixing = (left[:, :rank] / singular[:rank]).T / lengths
     root = mixing @ whitened @ uncertainty.correction
-    is_blind = uncertainty.is_blind(contrasts).any()
-    if rank == 0 or is_blind or np.linalg.matrix_rank(root, tol=1e-5) < rank:
+    is_inestimable = uncertainty.is_inestimable(contrasts).any()
+    if rank == 0 or is_inestimable or np.linalg.matrix_rank(root, tol=1e-5) < rank:
         return Wald(np.nan, max(rank, 1))
     chi2 = float(np.sum(np.linalg.lstsq(root, mixing @ excess, rcond=None)[0] ** 2))
     if uncertainty.satterthwaite is not None:

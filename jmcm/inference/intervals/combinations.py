@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 
 from jmcm.core.panel import Covariates
 from jmcm.inference.estimates import Estimates
-from jmcm.inference.intervals.effects import Errors
+from jmcm.inference.intervals.estimate_set import Errors
 from jmcm.solvers.solution import Predictor
 from jmcm.structures.correlation.base import ParametricCorrelation
 from jmcm.typing import Array

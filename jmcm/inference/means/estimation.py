@@ -22,7 +22,7 @@ from jmcm.inference.intervals.combinations import (
     combination_root,
     value_contrasts,
 )
-from jmcm.inference.intervals.effects import Effects, Errors
+from jmcm.inference.intervals.estimate_set import Errors, EstimateSet
 from jmcm.inference.intervals.multiplicity import (
     check_adjustment,
 )
@@ -130,7 +130,7 @@ class Combinations:
             return self._by_class().contrast(kind, adjust, reference)
         by, size = list(range(self.n_by)), self.family_size
         levels, n_families = (
-            (self.index.droplevel(by) if by else self.index)[:size],
+            (self.index.droplevel(by) if by else self.index)[:size],  # type: ignore[arg-type]
             len(self.index) // size,
         )
         weights, names = contrast_matrix(kind, levels, reference, n_families)
@@ -240,7 +240,7 @@ class Combinations:
             .reshape(-1, len(self.estimates.observation.classes))
             .T.ravel()
         )
-        index = self.index[order].reorder_levels(
+        index = self.index[order].reorder_levels(  # type: ignore[attr-defined]
             np.roll(np.arange(self.index.nlevels), 1).tolist()
         )
         return replace(self, matrix=self.matrix[order], index=index, n_by=self.n_by + 1)
@@ -327,12 +327,12 @@ class Combinations:
         return Errors(*np.where(~np.isnan(self.linear) & (found.sd > 0), found, np.nan))
 
     @cached_property
-    def effects(self) -> Effects:
+    def estimate_set(self) -> EstimateSet:
         """The rows with their tests and intervals."""
         rows = *self._rows, self.matrix
         # A correlation whose range ends at zero has no z test.
         is_bounded = self.component == "dependence" and self.scale.limits[0] == 0
-        return Effects(
+        return EstimateSet(
             self.index,
             self.linear,
             self.errors,

@@ -62,4 +62,4 @@ def _effects_on(estimates: Estimates, grid: ReferenceGrid) -> Array:
             f"The random effects depend on {listing(absent)}, which the mean formula lacks. "
             "Use get_prediction(rows, population=True) with rows that give its values."
         )
-    return effects_design(spec, pd.DataFrame(grid.columns))
+    return effects_design(spec, pd.DataFrame(dict(grid.columns)))

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -87,7 +88,7 @@ def reference_grid(
     ).to_frame(False)
     for name, (column, mean) in held.items():
         frame[_name(column)] = frame[_name(mean)] + frame[name]
-    index = pd.MultiIndex.from_product([values[n] for n in shown], names=shown)
+    index = pd.MultiIndex.from_product([values[n] for n in shown], names=list(shown))
     inputs = _read(spec, component, frame)
     shares = np.ones(len(frame))
     if weights == "proportional" and categories:
@@ -296,7 +297,7 @@ def _places_a_pair(spec: ModelSpec, name: Hashable, component: str) -> bool:
     return component == "dependence" and name in ("lag", "mid", *sides)
 
 
-def _listed(name: Hashable, given: object) -> pd.Index:
+def _listed(name: Hashable, given: Any) -> pd.Index:
     values = pd.Index(given if pd.api.types.is_list_like(given) else [given])
     values = pd.Index(decoded(pd.Series(values)))
     if not len(values) or values.hasnans or values.has_duplicates:

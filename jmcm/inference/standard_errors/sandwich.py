@@ -76,17 +76,19 @@ class BiasReduced(Estimator):
             partial(_corrected_meat, roots, mean_score(solution)),
         )
         shares, axes = np.linalg.eigh(saturated)
-        blind, n_mean = axes[:, shares > 1e-6], roots[0].shape[1]
-        n_blind = round(np.sum(blind[:n_mean] ** 2))
-        df = design.stats.n_units - max(design.n_between - n_blind, 1)
-        if n_blind == n_mean > 0 or df < 1:
+        inestimable, n_mean = axes[:, shares > 1e-6], roots[0].shape[1]
+        n_inestimable = round(np.sum(inestimable[:n_mean] ** 2))
+        df = design.stats.n_units - max(design.n_between - n_inestimable, 1)
+        if n_inestimable == n_mean > 0 or df < 1:
             raise ValueError(
                 f"cov_type='bias_reduced' is undefined here: one {design.unit} alone "
                 "determines each parameter of the mean, or no degrees of freedom are left. "
                 "Simplify the model, or use cov_type='naive'."
             )
         uncertainty = sandwich(solution, np.hstack(roots), meat, df)
-        return replace(uncertainty, blind=blind if blind.size else None)
+        return replace(
+            uncertainty, inestimable=inestimable if inestimable.size else None
+        )
 
     def check(self, method: str, problem: Problem) -> None:
         problem.model.direct("cov_type='bias_reduced'", Capability.ORTHOGONAL)

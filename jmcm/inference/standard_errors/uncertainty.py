@@ -36,7 +36,7 @@ class Uncertainty:
     satterthwaite : Satterthwaite, optional
     is_observed : bool
         Whether the covariance's parameters have the observed information.
-    blind : ndarray, optional
+    inestimable : ndarray, optional
         In the coordinates of F, an orthonormal basis of the directions that single units
         determine, or in which the maximum lies at infinity. A contrast that involves them has
         no standard error.
@@ -47,35 +47,40 @@ class Uncertainty:
     df: float = np.inf
     satterthwaite: Satterthwaite | None = None
     is_observed: bool = False
-    blind: Array | None = None
+    inestimable: Array | None = None
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        # Pickles of earlier releases have another name for those directions.
+        earlier = state.pop("blind", None)
+        vars(self).update({"inestimable": earlier} | state)
 
     @property
     def use_t(self) -> bool:
         return self.satterthwaite is not None or bool(np.isfinite(self.df))
 
     @property
-    def has_blind(self) -> bool:
-        return self.blind is not None
+    def has_inestimable(self) -> bool:
+        return self.inestimable is not None
 
-    def blind_along(self, directions: Array | None) -> Self:
+    def without_directions(self, directions: Array | None) -> Self:
         """Give no standard error to whatever changes along some directions."""
         if directions is None:
             return self
         in_root = np.linalg.lstsq(self.model_root, directions, rcond=None)[0]
-        return replace(self, blind=np.linalg.qr(in_root).Q)
+        return replace(self, inestimable=np.linalg.qr(in_root).Q)
 
     def root(self, contrasts: Array) -> Array:
         """Return G, with GG' the covariance of the contrasts."""
         root = contrasts @ (self.model_root @ self.correction)
-        root[self.is_blind(contrasts)] = np.nan
+        root[self.is_inestimable(contrasts)] = np.nan
         return root
 
-    def is_blind(self, contrasts: Array) -> Array:
+    def is_inestimable(self, contrasts: Array) -> Array:
         """Mark the contrasts that involve what a single unit determines."""
-        if self.blind is None:
+        if self.inestimable is None:
             return np.zeros(len(contrasts), dtype=bool)
         whitened = contrasts @ self.model_root
-        return _lengths(whitened @ self.blind) > _ROUNDING * _lengths(whitened)
+        return _lengths(whitened @ self.inestimable) > _ROUNDING * _lengths(whitened)
 
     def sd(self, contrasts: Array) -> Array:
         """Return the standard errors, which are zero where only rounding error is left."""

@@ -183,7 +183,7 @@ def draw_points(ax: "Axes", x: Array, y: Array, colour: "ColorType" = "0.45") ->
 
 
 def draw_sample(
-    ax: "Axes", x: Array, y: Array, colour: "ColorType" = "0.35"
+    ax: "Axes", x: ArrayLike, y: ArrayLike, colour: "ColorType" = "0.35"
 ) -> "Line2D":
     """Mark observed values with open circles."""
     return ax.plot(

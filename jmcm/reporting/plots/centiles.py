@@ -46,7 +46,7 @@ def plot_centiles(
     held, categories = _covariates(estimates, visits, at or {})
     combinations: list[dict[Hashable, object]] = [{}]
     if categories.shape[1]:
-        distinct = categories.drop_duplicates().sort_values(list(categories))
+        distinct = categories.drop_duplicates().sort_values(list(categories.columns))
         combinations = distinct.to_dict("records")
     check_limit(
         len(combinations),
@@ -76,7 +76,7 @@ def plot_centiles(
                 times, curve, color="0.2", linewidth=1.6 if probability == 0.5 else 0.8
             )
             ax.annotate(
-                f"{100 * probability:g}",
+                f"{100 * probability:g}",  # type: ignore[operator]
                 (times[-1], curve.iloc[-1]),
                 (3, 0),
                 textcoords="offset points",

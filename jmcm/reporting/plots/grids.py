@@ -50,7 +50,7 @@ def typical_rows(
         is_category = (
             bool(component.categorical_terms(variable)) or column.dtype.kind != "f"
         )
-        held[key] = column.value_counts().index[0] if is_category else column.mean()
+        held[key] = column.value_counts().index[0] if is_category else column.mean()  # type: ignore[misc]
         if variable.name == by or (
             by is None and is_category and 1 < column.nunique() <= _MOST_CURVES
         ):

@@ -22,7 +22,7 @@ def plot_means(means: Combinations, limits: Array, axes: AxesLike) -> "Figure":
     figure, (ax, *_) = get_axes(axes, 1, width=1.25)
     time, labels = means.estimates.spec.scale.name, means.index.to_frame(index=False)
     along = time if time in labels else labels.columns[0]
-    codes, ticks = pd.factorize(labels.pop(along))
+    codes, ticks = pd.factorize(labels.pop(along))  # type: ignore[arg-type]
     is_numeric = ticks.dtype.kind in "fiu"
     is_curve = is_numeric and len(ticks) > _MOST_TICKS
     places = ticks.to_numpy(float) if is_numeric else np.arange(len(ticks))

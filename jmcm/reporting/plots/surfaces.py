@@ -69,7 +69,9 @@ class Surfaces:
 
     def _draw_parts(self, axes: list["Axes"], rows: pd.DataFrame, term: str) -> None:
         parts = anova_components(self.estimates, rows, "dependence", term)
-        parts = parts.loc[:, [not name.startswith("constant") for name in parts]]
+        parts = parts[
+            [name for name in parts.columns if not name.startswith("constant")]
+        ]
         # If the term has by=, the other levels' parts are zero on these rows.
         if parts.shape[1] > _N_PARTS:
             parts = parts.loc[:, parts.abs().max() > 1e-12 * parts.abs().max().max()]

@@ -33,8 +33,8 @@ def list_notes(estimates: Estimates) -> list[str]:
             f"On the boundary of the parameter space, or undetermined there: "
             f"{', '.join(names)}. The other standard errors take these as known."
         )
-    if uncertainty.has_blind and solution.ending.flat is None:
-        notes.append(blind_note(estimates))
+    if uncertainty.has_inestimable and solution.ending.flat is None:
+        notes.append(not_estimable_note(estimates))
     is_exact = (estimates.sd == 0) & ~estimates.problem.penalties.any(axis=0)
     if exact := list(compress(estimates.parametrization.names, is_exact)):
         notes.append(
@@ -130,7 +130,7 @@ def list_notes(estimates: Estimates) -> list[str]:
     return notes + _carried_by_few(estimates) + _failed_checks(estimates)
 
 
-def blind_note(estimates: Estimates) -> str:
+def not_estimable_note(estimates: Estimates) -> str:
     """Explain the standard errors that are missing."""
     if estimates.solution.ending.flat is not None:
         return (
@@ -235,7 +235,8 @@ def _on_visits(estimates: Estimates) -> list[str]:
     later, earlier = np.nonzero(np.tril(design.together.min(axis=0) == 0, -1))
     labels = design.grid.labels
     apart = [
-        f"{labels[k]} and {labels[j]}" for j, k in zip(later, earlier, strict=True)
+        f"{labels[k]} and {labels[j]}"  # type: ignore[call-overload]
+        for j, k in zip(later, earlier, strict=True)  # type: ignore[call-overload]  # type: ignore[unused-ignore]
     ]
     who = "subject of some group" if spec.groups else "subject"
     text = f"No {who} attends both of {listing(apart, 4)}, so that covariance is NaN."

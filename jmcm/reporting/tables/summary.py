@@ -18,7 +18,7 @@ from jmcm.inference.smoothing import smoothing_names
 from jmcm.observations.margins.links import link_name
 from jmcm.observations.traits import Feature
 from jmcm.prediction.covariances import covariances_by_group, to_correlation
-from jmcm.reporting.tables.effects import parameter_frame, ratio_name
+from jmcm.reporting.tables.estimates import parameter_frame, ratio_name
 from jmcm.reporting.tables.layout import WIDTH, Report, TextTable, fixed, number, pvalue
 from jmcm.reporting.tables.notes import list_notes
 from jmcm.typing import Array
@@ -243,8 +243,8 @@ def _coefficients(
         row.append("boundary" if estimates.on_boundary[place] else number(sd))
         row += [fixed(estimates.degrees[place], 1)] * has_df
         row += [
-            fixed(estimates.effects.statistics[place], 2),
-            pvalue(estimates.effects.pvalues[place]),
+            fixed(estimates.estimate_set.statistics[place], 2),
+            pvalue(estimates.estimate_set.pvalues[place]),
         ] * has_test
         rows.append(row + [number(limit, sd) for limit in limits[place]])
     if component == "variance" and _is_constant_variance(estimates):
@@ -373,7 +373,7 @@ def _matrices(estimates: Estimates) -> list[TextTable]:
         for first in range(0, len(names) - 1, _PANEL_COLUMNS):
             columns = range(first, min(first + _PANEL_COLUMNS, len(names) - 1))
             rows = [
-                [names[j], number(covariance.iat[j, j])]
+                [names[j], number(covariance.to_numpy()[j, j])]
                 + [
                     f"{values[j, k]:.3f}".replace("nan", "NaN") * (k < j)
                     for k in columns

@@ -48,7 +48,7 @@ class Errors(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Effects(PortableTables):
+class EstimateSet(PortableTables):
     """Coefficients, marginal means, contrasts, predictions or pooled estimates.
 
     Attributes

@@ -11,19 +11,19 @@ from jmcm.inference.means.estimation import Combinations
 from jmcm.inference.means.scales import ratio_names
 from jmcm.observations.margins.links import link_name
 from jmcm.reporting.tables.layout import TextTable, fixed, number, pvalue
-from jmcm.reporting.tables.notes import blind_note
+from jmcm.reporting.tables.notes import not_estimable_note
 
 
 def parameter_frame(fit: Estimates, alpha: float, eform: bool) -> pd.DataFrame:
     """Tabulate a fit's parameters. With `eform`, the mean's are exponentiated."""
-    frame = fit.effects.frame(alpha)
+    frame = fit.estimate_set.frame(alpha)
     if eform:
         ratio_name(fit)
         mean = fit.parametrization.slice_of("mean")
         with np.errstate(all="ignore"):
-            frame.iloc[mean] = replace(fit.effects, scale=Scale(np.exp, np.exp)).frame(
-                alpha
-            )[mean]
+            frame.iloc[mean] = replace(
+                fit.estimate_set, scale=Scale(np.exp, np.exp)
+            ).frame(alpha)[mean]
     return frame
 
 
@@ -40,18 +40,24 @@ def ratio_name(fit: Estimates) -> str:
     return name
 
 
-def effects_table(
+def estimates_table(
     frame: pd.DataFrame, alpha: float, title: str, has_tests: bool = True
 ) -> TextTable:
-    """Lay out a frame from `Effects.frame`."""
-    has_df, labels = bool(np.isfinite(frame["df"]).any()), frame.index.to_frame()
+    """Lay out a frame from `EstimateSet.frame`."""
+    has_df, labels = (
+        bool(np.isfinite(frame["df"]).any()),
+        frame.index.to_frame().astype(object),
+    )
     rows = []
-    for names, row in zip(labels.itertuples(False), frame.itertuples(), strict=True):
-        cells = [number(row.estimate, row.std_err) or "NaN", number(row.std_err)]
-        cells += [fixed(row.df, 1)] * has_df
-        cells += [fixed(row.statistic, 2), pvalue(row.pvalue)] * has_tests
-        ends = [number(end, row.std_err) for end in (row.ci_lower, row.ci_upper)]
-        rows.append([*map(str, names), *cells, *ends])
+    for label, row in zip(labels.to_numpy(), frame.to_dict("records"), strict=True):
+        error = row["std_err"]
+        cells = [number(row["estimate"], error) or "NaN", number(error)]
+        if has_df:
+            cells.append(fixed(row["df"], 1))
+        if has_tests:
+            cells += [fixed(row["statistic"], 2), pvalue(row["pvalue"])]
+        cells += [number(row[end], error) for end in ("ci_lower", "ci_upper")]
+        rows.append([*map(str, label), *cells])
     letter = "t" if has_df else "z"
     headers = ["estimate", "std err", *["df"] * has_df]
     headers += [letter, f"P>|{letter}|"] * has_tests
@@ -86,8 +92,8 @@ def means_notes(means: Combinations) -> list[str]:
         )
     if (
         np.isnan(means.errors.sd) & ~np.isnan(means.linear)
-    ).any() and estimates.uncertainty.has_blind:
-        notes.append(blind_note(estimates))
+    ).any() and estimates.uncertainty.has_inestimable:
+        notes.append(not_estimable_note(estimates))
     if np.isnan(means.linear).any():
         cells = estimates.design.empty_cells if means.component == "mean" else []
         more = f", and {len(cells) - 3} more" * (len(cells) > 3)
