@@ -64,6 +64,15 @@ def banded(
     Returns
     -------
     (p, p) ndarray
+
+    Notes
+    -----
+    The entry (j, l) is that of the sample covariance if |j − l| ≤ k, and otherwise 0.
+
+    References
+    ----------
+    Bickel and Levina (2008). Regularized estimation of large covariance matrices. Annals of
+    Statistics 36, 199–227.
     """
     data = _as_data(data)
     candidates = range(data.shape[1]) if k is None else [check_count("k", k, 0)]
@@ -85,6 +94,16 @@ def tapered(
     Returns
     -------
     (p, p) ndarray
+
+    Notes
+    -----
+    The entry (j, l) of the sample covariance is multiplied by 2 − 2|j − l|/k, kept between
+    0 and 1.
+
+    References
+    ----------
+    Cai, Zhang and Zhou (2010). Optimal rates of convergence for covariance matrix
+    estimation. Annals of Statistics 38, 2118–2144.
     """
     data = _as_data(data)
     candidates = range(1, 2 * data.shape[1]) if k is None else [check_count("k", k, 1)]
@@ -108,6 +127,15 @@ def soft_thresholded(
     Returns
     -------
     (p, p) ndarray
+
+    Notes
+    -----
+    An entry s off the diagonal becomes sign(s) max(|s| − threshold, 0).
+
+    References
+    ----------
+    Rothman, Levina and Zhu (2009). Generalized thresholding of large covariance matrices.
+    Journal of the American Statistical Association 104, 177–186.
     """
     data = _as_data(data)
     if threshold is not None and not threshold >= 0:
@@ -130,6 +158,15 @@ def ledoit_wolf(data: ArrayLike) -> Array:
     Returns
     -------
     (p, p) ndarray
+
+    Notes
+    -----
+    The estimate is (1 − w)S + w (tr S / p) I, where S is the sample covariance.
+
+    References
+    ----------
+    Ledoit and Wolf (2004). A well-conditioned estimator for large-dimensional covariance
+    matrices. Journal of Multivariate Analysis.
     """
     data = _as_data(data)
     centred = data - data.mean(axis=0)
@@ -158,6 +195,11 @@ def positive_definite(estimate: ArrayLike, floor: float | None = None) -> Array:
     Returns
     -------
     (p, p) ndarray
+
+    References
+    ----------
+    Cheng and Higham (1998). A modified Cholesky algorithm based on a symmetric indefinite
+    factorization. SIAM Journal on Matrix Analysis and Applications 19, 1097–1110.
     """
     matrix = np.array(estimate, dtype=float)
     if not _is_symmetric(matrix):

@@ -51,6 +51,18 @@ def load(
     ValueError
         If the file is truncated, is no fit, or is of a newer format; or if it needs a
         name that `namespace` lacks, or a function that has changed since the fit.
+
+    Examples
+    --------
+    >>> import jmcm
+    >>> children = jmcm.datasets.load_orthodont()
+    >>> formula = "distance ~ age + (1 | child)"
+    >>> result = jmcm.joint_model(formula, children, time="age").fit()
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     result.save(f"{folder}/growth.jmcm")
+    ...     print(jmcm.load(f"{folder}/growth.jmcm"))
+    <JointResults: independence by ml, llf=-221.69>
     """
     path, namespace = Path(path).expanduser(), namespace or {}
     with path.open("rb") as file:

@@ -1,5 +1,4 @@
 import copy
-import doctest
 import pickle
 import subprocess
 import sys
@@ -126,7 +125,3 @@ def test_import_is_light():
         subprocess.check_output([sys.executable, "-c", code], text=True).strip()
         == "set()"
     )
-
-
-def test_docstring_example():
-    assert doctest.testmod(jmcm.model.factory) == (0, 4)

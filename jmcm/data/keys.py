@@ -55,7 +55,7 @@ def name_keys(
             frame, names[key] = _with_column(
                 frame,
                 line_up(given, frame.index, key),  # type: ignore[arg-type]
-                key,  # type: ignore[arg-type]  # type: ignore[unused-ignore]
+                key,
             )
     return frame, names
 

@@ -113,7 +113,7 @@ class TimeScale:
         return pd.Categorical.from_codes(
             numbers.astype(int) - 1,
             self.labels,  # type: ignore[arg-type]
-            ordered=True,  # type: ignore[arg-type]  # type: ignore[unused-ignore]
+            ordered=True,
         )
 
     def to_labels(self, numbers: Array) -> pd.Index:

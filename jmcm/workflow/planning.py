@@ -57,6 +57,23 @@ def plan_trial(
     Returns
     -------
     TrialPlan
+
+    Notes
+    -----
+    In an arm, a patient's expected information is Σ pₖ Xₖ'Σₖ⁻¹Xₖ, where pₖ is the share who
+    are last seen at visit k, and Xₖ and Σₖ belong to the first k visits.
+
+    References
+    ----------
+    Lu, Luo and Chen (2008). Sample size estimation for repeated measures analysis in
+    randomized clinical trials with missing data. International Journal of Biostatistics.
+
+    Examples
+    --------
+    >>> import jmcm
+    >>> plan = jmcm.plan_trial([[4, 2], [2, 4]], estimand="change", retention=[1, 0.8])
+    >>> round(plan.solve_power(effect=1, power=0.8), 1)
+    74.6
     """
     return TrialPlan(read_design(covariance, times, estimand, retention, ratio))
 

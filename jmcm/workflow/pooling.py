@@ -107,6 +107,31 @@ def pool(results: Iterable[JointResults] | Iterable[MarginalMeans]) -> PooledRes
     Returns
     -------
     PooledResults
+
+    Notes
+    -----
+    The pooled estimate is the mean of the m estimates. Its variance is W + (1 + 1/m)B,
+    where W is the mean of their variances, and B is the variance between them.
+
+    References
+    ----------
+    Barnard and Rubin (1999). Small-sample degrees of freedom with multiple imputation.
+    Biometrika.
+
+    Examples
+    --------
+    >>> import jmcm
+    >>> trial = jmcm.datasets.load_milk().query("week in [4, 10, 16]")
+    >>> result = jmcm.joint_model(
+    ...     "protein ~ diet * C(week)", trial, groups="cow", time="week", structure="un"
+    ... ).fit("reml")
+    >>> keys = {"groups": "cow", "time": "week", "structure": "exchangeable"}
+    >>> fits = [
+    ...     jmcm.joint_model("protein ~ week", frame, **keys).fit()
+    ...     for frame in result.impute(n_draws=5, rng=0)
+    ... ]
+    >>> jmcm.pool(fits).summary_frame().loc["mean.week", "estimate"].round(2).item()
+    0.02
     """
     listed: list = list(results) if isinstance(results, Iterable) else []
     kinds = set(map(type, listed))

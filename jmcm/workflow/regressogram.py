@@ -99,6 +99,19 @@ def regressogram(
     Returns
     -------
     Regressogram
+
+    References
+    ----------
+    Pourahmadi (1999). Joint mean-covariance models with applications to longitudinal data:
+    unconstrained parameterisation. Biometrika 86, 677–690.
+
+    Examples
+    --------
+    >>> import jmcm
+    >>> children = jmcm.datasets.load_orthodont()
+    >>> sample = jmcm.regressogram(children, "distance", groups="child", time="age")
+    >>> sample.variance["log_variance"].round(2).tolist()
+    [1.78, 1.04, 1.24, 0.67]
     """
     structure, frame = get_structure(structure), as_frame(data)
     code = f"Q({response!r})" if response in column_names(frame) else f"I({response})"

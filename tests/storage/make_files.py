@@ -154,6 +154,16 @@ def analyses(results):
     }
 
 
+def covariance_tables(results):
+    """The tables that release 0.4.0 added."""
+    return {
+        "covariance": results["trial"].get_covariance(),
+        "ordinal": results["ordinal"].get_prediction(
+            sample()[:2], component="probabilities"
+        ),
+    }
+
+
 def arrow_fit():
     """A fit to columns that pyarrow backs, one of which has a missing value."""
     import pyarrow as pa
@@ -201,5 +211,8 @@ if __name__ == "__main__":
                 pickle.dumps(analyses(results))
             )
             arrow_fit().save(FOLDER / "format-2-arrow.jmcm")
+        if version == 3:
+            tables = analyses(results) | covariance_tables(results)
+            (FOLDER / "format-3-analyses.pickle").write_bytes(pickle.dumps(tables))
         for name, result in results.items():
             result.save(FOLDER / f"format-{version}-{name}.jmcm")

@@ -12,7 +12,15 @@ import scipy
 from numpy.testing import assert_allclose
 
 import jmcm
-from tests.storage.make_files import FOLDER, analyses, arrow_fit, cube, numbers, sample
+from tests.storage.make_files import (
+    FOLDER,
+    analyses,
+    arrow_fit,
+    covariance_tables,
+    cube,
+    numbers,
+    sample,
+)
 
 NAMESPACE = {"cube": cube}
 EXPECTED = [json.loads((FOLDER / f"format-{k}.json").read_text()) for k in (0, 1, 2, 3)]
@@ -150,12 +158,15 @@ def test_old_pickles_open_before_the_package_is_imported(name):
     subprocess.run([sys.executable, "-c", code], input=content, check=True)
 
 
-def test_the_analyses_that_release_0_3_pickled():
-    old = jmcm.load(FOLDER / "format-2-analyses.pickle")
-    names = ("trial", "counts", "dropout", "centres")
-    new = analyses(
-        {name: jmcm.load(FOLDER / f"format-2-{name}.jmcm") for name in names}
-    )
+@pytest.mark.parametrize("version", [2, 3])
+def test_the_analyses_that_earlier_releases_pickled(version):
+    old = jmcm.load(FOLDER / f"format-{version}-analyses.pickle")
+    names = ["trial", "counts", "dropout", "centres"]
+    fits = {name: jmcm.load(FOLDER / f"format-{version}-{name}.jmcm") for name in names}
+    new = analyses(fits)
+    if version == 3:
+        fits["ordinal"] = jmcm.load(FOLDER / "format-3-ordinal.jmcm")
+        new |= covariance_tables(fits)
     for name, value in old.items():
         assert_allclose(
             value.summary_frame(), new[name].summary_frame(), rtol=1e-4, atol=1e-6

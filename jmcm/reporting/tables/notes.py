@@ -236,7 +236,7 @@ def _on_visits(estimates: Estimates) -> list[str]:
     labels = design.grid.labels
     apart = [
         f"{labels[k]} and {labels[j]}"  # type: ignore[call-overload]
-        for j, k in zip(later, earlier, strict=True)  # type: ignore[call-overload]  # type: ignore[unused-ignore]
+        for j, k in zip(later, earlier, strict=True)
     ]
     who = "subject of some group" if spec.groups else "subject"
     text = f"No {who} attends both of {listing(apart, 4)}, so that covariance is NaN."

@@ -10,7 +10,17 @@ from jmcm.typing import Array
 
 
 class ACD(Structure):
-    """Σ = D^½ (I + A)(I + A)' D^½: the correlations do not depend on D."""
+    """Σ = D^½ (I + A)(I + A)' D^½: the correlations do not depend on D.
+
+    Notes
+    -----
+    The dependence formula models the strictly lower triangular A, and the variance formula
+    models log Dⱼⱼ.
+
+    References
+    ----------
+    Chen and Dunson (2003). Random effects selection in linear mixed models. Biometrics.
+    """
 
     name = "acd"
     title = "alternative Cholesky"

@@ -15,7 +15,19 @@ _WIDEST = 1.5
 
 
 class HPC(Structure):
-    """Σ = D^½ T T' D^½, where each row of T is a unit vector given by its angles."""
+    """Σ = D^½ T T' D^½, where each row of T is a unit vector given by its angles.
+
+    Notes
+    -----
+    The dependence formula models the angle aⱼₖ of each pair of visits. Then Tⱼₖ is cos aⱼₖ
+    times the product of sin aⱼₗ over l < k, and Tⱼⱼ is the product of all the row's sines.
+    The variance formula models the log variance of the response.
+
+    References
+    ----------
+    Zhang, Leng and Tang (2015). A joint modelling approach for longitudinal studies.
+    Journal of the Royal Statistical Society B 77, 219–238.
+    """
 
     name = "hpc"
     title = "hyperspherical"

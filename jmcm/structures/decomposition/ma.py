@@ -10,7 +10,18 @@ from jmcm.typing import Array
 
 
 class MA(Structure):
-    """Σ = (I + A) D (I + A)': each visit is regressed on the earlier innovations."""
+    """Σ = (I + A) D (I + A)': each visit is regressed on the earlier innovations.
+
+    Notes
+    -----
+    The dependence formula models Aⱼₖ, the coefficient of the innovation at visit k in the
+    response at visit j. The variance formula models the log innovation variance, log Dⱼⱼ.
+
+    References
+    ----------
+    Zhang and Leng (2012). A moving average Cholesky factor model in covariance modeling for
+    longitudinal data. Biometrika 99, 141–150.
+    """
 
     name = "ma"
     title = "moving-average Cholesky"

@@ -19,7 +19,19 @@ _MANY_COLUMNS = 16
 
 
 class MCD(Structure):
-    """(I − A) Σ (I − A)' = D: each visit is regressed on the earlier ones."""
+    """(I − A) Σ (I − A)' = D: each visit is regressed on the earlier ones.
+
+    Notes
+    -----
+    The dependence formula models Aⱼₖ, the coefficient of visit k in the regression of visit
+    j on all its earlier visits. The variance formula models log Dⱼⱼ, the log variance of
+    that regression's innovation.
+
+    References
+    ----------
+    Pourahmadi (1999). Joint mean-covariance models with applications to longitudinal data:
+    unconstrained parameterisation. Biometrika 86, 677–690.
+    """
 
     name = "mcd"
     title = "modified Cholesky"
