@@ -13,6 +13,8 @@ from typing import NamedTuple, Self
 import numpy as np
 import psutil
 
+from jmcm.exceptions import FitError
+
 MOST_COLUMNS = 2000
 # A design is held as evaluated, conditioned, sorted and stacked, and in a solver's steps.
 _COPIES = 5
@@ -42,7 +44,7 @@ def check_memory(demands: Iterable[Demand], purpose: str, advice: str) -> None:
     for needed, limit, process in demands:
         totals[process] = totals.get(process, 0) + needed
         if totals[process] > limit:
-            raise ValueError(
+            raise FitError(
                 f"This needs {totals[process] / 2**30:,.1f} GB of memory or more for "
                 f"{purpose}, and the limit is {limit / 2**30:,.1f} GB, half of what this "
                 f"process may use. {advice}"
@@ -57,14 +59,14 @@ def check_request(n_numbers: float, request: str, advice: str) -> None:
 def check_limit(size: float, limit: int, request: str, advice: str) -> None:
     """Refuse a request that would fit in memory, but would run for many minutes."""
     if size > limit:
-        raise ValueError(f"{request}, and the limit is {limit:,}. {advice}")
+        raise FitError(f"{request}, and the limit is {limit:,}. {advice}")
 
 
 def check_design_size(n_rows: int, n_columns: int, *, is_formula: bool = True) -> None:
     """Refuse a term that would have too many columns, or too many cells."""
     advice = "Use a smaller k or degree, or fewer levels."
     if is_formula and n_columns > MOST_COLUMNS:
-        raise ValueError(
+        raise FitError(
             f"it would have {n_columns:,} columns, and a formula may have {MOST_COLUMNS:,} "
             f"in all. {advice}"
         )

@@ -15,6 +15,7 @@ from jmcm.data.columns import as_column, is_missing
 from jmcm.data.encodings import decoded
 from jmcm.data.timescale import TimeScale, off_schedule_error
 from jmcm.data.visits import Visits
+from jmcm.exceptions import FitError
 from jmcm.typing import Array, Column, ScheduleLike
 
 _RESOLUTION = 1e-8  # times nearer than this share of the range are one visit
@@ -32,7 +33,7 @@ class Schedule:
     def of_planned(cls, planned: Column, scale: TimeScale) -> Self:
         times = scale.to_numbers(planned)
         if not (np.diff(times) > 0).all():
-            raise ValueError(
+            raise FitError(
                 f"schedule must list each visit once, in order; got {listing(planned, 12)}."
             )
         return cls(times, scale)
@@ -43,7 +44,7 @@ class Schedule:
         times, n_rows, most_rows = distinct_times(visits)
         is_vast = len(times) > 100 or 20 < len(times) > n_rows / 2
         if is_vast and len(times) > 4 * most_rows:
-            raise ValueError(
+            raise FitError(
                 f"{scale.name!r} has {len(times):,} distinct times, and no subject has more "
                 f"than {most_rows}, so they make no schedule. Round the times to the "
                 "planned visits, or use a structure in continuous time without schedule=."
@@ -98,7 +99,7 @@ def reusable(schedule: ScheduleLike) -> ScheduleLike:
         return schedule
     visits = list(islice(schedule, _MOST_LISTED + 1))
     if len(visits) > _MOST_LISTED:
-        raise ValueError(
+        raise FitError(
             f"schedule yields more than {_MOST_LISTED:,} visits. List only the planned ones."
         )
     return visits
@@ -113,7 +114,7 @@ def read_planned(schedule: object) -> Column | None:
     # A vast range would be slow to list.
     listed = decoded(pd.Series(visits if isinstance(visits, range) else list(visits)))
     if not len(listed) or is_missing(listed).any():
-        raise ValueError(
+        raise FitError(
             f"schedule must be True, or a list of the planned visits; got {schedule!r}."
         )
     return as_column(listed, "schedule")

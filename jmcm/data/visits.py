@@ -9,6 +9,7 @@ import numpy as np
 
 from jmcm.arguments import quote
 from jmcm.data.model_frame import ModelFrame
+from jmcm.exceptions import FitError
 from jmcm.typing import Array
 
 
@@ -92,7 +93,7 @@ class Visits:
             first, second = map(quote, self.table.index[self.order[[row - 1, row]]])
             value = self.table.columns[time][self.order[row]]
             shown = f"{value:.12g}" if isinstance(value, float) else quote(value)
-            raise ValueError(
+            raise FitError(
                 f"Subject {self.label(row)} has two rows at {time} = "
                 f"{shown}, with index {first} and {second} ({len(tied)} "
                 "such repeats in all). Check groups=, drop or average the repeats, or "

@@ -20,6 +20,7 @@ from jmcm.design.components.component import collective_error
 from jmcm.design.newdata import dependence_design, visit_pairs
 from jmcm.design.pairs import Patterns, check_pairs
 from jmcm.design.spec import ModelSpec
+from jmcm.exceptions import FitError
 from jmcm.formula.scope import Variable
 from jmcm.typing import Array
 
@@ -115,7 +116,7 @@ class Completed:
             )
             dependence = visit_pairs(spec, patterns)
         except ValueError as error:
-            raise ValueError(
+            raise FitError(
                 f"The covariance cannot be built at the visits that were missed. {error} "
                 "structure='unstructured' needs only the pairs that some subject has."
             ) from error

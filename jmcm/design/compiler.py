@@ -44,6 +44,7 @@ from jmcm.design.pairs import Patterns, check_pairs
 from jmcm.design.response import learn_outcomes, model_response
 from jmcm.design.spec import DataRequirements, ModelSpec, Orders
 from jmcm.design.timing import learn_scale, learn_schedule
+from jmcm.exceptions import FitError
 from jmcm.formula.parsing import Formula
 from jmcm.formula.transforms.envelope import Envelope
 from jmcm.typing import Array
@@ -59,7 +60,7 @@ def compile_design(
     counts = tables.collect(_count_rows)
     n_dropped = sum(dropped for _, dropped in counts)
     if not any(kept for kept, _ in counts):
-        raise ValueError(
+        raise FitError(
             f"No rows are left to fit: {n_dropped} had a missing value in one of "
             f"{listing(dict.fromkeys(tables.collect(_names)[0]), None)}. Check "
             "those columns, and subset=."
@@ -76,7 +77,7 @@ def compile_design(
             f"{n_dropped} rows were dropped for a missing value in one of "
             f"{listing(description.all_columns, None)}. "
         )
-        raise ValueError(
+        raise FitError(
             "No subject has two rows, so dependence cannot be estimated. "
             f"{dropped * bool(n_dropped)}Check that groups={description.groups!r} identifies "
             "subjects, or use structure='independence'."
@@ -240,18 +241,18 @@ def _assemble(
         spec.description.mean.response,
     )
     if stats.n_left + stats.n_right == stats.n_rows:
-        raise ValueError(
+        raise FitError(
             "Every response is censored, so there is no exact value from which to learn its "
             "scale. Check censored=, or model the side itself with family='binomial'."
         )
     if left and stats.response_low == stats.response_high:
-        raise ValueError(
+        raise FitError(
             f"The response {left.name} is constant: it never varies, so there is nothing "
             "to model. Check the column. A model that is only simulated from needs no "
             "response: write '~ x'."
         )
     if stats.n_clusters == 1:
-        raise ValueError(
+        raise FitError(
             f"All the rows are in a single cluster of {spec.description.clusters}, so there is "
             "only one independent unit. Check that column, or leave the clusters out."
         )
@@ -273,7 +274,7 @@ def _completed(
     else:  # the covariance of the attended visits is already the submatrix
         return None
     if spec.description.pair_columns:
-        raise ValueError(
+        raise FitError(
             "exog_dependence has no rows for the visits that were missed. With a schedule "
             "that has gaps, give it as a formula."
         )

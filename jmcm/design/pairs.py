@@ -11,6 +11,7 @@ from jmcm.core.memory import Demand, check_memory
 from jmcm.core.panel import is_worth_sharing
 from jmcm.core.ragged import cell_of, count_pairs, list_pairs, ranges
 from jmcm.data.visits import Visits
+from jmcm.exceptions import FitError
 from jmcm.formula.expression import Inputs
 from jmcm.formula.scope import FIRST, Variable
 from jmcm.typing import Array, Column
@@ -179,7 +180,7 @@ def check_constant(name: Hashable, visits: Visits) -> None:
     """Refuse a column that varies within a subject, so that a pair has no one value."""
     changes = visits.changes_in(name)
     if len(changes):
-        raise ValueError(
+        raise FitError(
             f"Column {name!r} varies within subject {visits.label(changes[0])}, so it "
             f"has no single value for a pair of visits. In the dependence formula "
             f"write later({name}) or earlier({name})."
@@ -189,7 +190,7 @@ def check_constant(name: Hashable, visits: Visits) -> None:
 def _check_sizes(visits: Visits) -> None:
     if visits.sizes.max(initial=0) > MOST_ROWS_A_SUBJECT:
         largest = visits.sizes.argmax()
-        raise ValueError(
+        raise FitError(
             f"Subject {visits.label(visits.sizes[:largest].sum())} has "
             f"{visits.sizes[largest]:,} rows. Memory grows with the square of that, and "
             f"the limit is {MOST_ROWS_A_SUBJECT:,} rows a subject. Check that groups="

@@ -18,6 +18,7 @@ from jmcm.data.visits import Visits
 from jmcm.design.description import ModelDescription
 from jmcm.design.pairs import LAG
 from jmcm.design.spec import DataRequirements
+from jmcm.exceptions import FitError
 from jmcm.formula.scope import Variable
 
 
@@ -32,7 +33,7 @@ def learn_scale(
         or requirements.implies_schedule
         or (description.schedule is not None and description.schedule is not False)
     ):
-        raise ValueError(
+        raise FitError(
             "This covariance needs time=, the column that says when each visit was. Only "
             "'independence', 'exchangeable' and random effects alone do without."
         )
@@ -52,13 +53,13 @@ def learn_scale(
         and (formula is None or {LAG, Variable("mid", "pair")} & set(formula.variables))
     )
     if requirements.time_use == "spacing" or uses_lag:
-        raise ValueError(
+        raise FitError(
             f"{held}, with no spacing, and this covariance needs the lags. Convert it with "
             "pandas.to_numeric or pandas.to_datetime; or count in visits, as structure='ar', "
             "'unstructured' and dependence='step' do, with their order in schedule=[...]."
         )
     if requirements.time_use == "order" and not scale.is_ordered:
-        raise ValueError(
+        raise FitError(
             f"{held}, whose order is not plain, and this structure needs it. List the "
             "visits in order, as schedule=[...]."
         )

@@ -13,6 +13,7 @@ from jmcm.data.model_frame import ModelFrame
 from jmcm.design.components.component import learn_layout
 from jmcm.dropout.grid import CompletedGrid
 from jmcm.dropout.scenario import Scenario
+from jmcm.exceptions import FitError
 from jmcm.formula.expression import Inputs
 from jmcm.formula.parsing import Formula, as_code
 from jmcm.formula.scope import Scope
@@ -67,7 +68,7 @@ class Ancova:
                 basis, [(0, 0), (0, at_visit.shape[1] - len(others) - basis.shape[1])]
             )
             if np.linalg.matrix_rank(at_visit, 1e-8) < basis.shape[1] + len(others):
-                raise ValueError(
+                raise FitError(
                     "The covariates are aliased with the arms. Drop one of them."
                 )
         return cls(design, len(others), units)

@@ -12,6 +12,7 @@ from jmcm.data.labels import implied_order
 from jmcm.data.schedule import Schedule, read_planned
 from jmcm.data.visits import Visits
 from jmcm.design.design import Design
+from jmcm.exceptions import FitError
 from jmcm.typing import Array
 
 # The least share of a visit's subjects who also attend the next, or the first and the last.
@@ -53,7 +54,7 @@ class Plan:
             design.spec.scale,
         )
         if schedule is None or scale.name == RowOrder():
-            raise ValueError(
+            raise FitError(
                 f"{purpose} needs planned visits, and these subjects have their own "
                 "times. Round the times to the planned visits, and fit with schedule=."
             )
@@ -86,7 +87,7 @@ class Plan:
     def check_ordered(self, purpose: str) -> None:
         """Refuse visits whose order is not known."""
         if not self.is_ordered:
-            raise ValueError(
+            raise FitError(
                 f"{purpose} depends on the order of the visits, and the labels "
                 f"{listing(self.labels)} of {self.schedule.scale.name!r} do not show it. List "
                 "the planned visits in order, as schedule=[...] in joint_model."
@@ -114,7 +115,7 @@ def _check_one_plan(plan: Plan, visits: Visits, purpose: str) -> None:
         sign = f"hardly any subject is seen at both {one} and {other}"
     else:
         return
-    raise ValueError(
+    raise FitError(
         f"{purpose} needs planned visits, and the times in {plan.schedule.scale.name!r} do not "
         f"look like one plan: {sign}. Give each row the time of its planned visit, counted "
         "from the subject's entry. If every time is a planned visit for every subject, list "

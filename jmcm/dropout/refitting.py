@@ -11,6 +11,7 @@ from jmcm.design.compiler import rebuild
 from jmcm.design.newdata import row_covariates
 from jmcm.design.spec import ModelSpec
 from jmcm.dropout.grid import CompletedGrid
+from jmcm.exceptions import FIT_FAILURES, FitError
 from jmcm.inference.estimates import Estimates
 from jmcm.resampling.downdate import Downdate
 from jmcm.resampling.refit import Refitter
@@ -53,8 +54,8 @@ class ImputationFit:
             )
             try:
                 predictor = refitter(np.arange(design.stats.n_units))
-            except ValueError as error:
-                raise ValueError(
+            except FIT_FAILURES as error:
+                raise FitError(
                     f"The model cannot be fitted without the rows after the events. {error}"
                 ) from None
         controls = replace(
@@ -88,7 +89,7 @@ def estimable_means(spec: ModelSpec, table: ModelFrame) -> Covariates:
     """Build the mean's design on rows that are to be imputed."""
     means = row_covariates(spec, "mean", table)
     if np.isnan(means.linear).any():
-        raise ValueError(
+        raise FitError(
             "Some missing responses have a mean that is not estimable, because a cell of "
             "the model is empty."
         )

@@ -15,6 +15,7 @@ from jmcm.design.design import Design
 from jmcm.design.newdata import read_rows, row_covariates
 from jmcm.dropout.grid import CompletedGrid
 from jmcm.dropout.plan import Plan
+from jmcm.exceptions import FitError
 from jmcm.formula.expression import Inputs
 from jmcm.inference.estimates import Estimates
 from jmcm.solvers.gee.dropout_model import DropoutData, DropoutModel
@@ -43,7 +44,7 @@ def dropout_data(design: Design) -> DropoutData:
     response = np.zeros(rows.shape)
     response[is_attended] = panel.response
     if description.has_trials and (visit > last).any():
-        raise ValueError(
+        raise FitError(
             "dropout= needs the number of trials at the visits that were missed. Give the "
             "response as a proportion, with a column of trials as weights=."
         )
@@ -100,7 +101,7 @@ def _design(
     assert formula is not None
     names = [name for name in formula.columns if name != PREVIOUS]
     if overlap := set(names) & set(grid.spec.description.response_columns[:1]):
-        raise ValueError(
+        raise FitError(
             f"The dropout formula uses the response {listing(overlap)}, which is unknown "
             "at the visit where a subject leaves. For the last response seen, write "
             "previous."

@@ -11,6 +11,7 @@ import patsy
 from jmcm.core.memory import MOST_COLUMNS
 from jmcm.core.stacks import row_products
 from jmcm.data.levels import Categories, Levels, encode, merge_levels
+from jmcm.exceptions import FitError
 from jmcm.formula.parsing import Term
 from jmcm.typing import Array
 
@@ -98,11 +99,11 @@ def code_terms(terms: Sequence[Term], shapes: Mapping[str, Shape]) -> Coding:
     if sum(widths.values()) > MOST_COLUMNS:
         widest = max(widths, key=lambda term: widths[term])
         if 2 * widths[widest] < MOST_COLUMNS:
-            raise ValueError(
+            raise FitError(
                 f"The design has {sum(widths.values()):,} columns, and may have "
                 f"{MOST_COLUMNS:,} at most. Use fewer terms."
             )
-        raise ValueError(
+        raise FitError(
             f"The term {':'.join(widest)} has {widths[widest]:,} columns, and a formula "
             f"may have {MOST_COLUMNS:,} in all. If it is a category made of a continuous "
             "variable or of irregular times, use a polynomial or a spline."

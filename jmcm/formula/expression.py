@@ -14,7 +14,7 @@ import patsy
 
 from jmcm.core.partitions import Partitions
 from jmcm.data.levels import Categories
-from jmcm.exceptions import UnidentifiedError
+from jmcm.exceptions import FitError, UnidentifiedError
 from jmcm.formula.scope import Resolver, Scope, Variable, callers_own
 from jmcm.formula.text import outside_strings
 from jmcm.formula.transforms.base import Transform, is_categorical
@@ -227,9 +227,7 @@ class Expression:
             except UnidentifiedError as error:
                 raise UnidentifiedError(f"In the term {self.name}: {error}") from None
             except (ValueError, TypeError) as error:
-                raise ValueError(
-                    f"In the term {self.name}: {_plainly(error)}"
-                ) from error
+                raise FitError(f"In the term {self.name}: {_plainly(error)}") from error
 
     def evaluate(self, inputs: Inputs) -> Array | Categories:
         if isinstance(self.tree, ast.Name) and self.variables:
@@ -307,7 +305,7 @@ class Expression:
 
     def _check_all(self, is_good: Array, fault: str) -> None:
         if not is_good.all():
-            raise ValueError(
+            raise FitError(
                 f"The term {self.name} {fault} in {np.count_nonzero(~is_good)} of "
                 f"{len(is_good)} rows. Change the term, or leave those rows out."
             )

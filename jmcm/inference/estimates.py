@@ -146,14 +146,27 @@ class Estimates:
         return f"{name} = {(outcomes or (0, 1))[1]}"
 
     @property
+    def variance_name(self) -> str:
+        """The quantity whose logarithm the variance formula models."""
+        if not self._has_dispersion:
+            quantity = "variance"
+        elif self.problem.model.is_direct:
+            quantity = "dispersion"
+        else:
+            return str(self.observation.dispersion)
+        return f"innovation {quantity}" if self.structure.has_innovations else quantity
+
+    @property
     def variance_meaning(self) -> str:
         """What the variance formula models."""
-        meaning = self.structure.variance_meaning
-        if self.observation.is_continuous:
-            return meaning
-        if self.problem.model.is_direct:
-            return meaning.replace("variance", "dispersion")
-        return self.observation.dispersion or meaning
+        if self._has_dispersion:
+            return f"log {self.variance_name}"
+        return self.structure.variance_meaning
+
+    @property
+    def _has_dispersion(self) -> bool:
+        observation = self.observation
+        return not observation.is_continuous and observation.dispersion is not None
 
     def describes_residuals(self, component: str) -> bool:
         """Return True if a component leaves out the share of the random effects."""

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jmcm.arguments import listing
 from jmcm.design.spec import ModelSpec
+from jmcm.exceptions import FitError
 from jmcm.observations.model import ResponseModel
 from jmcm.structures.parameters import ParameterBlock
 from jmcm.typing import Array, Params
@@ -64,7 +65,7 @@ class Parametrization:
             given = given.to_dict()
         if isinstance(given, Mapping):
             if given.keys() != set(self.names):
-                raise ValueError(
+                raise FitError(
                     f"{argument} must have exactly the names {listing(self.names, 20)}; "
                     f"check {listing(given.keys() ^ set(self.names))}."
                 )
@@ -73,7 +74,7 @@ class Parametrization:
         finite = values.ravel()[: self.model.own.start]  # ν may be infinite
         is_valid = np.isfinite(finite).all() and not np.isnan(values).any()
         if values.shape != (len(self.names),) or not is_valid:
-            raise ValueError(
+            raise FitError(
                 f"{argument} must be {len(self.names)} finite numbers, for "
                 f"{listing(self.names, 20)}."
             )

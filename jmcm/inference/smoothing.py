@@ -10,6 +10,7 @@ import pandas as pd
 from jmcm.arguments import check_count, listing, unknown
 from jmcm.design.design import Design
 from jmcm.design.spec import Orders
+from jmcm.exceptions import FitError
 from jmcm.formula.parsing import spelling
 from jmcm.formula.transforms.smooth import NULL_SPACE
 from jmcm.inference.estimates import Estimates
@@ -45,7 +46,7 @@ def read_smoothing(given: Params, design: Design) -> Array:
         values = np.array(given, dtype=float)
         values = np.full(len(names), values) if values.ndim == 0 else values
     if values.shape != (len(names),) or (values < 0).any():
-        raise ValueError(
+        raise FitError(
             f"smoothing must be one number, a dict, or {len(names)} numbers for "
             f"{listing(names, 20)}. None may be negative."
         )
@@ -84,7 +85,7 @@ def tune_orders(
     REML cannot choose here: its likelihoods are not comparable between null spaces.
     """
     if np.ndim(candidates) != 1 or not len(candidates) or not written:
-        raise ValueError(
+        raise FitError(
             "orders must be a list such as [1, 2, 3], and needs a ps() term."
         )
     candidates = [check_count("Each of orders", order, 0) for order in candidates]

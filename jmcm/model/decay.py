@@ -38,8 +38,6 @@ def fit_with_decay(
 
     The order of the penalty in the lag is chosen too, unless the user has set or is tuning it.
     """
-    if not model.design.spec.envelopes:
-        return fit(model)
     spec, lags = model.design.spec, _lags(model.design)
     expressions = spec.components["dependence"].formula.expressions
     # A fit's own model holds its choices, and must lead to them again from the same start.

@@ -1,6 +1,10 @@
-"""From a compiled model and the arguments of ``fit`` to estimates."""
+"""From a compiled model and the arguments of ``fit`` to estimates.
 
-from collections.abc import Hashable, Mapping
+`fit_model` checks the arguments, and `_estimate` makes one fit. A model that has difference
+orders or an envelope to choose is fitted several times.
+"""
+
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import chain, compress
@@ -14,7 +18,8 @@ from jmcm.core.panel import Panel
 from jmcm.data.visits import Visits
 from jmcm.design.compiler import with_orders
 from jmcm.design.design import Design
-from jmcm.exceptions import UnidentifiedError
+from jmcm.design.spec import Orders
+from jmcm.exceptions import FitError, UnidentifiedError
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.smoothing import read_smoothing, tune_orders
 from jmcm.inference.standard_errors.base import Estimator
@@ -27,6 +32,7 @@ from jmcm.solvers.independence import SeparationError
 from jmcm.solvers.likelihood.identification import absorbed_effects
 from jmcm.solvers.methods import METHODS, Procedure, choose_method
 from jmcm.solvers.solution import NO_HINTS, Controls, Hints
+from jmcm.solvers.trace import show_ending, tracing
 from jmcm.structures.registry import equivalent
 from jmcm.typing import Array, Params
 
@@ -52,6 +58,7 @@ def fit_model(
     starts: int | None = None,
     explores: bool = True,
     hints: Hints = NO_HINTS,
+    disp: bool = False,
     **options: Any,
 ) -> Estimates:
     """Check the arguments and fit the model, without issuing the fit's warnings.
@@ -87,17 +94,62 @@ def fit_model(
         start, check_count("maxiter", maxiter, 0), tol, starts if explores else 0, hints
     )
     orders = options.pop("orders", None)
-    once = partial(_fit, Procedure(method, controls, options), estimator, is_observed)
-    fit = partial(fit_with_decay, fit=once, keeps_orders=orders is not None)
-    if orders is None:
-        return fit(model)
-    return tune_orders(
-        design.spec.difference_orders,
-        orders,
-        lambda each: fit(
-            CompiledModel.of(model.parts._replace(design=with_orders(design, each)))
-        ),
+    procedure = Procedure(method, controls, options)
+    estimate = partial(_estimate, procedure, estimator, is_observed)
+    with tracing(bool(disp)):
+        if orders is not None:
+            return _choose_orders(model, orders, estimate)
+        if design.spec.envelopes:
+            return fit_with_decay(model, estimate, keeps_orders=False)
+        return estimate(model)
+
+
+def _estimate(
+    procedure: Procedure, estimator: Estimator, is_observed: bool, model: CompiledModel
+) -> Estimates:
+    """Make one fit: solve for the parameters, and then find their standard errors."""
+    design = model.design
+    if "smoothing" in procedure.options:
+        procedure = _with_smoothing(procedure, design)
+
+    centring = Centring.of(model.problem)
+    try:
+        centred = procedure.solve(centring)
+    except SeparationError as error:
+        raise _separation_error(design, centring.leave_mean(error.direction)) from None
+    show_ending(centred.ending.n_iter, centred.failure)
+    if centred.failure and isinstance(model.problem.model.observation, RandomScale):
+        _check_subjects_vary(design)
+
+    # The root of the covariance survives the change of basis with more digits than its inverse.
+    uncertainty = estimator.uncertainty(
+        centred, design, is_observed
+    ).without_directions(centred.ending.flat)
+    solution = centring.restore(centred)
+    return Estimates(
+        design,
+        model.problem if solution.ending.resolution is None else solution.problem,
+        model.parametrization,
+        procedure,
+        solution,
+        replace(uncertainty, model_root=centring.leave(uncertainty.model_root)),
+        estimator.name,
     )
+
+
+def _choose_orders(
+    model: CompiledModel, orders: Any, estimate: Callable[[CompiledModel], Estimates]
+) -> Estimates:
+    """Fit the model with each choice of difference orders, and keep the best."""
+
+    def fit(chosen: Orders) -> Estimates:
+        design = with_orders(model.design, chosen)
+        candidate = CompiledModel.of(model.parts._replace(design=design))
+        if design.spec.envelopes:
+            return fit_with_decay(candidate, estimate, keeps_orders=True)
+        return estimate(candidate)
+
+    return tune_orders(model.design.spec.difference_orders, orders, fit)
 
 
 def _with_reml(method: str | None, reml: object) -> str | None:
@@ -115,7 +167,7 @@ def _with_reml(method: str | None, reml: object) -> str | None:
 
 def _checked_starts(starts: int, method: str, model: CompiledModel) -> int:
     if not METHODS[method].can_search(model.problem):
-        raise ValueError(
+        raise FitError(
             "starts= would be ignored. It searches for the highest maximum of a likelihood, "
             "which is done only for a normal or t response without smooth terms or dropout=. "
             "Try start_params."
@@ -125,39 +177,16 @@ def _checked_starts(starts: int, method: str, model: CompiledModel) -> int:
     return int(starts)
 
 
-def _fit(
-    procedure: Procedure, estimator: Estimator, is_observed: bool, model: CompiledModel
-) -> Estimates:
-    design, options = model.design, procedure.options
-    if "smoothing" in options:
-        smoothing = read_smoothing(cast(Params, options["smoothing"]), design)
-        if "criterion" in options and not np.isnan(smoothing).any():
-            raise ValueError(
-                "The option criterion would be ignored, as smoothing= fixes every "
-                "smoothing parameter. Leave one of them out."
-            )
-        procedure = replace(procedure, options={**options, "smoothing": smoothing})
-    centring = Centring.of(model.problem)
-    try:
-        centred = procedure.solve(centring)
-    except SeparationError as error:
-        raise _separation_error(design, centring.leave_mean(error.direction)) from None
-    if centred.failure and isinstance(model.problem.model.observation, RandomScale):
-        _check_subjects_vary(design)
-    # The root of the covariance survives the change of basis with more digits than its inverse.
-    uncertainty = estimator.uncertainty(
-        centred, design, is_observed
-    ).without_directions(centred.ending.flat)
-    solution = centring.restore(centred)
-    return Estimates(
-        design,
-        model.problem if solution.ending.resolution is None else solution.problem,
-        model.parametrization,
-        procedure,
-        solution,
-        replace(uncertainty, model_root=centring.leave(uncertainty.model_root)),
-        estimator.name,
-    )
+def _with_smoothing(procedure: Procedure, design: Design) -> Procedure:
+    """Read ``smoothing=`` as one value for each penalty, NaN where it is to be chosen."""
+    options = procedure.options
+    smoothing = read_smoothing(cast(Params, options["smoothing"]), design)
+    if "criterion" in options and not np.isnan(smoothing).any():
+        raise FitError(
+            "The option criterion would be ignored, as smoothing= fixes every "
+            "smoothing parameter. Leave one of them out."
+        )
+    return replace(procedure, options={**options, "smoothing": smoothing})
 
 
 def _check_subjects_vary(design: Design) -> None:
@@ -167,7 +196,7 @@ def _check_subjects_vary(design: Design) -> None:
     """
     found = chain(*design.visits.collect(_constant_subjects, design.panels))
     if labels := [label for _, label in sorted(found, key=lambda each: -each[0])]:
-        raise ValueError(
+        raise FitError(
             f"The response never varies within {len(labels):,} of the subjects: "
             f"{listing(labels, 4)}. With a random effect in the variance, such a subject's "
             "variance tends to zero and the likelihood has no maximum. Leave those subjects "
@@ -181,13 +210,13 @@ def _constant_subjects(visits: Visits, panel: Panel) -> list[tuple[int, Hashable
     return list(zip(panel.sizes[subjects], visits.table.labels[subjects], strict=True))
 
 
-def _separation_error(design: Design, direction: Array) -> ValueError:
+def _separation_error(design: Design, direction: Array) -> FitError:
     mean = design.spec.components["mean"]
     # Each column's share in the divergence, without the constant that the intercept takes.
     sizes = np.abs(mean.conditioner @ direction) * np.linalg.norm(mean.triangle, axis=0)
     sizes *= np.array(mean.terms) != "Intercept"
     terms = dict.fromkeys(compress(mean.terms, sizes > 0.1 * sizes.max()))
-    return ValueError(
+    return FitError(
         f"The responses are separated by {listing(terms)} in the mean: in some rows that "
         f"this picks out, {design.spec.description.mean.text.partition('~')[0].strip()} is "
         "always at one end of its range, so the coefficient has no finite estimate. Merge "

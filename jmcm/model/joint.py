@@ -215,6 +215,7 @@ class JointModel:
         information: str | None = None,
         starts: int | None = None,
         reml: bool | None = None,
+        disp: bool = False,
         **options: Any,
     ) -> JointResults:
         """Estimate the parameters.
@@ -245,6 +246,9 @@ class JointModel:
             that search is made only where there is a sign of several maxima.
         reml : bool, optional
             True is another way to write ``method="reml"``, as in statsmodels' MixedLM.
+        disp : bool, default False
+            Whether to print the optimizer's steps and how the fit ended. Each local
+            optimization has its own table, so a fit with several starts prints several.
         **options
             Options that belong to one method, listed below.
 
@@ -347,6 +351,7 @@ class JointModel:
             information,
             starts,
             reml=reml,
+            disp=disp,
             **options,
         )
         return public_results(estimates, self)

@@ -2,6 +2,7 @@
 
 from jmcm.arguments import listing
 from jmcm.design.description import ModelDescription
+from jmcm.exceptions import FitError
 from jmcm.observations.base import Observation
 from jmcm.observations.censored import Censored
 from jmcm.observations.conditional import Conditional
@@ -39,7 +40,7 @@ def choose_observation(
         assert family.plain is not None
         return family.plain
     if description.dropout is not None:
-        raise ValueError(
+        raise FitError(
             f"dropout= weights a GEE, and does not combine with {chosen.title}. A "
             "likelihood needs no weights if visits are missing at random, so leave it out."
         )
@@ -52,7 +53,7 @@ def _integrated_normal(
     """Return the model of a normal response that is censored, or has a random scale."""
     plain = family.plain
     if description.random_scale is not None and description.censored is not None:
-        raise ValueError(
+        raise FitError(
             "A random effect in the variance cannot be combined with censored=: each needs its "
             "own integral. Leave one of them out."
         )
@@ -61,11 +62,11 @@ def _integrated_normal(
         chosen = RandomScale(plain is not None and plain.is_declared)
     if not isinstance(plain, Normal):
         kind = "dist='t'" if isinstance(plain, StudentT) else f"family={family.name!r}"
-        raise ValueError(
+        raise FitError(
             f"A model with {chosen.title} needs a normal response, and not {kind}."
         )
     if link is not None:
-        raise ValueError(
+        raise FitError(
             f"A model with {chosen.title} needs the identity link. Transform the response "
             "instead, as in log(y) ~ ..."
         )
@@ -94,7 +95,7 @@ def _discrete_likelihood(
 ) -> Observation:
     """Return a mixed model, a generalized linear model or a Gaussian copula."""
     if family.margin is None:
-        raise ValueError(
+        raise FitError(
             f"family={family.name!r} cannot take random effects, because it is fitted "
             "by GEE and has no likelihood. Use structure='exchangeable' for a subject's "
             "intercept, and clusters= for a cluster's. The families with a likelihood are "
@@ -103,7 +104,7 @@ def _discrete_likelihood(
     if isinstance(structure, Independence):
         return Conditional(family.margin.with_link(link))
     if description.random is not None:
-        raise ValueError(
+        raise FitError(
             f"In a mixed model for family={family.name!r} the rows are independent "
             f"given the effects, so it cannot take structure={structure.name!r}. For a "
             "serial correlation, leave out the random effects and call fit('ml'), which "
@@ -122,7 +123,7 @@ def check_effects(model: ResponseModel) -> None:
             "Use clusters= alone.",
         )
     if isinstance(observation, Conditional) and size > MOST_EFFECTS:
-        raise ValueError(
+        raise FitError(
             f"A mixed model for family={observation.name!r} has {size} random effects, and can "
             f"have {MOST_EFFECTS}: the nodes of its quadrature multiply with each. Drop some."
         )

@@ -18,6 +18,7 @@ from jmcm.design.design import Design
 from jmcm.design.learnt import Memory
 from jmcm.design.spec import DataRequirements
 from jmcm.dropout.weights import dropout_data
+from jmcm.exceptions import FitError
 from jmcm.formula.parsing import Formula
 from jmcm.formula.random_terms import RandomTerms
 from jmcm.model.observing import check_effects
@@ -94,7 +95,7 @@ def _needs(
         requirements.models_dependence and dependence and names_a_column(dependence)
     )
     if dependence is not None and not structure.has_formula and not can_differ:
-        raise ValueError(
+        raise FitError(
             f"The dependence formula would be ignored by structure={structure.name!r}. "
             "Leave it out, name one column by which its parameters differ, or use 'mcd', "
             "'ma', 'acd' or 'hpc'."
@@ -147,7 +148,7 @@ def build_problem(
     features = observation.features | {name for name in has if has[name]}
     problem = Problem(model, design.panels, design.stats, penalties, windows, features)
     if cluster is not None and Feature.T in features:
-        raise ValueError(
+        raise FitError(
             "dist='t' cannot take random effects of the cluster: the t gives each independent "
             "subject one weight, and these subjects are not independent. Use clusters= alone."
         )

@@ -9,6 +9,7 @@ import numpy as np
 
 from jmcm.core.batch import Batch, ClusterBatch
 from jmcm.core.stacks import combine, gram
+from jmcm.exceptions import FitError
 from jmcm.observations.base import Observation
 from jmcm.observations.direct import Direct, Normal
 from jmcm.observations.latent import Latent
@@ -120,7 +121,7 @@ class ResponseModel:
             if np.isnan(cholesky.log_sd).any():
                 raise np.linalg.LinAlgError
         except np.linalg.LinAlgError as error:
-            raise ValueError(
+            raise FitError(
                 f"The {self.structure.name} correlation is not positive definite "
                 f"for these visits (a subject with {batch.rows.shape[1]} rows, or tied "
                 "times), or is unknown for two that no fitted subject had together. "

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import special
 
+from jmcm.exceptions import FitError
 from jmcm.observations.direct import Direct
 from jmcm.observations.traits import Capability, Feature
 from jmcm.typing import Array
@@ -30,7 +31,7 @@ class QuasiFamily(Direct):
     features = frozenset({Feature.QUASI})
     is_continuous = False
     has_response_covariance = False
-    dispersion = "log dispersion"
+    dispersion = "dispersion"
     is_declared = True
     ratio_names = MappingProxyType({"log": "Ratios of means"})
     default_link = "log"
@@ -66,7 +67,7 @@ class QuasiFamily(Direct):
 
     def check_range(self, low: float, high: float, name: str) -> None:
         if low < 0 or (low == 0 and self.is_open):
-            raise ValueError(
+            raise FitError(
                 f"family={self.name!r} needs a response that is "
                 f"{'positive' if self.is_open else 'not negative'}, and the least value of "
                 f"{name} is {low:g}. Check the column, or choose another family."
@@ -104,7 +105,7 @@ class Binomial(QuasiFamily):
 
     def check_range(self, low: float, high: float, name: str) -> None:
         if low < 0 or high > 1:
-            raise ValueError(
+            raise FitError(
                 f"family='binomial' needs a response between 0 and 1, and {name} runs from "
                 f"{low:g} to {high:g}. For two codes write C({name}) ~ ...; for counts of "
                 "trials write cbind(events, failures) ~ ..."

@@ -5,6 +5,7 @@ from numpy.polynomial import Polynomial
 from scipy import special
 
 from jmcm.core.stats import PanelStats
+from jmcm.exceptions import FitError
 from jmcm.observations.direct import LOG_2PI, Direct
 from jmcm.observations.latent import Latent
 from jmcm.observations.linearization import Coefficients
@@ -113,7 +114,7 @@ class StudentT(Direct):
 
     def unreport(self, reported: Array) -> Array:
         if (reported <= 0).any():
-            raise ValueError("nu must be positive.")
+            raise FitError("nu must be positive.")
         return 1 / reported
 
     def interval_scales(self, stats: PanelStats) -> list[IntervalScale]:

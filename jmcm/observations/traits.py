@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from jmcm.core.panel import Panel
+from jmcm.exceptions import FitError
 from jmcm.structures.parameters import ParameterBlock
 from jmcm.typing import Array
 
@@ -43,7 +44,7 @@ class Capability(StrEnum):
     CONDITIONING = "the distribution of some responses given the others"
 
 
-class UnsupportedError(ValueError):
+class UnsupportedError(FitError):
     """A fit was asked for something that its observation model does not provide."""
 
 
@@ -72,7 +73,7 @@ class Traits(ParameterBlock):
     has_effects_in_link = False
     #: Whether the normal vector is scaled to unit variances.
     has_unit_variances = False
-    #: What the variance formula models instead, or None if there is then no such formula.
+    #: What the variance formula is the log of instead, or None if there is no such formula.
     dispersion: str | None = None
     #: Whether it reads each subject's m × m factor, which a Kalman filter never forms.
     needs_factor = True

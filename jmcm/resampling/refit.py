@@ -9,6 +9,7 @@ import numpy as np
 
 from jmcm.arguments import listing
 from jmcm.core.panel import Panel, Window
+from jmcm.exceptions import FIT_FAILURES, FitError
 from jmcm.inference.estimates import Estimates
 from jmcm.solvers.methods import Procedure
 from jmcm.solvers.problem import Problem
@@ -63,16 +64,16 @@ class Refitter:
         return self.problem.panels.only("Refitting")
 
     def __call__(self, units: Array) -> Predictor:
-        """Fit to some units, or raise a ValueError that says why the fit failed."""
+        """Fit to some units, or raise a FitError that says why the fit failed."""
         problem = self.problem.take(units)
         try:
             solution = self.procedure(problem)
-        except ValueError:
+        except FIT_FAILURES:
             self._check_columns(problem)
             raise
         if solution.failure:
             self._check_columns(problem)
-            raise ValueError(f"No convergence: {solution.failure}")
+            raise FitError(f"No convergence: {solution.failure}")
         return solution.predictor
 
     def _check_columns(self, problem: Problem) -> None:
@@ -87,7 +88,7 @@ class Refitter:
             if lost.size:
                 sizes = np.abs(lost).max(axis=1) / np.linalg.norm(change, axis=1)
                 named = dict.fromkeys(compress(terms, sizes > 1e-4 * sizes.max()))
-                raise ValueError(
+                raise FitError(
                     f"The sample lacks a level, or all variation, of {listing(named)} in the "
                     f"{component} formula, which only a few subjects have. Merge rare levels."
                 )

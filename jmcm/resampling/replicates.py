@@ -11,6 +11,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from jmcm.arguments import caller_level, progress
+from jmcm.exceptions import FIT_FAILURES
 from jmcm.typing import Array, Seed
 
 Sample = TypeVar("Sample", covariant=True)
@@ -118,5 +119,5 @@ def _attempt(
 ) -> Outcome | str:
     try:
         return statistic(plan.units(number))
-    except ValueError as error:
+    except FIT_FAILURES as error:
         return str(error)

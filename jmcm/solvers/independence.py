@@ -5,6 +5,7 @@ import numpy as np
 from jmcm.core.batch import Batch
 from jmcm.core.stacks import contract, gram
 from jmcm.core.symmetric import solve
+from jmcm.exceptions import FitError
 from jmcm.observations.margins.links import inverse_link, link_name
 from jmcm.observations.model import ResponseModel
 from jmcm.observations.quasi import QuasiFamily
@@ -18,7 +19,7 @@ _SETTLED = 1e-4  # the largest change of a linear predictor, relative to their s
 _AT_THE_EDGE = 1e-7  # a mean this near a response at an end of the range has reached it
 
 
-class SeparationError(ValueError):
+class SeparationError(FitError):
     """The mean has no finite estimate. `direction` is the way in which it diverges."""
 
     def __init__(self, direction: Array) -> None:
@@ -50,7 +51,7 @@ def fit_independence(problem: Problem, mean: Array, flat: Array, ridge: Array) -
                 break
             step = step / 2
         else:
-            raise ValueError(
+            raise FitError(
                 f"With the {link_name(model.link)} link, some fitted means fall outside the "
                 f"range of family={model.observation.name!r}. Use the family's default link."
             )

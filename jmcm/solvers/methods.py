@@ -10,6 +10,7 @@ from threadpoolctl import ThreadpoolController
 
 from jmcm.arguments import check_choice, listing, unknown
 from jmcm.core.memory import keep_workspace
+from jmcm.exceptions import FitError
 from jmcm.observations.traits import Feature
 from jmcm.solvers.centring import Centring
 from jmcm.solvers.gee.solver import fit_gee
@@ -250,7 +251,7 @@ def choose_method(
     """Return the method to use, refusing one that would ignore a term or an option."""
     has_penalties, has_kernels = len(problem.penalties) > 0, bool(problem.windows)
     if has_penalties and has_kernels:
-        raise ValueError(
+        raise FitError(
             "kernel() cannot be combined with ps() or ss(). Use ps() for every curve, "
             "or spline() beside kernel()."
         )
@@ -259,12 +260,12 @@ def choose_method(
     method = method if method is not None else required or usual
     check_choice("method", method, METHODS)
     if required and method != required:
-        raise ValueError(
+        raise FitError(
             f"method={method!r} cannot fit a {METHODS[required].term} term. Use "
             f"method={required!r}, or spline() in its place."
         )
     if METHODS[method].is_smoother and not required:
-        raise ValueError(
+        raise FitError(
             f"method={method!r} needs a {METHODS[method].term} term in a formula. Add one, "
             f"or use method={usual!r}."
         )
@@ -292,7 +293,7 @@ def _check_features(method: str, problem: Problem) -> None:
             f"The methods that can are {listing(able)}." if able else "No method can."
         )
         reason = METHODS[method].reasons.get(feature)
-        raise ValueError(
+        raise FitError(
             f"method={method!r} cannot take {names[feature]}"
             + (f": {reason}" if reason else f". {others}")
         )
@@ -309,10 +310,11 @@ def _check_options(method: str, options: Mapping[str, object]) -> None:
                 "tol",
                 "information",
                 "starts",
+                "disp",
             ]
             raise unknown("option", name, [*shared, *owners])
         if owners[name] != method:
-            raise ValueError(
+            raise FitError(
                 f"The option {name} would be ignored by method={method!r}. Leave it "
                 f"out, or use method={owners[name]!r}."
             )

@@ -33,6 +33,8 @@ class Structure(ParameterBlock, ABC):
     title: str
     variance_meaning: ClassVar[str] = "log variance"
     dependence_meaning: str
+    #: Whether the variance formula models what is left after the earlier visits.
+    has_innovations: ClassVar[bool] = False
     #: Whether the dependence is a formula's linear predictor.
     has_formula: ClassVar[bool] = True
     #: Whether a subject may have two rows at one time.
@@ -81,11 +83,6 @@ class Structure(ParameterBlock, ABC):
     def warning(self, low: float, high: float) -> str | None:
         """Return a warning about a fitted dependence predictor with this range, or None."""
         return None
-
-    @property
-    def has_innovations(self) -> bool:
-        """Whether the variance formula models what is left after the earlier visits."""
-        return "innovation" in self.variance_meaning
 
     @property
     def sample_meaning(self) -> str:

@@ -1,13 +1,13 @@
 """A stepwise search for the covariance model of a given mean."""
 
 from collections.abc import Callable, Container, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jmcm.exceptions import FIT_FAILURES
 from jmcm.formula.namespace import caller_names
 from jmcm.inference.estimates import Estimates
 from jmcm.model.fitting import fit_model
@@ -23,10 +23,14 @@ from jmcm.workflow.template import (
     Measures,
     Template,
     criterion,
-    is_more_likely,
     measures,
 )
-from jmcm.workflow.warm_start import linear_predictors, nearest_params
+from jmcm.workflow.warm_start import (
+    fit_candidate,
+    linear_predictors,
+    nearest_params,
+    refit_from_nested,
+)
 
 _N_PATHS = 3
 _OUT_OF_REACH = 0.15  # of BIC for each row: a stepwise path that far behind is pruned
@@ -49,6 +53,13 @@ class _Outcome(NamedTuple):
     params: Array
     #: The log-likelihood as the solver sees it.
     value: float
+
+
+class _Skipped(NamedTuple):
+    """Why a model has no score. One that was pruned may be tried again."""
+
+    reason: str
+    is_pruned: bool = False
 
 
 class _Confirmed(NamedTuple):
@@ -168,7 +179,10 @@ def select_covariance(
     arguments = winner.arguments()
 
     table, skipped = tabulate(
-        (model.arguments(), found if isinstance(found, str) else found.measures)
+        (
+            model.arguments(),
+            found.reason if isinstance(found, _Skipped) else found.measures,
+        )
         for model, found in ranked
     )
     n_failed = int((~table["converged"]).sum())
@@ -189,7 +203,7 @@ class _Search:
     by: str
     n_jobs: int | None
     n_rows: int
-    outcomes: dict[Covariance, _Outcome | str] = field(default_factory=dict)
+    outcomes: dict[Covariance, _Outcome | _Skipped] = field(default_factory=dict)
     #: The score that each model was asked to beat when it was last fitted.
     asked: dict[Covariance, float] = field(default_factory=dict)
 
@@ -241,16 +255,16 @@ class _Search:
     def winner(self) -> tuple[Covariance, _Confirmed]:
         """Return the best model, confirmed by a fit such as a user would make."""
         confirmed: dict[Covariance, _Confirmed] = {}
-        self._raise_to_nested()
+        self._escape_local_maxima()
         while (best := min(self.outcomes, key=self.score)) not in confirmed:
             if not np.isfinite(self.score(best)):
                 break
             try:
                 confirmed[best] = self._confirm(best)
                 self.outcomes[best] = _outcome(confirmed[best].fit, self.by)
-            except ValueError as error:
-                self.outcomes[best] = str(error)
-            self._raise_to_nested(spared=confirmed)
+            except FIT_FAILURES as error:
+                self.outcomes[best] = _Skipped(str(error))
+            self._escape_local_maxima(spared=confirmed)
         if not np.isfinite(self.score(best)):
             raise ValueError(
                 "No covariance model in the search converged. Simplify the mean."
@@ -272,30 +286,23 @@ class _Search:
                 return _Confirmed(fit, needed)
         return _Confirmed(usual, {})
 
-    def _raise_to_nested(self, spared: Container[Covariance] = ()) -> None:
+    def _escape_local_maxima(self, spared: Container[Covariance] = ()) -> None:
         """Refit each model that is less likely than one nested in it, from that one."""
         fitted = {m: o for m, o in self.outcomes.items() if isinstance(o, _Outcome)}
-        fitted = {m: o for m, o in fitted.items() if o.measures["converged"]}
-        for model in sorted(fitted, key=lambda each: fitted[each].measures["edf"]):
-            above = [
-                other
-                for other, outcome in fitted.items()
-                if is_more_likely(outcome.measures, fitted[model].measures)
-                and model.contains(other)
-            ]
-            if above and model not in spared:
-                best = fitted[max(above, key=lambda each: fitted[each].measures["llf"])]
-                again = _measure(
-                    self.template,
-                    self.formula,
-                    self.by,
-                    best.blocks,
-                    model,
-                    is_nested=True,
-                )
-                self.outcomes[model] = again
-                if isinstance(again, _Outcome) and again.measures["converged"]:
-                    fitted[model] = again
+
+        def refit(model: Covariance, nested: Covariance) -> Measures | None:
+            start = fitted[nested].blocks
+            again = _fit_roughly(
+                self.template, self.formula, self.by, start, model, is_nested=True
+            )
+            self.outcomes[model] = again
+            if isinstance(again, _Skipped) or not again.measures["converged"]:
+                return None
+            fitted[model] = again
+            return again.measures
+
+        rows = {model: outcome.measures for model, outcome in fitted.items()}
+        refit_from_nested(rows, Covariance.contains, refit, spared)
 
     def _sweep(self, space: CovarianceSpace, model: Covariance) -> Covariance:
         for move in space.moves():
@@ -305,49 +312,53 @@ class _Search:
         return model
 
     def _fit(self, models: list[Covariance], parent: Covariance | None) -> None:
-        """Fit the models that are new, or that were abandoned when more was asked of them."""
-        near, to_beat = self.outcomes[parent] if parent else "", np.inf
+        """Fit the models that are new, or that were pruned when more was asked of them."""
+        near, to_beat = self.outcomes[parent] if parent else None, np.inf
         if isinstance(near, _Outcome) and len(self.outcomes) >= _N_LEADERS:
             to_beat = max(
                 near.score, sorted(map(self.score, self.outcomes))[_N_LEADERS - 1]
             )
         fresh = [
-            model
-            for model in dict.fromkeys(models)
-            if model not in self.outcomes
-            or (self.outcomes[model] == _ABANDONED and self.asked[model] < to_beat)
+            model for model in dict.fromkeys(models) if self._is_due(model, to_beat)
         ]
         start = (parent, near) if parent and isinstance(near, _Outcome) else None
         job = partial(
-            _measure_near, self.template, self.formula, self.by, start, to_beat
+            _fit_neighbour, self.template, self.formula, self.by, start, to_beat
         )
         found = run_jobs(job, fresh, self.n_jobs, "select_covariance") if fresh else []
         self.outcomes.update(zip(fresh, found, strict=True))
         self.asked.update(dict.fromkeys(fresh, to_beat))
 
+    def _is_due(self, model: Covariance, to_beat: float) -> bool:
+        """Return True if a model is new, or was pruned when it had a lower score to beat."""
+        outcome = self.outcomes.get(model)
+        if isinstance(outcome, _Skipped):
+            return outcome.is_pruned and self.asked[model] < to_beat
+        return outcome is None
 
-def _score(outcome: _Outcome | str) -> float:
-    return np.inf if isinstance(outcome, str) else outcome.score
+
+def _score(outcome: _Outcome | _Skipped) -> float:
+    return np.inf if isinstance(outcome, _Skipped) else outcome.score
 
 
-def _measure_near(
+def _fit_neighbour(
     template: Template,
     formula: str,
     by: str,
     parent: tuple[Covariance, _Outcome] | None,
     to_beat: float,
     candidate: Covariance,
-) -> _Outcome | str:
+) -> _Outcome | _Skipped:
     if parent is None:
-        return _measure(template, formula, by, None, candidate)
+        return _fit_roughly(template, formula, by, None, candidate)
     model, fitted = parent
     near = fitted.blocks if model.structure == candidate.structure else None
-    return _measure(
+    return _fit_roughly(
         template, formula, by, near, candidate, partial(_floor, by, fitted, to_beat)
     )
 
 
-def _measure(
+def _fit_roughly(
     template: Template,
     formula: str,
     by: str,
@@ -355,28 +366,21 @@ def _measure(
     candidate: Covariance,
     floor: Callable[[Problem], float] | None = None,
     is_nested: bool = False,
-) -> _Outcome | str:
+) -> _Outcome | _Skipped:
     """Fit a candidate roughly, from the linear predictors of a fit `near` it, if any."""
     try:
         model = template.candidate(formula, **candidate.arguments())
         hints = Hints(floor(model.problem)) if floor else NO_HINTS
-        fit = partial(
-            fit_model,
-            model,
-            **_ROUGH | template.quick_options,
-            explores=False,
-            hints=hints,
-        )
-        if near is not None and not model.problem.windows:
-            # The other fit's values may give no likelihood here.
-            with suppress(ValueError):
-                start = nearest_params(model, near, is_nested=is_nested)
-                return _outcome(fit(start_params=start), by)
-        return _outcome(fit(), by)
+        options = _ROUGH | template.quick_options | {"explores": False, "hints": hints}
+        if near is None or model.problem.windows:
+            return _outcome(fit_candidate(model, options, None), by)
+        start = partial(nearest_params, model, near, is_nested=is_nested)
+        fit = fit_candidate(model, options, lambda: {"start_params": start()})
+        return _outcome(fit, by)
     except AbandonedError:
-        return _ABANDONED
-    except ValueError as error:
-        return str(error)
+        return _Skipped(_ABANDONED, is_pruned=True)
+    except FIT_FAILURES as error:
+        return _Skipped(str(error))
 
 
 def _floor(by: str, near: _Outcome, to_beat: float, problem: Problem) -> float:
@@ -392,13 +396,13 @@ def _floor(by: str, near: _Outcome, to_beat: float, problem: Problem) -> float:
     )
 
 
-def _outcome(fit: Estimates, by: str) -> _Outcome | str:
+def _outcome(fit: Estimates, by: str) -> _Outcome | _Skipped:
     if (
         fit.converged
         and fit.problem.model.is_direct
         and has_spike(fit.solution.problem, fit.solution.params)
     ):
-        return "The fitted covariance is close to singular."
+        return _Skipped("The fitted covariance is close to singular.")
     score = getattr(fit, by) if fit.converged else np.inf
     return _Outcome(
         measures(fit), score, linear_predictors(fit), fit.values, fit.solution.llf

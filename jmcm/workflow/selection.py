@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import chain, compress, product
+from itertools import chain, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,13 +32,14 @@ from jmcm.workflow.template import (
     Measures,
     Template,
     criterion,
-    is_more_likely,
     measures,
 )
 from jmcm.workflow.warm_start import (
+    fit_candidate,
     has_one_maximum,
     linear_predictors,
     nearest_params,
+    refit_from_nested,
     with_other_mean,
 )
 
@@ -115,6 +116,15 @@ class _Candidate(NamedTuple):
     mean: int
     variance: int
     dependence: int | None
+
+    def contains(self, other: "_Candidate") -> bool:
+        """Return True if another model is nested in this one."""
+        return (
+            other.structure is self.structure
+            and other.mean <= self.mean
+            and other.variance <= self.variance
+            and (other.dependence or 0) <= (self.dependence or 0)
+        )
 
 
 def _formulas(
@@ -251,7 +261,7 @@ def select(
         chains: dict[_Candidate, list[_Candidate]] = {}
         for candidate in fresh:
             chains.setdefault(candidate._replace(mean=0), []).append(candidate)
-        job = partial(_measure, template, formulas)
+        job = partial(_fit_means, template, formulas)
         found = run_jobs(job, list(chains.values()), n_jobs, "select")
         rows = dict(zip(chain(*chains.values()), chain(*found), strict=True))
         outcomes.update((candidate, rows[candidate]) for candidate in fresh)
@@ -290,7 +300,7 @@ def select(
                 break
         run(best._replace(mean=degree) for degree in means)
 
-    starts = _raise_to_nested(template, formulas, outcomes)
+    starts = _escape_local_maxima(template, formulas, outcomes)
     best = min(outcomes, key=rank)
     if not isinstance(outcomes[best], str):  # otherwise there is no table
         model = template.model(**_formulas(formulas, template.arguments["time"], best))
@@ -311,7 +321,7 @@ def select(
     return Selection(result, table.astype({"dependence": "Int64"}), skipped, n_failed)
 
 
-def _measure(
+def _fit_means(
     template: Template, formulas: Sequence[str], candidates: Sequence[_Candidate]
 ) -> list[Measures | str]:
     """Fit models that differ only in the degree of the mean, each from the one before."""
@@ -325,19 +335,15 @@ def _measure(
         except UnidentifiedError as error:
             rows.append(str(error))
             continue
-        fit = None
+        warm_start = None
         if previous is not None and has_one_maximum(previous):
-            fit = fit_model(model, **options | with_other_mean(model, previous))
-        previous = (
-            fit
-            if fit is not None and has_one_maximum(fit)
-            else fit_model(model, **options)
-        )
+            warm_start = partial(with_other_mean, model, previous)
+        previous = fit_candidate(model, options, warm_start, has_one_maximum)
         rows.append(measures(previous))
     return rows
 
 
-def _raise_to_nested(
+def _escape_local_maxima(
     template: Template,
     formulas: Sequence[str],
     outcomes: dict[_Candidate, Measures | str],
@@ -346,11 +352,6 @@ def _raise_to_nested(
 
     The outcomes are replaced, and the options that reach them are returned.
     """
-    rows = {
-        c: row
-        for c, row in outcomes.items()
-        if isinstance(row, dict) and row["converged"]
-    }
     starts: dict[_Candidate, dict[str, Any]] = {}
 
     def compiled(candidate: _Candidate) -> CompiledModel:
@@ -363,25 +364,17 @@ def _raise_to_nested(
             compiled(candidate), **template.quick_options | starts.get(candidate, {})
         )
 
-    degrees = np.array([[degree or 0 for degree in each[1:]] for each in rows])
-    for candidate in sorted(rows, key=lambda each: rows[each]["edf"]):
-        is_smaller = np.all(degrees <= [d or 0 for d in candidate[1:]], axis=1).tolist()
-        above = [
-            other
-            for other in compress(rows, is_smaller)
-            if other.structure is candidate.structure
-            and is_more_likely(rows[other], rows[candidate])
-        ]
-        if not above:
-            continue
-        nested = fit(max(above, key=lambda each: rows[each]["llf"]))
-        if nested.method.is_smoother:
-            break
-        start = nearest_params(compiled(candidate), linear_predictors(nested))
+    def refit(candidate: _Candidate, nested: _Candidate) -> Measures | None:
+        model = compiled(candidate)
+        if len(model.problem.penalties) or model.problem.windows:
+            return None  # a smoother does not maximize the likelihood itself
+        start = nearest_params(model, linear_predictors(fit(nested)))
         starts[candidate] = {"start_params": start}
         outcomes[candidate] = row = measures(fit(candidate))
-        if row["converged"]:
-            rows[candidate] = row
+        return row
+
+    rows = {c: row for c, row in outcomes.items() if not isinstance(row, str)}
+    refit_from_nested(rows, _Candidate.contains, refit)
     return starts
 
 

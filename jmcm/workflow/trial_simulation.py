@@ -10,6 +10,7 @@ from scipy import special
 from jmcm.core.memory import check_limit, check_request
 from jmcm.core.stacks import row_products
 from jmcm.data.portable import PortableTables
+from jmcm.exceptions import FitError
 from jmcm.model.compiled import compile_formulas
 from jmcm.model.fitting import fit_model
 from jmcm.resampling.replicates import replicate
@@ -112,7 +113,7 @@ def _tail(design: TrialDesign, signs: tuple[int, ...], trial: pd.DataFrame) -> f
     )
     fit = fit_model(model, method="reml", cov_type="kenward_roger")
     if not fit.converged:
-        raise ValueError(f"The fit did not converge: {fit.solution.failure}")
+        raise FitError(f"The fit did not converge: {fit.solution.failure}")
     difference = np.zeros((1, len(fit.values)))
     difference[0, : 2 * len(design.weights)] = np.append(
         -design.weights, design.weights

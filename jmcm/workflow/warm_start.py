@@ -1,21 +1,72 @@
-"""The start that a fitted model gives to a similar one."""
+"""The start that a fitted model gives to a similar one, and how the searches use it."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Container, Mapping
+from contextlib import suppress
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jmcm.core.panel import Covariates, Panel
 from jmcm.core.ragged import count_pairs
 from jmcm.core.symmetric import solve
+from jmcm.exceptions import FIT_FAILURES
 from jmcm.inference.estimates import Estimates
 from jmcm.model.compiled import CompiledModel
+from jmcm.model.fitting import fit_model
 from jmcm.solvers.likelihood.risk import effort
 from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.solution import Hints
 from jmcm.typing import Array
+from jmcm.workflow.template import Measures, is_more_likely
 
 _MOST_PAIRS = 50_000  # on which a start is matched
+
+Candidate = TypeVar("Candidate")
+
+
+def fit_candidate(
+    model: CompiledModel,
+    options: Mapping[str, Any],
+    warm_start: Callable[[], Mapping[str, Any]] | None,
+    is_trusted: Callable[[Estimates], bool] | None = None,
+) -> Estimates:
+    """Fit from a warm start, or from the usual one if that fails or its end is not trusted.
+
+    `warm_start` gives the options that start from another fit, whose values may have no
+    likelihood in this model.
+    """
+    if warm_start is not None:
+        with suppress(*FIT_FAILURES):
+            fit = fit_model(model, **{**options, **warm_start()})
+            if is_trusted is None or is_trusted(fit):
+                return fit
+    return fit_model(model, **options)
+
+
+def refit_from_nested(
+    rows: Mapping[Candidate, Measures],
+    contains: Callable[[Candidate, Candidate], bool],
+    refit: Callable[[Candidate, Candidate], Measures | None],
+    spared: Container[Candidate] = (),
+) -> None:
+    """Refit each model that is less likely than one nested in it, and so is at a local maximum.
+
+    `contains` and `refit` take a model and then a smaller one. `refit` starts from the smaller,
+    records the outcome, and returns any measures. The smallest models go first, so that a gain
+    is passed on.
+    """
+    converged = {model: row for model, row in rows.items() if row["converged"]}
+    for model in sorted(converged, key=lambda each: converged[each]["edf"]):
+        own = converged[model]
+        above = [
+            other
+            for other, row in converged.items()
+            if is_more_likely(row, own) and contains(model, other)
+        ]
+        if above and model not in spared:
+            again = refit(model, max(above, key=lambda each: converged[each]["llf"]))
+            if again is not None and again["converged"]:
+                converged[model] = again
 
 
 def linear_predictors(fit: Estimates) -> dict[str, Array]:

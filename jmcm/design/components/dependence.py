@@ -20,6 +20,7 @@ from jmcm.design.components.component import (
 from jmcm.design.description import ModelDescription
 from jmcm.design.pairs import LAG, Patterns, check_pairs
 from jmcm.design.spec import ModelSpec
+from jmcm.exceptions import FitError
 from jmcm.formula.expression import Inputs
 from jmcm.formula.parsing import Formula
 from jmcm.formula.scope import Scope, Variable
@@ -49,7 +50,7 @@ def learn_dependence(
     formula = formula or _default_dependence(inputs)
     layout, values = learn_layout(formula, inputs, settings)
     if layout.kernel_terms:
-        raise ValueError(
+        raise FitError(
             "kernel() cannot be used in the dependence formula. Use ps(lag) or ss(lag)."
         )
     if layout.collective and any(patterns.collect(_has_missed)):
@@ -98,7 +99,7 @@ def names_a_column(formula: Formula) -> bool:
 
 def _levels(variable: Variable, visits: Visits) -> Levels:
     if len(changes := visits.changes_in(variable.name)):
-        raise ValueError(
+        raise FitError(
             f"A parametric correlation can differ only between groups of subjects, and "
             f"{variable.name!r} varies within subject {visits.label(changes[0])}."
         )
@@ -137,7 +138,7 @@ def _pair_inputs(description: ModelDescription, patterns: Patterns) -> Inputs:
     n_pairs = patterns.inputs([]).n_rows
     n_given = len(next(iter(description.pair_columns.values())))
     if n_given != n_pairs:
-        raise ValueError(
+        raise FitError(
             f"exog_dependence has {n_given} rows, but the complete rows make {n_pairs} "
             "pairs of visits. It needs a row for each."
         )

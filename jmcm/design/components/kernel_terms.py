@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from jmcm.core.panel import Window
+from jmcm.exceptions import FitError
 from jmcm.formula.coding import Values
 from jmcm.formula.expression import Expression
 from jmcm.formula.parsing import Formula
@@ -41,7 +42,7 @@ class KernelTerms:
         shapes = {window.shape for window in windows} - {None}
         variables = {ast.dump(_variable(expression)) for expression in expressions}
         if max(len(bandwidths), len(shapes), len(variables)) > 1:
-            raise ValueError(
+            raise FitError(
                 "The kernel terms of a formula are fitted together, so they need the "
                 "same variable, bandwidth and shape, as in kernel(t) + kernel(t, by=x). "
                 "For curves in several variables use ps()."
@@ -99,7 +100,7 @@ def _check_not_absorbed(formula: Formula, kernel: Expression) -> None:
             variable for expression in expressions for variable in expression.variables
         }
         if used and by <= used <= whole and expressions[0].kind is not Kernel:
-            raise ValueError(
+            raise FitError(
                 f"The term {':'.join(term)} is aliased with {kernel.name}, whose curve "
                 "includes it. Drop the term."
             )

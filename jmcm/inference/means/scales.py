@@ -16,26 +16,34 @@ MEASURES = ("difference", "ratio", "odds_ratio")
 
 def linear_scale(estimates: Estimates, component: str) -> tuple[Scale, str]:
     """Return the scale of the linear predictor, and the name of what it measures."""
-    structure, link = estimates.structure, estimates.problem.model.link
+    scale = Scale.of(estimates.problem.model, component, linear=True)
+    return scale, _quantity(estimates, component, estimates.variance_meaning)
+
+
+def _quantity(estimates: Estimates, component: str, variance: str) -> str:
+    """Name what a component measures, given the name to use for the variance."""
+    link = estimates.problem.model.link
     name = {
-        "mean": estimates.outcome_name
-        + f", {link_name(link)} link" * (link is not None),
-        "variance": estimates.variance_meaning,
-        "dependence": structure.sample_meaning,
+        "mean": estimates.outcome_name,
+        "variance": variance,
+        "dependence": estimates.structure.sample_meaning,
     }[component]
+    if component == "mean" and link is not None:
+        name += f", {link_name(link)} link"
     if estimates.describes_residuals(component):
         name += " of the residuals"
-    return Scale.of(estimates.problem.model, component, linear=True), name
+    return name
 
 
 def response_scale(estimates: Estimates, component: str) -> tuple[Scale, str, str]:
     """Return the map to the response's scale, what its values are, and what they are of."""
-    scale, name = (
-        Scale.of(estimates.problem.model, component, False),
-        linear_scale(estimates, component)[1],
-    )
+    scale = Scale.of(estimates.problem.model, component, False)
     if component != "mean":
-        return scale, "Marginal means", name.removeprefix("log ")
+        return (
+            scale,
+            "Marginal means",
+            _quantity(estimates, component, estimates.variance_name),
+        )
     transform = _transform(estimates)
     if transform is None:
         return scale, estimates.observation.means_name, estimates.outcome_name
@@ -58,10 +66,11 @@ def ratio_scale(
     estimates: Estimates, component: str, *, of_slopes: bool = False
 ) -> tuple[Scale, str, str]:
     """Do the same for contrasts, which become ratios if they are differences of logarithms."""
-    link, name = estimates.problem.model.link, linear_scale(estimates, component)[1]
+    link = estimates.problem.model.link
+    name = _quantity(estimates, component, estimates.variance_name)
     transform = _transform(estimates) if component == "mean" else None
     if component == "variance":
-        return Scale(np.exp, np.exp), "Ratios", name.removeprefix("log ")
+        return Scale(np.exp, np.exp), "Ratios", name
     if component == "dependence" or (link is None and transform is None):
         return Scale(), "Contrasts", name
     if transform is None and (kind := ratio_names(estimates).get(link_name(link))):

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import ClassVar
 
 from jmcm.design.design import Design
+from jmcm.exceptions import FitError
 from jmcm.inference.standard_errors.uncertainty import Uncertainty
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Solution
@@ -40,7 +41,7 @@ class Estimator(ABC):
     ) -> bool:
         """Return True if the information is the observed one, as `information` may ask."""
         if information == "observed":
-            raise ValueError(
+            raise FitError(
                 "information='observed' would be ignored: it needs cov_type='naive', and a "
                 "method that maximizes a likelihood ('ml', 'reml' or 'penalized')."
             )

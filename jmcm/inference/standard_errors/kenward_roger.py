@@ -5,6 +5,7 @@ from scipy.linalg import block_diag
 
 from jmcm.core.symmetric import square_root
 from jmcm.design.design import Design
+from jmcm.exceptions import FitError
 from jmcm.inference.standard_errors.base import Estimator
 from jmcm.inference.standard_errors.naive import restricted_root
 from jmcm.inference.standard_errors.small_sample import KenwardRoger
@@ -45,7 +46,7 @@ class KenwardRogerEstimator(Estimator):
             "cov_type='kenward_roger'", "Use cov_type='bias_reduced'."
         )
         if not METHODS[method].is_restricted:
-            raise ValueError(
+            raise FitError(
                 f"cov_type='kenward_roger' is derived for REML, not method={method!r}. Use "
                 "method='reml', or cov_type='bias_reduced'."
             )

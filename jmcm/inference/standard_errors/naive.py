@@ -6,6 +6,7 @@ from scipy.linalg import block_diag
 from jmcm.core.stacks import gram
 from jmcm.core.symmetric import inverse_root
 from jmcm.design.design import Design
+from jmcm.exceptions import FitError
 from jmcm.inference.standard_errors.base import Estimator
 from jmcm.inference.standard_errors.sandwich import centred_meat, sandwich
 from jmcm.inference.standard_errors.small_sample import Satterthwaite
@@ -57,7 +58,7 @@ class Naive(Estimator):
 
     def check(self, method: str, problem: Problem) -> None:
         if Feature.DROPOUT in problem.features:
-            raise ValueError(
+            raise FitError(
                 "cov_type='naive' does not exist with dropout=, since weighted equations "
                 "have no model-based covariance. Use 'robust' or 'bias_reduced'."
             )

@@ -8,6 +8,7 @@ import numpy as np
 from jmcm.core.batch import Batch
 from jmcm.core.symmetric import block_diagonal
 from jmcm.design.design import Design
+from jmcm.exceptions import FitError
 from jmcm.inference.standard_errors.base import Estimator
 from jmcm.inference.standard_errors.uncertainty import (
     Uncertainty,
@@ -80,7 +81,7 @@ class BiasReduced(Estimator):
         n_inestimable = round(np.sum(inestimable[:n_mean] ** 2))
         df = design.stats.n_units - max(design.n_between - n_inestimable, 1)
         if n_inestimable == n_mean > 0 or df < 1:
-            raise ValueError(
+            raise FitError(
                 f"cov_type='bias_reduced' is undefined here: one {design.unit} alone "
                 "determines each parameter of the mean, or no degrees of freedom are left. "
                 "Simplify the model, or use cov_type='naive'."

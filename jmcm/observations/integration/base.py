@@ -9,6 +9,7 @@ import numpy as np
 
 from jmcm.core.memory import check_limit, check_request
 from jmcm.core.panel import Panel
+from jmcm.exceptions import FitError
 from jmcm.observations.base import Observation
 from jmcm.observations.integration.quadrature import first_nodes, more_nodes
 from jmcm.observations.model import ResponseModel
@@ -61,7 +62,7 @@ class Integrated(Observation):
         """Refuse a resolution that the user gave, if it is not used or is far too large."""
         size = self.n_dimensions(model)
         if not size:
-            raise ValueError(
+            raise FitError(
                 f"{self.option}= would be ignored: this model has no integral."
             )
         request = (

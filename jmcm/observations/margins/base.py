@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from jmcm.arguments import listing
+from jmcm.exceptions import FitError
 from jmcm.observations.direct import Direct
 from jmcm.observations.margins.links import get_link, is_same_link, link_name
 from jmcm.observations.margins.thresholds import LATENT_ERRORS, LatentError
@@ -68,7 +69,7 @@ class MarginalDistribution(ParameterBlock, ABC):
         """Return the margin with a link, or refuse one that it cannot have."""
         names = [name for name in self.links if is_same_link(link, get_link(name))]
         if not names:
-            raise ValueError(
+            raise FitError(
                 f"A likelihood for family={self.name!r} takes the links "
                 f"{listing(self.links)}, and not this {link_name(link)} link."
             )
@@ -119,12 +120,12 @@ class MarginalDistribution(ParameterBlock, ABC):
     def check(self, response: Array, weights: Array | None, name: str) -> None:
         """Refuse responses or weights that have no probability."""
         if weights is not None:
-            raise ValueError(
+            raise FitError(
                 f"family={self.name!r} takes no weights= under a likelihood. For an exposure, "
                 "add offset(log(exposure)) to the mean."
             )
         if len(odd := response[(response < 0) | (response != response.round())]):
-            raise ValueError(
+            raise FitError(
                 f"A likelihood for family={self.name!r} needs counts that are whole and not "
                 f"negative, and {name} has {listing(np.unique(odd), 3)}. For rates, model the "
                 "count with offset(log(exposure))."

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from jmcm.core.stats import PanelStats
+from jmcm.exceptions import FitError
 from jmcm.observations.direct import Direct
 from jmcm.observations.margins.base import MarginalDistribution, Rows, averaged
 from jmcm.observations.margins.thresholds import LATENT_ERRORS, LatentError, Logistic
@@ -67,7 +68,7 @@ class BinomialMargin(MarginalDistribution):
         counts = np.array([response * trials, trials])
         # A proportion that was rounded in a file is still a whole number of events.
         if (np.abs(counts - counts.round()) > [[0.02], [1e-9]]).any():
-            raise ValueError(
+            raise FitError(
                 "A binomial likelihood needs whole numbers of events and trials, and "
                 f"{name} does not give them. Write cbind(events, failures) ~ ..., or give a "
                 "proportion with its trials as weights=."
@@ -85,7 +86,7 @@ class OrdinalMargin(MarginalDistribution):
 
     def with_classes(self, classes: tuple[Hashable, ...] | None) -> Self:
         if classes is None:
-            raise ValueError(
+            raise FitError(
                 "family='ordinal' needs a response, from which it learns the classes."
             )
         margin = copy(self)
@@ -139,7 +140,7 @@ class OrdinalMargin(MarginalDistribution):
 
     def check(self, response: Array, weights: Array | None, name: str) -> None:
         if weights is not None:
-            raise ValueError(
+            raise FitError(
                 "family='ordinal' takes no weights=. Give each response its own row."
             )
 
@@ -156,7 +157,7 @@ class OrdinalMargin(MarginalDistribution):
 
     def unreport(self, reported: Array) -> Array:
         if (np.diff(reported) <= 0).any():
-            raise ValueError("The thresholds must increase.")
+            raise FitError("The thresholds must increase.")
         return np.append(reported[0], np.log(np.diff(reported)))
 
 

@@ -46,7 +46,7 @@ class NegativeBinomialMargin(MarginalDistribution):
     """Counts with the variance μ + αμ². The variance formula models log α."""
 
     name = "negative_binomial"
-    dispersion = "log dispersion alpha"
+    dispersion = "dispersion alpha"
 
     def log_mass(self, rows: Rows, linear: Array) -> tuple[Array, ...]:
         count, size = rows.level, _size(rows)

@@ -282,7 +282,7 @@ def _is_constant_variance(estimates: Estimates) -> bool:
 
 
 def _sd_label(estimates: Estimates) -> str:
-    if Feature.T in estimates.problem.features or "scale" in estimates.variance_meaning:
+    if Feature.T in estimates.problem.features:
         return "as a scale"
     return "as a standard deviation"
 

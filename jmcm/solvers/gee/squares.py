@@ -15,6 +15,7 @@ from jmcm.arguments import check_choice
 from jmcm.core.batch import Batch
 from jmcm.core.stacks import contract
 from jmcm.core.symmetric import is_singular
+from jmcm.exceptions import FitError
 from jmcm.observations.linearization import Linearization
 from jmcm.observations.model import ResponseModel
 from jmcm.observations.traits import Feature
@@ -179,17 +180,17 @@ def check_working_correlation(
     check_choice("variance_working", kind, _VARIANCE_WORKING)
     structure, least = problem.model.structure, _least_correlation(problem, kind)
     if kind != "independence" and problem.features & {Feature.QUASI, Feature.DROPOUT}:
-        raise ValueError(
+        raise FitError(
             f"variance_working={kind!r} is derived for a continuous response without dropout "
             "weights. Leave it out."
         )
     if kind != "independence" and not isinstance(structure, MCD | MA):
-        raise ValueError(
+        raise FitError(
             f"variance_working={kind!r} correlates the squared innovations, which only the "
             f"structures 'mcd' and 'ma' have. With {structure.name!r} leave it out."
         )
     if kind != "independence" and Feature.GAPS in problem.features:
-        raise ValueError(
+        raise FitError(
             f"variance_working={kind!r} cannot take a schedule with gaps: its equation is "
             "in each visit's innovation, which is unknown after a missed visit. Leave out "
             "variance_working= or schedule=."
@@ -197,12 +198,12 @@ def check_working_correlation(
     if correlation is None:
         return
     if kind == "independence":
-        raise ValueError(
+        raise FitError(
             "variance_working_corr would be ignored with variance_working="
             "'independence'. Choose 'ar1' or 'exchangeable', or leave it out."
         )
     if not isinstance(correlation, Real) or not least < correlation < 1:
-        raise ValueError(
+        raise FitError(
             f"variance_working_corr must lie between {least:.4g} and 1; got "
             f"{correlation!r}."
         )

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jmcm.core.batch import Batch
+from jmcm.exceptions import FitError
 from jmcm.observations.linearization import Linearization
 from jmcm.observations.model import ResponseModel
 from jmcm.solvers.equations import Equations
@@ -50,7 +51,7 @@ def solve_weighted(unweighted: Solution, start: Start, controls: Controls) -> So
         params = found.params
         rounds.n_iter += found.n_iter + bool(number)
         if found.status == "undefined" or has_run_away(problem, start, params):
-            raise ValueError(
+            raise FitError(
                 f"The weighted fit has no solution, as {FAILURES['runaway']}"
             )
         jacobian, scores = _weighted_scores(
@@ -114,7 +115,7 @@ def _weighted_scores(
     )
     slopes = panel.mean.linear.T * (1.0 if slope is None else slope)
     if not np.isfinite(slopes).all():
-        raise ValueError(
+        raise FitError(
             "At some visits after dropout, the fitted mean is outside the family's range. Use "
             "the family's default link."
         )

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jmcm.core.panel import Window
-from jmcm.exceptions import EmptyWindowError
+from jmcm.exceptions import EmptyWindowError, FitError
 from jmcm.solvers.kernel.smoother import Smoother
 from jmcm.typing import Array
 
@@ -23,7 +23,7 @@ def choose_smoother(
     """
     shape = window.shape or "epanechnikov"
     if isinstance(window.bandwidth, str):
-        raise ValueError(
+        raise FitError(
             "bandwidth='plugin' is for the variance. In the mean give a number, or leave "
             "it out for cross-validation."
         )
@@ -42,7 +42,7 @@ def choose_smoother(
         except EmptyWindowError:
             continue
     if not np.isfinite(scores).any():
-        raise ValueError(
+        raise FitError(
             "Cross-validation found no bandwidth: without some one subject a window "
             "always has no data. Give one, as in kernel(t, bandwidth=1.5)."
         )

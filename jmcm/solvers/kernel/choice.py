@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jmcm.exceptions import FitError
 from jmcm.solvers.kernel.profile import fit_profile
 from jmcm.solvers.kernel.varying import fit_varying
 from jmcm.solvers.problem import Problem
@@ -41,12 +42,12 @@ def fit_kernel(
             isinstance(structure, Independence) and is_constant
         ):
             if iterate is not None:
-                raise ValueError(
+                raise FitError(
                     "The option iterate would be ignored: it belongs to fits with "
                     "variance='kernel(t)'."
                 )
             return fit_profile(problem, controls)
-    raise ValueError(
+    raise FitError(
         f"No kernel method covers these formulas with structure={structure.name!r}. "
         + _WHAT_WORKS
     )

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from jmcm.core.panel import Covariates
+from jmcm.exceptions import FitError
 from jmcm.solvers.kernel.smoother import Smoother
 from jmcm.typing import Array
 
@@ -74,7 +75,7 @@ class VarianceCurve:
         variance = self.smoother(self.squares[:, None], at.kernel)[:, 0]
         is_zero = variance <= 1e-14 * self.squares.mean()
         if is_zero.any():
-            raise ValueError(
+            raise FitError(
                 f"The kernel variance is zero at {at.kernel[is_zero, 0][0]:.6g}, where the "
                 "mean fits the responses exactly. Use larger bandwidths."
             )

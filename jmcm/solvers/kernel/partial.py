@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jmcm.core.panel import Covariates, Panel
+from jmcm.exceptions import FitError
 from jmcm.solvers.kernel.smoother import Smoother
 from jmcm.solvers.problem import Problem
 from jmcm.typing import Array
@@ -17,7 +18,7 @@ def partial_out(smoother: Smoother, panel: Panel) -> tuple[Array, Array]:
     # The conditioned columns have unit RMS.
     spectrum = np.linalg.eigvalsh(both[:, 1:].T @ both[:, 1:]) / len(both)
     if (spectrum < 1e-12).any():
-        raise ValueError(
+        raise FitError(
             "A linear term of the mean is aliased with the kernel curve, which can "
             "reproduce it. Drop that term, or use a larger bandwidth."
         )

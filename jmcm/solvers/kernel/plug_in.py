@@ -9,6 +9,7 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from jmcm.core.panel import Window
+from jmcm.exceptions import FitError
 from jmcm.solvers.kernel.sums import kernel_weights
 from jmcm.typing import Array
 
@@ -25,7 +26,7 @@ def plug_in_window(x: Array, y: Array, window: Window) -> Window:
     order, cut = np.argsort(x, kind="stable"), int(_TRIMMED * len(x))
     x, y = (values[order][cut : len(x) - cut] for values in (x, y))
     if len(np.unique(x)) < 6:
-        raise ValueError(
+        raise FitError(
             "bandwidth='plugin' needs six distinct values or more. Give a number, or "
             "leave it out for cross-validation."
         )

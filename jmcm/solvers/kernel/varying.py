@@ -8,6 +8,7 @@ import numpy as np
 from jmcm.core.batch import Batch
 from jmcm.core.panel import PLUG_IN, Panel
 from jmcm.core.stacks import row_products
+from jmcm.exceptions import FitError
 from jmcm.observations.linearization import Linearization
 from jmcm.observations.model import ResponseModel
 from jmcm.solvers.block_cholesky import BlockCholesky
@@ -207,7 +208,7 @@ def _difference_estimate(kernel: Array, design: Array, response: Array) -> Array
     moments -= np.tensordot(crossed, explained, axes=([0, 1], [0, 1]))
 
     if np.linalg.eigvalsh(moments[:-1, :-1])[0] < 1e-10 * len(order):
-        raise ValueError(
+        raise FitError(
             "A linear term of the mean is aliased with the kernel curves: it does not "
             "vary among neighbouring rows. Drop that term."
         )

@@ -8,6 +8,7 @@ import numpy as np
 
 from jmcm.arguments import check_count, progress
 from jmcm.core.batch import Batch
+from jmcm.exceptions import FitError
 from jmcm.observations.bounded import Bounded
 from jmcm.observations.direct import Normal
 from jmcm.observations.integration.base import Integrated
@@ -241,7 +242,7 @@ def _given_resolution(problem: Problem, **options: int | None) -> int | None:
         if value is None:
             continue
         if not isinstance(observation, Integrated) or name != observation.option:
-            raise ValueError(
+            raise FitError(
                 f"{name}= would be ignored. nodes= belongs to a discrete mixed model or a "
                 "random scale, and points= to a copula or a censored response."
             )

@@ -12,6 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from jmcm.core.symmetric import solve
+from jmcm.solvers.trace import show_start, show_step
 from jmcm.typing import Array
 
 _SUFFICIENT_RISE = 1e-4
@@ -87,6 +88,7 @@ def maximize(
     """
     params = np.clip(start, lower, upper)
     value, gradient = objective.evaluate(params)
+    show_start(value)
     if not np.isfinite(value):
         return Optimum(params, value, 0, "undefined")
     is_exact = curvature is None
@@ -146,6 +148,7 @@ def maximize(
         least_decrement = min(least_decrement, decrement)
         step, change = found[0] - params, gradient - found[2]
         params, value, gradient, length = found
+        show_step(n_iter, value, decrement, length)
         if length < _SHORT_STEP and n_iter > 3:
             damping = min(max(10 * damping, _LEAST_DAMPING), 1.0)
         elif length == 1:

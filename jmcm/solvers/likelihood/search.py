@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 
 from jmcm.core.symmetric import block_diagonal, is_singular
+from jmcm.exceptions import FitError
 from jmcm.solvers.equations import ScoreSums, mean_information
 from jmcm.solvers.likelihood.near_starts import best_starts
 from jmcm.solvers.likelihood.objective import Likelihood
@@ -98,7 +99,7 @@ def search(
     if best.status == "abandoned":
         raise AbandonedError
     if best.status == "undefined":
-        raise ValueError(
+        raise FitError(
             "The likelihood cannot be computed at the starting values. Check any "
             "start_params and the link; 'hpc' also needs an intercept in the dependence."
         )

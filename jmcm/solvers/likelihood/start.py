@@ -9,6 +9,7 @@ import numpy as np
 from jmcm.core.batch import COMPONENTS, Batch
 from jmcm.core.stacks import contract, gram
 from jmcm.core.symmetric import solve
+from jmcm.exceptions import FitError
 from jmcm.observations.direct import Normal
 from jmcm.observations.margins.links import in_range
 from jmcm.observations.model import ResponseModel
@@ -78,7 +79,7 @@ class Start:
         stats, model = problem.stats, problem.model
         centre = stats.response_sum / stats.n_rows
         if model.link is not None and not in_range(model.link, np.array([centre]))[0]:
-            raise ValueError(
+            raise FitError(
                 f"The mean response, {centre:.4g}, is outside the range of the "
                 f"{type(model.link).__name__} link. Use another link."
             )

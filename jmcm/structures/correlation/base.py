@@ -9,6 +9,7 @@ from jmcm.core.batch import Grid
 from jmcm.core.stacks import contract
 from jmcm.core.stats import PanelStats
 from jmcm.core.triangular import diagonal
+from jmcm.exceptions import FitError
 from jmcm.structures.base import Structure
 from jmcm.structures.cholesky import GridCholesky, ScaledCholesky
 from jmcm.structures.parameters import IntervalScale, LogitScale, ParameterBlock, Search
@@ -89,7 +90,7 @@ class DecayingCorrelation(Correlation):
     def unreport(self, reported: Array) -> Array:
         weights, rho = np.split(reported, [self.n_weights])
         if (reported < 0).any() or weights.sum() > 1 + 1e-12 or (rho > 1).any():
-            raise ValueError("rho and gamma must lie between 0 and 1.")
+            raise FitError("rho and gamma must lie between 0 and 1.")
         rates = -np.log(np.maximum(rho, 1e-300))
         return np.concatenate([weights, np.log(np.maximum(rates, 1e-300))])
 

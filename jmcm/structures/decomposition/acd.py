@@ -24,6 +24,7 @@ class ACD(Structure):
 
     name = "acd"
     title = "alternative Cholesky"
+    has_innovations = True
     variance_meaning = "log innovation variance"
     dependence_meaning = "rescaled moving-average coefficient"
 

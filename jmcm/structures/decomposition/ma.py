@@ -25,6 +25,7 @@ class MA(Structure):
 
     name = "ma"
     title = "moving-average Cholesky"
+    has_innovations = True
     variance_meaning = "log innovation variance"
     dependence_meaning = "moving-average coefficient"
 

@@ -35,6 +35,7 @@ class MCD(Structure):
 
     name = "mcd"
     title = "modified Cholesky"
+    has_innovations = True
     variance_meaning = "log innovation variance"
     dependence_meaning = "autoregressive coefficient"
 

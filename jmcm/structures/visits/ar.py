@@ -1,5 +1,6 @@
 """First-order autoregression in visits."""
 
+from jmcm.exceptions import FitError
 from jmcm.structures.visits.base import VisitCorrelation
 from jmcm.typing import Array
 
@@ -17,5 +18,5 @@ class AR(VisitCorrelation):
     def at_pairs(self, pairs: Array, params: Array) -> tuple[Array, Array]:
         steps = pairs[0]
         if (steps % 1 != 0).any() or (steps < 1).any():
-            raise ValueError("step counts visits, so it must be 1, 2, 3 and so on.")
+            raise FitError("step counts visits, so it must be 1, 2, 3 and so on.")
         return params[0] ** steps, (steps * params[0] ** (steps - 1))[None]

@@ -14,6 +14,7 @@ from jmcm.core.stacks import contract, gram, multiply, outer, row_products
 from jmcm.core.stats import PanelStats
 from jmcm.core.symmetric import block_diagonal
 from jmcm.core.triangular import below_diagonal, diagonal
+from jmcm.exceptions import FitError
 from jmcm.structures.cholesky import Cholesky
 from jmcm.structures.parameters import (
     Chart,
@@ -186,7 +187,7 @@ class RandomEffects(ParameterBlock):
         sd, correlation = reported[: self.size], np.eye(self.size)
         correlation[self.below] = correlation.T[self.below] = reported[self.size :]
         if (sd < 0).any() or np.linalg.eigvalsh(correlation)[0] < -1e-10:
-            raise ValueError(
+            raise FitError(
                 "The random effects' sd and corr must make a covariance matrix: no sd below "
                 "0, and no correlation beyond 1."
             )
@@ -220,7 +221,7 @@ class EffectsWithScale(RandomEffects):
         if effects is None:
             return cls([SCALE], np.zeros(1), np.eye(1))
         if is_correlated and len(np.unique(effects.blocks)) > 1:
-            raise ValueError(
+            raise FitError(
                 "The effect in the variance cannot be correlated with effects that are "
                 "independent of each other. Write (1 || id) in the variance formula."
             )
