@@ -141,12 +141,18 @@ def plain_columns(names: Iterable[Hashable]) -> list[Hashable]:
     return [name for part in parts for name in part if name != RowOrder()]
 
 
-def unknown_column(name: Hashable, names: list[Hashable]) -> ValueError:
+class UnknownColumnError(ValueError):
+    """A frame lacks a column that was named."""
+
+
+def unknown_column(name: Hashable, names: list[Hashable]) -> UnknownColumnError:
     """Make the error for a column that the frame lacks."""
     error = unknown("column", name, names)
     if any(str(name) in str(other) and set(str(other)) & set(";\t") for other in names):
-        return ValueError(f"{error} The file seems to need another sep= in read_csv.")
-    return error
+        return UnknownColumnError(
+            f"{error} The file seems to need another sep= in read_csv."
+        )
+    return UnknownColumnError(str(error))
 
 
 def get_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:

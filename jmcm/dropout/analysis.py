@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.linalg import orth
 
 from jmcm.core.partitions import Partitions
+from jmcm.data.frames import UnknownColumnError
 from jmcm.data.model_frame import ModelFrame
 from jmcm.design.components.component import learn_layout
 from jmcm.dropout.grid import CompletedGrid
@@ -125,10 +126,9 @@ def read_covariates(
         formula = Formula.parse(
             cast(str, given), Scope(list(grid.frame.columns), caller), "covariates"
         )
-    except ValueError as error:
-        hint = " A saved fit keeps only the columns that its model uses."
+    except UnknownColumnError as error:
         raise ValueError(
-            str(error) + hint * str(error).startswith("Unknown column")
+            f"{error} A saved fit keeps only the columns that its model uses."
         ) from None
     if formula.offsets or any(
         e.kind and e.kind.stands_alone for e in formula.expressions.values()

@@ -29,7 +29,7 @@ from jmcm.model.decay import fit_with_decay
 from jmcm.observations.random_scale import RandomScale
 from jmcm.solvers.centring import Centring
 from jmcm.solvers.independence import SeparationError
-from jmcm.solvers.likelihood.identification import absorbed_effects
+from jmcm.solvers.likelihood.identification import ON_ABSORBED_EFFECTS, absorbed_effects
 from jmcm.solvers.methods import METHODS, Procedure, choose_method
 from jmcm.solvers.solution import NO_HINTS, Controls, Hints
 from jmcm.solvers.trace import show_ending, tracing
@@ -74,7 +74,7 @@ def fit_model(
         raise ValueError("The formula has no response to fit. Write it as 'y ~ ...'.")
     method = choose_method(model.problem, folded(method), options)
     if METHODS[method].is_restricted and (absorbed := absorbed_effects(model.problem)):
-        raise UnidentifiedError(absorbed)
+        raise UnidentifiedError(f"{absorbed} {ON_ABSORBED_EFFECTS}")
     estimator = get_estimator(folded(cov_type))
     if information is not None:
         check_choice("information", information, ("expected", "observed"))

@@ -13,7 +13,7 @@ from jmcm.design.arrays import read_arrays
 from jmcm.design.assembly import row_inputs
 from jmcm.design.model_arguments import ModelArguments
 from jmcm.formula.namespace import caller_names
-from jmcm.inference.diagnostics.fit_warnings import find_warnings
+from jmcm.inference.diagnostics.rules import find_warnings
 from jmcm.inference.estimates import Estimates
 from jmcm.model.cautions import CONSTANT_VARIANCE, warn_of_specification
 from jmcm.model.compiled import CompiledModel, compile_formulas, compile_model

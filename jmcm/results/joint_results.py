@@ -5,9 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from jmcm.inference.diagnostics.fit_warnings import find_warnings
+from jmcm.inference.diagnostics.rules import find_warnings, list_notes
 from jmcm.inference.estimates import Findings
-from jmcm.reporting.tables.notes import list_notes
 from jmcm.results.centiles import CentileMethods
 from jmcm.results.covariances import CovarianceMethods
 from jmcm.results.dropout import DropoutMethods

@@ -308,7 +308,7 @@ def as_binomial(estimates: Estimates) -> str:
     )
     needs_spline = bool(estimates.solution.curves) or (is_mixed and method.is_smoother)
     family = 'family="binomial"' + " with spline() for each smooth term" * needs_spline
-    return leaving_out(names, family)
+    return leaving_out(names, family) if names else f"use {family}"
 
 
 def _adds_all(design: Array, columns: Array) -> bool:

@@ -36,6 +36,7 @@ _LEAST_DF = 3
 _MOST_LEVELS = 12
 #: The name of the check of dropout, which is no check of the covariance.
 DROPOUT = "dropout"
+OUTLIERS = "outlying subjects"
 _ZEROS = "excess zeros"
 
 
@@ -125,7 +126,7 @@ def check_covariance(estimates: Estimates) -> dict[str, Check]:
     checks["heavy tails"] = _tails(resid)._replace(advise=advice.tails)
     found, worst = _outliers(panel, resid)
     advise = partial(advice.outlier, visits.table.labels[worst])
-    checks["outlying subjects"] = found._replace(advise=advise)
+    checks[OUTLIERS] = found._replace(advise=advise)
     return checks
 
 

@@ -1,23 +1,17 @@
-"""The warnings about a fit."""
+"""What a fit warns of. `rules.py` gives each function here its class and its place."""
 
 import ast
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from functools import partial
 from itertools import compress
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import (
-    ConvergenceWarning,
-    EstimationWarning,
-    SpecificationWarning,
-)
 
 from jmcm.arguments import listing
 from jmcm.core.panel import Panel
 from jmcm.data.visits import Visits
 from jmcm.design.design import Design
 from jmcm.design.pairs import of_positions
-from jmcm.design.spec import ModelSpec
 from jmcm.formula.parsing import as_code
 from jmcm.formula.scope import Variable
 from jmcm.inference.diagnostics.advice import (
@@ -27,10 +21,11 @@ from jmcm.inference.diagnostics.advice import (
     takes_gaps,
 )
 from jmcm.inference.diagnostics.censored_cells import censored_cells
+from jmcm.inference.diagnostics.remark import Remark
 from jmcm.inference.estimates import Estimates
 from jmcm.observations.integration.base import Integrated
 from jmcm.observations.registry import MARGINS
-from jmcm.solvers.likelihood.identification import absorbed_effects
+from jmcm.solvers.likelihood.identification import ON_ABSORBED_EFFECTS, absorbed_effects
 from jmcm.solvers.problem import dependence_range
 from jmcm.structures.correlation.base import DecayingCorrelation, ParametricCorrelation
 from jmcm.structures.correlation.grouped import ungrouped
@@ -42,166 +37,122 @@ _LARGE_WEIGHT, _LEAST_EFFECTIVE_SHARE = 50, 0.4
 _LARGE_INTEGRATION_ERROR = 0.1
 _MOST_UNMATCHED = 0.03  # as a share of the subjects who left
 
-_KINDS = {
-    k.__name__: k for k in (ConvergenceWarning, EstimationWarning, SpecificationWarning)
-}
+
+def no_convergence(estimates: Estimates) -> Iterator[Remark]:
+    """Warn that the fit did not converge, and give the likely cause."""
+    if failure := estimates.solution.failure:
+        cause = _degeneracy(estimates) or failure
+        yield Remark("The fit did not converge.", cause, joint=": ")
 
 
-def find_warnings(estimates: Estimates) -> list[Warning]:
-    """List the warnings. The summary repeats them."""
-    if estimates.findings is not None:
-        return [_KINDS[kind](text) for kind, text in estimates.findings.warning_texts]
-    design, solution = estimates.design, estimates.solution
-    fit_warnings: list[Warning] = []
-    is_continuous = (
-        estimates.observation.is_continuous
-        and not design.stats.n_left + design.stats.n_right
-    )
-    constant = (
-        (_constant_visit(design) or _copied_visit(design))
-        if is_continuous
-        else _constant_subjects(estimates)
-    )
-    if solution.failure:
-        cause = constant or solution.failure
-        fit_warnings.append(ConvergenceWarning(f"The fit did not converge: {cause}"))
-    elif constant:
-        fit_warnings.append(
-            SpecificationWarning(f"No model here suits these data: {constant}")
-        )
-    fit_warnings += [
-        SpecificationWarning(
-            f"In {expression.name}, & and | bind more tightly than comparisons, as in Python. "
-            "R would read it otherwise. Put each comparison in brackets."
-        )
-        for formula in design.spec.description.formulas
-        for expression in (formula.response, *formula.expressions.values())
-        if expression is not None and expression.is_ambiguous
-    ]
-    fit_warnings += _on_standard_errors(estimates) + _on_binary_response(estimates)
-    fit_warnings += _on_dropout_weights(estimates) + _on_other_maxima(estimates)
-    fit_warnings += _on_integration(estimates) + _on_censored_cells(estimates)
-    if absorbed := absorbed_effects(estimates.problem):
-        fit_warnings.append(SpecificationWarning(absorbed))
-    fit_warnings += _bare_labels(design.spec)
-    if "dependence" not in design.spec.components:
-        return fit_warnings + _lost_digits(estimates) + _not_a_covariance(estimates)
-    variables = design.spec.components["dependence"].formula.variables
-    if Variable("pair", "pair") in variables and not design.is_marginal:
-        other = leaving_out(["variance", "dependence"], "structure='unstructured'")
-        advice = f"Use schedule=True, or {other}."
-        fit_warnings.append(
-            SpecificationWarning(
-                "Some subjects skip a visit and return. The decomposition is of the visits "
-                "that a subject has, so with such gaps 'pair' is not the unstructured "
-                "covariance: a pair's coefficient means something else for them."
-                + f" {advice}"
-                * takes_gaps(estimates)
-            )
-        )
-    if not solution.failure:
-        span = dependence_range(design.panels, solution.predictor.block("dependence"))
-        if text := estimates.structure.warning(*span):
-            fit_warnings.append(EstimationWarning(text))
-    return fit_warnings
+def degenerate_data(estimates: Estimates) -> Iterator[Remark]:
+    """Warn of a fit that converged although its likelihood has no maximum."""
+    if not estimates.solution.failure and (cause := _degeneracy(estimates)):
+        yield Remark("No model here suits these data.", cause, joint=": ")
 
 
-def _on_standard_errors(estimates: Estimates) -> list[Warning]:
+def ambiguous_operators(estimates: Estimates) -> Iterator[Remark]:
+    """Warn of an expression that R would read differently."""
+    for formula in estimates.spec.description.formulas:
+        for expression in (formula.response, *formula.expressions.values()):
+            if expression is not None and expression.is_ambiguous:
+                yield Remark(
+                    f"In {expression.name}, & and | bind more tightly than comparisons, as in "
+                    "Python. R would read it otherwise.",
+                    "Put each comparison in brackets.",
+                )
+
+
+def unsound_errors(estimates: Estimates) -> Iterator[Remark]:
+    """Warn of a sandwich from too few units, or of naive errors that ignore the clusters."""
     stats, unit = estimates.design.stats, estimates.design.unit
     inestimable = estimates.uncertainty.inestimable
     n_params = estimates.freedom.sum() - (
         0 if inestimable is None else inestimable.shape[1]
     )
+    lacks_cluster_effects = stats.n_clusters and not estimates.spec.cluster_random
+    other = ""
     if not estimates.estimator.is_model_based and stats.n_units <= n_params:
-        other = ", or cov_type='naive'" * (estimates.problem.dropout is None)
-        if stats.n_clusters and not estimates.spec.cluster_random:
-            other = ", or cluster_random='1' with cov_type='naive'"
-            other *= takes_cluster_effects(estimates)
-        text = (
+        if lacks_cluster_effects:
+            if takes_cluster_effects(estimates):
+                other = ", or cluster_random='1' with cov_type='naive'"
+        elif estimates.problem.dropout is None:
+            other = ", or cov_type='naive'"
+        yield Remark(
             f"Robust standard errors from {stats.n_units} {unit}s for {n_params:.4g} "
-            f"parameters are unreliable, as they need more {unit}s than parameters. Use a "
-            f"smaller model{other}."
+            f"parameters are unreliable, as they need more {unit}s than parameters.",
+            f"Use a smaller model{other}.",
         )
-    elif (
-        estimates.estimator.is_model_based
-        and stats.n_clusters
-        and not estimates.spec.cluster_random
-    ):
+    elif estimates.estimator.is_model_based and lacks_cluster_effects:
         sandwich = "bias_reduced" if estimates.problem.model.is_direct else "robust"
-        other = ", or add cluster_random='1'" * takes_cluster_effects(estimates)
-        text = (
+        if takes_cluster_effects(estimates):
+            other = ", or add cluster_random='1'"
+        yield Remark(
             f"With cov_type={estimates.cov_type!r} the standard errors ignore the clusters, "
-            "because the model has no random effect of them. "
-            f"Use cov_type={sandwich!r}{other}."
+            "because the model has no random effect of them.",
+            f"Use cov_type={sandwich!r}{other}.",
         )
-    else:
-        return []
-    return [EstimationWarning(text)]
 
 
-def _on_binary_response(estimates: Estimates) -> list[Warning]:
+def binary_response(estimates: Estimates) -> Iterator[Remark]:
+    """Warn of a binary response that is fitted as normal by default."""
     stats = estimates.design.stats
     ends = stats.response_low, stats.response_high
     if estimates.observation.is_declared or ends != (0, 1):
-        return []
-    if not all(estimates.design.panels.collect(_is_binary)):
-        return []
-    advice = as_binomial(estimates)
-    advice = advice if advice.startswith("leave out") else f"use {advice}"
-    keep = ', or family="gaussian" to keep this model'
-    return [
-        SpecificationWarning(
+        return
+    if all(estimates.design.panels.collect(_is_binary)):
+        advice = as_binomial(estimates)
+        yield Remark(
             f"The response {estimates.response_name} is only 0 and 1, but is fitted as "
-            f"continuous. {advice[0].upper()}{advice[1:]}{keep}."
+            "continuous.",
+            f'{advice[0].upper()}{advice[1:]}, or family="gaussian" to keep this model.',
         )
-    ]
 
 
-def _is_binary(panel: Panel) -> bool:
-    return bool(np.isin(panel.response, (0, 1)).all())
-
-
-def _on_integration(estimates: Estimates) -> list[Warning]:
-    ending, observation = estimates.solution.ending, estimates.observation
-    if ending.integration_error <= _LARGE_INTEGRATION_ERROR or not isinstance(
-        observation, Integrated
-    ):
-        return []
-    return [
-        EstimationWarning(
-            "The log-likelihood is integrated only to within "
-            f"{ending.integration_error:.2g}, with "
-            f"{observation.option}={ending.resolution}. Before you compare fits, raise it "
-            f"in fit({observation.option}=...)."
+def lost_dropout_terms(estimates: Estimates) -> Iterator[Remark]:
+    """Warn of terms that the dropout model could not estimate."""
+    data = estimates.problem.dropout
+    if data is not None and data.dropped:
+        coding = "Here previous is 1 for the event, and otherwise 0."
+        yield Remark(
+            f"The dropout model has lost {listing(data.dropped)}: on the visits at which "
+            "subjects could leave, each is constant or aliased with other terms. The "
+            "weights do not correct for it.",
+            coding if estimates.spec.outcomes else "",
         )
-    ]
 
 
-def _on_censored_cells(estimates: Estimates) -> list[Warning]:
-    design = estimates.design
-    if not design.stats.n_left + design.stats.n_right:
-        return []
-    cells = censored_cells(design) if design.panels.is_local else []
-    mean = estimates.parametrization.slice_of("mean")
-    infinite = list(
-        compress(estimates.parametrization.names[mean], estimates.on_boundary[mean])
-    )
-    if not (cells or infinite):
-        return []
-    where = f"with {'; '.join(cells[:3])}" if cells else "in some cell of the design"
-    effect = (
-        f"The estimate of {listing(infinite, 4)} is infinite, so merge that cell with another"
-        if infinite
-        else "The mean there rests on the model's form"
-    )
-    return [SpecificationWarning(f"Every row {where} is censored. {effect}.")]
+def separated_dropout(estimates: Estimates) -> Iterator[Remark]:
+    """Warn of separation in the dropout model."""
+    ending = estimates.solution.ending
+    if ending.n_unmatched > _MOST_UNMATCHED * ending.n_dropouts:
+        yield Remark(
+            "Staying is separated, or nearly so, in the dropout model: "
+            f"{ending.n_unmatched} of the {ending.n_dropouts} subjects who left "
+            "had almost no chance of staying, as when subjects leave by a rule. No "
+            "weights can stand in for them, so the estimates remain biased.",
+            f"Use {_instead_of_weights(estimates)}.",
+        )
 
 
-def _on_other_maxima(estimates: Estimates) -> list[Warning]:
+def dominant_weights(estimates: Estimates) -> Iterator[Remark]:
+    """Warn of extreme inverse probability weights."""
+    ending = estimates.solution.ending
+    largest, effective = ending.weight_range[1], ending.effective_share
+    if largest >= _LARGE_WEIGHT or effective <= _LEAST_EFFECTIVE_SHARE:
+        yield Remark(
+            f"A few dropout weights dominate the fit: the largest is {largest:.3g}, and "
+            f"at some visit the subjects count as {effective:.0%} as many equally "
+            "weighted ones. The estimates are unstable and their standard errors too small.",
+            f"Simplify the dropout model, or use {_instead_of_weights(estimates)}.",
+        )
+
+
+def close_maximum(estimates: Estimates) -> Iterator[Remark]:
     """Warn if a second maximum is nearly as likely, or says something else of the mean."""
     ending = estimates.solution.ending
     if ending.gaps is None or ending.runner_up is None:
-        return []
+        return
     parametrization, gap = estimates.parametrization, ending.gaps[0]
     mean = parametrization.slice_of("mean")
     moves = np.abs(
@@ -214,56 +165,164 @@ def _on_other_maxima(estimates: Estimates) -> list[Warning]:
         name = parametrization.names[mean][moves.argmax()]
         text += f", at which {name} differs by {moves.max():.1f} standard errors"
     elif gap > _CLOSE_MAXIMUM:
-        return []
-    return [
-        SpecificationWarning(
-            f"{text}. The usual cause is a mean that is too simple, whose bias the "
-            "covariance absorbs, so try a more flexible mean. Random effects can also "
-            "compete with a formula for the dependence."
+        return
+    yield Remark(
+        f"{text}.",
+        "The usual cause is a mean that is too simple, whose bias the covariance absorbs, so "
+        "try a more flexible mean. Random effects can also compete with a formula for the "
+        "dependence.",
+    )
+
+
+def rough_integration(estimates: Estimates) -> Iterator[Remark]:
+    """Warn of a large error in an integrated log-likelihood."""
+    ending, observation = estimates.solution.ending, estimates.observation
+    error = ending.integration_error
+    if isinstance(observation, Integrated) and not error <= _LARGE_INTEGRATION_ERROR:
+        yield Remark(
+            f"The log-likelihood is integrated only to within {error:.2g}, with "
+            f"{observation.option}={ending.resolution}.",
+            f"Before you compare fits, raise it in fit({observation.option}=...).",
         )
+
+
+def wholly_censored(estimates: Estimates) -> Iterator[Remark]:
+    """Warn of a cell of the design in which every row is censored."""
+    design = estimates.design
+    if not design.stats.n_left + design.stats.n_right:
+        return
+    cells = censored_cells(design) if design.panels.is_local else []
+    mean = estimates.parametrization.slice_of("mean")
+    infinite = list(
+        compress(estimates.parametrization.names[mean], estimates.on_boundary[mean])
+    )
+    where = f"with {'; '.join(cells[:3])}" if cells else "in some cell of the design"
+    if infinite:
+        yield Remark(
+            f"Every row {where} is censored. The estimate of {listing(infinite, 4)} is "
+            "infinite.",
+            "merge that cell with another.",
+            joint=", so ",
+        )
+    elif cells:
+        yield Remark(
+            f"Every row {where} is censored. The mean there rests on the model's form."
+        )
+
+
+def absorbed_variance(estimates: Estimates) -> Iterator[Remark]:
+    """Warn of random effects that the fixed effects already reproduce."""
+    if absorbed := absorbed_effects(estimates.problem):
+        yield Remark(absorbed, ON_ABSORBED_EFFECTS)
+
+
+def bare_labels(estimates: Estimates) -> Iterator[Remark]:
+    """Warn of an ordered time that a formula takes as a straight line."""
+    spec = estimates.spec
+    time, labels = spec.scale.name, spec.scale.labels
+    is_bare = any(
+        isinstance(expression.tree, ast.Name)
+        and expression.variables[:1] == [Variable(time)]
+        for formula in spec.description.formulas
+        for expression in formula.expressions.values()
+    )
+    if labels is None or spec.scale.is_nominal or not is_bare:
+        return
+    code = as_code(time)
+    yield Remark(
+        f"{time!r} is the time column and an ordered categorical, so in a formula it "
+        f"is a straight line in the positions 1, 2, ...",
+        f"For an effect of each visit write C({code}); if the line is meant, write I({code}).",
+    )
+
+
+def not_a_covariance(estimates: Estimates) -> Iterator[Remark]:
+    """Warn if the schedule's covariance is indefinite, although each subject's part is not."""
+    structure, solution = estimates.structure, estimates.solution
+    if "dependence" in estimates.spec.components:
+        return
+    if not estimates.spec.requirements.implies_schedule or solution.failure:
+        return
+    assert isinstance(structure, ParametricCorrelation)
+    for code, together in enumerate(estimates.design.together):
+        later, earlier = np.tril_indices(len(together), -1)
+        pairs = [
+            of_positions(structure.pair_variable, later, earlier),
+            code + 0 * later,
+        ]
+        matrix = np.eye(len(together))
+        params = solution.predictor.block("dependence")
+        matrix[later, earlier] = structure.at_pairs(np.array(pairs), params)[0]
+        if not np.isnan(matrix).any() and np.linalg.eigvalsh(matrix)[0] <= 0:
+            yield Remark(
+                "The fitted covariance is positive definite for each subject's visits, "
+                "but not for the whole schedule, which too few subjects attend.",
+                "Consider a simpler structure.",
+            )
+            return
+
+
+def lost_digits(estimates: Estimates) -> Iterator[Remark]:
+    """Warn if the unit of time makes rho round to 0 or 1."""
+    if "dependence" in estimates.spec.components:
+        return
+    if not isinstance(ungrouped(estimates.structure), DecayingCorrelation):
+        return
+    is_rho = [
+        name.startswith("dependence.rho") for name in estimates.parametrization.names
     ]
+    rho = estimates.values[np.array(is_rho, dtype=bool) & ~estimates.on_boundary]
+    if ((rho > 1e-290) & (rho < 1 - 1e-13)).all():
+        return
+    yield Remark(
+        "rho, the correlation at one unit of time, rounds to 0 or 1. The fit is sound.",
+        "to read rho use a unit nearer to the spacing of the visits.",
+        joint=", but ",
+    )
 
 
-def _on_dropout_weights(estimates: Estimates) -> list[Warning]:
-    data, ending = estimates.problem.dropout, estimates.solution.ending
-    if data is None:
-        return []
-    found: list[Warning] = []
+def pairs_with_gaps(estimates: Estimates) -> Iterator[Remark]:
+    """Warn that ``pair`` is not the unstructured covariance if visits are skipped."""
+    dependence = estimates.spec.components.get("dependence")
+    if dependence is None or estimates.design.is_marginal:
+        return
+    if Variable("pair", "pair") in dependence.formula.variables:
+        other = leaving_out(["variance", "dependence"], "structure='unstructured'")
+        yield Remark(
+            "Some subjects skip a visit and return. The decomposition is of the visits "
+            "that a subject has, so with such gaps 'pair' is not the unstructured "
+            "covariance: a pair's coefficient means something else for them.",
+            f"Use schedule=True, or {other}." if takes_gaps(estimates) else "",
+        )
+
+
+def dependence_out_of_range(estimates: Estimates) -> Iterator[Remark]:
+    """Pass on the structure's own warning about its fitted dependence."""
+    design, solution = estimates.design, estimates.solution
+    if "dependence" in design.spec.components and not solution.failure:
+        span = dependence_range(design.panels, solution.predictor.block("dependence"))
+        if text := estimates.structure.warning(*span):
+            yield Remark(text)
+
+
+def _is_binary(panel: Panel) -> bool:
+    return bool(np.isin(panel.response, (0, 1)).all())
+
+
+def _instead_of_weights(estimates: Estimates) -> str:
     observation = estimates.observation
-    has_likelihood = observation.is_continuous or observation.name in MARGINS
-    instead = "a likelihood fit" + " of a transformed response" * (not has_likelihood)
-    if data.dropped:
-        coding = " Here previous is 1 for the event, and otherwise 0."
-        found.append(
-            SpecificationWarning(
-                f"The dropout model has lost {listing(data.dropped)}: on the visits at which "
-                "subjects could leave, each is constant or aliased with other terms. The "
-                "weights do not correct for it."
-                + coding
-                * bool(estimates.spec.outcomes)
-            )
-        )
-    if ending.n_unmatched > _MOST_UNMATCHED * ending.n_dropouts:
-        found.append(
-            EstimationWarning(
-                f"Staying is separated, or nearly so, in the dropout model: "
-                f"{ending.n_unmatched} of the {ending.n_dropouts} subjects who left "
-                "had almost no chance of staying, as when subjects leave by a rule. No "
-                "weights can stand in for them, so the estimates remain biased. "
-                f"Use {instead}."
-            )
-        )
-    largest, effective = ending.weight_range[1], ending.effective_share
-    if largest >= _LARGE_WEIGHT or effective <= _LEAST_EFFECTIVE_SHARE:
-        found.append(
-            EstimationWarning(
-                f"A few dropout weights dominate the fit: the largest is {largest:.3g}, and "
-                f"at some visit the subjects count as {effective:.0%} as many equally "
-                "weighted ones. The estimates are unstable and their standard errors too "
-                f"small. Simplify the dropout model, or use {instead}."
-            )
-        )
-    return found
+    if observation.is_continuous or observation.name in MARGINS:
+        return "a likelihood fit"
+    return "a likelihood fit of a transformed response"
+
+
+def _degeneracy(estimates: Estimates) -> str | None:
+    """Describe anything in the responses that leaves every likelihood without a maximum."""
+    design = estimates.design
+    is_censored = design.stats.n_left + design.stats.n_right > 0
+    if estimates.observation.is_continuous and not is_censored:
+        return _constant_visit(design) or _copied_visit(design)
+    return _constant_subjects(estimates)
 
 
 def _constant_subjects(estimates: Estimates) -> str | None:
@@ -345,66 +404,3 @@ def _copied_times(
                 if is_equal[panel.time == time].all():
                     found.add((time, k))
     return found
-
-
-def _bare_labels(spec: ModelSpec) -> list[Warning]:
-    time, labels = spec.scale.name, spec.scale.labels
-    is_bare = any(
-        isinstance(expression.tree, ast.Name)
-        and expression.variables[:1] == [Variable(time)]
-        for formula in spec.description.formulas
-        for expression in formula.expressions.values()
-    )
-    if labels is None or spec.scale.is_nominal or not is_bare:
-        return []
-    code = as_code(time)
-    return [
-        SpecificationWarning(
-            f"{time!r} is the time column and an ordered categorical, so in a formula it "
-            f"is a straight line in the positions 1, 2, ... For an effect of each visit "
-            f"write C({code}); if the line is meant, write I({code})."
-        )
-    ]
-
-
-def _not_a_covariance(estimates: Estimates) -> list[Warning]:
-    """Warn if the schedule's covariance is indefinite, although each subject's part is not."""
-    structure, solution = estimates.structure, estimates.solution
-    if not estimates.spec.requirements.implies_schedule or solution.failure:
-        return []
-    assert isinstance(structure, ParametricCorrelation)
-    for code, together in enumerate(estimates.design.together):
-        later, earlier = np.tril_indices(len(together), -1)
-        pairs = [
-            of_positions(structure.pair_variable, later, earlier),
-            code + 0 * later,
-        ]
-        matrix = np.eye(len(together))
-        params = solution.predictor.block("dependence")
-        matrix[later, earlier] = structure.at_pairs(np.array(pairs), params)[0]
-        if not np.isnan(matrix).any() and np.linalg.eigvalsh(matrix)[0] <= 0:
-            return [
-                EstimationWarning(
-                    "The fitted covariance is positive definite for each subject's visits, "
-                    "but not for the whole schedule, which too few subjects attend. "
-                    "Consider a simpler structure."
-                )
-            ]
-    return []
-
-
-def _lost_digits(estimates: Estimates) -> list[Warning]:
-    if not isinstance(ungrouped(estimates.structure), DecayingCorrelation):
-        return []
-    is_rho = [
-        name.startswith("dependence.rho") for name in estimates.parametrization.names
-    ]
-    rho = estimates.values[np.array(is_rho, dtype=bool) & ~estimates.on_boundary]
-    if ((rho > 1e-290) & (rho < 1 - 1e-13)).all():
-        return []
-    return [
-        EstimationWarning(
-            "rho, the correlation at one unit of time, rounds to 0 or 1. The fit is "
-            "sound, but to read rho use a unit nearer to the spacing of the visits."
-        )
-    ]

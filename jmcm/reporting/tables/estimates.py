@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from jmcm.inference.diagnostics.fit_notes import not_estimable_note
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.scale import Scale
 from jmcm.inference.means.estimation import Combinations
 from jmcm.inference.means.scales import ratio_names
 from jmcm.observations.margins.links import link_name
 from jmcm.reporting.tables.layout import TextTable, fixed, number, pvalue
-from jmcm.reporting.tables.notes import not_estimable_note
 
 
 def parameter_frame(fit: Estimates, alpha: float, eform: bool) -> pd.DataFrame:

@@ -11,7 +11,7 @@ from scipy import special
 
 from jmcm.core.batch import COMPONENTS
 from jmcm.data.frames import SeveralColumns
-from jmcm.inference.diagnostics.fit_warnings import find_warnings
+from jmcm.inference.diagnostics.rules import find_warnings, list_notes
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses.term_tests import TermTest, term_tests
 from jmcm.inference.smoothing import smoothing_names
@@ -20,7 +20,6 @@ from jmcm.observations.traits import Feature
 from jmcm.prediction.covariances import covariances_by_group, to_correlation
 from jmcm.reporting.tables.estimates import parameter_frame, ratio_name
 from jmcm.reporting.tables.layout import WIDTH, Report, TextTable, fixed, number, pvalue
-from jmcm.reporting.tables.notes import list_notes
 from jmcm.typing import Array
 
 _PANEL_COLUMNS = 6

@@ -20,6 +20,8 @@ from jmcm.typing import Array
 
 _UNIDENTIFIED = 1e-11  # the share of a direction's information that the others leave it
 
+ON_ABSORBED_EFFECTS = "Keep either the fixed or the random effects."
+
 
 def check_random_effects(problem: Problem) -> None:
     """Refuse random effects whose variances the other parameters can reproduce.
@@ -125,7 +127,7 @@ def absorbed_effects(problem: Problem) -> str | None:
             )
             return (
                 f"The {what} cannot be estimated, because the terms of the mean already give "
-                f"each {whose} its own effect. Keep either the fixed or the random effects."
+                f"each {whose} its own effect."
             )
     return None
 

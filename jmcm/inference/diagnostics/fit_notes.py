@@ -1,0 +1,277 @@
+"""The notes under a summary. `rules.py` gives each function here its place."""
+
+from collections.abc import Iterator
+from itertools import compress
+
+import numpy as np
+
+from jmcm.arguments import listing
+from jmcm.data.frames import RowOrder
+from jmcm.inference.diagnostics.advice import Advice, takes_gaps
+from jmcm.inference.diagnostics.checks import DROPOUT, OUTLIERS, check_covariance
+from jmcm.inference.diagnostics.remark import Remark
+from jmcm.inference.estimates import Estimates
+from jmcm.inference.smoothing import smoothing_names
+from jmcm.inference.standard_errors.uncertainty import effective_units
+from jmcm.observations.traits import Feature, UnsupportedError
+from jmcm.solvers.likelihood.risk import has_narrow_maxima
+from jmcm.structures.correlation.ar1 import AR1
+from jmcm.structures.correlation.grouped import ungrouped
+
+_FEW_SUBJECTS = 50
+_FEW_EFFECTIVE = 12
+
+_MANY_SKIPPING = 0.15
+
+
+def on_boundary(estimates: Estimates) -> Iterator[Remark]:
+    """Name the estimates that are on the boundary of the parameter space."""
+    if names := list(compress(estimates.parametrization.names, estimates.on_boundary)):
+        yield Remark(
+            "On the boundary of the parameter space, or undetermined there: "
+            f"{', '.join(names)}. The other standard errors take these as known."
+        )
+
+
+def not_estimable(estimates: Estimates) -> Iterator[Remark]:
+    """Explain any standard errors that are not estimable."""
+    if estimates.uncertainty.has_inestimable and estimates.solution.ending.flat is None:
+        yield Remark(not_estimable_note(estimates))
+
+
+def not_estimable_note(estimates: Estimates) -> str:
+    """Explain the standard errors that are missing."""
+    if estimates.solution.ending.flat is not None:
+        return (
+            "A value has no standard error if it involves an estimate that is infinite."
+        )
+    return (
+        f"A value has no standard error if it involves what one {estimates.design.unit} alone "
+        f"determines, such as that {estimates.design.unit}'s own effect."
+    )
+
+
+def fixed_exactly(estimates: Estimates) -> Iterator[Remark]:
+    """Name the parameters that the model leaves no freedom."""
+    is_exact = (estimates.sd == 0) & ~estimates.problem.penalties.any(axis=0)
+    if exact := list(compress(estimates.parametrization.names, is_exact)):
+        yield Remark(
+            f"The model fixes {listing(exact, 4)} exactly, as a saturated binary model fixes "
+            "its dispersion, so there is no standard error and no test."
+        )
+
+
+def rho_at_zero(estimates: Estimates) -> Iterator[Remark]:
+    """Say why an AR(1) correlation has stopped at zero."""
+    dependence = estimates.parametrization.slice_of("dependence")
+    is_at_zero = estimates.on_boundary[dependence].any()
+    if is_at_zero and isinstance(ungrouped(estimates.structure), AR1):
+        takes_ar = estimates.design.grid is not None and not estimates.solution.curves
+        yield Remark(
+            "rho^lag cannot be negative.",
+            "If neighbours may be, use structure='ar'." if takes_ar else "",
+        )
+
+
+def aliased_columns(estimates: Estimates) -> Iterator[Remark]:
+    """Name the columns that were dropped from the mean."""
+    if dropped := estimates.spec.components["mean"].aliases.names:
+        yield Remark(
+            f"Dropped from the mean as aliased: {listing(dropped)}. The meaning of the "
+            "other coefficients may depend on that choice; marginal means do not."
+        )
+
+
+def other_maxima(estimates: Estimates) -> Iterator[Remark]:
+    """Say what the multistart found, or what it may have missed."""
+    problem = estimates.solution.problem
+    if (gaps := estimates.solution.ending.gaps) is not None:
+        yield Remark(
+            f"The search met {len(gaps) + 1} distinct maxima of the likelihood. This is the "
+            f"highest, and the next is {gaps[0]:.2f} lower.",
+            "fit(starts=50) searches more widely.",
+        )
+    elif estimates.method.can_search(problem) and has_narrow_maxima(problem.model):
+        yield Remark(
+            "With random slopes beside a dependence formula, the likelihood can have narrow "
+            "maxima that the search misses.",
+            "fit(starts=200) searches more widely.",
+        )
+
+
+def missed_visits(estimates: Estimates) -> Iterator[Remark]:
+    """Say what missed visits do to the fitted covariance."""
+    design = estimates.design
+    spec, n_subjects = design.spec, design.stats.n_subjects
+    if design.grid is None:
+        return
+    if not design.is_marginal and design.n_skipping >= _MANY_SKIPPING * n_subjects:
+        yield Remark(
+            f"{design.n_skipping} of {n_subjects} subjects skip a visit and return, so this "
+            "fit describes no one covariance.",
+            "With schedule=True it would." if takes_gaps(estimates) else "",
+        )
+    elif spec.requirements.owns_variances:
+        later, earlier = np.nonzero(np.tril(design.together.min(axis=0) == 0, -1))
+        labels = design.grid.labels
+        apart = [
+            f"{labels[k]} and {labels[j]}"  # type: ignore[call-overload]
+            for j, k in zip(later, earlier, strict=True)
+        ]
+        who = "subject of some group" if spec.groups else "subject"
+        if apart:
+            yield Remark(
+                f"No {who} attends both of {listing(apart, 4)}, so that covariance is NaN."
+            )
+
+
+def estimating_equations(estimates: Estimates) -> Iterator[Remark]:
+    """Say how to read the criteria and errors of a fit without a likelihood."""
+    if not estimates.is_by_equations:
+        return
+    if not np.isnan(estimates.llf):
+        yield Remark("The log-likelihood, AIC and BIC are Gaussian working values.")
+        return
+    yield Remark(
+        "There is no likelihood. The pseudo-BIC is that of a normal with the fitted moments."
+    )
+    if Feature.DROPOUT in estimates.problem.features:
+        yield Remark(
+            "The covariance is a working one, fitted to the attended rows without weights."
+        )
+    if estimates.estimator.is_model_based:
+        yield Remark(
+            "The dispersion and the dependence keep their robust standard errors."
+        )
+
+
+def penalized_terms(estimates: Estimates) -> Iterator[Remark]:
+    """Describe the penalties, and their effect on tests."""
+    if (is_held := estimates.solution.ending.is_held) is not None:
+        yield Remark("Tests of penalized terms are approximate.")
+        if held := list(compress(smoothing_names(estimates.design), is_held)):
+            yield Remark(
+                f"The smoothing of {listing(held)} is held above the criterion's choice, at "
+                "which the fit has no maximum: a variance collapses where the rows are few."
+            )
+    for (component, term), orders in estimates.spec.difference_orders.items():
+        if set(orders) != {2}:
+            yield Remark(f"{component}.{term} has difference order {listing(orders)}.")
+    for term, envelope in estimates.spec.envelopes.items():
+        yield Remark(f"The envelope of dependence.{term} is: {envelope}.")
+
+
+def kernels(estimates: Estimates) -> Iterator[Remark]:
+    """Give each bandwidth, and say if a curve is taken as known."""
+    solution = estimates.solution
+    for component, curve in solution.curves.items():
+        is_chosen = solution.ending.bandwidth_scores[component] is not None
+        yield Remark(
+            f"The {component}'s kernel is {curve.smoother.shape}, with bandwidth "
+            f"{curve.smoother.bandwidth:.4g}"
+            + (" by cross-validation." if is_chosen else ".")
+        )
+    takes_variance_as_known = "variance" in solution.curves and (
+        estimates.cov_type == "naive"
+        or (estimates.cov_type == "robust" and not solution.ending.iterate)
+    )
+    if takes_variance_as_known and estimates.structure.param_names:
+        yield Remark(
+            "The correlation's standard errors take the variance curve as known, and are "
+            "too small if the correlation is strong.",
+            "cov_type='bias_reduced' allows for that.",
+        )
+
+
+def degrees_of_freedom(estimates: Estimates) -> Iterator[Remark]:
+    """Name the reference distribution of the tests, unless it is the normal."""
+    uncertainty = estimates.uncertainty
+    if uncertainty.satterthwaite is not None:
+        whose = (
+            "Kenward-Roger"
+            if estimates.cov_type == "kenward_roger"
+            else "Satterthwaite"
+        )
+        yield Remark(f"The mean's tests use {whose} degrees of freedom.")
+    elif uncertainty.use_t:
+        yield Remark(
+            f"Tests use t and F distributions, on {uncertainty.df:g} degrees of freedom."
+        )
+
+
+def few_units(estimates: Estimates) -> Iterator[Remark]:
+    """Say that large-sample intervals are too short with few units."""
+    uncertainty, design = estimates.uncertainty, estimates.design
+    is_corrected = uncertainty.satterthwaite is not None or uncertainty.use_t
+    if is_corrected or design.stats.n_units >= _FEW_SUBJECTS:
+        return
+    has_reml = (
+        estimates.method.has_ratio_test
+        and not estimates.problem.features & {Feature.LINK, Feature.T}
+        and not design.stats.n_clusters
+    )
+    if not estimates.solution.problem.model.is_direct:
+        remedy = "bootstrap()"
+    elif has_reml:
+        remedy = "cov_type='bias_reduced', or method='reml' with cov_type='naive'"
+    else:
+        remedy = "cov_type='bias_reduced'"
+    yield Remark(
+        f"With few {design.unit}s these intervals tend to be too short.",
+        f"Consider {remedy}.",
+    )
+
+
+def carried_by_few(estimates: Estimates) -> Iterator[Remark]:
+    """Name the robust standard errors that rest on a few units."""
+    is_known = estimates.problem.model.is_direct and not estimates.solution.failure
+    if estimates.cov_type != "robust" or not is_known:
+        return
+    shown = np.array(
+        [
+            estimates.parametrization.slice_of(name).start + column
+            for name, learnt in estimates.spec.components.items()
+            for column, term in enumerate(learnt.terms)
+            if term not in learnt.smooth_terms
+        ],
+        dtype=int,
+    )
+    counts = effective_units(estimates.solution, estimates.jacobian[shown])
+    # Where all the subjects are few, `few_units` has said so.
+    is_few = counts < min(_FEW_EFFECTIVE, estimates.design.stats.n_units / 2)
+    if not is_few.any():
+        return
+    names = [estimates.parametrization.names[place] for place in shown[is_few]]
+    yield Remark(
+        f"A few {estimates.design.unit}s carry the robust standard errors of "
+        f"{listing(names, 4)} (in effect as few as {counts.min():.0f}), so these are too "
+        "small.",
+        "Use cov_type='bias_reduced'.",
+    )
+
+
+def failed_checks(estimates: Estimates) -> Iterator[Remark]:
+    """Report the checks of the model that fail grossly."""
+    if estimates.solution.failure or not estimates.design.panels.is_local:
+        return
+    try:
+        checks = check_covariance(estimates)
+    except UnsupportedError:
+        return
+    gross = {name: row for name, row in checks.items() if row.is_gross}
+    if leaving := gross.pop(DROPOUT, None):
+        yield Remark(
+            "Leaving the study depends on earlier responses, which biases this fit.",
+            f"Advice: {leaving.advise()}.",
+        )
+    if not gross:
+        return
+    worst = min(gross, key=lambda name: gross[name].pvalue)
+    # A summary may be shared, so it names no subject.
+    advice = Advice(estimates).tails() if worst == OUTLIERS else gross[worst].advise()
+    has_time = estimates.spec.scale.name != RowOrder()
+    search = ", and jmcm.select_covariance" if has_time else ""
+    yield Remark(
+        f"The covariance model fits badly ({'; '.join(gross)}).",
+        f"Advice: {advice}. See check(){search}.",
+    )

@@ -1,0 +1,99 @@
+"""The rules that give a fit its warnings and notes, in the order in which users see them."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from statsmodels.tools.sm_exceptions import (
+    ConvergenceWarning,
+    EstimationWarning,
+    SpecificationWarning,
+)
+
+from jmcm.inference.diagnostics import fit_notes, fit_warnings
+from jmcm.inference.diagnostics.remark import Remark
+from jmcm.inference.estimates import Estimates, Findings
+
+
+class Rule(NamedTuple):
+    """A function that looks for one thing in a fit, and what its remarks are.
+
+    A rule with a `category` gives warnings, and any other gives notes. It `is_for_readers` if
+    its statements bear on how the estimates are read, and not only on how the call was written.
+    """
+
+    find: Callable[[Estimates], Iterable[Remark]]
+    category: type[Warning] | None
+    is_for_readers: bool
+
+
+RULES = (
+    Rule(fit_warnings.no_convergence, ConvergenceWarning, is_for_readers=True),
+    Rule(fit_warnings.degenerate_data, SpecificationWarning, is_for_readers=True),
+    Rule(fit_warnings.ambiguous_operators, SpecificationWarning, is_for_readers=False),
+    Rule(fit_warnings.unsound_errors, EstimationWarning, is_for_readers=True),
+    Rule(fit_warnings.binary_response, SpecificationWarning, is_for_readers=True),
+    Rule(fit_warnings.lost_dropout_terms, SpecificationWarning, is_for_readers=True),
+    Rule(fit_warnings.separated_dropout, EstimationWarning, is_for_readers=True),
+    Rule(fit_warnings.dominant_weights, EstimationWarning, is_for_readers=True),
+    Rule(fit_warnings.close_maximum, SpecificationWarning, is_for_readers=True),
+    Rule(fit_warnings.rough_integration, EstimationWarning, is_for_readers=True),
+    Rule(fit_warnings.wholly_censored, SpecificationWarning, is_for_readers=True),
+    Rule(fit_warnings.absorbed_variance, SpecificationWarning, is_for_readers=True),
+    Rule(fit_warnings.bare_labels, SpecificationWarning, is_for_readers=False),
+    Rule(fit_warnings.lost_digits, EstimationWarning, is_for_readers=False),
+    Rule(fit_warnings.not_a_covariance, EstimationWarning, is_for_readers=True),
+    Rule(fit_warnings.pairs_with_gaps, SpecificationWarning, is_for_readers=True),
+    Rule(fit_warnings.dependence_out_of_range, EstimationWarning, is_for_readers=True),
+    Rule(fit_notes.on_boundary, None, is_for_readers=True),
+    Rule(fit_notes.not_estimable, None, is_for_readers=True),
+    Rule(fit_notes.fixed_exactly, None, is_for_readers=True),
+    Rule(fit_notes.rho_at_zero, None, is_for_readers=False),
+    Rule(fit_notes.aliased_columns, None, is_for_readers=True),
+    Rule(fit_notes.other_maxima, None, is_for_readers=False),
+    Rule(fit_notes.missed_visits, None, is_for_readers=True),
+    Rule(fit_notes.estimating_equations, None, is_for_readers=True),
+    Rule(fit_notes.penalized_terms, None, is_for_readers=True),
+    Rule(fit_notes.kernels, None, is_for_readers=True),
+    Rule(fit_notes.degrees_of_freedom, None, is_for_readers=True),
+    Rule(fit_notes.few_units, None, is_for_readers=True),
+    Rule(fit_notes.carried_by_few, None, is_for_readers=True),
+    Rule(fit_notes.failed_checks, None, is_for_readers=True),
+)
+
+
+def find_warnings(estimates: Estimates) -> list[Warning]:
+    """List the warnings that a fit issues. The summary repeats them."""
+    # The notes are not looked for here, since their checks can take longer than the fit.
+    rules = [rule for rule in RULES if rule.category is not None]
+    return [
+        remark.category(remark.text)
+        for remark in list_remarks(estimates, rules)
+        if remark.category is not None
+    ]
+
+
+def list_notes(estimates: Estimates) -> list[str]:
+    """List the notes under a summary, with their advice."""
+    rules = [rule for rule in RULES if rule.category is None]
+    return [remark.text for remark in list_remarks(estimates, rules)]
+
+
+def list_remarks(estimates: Estimates, rules: Iterable[Rule] = RULES) -> list[Remark]:
+    """Apply some rules to a fit, by default all of them."""
+    if estimates.findings is not None:
+        categories = {rule.category for rule in rules}
+        return [r for r in _saved(estimates.findings) if r.category in categories]
+    return [
+        remark._replace(category=rule.category, is_for_readers=rule.is_for_readers)
+        for rule in rules
+        for remark in rule.find(estimates)
+    ]
+
+
+def _saved(findings: Findings) -> list[Remark]:
+    """Recall the remarks of a fit without rows. Its file holds each text whole, advice too."""
+    by_name = {rule.category.__name__: rule.category for rule in RULES if rule.category}
+    warned = [
+        Remark(text, category=by_name[name]) for name, text in findings.warning_texts
+    ]
+    return warned + [Remark(text) for text in findings.notes]
