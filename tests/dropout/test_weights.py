@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import jmcm
+from tests.resampling.by_hand import assert_replicate_is_a_refit
 from tests.samples import ALL_STRUCTURES, balanced, build, fit
 
 
@@ -99,7 +100,12 @@ def test_both_shapes_of_the_data_give_one_answer(structure):
 
 @pytest.mark.slow
 def test_a_weighted_fit_is_summarized_saved_and_resampled(tmp_path):
-    result = fit(leaving(slope=0.4), "y ~ C(t) + arm", "ar", dropout="C(t) + previous")
+    def weighted(rows):
+        return fit(rows, "y ~ C(t) + arm", "ar", dropout="C(t) + previous")
+
+    # A subject with no response is not among those resampled.
+    data = leaving(slope=0.4).groupby("id").filter(lambda rows: rows.y.notna().any())
+    result = weighted(data)
     text = str(result.summary())
     assert (
         "log odds of staying" in text and f"{result.dropout_weights.max():.3g}" in text
@@ -108,7 +114,7 @@ def test_a_weighted_fit_is_summarized_saved_and_resampled(tmp_path):
         result.save(tmp_path / "fit", data=has_data)
         assert str(jmcm.load(tmp_path / "fit").summary()) == text
     assert_allclose(jmcm.load(tmp_path / "fit").dropout_weights, result.dropout_weights)
-    assert_allclose(result.bootstrap(60, rng=0).bse[:3], result.bse[:3], rtol=0.3)
+    assert_replicate_is_a_refit(result, data, weighted)
 
 
 def test_without_dropout_the_weights_are_one():

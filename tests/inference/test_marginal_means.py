@@ -52,7 +52,6 @@ def test_a_mean_is_an_average_of_predictions(model, options):
     assert len(means.plot().axes[0].get_legend().get_texts()) == 3
 
 
-@pytest.mark.slow
 def test_contrasts_are_t_tests():
     result = build(DATA, "y ~ arm * C(t)", "toeplitz").fit(
         "reml", cov_type="kenward_roger"

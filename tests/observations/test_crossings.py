@@ -1,6 +1,7 @@
 """Every way of observing a response, crossed with all that a fit can be asked for."""
 
 import pickle
+import warnings
 from functools import cache
 
 import dask.dataframe as dd
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import jmcm
 from tests.latent_samples import KINDS, latent_data, latent_model
+from tests.resampling.by_hand import assert_replicate_is_a_refit
 
 pytestmark = pytest.mark.parametrize("kind", KINDS)
 
@@ -18,6 +20,11 @@ pytestmark = pytest.mark.parametrize("kind", KINDS)
 @cache
 def fitted(kind):
     return latent_model(kind).fit("ml")
+
+
+def has_quasi_random_points(kind):
+    """Such points follow the design's basis, so a direct refit has other ones."""
+    return kind.startswith(("copula", "censored"))
 
 
 @pytest.mark.slow
@@ -141,15 +148,33 @@ def test_residuals_are_standard_normal_and_pass_the_checks(kind):
 
 
 @pytest.mark.slow_except("mixed poisson", "mixed ordinal")
-def test_resampling_refits_the_model(kind):
+def test_a_replicate_is_the_fit_to_its_subjects(kind):
     result = fitted(kind)
-    bootstrap = result.bootstrap(8, rng=0, n_jobs=1)
-    assert (
-        bootstrap.replicates.std()["mean.t"] / result.bse["mean.t"]
-    ) == pytest.approx(1, abs=0.7)
+    bootstrap = assert_replicate_is_a_refit(
+        result,
+        latent_data(kind),
+        lambda rows: latent_model(kind, rows).fit("ml"),
+        atol=2e-3 if has_quasi_random_points(kind) else 1e-4,
+    )
     assert_allclose(bootstrap.band()["mean"], result.predict())
-    held_out = jmcm.cross_validate(result, 2, rng=0, n_jobs=1)
-    assert result.llf - 40 < held_out.llf < result.llf
+
+
+@pytest.mark.slow_except("mixed poisson")
+def test_a_fold_is_scored_by_the_fit_to_the_others(kind):
+    data = latent_data(kind)
+    # A fold is scored with the nodes of the fit to the others, so all must have the same.
+    options = {"method": "ml"} | ({"nodes": 15} if "scale" in kind else {})
+    folds = jmcm.cross_validate(latent_model(kind), 2, rng=0, n_jobs=1, **options)
+    table = folds.by_subject
+    is_out = data.id.map(table.fold) == 0
+    others = latent_model(kind, data[~is_out]).fit(**options)
+    with warnings.catch_warnings(action="ignore"):  # as no step is taken
+        held_out = latent_model(kind, data[is_out]).fit(
+            start_params=others.params, maxiter=0, **options
+        )
+    # With quasi-random points, each log-likelihood has a standard error of up to 0.02.
+    error = 0.06 if has_quasi_random_points(kind) else 0.01
+    assert table.llf[table.fold == 0].sum() == pytest.approx(held_out.llf, abs=error)
 
 
 @pytest.mark.slow_except("mixed poisson")

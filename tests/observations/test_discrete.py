@@ -86,7 +86,6 @@ def test_ordered_labels_name_the_thresholds_and_the_draws():
     assert "random effects are 0" in str(result.marginal_means("arm").response_scale())
 
 
-@pytest.mark.slow
 def test_the_ways_to_give_a_side_agree():
     data = DATA.assign(
         level=np.exp(DATA.assay),
@@ -181,7 +180,6 @@ def test_a_likelihood_ratio_allows_for_the_boundary(kind, smaller):
     assert pvalue == pytest.approx(stats.chi2.sf(statistic, 1) / 2)
 
 
-@pytest.mark.slow
 def test_only_likelihoods_of_one_response_are_compared():
     mixed, copula = (
         latent_model(kind, DATA).fit("ml")
@@ -237,7 +235,7 @@ def test_searches_rank_copulas_and_censored_fits_by_bic():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.slow_except("mixed ordinal")
 @pytest.mark.parametrize("kind", ["copula binomial", "mixed ordinal"])
 def test_imputation_undoes_dropout_at_random(kind):
     whole = latent_data(kind, n=400, m=3, missed=0)

@@ -14,6 +14,7 @@ from scipy import special
 import jmcm
 from jmcm.observations.quasi import quasi_family
 from tests import dense
+from tests.resampling.by_hand import assert_replicate_is_a_refit
 from tests.samples import (
     ALL_STRUCTURES,
     assert_same_fit,
@@ -228,7 +229,9 @@ def test_the_rest_of_the_package_takes_a_family():
         ).table["mean"][0]
         == 0
     )
-    assert_allclose(result.bootstrap(60, rng=0).bse, result.bse, rtol=0.35)
+    assert_replicate_is_a_refit(
+        result, data, lambda rows: jmcm.joint_model("y ~ x + arm", rows, **keys).fit()
+    )
     assert jmcm.cross_validate(result, 3, rng=0).mspe > np.mean(result.resid**2)
     assert result.test_terms().pvalue["mean.x"] < 1e-4
     assert len(result.plot().axes) == 3 and len(result.plot_diagnostics().axes) == 5

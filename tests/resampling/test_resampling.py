@@ -1,11 +1,11 @@
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, multivariate_t
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import jmcm
+from tests.resampling.by_hand import assert_replicate_is_a_refit, resampled
 from tests.samples import balanced, build, fit, irregular
 
 
@@ -32,11 +32,7 @@ def test_bootstrap_agrees_with_the_sandwich():
 
 def test_a_subject_drawn_twice_counts_as_two(data):
     boot = fit(data, "y ~ x").bootstrap(2, rng=4)
-    seed = np.random.default_rng(4).integers(2**63, size=2)[0]
-    drawn = np.random.default_rng(seed).integers(60, size=60)
-    resample = pd.concat(
-        [data[data.id == old].assign(id=new) for new, old in enumerate(drawn)]
-    )
+    resample = resampled(data, 4, 0)
     assert_allclose(boot.replicates.iloc[0], fit(resample, "y ~ x").params, atol=1e-6)
 
 
@@ -50,33 +46,81 @@ def test_the_number_of_jobs_changes_nothing(data):
     assert_allclose(*scores, rtol=1e-12)
 
 
-@pytest.mark.slow
+@pytest.mark.slow_except("model0-options0", "model1-options1")
 @pytest.mark.parametrize(
     ("model", "options"),
     [
         ({}, {"method": "reml"}),
         ({}, {"method": "gee", "variance_working": "ar1"}),
-        ({"formula": "y ~ ps(t, k=6) + x"}, {}),
         ({"formula": "y ~ kernel(t, bandwidth=1) + x"}, {}),
         (
             {
-                "formula": "y ~ kernel(t) + x",
-                "variance": "kernel(t)",
+                "formula": "y ~ kernel(t, bandwidth=1) + x",
+                "variance": "kernel(t, bandwidth=2)",
                 "structure": "ar1",
             },
             {},
         ),
     ],
 )
-def test_every_solver_resamples(data, model, options):
-    result = build(data, **model).fit(**options)
-    boot = result.bootstrap(25, rng=0)
-    assert_allclose(boot.bse["mean.x"], result.bse["mean.x"], rtol=0.5)
+def test_every_solver_refits_replicates_and_folds(data, model, options):
+    def refit(rows):
+        return build(rows, **{"formula": "y ~ t + x"} | model).fit(**options)
+
+    result = refit(data)
+    boot = assert_replicate_is_a_refit(result, data, refit)
     assert boot.band(data.head(2)).notna().all(axis=None)
-    assert (
-        0.95
-        < jmcm.cross_validate(result, 3, rng=0).mspe / np.mean(result.resid**2)
-        < 1.5
+    table = jmcm.cross_validate(result, 3, rng=0).by_subject
+    is_out = data.id.map(table.fold) == 0
+    errors = data.y[is_out] - refit(data[~is_out]).predict(data[is_out])
+    assert_allclose(
+        table.squared_error[table.fold == 0].sum(), errors @ errors, rtol=1e-5
+    )
+
+
+@pytest.mark.parametrize("term", ["ps(t, k=6)", "kernel(t)"])
+def test_chosen_smoothing_is_held_in_replicates_and_chosen_again_in_folds(term):
+    # On shared visits, every sample has the same knots.
+    data, formula = balanced(30), f"y ~ {term} + x"
+    result = fit(data, formula)
+    sample = resampled(data, 0, 1)
+    if term.startswith("ps"):
+        direct = build(sample, formula).fit(smoothing=result.smoothing)
+    else:
+        bandwidth = float(result.bandwidths["mean"])
+        direct = fit(sample, f"y ~ kernel(t, bandwidth={bandwidth}) + x")
+    replicate = result.bootstrap(2, rng=0).replicates.loc[1]
+    assert_allclose(replicate["mean.x"], direct.params["mean.x"], rtol=1e-5)
+    table = jmcm.cross_validate(result, 3, rng=0).by_subject
+    is_out = data.id.map(table.fold) == 0
+    errors = data.y[is_out] - fit(data[~is_out], formula).predict(data[is_out])
+    assert_allclose(
+        table.squared_error[table.fold == 0].sum(), errors @ errors, rtol=1e-4
+    )
+
+
+def test_intervals_and_bands_summarize_the_replicates(data):
+    boot = fit(data, "y ~ x", "independence").bootstrap(11, rng=0)
+    # The 10% and 90% points of eleven values are the second from each end.
+    assert_allclose(boot.conf_int(0.2).T, np.sort(boot.replicates, axis=0)[[1, -2]])
+    line = boot.replicates["mean.Intercept"] + 2 * boot.replicates["mean.x"]
+    band = boot.band({"x": [2.0]}, alpha=0.2).iloc[0]
+    assert_allclose(band.iloc[1:], [line.std(), *np.sort(line)[[1, -2]]])
+
+
+def test_held_out_errors_under_the_t_use_its_covariance_and_density():
+    data, model = balanced(20, size=3), {"variance": "1", "dist": "t", "nu": 5}
+    result = fit(data, "y ~ x", "independence", **model)
+    table = jmcm.cross_validate(result, 2, rng=0).by_subject
+    is_out = data.id.map(table.fold) == 0
+    others = fit(data[~is_out], "y ~ x", "independence", **model)
+    resid = (data.y - others.predict(data))[is_out].to_numpy().reshape(-1, 3)
+    scale = np.exp(others.params["variance.Intercept"]) * np.eye(3)
+    errors = [np.linalg.norm(np.outer(r, r) - 5 / 3 * scale, 2) for r in resid]
+    found = table[table.fold == 0]
+    assert_allclose(found.covariance_error, errors, rtol=1e-5)
+    assert_allclose(
+        found.llf, multivariate_t.logpdf(resid, shape=scale, df=5), rtol=1e-5
     )
 
 
@@ -89,6 +133,7 @@ def test_failed_replicates_are_counted(data):
         assert list(jmcm.cross_validate(result).failures.index) == [3]
 
 
+@pytest.mark.slow
 # Without one of the subjects, the likelihood has a second, lower maximum at rho = 0.
 @pytest.mark.filterwarnings("ignore:The likelihood has another maximum")
 def test_cross_validation_is_refitting_by_hand():

@@ -200,3 +200,16 @@ def test_penalized_terms_under_the_t():
 def test_refusals(data, model, options, message):
     with pytest.raises(ValueError, match=message):
         build(data, **({"dist": "t"} | model)).fit(**options)
+
+
+def test_the_interval_of_nu_is_the_delta_methods_on_its_own_scale():
+    data = heavy(balanced(150, size=4))
+    result = build(data, "y ~ t", "ar1", dist="t").fit(cov_type="naive")
+    nu, sd = result.params.iloc[-1], result.bse.iloc[-1]
+
+    def mapped(nu):
+        return np.log(1 / nu + 1 / 4)
+
+    slope = (mapped(nu + 1e-5) - mapped(nu - 1e-5)) / 2e-5
+    limits = mapped(nu) + slope * sd * stats.t.ppf([0.025, 0.975], 150 - 1)
+    assert_allclose(mapped(result.conf_int().iloc[-1]), limits, rtol=1e-6)

@@ -144,7 +144,6 @@ def test_a_drift_is_told_from_a_function_of_the_lag(term):
     assert_allclose(limits[1], drifting.anova_components(rows))
 
 
-@pytest.mark.slow
 def test_every_part_has_a_test_under_a_steep_envelope(milk):
     result = jmcm.joint_model(
         "protein ~ spline(week) + diet",

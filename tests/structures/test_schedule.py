@@ -1,4 +1,5 @@
 import itertools
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from statsmodels.tools.sm_exceptions import SpecificationWarning
 import jmcm
 from jmcm.structures.wrappers import attended
 from tests import dense
+from tests.resampling.by_hand import assert_replicate_is_a_refit
 from tests.samples import (
     ALL_STRUCTURES,
     FORMULA_STRUCTURES,
@@ -202,7 +204,9 @@ def test_smooths_search_and_resampling_follow_the_schedule():
     smooth = build(data, dependence="ps(lag)", schedule=True).fit(smoothing=np.inf)
     result = fit(data, schedule=True)
     assert_allclose(smooth.llf, result.llf)
-    assert_allclose(result.bootstrap(60, rng=0).bse, result.bse, rtol=0.35)
+    # A replicate keeps the fit's basis, which a direct fit of poly() would not.
+    plain = partial(fit, formula="y ~ t + x", schedule=True)
+    assert_replicate_is_a_refit(plain(data), data, plain)
     held_out = jmcm.cross_validate(result, folds=3, rng=0)
     assert result.llf - 40 < held_out.llf < result.llf
     degrees = {"mean_degrees": [2], "variance_degrees": [1], "dependence_degrees": [1]}

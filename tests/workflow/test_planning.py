@@ -174,3 +174,12 @@ def test_a_pilot_of_innovations_warns_of_visits_that_it_would_skip(milk):
     assert_allclose(
         default.covariance(times=weeks), scheduled.covariance(times=weeks), rtol=0.05
     )
+
+
+def test_a_two_sided_simulation_gives_half_of_alpha_to_each_side():
+    plan = jmcm.plan_trial(SERIAL[:2, :2])
+    power = partial(plan.simulate_power, 0.05, 12, n_trials=8, rng=0)
+    sides = [power(alpha=0.2, alternative=side).power for side in ("larger", "smaller")]
+    found = power(alpha=0.4)
+    assert 0 < found.power == sum(sides) < 1
+    assert found.std_err == pytest.approx(np.sqrt(found.power * (1 - found.power) / 8))

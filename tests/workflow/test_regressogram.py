@@ -47,3 +47,17 @@ def test_irregular_times_are_binned():
     found = jmcm.regressogram(data, "e", structure="ar1", bins=6, **KEYS)
     assert_allclose(found.variance.log_variance, 0.2 * found.variance.time, atol=0.15)
     assert np.abs(found.dependence.value - 0.8 * 0.7**found.dependence.lag).max() < 0.12
+
+
+def test_monotone_dropout_gives_andersons_closed_form():
+    data = balanced(5000, size=2)
+    first, second = data.y.to_numpy().reshape(-1, 2).T
+    stays = first < np.quantile(first, 0.7)
+    slope, intercept = np.polyfit(first[stays], second[stays], 1)
+    left = np.var(second[stays] - intercept - slope * first[stays])
+    expected = first.var() * np.outer([1, slope], [1, slope]) + np.diag([0, left])
+    seen = data[(data.t == 0) | stays[data.id]]
+    # The one imaginary subject that keeps the matrix definite moves it by a few parts in n.
+    assert_allclose(
+        jmcm.regressogram(seen, "y", **KEYS).covariance, expected, rtol=2e-3
+    )
