@@ -120,6 +120,7 @@ def test_what_needs_the_rows_says_so(client, data):
         build(remote, "y ~ I(x - x.mean())")
 
 
+@pytest.mark.slow
 def test_many_fits_through_joblib(client, data):
     result = fit(data)
 

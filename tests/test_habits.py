@@ -125,6 +125,7 @@ def test_plots_of_subjects_and_of_their_effects():
         result.plot_subjects([999])
 
 
+@pytest.mark.slow
 def test_a_binary_plot_shows_proportions_and_each_level_has_its_total():
     ax = trial_model("b ~ arm * t", DATA, family="binomial").fit().plot().axes[0]
     shown = [line.get_ydata() for line in ax.lines if line.get_label() == "observed"]

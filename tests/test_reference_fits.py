@@ -11,9 +11,14 @@ import jmcm
 CASES = json.loads(Path(__file__).with_name("reference_fits.json").read_text())
 
 
+def with_tier(case):
+    is_slow = case["topic"] == "copula" and case["data"] != "seizures"
+    return pytest.param(case, marks=[pytest.mark.slow] if is_slow else [])
+
+
 @pytest.mark.parametrize(
     "case",
-    CASES,
+    [with_tier(case) for case in CASES],
     ids=lambda c: f"{c['topic']}-{c['data']}-{c['model'].get('structure')}",
 )
 def test_agrees_with_outside_fit(case, request):

@@ -76,6 +76,7 @@ def test_conditional_means(name, model):
     pd.testing.assert_frame_equal(DATA, before)
 
 
+@pytest.mark.slow
 def test_absent_rows_a_transformed_response_and_a_loaded_fit(tmp_path):
     data = DATA[DATA.id != 4].assign(other=1)
     long, short = (
@@ -159,6 +160,7 @@ def test_the_jackknife_repeats_every_step(unit):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"n_draws": 8, "rng": 1}])
 def test_the_tipping_point_is_where_the_p_value_is_alpha(options):
     result, given = (
@@ -229,6 +231,7 @@ def test_a_failed_refit_is_counted():
     assert found.n_failed == 1 and "1 refits failed" in str(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "message"),
     [

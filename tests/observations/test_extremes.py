@@ -68,6 +68,7 @@ def test_standard_errors_do_not_depend_on_the_size_of_large_counts(kind, size):
     assert_allclose(large.bse, small.bse, rtol=3e-3)
 
 
+@pytest.mark.slow
 def test_a_copula_of_vast_counts_is_that_of_a_gamma_density():
     data = with_counts(1e10)
     fit = latent_model("copula negative_binomial", data).fit("ml")
@@ -182,6 +183,7 @@ def test_subjects_who_all_repeat_one_response_end_the_fit_at_once(kind, cause):
     assert fit.n_iter <= 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variance", ["1 + (1 | id)", "1 + (1 || id)"])
 def test_a_subject_who_never_varies_is_named(variance):
     data = latent_trial(n=30, m=25)

@@ -237,6 +237,7 @@ def test_the_rest_of_the_package_takes_a_family():
     assert len(result.plot().axes) == 3 and len(result.plot_diagnostics().axes) == 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["ps(t)", "ss(t)"])
 def test_a_smooth_mean_follows_the_truth(term):
     data = irregular(400)

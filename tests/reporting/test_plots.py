@@ -121,6 +121,7 @@ def test_curves_follow_the_visit_when_the_time_is_another_column(terms, jitter):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "axis", "summed"),
     [

@@ -134,6 +134,7 @@ def test_tukeys_p_values(size):
         )
 
 
+@pytest.mark.slow
 def test_influence_ranks_subjects_as_deletion_does(milk):
     def fitted(rows, start=None):
         return jmcm.joint_model(

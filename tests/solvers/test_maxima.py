@@ -169,6 +169,7 @@ def test_a_wider_search_is_seeded_and_never_worse():
     assert wide.llf >= model.fit().llf - 1e-9
 
 
+@pytest.mark.slow
 @quiet
 def test_the_summary_says_where_a_search_is_least_sure():
     data = balanced(200, size=4)

@@ -95,6 +95,7 @@ def test_the_search_tries_surfaces_when_asked():
         )
 
 
+@pytest.mark.slow
 def test_bands_cover_the_shortest_lag_and_leave_the_estimates():
     covered = []
     for seed in range(30):

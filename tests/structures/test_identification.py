@@ -31,6 +31,7 @@ def test_a_variance_that_the_mean_absorbs(formula, structure, message):
     assert any(message in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 def test_four_effects_of_rank_two_converge():
     rng = np.random.default_rng(2)
     data = pd.DataFrame(

@@ -264,6 +264,7 @@ def named(data, names):
 WEEKS = ["WEEK 2", "WEEK 4", "WEEK 8", "WEEK 12", "WEEK 24"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("names", "schedule"),
     [

@@ -10,6 +10,7 @@ from tests.samples import assert_same_fit, balanced, build, irregular, with_gaps
 KEYS = {"groups": "id", "time": "t"}
 
 
+@pytest.mark.slow
 def test_it_finds_a_model_as_good_as_the_true_one_and_gives_its_call():
     data, truth = (
         with_gaps(70),

@@ -74,7 +74,7 @@ def test_a_pilot_is_evaluated_at_the_planned_times(structure):
     assert sizes[0] == pytest.approx(sizes[1])
 
 
-@pytest.mark.slow_except("covariance0-change")
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("covariance", "estimand"), [(SERIAL, "change"), ((SERIAL, 2 * SERIAL), "slope")]
 )

@@ -8,6 +8,7 @@ KEYS = {"groups": "id", "time": "t"}
 DEGREES = ["mean", "variance", "dependence"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("search", ["exhaustive", "thrifty"])
 def test_cattle_optimum_of_zhang_leng_and_tang(cattle_a, search):
     visits = cattle_a.assign(t=-(-cattle_a.day // 14) + 1)
@@ -30,6 +31,7 @@ def test_cd4_optimum(cd4):
     assert_allclose(found.best.bic_per_subject, 26.681, atol=5e-4)
 
 
+@pytest.mark.slow
 def test_other_terms_structures_and_skipped_degrees():
     data = balanced(size=4)
 
