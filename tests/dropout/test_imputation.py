@@ -160,7 +160,6 @@ def test_the_jackknife_repeats_every_step(unit):
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"n_draws": 8, "rng": 1}])
 def test_the_tipping_point_is_where_the_p_value_is_alpha(options):
     result, given = (

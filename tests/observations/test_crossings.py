@@ -110,7 +110,6 @@ def test_a_forecast_without_history_is_the_population_mean(kind):
     assert_allclose(forecast.se_mean, average.se_mean, rtol=1e-3)
 
 
-@pytest.mark.slow
 def test_marginal_means_agree_with_predictions(kind):
     result = fitted(kind)
     means = pickle.loads(pickle.dumps(result.marginal_means("arm", at={"t": 2})))

@@ -95,7 +95,6 @@ def test_saturated_model_gives_the_sample_covariance(structure):
     assert_allclose(result.covariance(3), expected, atol=1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("structure", STRUCTURES[:-1])
 def test_reml_maximizes_the_dense_restricted_likelihood(structure):
     data = irregular(24, seed=1)
