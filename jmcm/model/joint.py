@@ -248,7 +248,8 @@ class JointModel:
             True is another way to write ``method="reml"``, as in statsmodels' MixedLM.
         disp : bool, default False
             Whether to print the optimizer's steps and how the fit ended. Each local
-            optimization has its own table, so a fit with several starts prints several.
+            optimization has its own table, and each further start of a search for a
+            higher maximum has one line.
         **options
             Options that belong to one method, listed below.
 

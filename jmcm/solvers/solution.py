@@ -37,7 +37,7 @@ class Hints(NamedTuple):
 NO_HINTS = Hints()
 
 
-class AbandonedError(Exception):
+class PrunedError(Exception):
     """A fit was pruned, as it could not reach the floor of its `Hints`."""
 
 

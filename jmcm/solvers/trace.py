@@ -34,6 +34,12 @@ def show_step(number: int, value: float, decrement: float, length: float) -> Non
         print(f"{number:5d} {value:18.6f} {decrement:10.2e} {length:7.3f}")
 
 
+def show_further_start(value: float, status: str) -> None:
+    """Say where a run of the multistart ended."""
+    if _is_on.get():
+        print(f"Further start: {status} at {value:.2f}")
+
+
 def show_ending(n_iter: int, failure: str | None) -> None:
     """Say how a solver ended."""
     if _is_on.get():

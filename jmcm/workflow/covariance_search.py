@@ -15,7 +15,7 @@ from jmcm.model.joint import public_results
 from jmcm.resampling.replicates import run_jobs
 from jmcm.solvers.likelihood.maxima import has_spike
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.solution import NO_HINTS, AbandonedError, Hints
+from jmcm.solvers.solution import NO_HINTS, Hints, PrunedError
 from jmcm.typing import Array, Data, FamilyLike, Key, LinkLike, ScheduleLike, Vector
 from jmcm.workflow.covariance_space import Covariance, CovarianceSpace
 from jmcm.workflow.selection import Selection, tabulate
@@ -377,7 +377,7 @@ def _fit_roughly(
         start = partial(nearest_params, model, near, is_nested=is_nested)
         fit = fit_candidate(model, options, lambda: {"start_params": start()})
         return _outcome(fit, by)
-    except AbandonedError:
+    except PrunedError:
         return _Skipped(_ABANDONED, is_pruned=True)
     except FIT_FAILURES as error:
         return _Skipped(str(error))

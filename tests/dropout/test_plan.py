@@ -144,7 +144,7 @@ def test_a_subject_without_a_baseline_is_left_out():
 
 def test_leaving_by_a_rule_is_warned_of():
     leaves = (DATA.groupby("id").full.shift() > 1.5).groupby(DATA.id).cummax()
-    with pytest.warns(EstimationWarning, match="Staying is separated"):
+    with pytest.warns(EstimationWarning, match="dropout model shows separation"):
         trial_model(
             "y ~ t", DATA.assign(y=DATA.full.mask(leaves)), dropout="previous"
         ).fit()

@@ -127,7 +127,7 @@ def separated_dropout(estimates: Estimates) -> Iterator[Remark]:
     ending = estimates.solution.ending
     if ending.n_unmatched > _MOST_UNMATCHED * ending.n_dropouts:
         yield Remark(
-            "Staying is separated, or nearly so, in the dropout model: "
+            "The dropout model shows separation, or nearly so: "
             f"{ending.n_unmatched} of the {ending.n_dropouts} subjects who left "
             "had almost no chance of staying, as when subjects leave by a rule. No "
             "weights can stand in for them, so the estimates remain biased.",

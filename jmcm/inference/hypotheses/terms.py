@@ -143,10 +143,12 @@ def _after_the_others(component: Component, term: Term, covariance: Array) -> Ar
     whitener[:, ~is_held] = inverse_root(covariance[np.ix_(~is_held, ~is_held)]).T
     columns = whitener @ np.linalg.solve(component.conditioner, columns)
     # Without an intercept a factor's own columns may lack the constant, which it spans too.
-    rivals = [each for each in _ordinary_terms(component) if not set(term) <= set(each)]
+    adjusted_for = [
+        each for each in _ordinary_terms(component) if not set(term) <= set(each)
+    ]
     if () not in terms:
         columns = np.hstack(
-            [columns, columns[:, : len(terms)] @ _full_columns(component, rivals)]
+            [columns, columns[:, : len(terms)] @ _full_columns(component, adjusted_for)]
         )
     lengths = np.linalg.norm(columns, axis=0)
     columns /= np.where(lengths > 0, lengths, 1.0)

@@ -20,6 +20,7 @@ from jmcm.solvers.likelihood.search import conclude, local_maximum, search
 from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.problem import Problem, dependence_range
 from jmcm.solvers.solution import Controls, Solution
+from jmcm.solvers.trace import show_further_start, tracing
 from jmcm.typing import Array
 
 _ROUGH_STEPS, _ROUGH_TOL = 150, 0.02
@@ -101,6 +102,13 @@ class _Multistart:
                     break
 
     def run_from(self, candidate: Candidate) -> None:
+        """Optimize from one more start. A trace gets one line for it, and not every step."""
+        with tracing(False):
+            found = self._optimize_roughly(candidate)
+            self._record(found)
+        show_further_start(found.value, found.status)
+
+    def _optimize_roughly(self, candidate: Candidate) -> Optimum:
         point, lower, upper = candidate.point, self.box.lower, self.box.upper
         problem = self.likelihood.problem
         ascend = partial(
@@ -112,7 +120,7 @@ class _Multistart:
         if candidate.is_held.any():
             held = (np.where(candidate.is_held, point, side) for side in (lower, upper))
             point = ascend(point, *held, maxiter=_HELD_STEPS, tol=_HELD_TOL).params
-        found = ascend(
+        return ascend(
             point,
             lower,
             upper,
@@ -120,6 +128,9 @@ class _Multistart:
             tol=_ROUGH_TOL,
             should_prune=partial(self._should_prune, []),
         )
+
+    def _record(self, found: Optimum) -> None:
+        """Finish a run that may lead to a new maximum, and remember where another ended."""
         if found.status not in ("converged", "maxiter"):
             return
         is_new = all(
@@ -128,7 +139,7 @@ class _Multistart:
         # A run that is still creeping is costly to finish, so it must already lead.
         allowance = _WORTH_REPORTING if found.status == "converged" else 0.0
         is_promising = is_new and found.value > self.best - allowance
-        if is_promising and not is_aliased(problem, found.params):
+        if is_promising and not is_aliased(self.likelihood.problem, found.params):
             self._finish(found)
         elif found.status == "converged":
             self._remember(found)

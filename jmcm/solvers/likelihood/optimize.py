@@ -100,7 +100,7 @@ def maximize(
         if objective.is_unbounded or not np.isfinite(curvature).all():
             return Optimum(params, value, n_iter, "unbounded")
         if should_prune is not None and should_prune(params, value):
-            return Optimum(params, value, n_iter, "abandoned")
+            return Optimum(params, value, n_iter, "pruned")
         target = _newton_target(curvature, gradient, params, lower, upper)
         decrement = gradient @ (target - params)
         if (
@@ -108,7 +108,7 @@ def maximize(
             and value + _GAIN_BOUND * max(decrement, gain) < floor
             and decrement > tol
         ):
-            return Optimum(params, value, n_iter, "abandoned")
+            return Optimum(params, value, n_iter, "pruned")
         reaches_bound = (
             (target != params) & ((target == lower) | (target == upper))
         ).any()

@@ -15,7 +15,7 @@ from jmcm.solvers.likelihood.optimize import Optimum, maximize
 from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.pilot import Pilot
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.solution import AbandonedError, Controls, Ending, Solution
+from jmcm.solvers.solution import Controls, Ending, PrunedError, Solution
 from jmcm.structures.parameters import Chart
 from jmcm.typing import Array
 
@@ -96,8 +96,8 @@ def search(
             if best is None or found.value > best.value + _WORTH_MORE:
                 best = found
     assert best is not None
-    if best.status == "abandoned":
-        raise AbandonedError
+    if best.status == "pruned":
+        raise PrunedError
     if best.status == "undefined":
         raise FitError(
             "The likelihood cannot be computed at the starting values. Check any "
