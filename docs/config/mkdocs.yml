@@ -58,3 +58,4 @@ nav:
       - limits.md
       - references.md
       - architecture.md
+      - contributing.md
