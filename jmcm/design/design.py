@@ -15,6 +15,7 @@ from jmcm.core.stats import PanelStats
 from jmcm.data.frames import Unconverted
 from jmcm.data.known_covariates import KnownCovariates
 from jmcm.data.schedule import Schedule, distinct_times
+from jmcm.data.time_courses import TimeCourse
 from jmcm.data.visits import Visits
 from jmcm.design.attendance import count_together
 from jmcm.design.spec import ModelSpec
@@ -159,6 +160,19 @@ class Design:
             n for f in description.effects for n in f.columns
         ]
         return KnownCovariates.of(self.visits, names, self.spec.scale, self.grid)
+
+    @cached_property
+    def time_courses(self) -> dict[Hashable, TimeCourse]:
+        """The covariates of the covariance that are functions of the time."""
+        known, courses = self.all_known, {}
+        for name, (places, values) in known.by_visit.items():
+            assert known.grid is not None
+            courses[name] = TimeCourse.of_visits(known.grid.times[places], values)
+        for name in known.unknown:
+            visits = self.visits.only(f"Finding how {name!r} follows the time")
+            if course := TimeCourse.learn(visits, name):
+                courses[name] = course
+        return courses
 
     @property
     def is_marginal(self) -> bool:

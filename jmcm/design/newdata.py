@@ -189,7 +189,7 @@ def read_pairs(spec: ModelSpec, frame: pd.DataFrame) -> tuple[Inputs, ModelFrame
     table = ModelFrame.read(frame, names, text_allowed=names)
     given = dict(table.columns)
     for name in given.keys() & {"lag", "mid", *at_visits}:
-        given[name] = _as_time(spec, given[name], name)
+        given[name] = as_time(spec, given[name], name)
     times = pair_times(given, time)
 
     values = {}
@@ -240,7 +240,8 @@ def pair_covariates(spec: ModelSpec, inputs: Inputs) -> Covariates:
     return spec.components["dependence"].covariates(inputs)
 
 
-def _as_time(spec: ModelSpec, column: Column, name: Hashable) -> Array:
+def as_time(spec: ModelSpec, column: Column, name: Hashable) -> Array:
+    """Read a time, a lag or a midpoint on the fitted scale."""
     if spec.scale.is_nominal and name in ("lag", "mid"):
         raise ValueError(
             f"Visits named in text have no {name}. Give step, or the visits."

@@ -25,8 +25,9 @@ from jmcm.formula.expression import Inputs
 from jmcm.formula.response import can_be_undone, response_transform
 from jmcm.inference.estimates import Estimates
 from jmcm.observations.traits import Feature
-from jmcm.prediction.earlier_visits import (
+from jmcm.prediction.donors import (
     N_NEAREST,
+    Histories,
     earlier_visits,
     needs_earlier_visits,
 )
@@ -171,26 +172,25 @@ def _marginal(
     for rows in _chunks(
         estimates, np.arange(len(table)), N_NEAREST if needs_history else 1
     ):
-        weights, *unseen = (
-            earlier_visits(design, times[rows])
-            if needs_history
-            else (np.ones((len(rows), 1)),)
-        )
+        histories = earlier_visits(design, times[rows]) if needs_history else None
+        weights = histories.weights if histories else np.ones((len(rows), 1))
         copies = rows.repeat(weights.shape[1])
         alone = np.arange(len(copies))
         visits = Visits.of(
             table.regrouped(copies, alone), spec.scale.name, allow_ties=True
         )
-        panel = replace(_with_history(design, visits, unseen), mean=mean.take(copies))
+        panel = replace(
+            _with_history(design, visits, histories), mean=mean.take(copies)
+        )
         unseen_panel = replace(panel, status=np.full(len(copies), UNSEEN))
         mixtures = Mixtures.of_unseen(predictor, unseen_panel)
         yield rows, mixtures.merged(weights)
 
 
-def _with_history(design: Design, visits: Visits, unseen: list[Array]) -> Panel:
-    if not unseen:
+def _with_history(design: Design, visits: Visits, histories: Histories | None) -> Panel:
+    if histories is None:
         return new_panel(design.spec, visits)
-    for name, is_unknown in design.known.unsettled(unseen[1]).items():
+    for name, is_unknown in design.known.unsettled(histories.times).items():
         if is_unknown.any():
             raise ValueError(
                 f"A new subject's variance depends on {name!r} at its earlier visits, where "
@@ -198,7 +198,9 @@ def _with_history(design: Design, visits: Visits, unseen: list[Array]) -> Panel:
                 "marginal, or take it out of the variance and the dependence."
             )
     return new_panel(
-        design.spec, visits, Completed.with_unseen(design.known, visits, *unseen)
+        design.spec,
+        visits,
+        Completed.with_unseen(design.known, visits, histories.history, histories.times),
     )
 
 

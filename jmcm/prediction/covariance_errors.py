@@ -8,7 +8,7 @@ from jmcm.core.memory import check_request
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.combinations import ALL, combination_errors, linearized
 from jmcm.inference.intervals.estimate_set import Errors, EstimateSet
-from jmcm.inference.intervals.scale import Scale
+from jmcm.inference.means.scales import CORRELATION, SD, tanh_slope, total_scale
 from jmcm.prediction.covariances import FittedMatrix, inflation
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array
@@ -63,17 +63,16 @@ def covariance_estimates(
             index(f"{prefix}sd", labels, labels),
             linear[:size],
             Errors(*errors[:, :size]),
-            Scale(np.exp, np.exp),
+            total_scale(estimates, SD)[0],
             has_test=False,
         ),
         EstimateSet(
             index(f"{prefix}correlation", labels[earlier], labels[later]),
             linear[size:],
             Errors(*errors[:, size:]),
-            Scale(np.tanh, _tanh_slope),
+            total_scale(estimates, CORRELATION)[0],
         ),
     ]
 
 
-def _tanh_slope(values: Array) -> Array:
-    return np.cosh(values) ** -2.0
+_tanh_slope = tanh_slope  # the name that the pickles of release 0.4.0 use

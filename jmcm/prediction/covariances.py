@@ -197,7 +197,13 @@ def _at_times(estimates: Estimates, at: pd.DataFrame, times: Array) -> FittedMat
     if not table.kept.all():
         raise ValueError(f"Some of {listing(names)} have no value at some visits.")
     panel = new_panel(spec, Visits.of(table, spec.scale.name, allow_ties=True))
-    noise = LatentNoise.at_times(estimates, at, times)
+    noise = LatentNoise.of_rows(estimates)
+    if noise is not None and noise.source:
+        named = [name for name in spec.description.mean.columns if name in at]
+        given = read_rows(spec, at, named)
+        if not given.kept.all():
+            raise ValueError("at= must have no missing value.")
+        noise = LatentNoise.at_rows(estimates, given, np.zeros(len(times), int), times)
     return FittedMatrix(panel, labels, labels, noise=noise)
 
 

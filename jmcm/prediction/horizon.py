@@ -107,8 +107,8 @@ def warn_of_sparse_visits(design: Design, times: Array) -> None:
         _warn(
             "These times leave out visits that the fitted subjects had. The formulas are "
             "applied to the listed visits alone, so the covariance may be far from that of "
-            "the fitted subjects. List every visit, or fit with schedule=True if they are "
-            "planned."
+            "the fitted subjects. For a subject who is seen as often as they were, use "
+            "predict() or marginal_means() with component='sd' or 'correlation'."
         )
 
 

@@ -5,21 +5,24 @@ one trial. A count adds log(1 + 1/μ + α), where μ is its population mean (Nak
 and Schielzeth, 2017).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
 import numpy as np
-import pandas as pd
 
+from jmcm.arguments import listing
+from jmcm.core.memory import check_request
 from jmcm.core.panel import Covariates, Panel
 from jmcm.data.known_covariates import KnownCovariates
+from jmcm.data.model_frame import ModelFrame
+from jmcm.data.time_courses import TimeCourse
 from jmcm.design.design import Design
-from jmcm.design.newdata import read_rows, row_covariates
+from jmcm.formula.expression import Inputs
 from jmcm.inference.estimates import Estimates
 from jmcm.solvers.solution import Predictor
-from jmcm.typing import Array
+from jmcm.typing import Array, Column
 
 
 @dataclass(frozen=True)
@@ -47,23 +50,28 @@ class LatentNoise:
         return cls(_own_means, "at the subject's rows")
 
     @classmethod
-    def at_times(
-        cls, estimates: Estimates, at: pd.DataFrame, times: Array
+    def at_rows(
+        cls, estimates: Estimates, given: ModelFrame, source: Array, times: Array
     ) -> Self | None:
-        """Do the same for a new subject, of whom `at` may give some covariates."""
+        """Do the same for new visits. Each has a time, and covariates in a row of `given`."""
         if not _depends_on_mean(estimates):
             return cls.of_rows(estimates)
         design = estimates.design
-        names = design.spec.description.mean.columns
+        names = [
+            n
+            for n in design.spec.description.mean.columns
+            if n != design.spec.scale.name
+        ]
+        named = [name for name in names if name in given.columns]
         # A fit that was saved without its rows can still serve a mean in the time alone.
-        can_average = design.panels.pieces or set(names) - {design.spec.scale.name}
-        if can_average and not any(name in at for name in names):
+        if not named and (names or design.panels.pieces):
             return cls(partial(_overall_means, design), "averaged over the fitted rows")
-        designs = [_mean_design(design, at, time) for time in times]
-        source = "at these times and the values in at="
-        if len(designs[0].linear) > 1:
-            source += ", and averaged over the fitted rows' other covariates"
-        return cls(partial(_averaged_means, designs), source)
+        columns = {name: given.columns[name][source] for name in named}
+        mean, owner = _mean_design(design, columns, times)
+        where = "at the given times and covariates"
+        if len(owner) > len(times):
+            where += ", and averaged over the fitted rows' other covariates"
+        return cls(partial(_averaged_means, mean, owner), where)
 
     def attach(self, predictor: Predictor, panel: Panel) -> Panel:
         """Give a panel the precision weights that make its residuals this noise."""
@@ -126,39 +134,42 @@ def _overall_means(design: Design, predictor: Predictor, panel: Panel) -> Array:
 
 
 def _averaged_means(
-    designs: list[Covariates], predictor: Predictor, panel: Panel
+    mean: Covariates, owner: Array, predictor: Predictor, panel: Panel
 ) -> Array:
     assert panel.random is not None
-    return np.array(
-        [
-            _population_means(predictor, mean, effects[None]).mean()
-            for mean, effects in zip(designs, panel.random, strict=True)
-        ]
-    )
+    means = _population_means(predictor, mean, panel.random[owner])
+    return np.bincount(owner, means) / np.bincount(owner)
 
 
-def _mean_design(design: Design, at: pd.DataFrame, time: float) -> Covariates:
-    """Build the mean at one time. Covariates that are not given are each fitted row's."""
+def _mean_design(
+    design: Design, columns: dict[Hashable, Column], times: Array
+) -> tuple[Covariates, Array]:
+    """Build the mean at some visits, and say to which visit each of its rows belongs.
+
+    A covariate that is neither given nor fixed by the time takes each fitted row's value.
+    """
     spec, scale = design.spec, design.spec.scale
-    names = spec.description.mean.columns
-    rows = {name: at[name].iloc[0] for name in names if name in at}
-    rows[scale.name] = (
-        scale.to_labels(np.array([time]))[0] if scale.is_nominal else time
-    )
-    others = {}
-    if absent := [name for name in names if name not in rows]:
-        table = design.visits.only(
-            "A mean count without all its covariates in at="
-        ).table
-        others = {name: table.columns[name] for name in absent}
+    columns = columns | {scale.name: scale.to_column(times)}
+    owner = np.arange(len(times))
+    if absent := [
+        name for name in spec.description.mean.columns if name not in columns
+    ]:
+        table = design.visits.only("A mean count without all of its covariates").table
         known = KnownCovariates.of(design.visits, absent, scale, design.grid)
         for name, (places, values) in known.by_visit.items():
             assert design.grid is not None
-            for found in np.flatnonzero(places == design.grid.find(np.array([time]))):
-                rows[name] = values[found]
-                del others[name]
-    frame = pd.DataFrame(others | rows, None if others else [0])
-    table = read_rows(spec, frame, names)
-    if not len(table):
-        raise ValueError("at= must have no missing value.")
-    return row_covariates(spec, "mean", table)
+            columns[name] = TimeCourse.of_visits(design.grid.times[places], values).at(
+                times
+            )
+        if others := [name for name in absent if name not in columns]:
+            check_request(
+                len(times) * len(table) * (len(spec.components["mean"].names) + 4),
+                f"mean counts that are averaged over {listing(others)}",
+                "Give their values.",
+            )
+            owner, fitted = np.divmod(np.arange(len(times) * len(table)), len(table))
+            columns = {name: column[owner] for name, column in columns.items()}
+            columns |= {name: table.columns[name][fitted] for name in others}
+    return spec.components["mean"].covariates(
+        Inputs.of_columns(columns, len(owner))
+    ), owner

@@ -1,5 +1,8 @@
 """The bootstrap over subjects."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
@@ -7,8 +10,10 @@ from jmcm.arguments import check_alpha, check_count, frame_as_html
 from jmcm.core.memory import check_request
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.scale import Scale
-from jmcm.prediction.components import find_targets
+from jmcm.inference.means.scales import TOTALS, check_no_term
+from jmcm.prediction.components import Targets, find_targets
 from jmcm.prediction.derived import is_derived
+from jmcm.prediction.totals import Totals
 from jmcm.resampling.refit import Refitter
 from jmcm.resampling.replicates import WithReplacement, replicate
 from jmcm.solvers.solution import Predictor
@@ -110,18 +115,17 @@ class BootstrapResults:
         DataFrame
             ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
         """
-        linear = linear or term is not None
         estimates = self._estimates
-        targets = find_targets(estimates.design, data, component, term)
-        scale = Scale.of(estimates.problem.model, component, linear)
-
-        def curve(predictor: Predictor) -> Array:
-            values = predictor.linear(component, targets.covariates)
-            is_classes = is_derived(
-                estimates, component, linear=linear, population=False
+        check_no_term(component, term)
+        curve: Callable[[Predictor], Array]
+        if component in TOTALS:
+            totals = Totals.of(estimates, data, component, linear)
+            targets, curve = totals.targets, totals.values
+        else:
+            targets = find_targets(estimates.design, data, component, term)
+            curve = partial(
+                _curve, estimates, targets, component, linear or term is not None
             )
-            return predictor.at_linear(values) if is_classes else scale.values(values)
-
         curves = np.array(list(map(curve, self._predictors)))
         frame = pd.DataFrame(
             {"mean": targets.fill(curve(estimates.predictor))}, targets.index
@@ -153,6 +157,19 @@ def bootstrap(
     return BootstrapResults(
         estimates, *replicate(plan, refitter, n_jobs, "bootstrap replicates")
     )
+
+
+def _curve(
+    estimates: Estimates,
+    targets: Targets,
+    component: str,
+    linear: bool,
+    predictor: Predictor,
+) -> Array:
+    values = predictor.linear(component, targets.covariates)
+    if is_derived(estimates, component, linear=linear, population=False):
+        return predictor.at_linear(values)
+    return Scale.of(estimates.problem.model, component, linear).values(values)
 
 
 def _percentiles(values: Matrix, alpha: float) -> Array:

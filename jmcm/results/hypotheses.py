@@ -5,12 +5,16 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from jmcm.arguments import check_choice
+from jmcm.core.batch import COMPONENTS
 from jmcm.inference.diagnostics.checks import check_table
 from jmcm.inference.hypotheses import wald
 from jmcm.inference.hypotheses.likelihood_ratio import likelihood_ratio_test
 from jmcm.inference.hypotheses.term_tests import surface_tests, term_tests
 from jmcm.inference.hypotheses.true_size import warn_of_size
 from jmcm.inference.means.estimation import Combinations
+from jmcm.inference.means.scales import TOTALS
+from jmcm.prediction.totals import total_means
 from jmcm.resampling.bootstrap import BootstrapResults, bootstrap
 from jmcm.results.influence import Influence
 from jmcm.results.marginal_means import MarginalMeans
@@ -212,7 +216,11 @@ class InferenceMethods(ParameterResults):
         weights : {"equal", "proportional"}
             How the other categories are averaged: alike, or by their joint frequencies in
             the fitted rows.
-        component : {"mean", "variance", "dependence"}
+        component : {"mean", "variance", "dependence", "sd", "correlation"}
+            The last two are totals, as in `predict`, and are reported as they are. They are
+            averaged, and their intervals are formed, on the log scale or on Fisher's z. A
+            correlation needs its ``lag``. Unless the time is given or compared, they are
+            averaged over any shared visits, and otherwise taken at the mean time.
         slope : str, optional
             A numeric variable. The result then holds the derivative of each mean in that
             variable, as emmeans' ``emtrends`` does. If the formula has ``within(x)``, that may
@@ -232,9 +240,9 @@ class InferenceMethods(ParameterResults):
         >>> result.marginal_means("diet").contrast().estimate.round(2).tolist()
         [-0.1, -0.21]
         """
-        means = Combinations.of_means(
-            self._estimates, factor, by, at, weights, component, slope
-        )
+        check_choice("component", component, [*COMPONENTS, *TOTALS])
+        estimate = total_means if component in TOTALS else Combinations.of_means
+        means = estimate(self._estimates, factor, by, at, weights, component, slope)
         warn_of_size(means.size_warning)
         return MarginalMeans(means)
 

@@ -6,6 +6,9 @@ from typing import Literal, overload
 
 import pandas as pd
 
+from jmcm.arguments import check_choice
+from jmcm.core.batch import COMPONENTS
+from jmcm.inference.means.scales import TOTALS, check_no_term
 from jmcm.inference.smoothing import without_shrinkage
 from jmcm.prediction import subjects
 from jmcm.prediction.anova import anova_components
@@ -18,8 +21,11 @@ from jmcm.prediction.components import (
 from jmcm.prediction.derived import PROBABILITIES, Derived, is_derived
 from jmcm.prediction.forecast import Forecast, forecast
 from jmcm.prediction.simulation import simulate
+from jmcm.prediction.totals import Totals
 from jmcm.results.parameters import ParameterResults
 from jmcm.typing import Data, FloatSeries, Params, Seed
+
+_COMPONENTS = *COMPONENTS, *TOTALS, PROBABILITIES
 
 
 class PredictionMethods(ParameterResults):
@@ -121,10 +127,15 @@ class PredictionMethods(ParameterResults):
             Rows with the columns of the component's formula; by default the fitted
             rows. For the dependence, either a row for each pair, with columns such as
             ``lag`` and ``mid``, or visits with the ``groups`` and ``time`` columns.
-        component : {"mean", "variance", "dependence", "probabilities"}
+        component : {"mean", "variance", "dependence", "sd", "correlation", "probabilities"}
             The first three give μ, σ², and the coefficient, angle or correlation. Under
             ``"mcd"``, ``"ma"`` and ``"acd"``, σ² is the innovation variance, which is what is
-            left after the earlier visits; `covariance` has the variance of the response. An
+            left after the earlier visits; `covariance` has the variance of the response.
+            ``"sd"`` is the response's total standard deviation, and ``"correlation"`` is the
+            total correlation of the responses at the row's time and a ``lag`` later. Both
+            include any random effects, and describe a subject who is seen as often as the
+            fitted subjects were. A covariate that follows the time moves with it. Any other
+            keeps its value, unless a column ``later(x)`` gives another. An
             ordinal response has a probability for each class, and its mean is the expected
             class number, counted from 1.
         given : DataFrame, optional
@@ -160,7 +171,7 @@ class PredictionMethods(ParameterResults):
         [3.71, 3.54]
         """
         data = _either(data, exog)
-        found = self._derived(data, component, given, linear or bool(term), population)
+        found = self._derived(data, component, given, term, linear, population)
         if found is not None:
             return found.labelled()
         targets = find_targets(self._estimates.design, data, component, term)
@@ -206,7 +217,7 @@ class PredictionMethods(ParameterResults):
         [[25.6, 32.1]]
         """
         estimates, data = self._estimates, _either(data, exog)
-        found = self._derived(data, component, given, linear or bool(term), population)
+        found = self._derived(data, component, given, term, linear, population)
         if found is not None:
             return found.with_errors()
         targets = find_targets(estimates.design, data, component, term)
@@ -336,12 +347,18 @@ class PredictionMethods(ParameterResults):
         data: Data | None,
         component: str,
         given: Data | None,
+        term: str | None,
         linear: bool,
         population: bool,
-    ) -> Forecast | Derived | None:
+    ) -> Forecast | Derived | Totals | None:
         """Set up any prediction that is more than a formula's own value."""
         estimates = self._estimates
+        check_choice("component", component, _COMPONENTS)
+        check_no_term(component, term)
+        linear = linear or bool(term)
         if given is None:
+            if component in TOTALS and not population:
+                return Totals.of(estimates, data, component, linear)
             if is_derived(estimates, component, linear=linear, population=population):
                 return Derived.of_means(estimates, data, component, population)
             return None

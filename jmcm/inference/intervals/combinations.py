@@ -66,13 +66,18 @@ def value_contrasts(estimates: Estimates, component: str, at: Covariates) -> Arr
 
 
 def linearized(
-    estimates: Estimates, function: Callable[[Predictor], Array]
+    estimates: Estimates,
+    function: Callable[[Predictor], Array],
+    *,
+    uses_mean: bool = True,
 ) -> Covariates:
     """Expand a function of the parameters to first order, as a design for `ALL`."""
     predictor, params = estimates.predictor, estimates.solution.params
     values = function(predictor).ravel()
     slopes = np.zeros((len(values), len(params)))
     steps = _steps(estimates)
+    if not uses_mean:
+        steps[predictor.model.slices["mean"]] = 0.0
     (moved,) = np.nonzero(steps.diagonal())
     for k in moved:
         # One-sided differences keep a variance that is near its bound inside it.

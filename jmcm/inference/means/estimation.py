@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jmcm.arguments import check_choice, folded
+from jmcm.arguments import check_choice, folded, listing
 from jmcm.core.memory import check_request
 from jmcm.core.panel import Covariates
 from jmcm.data.labels import with_classes
@@ -32,6 +32,8 @@ from jmcm.inference.means.expected import expected_rows, less_mean_threshold
 from jmcm.inference.means.grid import ReferenceGrid, reference_grid
 from jmcm.inference.means.scales import (
     MEASURES,
+    SD,
+    TOTALS,
     linear_scale,
     measure_scale,
     ratio_scale,
@@ -96,10 +98,7 @@ class Combinations:
         slope: Hashable,
     ) -> Self:
         """Average a component, or its slope, over the reference grid."""
-        outer = [] if by is None else by if isinstance(by, list) else [by]
-        shown = [*outer, *(factor if isinstance(factor, list) else [factor])]
-        if at is not None and not isinstance(at, Mapping):
-            raise ValueError("at must be a dict, such as {'age': [8, 14]}.")
+        shown, n_by = shown_variables(factor, by, at)
         grid = reference_grid(
             estimates.design, component, shown, at or {}, weights, slope
         )
@@ -109,7 +108,7 @@ class Combinations:
             grid,
             grid.averages,
             grid.index,
-            len(outer),
+            n_by,
             slope=slope,
         )
 
@@ -249,6 +248,11 @@ class Combinations:
     def _rows(self) -> tuple[Estimates, str, Covariates]:
         if self.expected is not None:
             return self.estimates, ALL, self.expected
+        if self.component in TOTALS:  # whose rows are those of `Totals.expansion`
+            is_curve = (
+                self.component == SD and "variance" in self.estimates.solution.curves
+            )
+            return self.estimates, "variance" if is_curve else ALL, self.grid.covariates
         if self._is_on_latent_scale:
             return self.estimates, ALL, less_mean_threshold(self.estimates, self.grid)
         return self.estimates, self.component, self.grid.covariates
@@ -292,11 +296,11 @@ class Combinations:
 
     @property
     def exposure(self) -> str:
-        """The values of an offset's variables, unless they cancel in these rows."""
+        """The values that fix a total, or those of an offset's variables if they matter."""
         cancels = self.has_tests and (
             self.differences is None or self.measure != "difference"
         )
-        return "" if cancels else self.grid.exposure
+        return "" if cancels and self.component not in TOTALS else self.grid.exposure
 
     @cached_property
     def linear(self) -> Array:
@@ -330,8 +334,9 @@ class Combinations:
     def estimate_set(self) -> EstimateSet:
         """The rows with their tests and intervals."""
         rows = *self._rows, self.matrix
-        # A correlation whose range ends at zero has no z test.
+        # A quantity whose range ends at zero has no z test.
         is_bounded = self.component == "dependence" and self.scale.limits[0] == 0
+        is_bounded |= self.component == SD and not self.is_contrast
         return EstimateSet(
             self.index,
             self.linear,
@@ -353,7 +358,7 @@ class Combinations:
     def size_warning(self) -> str | None:
         """A warning if the table's tests reject too often, and its intervals are too short."""
         rows = np.flatnonzero(~np.isnan(self.errors.sd))
-        if self.component in self.estimates.solution.curves or not len(rows):
+        if self._rows[1] in self.estimates.solution.curves or not len(rows):
             return None
         rows = rows[
             np.unique(np.linspace(0, len(rows) - 1, _MOST_ASSESSED).astype(int))
@@ -395,3 +400,18 @@ class Combinations:
         if self._is_on_latent_scale:
             name += ", less the mean threshold"
         return scale, f"Marginal means: {name}"
+
+
+def shown_variables(
+    factor: Hashable | list[Hashable], by: Hashable | list[Hashable], at: object
+) -> tuple[list[Hashable], int]:
+    """List the variables that label the means, and count those of `by`, which come first."""
+    outer = [] if by is None else by if isinstance(by, list) else [by]
+    shown = [*outer, *(factor if isinstance(factor, list) else [factor])]
+    if at is not None and not isinstance(at, Mapping):
+        raise ValueError("at must be a dict, such as {'age': [8, 14]}.")
+    if len(set(shown)) < len(shown):
+        raise ValueError(
+            f"factor and by must be different variables; got {listing(shown)}."
+        )
+    return shown, len(outer)

@@ -75,34 +75,24 @@ def reference_grid(
             name in at and _places_a_pair(spec, name, component)
         ):
             raise unknown(f"variable of the {component}", name, variables)
-    if len(set(shown)) < len(shown):
-        raise ValueError(
-            f"factor and by must be different variables; got {listing(shown)}."
-        )
     values, categories = _grid_values(design, component, shown, at)
     held = _hold_deviations(deviations, values, shown, at)
-    _check_size(values, at)
-    names = [*shown, *(name for name in values if name not in shown)]
-    frame = pd.MultiIndex.from_product(
-        [values[n] for n in names], names=names
-    ).to_frame(False)
+    frame, labels = cross(values, shown, at)
     for name, (column, mean) in held.items():
         frame[_name(column)] = frame[_name(mean)] + frame[name]
-    index = pd.MultiIndex.from_product([values[n] for n in shown], names=list(shown))
     inputs = _read(spec, component, frame)
     shares = np.ones(len(frame))
     if weights == "proportional" and categories:
-        shares = _frequencies(design, [variables[n] for n in categories], inputs)
+        shares = frequencies_of(design, [variables[n] for n in categories], inputs)
     if component == "mean":
         shares = shares * _nested_shares(design, inputs, weights == "equal")
-    averages = _averages(shares.reshape(len(index), -1))
+    averages = as_averages(shares.reshape(len(labels), -1))
     if slope is not None:
         # A column moves with its subject's mean, so that within(x) stays as it is.
         moving = [variables[slope]]
         moving += [column for column, mean in deviations.values() if mean == moving[0]]
         inputs, differences = differentiate(design, component, moving, inputs)
         averages = sparse.csr_array(averages @ differences)
-    labels = index if len(shown) > 1 else index.get_level_values(0)
     learnt = spec.components.get(component)
     if learnt is None:
         return ReferenceGrid(pair_covariates(spec, inputs), None, averages, labels)
@@ -138,7 +128,7 @@ def _grid_values(
 ) -> tuple[dict[Hashable, pd.Index], list[Hashable]]:
     """Return each variable's values on the grid, and the categories to average over."""
     spec, variables = design.spec, _variables(design.spec, component)
-    values = {name: _listed(name, given) for name, given in at.items()}
+    values = {name: listed_values(name, given) for name, given in at.items()}
     categories = []
     for name, variable in variables.items():
         if variable.role != "column" and name == FIRST.name:
@@ -158,34 +148,49 @@ def _grid_values(
                     f"Give the values of {name}, as in at={{{name!r}: [1, 2]}}."
                 )
             continue
-        summary, is_category = (
-            design.column_summary(variable.name),
-            design.is_category(component, variable),
-        )
-        categories += [name] * (is_category and name not in shown)
-        if name in values:
-            continue
-        if not is_category and name not in shown:
-            values[name] = pd.Index([summary.mean])
-        elif summary.counts is None and is_category:
-            raise ValueError(
-                f"This fit was saved with data=False, without the values of {name!r}. Say "
-                f"which to use, as in at={{{name!r}: [...]}}."
-            )
-        elif summary.counts is None or (
-            name in shown
-            and (
-                summary.is_binned
-                or (not is_category and len(summary.counts) > FEW_VALUES)
-            )
-        ):
-            raise ValueError(
-                f"{name!r} has over {FEW_VALUES} distinct values. Say which to use, as in "
-                f"at={{{name!r}: [...]}}."
-            )
-        else:
-            values[name] = _as_given(spec, variable.name, summary.counts.index)
+        is_category = design.is_category(component, variable)
+        if is_category and name not in shown:
+            categories.append(name)
+        if name not in values:
+            values[name] = default_values(design, variable, is_category, name in shown)
     return values, categories
+
+
+def default_values(
+    design: Design, variable: Variable, is_category: bool, is_shown: bool
+) -> pd.Index:
+    """Return a variable's levels, its few distinct values, or else its mean."""
+    summary, name = design.column_summary(variable.name), _name(variable)
+    if not is_category and not is_shown:
+        return pd.Index([summary.mean])
+    advice = f"Say which to use, as in at={{{name!r}: [...]}}."
+    if summary.counts is None and is_category:
+        raise ValueError(
+            f"This fit was saved with data=False, without the values of {name!r}. {advice}"
+        )
+    if summary.counts is None or (
+        is_shown
+        and (
+            summary.is_binned or (not is_category and len(summary.counts) > FEW_VALUES)
+        )
+    ):
+        raise ValueError(f"{name!r} has over {FEW_VALUES} distinct values. {advice}")
+    return _as_given(design.spec, variable.name, summary.counts.index)
+
+
+def cross(
+    values: Mapping[Hashable, pd.Index],
+    shown: Sequence[Hashable],
+    at: Mapping[Hashable, object],
+) -> tuple[pd.DataFrame, pd.Index]:
+    """Return every combination of some values, and the labels of the `shown` ones."""
+    _check_size(values, at)
+    names = [*shown, *(name for name in values if name not in shown)]
+    rows = pd.MultiIndex.from_product([values[n] for n in names], names=names)
+    labels = pd.MultiIndex.from_product([values[n] for n in shown], names=list(shown))
+    return rows.to_frame(False), labels if len(shown) > 1 else labels.get_level_values(
+        0
+    )
 
 
 def _deviations(spec: ModelSpec, component: str) -> Deviations:
@@ -240,7 +245,8 @@ def _check_size(
     check_limit(n_rows, _MOST_ROWS, f"{cause} cross to {n_rows:,} rows", advice)
 
 
-def _frequencies(design: Design, variables: list[Variable], inputs: Inputs) -> Array:
+def frequencies_of(design: Design, variables: list[Variable], inputs: Inputs) -> Array:
+    """Count the fitted rows that have each grid row's categories."""
     counts = design.counts([variable.name for variable in variables]).to_dict()
     columns = [np.asarray(inputs.values[v], dtype=object) for v in variables]
     keys = zip(*columns, strict=True) if len(columns) > 1 else columns[0]
@@ -270,7 +276,7 @@ def _nested_shares(design: Design, inputs: Inputs, is_equal: bool) -> Array:
     return shares
 
 
-def _averages(shares: Array) -> sparse.csr_array:
+def as_averages(shares: Array) -> sparse.csr_array:
     """Turn the shares of each mean's rows into its weights on the whole grid."""
     # A combination that does not exist keeps its rows, and is found to be not estimable.
     shares = np.where(shares.any(axis=1, keepdims=True), shares, 1.0)
@@ -297,7 +303,8 @@ def _places_a_pair(spec: ModelSpec, name: Hashable, component: str) -> bool:
     return component == "dependence" and name in ("lag", "mid", *sides)
 
 
-def _listed(name: Hashable, given: Any) -> pd.Index:
+def listed_values(name: Hashable, given: Any) -> pd.Index:
+    """Read the values that ``at`` gives a variable."""
     values = pd.Index(given if pd.api.types.is_list_like(given) else [given])
     values = pd.Index(decoded(pd.Series(values)))
     if not len(values) or values.hasnans or values.has_duplicates:

@@ -9,9 +9,34 @@ from jmcm.formula.response import ResponseTransform, response_transform
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.scale import Scale
 from jmcm.observations.margins.links import link_name
+from jmcm.observations.traits import Feature
 from jmcm.typing import Array
 
+#: The components that describe the covariance of the responses themselves.
+TOTALS = SD, CORRELATION = "sd", "correlation"
 MEASURES = ("difference", "ratio", "odds_ratio")
+
+
+def check_no_term(component: str, term: str | None) -> None:
+    """Refuse a term of a total, which is no formula."""
+    if component in TOTALS and term is not None:
+        raise ValueError(
+            f"component={component!r} is not a formula, so it takes no term=."
+        )
+
+
+def total_scale(estimates: Estimates, component: str) -> tuple[Scale, str]:
+    """Return the map from a total's logarithm or Fisher's z, and the name of that total."""
+    name = "standard deviation" if component == SD else "correlation"
+    if estimates.observation.has_response_covariance:
+        name = f"{name} of {estimates.response_name}"
+    elif Feature.QUASI in estimates.problem.features:
+        name = f"{name} of the Pearson residuals"
+    else:
+        name = f"latent {name}"
+    return (
+        Scale(np.exp, np.exp) if component == SD else Scale(np.tanh, tanh_slope)
+    ), name
 
 
 def linear_scale(estimates: Estimates, component: str) -> tuple[Scale, str]:
@@ -37,6 +62,9 @@ def _quantity(estimates: Estimates, component: str, variance: str) -> str:
 
 def response_scale(estimates: Estimates, component: str) -> tuple[Scale, str, str]:
     """Return the map to the response's scale, what its values are, and what they are of."""
+    if component in TOTALS:
+        scale, name = total_scale(estimates, component)
+        return scale, "Standard deviations" if component == SD else "Correlations", name
     scale = Scale.of(estimates.problem.model, component, False)
     if component != "mean":
         return (
@@ -99,6 +127,10 @@ def measure_scale(
     scale = response_scale(estimates, component)[0]
     if measure == "difference":
         return scale
+    if component == CORRELATION:
+        raise ValueError(
+            "Correlations are compared by their differences, and not by ratios."
+        )
     means, is_odds = scale.function(linear), measure == "odds_ratio"
     if (
         is_odds
@@ -126,3 +158,8 @@ def _transform(estimates: Estimates) -> ResponseTransform | None:
         if response and not estimates.spec.outcomes
         else None
     )
+
+
+def tanh_slope(values: Array) -> Array:
+    """Return the derivative of tanh."""
+    return np.cosh(values) ** -2.0

@@ -9,7 +9,7 @@ from jmcm.inference.diagnostics.fit_notes import not_estimable_note
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.scale import Scale
 from jmcm.inference.means.estimation import Combinations
-from jmcm.inference.means.scales import ratio_names
+from jmcm.inference.means.scales import TOTALS, ratio_names
 from jmcm.observations.margins.links import link_name
 from jmcm.reporting.tables.layout import TextTable, fixed, number, pvalue
 
@@ -85,7 +85,16 @@ def means_notes(means: Combinations) -> list[str]:
                 "over subjects, use response_scale(population=True)."
             )
         )
-    if means.exposure:
+    if means.component in TOTALS:
+        notes.append(
+            "The values include any random effects, and describe a subject who is seen as "
+            "often as the fitted subjects were."
+        )
+        if means.exposure:
+            notes.append(
+                f"They are for {means.exposure}. Use at= to choose other values."
+            )
+    elif means.exposure:
         notes.append(
             f"The values are for an exposure of {means.exposure}. The offset's variable is "
             "held at its mean, unless at= gives another value."

@@ -1,0 +1,204 @@
+"""The other visits that a new subject is likely to have had, seen or not.
+
+Under a formula structure, a response's variance and a pair's correlation depend on the
+subject's other visits. The fitted subjects with visits near the times in question are the
+donors of those: their times are stretched until their own visits fall on the ones asked for.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy
+
+from jmcm.core.ragged import list_pairs, ranges
+from jmcm.data.visits import Visits
+from jmcm.design.design import Design
+from jmcm.formula.scope import FIRST
+from jmcm.inference.estimates import Estimates
+from jmcm.typing import Array
+
+_MOST_DONORS = 1200
+N_NEAREST = 60
+_NEAREST_PAIRS = 40
+_MOST_PAIRS = 500_000
+
+
+class Histories(NamedTuple):
+    """For each of n requests, K weighted sets of other visits.
+
+    Attributes
+    ----------
+    weights : (n, K) ndarray
+    history, times : ndarray
+        For each other visit, the flat place of its set in `weights`, and its time.
+    distances : (n,) ndarray
+        How far the nearest donor's visits are from those that were asked for.
+    """
+
+    weights: Array
+    history: Array
+    times: Array
+    distances: Array
+
+    @classmethod
+    def none(cls, n_requests: int) -> Self:
+        """Give each request no other visit."""
+        return cls(
+            np.ones((n_requests, 1)),
+            np.zeros(0, dtype=int),
+            np.zeros(0),
+            np.zeros(n_requests),
+        )
+
+
+def needs_earlier_visits(estimates: Estimates) -> bool:
+    """Return True if a response's variance depends on visits that no schedule lists."""
+    spec = estimates.spec
+    return spec.schedule is None and (
+        estimates.structure.has_innovations
+        or FIRST in spec.description.variance.variables
+    )
+
+
+def earlier_visits(design: Design, times: Array) -> Histories:
+    """Find the visits that come before each of some times."""
+    fitted = design.visits.only("A variance that depends on the earlier visits")
+    origin = fitted.time.min()
+    before = np.where(fitted.position > 0, np.roll(fitted.time, 1), -np.inf)
+    donors = np.lexsort((before, fitted.position, fitted.time))
+    donors = donors[fitted.time[donors] > origin]
+    if not len(donors):
+        return Histories.none(len(times))
+    if design.grid is None:
+        weights, donors = _nearby(fitted.time, _thinned(donors, _MOST_DONORS), times)
+    else:
+        weights, donors = _at_nearest_visit(fitted.time, donors, times)
+
+    distances = np.abs(times[:, None] - fitted.time[donors]).min(axis=1)
+    donors, own = donors.ravel(), times.repeat(weights.shape[1])
+    counts = np.where(own > origin, fitted.position[donors], 0)
+    history = np.repeat(np.arange(len(donors)), counts)
+    earlier = fitted.time[ranges(donors - fitted.position[donors], counts)]
+    return Histories(
+        weights / weights.sum(axis=1, keepdims=True),
+        history,
+        _stretched(
+            earlier, (origin, fitted.time[donors][history]), (origin, own[history])
+        ),
+        np.minimum(distances, np.abs(times - origin)),
+    )
+
+
+def visits_about_pairs(design: Design, pairs: Array, with_later: bool) -> Histories:
+    """Find the visits before and between each of some (n, 2) times, and perhaps after them."""
+    fitted = design.visits.only("A correlation that depends on the other visits")
+    time, sizes, counts = _distinct_schedules(fitted)
+    starts, owner = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(sizes)), sizes)
+    rows = np.column_stack(list_pairs(starts, sizes)[::-1])
+    rows = _thinned(rows[time[rows[:, 0]] < time[rows[:, 1]]], _MOST_PAIRS)
+    if not len(rows):
+        raise ValueError("No fitted subject has visits at two different times.")
+    choose = _nearest_pairs if design.grid is None else _at_nearest_pair
+    weights, chosen, distances = choose(time[rows], counts[owner[rows[:, 0]]], pairs)
+
+    first, second = rows[chosen.ravel()].T
+    wanted, origin = pairs.repeat(weights.shape[1], axis=0), time.min()
+    begin = np.where(wanted[:, 0] > origin, starts[owner[first]], first)
+    end = (starts + sizes)[owner[first]] if with_later else second
+    history = np.repeat(np.arange(len(first)), end - begin)
+    others = ranges(begin, end - begin)
+    is_other = (others != first[history]) & (others != second[history])
+    history, times = history[is_other], time[others[is_other]]
+    own, new = (time[first[history]], time[second[history]]), wanted[history].T
+    with np.errstate(
+        invalid="ignore", divide="ignore"
+    ):  # in the cases that are not selected
+        moved = np.select(
+            [times < own[0], times <= own[1]],
+            [
+                _stretched(times, (origin, own[0]), (origin, new[0])),
+                _stretched(times, own, (new[0], new[1])),
+            ],
+            times - own[1] + new[1],
+        )
+    return Histories(
+        weights / weights.sum(axis=1, keepdims=True), history, moved, distances
+    )
+
+
+def _stretched(
+    times: Array, old: tuple[Array, Array], new: tuple[Array, Array]
+) -> Array:
+    """Map some times by the line that takes two old ones to two new ones."""
+    return new[0] + (times - old[0]) * ((new[1] - new[0]) / (old[1] - old[0]))
+
+
+def _distinct_schedules(visits: Visits) -> tuple[Array, Array, Array]:
+    """Return the times and the sizes of the distinct sets of visits, and who has each."""
+    found = []
+    for size in np.unique(visits.sizes):
+        times = visits.time[visits.starts[visits.sizes == size, None] + np.arange(size)]
+        distinct, counts = np.unique(times, axis=0, return_counts=True)
+        found.append((distinct.ravel(), np.full(len(counts), size), counts))
+    times, sizes, counts = map(np.concatenate, zip(*found, strict=True))
+    return times, sizes, counts
+
+
+def _nearest_pairs(
+    fitted: Array, counts: Array, pairs: Array
+) -> tuple[Array, Array, Array]:
+    """Return the weights and the places of the nearest pairs, and the least distance."""
+    ranks = 1 + np.arange(min(_NEAREST_PAIRS, len(fitted)))
+    distances, chosen = scipy.spatial.KDTree(fitted).query(pairs, ranks)
+    return _tricube(distances) * counts[chosen], chosen, distances[:, 0]
+
+
+def _at_nearest_pair(
+    fitted: Array, counts: Array, pairs: Array
+) -> tuple[Array, Array, Array]:
+    """Do the same for shared visits, from the commonest schedules with the nearest pair."""
+    distinct, place, sizes = np.unique(
+        fitted, axis=0, return_inverse=True, return_counts=True
+    )
+    distances, nearest = scipy.spatial.KDTree(distinct).query(pairs)
+    order = np.lexsort((-counts, place.ravel()))
+    turns = np.arange(min(sizes[nearest].max(initial=1), N_NEAREST))
+    chosen = order[
+        (np.cumsum(sizes) - sizes)[nearest, None] + turns % sizes[nearest, None]
+    ]
+    return counts[chosen] * (turns < sizes[nearest, None]), chosen, distances
+
+
+def _tricube(distances: Array) -> Array:
+    """Weight each row's sorted distances, so that a curve has no jumps as its donors change."""
+    reach = 1.01 * distances[:, -1:] + np.finfo(float).tiny
+    return (1 - (distances / reach) ** 3) ** 3
+
+
+def _thinned(rows: Array, most: int) -> Array:
+    return (
+        rows
+        if len(rows) <= most
+        else rows[((np.arange(most) + 0.5) * len(rows) / most).astype(int)]
+    )
+
+
+def _nearby(fitted: Array, donors: Array, times: Array) -> tuple[Array, Array]:
+    """Return the weights of the rows that are nearest in time, and those rows."""
+    distances = np.abs(times[:, None] - fitted[donors])
+    nearest = np.argsort(distances, axis=1, kind="stable")[:, :N_NEAREST]
+    return _tricube(np.take_along_axis(distances, nearest, axis=1)), donors[nearest]
+
+
+def _at_nearest_visit(
+    fitted: Array, donors: Array, times: Array
+) -> tuple[Array, Array]:
+    """Take rows evenly from those at the nearest of the visits that the subjects share."""
+    visits, starts, counts = np.unique(
+        fitted[donors], return_index=True, return_counts=True
+    )
+    nearest = np.searchsorted((visits[1:] + visits[:-1]) / 2, times)
+    counts, used = counts[nearest, None], np.minimum(counts[nearest, None], N_NEAREST)
+    turns = np.arange(used.max(initial=1))
+    places = ((turns % used + 0.5) * counts / used).astype(int)
+    return 1.0 * (turns < used), donors[starts[nearest, None] + places]

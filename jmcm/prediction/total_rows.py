@@ -1,0 +1,239 @@
+"""The rows at which a total standard deviation or correlation is asked for."""
+
+import warnings
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import EstimationWarning
+
+from jmcm.arguments import caller_level, listing
+from jmcm.data.frames import RowOrder, column_names
+from jmcm.data.model_frame import ModelFrame
+from jmcm.data.visits import Visits
+from jmcm.design.design import Design
+from jmcm.design.newdata import as_time, read_rows
+from jmcm.inference.means.scales import CORRELATION
+from jmcm.typing import Array, Column
+
+_FAR_OUTSIDE = 0.5  # of the range of the fitted times
+_ROUNDING = 1e-8  # of that range
+
+
+@dataclass(frozen=True)
+class TotalRows:
+    """The complete rows of a request.
+
+    Attributes
+    ----------
+    table : ModelFrame
+        The covariates that were given.
+    times : (n, 1) or (n, 2) ndarray
+        The time of each row and, for a correlation, the later time.
+    later : dict
+        The values of any covariates that were given at the later time.
+    """
+
+    design: Design
+    table: ModelFrame
+    times: Array
+    later: dict[Hashable, Column]
+
+    @classmethod
+    def read(cls, design: Design, frame: pd.DataFrame, component: str) -> Self:
+        spec, given = design.spec, column_names(frame)
+        names = covariates_of_totals(design)
+        derived = [
+            n for n, course in design.time_courses.items() if not course.has_offsets
+        ]
+        if absent := [name for name in names if name not in [*given, *derived]]:
+            raise ValueError(
+                f"The covariance depends on {listing(absent)}. Give each as a column."
+            )
+        optional = [spec.description.weights, *spec.description.mean.columns]
+        if spec.scale.name != RowOrder():
+            optional.append(spec.scale.name)
+        is_pair = component == CORRELATION
+        sides = {name: f"later({name})" for name in names if is_pair}
+        sides = {name: side for name, side in sides.items() if side in given}
+        extra = [*sides.values(), *(["lag"] if is_pair and "lag" in given else [])]
+        table = read_rows(
+            spec, frame, [n for n in [*names, *optional, *extra] if n in given]
+        )
+
+        times = _earlier_times(design, table, is_pair)[:, None]
+        if is_pair:
+            times = np.column_stack([times, times[:, 0] + _lags(design, table)])
+        later_frame = pd.DataFrame(
+            {n: table.columns[side] for n, side in sides.items()}
+        )
+        later = dict(read_rows(spec, later_frame, list(sides)).columns) if sides else {}
+        return cls(design, table, _checked_times(design, times), later)
+
+    @classmethod
+    def of_fit(cls, design: Design, component: str) -> Self:
+        """Return the fitted rows, each of which has a standard deviation."""
+        if component == CORRELATION:
+            raise ValueError(
+                "A correlation belongs to a pair of visits. Give rows with the earlier time "
+                "and the lag."
+            )
+        table = design.visits.only("Prediction without new data").table
+        table = replace(table, kept=np.ones(len(table), dtype=bool))
+        return cls(design, table, table.times(design.spec.scale.name)[:, None], {})
+
+    def as_subjects(
+        self, request: Array, subject: Array, times: Array, role: Array
+    ) -> Visits:
+        """Make subjects of some visits, each of which serves one of the requests.
+
+        A visit's `role` is the column of `times` that it stands for, or −1 for any other.
+        """
+        design, scale = self.design, self.design.spec.scale
+        times = _on_grid(design, times)
+        columns = {scale.name: scale.to_column(times)}
+        for name in covariates_of_totals(design):
+            columns[name] = self._values(name, request, times, role)
+        if (weights := design.spec.description.weights) is not None:
+            given = self.table.columns.get(weights, np.ones(len(self.table)))
+            columns.setdefault(weights, given[request])
+        index, labels = pd.RangeIndex(len(times)), pd.RangeIndex(subject.max() + 1)
+        table = ModelFrame(
+            columns, index, np.ones(len(times), dtype=bool), subject, labels
+        )
+        return Visits.of(table, scale.name, allow_ties=True)
+
+    def _values(
+        self, name: Hashable, request: Array, times: Array, role: Array
+    ) -> Column:
+        """Return a covariate at some visits: on its course in time, or else as it was given."""
+        course, given = self.design.time_courses.get(name), self.table.columns.get(name)
+        if course is None:
+            values = self.table.columns[name][request]
+        elif given is None:
+            values = course.at(times)
+        elif course.is_stepped:
+            values = course.at(times)
+            values[role == 0] = given[request[role == 0]]
+        else:
+            values = course.at(times) + (given - course.at(self.times[:, 0]))[request]
+        if name in self.later:
+            values[role == 1] = self.later[name][request[role == 1]]
+        return values
+
+
+def covariates_of_totals(design: Design) -> list[Hashable]:
+    """List the columns, other than the time, on which a subject's covariance depends."""
+    known = design.all_known
+    return [*known.constant, *known.by_visit, *known.unknown]
+
+
+def warn_of_distant_donors(design: Design, times: Array, distances: Array) -> None:
+    """Warn if no fitted subject has visits near some of the times."""
+    is_distant = distances > design.stats.typical_lag * (1 + _ROUNDING)
+    if is_distant.any():
+        example = " and ".join(f"{time:.4g}" for time in times[is_distant][0])
+        warnings.warn(
+            f"No fitted subject has visits near {design.spec.scale.name} = {example} "
+            f"({is_distant.sum()} such rows). The formulas are extrapolated there, so the "
+            "answer may be far off.",
+            EstimationWarning,
+            stacklevel=caller_level(),
+        )
+
+
+def _earlier_times(design: Design, table: ModelFrame, is_pair: bool) -> Array:
+    """Read the time, or find it from a column that follows it."""
+    spec, time = design.spec, design.spec.scale.name
+    if time in table.columns:
+        return table.times(time)
+    courses = design.time_courses
+    if time == RowOrder():
+        if absent := [name for name in courses if name not in table.columns]:
+            raise ValueError(
+                f"The covariance depends on {listing(absent)}. Give its values."
+            )
+        return np.ones(len(table))
+    for name in courses.keys() & table.columns.keys():
+        if (times := courses[name].times_of(table.columns[name])) is not None:
+            return times
+    formulas = [spec.description.variance, *spec.description.effects]
+    is_used = any(
+        variable.name == time or variable.role == "visit"
+        for formula in formulas
+        for variable in formula.variables
+    )
+    if is_pair or is_used or courses or spec.requirements.counts_visits:
+        which = "earlier time of each pair" if is_pair else "time of each row"
+        raise ValueError(f"Give the {which}, in a column {time!r}.")
+    return np.full(len(table), _time_range(design)[0] if design.visits.pieces else 1.0)
+
+
+def _lags(design: Design, table: ModelFrame) -> Array:
+    spec = design.spec
+    if spec.scale.name == RowOrder():
+        known = design.all_known
+        if "lag" in table.columns or known.by_visit or known.unknown:
+            raise ValueError(
+                "A correlation at a lag needs the times of the visits, and this model has no "
+                "time=. Fit it again with time=, or name a subject in correlation()."
+            )
+        return np.ones(len(table))
+    if "lag" not in table.columns:
+        raise ValueError(
+            "A correlation needs the lag: the later time less the earlier. Give it in a column "
+            "'lag', or in at= for marginal means."
+        )
+    lags = table.columns["lag"]
+    if not spec.scale.is_nominal:  # and otherwise it counts visits
+        lags = as_time(spec, lags, "lag")
+    if lags.dtype.kind != "f" or not (lags > 0).all():
+        raise ValueError(
+            "The lag is the later time less the earlier, so it must be a positive number; got "
+            f"{listing(pd.unique(lags), 4)}."
+        )
+    return lags
+
+
+def _checked_times(design: Design, times: Array) -> Array:
+    """Refuse times that the fit cannot speak of."""
+    spec, scale = design.spec, design.spec.scale
+    times = _on_grid(design, times)
+    if scale.labels is not None:
+        if not np.isin(times, 1 + np.arange(len(scale.labels))).all():
+            raise ValueError(
+                f"The lag counts visits, and must lead to one of {listing(scale.labels)}."
+            )
+    elif len(times) and (design.visits.pieces or design.grid is not None):
+        low, high = _time_range(design)
+        reach = _FAR_OUTSIDE * (high - low)
+        far = times[(times < low - reach) | (times > high + reach)]
+        if scale.name != RowOrder() and len(far):
+            raise ValueError(
+                f"{scale.name} = {far[0]:.4g} is far outside the fitted times, which run from "
+                f"{low:.4g} to {high:.4g}. Check the units of the time and of any lag."
+            )
+    if spec.schedule is not None and spec.requirements.counts_visits:
+        spec.schedule.places(times.ravel())
+    return times
+
+
+def _time_range(design: Design) -> tuple[float, float]:
+    if design.grid is not None:
+        return design.grid.times[0], design.grid.times[-1]
+    ends = np.array(design.visits.collect(_ends))
+    return ends.min(), ends.max()
+
+
+def _ends(visits: Visits) -> tuple[float, float]:
+    return visits.time.min(), visits.time.max()
+
+
+def _on_grid(design: Design, times: Array) -> Array:
+    """Remove the rounding error from any times that stand for shared visits."""
+    if design.grid is None:
+        return times
+    places = design.grid.find(times)
+    return np.where(places < 0, times, design.grid.times[places])

@@ -1,0 +1,258 @@
+"""The total standard deviation of a response, and the total correlation of two.
+
+They include any random effects, cluster effects, t tails and random scale, and so they mean the
+same under every structure. Each describes a subject who is seen as often as the fitted ones.
+"""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from jmcm.core.memory import check_request
+from jmcm.core.panel import Covariates, Panel
+from jmcm.design.attendance import new_panel
+from jmcm.design.newdata import new_frames
+from jmcm.inference.estimates import Estimates
+from jmcm.inference.intervals.band_degrees import band_inputs
+from jmcm.inference.intervals.combinations import ALL, combination_errors, linearized
+from jmcm.inference.intervals.scale import Scale
+from jmcm.inference.means.estimation import Combinations, shown_variables
+from jmcm.inference.means.grid import ReferenceGrid
+from jmcm.inference.means.scales import CORRELATION, SD, total_scale
+from jmcm.inference.means.total_grid import total_grid
+from jmcm.prediction.components import PredictionResults, Targets
+from jmcm.prediction.covariances import inflation
+from jmcm.prediction.donors import (
+    N_NEAREST,
+    Histories,
+    earlier_visits,
+    needs_earlier_visits,
+    visits_about_pairs,
+)
+from jmcm.prediction.latent_noise import LatentNoise
+from jmcm.prediction.total_rows import TotalRows, warn_of_distant_donors
+from jmcm.solvers.solution import Predictor
+from jmcm.typing import Array, Data
+
+_NEARLY_ONE = 1 - 1e-15
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Log standard deviations, or Fisher's z of correlations, at any parameters.
+
+    Attributes
+    ----------
+    panel : Panel
+        A made-up subject for each set of other visits of each row that was asked for.
+    marks : (1 or 2, rows) ndarray
+        In that panel, the visits whose covariance is wanted.
+    averages : sparse array
+        Each row's weights on those subjects.
+    noise : LatentNoise, optional
+    is_linear : bool
+        Whether the values are reported on that scale, and not as they are.
+    """
+
+    estimates: Estimates
+    component: str
+    rows: TotalRows
+    index: pd.Index
+    panel: Panel
+    marks: Array
+    averages: sparse.csr_array
+    noise: LatentNoise | None
+    is_linear: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        estimates: Estimates,
+        data: Data | None,
+        component: str,
+        linear: bool = False,
+    ) -> Self:
+        design = estimates.design
+        _check_model(estimates, component)
+        if data is None:
+            rows = TotalRows.of_fit(design, component)
+            index = rows.table.index
+        else:
+            (frame,) = new_frames(design.spec, data)
+            rows, index = TotalRows.read(design, frame, component), frame.index
+        if not len(rows.table):
+            raise ValueError(
+                "None of the rows has a value in every column that is needed."
+            )
+        weights, history, others, distances = _histories(estimates, rows.times)
+        warn_of_distant_donors(design, rows.times, distances)
+
+        # Each set of other visits that has any weight becomes a subject.
+        (used,) = np.nonzero(weights.ravel())
+        request, n_marked = used // weights.shape[1], rows.times.shape[1]
+        is_used = weights.ravel()[history] > 0
+        own = np.arange(len(used))
+        subject = np.append(
+            own.repeat(n_marked), np.searchsorted(used, history[is_used])
+        )
+        times = np.append(rows.times[request], others[is_used])
+        role = np.append(
+            np.tile(np.arange(n_marked), len(used)), np.full(is_used.sum(), -1)
+        )
+        visits = rows.as_subjects(request[subject], subject, times, role)
+        return cls(
+            estimates,
+            component,
+            rows,
+            index,
+            new_panel(design.spec, visits),
+            1.0 * (role[visits.order] == np.arange(n_marked)[:, None]),
+            sparse.csr_array((weights.ravel()[used], (request, own))),
+            LatentNoise.at_rows(
+                estimates, rows.table, request[visits.subject], visits.time
+            ),
+            linear,
+        )
+
+    @property
+    def scale(self) -> Scale:
+        return (
+            Scale()
+            if self.is_linear
+            else total_scale(self.estimates, self.component)[0]
+        )
+
+    @property
+    def targets(self) -> Targets:
+        return Targets(self.panel.mean, self.index, self.rows.table.kept)
+
+    def linear(self, predictor: Predictor) -> Array:
+        """Average the made-up subjects' covariances, and transform them."""
+        panel = self.noise.attach(predictor, self.panel) if self.noise else self.panel
+        roots = predictor.block_cholesky(panel).apply(
+            lambda cholesky, values: cholesky.colour_transposed(values), self.marks
+        )
+
+        def covariance(one: Array, other: Array) -> Array:
+            return self.averages @ np.add.reduceat(one * other, panel.starts)
+
+        variances = [covariance(root, root) for root in roots]
+        if self.component == SD:
+            return np.log(variances[0] * predictor.inflation) / 2
+        correlation = covariance(*roots) / np.sqrt(np.prod(variances, axis=0))
+        return np.arctanh(np.clip(correlation, -_NEARLY_ONE, _NEARLY_ONE))
+
+    def values(self, predictor: Predictor) -> Array:
+        return self.scale.values(self.linear(predictor))
+
+    def labelled(self) -> pd.Series:
+        values = self.targets.fill(self.values(self.estimates.predictor))
+        return pd.Series(values, self.index, name=self.component)
+
+    def with_errors(self) -> PredictionResults:
+        estimates = self.estimates
+        rows = estimates, *self.expansion()
+        name = total_scale(estimates, self.component)[1]
+        if self.is_linear:
+            name = (
+                f"log {name}" if self.component == SD else f"Fisher's z of the {name}"
+            )
+        return PredictionResults(
+            self.targets,
+            self.linear(estimates.predictor),
+            combination_errors(*rows),
+            self.scale,
+            root=partial(band_inputs, *rows),
+            quantity=name,
+        )
+
+    def expansion(self) -> tuple[str, Covariates, sparse.csr_array]:
+        """Write `linear` as a combination of a design's rows, for its standard errors."""
+        estimates = self.estimates
+        each = sparse.eye_array(self.averages.shape[0], format="csr")
+        if "variance" not in estimates.solution.curves:
+            uses_mean = self.noise is not None and bool(self.noise.source)
+            return ALL, linearized(estimates, self.linear, uses_mean=uses_mean), each
+        if (
+            len(self.panel.time) > self.marks.sum()
+            and estimates.structure.has_innovations
+        ):
+            raise ValueError(
+                "A total has no standard error when a kernel gives the innovation variance. "
+                "Use the bootstrap's band(), or ps() in place of kernel()."
+            )
+        if self.component == CORRELATION:  # in which the variances cancel
+            return ALL, linearized(estimates, self.linear, uses_mean=False), each
+        marked = self.panel.variance.take(np.flatnonzero(self.marks[0]))
+        return "variance", marked, self.averages / 2
+
+
+def total_means(
+    estimates: Estimates,
+    factor: Hashable | list[Hashable],
+    by: Hashable | list[Hashable],
+    at: Mapping[Hashable, object] | None,
+    weights: str,
+    component: str,
+    slope: Hashable,
+) -> Combinations:
+    """Average a total over a reference grid, on the log scale or on Fisher's z."""
+    if slope is not None:
+        raise ValueError(
+            f"component={component!r} takes no slope=. Contrast its values at two times, or "
+            "at two values of the variable."
+        )
+    shown, n_by = shown_variables(factor, by, at)
+    uses_mean = bool((noise := LatentNoise.of_rows(estimates)) and noise.source)
+    frame, averages, index, held = total_grid(
+        estimates.design, component, shown, at or {}, weights, uses_mean
+    )
+    _, covariates, rows = Totals.of(estimates, frame, component).expansion()
+    averages = sparse.csr_array(averages @ rows)
+    grid = ReferenceGrid(covariates, None, averages, index, held)
+    return Combinations(
+        estimates, component, grid, averages, index, n_by, is_transformed=True
+    )
+
+
+def _check_model(estimates: Estimates, component: str) -> None:
+    if component == SD and estimates.observation.has_unit_variances:
+        raise ValueError(
+            "A copula's latent vector has a standard deviation of 1 by definition. The "
+            "response's variance follows from its mean and any dispersion."
+        )
+    if component == SD:
+        inflation(estimates)
+
+
+def _histories(estimates: Estimates, times: Array) -> Histories:
+    """Find the other visits on which each row's covariance depends."""
+    design, structure = estimates.design, estimates.structure
+    is_pair, schedule = times.shape[1] == 2, design.spec.schedule
+    if schedule is not None and structure.has_formula:
+        last = np.inf if structure.allows_ties else times[:, -1:]
+        is_other = ~(schedule.times == times[..., None]).any(axis=1) & (
+            schedule.times < last
+        )
+        request, place = np.nonzero(is_other)
+        return Histories.none(len(times))._replace(
+            history=request, times=schedule.times[place]
+        )
+    if not (needs_earlier_visits(estimates) or (is_pair and structure.has_formula)):
+        return Histories.none(len(times))
+    check_request(
+        len(times) * N_NEAREST * (design.stats.most_rows + 4) ** 2,
+        f"the other visits of {len(times):,} rows",
+        "Ask for fewer rows at a time.",
+    )
+    if is_pair:
+        # A structure that takes ties has no order, so that the later visits matter too.
+        return visits_about_pairs(
+            design, times, structure.has_formula and structure.allows_ties
+        )
+    return earlier_visits(design, times[:, 0])
