@@ -50,6 +50,9 @@ _FOR_METHODS = {
 }
 CALLS = {
     "`predict(given=)`": lambda fit: fit.predict(DATA[2:3], given=DATA[:2]),
+    '`component="correlation"`': lambda fit: fit.predict(
+        {"t": 0, "lag": 1}, component="correlation"
+    ),
     "`simulate`": lambda fit: fit.simulate(rng=0),
     "`impute`": lambda fit: fit.impute(n_draws=1, rng=0),
     "`sensitivity`": lambda fit: fit.sensitivity("arm", 0, assumptions="mar"),

@@ -12,7 +12,7 @@ from tests.studies.replication import print_table, read_arguments, replicate
 
 #: Each structure's dependence within a group.
 STRUCTURES = {
-    "mcd": "poly(log(lag), 2) + I(1 / step) + first",
+    "mcd": "lag * I(step == 1) + log(lag) + first",
     "ma": "poly(log(lag), 2) + first",
     "hpc": "poly(log(lag), 2) + first",
     "pac": "poly(log(lag), 2) + I(1 / step)",

@@ -284,9 +284,12 @@ def lost_digits(estimates: Estimates) -> Iterator[Remark]:
 def pairs_with_gaps(estimates: Estimates) -> Iterator[Remark]:
     """Warn that ``pair`` is not the unstructured covariance if visits are skipped."""
     dependence = estimates.spec.components.get("dependence")
-    if dependence is None or estimates.design.is_marginal:
+    if (
+        dependence is None
+        or Variable("pair", "pair") not in dependence.formula.variables
+    ):
         return
-    if Variable("pair", "pair") in dependence.formula.variables:
+    if not estimates.design.is_marginal:
         other = leaving_out(["variance", "dependence"], "structure='unstructured'")
         yield Remark(
             "Some subjects skip a visit and return. The decomposition is of the visits "

@@ -18,10 +18,13 @@ _MOST_TICKS = 12  # beyond this many values of a numeric variable, a curve gets 
 
 
 def plot_means(means: Combinations, limits: Array, axes: AxesLike) -> "Figure":
-    """Draw the estimates along the time, or else along the first variable."""
+    """Draw the estimates along the time or the lag, or else along the first variable."""
     figure, (ax, *_) = get_axes(axes, 1, width=1.25)
     time, labels = means.estimates.spec.scale.name, means.index.to_frame(index=False)
-    along = time if time in labels else labels.columns[0]
+    in_time = [name for name in (time, "lag") if name in labels]
+    along = max(
+        in_time, key=lambda name: labels[name].nunique(), default=labels.columns[0]
+    )
     codes, ticks = pd.factorize(labels.pop(along))  # type: ignore[arg-type]
     is_numeric = ticks.dtype.kind in "fiu"
     is_curve = is_numeric and len(ticks) > _MOST_TICKS
