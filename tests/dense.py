@@ -9,6 +9,7 @@ DEPENDENCE = {
     "ma": [0.5, -0.1],
     "acd": [0.5, -0.1],
     "hpc": [1.1, 0.1],
+    "pac": [0.6, -0.15],
     "independence": [],
     "exchangeable": [-0.1],
     "ar1": [0.6],
@@ -27,13 +28,14 @@ ON_VISITS = {
 def covariance(structure, t, log_variance, params):
     lag, eye = np.abs(np.subtract.outer(t, t)), np.eye(len(t))
     scale = np.diag(np.exp(log_variance / 2))
-    if structure in ("mcd", "ma", "acd", "hpc"):
+    if structure in ("mcd", "ma", "acd", "hpc", "pac"):
         a = np.tril(params[0] + params[1] * lag, -1)
         root = {
             "mcd": lambda: np.linalg.inv(eye - a) @ scale,
             "ma": lambda: (eye + a) @ scale,
             "acd": lambda: scale @ (eye + a),
             "hpc": lambda: scale @ _unit_rows(a),
+            "pac": lambda: scale @ np.linalg.cholesky(_from_partial(np.tanh(a))),
         }[structure]()
         return root @ root.T
     steps = np.abs(np.subtract.outer(range(len(t)), range(len(t))))
@@ -59,6 +61,18 @@ def _symmetric(below, size):
     lower = np.zeros((size, size))
     lower[np.tril_indices(size, -1)] = below
     return lower + lower.T
+
+
+def _from_partial(partial):
+    matrix = np.eye(len(partial))
+    for step in range(1, len(matrix)):
+        for k in range(len(matrix) - step):
+            j, between = k + step, slice(k + 1, k + step)
+            ends = matrix[[j, k], between]
+            explained = ends @ np.linalg.solve(matrix[between, between], ends.T)
+            left = np.sqrt(np.prod(1 - explained.diagonal()))
+            matrix[j, k] = matrix[k, j] = explained[0, 1] + partial[j, k] * left
+    return matrix
 
 
 def _unit_rows(angles):

@@ -7,7 +7,7 @@ from scipy import special
 
 import jmcm
 
-FORMULA_STRUCTURES = ["mcd", "ma", "acd", "hpc"]
+FORMULA_STRUCTURES = ["mcd", "ma", "acd", "hpc", "pac"]
 STRUCTURES = [
     *FORMULA_STRUCTURES,
     "independence",

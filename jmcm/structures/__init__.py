@@ -11,6 +11,7 @@ from jmcm.structures.decomposition.acd import ACD
 from jmcm.structures.decomposition.hpc import HPC
 from jmcm.structures.decomposition.ma import MA
 from jmcm.structures.decomposition.mcd import MCD
+from jmcm.structures.decomposition.pac import PAC
 from jmcm.structures.parameters import Search
 from jmcm.structures.visits.antedependence import Antedependence
 from jmcm.structures.visits.ar import AR
@@ -26,6 +27,7 @@ __all__ = [
     "HPC",
     "MA",
     "MCD",
+    "PAC",
     "Antedependence",
     "Correlation",
     "Exchangeable",

@@ -11,6 +11,7 @@ from jmcm.structures.decomposition.acd import ACD
 from jmcm.structures.decomposition.hpc import HPC
 from jmcm.structures.decomposition.ma import MA
 from jmcm.structures.decomposition.mcd import MCD
+from jmcm.structures.decomposition.pac import PAC
 from jmcm.structures.visits.antedependence import Antedependence
 from jmcm.structures.visits.ar import AR
 from jmcm.structures.visits.toeplitz import Toeplitz
@@ -21,6 +22,7 @@ _CLASSES = (
     MA,
     ACD,
     HPC,
+    PAC,
     Independence,
     Exchangeable,
     AR1,

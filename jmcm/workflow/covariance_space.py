@@ -18,6 +18,9 @@ from jmcm.structures.registry import get_structure
 _MOST_VISITS = 12  # for a variance, or a correlation, of each
 _MOST_LEVELS = 6
 
+# The formula structures whose variance is that of the response.
+_MARGINAL = ("hpc", "pac", "gzt")
+
 
 class Covariance(NamedTuple):
     """A model, as a choice for each part. An empty one adds no term."""
@@ -154,7 +157,9 @@ class CovarianceSpace:
         for name in self.structures:
             plain = Covariance(name)
             if plain.has_formula:
-                plain = plain._replace(first=first * (name != "hpc"), trend=trend)
+                plain = plain._replace(
+                    first=first * (name not in _MARGINAL), trend=trend
+                )
                 seeds.append(plain._replace(extras=("I(step == 1)",), decay=decays[0]))
                 seeds.append(plain._replace(decay=decays[-1]))
             elif name == "unstructured":

@@ -13,7 +13,7 @@ from jmcm.core import panel
 from tests import dense
 from tests.samples import STRUCTURES, assert_same_fit, build, irregular
 
-SERIAL = STRUCTURES[4:]
+SERIAL = STRUCTURES[-5:]
 DATA = irregular(45, most=9).assign(w=lambda d: np.exp(d.x / 2))
 DATA["y"] += np.sin(DATA.id) + 0.3 * DATA.t * np.cos(3 * DATA.id)
 
