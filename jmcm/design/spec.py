@@ -14,6 +14,7 @@ from jmcm.data.model_frame import ModelFrame
 from jmcm.data.schedule import Schedule
 from jmcm.data.timescale import TimeScale
 from jmcm.design.components.component import Component
+from jmcm.design.components.random_effects import subject_levels
 from jmcm.design.description import ModelDescription
 from jmcm.design.pairs import BY_POSITION
 from jmcm.formula.coding import as_numbers
@@ -138,6 +139,8 @@ class ModelSpec:
                 response.evaluate(inputs), response.name
             ).sum(axis=1)
         if self.random is not None:
+            assert self.description.random is not None
+            subject_levels(self.description.random, self.random, table)  # as a check
             arrays["random"] = self.random.condition(
                 self.random.evaluate(inputs)
             ).linear

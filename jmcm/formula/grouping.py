@@ -10,7 +10,13 @@ import pandas as pd
 
 from jmcm.arguments import listing
 from jmcm.data.frames import SeveralColumns, column_names, plain_columns, unknown_column
-from jmcm.formula.random_terms import argument_terms, at_the_bar, take_bars
+from jmcm.formula.random_terms import (
+    argument_terms,
+    at_the_bar,
+    split_by,
+    take_bars,
+    with_by,
+)
 from jmcm.formula.text import without_strings
 
 Level: TypeAlias = tuple[Hashable, ...]  # the columns that identify a group together
@@ -42,18 +48,24 @@ def read_grouping(
         "cluster_random": argument_terms("cluster_random", cluster_random),
     }
     barred = [
-        (f"{effects} {bar}", level)
+        (f"{effects} {bar}", level, by)
         for text in [*in_formula, *given["random"], *given["cluster_random"]]
-        for effects, bar, by in [at_the_bar(text)]
+        for effects, bar, after in [at_the_bar(text)]
         if bar
-        for level in _levels(by, frame)
+        for grouping, by in [split_by(after)]
+        for level in _levels(grouping, frame)
     ]
-    named = [level for _, level in barred] + ([of_scale] if of_scale else [])
+    named = [level for _, level, _ in barred] + ([of_scale] if of_scale else [])
     subject, cluster = _two_levels(named, frame, groups, clusters)
     if of_scale and set(of_scale) == set(cluster):
         raise ValueError(
             f"The variance can have a random effect of the subject, {_as_key(subject)}, and "
             f"not of {_as_key(of_scale)}."
+        )
+    if any(by and set(level) == set(cluster) for _, level, by in barred):
+        raise ValueError(
+            f"gr(..., by=) is for the effects of the subject, {_as_key(subject)}. Those of "
+            f"the cluster, {_as_key(cluster)}, have one covariance."
         )
     groups = (
         groups if set(subject) == set(plain_columns([groups])) else _as_key(subject)
@@ -64,8 +76,8 @@ def read_grouping(
         given.items(), (subject, cluster), (groups, clusters), strict=True
     ):
         own = [
-            f"{start} {key}"
-            for start, each in barred
+            f"{start} {with_by(key, by)}"
+            for start, each, by in barred
             if _is_level(each, level, cluster)
         ]
         plain = [text for text in texts if not at_the_bar(text)[1]]
@@ -92,9 +104,10 @@ def read_scale(
     )
     if not found:
         return variance, None, None
-    effects, bar, by = at_the_bar(found[0])
-    levels = _levels(by, frame)
-    if len(found) > 1 or effects.strip() != "1" or len(levels) > 1:
+    effects, bar, after = at_the_bar(found[0])
+    grouping, by = split_by(after)
+    levels = _levels(grouping, frame)
+    if by or len(found) > 1 or effects.strip() != "1" or len(levels) > 1:
         raise ValueError(
             "The variance formula can hold one random effect, an intercept of the subject, "
             f"as in (1 | id); got ({') + ('.join(found)})."
@@ -189,7 +202,7 @@ def _is_random_term(frame: pd.DataFrame, text: str) -> bool:
     effects, bar, by = at_the_bar(text)
     if not bar:
         return False
-    if re.match(r"\s*[01]\s*(\+|$)", effects):
+    if re.match(r"\s*[01]\s*(\+|$)", effects) or re.match(r"\s*gr\s*\(", by):
         return True
     try:
         names = _levels(by, frame)[-1]

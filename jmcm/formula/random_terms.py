@@ -1,5 +1,6 @@
 """Random terms, written as ``random="1 + age"`` or as lme4's ``(1 + age | child)``."""
 
+import re
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
@@ -21,18 +22,25 @@ class RandomTerms:
     blocks : dict
         For each term, a number that it shares with those that it is correlated with.
         With None, each of its columns is independent of all others.
+    by : tuple of str
+        The categories in ``gr(id, by=...)``. Each is the first factor of the terms whose
+        covariance differs between its levels.
     """
 
     formula: Formula
     blocks: dict[Term, int | None]
+    by: tuple[str, ...] = ()
 
     @classmethod
     def parse(cls, texts: Sequence[str], scope: Scope, groups: Hashable) -> Self:
         blocks: dict[Term, int | None] = {}
         expressions: dict[str, Expression] = {}
+        categories: dict[str, Expression] = {}
+        seen: set[Term] = set()
         shown = []
         for number, text in enumerate(texts):
-            effects, bar, _ = at_the_bar(text)
+            effects, bar, grouping = at_the_bar(text)
+            by = split_by(grouping)[1]
             formula = Formula.parse(effects, scope, "random")
             kinds = [expression.kind for expression in formula.expressions.values()]
             if formula.offsets or any(kind and kind.stands_alone for kind in kinds):
@@ -40,15 +48,55 @@ class RandomTerms:
                     f"The random term ({text}) cannot hold a penalized term, a kernel or "
                     "an offset. For a curve of each subject use poly() or spline()."
                 )
-            if not formula.terms or blocks.keys() & set(formula.terms):
+            if not formula.terms or seen & set(formula.terms):
                 raise ValueError(
                     f"The random term ({text}) is empty, or repeats an effect. Each has an "
                     "intercept unless it starts with 0, as in (1 | id) + (0 + x | id)."
                 )
-            blocks |= dict.fromkeys(formula.terms, None if bar == "||" else number)
+            seen |= set(formula.terms)
+            terms = [(by, *term) if by else term for term in formula.terms]
+            blocks |= dict.fromkeys(terms, None if bar == "||" else number)
+            if by:
+                categories[by] = Expression(f"C({by})", scope, "random", by)
             expressions |= formula.expressions
-            shown.append(f"({effects.strip().lstrip('~ ')} {bar or '|'} {groups})")
-        return cls(Formula(" + ".join(shown), tuple(blocks), expressions), blocks)
+            level = with_by(groups, by)
+            shown.append(f"({effects.strip().lstrip('~ ')} {bar or '|'} {level})")
+        if repeated := [
+            by for by in categories if {by, f"C({by})"} & expressions.keys()
+        ]:
+            raise ValueError(
+                f"{repeated[0]} is the by= of a random term, so it is constant within "
+                "subjects and cannot also be a random effect. Leave it out before the bar."
+            )
+        formula = Formula(" + ".join(shown), tuple(blocks), expressions | categories)
+        return cls(formula, blocks, tuple(categories))
+
+
+def split_by(grouping: str) -> tuple[str, str | None]:
+    """Split ``gr(id, by=arm)`` into its grouping and its category. A plain one has none."""
+    call = re.fullmatch(r"\s*gr\s*\((.*)\)\s*", grouping, re.DOTALL)
+    if call is None:
+        return grouping, None
+    inside = call[1]
+    commas = [at for at, char, depth in _outline(inside) if char == "," and depth == 0]
+    if not commas and "=" not in without_strings(inside):
+        return inside, None
+    by = None
+    if len(commas) == 1:
+        by = re.fullmatch(
+            r"\s*by\s*=\s*([^\s'\"].*)", inside[commas[0] + 1 :], re.DOTALL
+        )
+    if by is None:
+        raise ValueError(
+            "gr() takes the subject and one category, without quotes, as in "
+            f"(1 | gr(id, by=arm)); got {grouping.strip()}."
+        )
+    return inside[: commas[0]], by[1].strip()
+
+
+def with_by(groups: Hashable, by: str | None) -> str:
+    """Write what follows the bar of a random term."""
+    return f"gr({groups}, by={by})" if by else str(groups)
 
 
 def take_bars(formula: str, is_random: Callable[[str], bool]) -> tuple[str, list[str]]:

@@ -39,6 +39,16 @@ def choose_observation(
     else:
         assert family.plain is not None
         return family.plain
+    if (
+        description.random
+        and description.random.by
+        and not isinstance(chosen, Censored)
+    ):
+        raise FitError(
+            f"gr(..., by=) needs a normal, t or censored response, and not {chosen.title}, "
+            "whose quadrature would have to cover the effects of all the levels at once. "
+            "Fit the levels separately."
+        )
     if description.dropout is not None:
         raise FitError(
             f"dropout= weights a GEE, and does not combine with {chosen.title}. A "

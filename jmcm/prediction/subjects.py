@@ -5,6 +5,7 @@ import pandas as pd
 
 from jmcm.core.triangular import diagonal
 from jmcm.data.visits import Visits
+from jmcm.design.components.random_effects import list_effects, subject_levels
 from jmcm.inference.estimates import Estimates
 from jmcm.typing import Array
 
@@ -63,10 +64,30 @@ def random_effects(estimates: Estimates) -> tuple[pd.DataFrame, pd.DataFrame]:
     means, covariances = estimates.predictor.effects(panel)
     change = effects.conditioner
     variances = np.maximum(diagonal(change @ covariances @ change.T), 0.0)
-    return (
-        pd.DataFrame(means @ effects.conditioner.T, labels, effects.names),
-        pd.DataFrame(np.sqrt(variances), labels, effects.names),
+    centres, sd = (
+        _of_own_levels(estimates, visits, pd.DataFrame(values, labels, effects.names))
+        for values in (means @ change.T, np.sqrt(variances))
     )
+    return centres, sd
+
+
+def _of_own_levels(
+    estimates: Estimates, visits: Visits, frame: pd.DataFrame
+) -> pd.DataFrame:
+    """Merge an effect's columns under ``by``, since a subject has only its own level's."""
+    terms, component = estimates.spec.description.random, estimates.spec.random
+    if terms is None or component is None or not terms.by:
+        return frame
+    levels = subject_levels(terms, component, visits.table)
+    merged: dict[str, Array] = {}
+    for effect, values in zip(
+        list_effects(terms, component), frame.to_numpy().T, strict=True
+    ):
+        if effect.by is not None:
+            is_own = levels[effect.by] == effect.level
+            values = np.where(is_own, values, merged.get(effect.name, np.nan))
+        merged[effect.name] = values
+    return pd.DataFrame(merged, frame.index)
 
 
 def cluster_effects(estimates: Estimates) -> pd.DataFrame:

@@ -76,7 +76,11 @@ class ParameterResults:
 
     @property
     def cov_re(self) -> pd.DataFrame:
-        """G, the covariance of the subjects' effects; under the t, their scale matrix."""
+        """G, the covariance of the subjects' effects; under the t, their scale matrix.
+
+        Under ``gr(id, by=arm)`` each level has its own rows and columns, such as
+        ``arm[a]:Intercept``, and the entries between levels are zero.
+        """
         return self._effects("random")
 
     @property

@@ -4,7 +4,7 @@ This table is the format, and it names no class. To change it is to make a new v
 which must go on reading the old ones. `records.py` maps the records to today's classes.
 """
 
-FORMAT = 3
+FORMAT = 4
 
 _SMOOTH = "orders levels margins products penalties means envelope"
 FIELDS = {
@@ -12,7 +12,7 @@ FIELDS = {
     "schedule weights aliased random clusters cluster_random dropout is_binomial "
     "is_ordinal random_scale censored",
     "formula": "text terms expressions response",
-    "random terms": "formula blocks",
+    "random terms": "formula blocks by",
     "variable": "name role",
     "poly": "degree raw n_rows origin centres scales",
     "spline": "low high basis",

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from jmcm.core.panel import Covariates, Panel
+from jmcm.design.components.random_effects import list_effects
 from jmcm.formula.expression import Expression
 from jmcm.formula.scope import Variable
 from jmcm.formula.transforms.polynomial import Polynomial
@@ -43,7 +44,8 @@ def is_on_boundary(full: Estimates, restricted: Estimates) -> bool:
     """Return True if the restricted model puts a parameter of the full one at a bound."""
     large, small = full.problem.model, restricted.problem.model
     n_effects = [
-        sum(e.size for e in (m.random, m.cluster) if e) for m in (large, small)
+        sum(len(set(_across_levels(fit, block)[0])) for block in ("random", "cluster"))
+        for fit in (full, restricted)
     ]
     is_normal = not restricted.predictor.own.size and np.isinf(restricted.predictor.nu)
     return (
@@ -154,6 +156,7 @@ def _has_effects(
         return inner is None
     if block == "cluster" and not _have_same_clusters(full, restricted):
         return False
+    plain_names, blocks = _across_levels(full, block)
     if _are_local(full, restricted):
         # The effect in the variance has no column of its own, so one more row marks it.
         large, small = (
@@ -167,17 +170,33 @@ def _has_effects(
         large, small = (
             np.equal.outer(names, each.names) * 1.0 for each in (outer, inner)
         )
+        # An effect that is common to the levels is the sum of the levels' own columns.
+        is_part = np.equal.outer(plain_names, inner.names)
+        small = np.where(is_part.any(axis=0), large @ is_part, small)
     return all(
         any(
             _holds(
-                Covariates.of(large[:, outer.blocks == k]),
+                Covariates.of(large[:, blocks == k]),
                 0 * small[:, 0],
                 small[:, own],
             )
-            for k in np.unique(outer.blocks)
+            for k in np.unique(blocks)
         )
         for own in inner.blocks == np.unique(inner.blocks)[:, None]
     )
+
+
+def _across_levels(fit: Estimates, block: str) -> tuple[list[str], Array]:
+    """Return the effects' names and blocks, without regard to the levels of any ``by``.
+
+    No subject has two levels, so effects that are alike in all of them are a special case.
+    """
+    terms, component = fit.spec.description.random, fit.spec.random
+    if block == "random" and terms and component and terms.by:
+        listed = list_effects(terms, component)
+        return [each.name for each in listed], np.array([each.block for each in listed])
+    effects = getattr(fit.problem.model, block)
+    return (effects.names, effects.blocks) if effects else ([], np.empty(0))
 
 
 def _have_same_clusters(one: Estimates, other: Estimates) -> bool:
