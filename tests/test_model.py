@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jmcm
 from tests.samples import assert_same_fit, build, fit
@@ -125,3 +126,32 @@ def test_import_is_light():
         subprocess.check_output([sys.executable, "-c", code], text=True).strip()
         == "set()"
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_an_unfitted_family_evaluates_its_copula(family):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.arange(100).repeat(3), "t": np.tile([0, 1, 2], 100)})
+    data["y"] = rng.poisson(np.exp(rng.normal(0, 0.6, 100)).repeat(3))
+    data["y"] = data["y"].clip(upper=1 if family == "binomial" else None)
+    keys = {"groups": "id", "time": "t", "structure": "exchangeable"}
+    model = jmcm.joint_model("y ~ t", data, family=family, **keys)
+    fit = model.fit("ml")
+    # An exchangeable copula is a single integral over the subject's shared part.
+    mean, rho = fit.fittedvalues, fit.params["dependence.rho"]
+    margin = stats.poisson(mean) if family == "poisson" else stats.bernoulli(mean)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(60)
+    upper, lower = (
+        stats.norm.cdf(
+            stats.norm.ppf(margin.cdf(y)), nodes[:, None] * rho**0.5, (1 - rho) ** 0.5
+        )
+        for y in (data["y"], data["y"] - 1)
+    )
+    exact = np.log(
+        weights @ (upper - lower).reshape(60, 100, 3).prod(axis=2) / weights.sum()
+    )
+    assert model.loglike(fit.params) == pytest.approx(exact.sum(), abs=0.02)
+    assert model.score(fit.params).shape == (3,)
+    assert model.information(fit.params).shape == (3, 3)
+    assert model.simulate(fit.params, rng=0).equals(fit.simulate(rng=0))

@@ -1,6 +1,7 @@
 """The public model class."""
 
 import warnings
+from collections.abc import Sized
 from functools import partial
 from types import SimpleNamespace
 from typing import Any, overload
@@ -360,6 +361,11 @@ class JointModel:
     def loglike(self, params: Params) -> float:
         """Evaluate the log-likelihood, without any penalty.
 
+        A binomial or Poisson model without random effects is fitted by GEE unless
+        ``fit("ml")`` is asked for. GEE has no likelihood, so this is that of the Gaussian
+        copula, and takes the parameters of ``fit("ml")``. So do `score`, `information` and
+        `simulate`. Its integral has its own rule, so it can differ slightly from ``llf``.
+
         Parameters
         ----------
         params : array_like, Series or dict
@@ -368,8 +374,8 @@ class JointModel:
         -------
         float
         """
-        fitted = self._read(params)
-        return self._likelihood(fitted).value(fitted)
+        compiled, fitted = self._read(params)
+        return _likelihood(compiled, fitted).value(fitted)
 
     def score(self, params: Params) -> Array:
         """Evaluate the gradient of `loglike`.
@@ -382,12 +388,10 @@ class JointModel:
         -------
         ndarray
         """
-        fitted = self._read(params)
-        value, gradient = self._likelihood(fitted).evaluate(fitted)
+        compiled, fitted = self._read(params)
+        value, gradient = _likelihood(compiled, fitted).evaluate(fitted)
         gradient = gradient if np.isfinite(value) else np.full(len(fitted), np.nan)
-        return np.linalg.solve(
-            self._compiled.parametrization.report(fitted)[1].T, gradient
-        )
+        return np.linalg.solve(compiled.parametrization.report(fitted)[1].T, gradient)
 
     def information(self, params: Params) -> Array:
         """Evaluate the expected information or, if that has no closed form, the observed.
@@ -400,9 +404,9 @@ class JointModel:
         -------
         ndarray
         """
-        fitted = self._read(params)
-        inverse = np.linalg.inv(self._compiled.parametrization.report(fitted)[1])
-        likelihood = self._likelihood(fitted)
+        compiled, fitted = self._read(params)
+        inverse = np.linalg.inv(compiled.parametrization.report(fitted)[1])
+        likelihood = _likelihood(compiled, fitted)
         if likelihood.problem.model.is_direct:
             return inverse.T @ likelihood.curvature(fitted) @ inverse
         likelihood = objective_of(likelihood.problem, Start.of(likelihood.problem))
@@ -449,22 +453,23 @@ class JointModel:
         -------
         Series or DataFrame
         """
-        predictor = Predictor(self._compiled.problem.model, self._read(params))
-        return simulate(self._compiled.design, predictor, data, n_draws, rng)
+        compiled, fitted = self._read(params)
+        predictor = Predictor(compiled.problem.model, fitted)
+        return simulate(compiled.design, predictor, data, n_draws, rng)
 
-    def _likelihood(self, params: Array) -> Likelihood:
-        problem = self._compiled.problem
-        if Feature.QUASI in problem.features:
-            raise problem.model.observation.refusal("A likelihood", Capability.JOINT)
-        return objective_of(ready_to_evaluate(problem, params))
-
-    def _read(self, params: Params) -> Array:
+    def _read(self, params: Params) -> tuple[CompiledModel, Array]:
+        """Return the model that some parameters belong to, and them in its basis."""
         if self._compiled.problem.windows:
             raise ValueError(
                 "A kernel curve has no parameters, so this model is not determined by "
                 "params. Fit it, and use the result."
             )
-        return self._compiled.parametrization.read(params, "params")
+        compiled = self._compiled
+        # Only a GEE has a dispersion, so the copula's parameters are always fewer.
+        is_gee = Feature.QUASI in compiled.problem.features
+        if is_gee and isinstance(params, Sized) and len(params) < len(self.param_names):
+            compiled = compiled.for_method("ml")
+        return compiled, compiled.parametrization.read(params, "params")
 
     def _exog(self, name: str) -> pd.DataFrame:
         visits, component = (
@@ -477,6 +482,13 @@ class JointModel:
         return pd.DataFrame(
             matrix[:, component.kept], visits.table.index, component.names
         )
+
+
+def _likelihood(compiled: CompiledModel, params: Array) -> Likelihood:
+    problem = compiled.problem
+    if Feature.QUASI in problem.features:
+        raise problem.model.observation.refusal("A likelihood", Capability.JOINT)
+    return objective_of(ready_to_evaluate(problem, params))
 
 
 def public_model(compiled: CompiledModel) -> JointModel:
