@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from jmcm.resampling.bootstrap import BootstrapResults
     from jmcm.results import JointResults
     from jmcm.results.covariances import CovarianceResults
+    from jmcm.results.delta_method import DeltaMethodResults
     from jmcm.results.influence import Influence
     from jmcm.results.marginal_means import MarginalMeans
     from jmcm.results.sensitivity import SensitivityResults
@@ -37,6 +38,7 @@ __all__ = [
     "Comparison",
     "CovarianceResults",
     "CrossValidation",
+    "DeltaMethodResults",
     "Influence",
     "JointModel",
     "JointResults",
@@ -73,6 +75,7 @@ _MODULES = {
     "resampling.bootstrap": "BootstrapResults",
     "results": "JointResults",
     "results.covariances": "CovarianceResults",
+    "results.delta_method": "DeltaMethodResults",
     "results.influence": "Influence",
     "results.marginal_means": "MarginalMeans",
     "results.sensitivity": "SensitivityResults",

@@ -1,7 +1,7 @@
 """The results' tests, marginal means and checks."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -9,6 +9,7 @@ from jmcm.arguments import check_choice
 from jmcm.core.batch import COMPONENTS
 from jmcm.inference.diagnostics.checks import check_table
 from jmcm.inference.hypotheses import wald
+from jmcm.inference.hypotheses.delta_method import delta_method
 from jmcm.inference.hypotheses.likelihood_ratio import likelihood_ratio_test
 from jmcm.inference.hypotheses.term_tests import surface_tests, term_tests
 from jmcm.inference.hypotheses.true_size import warn_of_size
@@ -16,6 +17,7 @@ from jmcm.inference.means.estimation import Combinations
 from jmcm.inference.means.scales import TOTALS
 from jmcm.prediction.totals import total_means
 from jmcm.resampling.bootstrap import BootstrapResults, bootstrap
+from jmcm.results.delta_method import DeltaMethodResults
 from jmcm.results.influence import Influence
 from jmcm.results.marginal_means import MarginalMeans
 from jmcm.results.parameters import ParameterResults, estimates_of
@@ -27,6 +29,38 @@ if TYPE_CHECKING:
 
 class InferenceMethods(ParameterResults):
     """Tests and comparisons. A part of `JointResults`."""
+
+    def delta_method(self, function: Callable[[pd.Series], Any]) -> DeltaMethodResults:
+        """Estimate any smooth function of the parameters, with errors and intervals.
+
+        Parameters
+        ----------
+        function : callable
+            Takes a Series like `params`, and returns a number, a dict or a Series.
+
+        Returns
+        -------
+        DeltaMethodResults
+
+        Notes
+        -----
+        The variance is g'Vg, where g is the numerical gradient and V is `cov_params`. The
+        degrees of freedom are those of `t_test` for g. A value that depends on a parameter
+        without a standard error has none either. Intervals are symmetric, so for a ratio or
+        a variance it is better to return the logarithm, and to exponentiate the limits.
+
+        Examples
+        --------
+        >>> import jmcm
+        >>> children = jmcm.datasets.load_orthodont()
+        >>> result = jmcm.joint_model("distance ~ age + (1 | child)", children).fit()
+        >>> years = result.delta_method(lambda params: 1 / params["mean.age"])
+        >>> years.summary_frame()["estimate"].round(2).tolist()
+        [1.51]
+        """
+        return DeltaMethodResults(
+            delta_method(self._estimates, function), self.cov_type
+        )
 
     def t_test(
         self, r_matrix: Hypotheses, *, use_t: bool | None = None
