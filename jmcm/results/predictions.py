@@ -21,11 +21,12 @@ from jmcm.prediction.components import (
 from jmcm.prediction.derived import PROBABILITIES, Derived, is_derived
 from jmcm.prediction.forecast import Forecast, forecast
 from jmcm.prediction.simulation import simulate
+from jmcm.prediction.subject_curve import SUBJECT, SubjectCurve
 from jmcm.prediction.totals import Totals
 from jmcm.results.parameters import ParameterResults
 from jmcm.typing import Data, FloatSeries, Params, Seed
 
-_COMPONENTS = *COMPONENTS, *TOTALS, PROBABILITIES
+_COMPONENTS = *COMPONENTS, *TOTALS, SUBJECT, PROBABILITIES
 
 
 class PredictionMethods(ParameterResults):
@@ -127,17 +128,19 @@ class PredictionMethods(ParameterResults):
             Rows with the columns of the component's formula; by default the fitted
             rows. For the dependence, either a row for each pair, with columns such as
             ``lag`` and ``mid``, or visits with the ``groups`` and ``time`` columns.
-        component : {"mean", "variance", "dependence", "sd", "correlation", "probabilities"}
-            The first three give μ, σ², and the coefficient, angle or correlation. Under
+        component : str, default "mean"
+            ``"mean"``, ``"variance"`` and ``"dependence"`` give
+            μ, σ², and the coefficient, angle or correlation. Under
             ``"mcd"``, ``"ma"`` and ``"acd"``, σ² is the innovation variance, which is what is
             left after the earlier visits; `covariance` has the variance of the response.
             ``"sd"`` is the response's total standard deviation, and ``"correlation"`` is the
             total correlation of the responses at the row's time and a ``lag`` later. Both
             include any random effects, and describe a subject who is seen as often as the
             fitted subjects were. A covariate that follows the time moves with it. Any other
-            keeps its value, unless a column ``later(x)`` gives another. An
-            ordinal response has a probability for each class, and its mean is the expected
-            class number, counted from 1.
+            keeps its value, unless a column ``later(x)`` gives another.
+            ``"subject"``, with `given`, is the subject's own curve x'β + z'b, with any
+            cluster's effects. ``"probabilities"`` gives the probability of each class of an
+            ordinal response, whose mean is the expected class number, counted from 1.
         given : DataFrame, optional
             Visits already observed, of subjects in the fit or not. Each row of `data`
             is forecast from its subject's rows here. Both frames need ``groups``,
@@ -203,7 +206,16 @@ class PredictionMethods(ParameterResults):
         -----
         The forecast of new rows y₂ from given rows y₁ is μ₂ + Σ₂₁Σ₁₁⁻¹(y₁ − μ₁) for a
         normal response. Its prediction interval adds the conditional variance to the
-        sampling variance of that forecast.
+        sampling variance of that forecast. The intervals cover different things:
+
+        - ``mean_ci`` without `given` covers the component in the population.
+        - ``mean_ci`` with `given` covers the forecast that the true parameters would give,
+          which is the average of all subjects with that history. It is far too narrow for
+          one subject's curve.
+        - ``mean_ci`` with ``component="subject"`` covers that subject's own curve, since it
+          includes the uncertainty of the random effects. For a censored or a discrete
+          response, or with a random scale, it takes their distribution to be normal.
+        - ``obs_ci`` covers a new response of the subject.
 
         Examples
         --------
@@ -350,11 +362,18 @@ class PredictionMethods(ParameterResults):
         term: str | None,
         linear: bool,
         population: bool,
-    ) -> Forecast | Derived | Totals | None:
+    ) -> Forecast | Derived | Totals | SubjectCurve | None:
         """Set up any prediction that is more than a formula's own value."""
         estimates = self._estimates
         check_choice("component", component, _COMPONENTS)
         check_no_term(component, term)
+        if component == SUBJECT:
+            if data is None or given is None or term or population:
+                raise ValueError(
+                    "component='subject' needs the rows to predict as data, and the "
+                    "subjects' observed visits as given=. It takes no term or population."
+                )
+            return SubjectCurve.of(estimates, data, given, linear)
         linear = linear or bool(term)
         if given is None:
             if component in TOTALS and not population:
