@@ -1,5 +1,7 @@
 """The model written out a subject at a time, sharing no code with the package."""
 
+from functools import cache
+
 import numpy as np
 from scipy.stats import multivariate_normal, multivariate_t
 
@@ -10,6 +12,7 @@ DEPENDENCE = {
     "acd": [0.5, -0.1],
     "hpc": [1.1, 0.1],
     "pac": [0.6, -0.15],
+    "gzt": [0.4, -0.1],
     "independence": [],
     "exchangeable": [-0.1],
     "ar1": [0.6],
@@ -28,7 +31,7 @@ ON_VISITS = {
 def covariance(structure, t, log_variance, params):
     lag, eye = np.abs(np.subtract.outer(t, t)), np.eye(len(t))
     scale = np.diag(np.exp(log_variance / 2))
-    if structure in ("mcd", "ma", "acd", "hpc", "pac"):
+    if structure in ("mcd", "ma", "acd", "hpc", "pac", "gzt"):
         a = np.tril(params[0] + params[1] * lag, -1)
         root = {
             "mcd": lambda: np.linalg.inv(eye - a) @ scale,
@@ -36,6 +39,7 @@ def covariance(structure, t, log_variance, params):
             "acd": lambda: scale @ (eye + a),
             "hpc": lambda: scale @ _unit_rows(a),
             "pac": lambda: scale @ np.linalg.cholesky(_from_partial(np.tanh(a))),
+            "gzt": lambda: scale @ np.linalg.cholesky(from_logarithm(a + a.T)),
         }[structure]()
         return root @ root.T
     steps = np.abs(np.subtract.outer(range(len(t)), range(len(t))))
@@ -72,6 +76,24 @@ def _from_partial(partial):
             explained = ends @ np.linalg.solve(matrix[between, between], ends.T)
             left = np.sqrt(np.prod(1 - explained.diagonal()))
             matrix[j, k] = matrix[k, j] = explained[0, 1] + partial[j, k] * left
+    return matrix
+
+
+def from_logarithm(off_diagonal):
+    """Find the correlation matrix whose logarithm has these entries off its diagonal."""
+    return _from_logarithm(off_diagonal.tobytes(), len(off_diagonal))
+
+
+@cache
+def _from_logarithm(cells, size):
+    logarithm = np.frombuffer(cells).reshape(size, size)
+    for _ in range(1000):
+        roots, vectors = np.linalg.eigh(logarithm)
+        matrix = vectors * np.exp(roots) @ vectors.T
+        excess = np.log(matrix.diagonal())
+        if np.abs(excess).max() < 1e-14:
+            break
+        logarithm = logarithm - np.diag(excess)
     return matrix
 
 

@@ -7,7 +7,9 @@ from scipy import special
 
 import jmcm
 
-FORMULA_STRUCTURES = ["mcd", "ma", "acd", "hpc", "pac"]
+#: The formula structures under which later visits do not affect earlier ones.
+SEQUENTIAL_STRUCTURES = ["mcd", "ma", "acd", "hpc", "pac"]
+FORMULA_STRUCTURES = [*SEQUENTIAL_STRUCTURES, "gzt"]
 STRUCTURES = [
     *FORMULA_STRUCTURES,
     "independence",

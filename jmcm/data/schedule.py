@@ -85,6 +85,12 @@ class Schedule:
         # Times that differ only by rounding must not count as different visits.
         return replace(placed, time=self.times[placed.position])
 
+    def count_incomplete(self, visits: Visits) -> int:
+        """Count the subjects who do not have exactly one row at every visit."""
+        is_incomplete = visits.sizes != len(self.times)
+        is_incomplete[visits.subject[visits.tied]] = True
+        return int(is_incomplete.sum())
+
     def count_skipping(self, visits: Visits) -> int:
         """Count the subjects who lack a visit, and have a later one."""
         places = self.places(visits.time)

@@ -85,9 +85,14 @@ class Visits:
         unsorted[self.order] = values
         return unsorted
 
+    @property
+    def tied(self) -> Array:
+        """The sorted rows whose time is that of the subject's row before."""
+        return self.follows[self.time[self.follows] == self.time[self.follows - 1]]
+
     def check_no_ties(self, time: Hashable) -> None:
         """Refuse two rows of one subject at one time."""
-        tied = self.follows[self.time[self.follows] == self.time[self.follows - 1]]
+        tied = self.tied
         if len(tied):
             row = tied[0]
             first, second = map(quote, self.table.index[self.order[[row - 1, row]]])

@@ -51,10 +51,12 @@ class Completed:
         visits: Visits,
         *,
         share: bool = True,
+        to_the_end: bool = False,
     ) -> Self:
         """Give each subject the scheduled visits `places`, up to its last attended one.
 
         With `share`, subjects who have the same covariates share one complete schedule.
+        With `to_the_end`, each gets the later visits too, and so may have no tied rows.
         """
         assert known.grid is not None
         source = np.arange(len(visits.sizes))
@@ -68,6 +70,9 @@ class Completed:
         position = np.searchsorted(places, visits.position)
         sizes = np.zeros(source.max(initial=-1) + 1, dtype=int)
         np.maximum.at(sizes, source[visits.subject], position + 1)
+        if to_the_end:
+            _check_one_row_a_visit(visits)
+            sizes[:] = len(places)
         if share and known.unknown:
             raise unknown_covariate_error(known.unknown[0])
         filled = places[ranges(0 * sizes, sizes)]
@@ -131,6 +136,14 @@ class Completed:
         )
 
 
+def _check_one_row_a_visit(visits: Visits) -> None:
+    if len(tied := visits.tied):
+        raise FitError(
+            f"Subject {visits.label(tied[0])} has two rows at one time, and a schedule has "
+            "one row for each visit. Leave out schedule=."
+        )
+
+
 def new_panel(
     spec: ModelSpec, visits: Visits, completed: Completed | None = None
 ) -> Panel:
@@ -143,7 +156,13 @@ def new_panel(
         if spec.requirements.has_formula:
             assert spec.known is not None
             places = np.arange(len(spec.schedule.times))
-            completed = Completed.on_schedule(spec.known, places, visits, share=False)
+            completed = Completed.on_schedule(
+                spec.known,
+                places,
+                visits,
+                share=False,
+                to_the_end=spec.requirements.is_order_free,
+            )
     n_rows, patterns = len(visits.time), Patterns.unshared(visits)
     nothing = Covariates.of(np.empty((n_rows, 0)))
     variance = spec.components["variance"].covariates(row_inputs(spec, visits))

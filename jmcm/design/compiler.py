@@ -30,6 +30,7 @@ from jmcm.design.components.component import (
     learn_layout,
 )
 from jmcm.design.components.dependence import (
+    check_needs_no_order,
     find_patterns,
     learn_dependence,
     learn_groups,
@@ -227,6 +228,8 @@ def _assemble(
     check_size()
     if spec.requirements.has_formula:
         patterns, on_pairs = dependence(patterns)
+        if spec.requirements.is_order_free:
+            patterns.collect(partial(check_needs_no_order, spec))
         check_size()
     else:
         on_pairs = patterns.map(partial(dependence_design, spec))
@@ -266,10 +269,12 @@ def _completed(
     schedule, known = spec.schedule, spec.known
     if schedule is None or known is None:
         return None
+    to_the_end = spec.requirements.is_order_free
+    count_gaps = schedule.count_incomplete if to_the_end else schedule.count_skipping
     # The many parameters of an unstructured covariance are cheaper on the schedule.
     if spec.requirements.owns_variances:
         places = np.unique(np.concatenate(visits.collect(_places)))
-    elif spec.requirements.has_formula and any(visits.collect(schedule.count_skipping)):
+    elif spec.requirements.has_formula and any(visits.collect(count_gaps)):
         places = np.arange(len(schedule.times))
     else:  # the covariance of the attended visits is already the submatrix
         return None
@@ -278,7 +283,9 @@ def _completed(
             "exog_dependence has no rows for the visits that were missed. With a schedule "
             "that has gaps, give it as a formula."
         )
-    return visits.map(partial(Completed.on_schedule, known, places))
+    return visits.map(
+        partial(Completed.on_schedule, known, places, to_the_end=to_the_end)
+    )
 
 
 def _places(visits: Visits) -> Array:

@@ -131,8 +131,13 @@ class Design:
 
     @cached_property
     def n_skipping(self) -> int:
-        """The number of subjects who miss a visit and return for a later one."""
+        """The number of subjects who miss a visit and return for a later one.
+
+        Where later visits affect the covariance, those who never return count too.
+        """
         grid = self.grid or Schedule(distinct_times(self.visits)[0], self.spec.scale)
+        if self.spec.requirements.is_order_free:
+            return sum(self.visits.collect(grid.count_incomplete))
         return sum(self.visits.collect(grid.count_skipping))
 
     @cached_property
@@ -173,6 +178,13 @@ class Design:
             if course := TimeCourse.learn(visits, name):
                 courses[name] = course
         return courses
+
+    @property
+    def skipping_words(self) -> str:
+        """What the subjects of `n_skipping` do, for a message."""
+        if self.spec.requirements.is_order_free:
+            return "lack a visit or repeat one"
+        return "skip a visit and return"
 
     @property
     def is_marginal(self) -> bool:

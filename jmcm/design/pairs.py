@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -87,8 +87,15 @@ class Patterns:
         needed = 8 * int(self._listed_pairs().sum()) * (4 * n_dependence + 6)
         return Demand.of(needed + 8 * 4 * (n_dependence + n_variance) * largest**2)
 
-    def inputs(self, variables: Sequence[Variable]) -> Inputs:
-        """Compute some variables on the pairs of visits of each pattern's first subject."""
+    def inputs(
+        self,
+        variables: Sequence[Variable],
+        swap: Literal["none", "tied", "all"] = "none",
+    ) -> Inputs:
+        """Compute some variables on the pairs of visits of each pattern's first subject.
+
+        `swap` says in which pairs the later and the earlier row change places.
+        """
         check_pairs([self.demand(len(variables))])
         visits = self.visits
         n_sharing = np.bincount(self.leader, minlength=len(self.leader))
@@ -102,6 +109,9 @@ class Patterns:
                 earlier[is_seen],
                 self.counts[is_seen],
             )
+        if swap != "none":
+            is_swapped = (visits.time[later] == visits.time[earlier]) | (swap == "all")
+            later, earlier = np.where(is_swapped, [earlier, later], [later, earlier])
         values = {v: _on_pairs(v, visits, later, earlier) for v in variables}
         if len(leaders) < len(self.leader):
             weights = np.repeat(n_sharing[leaders], count_pairs(visits.sizes[leaders]))

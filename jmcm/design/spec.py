@@ -48,6 +48,11 @@ class DataRequirements:
         return self.pair_variable in BY_POSITION
 
     @property
+    def is_order_free(self) -> bool:
+        """Whether a formula treats all rows alike, so that later visits matter too."""
+        return self.has_formula and self.allows_ties
+
+    @property
     def counts_visits(self) -> bool:
         """Whether a covariance depends on its visits' places on a schedule."""
         return self.has_formula or self.implies_schedule

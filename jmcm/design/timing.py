@@ -17,7 +17,7 @@ from jmcm.data.timescale import TimeScale
 from jmcm.data.visits import Visits
 from jmcm.design.description import ModelDescription
 from jmcm.design.pairs import LAG
-from jmcm.design.spec import DataRequirements
+from jmcm.design.spec import DataRequirements, ModelSpec
 from jmcm.exceptions import FitError
 from jmcm.formula.scope import Variable
 
@@ -35,7 +35,7 @@ def learn_scale(
     ):
         raise FitError(
             "This covariance needs time=, the column that says when each visit was. Only "
-            "'independence', 'exchangeable' and random effects alone do without."
+            "'independence', 'exchangeable', 'gzt' and random effects alone do without."
         )
     scales = tables.collect(partial(_scale, description.time))
     scale = TimeScale.merge(scales, read_planned(description.schedule))
@@ -79,6 +79,15 @@ def learn_schedule(
     if description.schedule or requirements.implies_schedule:
         return Schedule.of_rows(visits, scale)
     return None
+
+
+def has_distinct_times(spec: ModelSpec, visits: Partitions[Visits]) -> bool:
+    """Return True if the rows have times, and no subject has two at one time."""
+    return spec.description.time != RowOrder() and not any(visits.collect(_has_ties))
+
+
+def _has_ties(visits: Visits) -> bool:
+    return len(visits.tied) > 0
 
 
 def warn_without_time(time: Hashable, purpose: str) -> None:

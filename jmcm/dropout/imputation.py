@@ -175,8 +175,8 @@ def completed_grid(estimates: Estimates, purpose: str) -> CompletedGrid:
     grid = CompletedGrid.of(estimates.design, plan, purpose)
     if not estimates.design.is_marginal:
         raise ValueError(
-            f"{purpose} needs one covariance for the planned visits, and some subjects skip a "
-            "visit and return. Fit with schedule=True."
+            f"{purpose} needs one covariance for the planned visits, and some subjects "
+            f"{estimates.design.skipping_words}. Fit with schedule=True."
         )
     return grid
 

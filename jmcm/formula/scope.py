@@ -3,6 +3,7 @@
 import ast
 import builtins
 from collections.abc import Callable, Hashable, Mapping, Sequence, Sized
+from copy import deepcopy
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import cast
@@ -208,6 +209,8 @@ class Resolver(ast.NodeTransformer):
         if name in SIDES and (self.on_pairs or name not in self.scope.caller):
             return self._at_visit(name, node)
         own = self.scope.caller.get(name)
+        if name == "same" and not callable(own):
+            return self._same(node)
         if name in FUNCTION_HINTS and not callable(own):
             raise ValueError(f"There is no {name}() here. {FUNCTION_HINTS[name]}.")
         if name in ("between", "within") and not callable(own):
@@ -300,6 +303,16 @@ class Resolver(ast.NodeTransformer):
         inner = self.visit(node.args[0])
         self.side = None
         return inner
+
+    def _same(self, node: ast.Call) -> ast.AST:
+        """Compare a column's values at the two rows of a pair."""
+        if not self.on_pairs:
+            raise ValueError("same() exists only in the dependence formula.")
+        if len(node.args) != 1 or node.keywords or self.side is not None:
+            raise ValueError("same() takes one column, as in same(classroom).")
+        later, earlier = (self._at_visit(side, deepcopy(node)) for side in SIDES)
+        self._note_text(later)
+        return ast.Compare(cast(ast.expr, later), [ast.Eq()], [cast(ast.expr, earlier)])
 
     def _by_subject(self, part: str, node: ast.Call) -> ast.AST:
         """Read the subject's mean of a column, or the column less that mean."""

@@ -66,7 +66,8 @@ def joint_model(
         parametric correlation takes at most one column, constant within subjects, and
         then has its own parameters for each level.
     structure : str or Structure, optional
-        ``"mcd"``, ``"ma"``, ``"acd"`` or ``"hpc"``; or a parametric correlation:
+        ``"mcd"``, ``"ma"``, ``"acd"``, ``"hpc"``, ``"pac"`` or ``"gzt"``; or a
+        parametric correlation:
         ``"independence"``, ``"exchangeable"``, ``"ar1"``, ``"arma11"`` or ``"carma"``;
         or one on the visit schedule: ``"unstructured"``, ``"toeplitz"``, ``"ar"`` or
         ``"antedependence"``. The default is ``"mcd"``, or ``"independence"`` with random

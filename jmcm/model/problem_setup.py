@@ -98,7 +98,7 @@ def _needs(
         raise FitError(
             f"The dependence formula would be ignored by structure={structure.name!r}. "
             "Leave it out, name one column by which its parameters differ, or use 'mcd', "
-            "'ma', 'acd' or 'hpc'."
+            "'ma', 'acd', 'hpc', 'pac' or 'gzt'."
         )
     if structure.owns_variances:
         description = description.with_own_variances(structure.name)

@@ -33,6 +33,7 @@ from jmcm.prediction.donors import (
 )
 from jmcm.prediction.forecast import forecast
 from jmcm.prediction.history import check_responses
+from jmcm.prediction.horizon import warn_of_other_sizes
 from jmcm.prediction.mixtures import Mixtures
 from jmcm.typing import Array, Data, Vector
 
@@ -214,6 +215,8 @@ def _sequential(
     copies = estimates.observation.most_components
     for targets in _chunks(estimates, np.arange(len(table)), copies):
         sizes = visits.position[targets] + 1
+        if spec.requirements.is_order_free and spec.schedule is None:
+            warn_of_other_sizes(estimates.design, sizes)
         rows = visits.order[ranges(targets - sizes + 1, sizes)]
         own = Visits.of(
             table.regrouped(rows, targets.repeat(sizes)),

@@ -122,6 +122,8 @@ def _join(given: ModelFrame, new: ModelFrame) -> ModelFrame:
 def _ties_differ(estimates: Estimates, both: ModelFrame, rows: Array) -> Array:
     """Return True if a second response at the time of each row could differ from it."""
     spec = estimates.spec
+    if spec.requirements.is_order_free:  # a schedule has one row for each visit
+        return np.full(len(rows), spec.schedule is None)
     if not estimates.structure.allows_ties or spec.requirements.has_formula:
         return np.zeros(len(rows), dtype=bool)
     values = {variable: both.columns[variable.name][rows] for variable in spec.groups}

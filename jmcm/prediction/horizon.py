@@ -8,9 +8,11 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 from jmcm.arguments import caller_level
 from jmcm.core.panel import Panel
 from jmcm.core.ragged import ranges
+from jmcm.data.frames import RowOrder
 from jmcm.data.visits import Visits
 from jmcm.design.attendance import Completed, new_panel
 from jmcm.design.design import Design
+from jmcm.design.timing import has_distinct_times
 from jmcm.formula.scope import FIRST
 from jmcm.typing import Array
 
@@ -30,10 +32,17 @@ def forecast_panel(
     if not spec.requirements.has_formula:  # its submatrices need no other visits
         return new_panel(spec, visits)
     spans = visits.time[visits.starts + visits.sizes - 1] - visits.time[visits.starts]
-    warn_of_long_lags(
-        design, spans.max(), "A forecast", "the forecast and its interval"
-    )
+    if spec.description.time != RowOrder():
+        warn_of_long_lags(
+            design, spans.max(), "A forecast", "the forecast and its interval"
+        )
     if spec.schedule is not None:
+        return new_panel(spec, visits)
+
+    if spec.requirements.is_order_free and not (
+        spec.scale.is_ordered and has_distinct_times(spec, design.visits)
+    ):
+        warn_of_other_sizes(design, visits.sizes)
         return new_panel(spec, visits)
 
     subject, times = _between(design, visits, targets)
@@ -49,6 +58,9 @@ def forecast_panel(
             is_settled[changing] = False
             _warn_as_next(f"{name!r} changes, and is unknown at the visits in between")
     subject, times = subject[is_settled[subject]], times[is_settled[subject]]
+    if spec.requirements.is_order_free:
+        n_between = np.bincount(subject, minlength=len(targets))
+        warn_of_other_sizes(design, visits.sizes + n_between)
     if has_innovations:
         n_earlier = visits.position[targets] + np.bincount(
             subject, minlength=len(targets)
@@ -92,6 +104,10 @@ def warn_of_sparse_visits(design: Design, times: Array) -> None:
     """Warn if a formula structure is asked about fewer visits than it was fitted to."""
     if design.spec.schedule is not None or not design.spec.requirements.has_formula:
         return
+    is_order_free = design.spec.requirements.is_order_free
+    if is_order_free and not has_distinct_times(design.spec, design.visits):
+        warn_of_other_sizes(design, np.array([len(times)]))
+        return
     n_earlier = np.arange(len(times))
     is_short = _has_short_history(design, times, n_earlier)
     if (
@@ -109,6 +125,25 @@ def warn_of_sparse_visits(design: Design, times: Array) -> None:
             "applied to the listed visits alone, so the covariance may be far from that of "
             "the fitted subjects. For a subject who is seen as often as they were, use "
             "predict() or marginal_means() with component='sd' or 'correlation'."
+        )
+    elif is_order_free:
+        warn_of_other_sizes(design, np.array([len(times)]))
+
+
+def warn_of_other_sizes(design: Design, sizes: Array) -> None:
+    """Warn if some subjects have unusual numbers of rows, where every row matters."""
+    stats = design.stats
+    usual = stats.n_rows / stats.n_subjects
+    fewest = usual if usual == stats.most_rows else _SHORT_HISTORY * usual
+    # A single row has no correlation.
+    unusual = sizes[(sizes > 1) & ((sizes < fewest) | (sizes > stats.most_rows))]
+    if len(unusual):
+        _warn(
+            "Under this structure a correlation depends on all of a subject's rows, later "
+            f"ones included. Here it is built on {unusual[0]} rows, and the fitted subjects "
+            f"had {usual:.3g} on average, so it may be far from theirs. If the visits are "
+            "planned, fit with schedule=True. Otherwise component='correlation' describes "
+            "a subject who is seen as often as they were."
         )
 
 

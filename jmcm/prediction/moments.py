@@ -25,6 +25,52 @@ _MOST_VISITS = 60  # in a matrix
 
 
 @dataclass(frozen=True)
+class ResidualPairs:
+    """Residuals with their fitted variances, and each subject's pairs of them.
+
+    Attributes
+    ----------
+    rows : ndarray
+        The places of the rows among all the sorted rows of the fit.
+    time, resid, variance : ndarray
+    later, earlier, correlation : ndarray
+        Each pair's two places in `rows`, and its fitted correlation.
+    """
+
+    rows: Array
+    time: Array
+    resid: Array
+    variance: Array
+    later: Array
+    earlier: Array
+    correlation: Array
+
+    @classmethod
+    def of(
+        cls, estimates: Estimates, purpose: str, *, every_subject: bool = False
+    ) -> Self:
+        panel, predictor = estimates.rows(purpose)[1], estimates.predictor
+        n_pairs = int(count_pairs(panel.sizes).sum())
+        step = 1 if every_subject else max(-(-n_pairs // _MOST_PAIRS), 1)
+        subjects = np.arange(0, len(panel.sizes), step)
+        rows = panel.rows_of(subjects)
+        panel = panel.take(subjects).each_alone()
+        check_request(
+            12 * max(int(panel.sizes.max()) ** 2, n_pairs // step),
+            purpose.lower(),
+            "Thin the visits.",
+        )
+        variance, *pairs = _fitted(predictor, with_latent_noise(estimates, panel))
+        variance *= predictor.sd(panel) ** 2 * np.nan_to_num(
+            predictor.inflation, posinf=1
+        )
+        resid = (
+            predictor.residuals if estimates.is_latent else predictor.raw_residuals
+        )(panel)
+        return cls(rows, panel.time, resid, variance, *pairs)
+
+
+@dataclass(frozen=True)
 class Moments:
     """Observed and fitted values, each as a (2, ...) array with the observed ones first.
 
@@ -46,25 +92,15 @@ class Moments:
     @classmethod
     def of(cls, estimates: Estimates, is_used: Array | None = None) -> Self:
         """Average over all the sorted rows, or over those that `is_used` marks."""
-        panel, predictor = estimates.rows("A plot")[1], estimates.predictor
-        step = -(-int(count_pairs(panel.sizes).sum()) // _MOST_PAIRS)
-        subjects = np.arange(0, len(panel.sizes), max(step, 1))
-        rows = panel.rows_of(subjects)
-        is_used = np.ones(len(rows), dtype=bool) if is_used is None else is_used[rows]
-        panel = panel.take(subjects).each_alone()
-        check_request(12 * int(panel.sizes.max()) ** 2, "this plot", "Thin the visits.")
-        variance, later, earlier, fitted = _fitted(
-            predictor, with_latent_noise(estimates, panel)
+        fit = ResidualPairs.of(estimates, "A plot")
+        time, resid, variance = fit.time, fit.resid, fit.variance
+        is_used = (
+            np.ones(len(time), dtype=bool) if is_used is None else is_used[fit.rows]
         )
-        is_pair = is_used[later] & is_used[earlier]
-        later, earlier, fitted = later[is_pair], earlier[is_pair], fitted[is_pair]
-        variance *= predictor.sd(panel) ** 2 * np.nan_to_num(
-            predictor.inflation, posinf=1
-        )
-        resid = (
-            predictor.residuals if estimates.is_latent else predictor.raw_residuals
-        )(panel)
-        times, cell = _binned(panel.time[is_used])
+        is_pair = is_used[fit.later] & is_used[fit.earlier]
+        later, earlier = fit.later[is_pair], fit.earlier[is_pair]
+        fitted = fit.correlation[is_pair]
+        times, cell = _binned(time[is_used])
         sd = np.sqrt(
             [
                 np.bincount(cell, each[is_used]) / np.bincount(cell)
@@ -73,10 +109,10 @@ class Moments:
         )
         standardized = resid / np.sqrt(variance)
         pairs = standardized[later], standardized[earlier], fitted
-        lags, cell = _binned(np.round(panel.time[later] - panel.time[earlier], 9))
+        lags, cell = _binned(np.round(time[later] - time[earlier], 9))
         grid, matrices = estimates.design.grid, None
         if grid is not None and 1 < (size := len(grid.times)) <= _MOST_VISITS:
-            place = grid.places(panel.time)
+            place = grid.places(time)
             lower = _correlations(
                 place[later] * size + place[earlier], size**2, *pairs
             ).reshape(2, size, size)

@@ -8,9 +8,11 @@ from statsmodels.iolib.summary import Summary
 
 from jmcm.design.timing import warn_without_time
 from jmcm.prediction.subjects import random_effects
+from jmcm.prediction.variogram import Bins, variogram
+from jmcm.reporting.plots.axes import one_axes
 from jmcm.reporting.plots.bandwidths import plot_bandwidths
 from jmcm.reporting.plots.components import plot_components
-from jmcm.reporting.plots.covariance import plot_covariance
+from jmcm.reporting.plots.covariance import plot_covariance, plot_variogram
 from jmcm.reporting.plots.diagnostics import plot_diagnostics
 from jmcm.reporting.plots.subjects import plot_effects, plot_fitted_subjects
 from jmcm.reporting.tables.estimates import parameter_frame
@@ -146,7 +148,9 @@ class ReportMethods(ParameterResults):
             )
         return plot_effects(*random_effects(self._estimates), alpha, axes)
 
-    def plot_covariance(self, axes: AxesLike = None) -> "Figure":
+    def plot_covariance(
+        self, axes: AxesLike = None, *, by: Hashable = None
+    ) -> "Figure":
         """Draw the response's standard deviation and correlation, fitted beside observed.
 
         Parameters
@@ -154,13 +158,84 @@ class ReportMethods(ParameterResults):
         axes : sequence of Axes, optional
             Two, for the standard deviation against time and the correlation against lag. If the
             subjects share their visits, two more take heat maps of the correlations.
+        by : str, optional
+            A column of the model that is constant within subjects. Each of its levels gets
+            a colour, and no heat maps are drawn.
 
         Returns
         -------
         Figure
         """
         warn_without_time(self._estimates.spec.scale.name, "A plot of the covariance")
-        return plot_covariance(self._estimates, axes)
+        return plot_covariance(self._estimates, axes, by)
+
+    def variogram(self, bins: Bins = None, by: Hashable = None) -> pd.DataFrame:
+        """Tabulate the variogram of the residuals y − μ, observed and fitted.
+
+        The residuals are about the population's mean, so any random effects are in them.
+        Censored responses, and discrete ones that are fitted by likelihood, are refused.
+
+        Parameters
+        ----------
+        bins : int or sequence of float, optional
+            The number of bins, which hold equal shares of the pairs, or their edges. A bin
+            includes its upper edge, and the first its lower one too. By default up to 20
+            distinct lags are each a bin, and more are put in 15 bins.
+        by : str, optional
+            A column of the model that is constant within subjects. Its levels share the bins.
+
+        Returns
+        -------
+        DataFrame
+            A row for each bin that holds a pair of one subject's rows, with the level of `by`
+            first in the index. ``lag`` is the mean lag of its ``pairs``, ``observed`` is the
+            mean of half the squared difference of their residuals, and ``fitted`` is the
+            model's expectation of that, over the same pairs.
+
+        References
+        ----------
+        Diggle (1988). An approach to the analysis of repeated measurements. Biometrics 44,
+        959–971.
+
+        Examples
+        --------
+        >>> import jmcm
+        >>> milk = jmcm.datasets.load_milk()
+        >>> result = jmcm.joint_model(
+        ...     "protein ~ week + diet", milk, groups="cow", time="week", structure="ar1"
+        ... ).fit()
+        >>> result.variogram()["lag"].head(3).tolist()
+        [1.0, 2.0, 3.0]
+        """
+        return variogram(self._estimates, bins, by)
+
+    def plot_variogram(
+        self,
+        bins: Bins = None,
+        by: Hashable = None,
+        *,
+        ax: AxesLike = None,
+        axes: AxesLike = None,
+    ) -> "Figure":
+        """Draw the `variogram` against lag, with a colour for each level of `by`.
+
+        Parameters
+        ----------
+        bins : int or sequence of float, optional
+            The number of bins, which hold equal shares of the pairs, or their edges. A bin
+            includes its upper edge, and the first its lower one too. By default up to 20
+            distinct lags are each a bin, and more are put in 15 bins.
+        by : str, optional
+            A column of the model that is constant within subjects. Its levels share the bins.
+        ax, axes : Axes, optional
+            Either names the axes to draw on.
+
+        Returns
+        -------
+        Figure
+        """
+        table = self.variogram(bins, by)
+        return plot_variogram(self._estimates, table, one_axes(ax, axes), by)
 
     def plot_bandwidths(self, axes: AxesLike = None) -> "Figure":
         """Draw a kernel fit's cross-validation criterion against the bandwidth.

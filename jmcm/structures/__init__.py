@@ -3,11 +3,12 @@
 from jmcm.structures.base import Structure
 from jmcm.structures.correlation.ar1 import AR1
 from jmcm.structures.correlation.arma11 import ARMA11
-from jmcm.structures.correlation.base import Correlation
+from jmcm.structures.correlation.base import Correlation, factor_correlation
 from jmcm.structures.correlation.carma import CARMA
 from jmcm.structures.correlation.exchangeable import Exchangeable
 from jmcm.structures.correlation.independence import Independence
 from jmcm.structures.decomposition.acd import ACD
+from jmcm.structures.decomposition.gzt import GZT
 from jmcm.structures.decomposition.hpc import HPC
 from jmcm.structures.decomposition.ma import MA
 from jmcm.structures.decomposition.mcd import MCD
@@ -24,6 +25,7 @@ __all__ = [
     "AR1",
     "ARMA11",
     "CARMA",
+    "GZT",
     "HPC",
     "MA",
     "MCD",
@@ -36,4 +38,5 @@ __all__ = [
     "Structure",
     "Toeplitz",
     "Unstructured",
+    "factor_correlation",
 ]

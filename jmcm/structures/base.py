@@ -37,7 +37,8 @@ class Structure(ParameterBlock, ABC):
     has_innovations: ClassVar[bool] = False
     #: Whether the dependence is a formula's linear predictor.
     has_formula: ClassVar[bool] = True
-    #: Whether a subject may have two rows at one time.
+    #: Whether a subject may have two rows at one time. With a formula, this also means
+    #: that the covariance of some visits may depend on the later ones.
     allows_ties: bool = False
     #: What it needs to know of the times: "spacing", "order", or only their "identity".
     time_use: str = "order"

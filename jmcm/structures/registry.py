@@ -8,6 +8,7 @@ from jmcm.structures.correlation.carma import CARMA
 from jmcm.structures.correlation.exchangeable import Exchangeable
 from jmcm.structures.correlation.independence import Independence
 from jmcm.structures.decomposition.acd import ACD
+from jmcm.structures.decomposition.gzt import GZT
 from jmcm.structures.decomposition.hpc import HPC
 from jmcm.structures.decomposition.ma import MA
 from jmcm.structures.decomposition.mcd import MCD
@@ -23,6 +24,7 @@ _CLASSES = (
     ACD,
     HPC,
     PAC,
+    GZT,
     Independence,
     Exchangeable,
     AR1,

@@ -1,20 +1,26 @@
 """The sample values that the variance and dependence formulas model."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
-from jmcm.data.frames import as_frame, column_names
+from jmcm.data.frames import as_frame, column_names, get_column
 from jmcm.data.portable import PortableTables
+from jmcm.data.subject_levels import subject_levels
 from jmcm.design.timing import warn_without_time
 from jmcm.formula.namespace import caller_names
+from jmcm.formula.parsing import as_code
 from jmcm.inference.diagnostics.sample_covariance import SampleCovariance, sample_values
 from jmcm.model.compiled import compile_formulas
 from jmcm.reporting.plots.axes import (
+    add_legend,
     draw_sample,
     get_axes,
     lag_label,
+    plain,
     tick_like,
     time_label,
 )
@@ -61,11 +67,24 @@ class Regressogram(PortableTables):
         Figure
         """
         figure, axes = get_axes(axes, 2)
-        draw_sample(axes[0], self.dependence["lag"], self.dependence["value"])
-        draw_sample(axes[1], self.variance["time"], self.variance["log_variance"])
-        for ax, (xlabel, ylabel) in zip(axes, self._labels, strict=False):
+        panels = (
+            (self.dependence, "lag", "value"),
+            (self.variance, "time", "log_variance"),
+        )
+        for ax, (table, x, y), (xlabel, ylabel) in zip(
+            axes, panels, self._labels, strict=False
+        ):
             ax.set(xlabel=xlabel, ylabel=ylabel)
-            tick_like(ax, ax.lines[-1].get_xdata())
+            if table.index.nlevels == 1:
+                draw_sample(ax, table[x], table[y])
+            else:
+                lines = []
+                for place, level in enumerate(self.variance.index.unique(0)):
+                    own = table[table.index.get_level_values(0) == level]
+                    lines.append(draw_sample(ax, own[x], own[y], f"C{place}"))
+                    lines[-1].set_label(plain(level))
+                add_legend(ax, lines, table.index.names[0])
+            tick_like(ax, table[x])
         return figure
 
 
@@ -77,6 +96,7 @@ def regressogram(
     time: Key,
     structure: str | Structure = "mcd",
     bins: int | None = None,
+    by: Hashable = None,
 ) -> Regressogram:
     """Decompose the sample covariance, to see what formulas might suit it.
 
@@ -95,6 +115,9 @@ def regressogram(
         A parametric correlation gives the variances and the correlations.
     bins : int, optional
         The number of bins, which hold equal shares of the rows. The default is up to 8.
+    by : str, optional
+        A column that is constant within subjects. Each of its levels has its own sample
+        covariance, comes first in the index of each table, and gets a colour in the plot.
 
     Returns
     -------
@@ -115,9 +138,11 @@ def regressogram(
     """
     structure, frame = get_structure(structure), as_frame(data)
     code = f"Q({response!r})" if response in column_names(frame) else f"I({response})"
+    if by is not None:
+        get_column(frame, by)  # which refuses an unknown name
     # This structure asks only that some subject has two rows.
     design = compile_formulas(
-        f"{code} ~ 1",
+        f"{code} ~ 1" if by is None else f"{code} ~ C({as_code(by)})",
         frame,
         caller_names(),
         structure="exchangeable",
@@ -135,15 +160,33 @@ def regressogram(
             f"The order of the visits in {time!r} is not plain. Make the column an ordered "
             "categorical."
         )
-    if not structure.allows_ties:
+    if structure.has_formula or not structure.allows_ties:
         visits.check_no_ties(time)
-    sample = SampleCovariance.of(visits.subject, panel.time, panel.response, bins)
-    times = pd.Index(sample.times, name=time)
     labels = (
         (lag_label(design), structure.sample_meaning),
         (time_label(design), structure.variance_meaning),
     )
-    matrix = pd.DataFrame(sample.matrix, times, times)
-    return Regressogram(
-        *sample_values(sample, structure), matrix, sample.is_exact, labels
+    levels, codes = subject_levels(visits, by)
+    parts, is_exact = [], True
+    for place, level in enumerate(levels):
+        rows = codes == place
+        subject = np.unique(visits.subject[rows], return_inverse=True)[1]
+        try:
+            sample = SampleCovariance.of(
+                subject, panel.time[rows], panel.response[rows], bins
+            )
+        except ValueError as error:
+            if by is None:
+                raise
+            raise ValueError(f"For {by} = {level}: {error}") from error
+        times = pd.Index(sample.times, name=time)
+        matrix = pd.DataFrame(sample.matrix, times, times)
+        parts.append((*sample_values(sample, structure), matrix))
+        is_exact &= sample.is_exact
+    variance, dependence, covariance = (
+        tables[0]
+        if by is None
+        else pd.concat(tables, keys=levels, names=[by], sort=False)
+        for tables in zip(*parts, strict=True)
     )
+    return Regressogram(variance, dependence, covariance, is_exact, labels)

@@ -8,7 +8,7 @@ import jmcm
 from tests import dense
 from tests.samples import (
     ALL_STRUCTURES,
-    FORMULA_STRUCTURES,
+    SEQUENTIAL_STRUCTURES,
     balanced,
     fit,
     irregular,
@@ -39,7 +39,7 @@ def test_on_a_schedule_a_forecast_conditions_the_one_covariance(
     assert_conditions_on(result, result.covariance().to_numpy(), rows, given, target)
 
 
-@pytest.mark.parametrize("structure", FORMULA_STRUCTURES)
+@pytest.mark.parametrize("structure", SEQUENTIAL_STRUCTURES)
 @pytest.mark.parametrize("layout", [balanced, irregular])
 def test_without_one_the_visits_between_are_put_in(structure, layout):
     data = layout()

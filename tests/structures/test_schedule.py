@@ -14,6 +14,7 @@ from tests.resampling.by_hand import assert_replicate_is_a_refit
 from tests.samples import (
     ALL_STRUCTURES,
     FORMULA_STRUCTURES,
+    SEQUENTIAL_STRUCTURES,
     VISIT_STRUCTURES,
     assert_same_fit,
     balanced,
@@ -88,7 +89,7 @@ def test_sums_on_the_grid_equal_those_by_subject(monkeypatch, options):
     assert_allclose(tests.statistic, slow.test_terms().statistic, rtol=1e-4)
 
 
-@pytest.mark.parametrize("structure", FORMULA_STRUCTURES)
+@pytest.mark.parametrize("structure", SEQUENTIAL_STRUCTURES)
 def test_with_dropout_alone_a_schedule_changes_nothing(structure):
     data = balanced().query("t <= 2 + id % 4")
     model = {

@@ -8,6 +8,7 @@ import numpy as np
 
 from jmcm.core.panel import Covariates
 from jmcm.core.partitions import Partitions
+from jmcm.data.frames import RowOrder
 from jmcm.data.levels import Categories, Levels, merge_levels
 from jmcm.data.visits import Visits
 from jmcm.design.components.component import (
@@ -23,7 +24,7 @@ from jmcm.design.spec import ModelSpec
 from jmcm.exceptions import FitError
 from jmcm.formula.expression import Inputs
 from jmcm.formula.parsing import Formula
-from jmcm.formula.scope import Scope, Variable
+from jmcm.formula.scope import FIRST, SIDES, Scope, Variable
 from jmcm.typing import Array
 
 _DEFAULT_DEGREE = 3
@@ -47,6 +48,8 @@ def learn_dependence(
     """Return the component, the patterns whose pairs it lists, and their design."""
     formula = description.dependence
     inputs = patterns.map(partial(_pair_inputs, description))
+    if formula is None and description.time == RowOrder():
+        formula = Formula.parse("1", Scope([], {}), "dependence")
     formula = formula or _default_dependence(inputs)
     layout, values = learn_layout(formula, inputs, settings)
     if layout.kernel_terms:
@@ -73,6 +76,59 @@ def redo_dependence(
         patterns = patterns.map(attrgetter("visits")).map(Patterns.unshared)
     inputs = patterns.map(partial(_pair_inputs, spec.description))
     return patterns, inputs.map(component.evaluate).map(component.condition)
+
+
+def check_needs_no_order(spec: ModelSpec, patterns: Patterns) -> None:
+    """Refuse terms whose values would depend on the order of the rows in the frame."""
+    description, component = spec.description, spec.components["dependence"]
+    has_time = description.time != RowOrder()
+    is_ordered = has_time and spec.scale.is_ordered
+    if is_ordered and not len(patterns.visits.tied):
+        return
+    if is_ordered:
+        reason = (
+            f"subject {patterns.visits.label(patterns.visits.tied[0])} has tied times"
+        )
+    elif has_time:
+        reason = f"the labels in {description.time!r} have no plain order"
+    else:
+        reason = "the model has no time="
+    variables = component.formula.variables
+    of_times: tuple[str, ...] = ("lag", "mid") if is_ordered else ()
+    if has_time:
+        of_times += ("pair",)
+    for variable in [*variables, *description.variance.variables]:
+        if variable == FIRST or (
+            variable.role == "pair" and variable.name not in of_times
+        ):
+            raise FitError(
+                f"{variable.name!r} needs the order of a subject's rows, and {reason}. "
+                "Use terms that need none, such as same(x) in the dependence."
+            )
+    if not any(variable.role in SIDES for variable in variables):
+        return
+    given = component.evaluate(patterns.inputs(variables))
+    try:
+        swapped = component.evaluate(
+            patterns.inputs(variables, "tied" if is_ordered else "all")
+        )
+    except ValueError:  # a level that only one of the two rows ever has
+        swapped = None
+    if swapped is None or not _are_equal(given, swapped):
+        raise FitError(
+            "The dependence formula changes if later() and earlier() change places, so it "
+            f"needs the order of a subject's rows, and {reason}. Use terms that treat both "
+            "rows alike, such as same(x) or I(abs(later(x) - earlier(x)))."
+        )
+
+
+def _are_equal(one: Covariates, other: Covariates) -> bool:
+    return all(
+        a is None
+        or b is None
+        or np.allclose(a, b, rtol=1e-9, atol=1e-12 * np.abs(a).max(initial=0))
+        for a, b in ((one.linear, other.linear), (one.offset, other.offset))
+    )
 
 
 def learn_groups(

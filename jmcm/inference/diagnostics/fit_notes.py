@@ -7,6 +7,7 @@ import numpy as np
 
 from jmcm.arguments import listing
 from jmcm.data.frames import RowOrder
+from jmcm.design.timing import has_distinct_times
 from jmcm.inference.diagnostics.advice import Advice, takes_gaps
 from jmcm.inference.diagnostics.checks import DROPOUT, OUTLIERS, check_covariance
 from jmcm.inference.diagnostics.remark import Remark
@@ -105,9 +106,11 @@ def missed_visits(estimates: Estimates) -> Iterator[Remark]:
     spec, n_subjects = design.spec, design.stats.n_subjects
     if design.grid is None:
         return
+    if spec.requirements.is_order_free and not has_distinct_times(spec, design.visits):
+        return  # the rows are not visits that could be planned
     if not design.is_marginal and design.n_skipping >= _MANY_SKIPPING * n_subjects:
         yield Remark(
-            f"{design.n_skipping} of {n_subjects} subjects skip a visit and return, so this "
+            f"{design.n_skipping} of {n_subjects} subjects {design.skipping_words}, so this "
             "fit describes no one covariance.",
             "With schedule=True it would." if takes_gaps(estimates) else "",
         )

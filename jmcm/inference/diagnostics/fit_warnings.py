@@ -292,9 +292,9 @@ def pairs_with_gaps(estimates: Estimates) -> Iterator[Remark]:
     if not estimates.design.is_marginal:
         other = leaving_out(["variance", "dependence"], "structure='unstructured'")
         yield Remark(
-            "Some subjects skip a visit and return. The decomposition is of the visits "
-            "that a subject has, so with such gaps 'pair' is not the unstructured "
-            "covariance: a pair's coefficient means something else for them.",
+            f"Some subjects {estimates.design.skipping_words}. The decomposition is of "
+            "the visits that a subject has, so with such gaps 'pair' is not the "
+            "unstructured covariance: a pair's coefficient means something else for them.",
             f"Use schedule=True, or {other}." if takes_gaps(estimates) else "",
         )
 

@@ -1,9 +1,12 @@
-"""The response's standard deviation and correlation, fitted beside observed."""
+"""The response's standard deviation, correlation and variogram, fitted beside observed."""
 
+from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
+from jmcm.data.subject_levels import subject_levels
 from jmcm.inference.estimates import Estimates
 from jmcm.prediction.moments import Moments
 from jmcm.reporting.plots.axes import (
@@ -27,34 +30,37 @@ if TYPE_CHECKING:
 _MOST_LABELS = 12
 
 
-def plot_covariance(estimates: Estimates, axes: AxesLike) -> "Figure":
+def plot_covariance(estimates: Estimates, axes: AxesLike, by: Hashable) -> "Figure":
     """Draw them against time and lag and, on a schedule, as heat maps."""
-    moments, design = Moments.of(estimates), estimates.design
-    figure, axes = get_axes(axes, 2 if moments.matrices is None else 4, least=2)
+    design, (visits, panel) = estimates.design, estimates.rows("A plot")
+    levels, codes = subject_levels(visits, by)
+    each = [Moments.of(estimates, codes == code) for code in range(len(levels))]
+    matrices = each[0].matrices if by is None else None
+    figure, axes = get_axes(axes, 2 if matrices is None else 4, least=2)
     latent = "latent " * estimates.is_latent
-    _draw_beside(axes[0], moments.times, moments.sd)
-    set_time_axis(axes[0], design, estimates.rows("A plot")[1].time)
+    _draw_levels(axes[0], [(m.times, m.sd) for m in each], levels, by)
+    set_time_axis(axes[0], design, panel.time)
     axes[0].set(
         ylabel=plain(f"{latent}standard deviation of {estimates.response_name}"),
         title="Spread",
     )
-    axes[0].set_ylim(0, 1.15 * np.nanmax(moments.sd))
+    axes[0].set_ylim(0, 1.15 * max(np.nanmax(m.sd) for m in each))
     axes[1].axhline(0, color="0.6", linewidth=0.8)
-    lines = _draw_beside(axes[1], moments.lags, moments.correlation)
-    tick_like(axes[1], moments.lags)
+    lines = _draw_levels(axes[1], [(m.lags, m.correlation) for m in each], levels, by)
+    tick_like(axes[1], np.concatenate([m.lags for m in each]))
     axes[1].set(
         xlabel=lag_label(design), ylabel=f"{latent}correlation", title="Correlation"
     )
     for ax in axes[:2]:
-        add_legend(ax, lines)
-    if moments.matrices is not None and design.grid is not None:
+        add_legend(ax, lines, _legend_title(by))
+    if matrices is not None and design.grid is not None:
         labels = design.grid.labels
         places = np.arange(len(labels))[:: -(-len(labels) // _MOST_LABELS)]
         names = [
             plain(f"{v:.4g}" if isinstance(v, float) else v) for v in labels[places]
         ]
         for ax, matrix, kind in zip(
-            axes[2:], moments.matrices, ("Observed", "Fitted"), strict=False
+            axes[2:], matrices, ("Observed", "Fitted"), strict=False
         ):
             image = ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1)
             ax.figure.colorbar(image, ax=ax, label=f"{latent}correlation")
@@ -67,5 +73,46 @@ def plot_covariance(estimates: Estimates, axes: AxesLike) -> "Figure":
     return figure
 
 
-def _draw_beside(ax: "Axes", x: Array, values: Array) -> list["Line2D"]:
-    return [draw_sample(ax, x, values[0]), *ax.plot(x, values[1], ".-", label="fitted")]
+def plot_variogram(
+    estimates: Estimates, table: pd.DataFrame, ax: AxesLike, by: Hashable
+) -> "Figure":
+    """Draw a table of the variogram against lag."""
+    parts = (
+        {None: table} if by is None else dict(list(table.groupby(level=0, sort=False)))
+    )
+    curves = [
+        (part["lag"].to_numpy(), part[["observed", "fitted"]].to_numpy().T)
+        for part in parts.values()
+    ]
+    figure, axes = get_axes(ax, 1, width=1.3)
+    lines = _draw_levels(axes[0], curves, list(parts), by)
+    tick_like(axes[0], table["lag"])
+    axes[0].set(
+        xlabel=lag_label(estimates.design),
+        ylabel="half the squared difference of residuals",
+        title=plain(f"Variogram of {estimates.response_name}"),
+        ylim=(0, 1.1 * max(values.max() for _, values in curves)),
+    )
+    add_legend(axes[0], lines, _legend_title(by))
+    return figure
+
+
+def _draw_levels(
+    ax: "Axes",
+    curves: Sequence[tuple[Array, Array]],
+    levels: Sequence[Hashable],
+    by: Hashable,
+) -> list["Line2D"]:
+    """Draw each level's observed and fitted values, and return the lines for a legend."""
+    if by is None:
+        ((x, (observed, fitted)),) = curves
+        return [draw_sample(ax, x, observed), *ax.plot(x, fitted, ".-", label="fitted")]
+    lines = []
+    for (x, (observed, fitted)), level in zip(curves, levels, strict=True):
+        lines += ax.plot(x, fitted, ".-", label=plain(level))
+        draw_sample(ax, x, observed, lines[-1].get_color())
+    return lines
+
+
+def _legend_title(by: Hashable) -> str | None:
+    return None if by is None else f"{by} (circles observed, lines fitted)"

@@ -136,6 +136,35 @@ def decay(lags: Array, log_rate: float) -> tuple[Array, Array]:
     return values, exponent * values
 
 
+def factor_correlation(
+    grid: Grid, log_variance: Array, correlation: Array, derivatives: Array
+) -> GridCholesky:
+    """Turn correlation matrices and their derivatives into a structure's Cholesky factor.
+
+    Parameters
+    ----------
+    grid, log_variance
+        The arguments of `Structure.cholesky`. The variance is that of the response.
+    correlation : (P, m, m) ndarray
+        A matrix for each of the grid's patterns of visits. Only the cells below the
+        diagonal that hold a pair of visits are read.
+    derivatives : (d, P, m, m) ndarray
+        Their derivatives in each of the d dependence parameters.
+
+    Returns
+    -------
+    GridCholesky
+        What `Structure.cholesky` must return.
+    """
+    if correlation.shape != grid.shape or derivatives.shape[1:] != grid.shape:
+        raise TypeError(
+            f"correlation must have the grid's shape, {grid.shape}, and derivatives one "
+            f"more axis before those; got {correlation.shape} and {derivatives.shape}."
+        )
+    slopes = derivatives.reshape(len(derivatives), correlation.size)[:, grid.pairs]
+    return _Correlated(grid, log_variance, correlation.take(grid.pairs), slopes)
+
+
 class _Correlated(ScaledCholesky):
     """R is factored only on demand: on a schedule just its submatrices may be needed."""
 

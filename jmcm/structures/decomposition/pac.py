@@ -68,7 +68,7 @@ class _Lattice(ScaledCholesky):
 
     def pull_back(self, dual: Array, whitened: Array) -> Array:
         if whitened.shape[2] > whitened.shape[1]:  # only the outer products matter
-            whitened = np.linalg.qr(whitened.mT, mode="r").mT
+            whitened = np.asarray(np.linalg.qr(whitened.mT, mode="r")).mT
         values = (self.shape @ whitened).transpose(1, 2, 0).copy()
         gradient = self.grid.n_sharing * (self.sinh / self.cosh)[:, :, 0]
         # Run the steps backwards, with the derivatives of −½ ‖ε‖² in each one's output.
