@@ -30,6 +30,7 @@ nav:
       - index.md
       - map.md
       - idea.md
+      - covariance.md
       - trial.md
       - families.md
       - curves.md

@@ -12,10 +12,10 @@ from tests.studies.replication import print_table, read_arguments, replicate
 
 #: Each structure's dependence within a group.
 STRUCTURES = {
-    "mcd": "lag * I(step == 1) + log(lag) + first",
+    "mcd": "(lag + first) * I(step == 1) + log(lag) + I(1 / step)",
     "ma": "poly(log(lag), 2) + first",
     "hpc": "poly(log(lag), 2) + first",
-    "pac": "poly(log(lag), 2) + I(1 / step)",
+    "pac": "lag * I(step == 1) + log(lag)",
 }
 LAGS, START = np.array([0.5, 1.0, 2.0]), 2.0
 #: Each group's standard deviation, and the shares of the level and of the decay.
