@@ -1,6 +1,6 @@
 """Columns that follow the time, such as a centred age, and their values at other times."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
+from jmcm.arguments import listing
 from jmcm.data.visits import Visits
 from jmcm.typing import Array, Column
 
@@ -83,7 +84,9 @@ class TimeCourse:
         ends = np.array([visits.time.min(), visits.time.max()])
         return cls(ends, offsets.mean() + slope * ends, bool(offsets.std() > tolerance))
 
-    def at(self, times: Array) -> Column:
+    def at(
+        self, times: Array, columns: Mapping[Hashable, Column] | None = None
+    ) -> Column:
         """Return the values at some times. Beyond the data, a number goes on in a line."""
         nearest = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, times)
         if self.is_stepped:
@@ -105,3 +108,64 @@ class TimeCourse:
             return None
         order = np.argsort(self.values)
         return type(self)(self.values[order], self.times[order]).at(values)
+
+
+@dataclass(frozen=True)
+class GroupedCourse:
+    """A numeric column with a course in each group of subjects, such as time on treatment."""
+
+    by: Hashable
+    levels: pd.Index
+    courses: Sequence[TimeCourse]
+
+    @classmethod
+    def learn(cls, visits: Visits, name: Hashable, by: Hashable) -> Self | None:
+        """Return the courses within the levels of a subject's column, if each has one."""
+        codes, levels = pd.factorize(visits.table.columns[by])
+        if len(levels) > _MOST_STEPS or visits.table.columns[name].dtype.kind != "f":
+            return None
+        courses = []
+        for code in range(len(levels)):
+            (rows,) = np.nonzero(codes == code)
+            table = visits.table.regrouped(rows, visits.table.subject[rows])
+            times = visits.to_user_order(visits.time)[rows]
+            order = np.lexsort((times, table.subject))
+            own = Visits(table, order, np.bincount(table.subject), times[order])
+            if (course := TimeCourse.learn(own, name)) is None:
+                return None
+            courses.append(course)
+        return cls(by, pd.Index(levels), courses)
+
+    @property
+    def has_offsets(self) -> bool:
+        return any(course.has_offsets for course in self.courses)
+
+    @property
+    def is_stepped(self) -> bool:
+        return False
+
+    def at(
+        self, times: Array, columns: Mapping[Hashable, Column] | None = None
+    ) -> Column:
+        """Return the values at some times, in the groups that `columns` gives."""
+        assert columns is not None
+        codes = self.levels.get_indexer(pd.Index(columns[self.by]))
+        if (codes < 0).any():
+            raise ValueError(f"{self.by!r} must be one of {listing(self.levels)}.")
+        return np.array([course.at(times) for course in self.courses])[
+            codes, np.arange(len(times))
+        ]
+
+    def times_of(self, values: Column) -> None:
+        """Return None, as a value alone does not say which group's course it is on."""
+
+
+def learn_course(
+    visits: Visits, name: Hashable, constants: Sequence[Hashable]
+) -> TimeCourse | GroupedCourse | None:
+    """Find how a column follows the time: in all subjects, or by one of their `constants`."""
+    if course := TimeCourse.learn(visits, name):
+        return course
+    return next(
+        filter(None, (GroupedCourse.learn(visits, name, by) for by in constants)), None
+    )

@@ -15,7 +15,7 @@ from jmcm.core.stats import PanelStats
 from jmcm.data.frames import Unconverted
 from jmcm.data.known_covariates import KnownCovariates
 from jmcm.data.schedule import Schedule, distinct_times
-from jmcm.data.time_courses import TimeCourse
+from jmcm.data.time_courses import GroupedCourse, TimeCourse, learn_course
 from jmcm.data.visits import Visits
 from jmcm.design.attendance import count_together
 from jmcm.design.spec import ModelSpec
@@ -167,15 +167,21 @@ class Design:
         return KnownCovariates.of(self.visits, names, self.spec.scale, self.grid)
 
     @cached_property
-    def time_courses(self) -> dict[Hashable, TimeCourse]:
+    def time_courses(self) -> dict[Hashable, TimeCourse | GroupedCourse]:
         """The covariates of the covariance that are functions of the time."""
-        known, courses = self.all_known, {}
+        return self.courses_among(self.all_known)
+
+    def courses_among(
+        self, known: KnownCovariates
+    ) -> dict[Hashable, TimeCourse | GroupedCourse]:
+        """Find which of some columns are functions of the time, perhaps within groups."""
+        courses: dict[Hashable, TimeCourse | GroupedCourse] = {}
         for name, (places, values) in known.by_visit.items():
             assert known.grid is not None
             courses[name] = TimeCourse.of_visits(known.grid.times[places], values)
         for name in known.unknown:
             visits = self.visits.only(f"Finding how {name!r} follows the time")
-            if course := TimeCourse.learn(visits, name):
+            if course := learn_course(visits, name, known.constant):
                 courses[name] = course
         return courses
 

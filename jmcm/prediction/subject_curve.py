@@ -1,12 +1,15 @@
 """A subject's own curve x'β + z'b, with the uncertainty of its random effects."""
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
+from jmcm.arguments import caller_level
 from jmcm.core.panel import Covariates, Panel
 from jmcm.core.stacks import gram
 from jmcm.design.attendance import new_panel
@@ -65,6 +68,18 @@ class SubjectCurve:
         spec, rows = estimates.spec, ForecastRows.of(estimates, data, given)
         known, new, order = rows.history.table, rows.new, rows.history.order
         n_given, covariates = len(known), row_covariates(spec, "mean", rows.both)
+        if (
+            n_given
+            and len(new)
+            and not rows.sizes.any()
+            and spec.cluster_random is None
+        ):
+            warnings.warn(
+                "None of the subjects to predict has a row in given=, so each gets the "
+                f"population's curve. Check the values of {spec.description.groups!r}.",
+                SpecificationWarning,
+                stacklevel=caller_level(),
+            )
         history = subjects = clusters = None
         if n_given:
             history = replace(

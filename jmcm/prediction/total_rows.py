@@ -9,17 +9,19 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from jmcm.arguments import caller_level, listing
+from jmcm.arguments import caller_level, listing, quote
 from jmcm.data.frames import RowOrder, column_names
 from jmcm.data.model_frame import ModelFrame
 from jmcm.data.visits import Visits
 from jmcm.design.design import Design
 from jmcm.design.newdata import as_time, read_rows
+from jmcm.formula.scope import SIDES
 from jmcm.inference.means.scales import CORRELATION
 from jmcm.typing import Array, Column
 
 _FAR_OUTSIDE = 0.5  # of the range of the fitted times
-_ROUNDING = 1e-8  # of that range
+_ROUNDING = 1e-8
+_AGREEING = 0.1  # of a column's standard deviation
 
 
 @dataclass(frozen=True)
@@ -42,9 +44,15 @@ class TotalRows:
     later: dict[Hashable, Column]
 
     @classmethod
-    def read(cls, design: Design, frame: pd.DataFrame, component: str) -> Self:
-        spec, given = design.spec, column_names(frame)
-        names = covariates_of_totals(design)
+    def read(
+        cls, design: Design, frame: pd.DataFrame, component: str, has_innovations: bool
+    ) -> Self:
+        spec, is_pair = design.spec, component == CORRELATION
+        if is_pair:
+            _check_pairs_stand_alone(design)
+        elif not has_innovations:
+            frame = _with_idle_columns(design, frame)
+        given, names = column_names(frame), covariates_of_totals(design)
         derived = [
             n for n, course in design.time_courses.items() if not course.has_offsets
         ]
@@ -55,17 +63,21 @@ class TotalRows:
         optional = [spec.description.weights, *spec.description.mean.columns]
         if spec.scale.name != RowOrder():
             optional.append(spec.scale.name)
-        is_pair = component == CORRELATION
         sides = {name: f"later({name})" for name in names if is_pair}
         sides = {name: side for name, side in sides.items() if side in given}
-        extra = [*sides.values(), *(["lag"] if is_pair and "lag" in given else [])]
+        extra = [
+            *sides.values(),
+            *(["lag", f"later({spec.scale.name})"] if is_pair else []),
+        ]
         table = read_rows(
             spec, frame, [n for n in [*names, *optional, *extra] if n in given]
         )
 
         times = _earlier_times(design, table, is_pair)[:, None]
+        _check_courses(design, table, times[:, 0])
         if is_pair:
-            times = np.column_stack([times, times[:, 0] + _lags(design, table)])
+            lags = _lags(design, table, times[:, 0])
+            times = np.column_stack([times, times[:, 0] + lags])
         later_frame = pd.DataFrame(
             {n: table.columns[side] for n, side in sides.items()}
         )
@@ -110,15 +122,17 @@ class TotalRows:
     ) -> Column:
         """Return a covariate at some visits: on its course in time, or else as it was given."""
         course, given = self.design.time_courses.get(name), self.table.columns.get(name)
+        columns = {key: column[request] for key, column in self.table.columns.items()}
         if course is None:
-            values = self.table.columns[name][request]
+            values = columns[name]
         elif given is None:
-            values = course.at(times)
+            values = course.at(times, columns)
         elif course.is_stepped:
-            values = course.at(times)
+            values = course.at(times, columns)
             values[role == 0] = given[request[role == 0]]
         else:
-            values = course.at(times) + (given - course.at(self.times[:, 0]))[request]
+            offsets = given - course.at(self.times[:, 0], self.table.columns)
+            values = course.at(times, columns) + offsets[request]
         if name in self.later:
             values[role == 1] = self.later[name][request[role == 1]]
         return values
@@ -142,6 +156,65 @@ def warn_of_distant_donors(design: Design, times: Array, distances: Array) -> No
             EstimationWarning,
             stacklevel=caller_level(),
         )
+
+
+def _check_pairs_stand_alone(design: Design) -> None:
+    """Refuse a correlation that depends on how a covariate groups the subject's other rows."""
+    spec = design.spec
+    for name in set(design.all_known.unknown + list(design.all_known.by_visit)):
+        sides = {v.role for v in spec.pair_variables if v.name == name}
+        is_relative = sides >= set(SIDES) or (sides and spec.requirements.is_order_free)
+        has_course = spec.scale.name != RowOrder() and name in design.time_courses
+        if is_relative and not has_course:
+            raise ValueError(
+                f"The correlation of two rows depends on the values of {name!r} in all the "
+                "subject's other rows, so no one value stands for a pair. Name a subject in "
+                "get_covariance(), which gives its correlations with their intervals."
+            )
+
+
+def _with_idle_columns(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
+    """Fill in any columns of the dependence, if they do not enter the variance."""
+    spec = design.spec
+    if spec.description.dependence is None or spec.requirements.owns_variances:
+        return frame
+    used = [
+        n
+        for f in (spec.description.variance, *spec.description.effects)
+        for n in f.columns
+    ]
+    idle = set(spec.description.dependence.columns) - {*used, *column_names(frame)}
+    frame = frame.copy(deep=False)
+    for name in idle - {spec.scale.name, *design.time_courses}:
+        summary = design.column_summary(name)
+        frame[name] = (
+            summary.mean if summary.counts is None else summary.counts.index[0]
+        )
+    return frame
+
+
+def _check_courses(design: Design, table: ModelFrame, times: Array) -> None:
+    """Refuse a value of a function of the time that contradicts the time beside it."""
+    if design.spec.scale.name not in table.columns:
+        return
+    for name, course in design.time_courses.items():
+        if name not in table.columns or course.has_offsets:
+            continue
+        given, expected = table.columns[name], course.at(times, table.columns)
+        if given.dtype.kind == "f":
+            differs = (
+                np.abs(given - expected) > _AGREEING * design.column_summary(name).sd
+            )
+        else:
+            differs = np.asarray(given, dtype=object) != np.asarray(
+                expected, dtype=object
+            )
+        for row in np.flatnonzero(differs):
+            raise ValueError(
+                f"{name!r} follows the time. At {design.spec.scale.name} = {times[row]:.4g} it "
+                f"is {quote(expected[row])} in the fitted data, and not {quote(given[row])}. "
+                "Give only one of the two."
+            )
 
 
 def _earlier_times(design: Design, table: ModelFrame, is_pair: bool) -> Array:
@@ -171,7 +244,7 @@ def _earlier_times(design: Design, table: ModelFrame, is_pair: bool) -> Array:
     return np.full(len(table), _time_range(design)[0] if design.visits.pieces else 1.0)
 
 
-def _lags(design: Design, table: ModelFrame) -> Array:
+def _lags(design: Design, table: ModelFrame, earlier: Array) -> Array:
     spec = design.spec
     if spec.scale.name == RowOrder():
         known = design.all_known
@@ -181,18 +254,21 @@ def _lags(design: Design, table: ModelFrame) -> Array:
                 "time=. Fit it again with time=, or name a subject in correlation()."
             )
         return np.ones(len(table))
-    if "lag" not in table.columns:
+    if "lag" in table.columns:
+        lags = table.columns["lag"]
+        if not spec.scale.is_nominal:  # and otherwise it counts visits
+            lags = as_time(spec, lags, "lag")
+    elif (later := f"later({spec.scale.name})") in table.columns:
+        lags = as_time(spec, table.columns[later], later) - earlier
+    else:
         raise ValueError(
             "A correlation needs the lag: the later time less the earlier. Give it in a column "
             "'lag', or in at= for marginal means."
         )
-    lags = table.columns["lag"]
-    if not spec.scale.is_nominal:  # and otherwise it counts visits
-        lags = as_time(spec, lags, "lag")
     if lags.dtype.kind != "f" or not (lags > 0).all():
         raise ValueError(
             "The lag is the later time less the earlier, so it must be a positive number; got "
-            f"{listing(pd.unique(lags), 4)}."
+            f"{listing(pd.unique(lags[lags <= 0] if lags.dtype.kind == 'f' else lags), 4)}."
         )
     return lags
 

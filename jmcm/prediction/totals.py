@@ -84,7 +84,9 @@ class Totals:
             index = rows.table.index
         else:
             (frame,) = new_frames(design.spec, data)
-            rows, index = TotalRows.read(design, frame, component), frame.index
+            has_innovations = estimates.structure.has_innovations
+            rows = TotalRows.read(design, frame, component, has_innovations)
+            index = frame.index
         if not len(rows.table):
             raise ValueError(
                 "None of the rows has a value in every column that is needed."

@@ -4,6 +4,8 @@ import time
 import timeit
 import warnings
 
+import numpy as np
+
 import jmcm
 
 CD4 = {
@@ -27,6 +29,17 @@ def seconds(data, structure):
         jmcm.joint_model(data=data, structure=structure, dependence="lag", **CD4).fit()
 
     return min(timeit.repeat(fit, timer=time.process_time, number=1, repeat=5))
+
+
+def curve_seconds(data, structure):
+    """Time a total correlation at 50 lags, with its band."""
+    result = jmcm.joint_model(data=data, structure=structure, **CD4).fit()
+    rows = {"time": -1, "lag": np.linspace(0.3, 5, 50)}
+
+    def curve():
+        result.get_prediction(rows, component="correlation").conf_int(simultaneous=True)
+
+    return min(timeit.repeat(curve, timer=time.process_time, number=1, repeat=3))
 
 
 def least_bic(data, structure, call):
@@ -54,4 +67,8 @@ if __name__ == "__main__":
             f"| {structure} | {1000 * own:.0f} ms | {own / times['hpc']:.1f} | "
             f"{MOST_TIMES_HPC.get(structure, '')} | {least_bic(cd4, structure, CD4):.1f} | "
             f"{least_bic(cattle, structure, CATTLE):.1f} |"
+        )
+    for structure in STRUCTURES:
+        print(
+            f"A curve of 50 lags under {structure}: {curve_seconds(cd4, structure):.2f} s"
         )

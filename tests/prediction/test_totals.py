@@ -2,6 +2,7 @@
 
 import pickle
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -241,3 +242,77 @@ def test_bad_requests_name_their_cause():
         result.marginal_means("arm", component="sd", slope="t")
     with pytest.raises(ValueError, match="no term"):
         result.predict(component="sd", term="arm")
+
+
+@pytest.mark.parametrize("structure", ["ar1", "hpc"])
+def test_a_fit_without_its_rows_answers_or_says_why(structure, tmp_path):
+    for data, schedule in ((with_gaps(), True), (irregular(), None)):
+        result = build(data, structure=structure, schedule=schedule).fit()
+        result.save(tmp_path / "fit", data=False)
+        remote = build(
+            dd.from_pandas(data, 1), structure=structure, schedule=schedule
+        ).fit()
+        rows = {"t": 1.25, "lag": 2.5}
+        for other in (jmcm.load(tmp_path / "fit"), remote):
+            if structure == "hpc" and not schedule:
+                with pytest.raises(ValueError, match="other visits needs the rows"):
+                    other.predict(rows, component="correlation")
+                continue
+            for component in ("sd", "correlation"):
+                found, expected = (
+                    each.predict(rows, component=component) for each in (other, result)
+                )
+                assert_allclose(found, expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "data", [irregular(150), balanced(size=6)], ids=["own", "shared"]
+)
+def test_time_on_treatment_follows_the_time_in_each_arm(data):
+    data = data.assign(treated=data.t * (data.arm == "b"))
+    result, expected = (
+        build(data, "y ~ t", variance=f"arm + {term}").fit()
+        for term in ("treated", "I(t * (arm == 'b'))")
+    )
+    for component, at in (("sd", {"t": 4}), ("correlation", {"t": 1, "lag": 2})):
+        found = (
+            each.marginal_means("arm", at=at, component=component).estimate
+            for each in (result, expected)
+        )
+        assert_allclose(*found, rtol=1e-6)
+    with pytest.raises(ValueError, match="follows the time"):
+        result.predict({"t": 4, "arm": "a", "treated": 4}, component="sd")
+
+
+def test_a_visits_label_in_the_mean_stands_for_its_time():
+    data = balanced(size=6).assign(visit=lambda d: "week " + d.t.astype(str))
+    result = build(data, "y ~ visit").fit()
+    by_label, by_time = (
+        result.marginal_means(each, component="sd") for each in ("visit", "t")
+    )
+    assert_allclose(by_label.estimate, by_time.estimate)
+    pair = {"t": 1, "later(t)": 3}, {"t": 1, "lag": 2}
+    assert_allclose(*(result.predict(rows, component="correlation") for rows in pair))
+
+
+@pytest.mark.parametrize(
+    "data", [irregular(150), balanced(size=6)], ids=["own", "shared"]
+)
+def test_the_default_time_does_not_depend_on_the_other_lags(data):
+    result = build(data, "y ~ t", dependence="lag + mid").fit()
+    alone, beside = (
+        result.marginal_means(
+            "lag", at={"lag": lags}, component="correlation"
+        ).estimate[1]
+        for lags in ([1], [1, 2])
+    )
+    assert alone == pytest.approx(beside)
+
+
+def test_a_correlation_that_depends_on_the_other_rows_groups_is_refused():
+    data = irregular().assign(room=lambda d: np.where(d.x > 0, "a", "b"))
+    result = trial_model("y ~ 1", data, "gzt", dependence="same(room)").fit()
+    with pytest.raises(ValueError, match="get_covariance"):
+        result.predict({"t": 1, "lag": 1, "room": "a"}, component="correlation")
+    sd = result.predict({"t": 1}, component="sd").item()
+    assert sd**2 == pytest.approx(result.covariance(1).iloc[0, 0])

@@ -7,8 +7,9 @@ import pandas as pd
 from scipy import sparse
 
 from jmcm.arguments import check_choice, listing, quote, unknown
-from jmcm.data.columns import as_column
 from jmcm.data.frames import RowOrder
+from jmcm.data.known_covariates import KnownCovariates
+from jmcm.data.time_courses import GroupedCourse, TimeCourse
 from jmcm.design.design import Design
 from jmcm.design.newdata import as_time, read_rows
 from jmcm.formula.expression import Inputs
@@ -21,6 +22,7 @@ from jmcm.inference.means.grid import (
     listed_values,
 )
 from jmcm.inference.means.scales import CORRELATION
+from jmcm.typing import Array
 
 
 def total_grid(
@@ -38,7 +40,8 @@ def total_grid(
     check_choice("value of weights", weights, ("equal", "proportional"))
     spec, known, courses = design.spec, design.all_known, design.time_courses
     covariates = [*known.constant, *known.by_visit, *known.unknown]
-    _check_names(design, component, [*shown, *at], covariates, uses_mean)
+    stand_ins = _stand_ins_for_time(design, [*shown, *at], covariates)
+    _check_names(design, component, [*shown, *at], [*covariates, *stand_ins], uses_mean)
     values = {name: listed_values(name, given) for name, given in at.items()}
     if "lag" in shown and "lag" not in at:
         raise ValueError("Give the values of lag, as in at={'lag': [1, 2]}.")
@@ -52,25 +55,74 @@ def total_grid(
             categories.append(variable)
         if name not in values:
             values[name] = default_values(design, variable, is_category, name in shown)
-    follows = [n for n in values if n in courses and not courses[n].has_offsets]
-    if spec.scale.name not in [*values, RowOrder()] and (
-        spec.scale.name in shown or not follows
-    ):
-        values[spec.scale.name] = _times(design, shown, values.get("lag"))
+    time = spec.scale.name
+    inverses = {n: c for n, c in (courses | stand_ins).items() if n in values}
+    inverses = {
+        n: c for n, c in inverses.items() if _fixes_time(design, n, c, values[n])
+    }
+    is_open = time not in [*values, RowOrder()] and (time in shown or not inverses)
+    if is_open:
+        values[time] = _times(design, time in shown)
+    if is_open and time in shown and "lag" in values:
+        pairs = pd.MultiIndex.from_product(
+            [values[time], values["lag"]], names=[time, "lag"]
+        )
+        is_inside = _is_inside(design, pairs.to_frame()).reshape(len(values[time]), -1)
+        if is_inside.all(axis=1).any():
+            values[time] = values[time][np.flatnonzero(is_inside.all(axis=1))]
     frame, labels = cross(values, shown, at)
+    for name, course in inverses.items():
+        if time not in [*frame, RowOrder()]:
+            times = course.times_of(read_rows(spec, frame, [name]).columns[name])
+            assert times is not None
+            frame[time] = (
+                spec.scale.to_labels(times) if spec.scale.is_nominal else times
+            )
+        elif name in stand_ins:
+            raise ValueError(
+                f"{name!r} follows the time. Give it or {time!r}, and not both."
+            )
 
-    for name, course in courses.items():
-        if name not in frame and spec.scale.name == RowOrder():
+    moving = [
+        name for name in courses if name not in frame and courses[name].has_offsets
+    ]
+    for name in [name for name in courses if name not in frame]:
+        if time == RowOrder():
             frame[name] = default_values(design, Variable(name), False, False)[0]
-        elif name not in frame and course.has_offsets:
-            time = read_rows(spec, frame, [spec.scale.name]).times(spec.scale.name)
-            frame[name] = course.at(time)
+        elif name in moving:
+            table = read_rows(spec, frame, [time, *known.constant])
+            frame[name] = courses[name].at(table.times(time), table.columns)
     shares = np.ones(len(frame))
     if weights == "proportional" and categories:
         table = read_rows(spec, frame, [variable.name for variable in categories])
         shares = frequencies_of(
             design, categories, Inputs.of_columns(table.columns, len(table))
         )
+    is_kept = np.ones(len(frame), dtype=bool)
+    has_lags = "lag" in frame and (frame["lag"] > frame["lag"] * 0).all()
+    if is_open and has_lags and design.grid is not None:
+        # Each lag is averaged over the visits that have another one so much later.
+        is_kept = _is_inside(design, frame)
+        if not is_kept.reshape(len(labels), -1).any(axis=1).all():
+            raise ValueError(
+                f"None of the visits {listing(design.grid.labels)} has another one after it at "
+                f"the lag {listing(frame['lag'][~is_kept].tail(1))}."
+            )
+    averages = as_averages((shares * is_kept).reshape(len(labels), -1))
+    return (
+        frame[is_kept],
+        averages[:, is_kept],
+        labels,
+        _describe(values, shown, moving),
+    )
+
+
+def _describe(
+    values: Mapping[Hashable, pd.Index],
+    shown: Sequence[Hashable],
+    moving: list[Hashable],
+) -> str:
+    """Say what is done with the variables that do not label the means."""
     held = [
         f"{name} = {own[0]:.4g}"
         if own.dtype.kind in "fiu"
@@ -82,7 +134,33 @@ def total_grid(
         name for name, own in values.items() if len(own) > 1 and name not in shown
     ]:
         held.append(f"the average over {' and '.join(map(str, averaged))}")
-    return frame, as_averages(shares.reshape(len(labels), -1)), labels, ", ".join(held)
+    held += [f"{name} at its mean for the time" for name in moving]
+    return ", ".join(held)
+
+
+def _stand_ins_for_time(
+    design: Design, names: list[Hashable], covariates: list[Hashable]
+) -> dict[Hashable, TimeCourse | GroupedCourse]:
+    """Find the named columns of the mean alone that fix the time, such as a visit's label."""
+    spec = design.spec
+    names = [
+        n for n in names if n in spec.description.mean.columns and n not in covariates
+    ]
+    if not (names and design.visits.pieces) or spec.scale.name == RowOrder():
+        return {}
+    known = KnownCovariates.of(design.visits, names, spec.scale, design.grid)
+    return {
+        name: course
+        for name, course in design.courses_among(known).items()
+        if isinstance(course, TimeCourse) and course.times_of(course.values) is not None
+    }
+
+
+def _fixes_time(
+    design: Design, name: Hashable, course: TimeCourse | GroupedCourse, values: pd.Index
+) -> bool:
+    column = read_rows(design.spec, pd.DataFrame({name: values}), [name]).columns[name]
+    return course.times_of(column) is not None
 
 
 def _check_names(
@@ -104,8 +182,8 @@ def _check_names(
     for name in names:
         if name in description.mean.columns and name not in choices:
             raise ValueError(
-                f"The covariance of this model does not depend on {name!r}, so it is the same "
-                f"at every value. Add {name!r} to the variance or the dependence formula."
+                f"The covariance of this model does not depend on {name!r}. To compare its "
+                "values, add it to the variance or the dependence formula."
             )
         if name not in choices:
             raise unknown(f"variable of the {component}", name, choices)
@@ -117,28 +195,23 @@ def _is_category(design: Design, name: Hashable) -> bool:
     return bool(np.isnan(summary.mean)) or has_levels
 
 
-def _times(
-    design: Design, shown: Sequence[Hashable], lags: pd.Index | None
-) -> pd.Index:
+def _times(design: Design, is_shown: bool) -> pd.Index:
     """Choose the times that ``at`` leaves open: the shared visits, or else the mean time."""
-    spec, scale = design.spec, design.spec.scale
-    steps = np.zeros(1)
-    if lags is not None:
-        steps = as_column(pd.Series(lags), "lag")
-        steps = steps if scale.is_nominal else as_time(spec, steps, "lag")
-    if design.grid is None:
-        if scale.name in shown:
-            return default_values(design, Variable(scale.name), False, True)
-        # A pair of visits is centred on the mean time.
-        return pd.Index([design.column_summary(scale.name).mean - steps.max() / 2])
-    times = design.grid.times
-    later = times[:, None] + np.maximum(steps, 0)
-    is_inside = design.grid.find(later) >= 0
-    if not (scale.is_nominal or spec.schedule is not None):
-        is_inside |= later < times[-1]
-    if not is_inside.all(axis=1).any():
-        raise ValueError(
-            f"None of the visits {listing(design.grid.labels)} has another one at each lag of "
-            f"{listing(steps)} after it."
-        )
-    return scale.to_labels(times[is_inside.all(axis=1)])
+    if design.grid is not None:
+        return design.grid.labels
+    return default_values(design, Variable(design.spec.scale.name), False, is_shown)
+
+
+def _is_inside(design: Design, rows: pd.DataFrame) -> Array:
+    """Mark the rows whose later time is a planned visit or, without a plan, within the data."""
+    spec, scale, grid = design.spec, design.spec.scale, design.grid
+    table = read_rows(spec, rows, [scale.name, "lag"])
+    lags = table.columns["lag"]
+    later = table.times(scale.name) + (
+        lags if scale.is_nominal else as_time(spec, lags, "lag")
+    )
+    if grid is None:
+        return np.ones(len(later), dtype=bool)
+    if scale.is_nominal or spec.schedule is not None:
+        return grid.find(later) >= 0
+    return (grid.find(later) >= 0) | (later < grid.times[-1])

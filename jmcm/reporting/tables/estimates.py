@@ -88,7 +88,7 @@ def means_notes(means: Combinations) -> list[str]:
     if means.component in TOTALS:
         notes.append(
             "The values include any random effects, and describe a subject who is seen as "
-            "often as the fitted subjects were."
+            "often as the fitted subjects of all groups together."
         )
         if means.exposure:
             notes.append(
