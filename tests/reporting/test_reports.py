@@ -192,7 +192,7 @@ def test_tables_for_a_paper():
         assert words in text
     assert (
         "kenward_roger" not in text
-        and result.summary().as_latex().count(r"\begin{tabular}") == 1
+        and result.summary().as_latex().count(r"\bottomrule") == 1
     )
 
 
