@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from jmcm.results.influence import Influence
     from jmcm.results.marginal_means import MarginalMeans
     from jmcm.results.sensitivity import SensitivityResults
+    from jmcm.results.table import table
+    from jmcm.reporting.tables.paper import Table
     from jmcm.saved import load
     from jmcm.workflow.comparison import Comparison, compare
     from jmcm.workflow.covariance_search import select_covariance
@@ -49,6 +51,7 @@ __all__ = [
     "Selection",
     "SensitivityResults",
     "SimulatedPower",
+    "Table",
     "TrialPlan",
     "compare",
     "covariance",
@@ -66,6 +69,7 @@ __all__ = [
     "select",
     "select_covariance",
     "structures",
+    "table",
 ]
 
 _MODULES = {
@@ -79,6 +83,8 @@ _MODULES = {
     "results.influence": "Influence",
     "results.marginal_means": "MarginalMeans",
     "results.sensitivity": "SensitivityResults",
+    "results.table": "table",
+    "reporting.tables.paper": "Table",
     "saved": "load",
     "workflow.comparison": "Comparison compare",
     "workflow.covariance_search": "select_covariance",

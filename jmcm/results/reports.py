@@ -1,5 +1,8 @@
 """The results' tables and figures."""
 
+from typing import Any
+from jmcm.reporting.tables.paper import Table
+from jmcm.results.table import table
 from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
@@ -56,6 +59,20 @@ class ReportMethods(ParameterResults):
         >>> latex = result.summary().as_latex()
         """
         return summarize(self._estimates, alpha, title, eform)
+
+    def table(self, **options: Any) -> Table:
+        """Lay out the fit as the table of a paper.
+
+        Parameters
+        ----------
+        **options
+            As in `jmcm.table`.
+
+        Returns
+        -------
+        Table
+        """
+        return table(self, **options)
 
     def summary_frame(
         self, alpha: float = 0.05, *, eform: bool = False

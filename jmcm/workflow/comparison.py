@@ -1,5 +1,8 @@
 """Fits side by side."""
 
+from typing import cast
+from jmcm.reporting.tables.coefficients import BLOCKS, Coefficient, gather_rows
+from jmcm.results.table import named_results
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import permutations
@@ -63,14 +66,12 @@ class Comparison(PortableTables, Report):
             index=list(results),
             columns=["structure", *columns],
         )
-        shown = [
-            *["threshold"] * ("mean" in components),
+        blocks = [
+            *(["threshold"] if "mean" in components else []),
             *components,
-            *["random", "cluster", "distribution"] * ("dependence" in components),
+            *(BLOCKS["dependence"][1:] if "dependence" in components else []),
         ]
-        rows = [
-            row for component in shown for row in _coefficient_rows(fits, component)
-        ]
+        rows = [row for block in blocks for row in _coefficient_rows(fits, block)]
         rows.append(["Structure", *self.table["structure"]])
         rows.append(["Method", *self.table["method"]])
         rows.append(["Parameters", *(f"{edf:.4g}" for edf in self.table["edf"])])
@@ -140,14 +141,9 @@ def compare(
     ... }
     >>> comparison = jmcm.compare(fits)
     """
-    if isinstance(results, Mapping):
-        named = {str(name): fit for name, fit in results.items()}
-    elif isinstance(results, Iterable):
-        named = {f"({number})": fit for number, fit in enumerate(results, 1)}
-    else:
-        named = {}
-    if not named or not all(isinstance(fit, JointResults) for fit in named.values()):
+    if isinstance(results, JointResults):
         raise ValueError("compare takes a list or a dict of results from fit().")
+    named = cast(dict[str, JointResults], named_results(results, "compare"))
     components = [components] if isinstance(components, str) else components
     for component in components:
         check_choice("component", component, COMPONENTS)
@@ -167,20 +163,16 @@ def _below_nested(results: Mapping[str, JointResults]) -> list[str]:
     ]
 
 
-def _coefficient_rows(fits: Sequence[JointResults], component: str) -> list[list[str]]:
-    cells: dict[str, dict[int, tuple[str, str]]] = {}
-    for column, fit in enumerate(fits):
-        learnt = estimates_of(fit).spec.components.get(component)
-        for place, name in enumerate(
-            estimates_of(fit).parametrization.names_in(component)
-        ):
-            if learnt is None or learnt.terms[place] not in learnt.smooth_terms:
-                name = f"{component}.{name}"
-                value, sd = fit.params[name], fit.bse[name]
-                shown = number(value, sd), f"({number(sd) or 'boundary'})"
-                cells.setdefault(name, {})[column] = shown
-    return [
-        [label, *(row.get(column, ("", ""))[line] for column in range(len(fits)))]
-        for name, row in cells.items()
-        for line, label in enumerate([name, ""])
-    ]
+def _coefficient_rows(fits: Sequence[JointResults], block: str) -> list[list[str]]:
+    """Give each parameter a row of estimates, and under it a row of standard errors."""
+    estimates = list(map(estimates_of, fits))
+    frames = [fit.summary_frame() for fit in fits]
+    rows = []
+    for name, entries in gather_rows(estimates, frames, block, None):
+        values, errors = [""] * len(fits), [""] * len(fits)
+        for column, entry in entries.items():
+            assert isinstance(entry, Coefficient)
+            values[column] = number(entry.estimate, entry.std_err)
+            errors[column] = f"({number(entry.std_err) or 'boundary'})"
+        rows += [[name, *values], ["", *errors]]
+    return rows

@@ -1,0 +1,113 @@
+"""The coefficients of several fits, gathered into rows that the fits share."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jmcm.inference.estimates import Estimates
+from jmcm.inference.hypotheses.term_tests import term_tests
+from jmcm.reporting.tables.labels import Label, Labeller
+from jmcm.structures.wrappers.random_effects import RandomEffects
+
+#: The blocks of parameters that each component brings with it, in the order of a table.
+BLOCKS = {
+    "mean": ("mean", "threshold"),
+    "variance": ("variance",),
+    "dependence": ("dependence", "random", "cluster", "distribution"),
+}
+
+
+class Coefficient(NamedTuple):
+    """One parameter of one fit. Its error is NaN on a boundary, or if it is not estimable."""
+
+    estimate: float
+    std_err: float
+    pvalue: float
+    ci_lower: float
+    ci_upper: float
+    is_on_boundary: bool
+
+
+class Smooth(NamedTuple):
+    """A spline or a kernel curve of one fit, which may have no test."""
+
+    edf: float
+    pvalue: float
+
+
+#: A row's label, and what each fit that has the row shows in it, by the fit's place.
+Row = tuple[str, dict[int, Coefficient | Smooth]]
+
+
+def gather_rows(
+    fits: Sequence[Estimates],
+    frames: Sequence[pd.DataFrame],
+    block: str,
+    labeller: Labeller | None,
+) -> list[Row]:
+    """List one block's rows, given each fit's table of parameters.
+
+    Without a `labeller`, the rows have the parameters' own names, and splines are left out.
+    """
+    rows: dict[Label, dict[int, Coefficient | Smooth]] = {}
+    for column, (fit, frame) in enumerate(zip(fits, frames, strict=True)):
+        for label, name, entry in _entries(fit, frame, block, labeller):
+            # Two parameters of one fit never share a row, whatever the user calls them.
+            if column in rows.get(label, ()):
+                label = Label(f"{label.text} ({name})")
+            rows.setdefault(label, {})[column] = entry
+    counts = Counter(label.text for label in rows)
+    return [
+        (label.in_full if counts[label.text] > 1 else label.text, entries)
+        for label, entries in rows.items()
+    ]
+
+
+def _entries(
+    fit: Estimates, frame: pd.DataFrame, block: str, labeller: Labeller | None
+) -> list[tuple[Label, str, Coefficient | Smooth]]:
+    if block not in fit.problem.model.widths:
+        return []
+    learnt, part = fit.spec.components.get(block), fit.parametrization.slice_of(block)
+    names = [f"{block}.{name}" for name in fit.parametrization.names_in(block)]
+    labels = [Label(name) for name in names] if labeller is None else _labels(fit, block, labeller)
+    numbers = frame[list(Coefficient._fields[:-1])].to_numpy()[part]
+    smooth_terms = learnt.smooth_terms if learnt else []
+    found: list[tuple[Label, str, Coefficient | Smooth]] = []
+    for place, (name, label) in enumerate(zip(names, labels, strict=True)):
+        if learnt is None or learnt.terms[place] not in smooth_terms:
+            own = labeller and labeller.names.get(name)
+            entry = Coefficient._make([*numbers[place], fit.on_boundary[part][place]])
+            found.append((Label(own) if own else label, name, entry))
+    if labeller is None or learnt is None:
+        return found
+    tests = term_tests(fit, [f"{block}.{term}" for term in smooth_terms])
+    curves = [fit.kernel_name(block)] if block in fit.solution.curves else []
+    for term in [*smooth_terms, *curves]:
+        name = f"{block}.{term}"
+        text = labeller.names.get(name) or labeller.of_smooth(learnt, term)
+        pvalue = tests[name].pvalue if name in tests else np.nan
+        found.append((Label(text), name, Smooth(fit.edf_by_term[name], pvalue)))
+    return found
+
+
+def _labels(fit: Estimates, block: str, labeller: Labeller) -> list[Label]:
+    if block in fit.spec.components:
+        return labeller.of_columns(fit.spec.components[block])
+    effects = fit.problem.model.blocks[block]
+    if not isinstance(effects, RandomEffects):
+        return [Label(labeller.of_variable(name)) for name in effects.param_names]
+    learnt = fit.spec.random if block == "random" else fit.spec.cluster_random
+    known = {}
+    if learnt is not None:
+        texts = (label.text for label in labeller.of_columns(learnt))
+        known = dict(zip(learnt.names, texts, strict=True))
+    names = [known.get(name, name) for name in effects.names]
+    pairs = zip(*effects.below, strict=True)
+    return [
+        *(Label(f"SD of {name}") for name in names),
+        *(Label(f"Correlation of {names[k]} and {names[j]}") for j, k in pairs),
+    ]

@@ -1,0 +1,115 @@
+"""The notes under the table of a paper, which say what its numbers are."""
+
+from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from jmcm.formula.transforms.polynomial import Polynomial
+from jmcm.inference.diagnostics.rules import RULES, list_remarks
+from jmcm.inference.estimates import Estimates
+from jmcm.observations.margins.links import link_name
+from jmcm.observations.traits import Feature
+from jmcm.reporting.tables.labels import Labeller
+
+Fits = Mapping[str, Estimates]
+
+
+def by_fit(fits: Fits, describe: Callable[[Estimates], str | None]) -> str:
+    """Say something of all the fits at once, or else of each set of fits that agree."""
+    groups: dict[str, list[str]] = {}
+    for name, fit in fits.items():
+        if text := describe(fit):
+            groups.setdefault(text, []).append(name)
+    if len(groups) == 1 and sum(map(len, groups.values())) == len(fits):
+        return next(iter(groups))
+    return "; ".join(f"{text} in {_joined(names)}" for text, names in groups.items())
+
+
+def on_parentheses(fits: Fits, show: str, stars: bool) -> list[str]:
+    """Say what is in the parentheses, and what any stars mean."""
+    errors = by_fit(fits, lambda fit: fit.estimator.title)
+    what = "Standard errors" if show == "se" else "95% confidence intervals"
+    notes = [f"{what} are in parentheses. The standard errors are {errors}."]
+    if stars:
+        notes.append("* p < 0.05, ** p < 0.01, *** p < 0.001.")
+    return notes
+
+
+def on_scales(
+    fits: Fits, blocks: Sequence[str], ratios: Mapping[int, str], labeller: Labeller
+) -> list[str]:
+    """Say what each block models. `ratios` names the exponentiated means, by the fit's id."""
+
+    def of_mean(fit: Estimates) -> str:
+        name, link = labeller.of_code(fit.outcome_name), fit.problem.model.link
+        if id(fit) in ratios:
+            name += f", as {ratios[id(fit)].lower()}"
+        elif link is not None:
+            name += f", with the {link_name(link)} link"
+        return name + (", for a given subject" if fit.is_subject_specific else "")
+
+    def of_variance(fit: Estimates) -> str:
+        is_t = Feature.T in fit.problem.features
+        return fit.variance_meaning + (" on the scale of the t" if is_t else "")
+
+    def of_dependence(fit: Estimates) -> str:
+        kind = "latent " if fit.is_latent else ""
+        return f"{kind}{fit.structure.dependence_meaning} ({fit.structure.title})"
+
+    def described(block: str, describe: Callable[[Estimates], str], fit: Estimates) -> str | None:
+        if not fit.problem.model.widths[block] and block not in fit.solution.curves:
+            return None
+        return describe(fit) + (" of the residuals" if fit.describes_residuals(block) else "")
+
+    scales = {"mean": of_mean, "variance": of_variance, "dependence": of_dependence}
+    return [
+        f"{block.capitalize()}: {text}."
+        for block in blocks
+        if block in scales
+        and (text := by_fit(fits, partial(described, block, scales[block])))
+    ]
+
+
+def on_coding(fits: Fits, blocks: Sequence[str], labeller: Labeller) -> list[str]:
+    """Name the reference levels, and say if orthogonal polynomials differ between the fits."""
+    references: dict[str, dict[str, None]] = {}
+    bases: dict[tuple[str, str], list[Polynomial]] = {}
+    for fit in fits.values():
+        for block in fit.spec.components.keys() & set(blocks):
+            learnt = fit.spec.components[block]
+            for label in labeller.of_columns(learnt):
+                for variable, level in label.references:
+                    references.setdefault(variable, {})[level] = None
+            for each in learnt.formula.expressions.values():
+                if isinstance(each.transform, Polynomial) and not each.transform.raw:
+                    bases.setdefault((block, each.arguments[0]), []).append(each.transform)
+    notes = []
+    if shown := [f"{name}: {' or '.join(levels)}" for name, levels in sorted(references.items())]:
+        notes.append(f"Reference level{'s' if len(shown) > 1 else ''}: {'; '.join(shown)}.")
+    if not all(_are_alike(each[0], other) for each in bases.values() for other in each):
+        notes.append("Each fit has its own orthogonal polynomials, as the fits' rows differ.")
+    return notes
+
+
+def on_warnings(fits: Fits) -> list[str]:
+    """Repeat the fits' warnings that matter to a reader, without their advice."""
+    rules = [rule for rule in RULES if rule.category is not None and rule.is_for_readers]
+    return [
+        f"Warning{f' for {name}' if len(fits) > 1 else ''}: {remark.statement}"
+        for name, fit in fits.items()
+        for remark in list_remarks(fit, rules)
+        if remark.is_for_readers
+    ]
+
+
+def _are_alike(one: Polynomial, other: Polynomial) -> bool:
+    degree = min(one.degree, other.degree)
+    return bool(
+        np.allclose(one.origin + one.centres[0], other.origin + other.centres[0])
+        and np.allclose(one.scales[:degree], other.scales[:degree])
+    )
+
+
+def _joined(names: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
