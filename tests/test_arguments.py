@@ -55,7 +55,7 @@ def test_some_models_need_no_time(data, model):
     assert "variance by time" not in result.check().index and "Subjects" in str(
         result.summary()
     )
-    assert len(result.plot().axes) == 3
+    assert len(result.plot().axes) == (5 if "random" in model else 3)
     with pytest.raises(ValueError, match="needs time="):
         jmcm.joint_model("y ~ x", data, groups="id")
 

@@ -131,12 +131,8 @@ def test_a_binary_plot_shows_proportions_and_each_level_has_its_total():
     shown = [line.get_ydata() for line in ax.lines if line.get_label() == "observed"]
     assert_allclose(shown, DATA.groupby(["arm", "t"]).b.mean().unstack())
     result = trial_model("full ~ t + (1 | id)", DATA, variance="arm").fit()
-    totals = [
-        line
-        for line in result.plot(by="arm").axes[1].lines
-        if "total" in line.get_label()
-    ]
+    totals = result.plot(by="arm").axes[3].lines[-2:]
     for line, arm in zip(totals, ("control", "drug"), strict=True):
         assert_allclose(
-            np.exp(line.get_ydata()), np.diag(result.covariance(at={"arm": arm}))
+            line.get_ydata() ** 2, np.diag(result.covariance(at={"arm": arm}))
         )

@@ -10,7 +10,6 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from jmcm.design.timing import warn_without_time
-from jmcm.prediction.subjects import random_effects
 from jmcm.prediction.variogram import Bins, variogram
 from jmcm.reporting.plots.axes import one_axes
 from jmcm.reporting.plots.bandwidths import plot_bandwidths
@@ -102,14 +101,16 @@ class ReportMethods(ParameterResults):
     ) -> "Figure":
         """Draw the fitted components with bands, over the data or the sample values.
 
-        With random effects, the variance and the dependence are those of the residuals, and the
-        totals are drawn dashed.
+        With random effects, the variance and the dependence are those of the residuals, and two
+        more panels follow: the total standard deviation, and the total correlation of the usual
+        first visit with the later ones.
 
         Parameters
         ----------
         axes : sequence of Axes, optional
             Three, for the components. If the dependence is a surface, further ones take the
-            other levels of `by`, or else the three ANOVA parts of a smooth term.
+            other levels of `by`, or else the three ANOVA parts of a smooth term. The totals
+            are drawn only in a new figure.
         alpha : float, default 0.05
         by : str, optional
             The factor for whose levels curves are drawn. The default is the first that
@@ -149,6 +150,8 @@ class ReportMethods(ParameterResults):
     ) -> "Figure":
         """Draw the subjects' predicted effects and intervals, ranked by the first effect.
 
+        Under ``gr(id, by=arm)``, each arm has a colour.
+
         Parameters
         ----------
         axes : sequence of Axes, optional
@@ -163,7 +166,7 @@ class ReportMethods(ParameterResults):
             raise ValueError(
                 "This model has no random effects of the subject. Add some with random=."
             )
-        return plot_effects(*random_effects(self._estimates), alpha, axes)
+        return plot_effects(self._estimates, alpha, axes)
 
     def plot_covariance(
         self, axes: AxesLike = None, *, by: Hashable = None

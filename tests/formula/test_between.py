@@ -34,7 +34,7 @@ def test_the_fit_is_that_of_computed_columns(model, tmp_path):
     assert_allclose(
         jmcm.load(tmp_path / "fit").predict(ROWS[5:7]), expected.predict(BY_HAND[5:7])
     )
-    assert len(result.plot().axes) == 3
+    assert len(result.plot().axes) in (3, 5)
     with pytest.raises(ValueError, match="a mean for each subject"):
         result.save(tmp_path / "fit", data=False)
 

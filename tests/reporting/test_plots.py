@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jmcm
-from tests.samples import balanced, fit
+from tests.samples import FORMULA_STRUCTURES, balanced, fit
 
 
 @pytest.fixture(autouse=True)
@@ -199,3 +199,65 @@ def test_each_groups_correlations_are_named(data, by):
     for arm in "abc":
         rho = result.correlation(at={"arm": arm}, times=[0, 1]).iloc[0, 1]
         assert_allclose(lines[arm].get_ydata(), rho)
+
+
+@pytest.mark.slow
+def test_each_arm_has_its_own_totals_and_its_effects_are_marked():
+    data = balanced(size=4)
+    effects = np.random.default_rng(0).normal(size=60)[pd.factorize(data.id)[0]]
+    data["y"] += effects * np.where(data.arm == "a", 4, 2)
+    result = fit(data, "y ~ t + (1 | gr(id, by=arm))", structure="independence")
+    sd, correlation = result.plot().axes[3:]
+    for k, arm in enumerate("abc"):
+        matrix = result.covariance(at={"arm": arm}).to_numpy()
+        assert sd.lines[k - 3].get_label() == arm
+        assert_allclose(sd.lines[k - 3].get_ydata() ** 2, np.diag(matrix))
+        assert_allclose(
+            correlation.lines[k - 3].get_ydata(),
+            matrix[0, 1:] / np.sqrt(matrix[0, 0] * np.diag(matrix)[1:]),
+        )
+    arms = data.groupby("id").arm.first()
+    for line in result.plot_random_effects().axes[0].lines[1:]:
+        own = result.random_effects.iloc[:, 0][arms == line.get_label()]
+        assert_allclose(line.get_xdata(), np.sort(own))
+
+
+@pytest.mark.slow
+def test_rows_without_a_time_are_drawn_by_what_they_share():
+    data = balanced(30, size=4)
+    data["room"] = np.random.default_rng(0).choice(list("abc"), len(data))
+    result = jmcm.JointModel.from_formula(
+        "y ~ arm", data, groups="id", structure="gzt", dependence="same(room)"
+    ).fit()
+    axes = result.plot().axes
+    assert not any("visit" in ax.get_xlabel() for ax in axes)
+    ticks = [tick.get_text() for tick in axes[2].get_xticklabels()]
+    assert ticks == ["same room", "different room"]
+    different, extra = result.params.filter(like="dependence")
+    assert_allclose(axes[2].lines[0].get_ydata(), [different + extra, different])
+
+    timed = fit(data, structure="gzt", dependence="same(room)")
+    same, different = timed.plot().axes[2].lines[-2:]
+    assert_allclose(same.get_ydata() - different.get_ydata(), timed.params.iloc[-1])
+
+
+@pytest.mark.parametrize("jitter", [0, 0.4])
+def test_centiles_follow_the_visit_when_the_time_is_another_column(jitter):
+    data = visits_in_weeks(jitter)
+    result = fit(data, "y ~ C(number)", time="week", variance="week", structure="ar1")
+    median = result.plot_centiles(q=0.5).axes[0].lines[-1]
+    assert_allclose(median.get_xdata(), data.groupby("number").week.median())
+    assert_allclose(median.get_ydata(), result.predict({"number": range(4)}))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("structure", FORMULA_STRUCTURES)
+@pytest.mark.filterwarnings("ignore:The likelihood has another maximum")
+def test_labels_fit_beside_their_panels(structure):
+    figure = fit(
+        balanced(size=4), "y ~ t + arm + (1 | id)", structure, dependence="1"
+    ).plot()
+    figure.canvas.draw()
+    assert len(figure.axes) == 5
+    for ax in figure.axes:
+        assert ax.yaxis.label.get_window_extent().height < ax.get_window_extent().height

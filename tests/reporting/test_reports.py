@@ -20,11 +20,13 @@ def test_random_effects_show_the_total_beside_the_residual(orthodont):
     result = jmcm.joint_model(
         "distance ~ age + (age | child)", orthodont, time="age"
     ).fit()
-    ax = result.plot().axes[2]
-    (total,) = [line for line in ax.lines if line.get_label() == "total correlation"]
-    matrix = result.correlation().to_numpy()
-    assert_allclose(total.get_ydata(), [np.diag(matrix, k).mean() for k in (1, 2, 3)])
-    assert ax.get_title() == "Residual dependence"
+    *_, residual, sd, correlation = result.plot().axes
+    assert_allclose(sd.lines[-1].get_ydata(), np.sqrt(np.diag(result.covariance())))
+    assert_allclose(correlation.lines[-1].get_ydata(), result.correlation().iloc[0, 1:])
+    assert residual.get_title() == "Residual dependence" and len(residual.lines) == 1
+    axes = plt.subplots(1, 5)[1]
+    result.plot(axes)
+    assert [ax.has_data() for ax in axes] == [True] * 3 + [False] * 2
 
 
 def test_the_covariance_plot_holds_the_observed_and_the_fitted_values():

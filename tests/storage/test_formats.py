@@ -40,7 +40,7 @@ def first():
 def assert_whole(result, expected, tmp_path):
     assert_allclose(numbers(result), expected, rtol=1e-9)
     assert "Log-likelihood".lower() in str(result.summary()).lower()
-    assert len(result.resid_normalized) == 62 and len(result.plot().axes) == 3
+    assert len(result.resid_normalized) == 62 and len(result.plot().axes) in (3, 5)
     assert len(result.bootstrap(2, rng=1).replicates) == 2
     result.save(tmp_path / "again")
     assert_allclose(

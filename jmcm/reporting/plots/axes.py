@@ -1,5 +1,6 @@
 """Axes to draw on, their labels and legends. matplotlib is imported only when needed."""
 
+import textwrap
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -22,6 +23,14 @@ _PANEL_SIZE = (4.2, 3.6)  # inches
 _SMALL_PANEL = 2.0  # inches
 _BELOW_THE_LABEL = 0.48  # inches
 _MOST_TICKS = 12
+_LABEL_WIDTH = 30  # the characters that fit beside a panel with a legend under it
+# The structures' own names for their dependence, where an axis needs more words.
+_DEPENDENCE_LABELS = {
+    "rescaled moving-average coefficient": "moving-average coefficient (standardized)",
+    "atanh of partial autocorrelation": "partial autocorrelation (Fisher's z)",
+    "generalized z": "correlation (generalized Fisher's z)",
+    "angle": "angle in radians (smaller is more correlated)",
+}
 _SHORT_STUDY = 7  # days
 
 
@@ -81,6 +90,26 @@ def one_axes(ax: AxesLike, axes: AxesLike) -> AxesLike:
 def plain(name: Hashable) -> str:
     """Keep matplotlib from reading a user's name as mathematics."""
     return str(name).replace("$", r"\$")
+
+
+def wrapped(label: str) -> str:
+    """Break a label into lines that fit beside a panel, before any remark in parentheses."""
+    if len(label) <= _LABEL_WIDTH:
+        return label
+    parts = label.replace(" (", "\n(", 1).split("\n")
+    return "\n".join(textwrap.fill(part, _LABEL_WIDTH) for part in parts)
+
+
+def dependence_label(meaning: str, is_latent: bool) -> str:
+    """Name the axis of a structure's dependence."""
+    return wrapped("latent " * is_latent + _DEPENDENCE_LABELS.get(meaning, meaning))
+
+
+def set_categories(ax: "Axes", names: Sequence[Hashable], label: Hashable) -> None:
+    """Name the places 0, 1, ... along the x axis."""
+    size = "small" if len(names) > 2 else None
+    ax.set_xticks(range(len(names)), list(map(plain, names)), size=size)
+    ax.set(xlim=(-0.5, len(names) - 0.5), xlabel=plain(label))
 
 
 def add_legend(ax: "Axes", lines: Sequence["Artist"], title: Hashable = None) -> None:

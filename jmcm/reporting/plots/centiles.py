@@ -19,8 +19,9 @@ from jmcm.reporting.plots.axes import (
     plain,
     set_time_axis,
 )
+from jmcm.reporting.plots.companions import course_in_time
 from jmcm.reporting.plots.subjects import chosen_subjects
-from jmcm.typing import AxesLike, Vector
+from jmcm.typing import Array, AxesLike, Vector
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,7 +44,9 @@ def plot_centiles(
         if subjects is None
         else chosen_subjects(visits.table.labels, subjects)
     )
-    held, categories = _covariates(estimates, visits, at or {})
+    at = at or {}
+    times, following = _following_time(estimates, visits, at)
+    held, categories = _covariates(estimates, visits, at, following)
     combinations: list[dict[Hashable, object]] = [{}]
     if categories.shape[1]:
         distinct = categories.drop_duplicates().sort_values(list(categories.columns))
@@ -53,11 +56,6 @@ def plot_centiles(
         _MOST_PANELS,
         f"There would be {len(combinations)} charts",
         "Fix some covariates with at=.",
-    )
-    times = (
-        design.grid.times
-        if design.grid
-        else np.linspace(panel.time.min(), panel.time.max(), _N_POINTS)
     )
     scale, response = estimates.spec.scale, estimates.spec.description.mean.response
     rows = {scale.name: scale.to_labels(times) if scale.is_nominal else times}
@@ -70,7 +68,9 @@ def plot_centiles(
     for ax, levels in zip(charts, combinations, strict=False):
         is_here = (categories == pd.Series(levels, dtype=object)).all(axis=1).to_numpy()
         draw_points(ax, panel.time[is_here], measured[is_here], "0.7")
-        chart = centiles(estimates, pd.DataFrame(rows | held | levels), q, None)
+        chart = centiles(
+            estimates, pd.DataFrame(rows | following | held | levels), q, None
+        )
         for probability, curve in chart.items():
             ax.plot(
                 times, curve, color="0.2", linewidth=1.6 if probability == 0.5 else 0.8
@@ -108,8 +108,31 @@ def plot_centiles(
     return figure
 
 
-def _covariates(
+def _following_time(
     estimates: Estimates, visits: Visits, at: Mapping[Hashable, object]
+) -> tuple[Array, dict[Hashable, Array]]:
+    """Return a chart's times, and the columns that restate them, such as the visit's name."""
+    design, spec = estimates.design, estimates.spec
+    times = None
+    following: dict[Hashable, Array] = {}
+    for learnt in spec.components["mean"], spec.components["variance"]:
+        course = course_in_time(learnt, visits, spec.description.time)
+        if course and (times is None or np.array_equal(times, course.times)):
+            columns = {n: v for n, v in course.columns.items() if n not in at}
+            if columns:
+                times, following = course.times, following | columns
+    if times is None and design.grid:
+        times = design.grid.times
+    elif times is None:
+        times = np.linspace(visits.time.min(), visits.time.max(), _N_POINTS)
+    return times, following
+
+
+def _covariates(
+    estimates: Estimates,
+    visits: Visits,
+    at: Mapping[Hashable, object],
+    following: Mapping[Hashable, Array],
 ) -> tuple[dict[Hashable, object], pd.DataFrame]:
     """Return the values that all the charts share, and each sorted row's other categories."""
     description = estimates.spec.description
@@ -123,7 +146,7 @@ def _covariates(
     held, categories = dict(at), pd.DataFrame(index=range(len(visits.time)))
     for name in names:
         column = pd.Series(visits.table.columns[name][visits.order])
-        if name in at:
+        if name in at or name in following:
             continue
         if len(visits.changes_in(name)):
             raise ValueError(

@@ -1,8 +1,8 @@
-"""The three fitted components, drawn over the data or the sample values."""
+"""The fitted components, drawn over the data or the sample values."""
 
 import warnings
-from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Hashable
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -25,26 +25,28 @@ from jmcm.prediction.components import (
 )
 from jmcm.prediction.derived import Derived, is_derived
 from jmcm.reporting.plots.axes import (
-    add_legend,
-    draw_band,
+    dependence_label,
     draw_sample,
     get_axes,
     lag_label,
     plain,
+    set_categories,
     set_time_axis,
     tick_like,
+    wrapped,
 )
 from jmcm.reporting.plots.companions import course_in_time, with_subject_mean
+from jmcm.reporting.plots.curves import Style, draw_curves, finish_curves
 from jmcm.reporting.plots.grids import MOST_CHOSEN, axis_values, typical_rows
 from jmcm.reporting.plots.observed import (
-    Stratum,
     draw_responses,
-    fitted_moments,
     level_codes,
     levels_of,
     observed_moments,
 )
 from jmcm.reporting.plots.surfaces import Surfaces
+from jmcm.reporting.plots.totals import TotalPanels, total_components
+from jmcm.reporting.plots.unordered import draw_kinds_of_pairs, is_unordered
 from jmcm.typing import Array, AxesLike
 
 if TYPE_CHECKING:
@@ -53,29 +55,27 @@ if TYPE_CHECKING:
     from matplotlib.lines import Line2D
 
 
-class _Style(NamedTuple):
-    """The user's choices for the curves."""
-
-    alpha: float
-    by: Hashable
-    simultaneous: bool
-
-
 def plot_components(
     estimates: Estimates, axes: AxesLike, alpha: float, by: Hashable, simultaneous: bool
 ) -> "Figure":
     """Draw the mean, any log variance, and the dependence as a curve or a surface."""
     _check_by(estimates.design, estimates.rows("A plot")[0], by)
-    style = _Style(alpha, by, simultaneous)
+    style = Style(alpha, by, simultaneous)
     kind = _dependence_kind(estimates)
     surfaces = Surfaces(estimates, by) if kind == "surface" else None
     has_variance = (
         not estimates.is_latent or estimates.observation.dispersion is not None
     )
     least = 2 + has_variance
-    figure, axes = get_axes(
-        axes, least - 1 + (surfaces.n_panels if surfaces else 1), least
-    )
+    count = least - 1 + (surfaces.n_panels if surfaces else 1)
+    # Any spare axes of the user's may be meant for something else.
+    totals = total_components(estimates) if axes is None else []
+    figure, axes = get_axes(axes, count + len(totals), least)
+    if totals:
+        panels = TotalPanels(estimates, style)
+        for ax, component in zip(axes[count:], totals, strict=True):
+            panels.draw(ax, component)
+        axes = axes[:count]
     _mean_panel(estimates, axes[0], style)
     if has_variance:
         _variance_panel(estimates, axes[1], style)
@@ -93,56 +93,62 @@ def plot_components(
     return figure
 
 
-def _mean_panel(estimates: Estimates, ax: "Axes", style: _Style) -> None:
+def _mean_panel(estimates: Estimates, ax: "Axes", style: Style) -> None:
     visits, name = estimates.rows("A plot")[0], _axis_column(estimates, "mean")
     factor, lines = _draw_rows(estimates, ax, "mean", name, style)
-    x = visits.table.times(name)[visits.order]
-    for level in levels_of(visits, factor, lines):
+    levels = levels_of(visits, factor, lines)
+    for k, level in enumerate(levels):
+        if name is None:
+            x = np.full(len(visits.time), k + 0.15)  # beside the fitted value
+        else:
+            x = visits.table.times(name)[visits.order]
         draw_responses(ax, estimates, x, level)
-    _finish(ax, factor, lines)
+    finish_curves(ax, factor, lines)
     description = estimates.spec.description
     kind = (
         "probability of " * description.is_binomial
         + "mean class of " * description.is_ordinal
     )
     title = "Population mean" if estimates.is_subject_specific else "Mean"
-    ax.set(ylabel=plain(kind + estimates.outcome_name), title=title)
+    ax.set(ylabel=wrapped(plain(kind + estimates.outcome_name)), title=title)
 
 
-def _variance_panel(estimates: Estimates, ax: "Axes", style: _Style) -> None:
+def _variance_panel(estimates: Estimates, ax: "Axes", style: Style) -> None:
     visits, name = estimates.rows("A plot")[0], _axis_column(estimates, "variance")
     factor, lines = _draw_rows(estimates, ax, "variance", name, style)
-    description, totals = estimates.spec.description, []
-    has_sample = name == description.time and not estimates.is_latent
-    for level in levels_of(visits, factor, lines) * has_sample:
-        if description.has_effects and (moments := fitted_moments(estimates, level)):
-            totals.append((moments.times, 2 * np.log(moments.sd[1]), level))
-        elif not description.has_effects and (
-            sample := observed_moments(estimates, level)
-        ):
-            draw_sample(ax, sample[0]["time"], sample[0]["log_variance"], level.colour)
-    _finish(ax, factor, lines, totals, "total log variance")
+    description = estimates.spec.description
+    if name == description.time and not (
+        estimates.is_latent or description.has_effects
+    ):
+        for level in levels_of(visits, factor, lines):
+            if sample := observed_moments(estimates, level):
+                table = sample[0]
+                draw_sample(ax, table["time"], table["log_variance"], level.colour)
+    finish_curves(ax, factor, lines)
     title = "Dispersion" if estimates.is_latent else _title(estimates, "variance")
-    ax.set(ylabel=estimates.variance_meaning, title=title)
+    ax.set(ylabel=wrapped(estimates.variance_meaning), title=title)
 
 
 def _dependence_panel(
-    estimates: Estimates, ax: "Axes", kind: str, style: _Style
+    estimates: Estimates, ax: "Axes", kind: str, style: Style
 ) -> None:
-    factor, lines = _draw_dependence(estimates, ax, kind, style)
-    has_effects, totals = estimates.spec.description.has_effects, []
-    for level in levels_of(estimates.rows("A plot")[0], factor, lines):
-        if has_effects and (moments := fitted_moments(estimates, level)):
-            totals.append((moments.lags, moments.correlation[1], level))
-        elif not (has_effects or estimates.is_latent) and (
-            sample := observed_moments(estimates, level)
-        ):
-            draw_sample(ax, sample[1]["lag"], sample[1]["value"], level.colour)
-    _finish(ax, factor, lines, totals, "total correlation")
-    meaning = "latent " * estimates.is_latent + estimates.structure.sample_meaning
+    if kind == "unordered":
+        factor = _splitting_column(estimates, style.by)
+        lines = draw_kinds_of_pairs(estimates, ax, factor, style)
+    else:
+        factor, lines = _draw_dependence(estimates, ax, kind, style)
+        ax.set_xlabel(lag_label(estimates.design))
+        if not (estimates.spec.description.has_effects or estimates.is_latent):
+            for level in levels_of(estimates.rows("A plot")[0], factor, lines):
+                if sample := observed_moments(estimates, level):
+                    draw_sample(ax, sample[1]["lag"], sample[1]["value"], level.colour)
+    if not np.any(ax.dataLim.intervaly):  # as under independence
+        ax.set_ylim(-1, 1)
+    finish_curves(ax, factor, lines)
     ax.set(
-        xlabel=lag_label(estimates.design),
-        ylabel=meaning,
+        ylabel=dependence_label(
+            estimates.structure.sample_meaning, estimates.is_latent
+        ),
         title=_title(estimates, "dependence"),
     )
 
@@ -177,32 +183,11 @@ def _check_by(design: Design, visits: Visits, by: Hashable) -> None:
     )
 
 
-def _finish(
-    ax: "Axes",
-    factor: Hashable,
-    lines: list["Line2D"],
-    totals: Sequence[tuple[Array, Array, Stratum]] = (),
-    name: str = "",
-) -> None:
-    """Add any totals over the random effects, and a legend if there are several curves."""
-    for line in lines:  # the curves go above the data
-        line.remove()
-        ax.add_line(line)
-    for line in lines * bool(totals):
-        line.set_label(
-            "residual" if factor is None else f"residual, {line.get_label()}"
-        )
-    for x, y, level in totals:
-        label, colour = (
-            (f"total, {level.label}", level.colour) if level.label else (name, "black")
-        )
-        lines = lines + ax.plot(x, y, color=colour, linestyle="--", label=label)
-    if len(lines) > 1:
-        add_legend(ax, lines, factor)
-
-
 def _axis_column(estimates: Estimates, component: str) -> Hashable:
-    """Choose time, unless the formula has a continuous column and no time."""
+    """Choose time, unless the formula has a continuous column and no time.
+
+    Rows without an order may have no column to be drawn against.
+    """
     columns, time = (
         estimates.rows("A plot")[0].table.columns,
         estimates.spec.description.time,
@@ -216,6 +201,8 @@ def _axis_column(estimates: Estimates, component: str) -> Hashable:
         and not axis_values(learnt, Variable(name), columns[name])[1]
         and not _only_centres(learnt, name)
     ]
+    if is_unordered(estimates):
+        return next(iter(continuous), None)
     if time in learnt.formula.columns or not continuous:
         return time
     course = course_in_time(learnt, estimates.rows("A plot")[0], time)
@@ -237,9 +224,11 @@ def _only_centres(learnt: Component, name: Hashable) -> bool:
 
 
 def _draw_rows(
-    estimates: Estimates, ax: "Axes", component: str, name: Hashable, style: _Style
+    estimates: Estimates, ax: "Axes", component: str, name: Hashable, style: Style
 ) -> tuple[Hashable, list["Line2D"]]:
     design, visits = estimates.design, estimates.rows("A plot")[0]
+    if name is None:
+        return _draw_levels(estimates, ax, component, style)
     learnt, observed = design.spec.components[component], visits.table.times(name)
     values, is_factor = axis_values(learnt, Variable(name), observed)
     is_time, distinct = name == design.spec.description.time, np.unique(observed)
@@ -272,6 +261,24 @@ def _draw_rows(
     return drawn
 
 
+def _draw_levels(
+    estimates: Estimates, ax: "Axes", component: str, style: Style
+) -> tuple[Hashable, list["Line2D"]]:
+    """Draw a component as one point with an error bar for each level of a factor."""
+    factor, levels = typical_rows(
+        estimates.spec.components[component],
+        estimates.rows("A plot")[0].table,
+        {},
+        style.by,
+    )
+    lines = []
+    for k, (label, rows) in enumerate(levels.items()):
+        values = style.values(_band(estimates, component, rows, {}))
+        lines += draw_curves(ax, np.array([k]), {label: values}, np.ones(1, dtype=bool))
+    set_categories(ax, [label or "all rows" for label in levels], factor or "")
+    return factor, lines
+
+
 def _draw_curves(
     estimates: Estimates,
     ax: "Axes",
@@ -279,37 +286,18 @@ def _draw_curves(
     x: Array,
     moving: dict[Hashable, Array],
     is_point: Array,
-    style: _Style,
+    style: Style,
 ) -> tuple[Hashable, list["Line2D"]]:
-    """Draw each curve with a band, and the values marked by `is_point` with error bars."""
+    """Draw a component for each level of a factor, with the other columns held."""
     design, table = estimates.design, estimates.rows("A plot")[0].table
     factor, curves = typical_rows(
         design.spec.components.get(component), table, moving, style.by
     )
-    lines, gap = (
-        [],
-        np.diff(x).min(initial=np.ptp(x) or 1.0) if is_point.all() else np.ptp(x) / 15,
-    )
-    for k, (label, rows) in enumerate(curves.items()):
-        band = _band(estimates, component, rows, moving)
-        y, limits = (
-            band.predicted_mean.to_numpy(),
-            band.conf_int(
-                alpha=style.alpha, simultaneous=style.simultaneous
-            ).to_numpy(),
-        )
-        dodged = x + is_point * 0.25 * gap * (k - (len(curves) - 1) / 2) / len(curves)
-        on_line = is_point.all() | ~is_point
-        (line,) = ax.plot(dodged[on_line], y[on_line], label=plain(label))
-        lines.append(line)
-        if not is_point.all():
-            draw_band(ax, x[~is_point], limits[~is_point], line)
-        if is_point.any():
-            ax.plot(
-                dodged[is_point], y[is_point], "o", color=line.get_color(), markersize=4
-            )
-            ax.vlines(dodged[is_point], *limits[is_point].T, color=line.get_color())
-    return factor, lines
+    values = {
+        label: style.values(_band(estimates, component, rows, moving))
+        for label, rows in curves.items()
+    }
+    return factor, draw_curves(ax, x, values, is_point)
 
 
 def _band(
@@ -334,7 +322,7 @@ def _band(
 
 
 def _draw_dependence(
-    estimates: Estimates, ax: "Axes", kind: str, style: _Style
+    estimates: Estimates, ax: "Axes", kind: str, style: Style
 ) -> tuple[Hashable, list["Line2D"]]:
     design, panel = estimates.design, estimates.rows("A plot")[1].distinct()
     if panel.is_serial and kind == "curve":
@@ -396,7 +384,7 @@ def _splitting_column(estimates: Estimates, by: Hashable) -> Hashable:
 
 
 def _draw_pairs(
-    estimates: Estimates, ax: "Axes", panel: Panel, style: _Style
+    estimates: Estimates, ax: "Axes", panel: Panel, style: Style
 ) -> list["Line2D"]:
     """Draw the fitted dependence of each distinct pair of visits, with an error bar."""
     later, earlier = list_pairs(panel.starts, panel.sizes)
@@ -417,6 +405,8 @@ def _draw_pairs(
 
 
 def _dependence_kind(estimates: Estimates) -> str:
+    if is_unordered(estimates):
+        return "unordered"
     design = estimates.design
     variables, component = (
         set(design.spec.pair_variables),

@@ -8,11 +8,11 @@ import pandas as pd
 from jmcm.data.levels import Categories, Levels, merge_levels
 from jmcm.data.model_frame import ModelFrame
 from jmcm.design.components.component import Component
-from jmcm.formula.scope import Variable
+from jmcm.formula.scope import SIDES, Variable
 from jmcm.typing import Array
 
 _N_POINTS = 200
-_MOST_CURVES = 6
+MOST_CURVES = 6
 MOST_CHOSEN = 12  # the curves that ``by`` may ask for
 
 
@@ -40,6 +40,7 @@ def typical_rows(
 ) -> tuple[Hashable, dict[str, pd.DataFrame]]:
     """Return the factor that splits the curves, and each curve's rows by its level."""
     held, factors = {}, {}
+    compared: dict[Hashable, object] = {}
     for variable in component.formula.variables if component else []:
         assert component is not None
         key = variable.name if variable.role == "column" else str(variable)
@@ -51,19 +52,32 @@ def typical_rows(
             bool(component.categorical_terms(variable)) or column.dtype.kind != "f"
         )
         held[key] = column.value_counts().index[0] if is_category else column.mean()  # type: ignore[misc]
-        if variable.name == by or (
-            by is None and is_category and 1 < column.nunique() <= _MOST_CURVES
+        if f"same({variable.name})" in component.formula.expressions and (
+            variable.role in SIDES
+        ):
+            common = column.value_counts().index
+            held[key] = common[0]
+            if len(common) > 1 and by in (None, variable.name):
+                compared.setdefault(variable.name, common[1])
+        elif variable.name == by or (
+            by is None and is_category and 1 < column.nunique() <= MOST_CURVES
         ):
             factors[key] = (
                 merge_levels([Levels.of(Categories(column))], str(key)),
                 variable,
             )
+    index = None if moving else [0]
+    for name, other in compared.items():
+        return f"same({name})", {
+            "yes": pd.DataFrame(moving | held),
+            "no": pd.DataFrame(moving | held | {f"earlier({name})": other}),
+        }
     if not factors or component is None:
-        return None, {"": pd.DataFrame(moving | held)}
+        return None, {"": pd.DataFrame(moving | held, index)}
     # The factor whose curves differ in shape, such as the arm, is the one to show.
     name = max(factors, key=lambda key: _interacts(component, factors[key][1], moving))
     return name, {
-        str(level): pd.DataFrame(moving | held | {name: level})
+        str(level): pd.DataFrame(moving | held | {name: level}, index)
         for level in factors[name][0]
     }
 

@@ -10,9 +10,10 @@ import pandas as pd
 from jmcm.arguments import unknown
 from jmcm.core.memory import check_limit
 from jmcm.data.encodings import as_text
+from jmcm.design.components.random_effects import subject_levels
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.largest_t import critical_value
-from jmcm.prediction.subjects import conditional_means
+from jmcm.prediction.subjects import conditional_means, random_effects
 from jmcm.reporting.plots.axes import (
     add_legend,
     draw_sample,
@@ -104,10 +105,10 @@ def chosen_subjects(labels: pd.Index, subjects: object) -> Array:
     return np.array([labels.get_loc(as_text(subject)) for subject in listed])
 
 
-def plot_effects(
-    means: pd.DataFrame, sd: pd.DataFrame, alpha: float, axes: AxesLike
-) -> "Figure":
+def plot_effects(estimates: Estimates, alpha: float, axes: AxesLike) -> "Figure":
     """Draw each predicted effect with its interval, with the subjects ranked by the first."""
+    means, sd = random_effects(estimates)
+    factor, groups = _groups_of_effects(estimates)
     quantile = critical_value(alpha, np.inf)
     order, ranks = (
         np.argsort(means.iloc[:, 0].to_numpy(), kind="stable"),
@@ -122,15 +123,27 @@ def plot_effects(
         )
         ax.axvline(0, color="0.6", linewidth=0.8)
         opacity = 1.0 if is_named else 0.3
-        ax.hlines(
-            ranks,
-            values - margin,
-            values + margin,
-            color="C0",
-            linewidth=0.8,
-            alpha=opacity,
-        )
-        ax.plot(values, ranks, "o", color="C0", markersize=3 if is_named else 1.5)
+        lines = []
+        for k, (label, is_own) in enumerate(groups.items()):
+            own, colour = is_own[order], f"C{k}"
+            ax.hlines(
+                ranks[own],
+                (values - margin)[own],
+                (values + margin)[own],
+                color=colour,
+                linewidth=0.8,
+                alpha=opacity,
+            )
+            lines += ax.plot(
+                values[own],
+                ranks[own],
+                "o",
+                color=colour,
+                markersize=3 if is_named else 1.5,
+                label=plain(label),
+            )
+        if factor:
+            add_legend(ax, lines, factor)
         ax.set(
             title=plain(name),
             xlabel=f"predicted effect, with {1 - alpha:.0%} interval",
@@ -141,3 +154,17 @@ def plot_effects(
         if is_named:
             ax.set_yticks(ranks, list(map(plain, means.index[order])), size="x-small")
     return figure
+
+
+def _groups_of_effects(estimates: Estimates) -> tuple[str | None, dict[str, Array]]:
+    """Mark the subjects of each level that has its own covariance of the effects."""
+    terms, component = estimates.spec.description.random, estimates.spec.random
+    table = estimates.rows("A plot")[0].table
+    if terms is None or component is None or not terms.by:
+        return None, {"": np.ones(len(table.labels), dtype=bool)}
+    by = terms.by[0]
+    codes, levels = (
+        subject_levels(terms, component, table)[by],
+        component.layout.coding.levels[by],
+    )
+    return by, {str(level): codes == k for k, level in enumerate(levels)}

@@ -9,7 +9,14 @@ import pandas as pd
 from jmcm.inference.estimates import Estimates
 from jmcm.prediction.anova import anova_components
 from jmcm.prediction.components import find_targets, predict
-from jmcm.reporting.plots.axes import lag_label, plain, tick_like, time_label
+from jmcm.reporting.plots.axes import (
+    dependence_label,
+    lag_label,
+    plain,
+    tick_like,
+    time_label,
+    wrapped,
+)
 from jmcm.reporting.plots.grids import typical_rows
 from jmcm.typing import Array
 
@@ -60,7 +67,9 @@ class Surfaces:
             for level in levels
         ]
         low, high = np.nanmin(surfaces), np.nanmax(surfaces)
-        meaning = estimates.structure.dependence_meaning
+        meaning = dependence_label(
+            estimates.structure.dependence_meaning, estimates.is_latent
+        )
         for ax, level, surface in zip(axes, levels, surfaces, strict=False):
             named = title + f", {self.factor} = {level}" * (self.factor is not None)
             self._heat_map(ax, surface, named, meaning, vmin=low, vmax=high)
@@ -96,8 +105,8 @@ class Surfaces:
         ax.figure.colorbar(mesh, ax=ax, label=meaning)
         ax.set(
             xlabel=lag_label(design),
-            ylabel=f"midpoint of the two visits ({time_label(design)})",
-            title=plain(title),
+            ylabel=wrapped(f"midpoint of the two visits ({time_label(design)})"),
+            title=wrapped(plain(title)),
         )
         tick_like(ax, np.setdiff1d(times - times.min(), 0))
 

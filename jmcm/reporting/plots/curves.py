@@ -1,0 +1,61 @@
+"""Fitted values with their limits: a curve in a band, or points with error bars."""
+
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jmcm.prediction.components import PredictionResults
+from jmcm.reporting.plots.axes import add_legend, draw_band, plain
+from jmcm.typing import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
+
+
+class Style(NamedTuple):
+    """The user's choices for the curves."""
+
+    alpha: float
+    by: Hashable
+    simultaneous: bool
+
+    def values(self, band: PredictionResults) -> Array:
+        """Return the estimates and their lower and upper limits, as three columns."""
+        limits = band.conf_int(alpha=self.alpha, simultaneous=self.simultaneous)
+        return np.column_stack([band.predicted_mean, limits])
+
+
+def draw_curves(
+    ax: "Axes", x: Array, curves: Mapping[str, Array], is_point: Array
+) -> list["Line2D"]:
+    """Draw each curve with a band, and the values marked by `is_point` with error bars."""
+    gap = np.diff(x).min(initial=np.ptp(x) or 1.0) if is_point.all() else np.ptp(x) / 15
+    lines = []
+    for k, (label, values) in enumerate(curves.items()):
+        y, limits = values[:, 0], values[:, 1:]
+        dodged = x + is_point * 0.25 * gap * (k - (len(curves) - 1) / 2) / len(curves)
+        on_line = is_point.all() | ~is_point
+        (line,) = ax.plot(dodged[on_line], y[on_line], label=plain(label))
+        lines.append(line)
+        if not is_point.all():
+            draw_band(ax, x[~is_point], limits[~is_point], line)
+        if is_point.any():
+            ax.plot(
+                dodged[is_point], y[is_point], "o", color=line.get_color(), markersize=4
+            )
+            ax.vlines(dodged[is_point], *limits[is_point].T, color=line.get_color())
+    return lines
+
+
+def finish_curves(ax: "Axes", factor: Hashable, lines: list["Line2D"]) -> None:
+    """Put the curves above the data, and name them if there are several."""
+    for line in lines:
+        line.remove()
+        ax.add_line(line)
+    is_flat = all(len(np.unique(line.get_ydata())) == 1 for line in ax.lines)
+    if is_flat and ax.get_autoscaley_on():  # or else its band would fill the panel
+        ax.margins(y=0.4)
+    if len(lines) > 1:
+        add_legend(ax, lines, factor)
