@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jmcm.inference.diagnostics.rules import find_warnings, list_notes
-from jmcm.inference.estimates import Findings
+from jmcm.inference.diagnostics.rules import to_findings
 from jmcm.results.centiles import CentileMethods
 from jmcm.results.covariances import CovarianceMethods
 from jmcm.results.dropout import DropoutMethods
@@ -81,15 +80,8 @@ class JointResults(
         """
         estimates = self._estimates
         if not data and estimates.findings is None:
-            findings = Findings(
-                {name: (*row,) for name, *row in self.test_terms().itertuples()},
-                [
-                    (type(warning).__name__, str(warning))
-                    for warning in find_warnings(estimates)
-                ],
-                list_notes(estimates),
-                estimates.qic if estimates.is_by_equations else np.nan,
-            )
+            tests = {name: (*row,) for name, *row in self.test_terms().itertuples()}
+            findings = to_findings(estimates, tests)
             estimates = replace(estimates, findings=findings)
         elif estimates.findings is None and not estimates.design.panels.is_local:
             raise ValueError("A fit's rows on Dask cannot be saved. Pass data=False.")

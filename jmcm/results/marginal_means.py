@@ -1,6 +1,7 @@
 """Marginal means and their contrasts, as labelled values, a table and a figure."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -166,9 +167,12 @@ class MarginalMeans:
             It prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
         """
         means = self._source
-        title = means.title if title is None else title
+        title = means.heading if title is None else title
         table = estimates_table(
-            self.summary_frame(alpha), alpha, title, means.has_tests
+            self.summary_frame(alpha).set_axis(means.printed_index),
+            alpha,
+            title,
+            means.has_tests,
         )
         return Report([table], means_notes(means))
 
@@ -195,7 +199,7 @@ class MarginalMeans:
         Figure
         """
         return plot_means(
-            self._source,
+            replace(self._source, index=self._source.printed_index),
             self._source.estimate_set.intervals(alpha, simultaneous),
             one_axes(ax, axes),
         )

@@ -55,7 +55,7 @@ FIELDS = {
     "kenward-roger": "mean_root slopes",
     "reference grid": "covariates unconditioned averages index exposure columns",
     "covariates": "linear kernel offset",
-    "findings": "term_tests warnings notes qic",
+    "findings": "term_tests warnings notes qic remark_parts",
 }
 
 #: The keys of a fit's "details", which say how its solver ended. One that is None is left out.

@@ -11,6 +11,7 @@ from scipy import special
 from statsmodels.iolib.summary import Summary
 
 from jmcm.arguments import check_alpha, check_choice, check_count
+from jmcm.inference.diagnostics.remark import Remark
 from jmcm.reporting.plots.axes import add_legend, get_axes
 from jmcm.reporting.tables.layout import Report, TextTable, fixed, number
 from jmcm.results import JointResults
@@ -169,7 +170,7 @@ class TrialPlan:
             "Patients": f"{sizes[0]:,} and {sizes[1]:,}, or {sizes.sum():,} in all",
             "At the last visit": f"{completers[0]:,.0f} and {completers[1]:,.0f} expected",
         }
-        notes = [
+        notes: list[str | Remark] = [
             "The analysis is by generalized least squares on all attended visits. Patients who "
             "leave do so at random, and do not return. The covariance is taken as known, and "
             "the power is by the normal approximation (Lu, Luo and Chen, 2008)."
@@ -177,9 +178,11 @@ class TrialPlan:
         with_t = _power(shift, alpha, alternative, max(completers.sum() - 2, 1))
         if achieved - with_t > _FLATTERING:
             notes.append(
-                "Warning: The arms are so small that the normal approximation flatters the "
-                f"power, which for a t test is about {with_t:.2f}. Check it with "
-                "simulate_power()."
+                Remark(
+                    "Warning: The arms are so small that the normal approximation flatters the "
+                    f"power, which for a t test is about {with_t:.2f}.",
+                    "Check it with simulate_power().",
+                )
             )
         table = TextTable(
             [[f"{name}:", fact] for name, fact in facts.items()],

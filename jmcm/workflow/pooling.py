@@ -27,6 +27,8 @@ from jmcm.workflow.same_analysis import check_one_analysis, different_analyses
 class PooledResults(PortableTables):
     """Estimates pooled over imputations. Made by `pool`."""
 
+    _printed_index: pd.Index | None = None  # pickles of earlier releases have none
+
     def __init__(
         self,
         pooled: Pooled,
@@ -35,7 +37,9 @@ class PooledResults(PortableTables):
         has_test: Array,
         title: str,
         count: int,
+        printed_index: pd.Index | None = None,
     ) -> None:
+        self._printed_index = printed_index
         self._pooled, self._index, self._scale = pooled, index, scale
         self._has_test, self._title, self._count = has_test, title, count
 
@@ -76,9 +80,10 @@ class PooledResults(PortableTables):
         -------
         statsmodels.iolib.summary.Summary
         """
-        table = estimates_table(
-            self.summary_frame(alpha), alpha, self._title if title is None else title
-        )
+        frame = self.summary_frame(alpha)
+        if self._printed_index is not None:
+            frame = frame.set_axis(self._printed_index)
+        table = estimates_table(frame, alpha, self._title if title is None else title)
         rows = [
             [*row, fixed(fmi, 2)]
             for row, fmi in zip(table.rows, self._pooled.fmi, strict=True)
@@ -205,6 +210,7 @@ def _pool_means(means: list[Combinations]) -> PooledResults:
         first.index,
         first.scale,
         ~np.isnan(first.estimate_set.statistics),
-        first.title + f", for {first.exposure}" * bool(first.exposure),
+        first.heading + f", for {first.exposure}" * bool(first.exposure),
         len(means),
+        first.printed_index,
     )

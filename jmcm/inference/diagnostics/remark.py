@@ -18,6 +18,8 @@ class Remark(NamedTuple):
         The class of the warning, or None for a note. Its rule sets this.
     is_for_readers : bool
         Whether the statement matters to the reader of a paper. Its rule sets this.
+    in_words : str
+        What a paper prints in place of a statement that names an argument.
     """
 
     statement: str
@@ -25,6 +27,7 @@ class Remark(NamedTuple):
     joint: str = ". "
     category: type[Warning] | None = None
     is_for_readers: bool = True
+    in_words: str = ""
 
     @property
     def text(self) -> str:
@@ -32,3 +35,10 @@ class Remark(NamedTuple):
         if not self.advice:
             return self.statement
         return self.statement.removesuffix(".") + self.joint + self.advice
+
+    @property
+    def as_note(self) -> "Remark":
+        """The remark as it stands under a table, where a warning says that it is one."""
+        if self.category is None:
+            return self
+        return self._replace(statement=f"Warning: {self.statement}", category=None)

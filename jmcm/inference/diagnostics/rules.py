@@ -1,5 +1,6 @@
 """The rules that give a fit its warnings and notes, in the order in which users see them."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -72,12 +73,6 @@ def find_warnings(estimates: Estimates) -> list[Warning]:
     ]
 
 
-def list_notes(estimates: Estimates) -> list[str]:
-    """List the notes under a summary, with their advice."""
-    rules = [rule for rule in RULES if rule.category is None]
-    return [remark.text for remark in list_remarks(estimates, rules)]
-
-
 def list_remarks(estimates: Estimates, rules: Iterable[Rule] = RULES) -> list[Remark]:
     """Apply some rules to a fit, by default all of them."""
     if estimates.findings is not None:
@@ -90,10 +85,28 @@ def list_remarks(estimates: Estimates, rules: Iterable[Rule] = RULES) -> list[Re
     ]
 
 
+def to_findings(
+    estimates: Estimates, term_tests: dict[str, tuple[float, float, float, float, str]]
+) -> Findings:
+    """Gather what a fit must keep when it is saved without its rows."""
+    remarks = list_remarks(estimates)
+    return Findings(
+        term_tests,
+        [(r.category.__name__, r.text) for r in remarks if r.category is not None],
+        [r.text for r in remarks if r.category is None],
+        estimates.qic if estimates.is_by_equations else math.nan,
+        {r.text: (r.statement, r.advice, r.joint, r.is_for_readers) for r in remarks},
+    )
+
+
 def _saved(findings: Findings) -> list[Remark]:
-    """Recall the remarks of a fit without rows. Its file holds each text whole, advice too."""
+    """Recall the remarks of a fit without rows. Before format 4, each is one whole text."""
     by_name = {rule.category.__name__: rule.category for rule in RULES if rule.category}
-    warned = [
-        Remark(text, category=by_name[name]) for name, text in findings.warning_texts
-    ]
-    return warned + [Remark(text) for text in findings.notes]
+    parts = findings.remark_parts or {}
+
+    def recall(text: str, category: type[Warning] | None) -> Remark:
+        statement, advice, joint, is_for_readers = parts.get(text, (text, "", "", True))
+        return Remark(statement, advice, joint, category, is_for_readers)
+
+    warned = [recall(text, by_name[name]) for name, text in findings.warning_texts]
+    return warned + [recall(text, None) for text in findings.notes]

@@ -55,10 +55,21 @@ def contrast_matrix(
     else:
         first = 0 if reference is None else list(levels).index(reference)
         earlier, later = np.full(size - 1, first), np.delete(np.arange(size), first)
-    names = [", ".join(map(str, v)) if isinstance(v, tuple) else str(v) for v in levels]
+    names = _names(levels)
     unit = sparse.eye_array(size, format="csr")
     labels = [f"{names[j]} - {names[k]}" for j, k in zip(later, earlier, strict=True)]
     return unit[later] - unit[earlier], pd.Index(labels)
+
+
+def ratio_labels(weights: sparse.csr_array, levels: pd.Index) -> list[str]:
+    """Label differences of two levels as the ratios that they become, "a / b"."""
+    names = [f"({name})" if " / " in name else name for name in _names(levels)]
+    above, below = (weights.indices[weights.data == sign].tolist() for sign in (1, -1))
+    return [f"{names[j]} / {names[k]}" for j, k in zip(above, below, strict=True)]
+
+
+def _names(levels: pd.Index) -> list[str]:
+    return [", ".join(map(str, v)) if isinstance(v, tuple) else str(v) for v in levels]
 
 
 def _given(matrix: Matrix, levels: pd.Index) -> pd.DataFrame:

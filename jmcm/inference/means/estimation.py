@@ -27,7 +27,7 @@ from jmcm.inference.intervals.multiplicity import (
     check_adjustment,
 )
 from jmcm.inference.intervals.scale import Scale
-from jmcm.inference.means.contrasts import contrast_matrix
+from jmcm.inference.means.contrasts import contrast_matrix, ratio_labels
 from jmcm.inference.means.expected import expected_rows, less_mean_threshold
 from jmcm.inference.means.grid import ReferenceGrid, reference_grid
 from jmcm.inference.means.scales import (
@@ -68,6 +68,8 @@ class Combinations:
         From `expected_rows`. The combinations are then of its rows, and not of the grid's.
     is_population : bool
         Whether those rows are averaged over the random effects.
+    as_ratios : dict, optional
+        For contrasts of two levels: how each label is printed once the contrast is a ratio.
     """
 
     estimates: Estimates
@@ -85,6 +87,7 @@ class Combinations:
     measure: str = "difference"
     expected: Covariates | None = None
     is_population: bool = False
+    as_ratios: dict[str, str] | None = None
 
     @classmethod
     def of_means(
@@ -157,6 +160,10 @@ class Combinations:
         columns = [
             self.index.get_level_values(k)[::size].repeat(len(names)) for k in by
         ]
+        as_ratios = None
+        if isinstance(kind, str) and names.is_unique:
+            ratios = ratio_labels(weights, self._with_ratio_labels(levels))
+            as_ratios = dict(zip(names, ratios, strict=True))
         labels = pd.Index(np.tile(names, n_families), name="contrast")
         return replace(
             self,
@@ -167,6 +174,7 @@ class Combinations:
             is_transformed=False,
             differences=differences,
             origin=(means, sparse.csr_array(within @ so_far)),
+            as_ratios=as_ratios,
         )
 
     def on_response_scale(
@@ -293,6 +301,31 @@ class Combinations:
     @property
     def title(self) -> str:
         return self._described[1]
+
+    @property
+    def heading(self) -> str:
+        """The title for a table, which names a standard deviation or a correlation once."""
+        kind, _, name = self.title.partition(": ")
+        noun = "standard deviation" if self.component == SD else "correlation"
+        if self.component not in TOTALS or not kind.lower().endswith(f"{noun}s"):
+            return self.title
+        heading = kind[: -len(noun) - 1] + name.replace(noun, f"{noun}s", 1)
+        return heading[0].upper() + heading[1:]
+
+    @property
+    def printed_index(self) -> pd.Index:
+        """The labels for a table or a plot, where a ratio of two levels reads "a / b"."""
+        is_ratio = self.is_contrast and self.scale != Scale()
+        return self._with_ratio_labels(self.index) if is_ratio else self.index
+
+    def _with_ratio_labels(self, index: pd.Index) -> pd.Index:
+        if self.as_ratios is None:
+            return index
+        # A variable of `by` may be called "contrast" too, and it comes first.
+        place = max(k for k, name in enumerate(index.names) if name == "contrast")
+        levels = [index.get_level_values(k) for k in range(index.nlevels)]
+        levels[place] = levels[place].map(self.as_ratios)
+        return pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else levels[0]
 
     @property
     def exposure(self) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jmcm.inference.diagnostics.fit_notes import not_estimable_note
+from jmcm.inference.diagnostics.remark import Remark
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.scale import Scale
 from jmcm.inference.means.estimation import Combinations
@@ -68,21 +69,23 @@ def estimates_table(
     )
 
 
-def means_notes(means: Combinations) -> list[str]:
+def means_notes(means: Combinations) -> list[str | Remark]:
     """List the remarks under a table of marginal means."""
     estimates = means.estimates
-    notes = [f"Warning: The fit did not converge: {estimates.solution.failure}"]
-    notes *= not estimates.converged
-    notes.append(f"Standard errors: {estimates.estimator.title}.")
+    notes: list[str | Remark] = []
+    if failure := estimates.solution.failure:
+        notes.append(Remark("Warning: The fit did not converge.", failure, joint=": "))
+    errors = f"Standard errors: {estimates.estimator.title}."
     if means.adjust and means.family_size > 1:
-        notes[-1] += f" Adjusted for families of {means.family_size}: {means.adjust}."
+        errors += f" Adjusted for families of {means.family_size}: {means.adjust}."
+    notes.append(errors)
     if estimates.is_subject_specific and means.component == "mean":
         notes.append(
             "The values are averaged over the random effects."
             if means.is_population
-            else (
-                "The values are for a subject whose random effects are 0. For the average "
-                "over subjects, use response_scale(population=True)."
+            else Remark(
+                "The values are for a subject whose random effects are 0.",
+                "For the average over subjects, use response_scale(population=True).",
             )
         )
     if means.component in TOTALS:
@@ -92,12 +95,16 @@ def means_notes(means: Combinations) -> list[str]:
         )
         if means.exposure:
             notes.append(
-                f"They are for {means.exposure}. Use at= to choose other values."
+                Remark(
+                    f"They are for {means.exposure}.", "Use at= to choose other values."
+                )
             )
     elif means.exposure:
         notes.append(
-            f"The values are for an exposure of {means.exposure}. The offset's variable is "
-            "held at its mean, unless at= gives another value."
+            Remark(
+                f"The values are for an exposure of {means.exposure}.",
+                "The offset's variable is held at its mean, unless at= gives another value.",
+            )
         )
     if (
         np.isnan(means.errors.sd) & ~np.isnan(means.linear)
@@ -112,4 +119,16 @@ def means_notes(means: Combinations) -> list[str]:
             else "it needs a combination of values that the data do not have"
         )
         notes.append(f"NaN marks what is not estimable, because {cause}.")
-    return notes + [f"Warning: {means.size_warning}"] * bool(means.size_warning)
+    if means.size_warning:
+        notes.append(_size_remark(means.size_warning, estimates))
+    return notes
+
+
+def _size_remark(warning: str, estimates: Estimates) -> Remark:
+    """Set apart the advice in a `size_warning`, which is its last sentence."""
+    statement, _, advice = f"Warning: {warning}".rpartition(". ")
+    in_words = statement.replace(
+        f"cov_type={estimates.cov_type!r}",
+        f"{estimates.estimator.title} standard errors",
+    )
+    return Remark(f"{statement}.", advice, in_words=f"{in_words}.")

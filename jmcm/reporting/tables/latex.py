@@ -117,14 +117,18 @@ class _Grid:
         return _Grid(aligns, pick(self.headers), blocks, self.title)
 
     def widths(self, room: float) -> list[float]:
-        """Share out the spare room among the columns that would otherwise wrap."""
+        """Share out the spare room so that first the cells, then the headers, need not wrap."""
         widths = [column.least_width for column in self.columns]
-        needs = [column.full_width - column.least_width for column in self.columns]
         spare = max(room - self.least_width, 0)
-        for done, k in enumerate(sorted(range(len(needs)), key=needs.__getitem__)):
-            share = min(needs[k], spare / (len(needs) - done))
-            widths[k] += share
-            spare -= share
+        for wanted in (
+            [column.cell_width for column in self.columns],
+            [column.full_width for column in self.columns],
+        ):
+            needs = [max(a - b, 0) for a, b in zip(wanted, widths, strict=True)]
+            for done, k in enumerate(sorted(range(len(needs)), key=needs.__getitem__)):
+                share = min(needs[k], spare / (len(needs) - done))
+                widths[k] += share
+                spare -= share
         return widths
 
 
@@ -158,8 +162,12 @@ class _Column:
         return sum(text_width("".join(half.elements())) for half in self._outline)
 
     @cached_property
+    def cell_width(self) -> float:
+        return max([self._number_width, *map(text_width, self.cells)])
+
+    @property
     def full_width(self) -> float:
-        return max(self._number_width, *map(text_width, [self.header, *self.cells]))
+        return max(self.cell_width, text_width(self.header))
 
     @cached_property
     def least_width(self) -> float:
@@ -284,7 +292,8 @@ def _longtable(
                 is_tied = bool(notes) and place == len(grid.blocks) - 1
             yield line(row) + r" \\" + "*" * is_tied
     if notes is not None:
-        yield r"\bottomrule"
+        # The page may not break between the last row, the rule and the first note.
+        yield r"\noalign{\nobreak}\bottomrule\noalign{\unskip\nobreak\vskip 2pt}"
         for note in notes:
             yield across(note, r"\fontsize{8}{10}\selectfont") + r" \\"
     yield r"\end{longtable}"

@@ -54,6 +54,14 @@ _ACCENTS = dict(
         strict=True,
     )
 )
+# A text accent sits only on one plain letter, and these on anything.
+_MATH_ACCENTS = dict(
+    zip(
+        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308",
+        ["grave", "acute", "hat", "tilde", "bar", "breve", "dot", "ddot"],
+        strict=True,
+    )
+)
 _OGONEK = "\u0328"
 # LaTeX has no accents for Vietnamese's hook and horn, so they are drawn as raised commas.
 _RAISED_COMMAS = "\u0309\u031b"
@@ -110,6 +118,8 @@ def _pieces(word: str, room: float) -> list[str]:
 
 
 def _escape(word: str) -> str:
+    if word == "~":  # as in a formula
+        return r"$\sim$"
     escaped = "".join(map(_token, _TOKEN.findall(word)))
     return re.sub("-(?=-)", "-{}", escaped)  # two hyphens would become a dash
 
@@ -137,8 +147,10 @@ def _token(token: str) -> str:
 def _accented(base: str, marks: list[str]) -> str:
     is_dotless = base in "ij" and unicodedata.combining(marks[0]) == 230  # a mark above
     letter = "\\" + base if is_dotless else _token(base)
-    for mark in marks:
-        if mark in _ACCENTS:
+    for place, mark in enumerate(marks):
+        if mark in _MATH_ACCENTS and (place or base in _MATH):
+            letter = rf"$\{_MATH_ACCENTS[mark]}{{\mbox{{{letter}}}}}$"
+        elif mark in _ACCENTS:
             letter = f"\\{_ACCENTS[mark]}{{{letter}}}"
         elif mark == _OGONEK:
             letter = rf"{{\fontencoding{{T1}}\selectfont\k{{{letter}}}}}"

@@ -3,10 +3,13 @@
 import html
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from types import MappingProxyType
 
 from statsmodels.iolib.summary import Summary
 
+from jmcm.inference.diagnostics.remark import Remark
 from jmcm.reporting.tables.latex import latex_stack
 from jmcm.reporting.tables.text_table import TextTable, _EscapingTable, to_csv
 
@@ -27,12 +30,22 @@ WIDTH = 78
 class Report(Summary):
     """A statsmodels summary that escapes its text, which statsmodels' own does not."""
 
-    def __init__(self, tables: Sequence[TextTable], notes: Sequence[str] = ()) -> None:
+    # What a paper prints in place of a note. Pickles of earlier releases have none.
+    _for_readers: Mapping[str, str] = MappingProxyType({})
+
+    def __init__(
+        self, tables: Sequence[TextTable], notes: Sequence[str | Remark] = ()
+    ) -> None:
         super().__init__()
 
         self._width = max(WIDTH, *(table.width for table in tables))
         self.tables = [table.stretched(self._width) for table in tables]
-        self.extra_txt = "\n".join(notes) or None
+        remarks = [Remark(note) if isinstance(note, str) else note for note in notes]
+        self.extra_txt = "\n".join(remark.text for remark in remarks) or None
+        self._for_readers = {
+            remark.text: (remark.in_words or remark.statement) * remark.is_for_readers
+            for remark in remarks
+        }
 
     def __repr__(self) -> str:
         return self.as_text()
@@ -53,9 +66,25 @@ class Report(Summary):
         )
 
     def as_latex(self, caption: str | None = None, label: str | None = None) -> str:
-        """Return the report as a LaTeX table."""
-        tables = list(map(TextTable.of, self.tables))
-        return latex_stack(tables, self._notes(), caption, label)
+        """Return the report as a LaTeX table for a paper.
+
+        It is at most 6.5 inches wide, breaks across pages, and needs the packages booktabs
+        and longtable. Its notes leave out any advice on how to change the call.
+
+        Parameters
+        ----------
+        caption : str, optional
+            Plain text. With a caption or a label, the table is numbered.
+        label : str, optional
+            The key by which the document refers to the table, such as ``"tab:fit"``.
+
+        Returns
+        -------
+        str
+        """
+        tables = [_for_typesetting(TextTable.of(table)) for table in self.tables]
+        notes = [self._for_readers.get(note, note) for note in self._notes()]
+        return latex_stack(tables, list(filter(None, notes)), caption, label)
 
     def as_csv(self) -> str:
         tables = "".join(TextTable.of(table).csv() for table in self.tables)
@@ -63,6 +92,21 @@ class Report(Summary):
 
     def _notes(self) -> list[str]:
         return self.extra_txt.splitlines() if self.extra_txt else []
+
+
+def _for_typesetting(table: TextTable) -> TextTable:
+    """Align columns of numbers on their points, and rejoin text that was wrapped."""
+    if table.headers:
+        return replace(table, aligns=table.aligns.replace("r", "d"))
+    if table.aligns != "ll":
+        return table
+    rows: list[list[str]] = []
+    for name, text in table.rows:
+        if rows and not name:
+            rows[-1][1] += f" {text}"
+        else:
+            rows.append([name, text])
+    return replace(table, rows=rows)
 
 
 def number(value: float, error: float = math.nan) -> str:

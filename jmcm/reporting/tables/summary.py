@@ -11,7 +11,8 @@ from scipy import special
 
 from jmcm.core.batch import COMPONENTS
 from jmcm.data.frames import SeveralColumns
-from jmcm.inference.diagnostics.rules import find_warnings, list_notes
+from jmcm.inference.diagnostics.remark import Remark
+from jmcm.inference.diagnostics.rules import list_remarks
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses.term_tests import TermTest, term_tests
 from jmcm.inference.smoothing import smoothing_names
@@ -80,11 +81,12 @@ def summarize(
                 smoothing_names(estimates.design), ending.smoothing, ending.criterion
             )
         )
+    remarks = list_remarks(estimates)
     return Report(
         tables,
-        [f"Warning: {warning}" for warning in find_warnings(estimates)]
+        [remark.as_note for remark in remarks if remark.category is not None]
         + _on_terms(estimates, tests)
-        + list_notes(estimates),
+        + [remark for remark in remarks if remark.category is None],
     )
 
 
@@ -286,7 +288,7 @@ def _sd_label(estimates: Estimates) -> str:
     return "as a standard deviation"
 
 
-def _on_terms(estimates: Estimates, tests: Mapping[str, TermTest]) -> list[str]:
+def _on_terms(estimates: Estimates, tests: Mapping[str, TermTest]) -> list[Remark]:
     """Say that a main effect's test is not of Type III, where the two differ."""
     terms = [
         set(term)
@@ -301,9 +303,11 @@ def _on_terms(estimates: Estimates, tests: Mapping[str, TermTest]) -> list[str]:
     if not any(each < term for each in tested for term in terms):
         return []
     return [
-        "The tests of terms are not Type III: a term that is part of an interaction is "
-        "tested at the other variable's reference level. For Type III use "
-        "wald_test_terms(typ=3)."
+        Remark(
+            "The tests of terms are not Type III: a term that is part of an interaction is "
+            "tested at the other variable's reference level.",
+            "For Type III use wald_test_terms(typ=3).",
+        )
     ]
 
 
