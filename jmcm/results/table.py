@@ -14,7 +14,13 @@ from jmcm.inference.hypotheses.likelihood_ratio import check_comparable
 from jmcm.inference.means.scales import ratio_names
 from jmcm.observations.margins.links import link_name
 from jmcm.reporting.tables import paper_notes
-from jmcm.reporting.tables.coefficients import BLOCKS, Coefficient, Row, Smooth, gather_rows
+from jmcm.reporting.tables.coefficients import (
+    BLOCKS,
+    Coefficient,
+    Row,
+    Smooth,
+    gather_rows,
+)
 from jmcm.reporting.tables.estimates import parameter_frame, ratio_name
 from jmcm.reporting.tables.labels import Labeller
 from jmcm.reporting.tables.layout import TextTable
@@ -30,7 +36,11 @@ _TITLES = {
     "cluster": "Random effects of the cluster",
     "distribution": "Distribution",
 }
-_COUNTS = {"n_subjects": "Subjects", "nobs": "Observations", "n_dropped": "Rows dropped"}
+_COUNTS = {
+    "n_subjects": "Subjects",
+    "nobs": "Observations",
+    "n_dropped": "Rows dropped",
+}
 #: The statistics that can be compared only between fits of the same data, by one kind of method.
 _CRITERIA = {
     "llf": "Log-likelihood",
@@ -49,7 +59,9 @@ _ALPHA = 0.05
 
 
 def table(
-    fits: ParameterResults | Iterable[ParameterResults] | Mapping[Any, ParameterResults],
+    fits: ParameterResults
+    | Iterable[ParameterResults]
+    | Mapping[Any, ParameterResults],
     *,
     components: str | Sequence[str] = COMPONENTS,
     show: str = "se",
@@ -114,7 +126,13 @@ def table(
         if rows := gather_rows(columns, frames, block, labeller):
             decimals = _decimals(rows) if digits is None else digits
             cells = [
-                [label, *(_cell(row.get(k), decimals, show, stars) for k in range(len(columns)))]
+                [
+                    label,
+                    *(
+                        _cell(row.get(k), decimals, show, stars)
+                        for k in range(len(columns))
+                    ),
+                ]
                 for label, row in rows
             ]
             sections.append(TextTable(cells, aligns, title=_TITLES[block]))
@@ -129,7 +147,9 @@ def table(
         cells = [[label, *values] for label, values in shown.items()]
         sections.append(TextTable(cells, aligns, title="Fit"))
     if not sections:
-        raise ValueError("The table would be empty. Name some components or statistics.")
+        raise ValueError(
+            "The table would be empty. Name some components or statistics."
+        )
     return Table(["", *results], sections, notes)
 
 
@@ -144,7 +164,9 @@ def named_results(fits: object, purpose: str) -> dict[str, ParameterResults]:
             raise ValueError("Two of the fits have names that are the same as text.")
     elif isinstance(fits, Iterable):
         named = {f"({number})": fit for number, fit in enumerate(fits, 1)}
-    results = {name: fit for name, fit in named.items() if isinstance(fit, ParameterResults)}
+    results = {
+        name: fit for name, fit in named.items() if isinstance(fit, ParameterResults)
+    }
     if not named or len(results) < len(named):
         raise ValueError(f"{purpose} takes a list or a dict of results from fit().")
     return results
@@ -167,11 +189,17 @@ def _labeller(labels: Mapping[str, str] | None, fits: Iterable[Estimates]) -> La
     for fit in fits:
         description = fit.spec.description
         formulas = [learnt.formula for learnt in fit.spec.components.values()]
-        known += [v.name for f in [*formulas, *description.effects] for v in f.variables]
+        known += [
+            v.name for f in [*formulas, *description.effects] for v in f.variables
+        ]
         known += [code for formula in formulas for code in formula.expressions]
         known += [*description.response_columns, *description.subject_means.values()]
         known += [fit.response_name, "Intercept", *fit.parametrization.names]
-        known += [*fit.edf_by_term, *fit.structure.param_names, *fit.observation.param_names]
+        known += [
+            *fit.edf_by_term,
+            *fit.structure.param_names,
+            *fit.observation.param_names,
+        ]
     choices = list(dict.fromkeys(map(str, known)))
     for name in labels or {}:
         if str(name) not in choices:
@@ -209,10 +237,14 @@ def _statistics(
         else:
             names += ["llf", "bic"]
     names = [names] if isinstance(names, str) else list(names)
-    shown = {_STATISTICS.get(n, n): _statistic(results.values(), n, digits) for n in names}
+    shown = {
+        _STATISTICS.get(n, n): _statistic(results.values(), n, digits) for n in names
+    }
     if _CRITERIA.keys() & set(names):
         if obstacle:
-            notes.append(f"The criteria cannot be compared between these fits. {obstacle}")
+            notes.append(
+                f"The criteria cannot be compared between these fits. {obstacle}"
+            )
         if kinds := paper_notes.by_fit(fits, _kind_of_likelihood):
             notes.append(f"The log-likelihood is {kinds}.")
     return shown, notes
@@ -234,10 +266,14 @@ def _kind_of_likelihood(fit: Estimates) -> str | None:
     return "a normal working likelihood" if is_working else None
 
 
-def _statistic(results: Iterable[ParameterResults], name: str, digits: int | None) -> list[str]:
+def _statistic(
+    results: Iterable[ParameterResults], name: str, digits: int | None
+) -> list[str]:
     is_public = isinstance(name, str) and not name.startswith("_")
     values = [getattr(result, name, None) if is_public else None for result in results]
-    numbers = [v if isinstance(v, Real) and not isinstance(v, bool) else None for v in values]
+    numbers = [
+        v if isinstance(v, Real) and not isinstance(v, bool) else None for v in values
+    ]
     if name not in _STATISTICS and all(number is None for number in numbers):
         raise unknown("statistic", name, _STATISTICS)
     is_count = all(
@@ -250,7 +286,9 @@ def _statistic(results: Iterable[ParameterResults], name: str, digits: int | Non
 
 
 def _by_rows(
-    results: Mapping[str, ParameterResults], shown: dict[str, list[str]], notes: list[str]
+    results: Mapping[str, ParameterResults],
+    shown: dict[str, list[str]],
+    notes: list[str],
 ) -> Table:
     structures = [estimates_of(result).structure.name for result in results.values()]
     columns = {"Parameters": _statistic(results.values(), "edf", 1)} | shown
@@ -263,17 +301,25 @@ def _decimals(rows: list[Row]) -> int:
     """Return the decimals that show two digits of a block's smallest standard error."""
     entries = [e for _, row in rows for e in row.values() if isinstance(e, Coefficient)]
     sizes = [entry.std_err for entry in entries if 0 < entry.std_err < math.inf]
-    sizes = sizes or [abs(e.estimate) / 10 for e in entries if 0 < abs(e.estimate) < math.inf]
-    return int(np.clip(1 - math.floor(math.log10(min(sizes, default=0.1))), 0, _MOST_DIGITS))
+    sizes = sizes or [
+        abs(e.estimate) / 10 for e in entries if 0 < abs(e.estimate) < math.inf
+    ]
+    return int(
+        np.clip(1 - math.floor(math.log10(min(sizes, default=0.1))), 0, _MOST_DIGITS)
+    )
 
 
-def _cell(entry: Coefficient | Smooth | None, decimals: int, show: str, stars: bool) -> str:
+def _cell(
+    entry: Coefficient | Smooth | None, decimals: int, show: str, stars: bool
+) -> str:
     if entry is None:
         return ""
     if isinstance(entry, Smooth):
         text = f"{entry.edf:.1f} df"
         if not math.isnan(entry.pvalue):
-            text += ", p < 0.001" if entry.pvalue < 0.001 else f", p = {entry.pvalue:.3f}"
+            text += (
+                ", p < 0.001" if entry.pvalue < 0.001 else f", p = {entry.pvalue:.3f}"
+            )
         return text
     marks = "*" * sum(entry.pvalue < level for level in _STARS) if stars else ""
     if math.isnan(entry.std_err):

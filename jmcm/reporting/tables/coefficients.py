@@ -73,7 +73,11 @@ def _entries(
         return []
     learnt, part = fit.spec.components.get(block), fit.parametrization.slice_of(block)
     names = [f"{block}.{name}" for name in fit.parametrization.names_in(block)]
-    labels = [Label(name) for name in names] if labeller is None else _labels(fit, block, labeller)
+    labels = (
+        [Label(name) for name in names]
+        if labeller is None
+        else _labels(fit, block, labeller)
+    )
     numbers = frame[list(Coefficient._fields[:-1])].to_numpy()[part]
     smooth_terms = learnt.smooth_terms if learnt else []
     found: list[tuple[Label, str, Coefficient | Smooth]] = []

@@ -43,7 +43,9 @@ class Labeller:
             pattern = ":".join(rf"{re.escape(name)}(?:\[(.*)\])?" for name in product)
             width = 1
             for name, contrast in product.items():
-                width *= coding.shapes[name].width if contrast is None else contrast.shape[1]
+                width *= (
+                    coding.shapes[name].width if contrast is None else contrast.shape[1]
+                )
             for column in coding.names[len(labels) : len(labels) + width]:
                 found = re.fullmatch(pattern, column, re.DOTALL) if product else None
                 if found is None:
@@ -54,16 +56,22 @@ class Labeller:
                     for name, suffix in zip(product, found.groups(), strict=True)
                 ]
                 references = tuple(each for part in parts for each in part.references)
-                labels.append(Label(" × ".join(part.text for part in parts), references))
+                labels.append(
+                    Label(" × ".join(part.text for part in parts), references)
+                )
         labels += [Label(self.of_variable("Intercept"))] * component.layout.n_constants
         return [labels[column] for column in component.kept]
 
     def of_smooth(self, component: Component, term: str) -> str:
         """Label a spline or a kernel term by its variables, without its settings."""
         expressions = component.formula.expressions
-        factors = next((t for t in component.formula.terms if ":".join(t) == term), (term,))
+        factors = next(
+            (t for t in component.formula.terms if ":".join(t) == term), (term,)
+        )
         return " × ".join(
-            self._of_call(expressions[name]) if name in expressions else self.of_code(name)
+            self._of_call(expressions[name])
+            if name in expressions
+            else self.of_code(name)
             for name in factors
         )
 
@@ -84,8 +92,12 @@ class Labeller:
     def _of_call(self, expression: Expression) -> str:
         if expression.kind is None:
             return self._of_expression(expression)
-        shown = [self.of_code(each) for each in expression.arguments if not each.isdigit()]
-        shown += [f"by {self.of_variable(each)}" for each in expression.variables_of("by")]
+        shown = [
+            self.of_code(each) for each in expression.arguments if not each.isdigit()
+        ]
+        shown += [
+            f"by {self.of_variable(each)}" for each in expression.variables_of("by")
+        ]
         return f"{expression.code.partition('(')[0]}({', '.join(shown)})"
 
     def _of_expression(self, expression: Expression) -> str:
@@ -110,12 +122,16 @@ class Labeller:
             return Label(text)
         coded = " ".join(component.layout.coding.names)
         others = [level for level in levels if f"{name}[T.{level}]" not in coded]
-        return Label(f"{text}: {suffix[2:]}", tuple((text, level) for level in others[:1]))
+        return Label(
+            f"{text}: {suffix[2:]}", tuple((text, level) for level in others[:1])
+        )
 
     def _of_power(self, expression: Expression, degree: int) -> str:
         code = expression.arguments[0]
         base = self.of_code(code)
         if degree > 1:
             is_simple = re.fullmatch(r"[\w.]+(\(.*\))?", code) is not None
-            base = (base if is_simple else f"({base})") + str(degree).translate(_SUPERSCRIPTS)
+            base = (base if is_simple else f"({base})") + str(degree).translate(
+                _SUPERSCRIPTS
+            )
         return base if expression.transform.raw else f"{base} (orthogonal)"

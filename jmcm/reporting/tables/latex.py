@@ -26,6 +26,7 @@ _LEAST_WIDTH_WITH_TEXT = (
 _EM_OF_SIZE = {10: 10.0, 9: 9.25, 8: 8.5}  # in points: small type is relatively wider
 _LEAST_GAP, _USUAL_GAP = 1.0, 2.0
 _WRAPPED_WIDTH = 11.0  # text is not wrapped to less than this
+_MOST_TIED_NOTES = 6  # so many notes stay on the page of the last row
 _NUMBER = re.compile(rf"[(\[<>]?[{MINUS}+]?\.?\d[\d.,e{MINUS}+ ()\[\]*%]*")
 _BEFORE_POINT = re.compile(r"\D*?(?=\.\d)|\D*\d+(?:,\d{3})*")
 _KEY = re.compile(r"[A-Za-z0-9:._/+-]+")
@@ -294,8 +295,9 @@ def _longtable(
     if notes is not None:
         # The page may not break between the last row, the rule and the first note.
         yield r"\noalign{\nobreak}\bottomrule\noalign{\unskip\nobreak\vskip 2pt}"
-        for note in notes:
-            yield across(note, r"\fontsize{8}{10}\selectfont") + r" \\"
+        for k, note in enumerate(notes, start=1):
+            is_tied = k < min(len(notes), _MOST_TIED_NOTES)
+            yield across(note, r"\fontsize{8}{10}\selectfont") + r" \\" + "*" * is_tied
     yield r"\end{longtable}"
     if not caption:
         yield r"\addtocounter{table}{-1}"  # a longtable takes a number even without a caption

@@ -25,7 +25,10 @@ class Table:
     """
 
     def __init__(
-        self, headers: Sequence[str], sections: Sequence[TextTable], notes: Sequence[str]
+        self,
+        headers: Sequence[str],
+        sections: Sequence[TextTable],
+        notes: Sequence[str],
     ) -> None:
         self._headers = list(headers)
         self._sections = list(sections)
@@ -163,7 +166,9 @@ class Table:
                 columns[f"{name} stars"] = parts[1]
         split = pd.DataFrame(columns, frame.index).fillna("")
         labels = frame.index.to_frame().to_numpy()
-        rows = [[*label, *row] for label, row in zip(labels, split.to_numpy(), strict=True)]
+        rows = [
+            [*label, *row] for label, row in zip(labels, split.to_numpy(), strict=True)
+        ]
         header = [*map(str, frame.index.names), *split.columns]
         return to_csv([header, *rows, *([note] for note in self._notes)])
 

@@ -57,10 +57,14 @@ def on_scales(
         kind = "latent " if fit.is_latent else ""
         return f"{kind}{fit.structure.dependence_meaning} ({fit.structure.title})"
 
-    def described(block: str, describe: Callable[[Estimates], str], fit: Estimates) -> str | None:
+    def described(
+        block: str, describe: Callable[[Estimates], str], fit: Estimates
+    ) -> str | None:
         if not fit.problem.model.widths[block] and block not in fit.solution.curves:
             return None
-        return describe(fit) + (" of the residuals" if fit.describes_residuals(block) else "")
+        return describe(fit) + (
+            " of the residuals" if fit.describes_residuals(block) else ""
+        )
 
     scales = {"mean": of_mean, "variance": of_variance, "dependence": of_dependence}
     return [
@@ -83,18 +87,28 @@ def on_coding(fits: Fits, blocks: Sequence[str], labeller: Labeller) -> list[str
                     references.setdefault(variable, {})[level] = None
             for each in learnt.formula.expressions.values():
                 if isinstance(each.transform, Polynomial) and not each.transform.raw:
-                    bases.setdefault((block, each.arguments[0]), []).append(each.transform)
+                    bases.setdefault((block, each.arguments[0]), []).append(
+                        each.transform
+                    )
     notes = []
-    if shown := [f"{name}: {' or '.join(levels)}" for name, levels in sorted(references.items())]:
-        notes.append(f"Reference level{'s' if len(shown) > 1 else ''}: {'; '.join(shown)}.")
+    if shown := [
+        f"{name}: {' or '.join(levels)}" for name, levels in sorted(references.items())
+    ]:
+        notes.append(
+            f"Reference level{'s' if len(shown) > 1 else ''}: {'; '.join(shown)}."
+        )
     if not all(_are_alike(each[0], other) for each in bases.values() for other in each):
-        notes.append("Each fit has its own orthogonal polynomials, as the fits' rows differ.")
+        notes.append(
+            "Each fit has its own orthogonal polynomials, as the fits' rows differ."
+        )
     return notes
 
 
 def on_warnings(fits: Fits) -> list[str]:
     """Repeat the fits' warnings that matter to a reader, without their advice."""
-    rules = [rule for rule in RULES if rule.category is not None and rule.is_for_readers]
+    rules = [
+        rule for rule in RULES if rule.category is not None and rule.is_for_readers
+    ]
     return [
         f"Warning{f' for {name}' if len(fits) > 1 else ''}: {remark.statement}"
         for name, fit in fits.items()
