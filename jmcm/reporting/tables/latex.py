@@ -223,8 +223,6 @@ def _write(
         rf"\setlength{{\LTcapwidth}}{{{width:.0f}pt}}",
         r"\setlength{\LTleft}{\dimexpr(\linewidth-\LTcapwidth)/2\relax}",
         r"\setlength{\LTright}{\LTleft}\setlength{\LTpre}{0pt}\setlength{\LTpost}{0pt}",
-        # A table that starts at the foot of a page would overrun it with its caption.
-        r"\penalty0\ifdim\dimexpr\pagegoal-\pagetotal\relax<10\baselineskip\newpage\fi",
     ]
     for place, grid in enumerate(grids):
         is_first, is_last = place == 0, place == len(grids) - 1
