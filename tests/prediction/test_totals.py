@@ -78,7 +78,7 @@ def test_every_observation_model(kind):
     for at in ({}, {"arm": 1}):
         assert_same_as_matrix(result, at, np.arange(4.0), has_sd=not is_copula)
     title = str(result.marginal_means("lag", at={"lag": 1}, component="correlation"))
-    assert ("latent" in title) == ("family" in KINDS[kind][1])
+    assert ("latent" in title.lower()) == ("family" in KINDS[kind][1])
     if is_copula:
         with pytest.raises(ValueError, match="1 by definition"):
             result.predict(component="sd")
