@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jmcm.model import JointModel, joint_model
     from jmcm.prediction.components import PredictionResults
     from jmcm.rcall import jmcm
+    from jmcm.reporting.tables.paper import Table
     from jmcm.resampling.bootstrap import BootstrapResults
     from jmcm.results import JointResults
     from jmcm.results.covariances import CovarianceResults
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
     from jmcm.results.marginal_means import MarginalMeans
     from jmcm.results.sensitivity import SensitivityResults
     from jmcm.results.table import table
-    from jmcm.reporting.tables.paper import Table
     from jmcm.saved import load
     from jmcm.workflow.comparison import Comparison, compare
     from jmcm.workflow.covariance_search import select_covariance

@@ -34,6 +34,15 @@ def run_example(name):
     }
 
 
+def by_model(table):
+    """The log-likelihood and BIC of a table with a row for each model, without its notes."""
+    return table.iloc[:, -2:].dropna().set_axis(["llf", "bic"], axis=1)
+
+
+def estimates(table, block, column, rows):
+    return table.loc[block].set_index("row").loc[rows, column].astype(float)
+
+
 def assert_figures_are_the_manuals(name):
     made = {f"{name}-{path.name}" for path in Path().glob("*/*.png")}
     assert made == {path.name for path in (ROOT / "docs" / "figures").glob(f"{name}-*")}
@@ -107,7 +116,7 @@ def assert_page_shows(name, patterns):
 
 def cattle_figures(tables):
     """Spell each computed figure as the page should. An ellipsis is a printed one."""
-    for triple, row in tables["table-1"].iterrows():
+    for triple, row in by_model(tables["table-1"]).iterrows():
         yield f"| {triple} |…| {row.llf:.3f} |…| {row.bic:.3f} |"
     yield f"last day |…| {tables['sample-correlations'].iloc[0, -1]:.4f} |"
     for which, row in (("first", 0), ("last", -1)):
@@ -149,7 +158,7 @@ def test_cattle(cattle):
         -745.938,
         -741.995,
     ]
-    assert_allclose(tables["table-1"].llf, maxima, atol=1e-3)
+    assert_allclose(by_model(tables["table-1"]).llf, maxima, atol=1e-3)
     assert_allclose(
         tables["sample-variances"].log_variance.iloc[[0, -1]], [4.659, 2.242], atol=5e-4
     )
@@ -189,18 +198,25 @@ def test_cd4(cd4):
         4970.209,
         4962.655,
     ]
-    assert_allclose(
-        -tables["zhang-table-2"][["hpc llf", "mcd llf"]].T, [hpc, mcd], atol=1e-3
-    )
+    assert_allclose(-by_model(tables["zhang-table-2-hpc"]).llf, hpc, atol=1e-3)
+    assert_allclose(-by_model(tables["zhang-table-2-mcd"]).llf, mcd, atol=1e-3)
+    covariates = ["age", "packs", "drugs", "sex", "cesd"]
+    cubic = ["Intercept", "lag", "lag²", "lag³"]
     # The printed values.
     assert_allclose(
-        tables["xing-table-4"].SMA, [0.0274, 0.6202, 0.8491, 0.0493, -0.0349], atol=2e-3
+        estimates(tables["xing-table-4"], "Mean", "SMA", covariates),
+        [0.0274, 0.6202, 0.8491, 0.0493, -0.0349],
+        atol=2e-3,
     )
     assert_allclose(
-        tables["chen-table-6"].CDSE, [0.009, 0.760, 0.862, 0.0332, -0.0333], atol=1e-3
+        estimates(tables["chen-table-6"], "Mean", "CDSE", covariates),
+        [0.009, 0.760, 0.862, 0.0332, -0.0333],
+        atol=1e-3,
     )
     assert_allclose(
-        tables["chen-table-7"].CDSE.iloc[:4], [0.690, -0.583, 0.177, -0.0178], atol=5e-4
+        estimates(tables["chen-table-7"], "Dependence", "CDSE", cubic),
+        [0.690, -0.583, 0.177, -0.0178],
+        atol=5e-4,
     )
     held_out = tables["cross-validation"]
     assert_allclose(held_out.mspe.iloc[:2], [37.113, 36.936], rtol=1e-4)
@@ -214,5 +230,5 @@ if __name__ == "__main__":
     for path in [Path(name).resolve() for name in sys.argv[1:]]:
         with chdir(ROOT / "docs" / "figures"):
             path.write_text(with_real_output(path), encoding="utf-8")
-            for saved in Path().glob("*.jmcm"):
+            for saved in [*Path().glob("*.jmcm"), *Path().glob("*.docx")]:
                 saved.unlink()

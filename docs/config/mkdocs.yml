@@ -43,6 +43,7 @@ nav:
       - censoring.md
       - random-effects.md
       - inference.md
+      - tables.md
       - smoothing.md
       - kernels.md
       - prediction.md

@@ -20,6 +20,12 @@ def report(name, table):
     print(f"\n{name}\n{table.round(3).to_string()}")
 
 
+def publish(name, table):
+    (OUT / f"{name}.csv").write_text(table.as_csv(), encoding="utf-8")
+    (OUT / f"{name}.tex").write_text(table.as_latex(caption=name), encoding="utf-8")
+    print(f"\n{name}\n{table}")
+
+
 def save(name, figure):
     figure.savefig(OUT / f"{name}.png", dpi=90)
     plt.close(figure)
@@ -61,8 +67,8 @@ triples = [
     (8, 4, 7), (9, 3, 1), (9, 3, 4), (9, 5, 8),
 ]  # fmt: skip
 fits = {str(triple): polynomials(group_a, *triple) for triple in triples}
-rows = {name: (fit.llf_no_constant, fit.bic_per_subject) for name, fit in fits.items()}
-report("table-1", pd.DataFrame(rows, ["llf", "bic"]).T)
+statistics = ["llf_no_constant", "bic_per_subject"]
+publish("table-1", jmcm.table(fits, layout="rows", statistics=statistics, digits=3))
 best = min(fits.values(), key=lambda fit: fit.bic)
 save("figure-3", best.plot())
 

@@ -23,6 +23,12 @@ def report(name, table):
     print(f"\n{name}\n{table.round(4).to_string()}")
 
 
+def publish(name, table):
+    (OUT / f"{name}.csv").write_text(table.as_csv(), encoding="utf-8")
+    (OUT / f"{name}.tex").write_text(table.as_latex(caption=name), encoding="utf-8")
+    print(f"\n{name}\n{table}")
+
+
 def save(name, figure):
     figure.savefig(OUT / f"{name}.png", dpi=90)
     plt.close(figure)
@@ -34,32 +40,24 @@ def model(mean, **covariance):
     )
 
 
-def estimates(fits, names):
-    columns = {}
-    for label, fit in fits.items():
-        columns |= {label: fit.params[names], f"{label} se": fit.bse[names]}
-    return pd.DataFrame(columns)
-
-
 # Zhang, Leng and Tang's Table 2, whose triples are (mean, dependence, variance).
 triples = [
     (8, 1, 1), (8, 3, 1), (6, 1, 1), (3, 3, 3), (4, 3, 4), (8, 3, 3),
     (8, 4, 7), (9, 3, 1), (9, 3, 4), (9, 5, 8),
 ]  # fmt: skip
-table = pd.DataFrame(index=list(map(str, triples)))
+statistics = ["llf_no_constant", "bic_per_subject"]
 for structure in ("hpc", "mcd"):
-    fits = [
-        model(
+    fits = {
+        f"({mean}, {dependence}, {variance})": model(
             f"poly(time, {mean})", variance=f"poly(time, {variance})",
             dependence=f"poly(lag, {dependence})", structure=structure,
         ).fit()
         for mean, dependence, variance in triples
-    ]  # fmt: skip
-    table[f"{structure} llf"] = [fit.llf_no_constant for fit in fits]
-    table[f"{structure} bic"] = [fit.bic_per_subject for fit in fits]
+    }  # fmt: skip
+    table = jmcm.table(fits, layout="rows", statistics=statistics, digits=3)
+    publish(f"zhang-table-2-{structure}", table)
     if structure == "hpc":
-        save("zhang-figure-6", fits[0].plot())
-report("zhang-table-2", table)
+        save("zhang-figure-6", fits["(8, 1, 1)"].plot())
 
 # Xing's Table 4 and Figure 2: GEE with splines in the mean and the variance.
 splines, cubic = f"{LINEAR} + spline(time, knots=7)", "poly(lag, 3, raw=True)"
@@ -73,8 +71,7 @@ xing = {
     "SAR": autoregressive.fit("gee"),
     "independence": model(splines, structure="independence").fit(),
 }
-in_mean = [f"mean.{name}" for name in COVARIATES]
-report("xing-table-4", estimates(xing, in_mean))
+publish("xing-table-4", jmcm.table(xing, components="mean", digits=4, statistics=[]))
 save("xing-figure-2", xing["SMA"].plot())
 
 # Chen's Tables 6 and 7 and Figure 2: a kernel curve in the mean.
@@ -86,13 +83,10 @@ chen = {
     "CDSE": profile.fit(cov_type="naive"),
     "spline": autoregressive.fit("gee", cov_type="naive"),
 }
-in_covariance = [
-    name for name in chen["CDSE"].params.index if name.startswith("dependence")
-]
-in_covariance += [f"variance.{name}" for name in COVARIATES]
-report("chen-table-7", estimates(chen, in_covariance))
+in_covariance = ["dependence", "variance"]
+publish("chen-table-7", jmcm.table(chen, components=in_covariance, digits=4))
 chen = {"WI": model(kernel, structure="independence").fit(), **chen}
-report("chen-table-6", estimates(chen, in_mean))
+publish("chen-table-6", jmcm.table(chen, components="mean", digits=4))
 
 grid = pd.DataFrame({"time": np.linspace(-2.5, 5, 150)} | dict.fromkeys(COVARIATES, 0))
 figure, axes = plt.subplots(1, 2, figsize=(8.4, 3.4), layout="constrained")

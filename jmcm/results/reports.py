@@ -1,10 +1,7 @@
 """The results' tables and figures."""
 
-from typing import Any
-from jmcm.reporting.tables.paper import Table
-from jmcm.results.table import table
 from collections.abc import Hashable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from statsmodels.iolib.summary import Summary
@@ -18,8 +15,10 @@ from jmcm.reporting.plots.covariance import plot_covariance, plot_variogram
 from jmcm.reporting.plots.diagnostics import plot_diagnostics
 from jmcm.reporting.plots.subjects import plot_effects, plot_fitted_subjects
 from jmcm.reporting.tables.estimates import parameter_frame
+from jmcm.reporting.tables.paper import Table
 from jmcm.reporting.tables.summary import summarize
 from jmcm.results.parameters import ParameterResults
+from jmcm.results.table import table
 from jmcm.typing import AxesLike
 
 if TYPE_CHECKING:

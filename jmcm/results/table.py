@@ -11,8 +11,6 @@ from jmcm.arguments import check_choice, check_count, unknown
 from jmcm.core.batch import COMPONENTS
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses.likelihood_ratio import check_comparable
-from jmcm.inference.means.scales import ratio_names
-from jmcm.observations.margins.links import link_name
 from jmcm.reporting.tables import paper_notes
 from jmcm.reporting.tables.coefficients import (
     BLOCKS,
@@ -23,8 +21,8 @@ from jmcm.reporting.tables.coefficients import (
 )
 from jmcm.reporting.tables.estimates import parameter_frame, ratio_name
 from jmcm.reporting.tables.labels import Labeller
-from jmcm.reporting.tables.layout import TextTable
 from jmcm.reporting.tables.paper import Table
+from jmcm.reporting.tables.text_table import TextTable
 from jmcm.results.parameters import ParameterResults, estimates_of
 
 _TITLES = {
@@ -41,7 +39,7 @@ _COUNTS = {
     "nobs": "Observations",
     "n_dropped": "Rows dropped",
 }
-#: The statistics that can be compared only between fits of the same data, by one kind of method.
+#: These can be compared only between fits of the same data, by one kind of method.
 _CRITERIA = {
     "llf": "Log-likelihood",
     "llf_no_constant": "Log-likelihood, without 2π",
@@ -96,7 +94,7 @@ def table(
         link makes them so.
     statistics : sequence of str, optional
         Numeric attributes of a result, such as ``"aic"`` or ``"bic_per_subject"``. The default
-        is the numbers of subjects and of rows, and ``llf`` and ``bic`` if those can be compared.
+        is the numbers of subjects and rows, and ``llf`` and ``bic`` where they can be compared.
     layout : {"columns", "rows"}
         With ``"rows"``, each fit has a row with its structure, its number of parameters and its
         statistics, and no coefficients.
@@ -122,6 +120,7 @@ def table(
     columns = list(estimates.values())
     frames = [parameter_frame(fit, _ALPHA, id(fit) in ratios) for fit in columns]
     aligns, sections = "l" + "d" * len(columns), []
+    on_curves: list[str] = []
     for block in blocks:
         if rows := gather_rows(columns, frames, block, labeller):
             decimals = _decimals(rows) if digits is None else digits
@@ -136,9 +135,14 @@ def table(
                 for label, row in rows
             ]
             sections.append(TextTable(cells, aligns, title=_TITLES[block]))
+            if any(
+                isinstance(each, Smooth) for _, row in rows for each in row.values()
+            ):
+                on_curves = [paper_notes.ON_CURVES]
     if sections:
         notes = [
             *paper_notes.on_parentheses(estimates, show, stars),
+            *on_curves,
             *paper_notes.on_scales(estimates, blocks, ratios, labeller),
             *paper_notes.on_coding(estimates, blocks, labeller),
             *notes,

@@ -1,11 +1,9 @@
 """Fits side by side."""
 
-from typing import cast
-from jmcm.reporting.tables.coefficients import BLOCKS, Coefficient, gather_rows
-from jmcm.results.table import named_results
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import permutations
+from typing import cast
 
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -18,9 +16,11 @@ from jmcm.inference.hypotheses.likelihood_ratio import (
     check_comparable,
     is_below_nested,
 )
+from jmcm.reporting.tables.coefficients import BLOCKS, Coefficient, gather_rows
 from jmcm.reporting.tables.layout import Report, TextTable, fixed, number
 from jmcm.results import JointResults
 from jmcm.results.parameters import estimates_of
+from jmcm.results.table import named_results
 
 _CRITERIA = {"llf": "Log-likelihood", "aic": "AIC", "bic": "BIC"}
 _WITHOUT_LIKELIHOOD = {

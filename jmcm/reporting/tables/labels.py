@@ -38,7 +38,8 @@ class Labeller:
 
     def of_columns(self, component: Component) -> list[Label]:
         """Label each column of a component that is fitted."""
-        coding, labels = component.layout.coding, []
+        coding = component.layout.coding
+        labels: list[Label] = []
         for product in coding.products:
             pattern = ":".join(rf"{re.escape(name)}(?:\[(.*)\])?" for name in product)
             width = 1

@@ -9,7 +9,7 @@ from dataclasses import replace
 import pandas as pd
 
 from jmcm.reporting.tables.latex import latex_table
-from jmcm.reporting.tables.layout import TextTable, to_csv
+from jmcm.reporting.tables.text_table import TextTable, to_csv
 
 _LEAST_WIDTH = 60  # of the notes
 _WHOLE_PART = re.compile(r"-?\d+")
@@ -106,7 +106,8 @@ class Table:
         )
         lines = [
             '<table style="border-collapse:collapse;font-variant-numeric:tabular-nums">',
-            f'<thead style="border-top:{_RULE};border-bottom:{_RULE}"><tr>{header}</tr></thead>',
+            f'<thead style="border-top:{_RULE};border-bottom:{_RULE}">',
+            f"<tr>{header}</tr></thead>",
             f'<tbody style="border-bottom:{_RULE}">',
         ]
         for section in self._sections:
@@ -122,8 +123,8 @@ class Table:
             # A width of 0 keeps the notes from widening the table.
             lines.append(
                 f'<tfoot><tr><td colspan="{span}" style="text-align:left;font-size:smaller">'
-                f'<div style="width:0;min-width:100%">{html.escape(" ".join(self._notes))}</div>'
-                "</td></tr></tfoot>"
+                '<div style="width:0;min-width:100%">'
+                f"{html.escape(' '.join(self._notes))}</div></td></tr></tfoot>"
             )
         return "\n".join([*lines, "</table>"])
 
@@ -181,11 +182,10 @@ class Table:
             Indexed by block and row or, with ``layout="rows"``, by the fit's name.
         """
         rows = [(each.title, *row) for each in self._sections for row in each.rows]
-        index: pd.Index = pd.MultiIndex.from_tuples(
-            [row[:2] for row in rows], names=["block", "row"]
-        )
-        if not self._sections[0].title:
-            index = index.droplevel("block").rename(self._headers[0])
+        index = pd.Index([row[1] for row in rows], name=self._headers[0] or "row")
+        if self._sections[0].title:
+            blocks = pd.Index([row[0] for row in rows], name="block")
+            index = pd.MultiIndex.from_arrays([blocks, index])
         return pd.DataFrame([row[2:] for row in rows], index, self._headers[1:])
 
     def _padded(self, section: TextTable) -> list[list[str]]:

@@ -1,7 +1,7 @@
 """The notes under the table of a paper, which say what its numbers are."""
 
-from functools import partial
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +13,10 @@ from jmcm.observations.traits import Feature
 from jmcm.reporting.tables.labels import Labeller
 
 Fits = Mapping[str, Estimates]
+
+ON_CURVES = (
+    "A curve shows its degrees of freedom (df) and any test that it has no effect."
+)
 
 
 def by_fit(fits: Fits, describe: Callable[[Estimates], str | None]) -> str:
@@ -28,9 +32,11 @@ def by_fit(fits: Fits, describe: Callable[[Estimates], str | None]) -> str:
 
 def on_parentheses(fits: Fits, show: str, stars: bool) -> list[str]:
     """Say what is in the parentheses, and what any stars mean."""
-    errors = by_fit(fits, lambda fit: fit.estimator.title)
-    what = "Standard errors" if show == "se" else "95% confidence intervals"
-    notes = [f"{what} are in parentheses. The standard errors are {errors}."]
+    errors = by_fit(
+        fits, lambda fit: fit.estimator.title.replace("naive", "model-based")
+    )
+    source = "" if show == "se" else "95% confidence intervals from "
+    notes = [f"In parentheses are {source}standard errors ({errors})."]
     if stars:
         notes.append("* p < 0.05, ** p < 0.01, *** p < 0.001.")
     return notes
