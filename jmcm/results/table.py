@@ -102,6 +102,14 @@ def table(
     Returns
     -------
     Table
+
+    Examples
+    --------
+    >>> import jmcm
+    >>> cattle = jmcm.datasets.load_cattle()
+    >>> fit = jmcm.joint_model("weight ~ day", cattle, groups="id", time="day").fit()
+    >>> jmcm.table(fit, components="mean").to_frame().loc[("Mean", "day"), "Estimate"]
+    '0.869 (0.020)'
     """
     results = named_results(fits, "table")
     check_choice("value of show", show, ("se", "ci"))

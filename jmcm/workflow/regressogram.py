@@ -17,6 +17,7 @@ from jmcm.inference.diagnostics.sample_covariance import SampleCovariance, sampl
 from jmcm.model.compiled import compile_formulas
 from jmcm.reporting.plots.axes import (
     add_legend,
+    dependence_label,
     draw_sample,
     get_axes,
     lag_label,
@@ -163,7 +164,7 @@ def regressogram(
     if structure.has_formula or not structure.allows_ties:
         visits.check_no_ties(time)
     labels = (
-        (lag_label(design), structure.sample_meaning),
+        (lag_label(design), dependence_label(structure.sample_meaning, False)),
         (time_label(design), structure.variance_meaning),
     )
     levels, codes = subject_levels(visits, by)

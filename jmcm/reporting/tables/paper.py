@@ -12,6 +12,8 @@ from jmcm.reporting.tables.latex import latex_table
 from jmcm.reporting.tables.text_table import TextTable, to_csv
 
 _LEAST_WIDTH = 60  # of the notes
+_MOST_ON_ONE_LINE = 60  # characters of numbers that leave room on a page for the labels
+_SECOND_PART = re.compile(r" (?=\()|(?<= df), ")
 _WHOLE_PART = re.compile(r"-?\d+")
 _MARKDOWN = re.compile(r"[\\`*_\[\]<>|~$&#]")
 _ESTIMATE = re.compile(r"(\S+?)(\**) \((.*)\)")
@@ -86,7 +88,12 @@ class Table:
         -------
         str
         """
-        first, *others = self._sections
+        cells = [row[1:] for section in self._sections for row in section.rows]
+        width = sum(max(map(len, column)) for column in zip(*cells, strict=True))
+        first, *others = (
+            _stacked(each) if width > _MOST_ON_ONE_LINE else each
+            for each in self._sections
+        )
         sections = [replace(first, headers=self._headers), *others]
         notes = [" ".join(self._notes)] if self._notes else []
         return latex_table(sections, notes, caption, label)
@@ -199,6 +206,17 @@ class Table:
         return rows
 
 
+def _stacked(section: TextTable) -> TextTable:
+    """Put the standard errors, intervals and tests under their estimates."""
+    rows: list[Sequence[str]] = []
+    for label, *cells in section.rows:
+        parts = [[*_SECOND_PART.split(cell, maxsplit=1), ""] for cell in cells]
+        rows.append([label, *(each[0] for each in parts)])
+        if any(each[1] for each in parts):
+            rows.append(["", *(each[1] for each in parts)])
+    return replace(section, rows=rows)
+
+
 def _whole_digits(cell: str) -> int:
     found = _WHOLE_PART.match(cell)
     return found.end() if found else 0
@@ -212,6 +230,10 @@ def _html_cell(padded: str, align: str) -> str:
     text = padded.lstrip()
     indent = 1 + len(padded) - len(text)
     text = html.escape(text.replace("-", "−") if align == "d" else text)
+    if align == "d" and text.startswith("−"):
+        # The sign hangs into the margin, because it is wider than a digit in most fonts.
+        sign = '<span style="display:inline-block;width:0;direction:rtl">−</span>'
+        text, indent = sign + text[1:], indent + 1
     wrap = ";white-space:nowrap" if align == "d" else ""
     return f'<td style="text-align:left;padding:0 1ch 0 {indent}ch{wrap}">{text}</td>'
 
