@@ -123,8 +123,9 @@ def warn_of_sparse_visits(design: Design, times: Array) -> None:
         _warn(
             "These times leave out visits that the fitted subjects had. The formulas are "
             "applied to the listed visits alone, so the covariance may be far from that of "
-            "the fitted subjects. For a subject who is seen as often as they were, use "
-            "predict() or marginal_means() with component='sd' or 'correlation'."
+            "the fitted subjects. If the visits are planned, fit with schedule=True. For a "
+            "subject who is seen as often as they were, use predict() or marginal_means() "
+            "with component='sd' or 'correlation'."
         )
     elif is_order_free:
         warn_of_other_sizes(design, np.array([len(times)]))

@@ -77,7 +77,7 @@ def table(
     fits : JointResults, or a list or a dict of them
         A dict's keys head the columns. The fits may be of any kinds.
     components : sequence of str, optional
-        The blocks to show; by default all three. Thresholds go with the mean. Random effects
+        The blocks to show; by default all. Thresholds go with the mean. Random effects
         and ν go with the dependence, and ``"random"`` shows the random effects alone.
     show : {"se", "ci"}
         Whether the parentheses hold standard errors or 95% confidence intervals.
@@ -302,11 +302,18 @@ def _by_rows(
     shown: dict[str, list[str]],
     notes: list[str],
 ) -> Table:
-    structures = [estimates_of(result).structure.name for result in results.values()]
+    structures = [_covariance_model(estimates_of(each)) for each in results.values()]
     columns = {"Parameters": _statistic(results.values(), "edf", 1)} | shown
     rows = list(map(list, zip(results, structures, *columns.values(), strict=True)))
     section = TextTable(rows, "ll" + "d" * len(columns))
     return Table(["Model", "Structure", *columns], [section], notes)
+
+
+def _covariance_model(fit: Estimates) -> str:
+    description = fit.spec.description
+    effects = [formula.text for formula in description.effects]
+    scale = ["a random scale"] if description.random_scale else []
+    return " + ".join([fit.structure.name, *effects, *scale])
 
 
 def _decimals(rows: list[Row]) -> int:

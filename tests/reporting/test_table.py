@@ -111,7 +111,7 @@ def test_only_equal_columns_share_a_row():
     codings = [
         fit(f"level ~ C(dosage, Treatment('{each}'))") for each in ("none", "high")
     ]
-    assert {"dosage: low (against none)", "dosage: low (against high)"} < set(
+    assert {"dosage: high (against none)", "dosage: low (against high)"} < set(
         labels_of(jmcm.table(codings))
     )
     renamed = fit("level ~ t + dose").table(labels={"t": "x", "dose": "x"})
@@ -134,7 +134,7 @@ def test_ratios_intervals_and_stars():
         assert_allclose(numbers_in(cell), scale(expected), atol=1e-6)
         pvalue = result.pvalues["mean.t"]
         assert cell.count("*") == sum(pvalue < level for level in (0.05, 0.01, 0.001))
-    assert "count, as rate ratios in (1)" in table.as_markdown()
+    assert "count, as rate ratios (but the intercept" in table.as_markdown()
 
 
 def test_a_spline_has_one_row_with_its_test():
@@ -142,6 +142,20 @@ def test_a_spline_has_one_row_with_its_test():
     pvalue = result.test_terms().loc["mean.spline(dose, knots=1)", "pvalue"]
     cell = result.table().to_frame().loc[("Mean", "spline(dose)"), "Estimate"]
     assert cell == f"4.0 df, p = {pvalue:.3f}"
+
+
+def test_a_spline_in_an_interaction_says_whose_curve_is_tested():
+    table = fit("level ~ dosage * spline(dose, knots=0)").table()
+    assert labels_of(table)[-2:] == [
+        "spline(dose), at the baseline of dosage",
+        "dosage × spline(dose)",
+    ]
+
+
+def test_the_note_names_the_method_and_the_clusters():
+    note = fit(method="reml", clusters="site").table().as_markdown()
+    assert "restricted maximum likelihood" in note
+    assert f"over {DATA['site'].nunique()} clusters" in note
 
 
 def test_criteria_are_left_out_where_they_cannot_be_compared():
@@ -161,10 +175,11 @@ def test_criteria_are_left_out_where_they_cannot_be_compared():
 
 
 def test_a_row_for_each_model():
-    fits = {"a": fit(), "b": fit(structure="ar1")}
+    fits = {"a": fit(), "b": fit(structure="ar1"), "c": fit(random="1")}
     frame = jmcm.table(
         fits, layout="rows", statistics="bic_per_subject", digits=4
     ).to_frame()
+    assert frame.loc["c", "Structure"] == "independence + (1 | id)"
     assert frame.loc["b"].tolist() == ["ar1", "4", f"{fits['b'].bic_per_subject:.4f}"]
 
 

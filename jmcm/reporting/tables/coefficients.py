@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jmcm.design.components.component import Component
+from jmcm.formula.transforms.spline import Spline
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses.term_tests import term_tests
 from jmcm.reporting.tables.labels import Label, Labeller
@@ -59,10 +61,17 @@ def gather_rows(
             if column in rows.get(label, ()):
                 label = Label(f"{label.text} ({name})")
             rows.setdefault(label, {})[column] = entry
+    references = {each for label in rows for each in label.references}
+    n_references = Counter(variable for variable, _ in references)
     counts = Counter(label.text for label in rows)
+
+    def text(label: Label) -> str:
+        is_ambiguous = any(n_references[name] > 1 for name, _ in label.references)
+        return label.in_full if is_ambiguous or counts[label.text] > 1 else label.text
+
+    first = Label(labeller.of_variable("Intercept")) if labeller else None
     return [
-        (label.in_full if counts[label.text] > 1 else label.text, entries)
-        for label, entries in rows.items()
+        (text(label), rows[label]) for label in sorted(rows, key=lambda k: k != first)
     ]
 
 
@@ -80,6 +89,8 @@ def _entries(
     )
     numbers = frame[list(Coefficient._fields[:-1])].to_numpy()[part]
     smooth_terms = learnt.smooth_terms if learnt else []
+    if learnt is not None and labeller is not None:
+        smooth_terms = list(dict.fromkeys(smooth_terms + _crossed_with_splines(learnt)))
     found: list[tuple[Label, str, Coefficient | Smooth]] = []
     for place, (name, label) in enumerate(zip(names, labels, strict=True)):
         if learnt is None or learnt.terms[place] not in smooth_terms:
@@ -96,6 +107,16 @@ def _entries(
         pvalue = tests[name].pvalue if name in tests else np.nan
         found.append((Label(text), name, Smooth(fit.edf_by_term[name], pvalue)))
     return found
+
+
+def _crossed_with_splines(component: Component) -> list[str]:
+    expressions = component.formula.expressions
+    return [
+        ":".join(term)
+        for term in component.formula.terms
+        if ":".join(term) in component.terms
+        and any(expressions[name].kind is Spline for name in term)
+    ]
 
 
 def _labels(fit: Estimates, block: str, labeller: Labeller) -> list[Label]:

@@ -69,12 +69,22 @@ class Labeller:
         factors = next(
             (t for t in component.formula.terms if ":".join(t) == term), (term,)
         )
-        return " × ".join(
-            self._of_call(expressions[name])
-            if name in expressions
-            else self.of_code(name)
-            for name in factors
+
+        def of_factor(name: str) -> str:
+            return (
+                self._of_call(expressions[name])
+                if name in expressions
+                else self.of_code(name)
+            )
+
+        wider = [each for each in component.formula.terms if set(factors) < set(each)]
+        others = dict.fromkeys(
+            name for each in wider for name in each if name not in factors
         )
+        text = " × ".join(map(of_factor, factors))
+        if others:
+            text += f", at the baseline of {' and '.join(map(of_factor, others))}"
+        return text
 
     def of_variable(self, name: Hashable) -> str:
         return self.names.get(str(name), str(name))

@@ -32,13 +32,18 @@ def by_fit(fits: Fits, describe: Callable[[Estimates], str | None]) -> str:
 
 def on_parentheses(fits: Fits, show: str, stars: bool) -> list[str]:
     """Say what is in the parentheses, and what any stars mean."""
-    errors = by_fit(
-        fits, lambda fit: fit.estimator.title.replace("naive", "model-based")
-    )
+    errors = by_fit(fits, _kind_of_errors)
     source = "" if show == "se" else "95% confidence intervals from "
-    notes = [f"In parentheses are {source}standard errors ({errors})."]
+    methods = by_fit(fits, lambda fit: fit.method_title)
+    notes = [
+        f"Fitted by {methods}. In parentheses are {source}standard errors ({errors})."
+    ]
     if stars:
         notes.append("* p < 0.05, ** p < 0.01, *** p < 0.001.")
+        if not all(fit.has_z_test.all() for fit in fits.values()):
+            notes.append(
+                "Thresholds, and parameters that cannot be negative, are not tested."
+            )
     return notes
 
 
@@ -51,6 +56,10 @@ def on_scales(
         name, link = labeller.of_code(fit.outcome_name), fit.problem.model.link
         if id(fit) in ratios:
             name += f", as {ratios[id(fit)].lower()}"
+            if not fit.spec.description.is_ordinal:
+                name += (
+                    " (but the intercept, or any levels in its place, as a baseline)"
+                )
         elif link is not None:
             name += f", with the {link_name(link)} link"
         return name + (", for a given subject" if fit.is_subject_specific else "")
@@ -97,9 +106,13 @@ def on_coding(fits: Fits, blocks: Sequence[str], labeller: Labeller) -> list[str
                         each.transform
                     )
     notes = []
-    if shown := [
-        f"{name}: {' or '.join(levels)}" for name, levels in sorted(references.items())
-    ]:
+    # Where the fits have different references, each row names its own.
+    shown = [
+        f"{name}: {next(iter(levels))}"
+        for name, levels in sorted(references.items())
+        if len(levels) == 1
+    ]
+    if shown:
         notes.append(
             f"Reference level{'s' if len(shown) > 1 else ''}: {'; '.join(shown)}."
         )
@@ -121,6 +134,15 @@ def on_warnings(fits: Fits) -> list[str]:
         for remark in list_remarks(fit, rules)
         if remark.is_for_readers
     ]
+
+
+def _kind_of_errors(fit: Estimates) -> str:
+    if fit.estimator.is_model_based:
+        return fit.estimator.title.replace("naive", "model-based")
+    n_clusters = fit.design.stats.n_clusters
+    return fit.estimator.title + (
+        f", over {n_clusters:,} clusters" if n_clusters else ""
+    )
 
 
 def _are_alike(one: Polynomial, other: Polynomial) -> bool:
