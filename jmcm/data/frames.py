@@ -205,6 +205,15 @@ def line_up(values: Vector, index: pd.Index, name: str) -> pd.Series:
     return pd.Series(values, index=index)
 
 
+def subset_kind(subset: Vector | None) -> str | None:
+    """Say whether a subset is a boolean ``"series"``, another ``"mask"``, or ``"labels"``."""
+    if subset is None or not pd.api.types.is_list_like(subset):
+        return None
+    if pd.api.types.infer_dtype(plain_series(subset)) != "boolean":
+        return "labels"
+    return "series" if isinstance(subset, pd.Series) else "mask"
+
+
 def take_subset(frame: pd.DataFrame, subset: Vector | None) -> pd.DataFrame:
     """Keep the rows that a boolean mask or a list of index labels picks."""
     if subset is None:

@@ -130,7 +130,12 @@ def relearn(
     """Learn some formulas on the rows of a design."""
     spec = replace(design.spec, description=description, requirements=requirements)
     learnt = _learn(spec, design.visits, design.n_dropped, settings or {})
-    return replace(learnt, source=design.source, unconverted=design.unconverted)
+    return replace(
+        learnt,
+        source=design.source,
+        unconverted=design.unconverted,
+        outside=design.outside,
+    )
 
 
 def rebuild(spec: ModelSpec, table: ModelFrame, n_dropped: int) -> Design:

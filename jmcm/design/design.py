@@ -18,6 +18,7 @@ from jmcm.data.schedule import Schedule, distinct_times
 from jmcm.data.time_courses import GroupedCourse, TimeCourse, learn_course
 from jmcm.data.visits import Visits
 from jmcm.design.attendance import count_together
+from jmcm.design.model_arguments import OutsideValues
 from jmcm.design.spec import ModelSpec
 from jmcm.design.summaries import ColumnSummary, bin_means, count_rows
 from jmcm.formula.scope import Variable
@@ -39,6 +40,8 @@ class Design:
     #: The user's frame, with its incomplete rows and other columns, for imputation.
     source: pd.DataFrame | None = None
     unconverted: Unconverted | None = None
+    #: For writing the model's call. It is not saved, so a loaded model has None.
+    outside: OutsideValues | None = None
 
     def counts(self, names: list[Hashable]) -> pd.Series:
         """Count the fitted rows, or trials, in each combination of some columns' categories."""

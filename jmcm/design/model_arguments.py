@@ -1,9 +1,29 @@
 """The arguments that describe a model, as the user gave them."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
 from jmcm.typing import FamilyLike, Key, LinkLike, ScheduleLike, Vector
+
+
+@dataclass(frozen=True)
+class OutsideValues:
+    """What a model was given as values that are not in its frame.
+
+    Attributes
+    ----------
+    keys : tuple of str
+        The arguments, such as ``groups``, that were values and not the names of columns.
+    variables : tuple
+        The names in the formulas that stand for the caller's own arrays.
+    subset : {"series", "mask", "labels"}, optional
+        How the subset was given: a boolean Series, any other booleans, or index labels.
+    """
+
+    keys: tuple[str, ...] = ()
+    variables: tuple[Hashable, ...] = ()
+    subset: str | None = None
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Reading a user's frame and formulas into a description and its tables."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,6 +20,7 @@ from jmcm.data.frames import (
     get_column,
     line_up,
     plain_columns,
+    subset_kind,
     take_subset,
 )
 from jmcm.data.keys import name_keys
@@ -28,7 +29,7 @@ from jmcm.data.schedule import read_planned, reusable
 from jmcm.data.subject_means import means_by_subject, with_subject_means
 from jmcm.design.description import PREVIOUS, ModelDescription
 from jmcm.design.learnt import Memory
-from jmcm.design.model_arguments import ModelArguments
+from jmcm.design.model_arguments import ModelArguments, OutsideValues
 from jmcm.formula.grouping import read_grouping, read_scale
 from jmcm.formula.parsing import Formula
 from jmcm.formula.random_terms import RandomTerms
@@ -46,6 +47,7 @@ class Reading(NamedTuple):
     tables: Partitions[ModelFrame]
     source: pd.DataFrame | None
     unconverted: Unconverted | None = None
+    outside: OutsideValues | None = None
 
 
 def read_formulas(
@@ -105,11 +107,15 @@ def read_formulas(
         random_scale=random_scale,
         censored=True if arguments.censored is True else sides,
     )
+    outside = _outside_values(arguments, keys, scope)
     if is_remote:
         if arguments.subset is not None:
             raise ValueError("Filter a Dask DataFrame itself, in place of subset=.")
         return Reading(
-            description, _read_remote(description, frame, arguments.missing), None
+            description,
+            _read_remote(description, frame, arguments.missing),
+            None,
+            outside=outside,
         )
     if scope.adopted:
         frame = frame.copy(deep=False)
@@ -121,7 +127,25 @@ def read_formulas(
             description, take_subset(frame, arguments.subset), arguments.missing
         ),
     )
-    return reading._replace(description=description, unconverted=unconverted)
+    return reading._replace(
+        description=description, unconverted=unconverted, outside=outside
+    )
+
+
+def _outside_values(
+    arguments: ModelArguments, keys: Mapping[str, Hashable], scope: Scope
+) -> OutsideValues:
+    """Note what was given as values. `keys` has the names that the keys have in the frame."""
+
+    def is_values(key: str, given: object) -> bool:
+        if isinstance(given, list):
+            return given != plain_columns([keys[key]])
+        return pd.api.types.is_list_like(given) and not isinstance(given, tuple)
+
+    as_values = (key for key, given in arguments.keys.items() if is_values(key, given))
+    return OutsideValues(
+        tuple(as_values), tuple(scope.adopted), subset_kind(arguments.subset)
+    )
 
 
 def parse_dropout(text: str | None, scope: Scope) -> Formula | None:

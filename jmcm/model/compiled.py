@@ -93,7 +93,7 @@ def compile_model(
     family = get_family(arguments.dist, arguments.nu, arguments.family)
     link = get_link(family.default_link if arguments.link is None else arguments.link)
     named = None if arguments.structure is None else get_structure(arguments.structure)
-    description, tables, source, unconverted = read(
+    description, tables, source, unconverted, outside = read(
         arguments, is_binomial=family.is_binomial, is_ordinal=family.is_ordinal
     )
     structure = named or default_structure(description, family.is_continuous)
@@ -102,6 +102,7 @@ def compile_model(
         compile_for(structure, observation, description, tables, memory),
         source=source,
         unconverted=unconverted,
+        outside=outside,
     )
     if (response := description.mean.response) is not None:
         stats = design.stats

@@ -1,23 +1,19 @@
 """What all the models of a search have in common, and the criteria that rank them."""
 
-import ast
-import json
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from inspect import signature
 from typing import Any, Self, TypeAlias, cast
 
-import numpy as np
 import pandas as pd
 
-from jmcm.arguments import check_choice, folded, quote
-from jmcm.data.frames import RowOrder, SeveralColumns, Unconverted, as_frame
+from jmcm.arguments import check_choice, folded
+from jmcm.data.frames import RowOrder, Unconverted, as_frame
 from jmcm.data.keys import name_keys
 from jmcm.data.schedule import reusable
 from jmcm.design.learnt import Memory
 from jmcm.inference.estimates import Estimates
-from jmcm.model import joint_model
+from jmcm.model.call import format_call
 from jmcm.model.compiled import CompiledModel, compile_formulas
 from jmcm.observations.traits import Feature
 from jmcm.solvers.problem import Problem
@@ -91,34 +87,7 @@ class Template:
 
     def call(self, formula: str, **varied: object) -> str:
         """Write a model's call, for a frame named ``data``."""
-        defaults = signature(joint_model).parameters
-        written = [
-            f"{name}={_as_code(name, value)}"
-            for name, value in {**self.arguments, **varied}.items()
-            if not (np.isscalar(value) or value is None)
-            or value != defaults[name].default
-        ]
-        options = ", ".join(
-            f"{k}={_as_code(k, v)}" for k, v in self.fit_options.items()
-        )
-        lines = "".join(
-            f"    {line},\n" for line in [_as_code("", formula), "data", *written]
-        )
-        return f"jmcm.joint_model(\n{lines}).fit({options})"
-
-
-def _as_code(name: str, value: object) -> str:
-    """Write a plain value as code. For any other value, write the argument's name."""
-    if isinstance(value, np.ndarray | pd.Index | range) and name == "schedule":
-        value = pd.Index(value).tolist()
-    value = list(value) if isinstance(value, SeveralColumns) else value
-    if isinstance(value, str):
-        return json.dumps(value, ensure_ascii=False)
-    try:
-        ast.literal_eval(quote(value))
-    except (ValueError, SyntaxError):
-        return name
-    return quote(value)
+        return format_call(formula, {**self.arguments, **varied}, self.fit_options)
 
 
 def measures(fit: Estimates) -> Measures:
