@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from jmcm.results.delta_method import DeltaMethodResults
     from jmcm.results.influence import Influence
     from jmcm.results.marginal_means import MarginalMeans
+    from jmcm.results.regularized import RegularizedResults
     from jmcm.results.sensitivity import SensitivityResults
     from jmcm.results.table import table
     from jmcm.saved import load
@@ -48,6 +49,7 @@ __all__ = [
     "PooledResults",
     "PredictionResults",
     "Regressogram",
+    "RegularizedResults",
     "Selection",
     "SensitivityResults",
     "SimulatedPower",
@@ -82,6 +84,7 @@ _MODULES = {
     "results.delta_method": "DeltaMethodResults",
     "results.influence": "Influence",
     "results.marginal_means": "MarginalMeans",
+    "results.regularized": "RegularizedResults",
     "results.sensitivity": "SensitivityResults",
     "results.table": "table",
     "reporting.tables.paper": "Table",

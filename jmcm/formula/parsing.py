@@ -1,7 +1,7 @@
 """A formula's text, read into terms and factors."""
 
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from keyword import iskeyword
@@ -87,6 +87,19 @@ class Formula:
         text = (f"{response} ~ " if response else "") + " + ".join(["0", *expressions])
         terms = tuple((name,) for name in expressions)
         return cls(text, terms, expressions, expression(response) if response else None)
+
+    def without(self, removed: Collection[Term]) -> Self:
+        """Leave out some terms, and write the text again."""
+        terms = tuple(term for term in self.terms if term not in removed)
+        names = [*(name for term in terms for name in term), *self.offsets]
+        written = [":".join(term) for term in terms if term] + self.offsets
+        if () not in terms:
+            written.insert(0, "0")
+        left = f"{self.response.name} ~ " if self.response else ""
+        expressions = {name: self.expressions[name] for name in names}
+        return type(self)(
+            left + (" + ".join(written) or "1"), terms, expressions, self.response
+        )
 
     @property
     def offsets(self) -> list[str]:

@@ -1,13 +1,14 @@
 """The public model class."""
 
 import warnings
-from collections.abc import Sized
+from collections.abc import Iterable, Sized
 from functools import partial
 from types import SimpleNamespace
 from typing import Any, overload
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from jmcm.arguments import caller_level
 from jmcm.design.arrays import read_arrays
@@ -19,9 +20,11 @@ from jmcm.inference.estimates import Estimates
 from jmcm.model.cautions import CONSTANT_VARIANCE, warn_of_specification
 from jmcm.model.compiled import CompiledModel, compile_formulas, compile_model
 from jmcm.model.fitting import fit_model, refuse_foreign
+from jmcm.model.regularized.path import select_terms
 from jmcm.observations.traits import Capability, Feature
 from jmcm.prediction.simulation import simulate
 from jmcm.results.joint_results import JointResults
+from jmcm.results.regularized import RegularizedResults
 from jmcm.solvers.likelihood.ml import ready_to_evaluate
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.observed import objective_of
@@ -357,6 +360,89 @@ class JointModel:
             **options,
         )
         return public_results(estimates, self)
+
+    def fit_regularized(
+        self,
+        penalty: str = "adaptive_lasso",
+        *,
+        alpha: float | None = None,
+        keep: str | Iterable[str] = (),
+        by: str = "bic",
+        method: str | None = None,
+        cov_type: str = "robust",
+        n_jobs: int | None = None,
+    ) -> RegularizedResults:
+        """Select terms in the mean, the variance and the dependence at once.
+
+        Parameters
+        ----------
+        penalty : {"adaptive_lasso", "scad", "lasso"}
+        alpha : float, optional
+            The strength of the penalty. By default, the terms that each of 100 values selects
+            are refitted without a penalty, and the best refit decides.
+        keep : sequence of str, optional
+            Terms that are not penalized, such as ``"mean.poly(time, 8)"``. Intercepts,
+            thresholds, offsets, random effects, ``ps`` and ``ss`` terms and a parametric
+            correlation never are.
+        by : {"bic", "aic", "qic"}
+            What ranks the refits. Without a likelihood, BIC is the pseudo-BIC.
+        method, cov_type : str, optional
+            As in `fit`. REML is refused. `cov_type` affects only the refit.
+        n_jobs : int, optional
+            The number of processes for the refits; -1 uses every core.
+
+        Returns
+        -------
+        RegularizedResults
+
+        Notes
+        -----
+        With n subjects, the estimates maximize ℓ − n Σ p(sₖ). The size of term k is
+        sₖ = √(θₖ'Jₖθₖ / n), where Jₖ is its block of the full fit's information, after the
+        unpenalized parameters are projected out. So a term of several columns is in or out as
+        a whole, whatever its units. The lasso has p(s) = αs, the adaptive lasso divides that by
+        the term's size in the full fit (Zou, 2006), and SCAD levels off at s = 3.7α (Fan and
+        Li, 2001).
+
+        The path is that of the quadratic approximation to ℓ about the full fit (Wang and Leng,
+        2007), which at the chosen α is iterated to the true maximum. GEE has no ℓ, so its
+        estimates are those of the approximation. Its J inverts the robust covariance.
+
+        References
+        ----------
+        Fan and Li (2001). Variable selection via nonconcave penalized likelihood and its oracle
+        properties. Journal of the American Statistical Association 96, 1348–1360.
+
+        Wang and Leng (2007). Unified LASSO estimation by least squares approximation. Journal
+        of the American Statistical Association 102, 1039–1048.
+
+        Zou (2006). The adaptive lasso and its oracle properties. Journal of the American
+        Statistical Association 101, 1418–1429.
+
+        Examples
+        --------
+        >>> import jmcm
+        >>> model = jmcm.joint_model(
+        ...     "sqrt(cd4) ~ time + age + packs",
+        ...     jmcm.datasets.load_cd4(),
+        ...     variance="age + packs",
+        ...     groups="id",
+        ...     time="time",
+        ... )
+        >>> model.fit_regularized(keep=["mean.time"]).selected
+        ['mean.packs', 'variance.packs', 'dependence.poly(lag, 3)']
+        """
+        path, refit = select_terms(
+            self._compiled, penalty, alpha, keep, by, method, cov_type, n_jobs
+        )
+        if not path.converged:
+            warnings.warn(
+                "The search for the shrunken estimates did not converge, so params and the "
+                "selection may be inexact. Try another penalty, or offer fewer terms.",
+                ConvergenceWarning,
+                stacklevel=caller_level(),
+            )
+        return RegularizedResults(path, public_results(refit))
 
     def loglike(self, params: Params) -> float:
         """Evaluate the log-likelihood, without any penalty.

@@ -248,6 +248,9 @@ class Ending:
     bandwidth_scores: dict[str, Array | None] = field(default_factory=dict)
     iterate: bool | None = None
 
+    #: The penalty that selected the model's terms, if one did.
+    selected_by: str | None = None
+
 
 @dataclass(frozen=True)
 class Solution:

@@ -62,5 +62,5 @@ FIELDS = {
 ENDING_FIELDS = (
     "gaps runner_up flat resolution anchor integration_error variance_working "
     "variance_working_corr staying n_dropouts n_unmatched weight_range effective_share "
-    "smoothing is_held criterion initial bandwidth_scores iterate"
+    "smoothing is_held criterion initial bandwidth_scores iterate selected_by"
 )

@@ -9,6 +9,7 @@ import numpy as np
 
 from jmcm.exceptions import FIT_FAILURES
 from jmcm.formula.namespace import caller_names
+from jmcm.inference.criteria import Measures, criterion, measures
 from jmcm.inference.estimates import Estimates
 from jmcm.model.fitting import fit_model
 from jmcm.model.joint import public_results
@@ -19,12 +20,7 @@ from jmcm.solvers.solution import NO_HINTS, Hints, PrunedError
 from jmcm.typing import Array, Data, FamilyLike, Key, LinkLike, ScheduleLike, Vector
 from jmcm.workflow.covariance_space import Covariance, CovarianceSpace
 from jmcm.workflow.selection import Selection, tabulate
-from jmcm.workflow.template import (
-    Measures,
-    Template,
-    criterion,
-    measures,
-)
+from jmcm.workflow.template import Template
 from jmcm.workflow.warm_start import (
     fit_candidate,
     linear_predictors,

@@ -16,6 +16,7 @@ from jmcm.data.portable import PortableTables
 from jmcm.exceptions import UnidentifiedError
 from jmcm.formula.namespace import caller_names
 from jmcm.formula.parsing import as_code
+from jmcm.inference.criteria import Measures, criterion, measures
 from jmcm.inference.estimates import Estimates
 from jmcm.model.compiled import CompiledModel
 from jmcm.model.fitting import fit_model
@@ -28,12 +29,7 @@ from jmcm.solvers.methods import METHODS
 from jmcm.structures.base import Structure
 from jmcm.structures.registry import get_structure
 from jmcm.typing import Data, FamilyLike, Key, LinkLike, ScheduleLike, Vector
-from jmcm.workflow.template import (
-    Measures,
-    Template,
-    criterion,
-    measures,
-)
+from jmcm.workflow.template import Template
 from jmcm.workflow.warm_start import (
     fit_candidate,
     has_one_maximum,

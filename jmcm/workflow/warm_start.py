@@ -10,6 +10,7 @@ from jmcm.core.panel import Covariates, Panel
 from jmcm.core.ragged import count_pairs
 from jmcm.core.symmetric import solve
 from jmcm.exceptions import FIT_FAILURES
+from jmcm.inference.criteria import Measures, is_more_likely
 from jmcm.inference.estimates import Estimates
 from jmcm.model.compiled import CompiledModel
 from jmcm.model.fitting import fit_model
@@ -17,7 +18,6 @@ from jmcm.solvers.likelihood.risk import effort
 from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.solution import Hints
 from jmcm.typing import Array
-from jmcm.workflow.template import Measures, is_more_likely
 
 _MOST_PAIRS = 50_000  # on which a start is matched
 

@@ -164,6 +164,15 @@ def penalized_terms(estimates: Estimates) -> Iterator[Remark]:
         yield Remark(f"The envelope of dependence.{term} is: {envelope}.")
 
 
+def after_selection(estimates: Estimates) -> Iterator[Remark]:
+    """Say if the terms were selected from the same data."""
+    if penalty := estimates.solution.ending.selected_by:
+        yield Remark(
+            f"The terms were selected by the {penalty} from these data. The standard errors "
+            "and tests ignore the selection, and so are optimistic."
+        )
+
+
 def kernels(estimates: Estimates) -> Iterator[Remark]:
     """Give each bandwidth, and say if a curve is taken as known."""
     solution = estimates.solution

@@ -45,6 +45,7 @@ RULES = (
     Rule(fit_warnings.not_a_covariance, EstimationWarning, is_for_readers=True),
     Rule(fit_warnings.pairs_with_gaps, SpecificationWarning, is_for_readers=True),
     Rule(fit_warnings.dependence_out_of_range, EstimationWarning, is_for_readers=True),
+    Rule(fit_notes.after_selection, None, is_for_readers=True),
     Rule(fit_notes.on_boundary, None, is_for_readers=True),
     Rule(fit_notes.not_estimable, None, is_for_readers=True),
     Rule(fit_notes.fixed_exactly, None, is_for_readers=True),

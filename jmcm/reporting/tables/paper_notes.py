@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from jmcm.formula.transforms.polynomial import Polynomial
+from jmcm.inference.diagnostics.fit_notes import after_selection
 from jmcm.inference.diagnostics.rules import RULES, list_remarks
 from jmcm.inference.estimates import Estimates
 from jmcm.observations.margins.links import link_name
@@ -131,7 +132,7 @@ def on_warnings(fits: Fits) -> list[str]:
     return [
         f"Warning{f' for {name}' if len(fits) > 1 else ''}: {remark.statement}"
         for name, fit in fits.items()
-        for remark in list_remarks(fit, rules)
+        for remark in [*list_remarks(fit, rules), *after_selection(fit)]
         if remark.is_for_readers
     ]
 

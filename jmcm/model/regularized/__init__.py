@@ -1,0 +1,1 @@
+"""Selection of terms in all three formulas at once."""

@@ -1,0 +1,1 @@
+"""Penalties that set whole terms to zero, and the estimates under them."""
