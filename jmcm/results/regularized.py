@@ -33,7 +33,7 @@ class Path(PortableTables):
     """The selections at each α, and the shrunken estimates at the one that was chosen."""
 
     table: pd.DataFrame
-    #: The size of each penalized term, in a row for each α.
+    #: Each term's size under the quadratic approximation, in a row for each α.
     sizes: pd.DataFrame
     #: The row that was chosen.
     place: int
@@ -146,6 +146,7 @@ class RegularizedResults:
         return plot_path(
             path.table["alpha"].to_numpy(),
             path.sizes,
+            self.selected,
             criterion.rename(_CRITERIA[path.criterion]),
             path.place,
             one_axes(ax, axes),

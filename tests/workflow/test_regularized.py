@@ -18,6 +18,7 @@ pytestmark = pytest.mark.filterwarnings(
 _RNG = np.random.default_rng(0)
 DATA = combinations.DATA.assign(
     noise=lambda d: _RNG.normal(size=len(d)),
+    trait=lambda d: np.sin(d["id"]),
     kind=lambda d: np.array(["a", "b", "c"])[d["id"] % 3],
     grade=lambda d: np.digitize(d["level"], d["level"].quantile([0.3, 0.7])),
 )
@@ -81,6 +82,7 @@ def test_every_kind_of_model(kind, tmp_path):
     ids=str,
 )
 def test_every_structure_and_feature(arguments, tmp_path):
+    arguments = {"formula": "level ~ t + trait"} | arguments
     assert_is_consistent(model(**arguments).fit_regularized("scad"), tmp_path)
 
 

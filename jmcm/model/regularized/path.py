@@ -63,7 +63,8 @@ def select_terms(
     alphas = (
         search.quadratic.alphas(search.kind) if alpha is None else np.array([alpha])
     )
-    points, rows, place = _choose(search, alphas, by, n_jobs)
+    approximate = list(map(search.approximate, alphas))
+    points, rows, place = _choose(search, alphas, approximate.copy(), by, n_jobs)
     chosen = points[place]
     selected = without_terms(model, search.removed(chosen))
     refit = fit_model(selected, method, cov_type)
@@ -87,7 +88,7 @@ def select_terms(
     options |= {"cov_type": cov_type} if cov_type != "robust" else {}
     path = Path(
         table=table.join(pd.DataFrame(rows)),
-        sizes=pd.DataFrame([point.sizes for point in points], columns=names),
+        sizes=pd.DataFrame([point.sizes for point in approximate], columns=names),
         place=place,
         params=params,
         converged=chosen.converged,
@@ -248,14 +249,13 @@ def _root_of_covariance(full: Estimates, places: Array) -> Array:
 
 
 def _choose(
-    search: _Search, alphas: Array, by: str, n_jobs: int | None
+    search: _Search, alphas: Array, points: list[Shrunken], by: str, n_jobs: int | None
 ) -> tuple[list[Shrunken], list[Measures], int]:
     """Return each point of the path, the measures of its refit, and the place of the best.
 
     Only the best point is iterated to the true maximum. If that selects other terms, the
     choice is made again.
     """
-    points = list(map(search.approximate, alphas))
     scores: dict[frozenset[Candidate], Measures] = {}
     exact: list[int] = []
     while True:

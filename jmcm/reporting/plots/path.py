@@ -19,7 +19,12 @@ _SHOWN_ABOVE_BEST = (
 
 
 def plot_path(
-    alphas: Array, sizes: pd.DataFrame, criterion: pd.Series, place: int, axes: AxesLike
+    alphas: Array,
+    sizes: pd.DataFrame,
+    selected: list[str],
+    criterion: pd.Series,
+    place: int,
+    axes: AxesLike,
 ) -> "Figure":
     """Draw the terms' sizes and the refits' criterion against α, and mark the chosen α."""
     if axes is None:
@@ -34,8 +39,8 @@ def plot_path(
         )[1]
     figure, (upper, *others) = get_axes(axes, 2, 1)
     is_shown = alphas > 0
-    x, at_choice = alphas[is_shown], sizes.iloc[place]
-    named = at_choice[at_choice > 0].nlargest(_MOST_NAMED).index
+    x = alphas[is_shown]
+    named = sizes[selected].iloc[place].nlargest(_MOST_NAMED).index
     upper.plot(x, sizes.drop(columns=named)[is_shown], color="0.7", linewidth=0.8)
     for k, name in enumerate(named):
         style = {"color": f"C{k % 10}", "linestyle": _LINE_STYLES[k // 10]}
