@@ -44,11 +44,17 @@ class Path(PortableTables):
     criterion: str | None
     #: The places of each penalized term's parameters.
     terms: dict[str, Array]
+    #: Whether a penalized term is part of an interaction.
+    has_interactions: bool
     call: str | None
 
 
 class RegularizedResults:
-    """The terms that a penalty selected. Made by `JointModel.fit_regularized`."""
+    """The terms that a penalty selected. Made by `JointModel.fit_regularized`.
+
+    `selected` names the terms, and `params` has the shrunken estimates. Standard errors, tests,
+    predictions and tables come from `refit`, the ordinary fit of the selected model.
+    """
 
     def __init__(self, path: Path, refit: JointResults) -> None:
         self._path, self._refit = path, refit
@@ -76,12 +82,19 @@ class RegularizedResults:
 
     @property
     def path(self) -> pd.DataFrame:
-        """A row for each α, with the terms that it selects and the criteria of their refit."""
+        """A row for each α, with the terms that it selects and the criteria of their refit.
+
+        Where ``exact`` is False, the terms are those of the quadratic approximation to the
+        likelihood. Giving that α as ``alpha=`` finds the true maximum, whose terms may differ.
+        """
         return self._path.table.copy()
 
     @property
     def call(self) -> str | None:
-        """Code that fits the selected model to a frame named ``data``, or None for arrays."""
+        """Code that fits the selected model to a frame named ``data``, or None for arrays.
+
+        Any other value that was not a column, such as ``subset``, goes by its argument's name.
+        """
         return self._path.call
 
     def refit(self) -> JointResults:
@@ -176,11 +189,22 @@ class RegularizedResults:
         notes: list[str | Remark] = []
         if not path.converged:
             notes.append("The search for the shrunken estimates did not converge.")
+        always = [t for t in in_refit if t not in path.terms and "Intercept" not in t]
+        if always:
+            notes.append(f"Not penalized, and in the model too: {', '.join(always)}.")
         unselected = [term for term in path.terms if term not in self.selected]
         if mains := [term for term in unselected if term in in_refit]:
             notes.append(f"Kept only as parts of interactions: {', '.join(mains)}.")
         if removed := [term for term in unselected if term not in in_refit]:
             notes.append(f"Removed: {', '.join(removed)}.")
+        if path.has_interactions:
+            notes.append(
+                Remark(
+                    "With an interaction, the selection depends on the reference levels of its "
+                    "factors and on the origins of its covariates.",
+                    "It does not if the main effects are in keep.",
+                )
+            )
         if n_failed := int((~path.table["converged"]).sum()):
             notes.append(f"At {n_failed} values of alpha the refit failed.")
         statement = (

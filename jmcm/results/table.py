@@ -180,7 +180,14 @@ def named_results(fits: object, purpose: str) -> dict[str, ParameterResults]:
         name: fit for name, fit in named.items() if isinstance(fit, ParameterResults)
     }
     if not named or len(results) < len(named):
-        raise ValueError(f"{purpose} takes a list or a dict of results from fit().")
+        advice = (
+            " For a selection of terms, give its refit()."
+            if hasattr(fits, "refit")
+            else ""
+        )
+        raise ValueError(
+            f"{purpose} takes a list or a dict of results from fit().{advice}"
+        )
     return results
 
 

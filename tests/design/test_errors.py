@@ -141,7 +141,7 @@ def test_digits_may_be_declared_categories():
 @pytest.mark.parametrize("structure", STRUCTURES)
 def test_ties(structure):
     frame = changed("t", 2, DATA.t[1])
-    if structure in ("independence", "exchangeable", "arma11"):
+    if structure in ("independence", "exchangeable", "arma11", "gzt"):
         assert fit(frame, structure=structure).nobs == len(DATA)
     else:
         with pytest.raises(

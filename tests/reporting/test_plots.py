@@ -91,7 +91,7 @@ def test_a_saturated_covariance_lies_on_the_diagonal():
 def test_regressogram_plot(data):
     found = jmcm.regressogram(data, "y", groups="id", time="t", structure="hpc")
     axes = found.plot().axes
-    assert axes[0].get_ylabel() == "angle"
+    assert axes[0].get_ylabel() == "angle in radians\n(smaller is more correlated)"
     assert_allclose(axes[1].lines[0].get_ydata(), found.variance.log_variance)
 
 

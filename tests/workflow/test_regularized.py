@@ -124,6 +124,32 @@ def test_an_interaction_keeps_its_main_effects():
     assert "parts of interactions" in str(result.summary())
 
 
+def test_with_its_main_effects_kept_an_interaction_has_no_origin():
+    keep = ["mean.t", "mean.kind"]
+    paths = [
+        model("level ~ t * kind + noise", DATA.assign(t=DATA.t + shift))
+        .fit_regularized(keep=keep)
+        .path
+        for shift in (0, 2000)
+    ]
+    assert paths[0]["selected"].tolist() == paths[1]["selected"].tolist()
+    summary = (
+        model("level ~ t * kind + noise").fit_regularized(keep="mean.kind:t").summary()
+    )
+    assert "in the model too: mean.t:kind" in str(summary)
+    assert "With an interaction" in str(summary)
+
+
+def test_a_refit_far_from_the_full_model_reaches_the_usual_maximum():
+    rng = np.random.default_rng(1)
+    walk = rng.normal(size=(60, 10)).cumsum(axis=1)
+    data = pd.DataFrame({"id": np.repeat(range(60), 10), "t": np.tile(range(10), 60)})
+    data["y"] = 20 + 7 * data.t + walk.ravel()
+    full = model("y ~ t", data, variance="t", dependence="lag")
+    empty = model("y ~ 1", data, variance="1", dependence="1").fit()
+    assert_allclose(full.fit_regularized().path["llf"][0], empty.llf, atol=1e-3)
+
+
 def test_what_stands_for_the_intercept_is_not_penalized():
     result = model("level ~ 0 + kind + noise").fit_regularized(alpha=1e6)
     assert len(result.refit().mean_params) == 3

@@ -21,6 +21,7 @@ from jmcm.model.compiled import CompiledModel
 from jmcm.model.fitting import fit_model
 from jmcm.model.regularized.terms import (
     Candidate,
+    has_interactions,
     list_candidates,
     with_main_effects,
     without_terms,
@@ -35,9 +36,11 @@ from jmcm.solvers.solution import Hints
 from jmcm.typing import Array
 
 _REFIT_TOL = 1e-7  # ample for a criterion
-_MOST_ATTEMPTS = (
-    8  # at a true maximum that selects the terms that its approximation did
-)
+# Attempts at a true maximum that selects the terms that its approximation did.
+_MOST_ATTEMPTS = 8
+# The quadratic approximation gives a start only if it loses less than this for each row.
+_MOST_LOSS = 0.1
+_GAUSSIAN_MEASURES = ["llf_no_constant", "bic_per_subject"]
 
 
 def select_terms(
@@ -64,7 +67,7 @@ def select_terms(
         search.quadratic.alphas(search.kind) if alpha is None else np.array([alpha])
     )
     approximate = list(map(search.approximate, alphas))
-    points, rows, place = _choose(search, alphas, approximate.copy(), by, n_jobs)
+    points, rows, place, exact = _choose(search, alphas, approximate.copy(), by, n_jobs)
     chosen = points[place]
     selected = without_terms(model, search.removed(chosen))
     refit = fit_model(selected, method, cov_type)
@@ -75,6 +78,8 @@ def select_terms(
     table = pd.DataFrame(
         {"alpha": alphas, "n_selected": map(len, lists), "selected": lists}
     )
+    table = table.join(pd.DataFrame(rows).drop(columns=_GAUSSIAN_MEASURES))
+    table["exact"] = table.index.isin(exact) | search.full.is_by_equations
     params = pd.Series(
         model.parametrization.report(chosen.params)[0], model.parametrization.names
     )
@@ -87,7 +92,7 @@ def select_terms(
     options = {"method": method} if method else {}
     options |= {"cov_type": cov_type} if cov_type != "robust" else {}
     path = Path(
-        table=table.join(pd.DataFrame(rows)),
+        table=table,
         sizes=pd.DataFrame([point.sizes for point in approximate], columns=names),
         place=place,
         params=params,
@@ -95,6 +100,7 @@ def select_terms(
         penalty=search.kind.title,
         criterion=by if alpha is None else None,
         terms={name: model.parametrization.terms[name] for name in names},
+        has_interactions=has_interactions(model, candidates),
         call=write_call(selected, options, unread),
     )
     return path, refit
@@ -198,7 +204,10 @@ class _Search:
             return {}  # the columns that are left have changed
         is_removed = np.array([each in removed for each in self.candidates])
         places = pd.Index(whole.names).get_indexer(pd.Index(own.names))
-        start = whole.report(self.quadratic.without(is_removed))[0][places]
+        params, loss = self.quadratic.without(is_removed)
+        if loss > _MOST_LOSS * model.design.stats.n_rows:
+            return {}  # from so far off, a fit could end at a poor maximum
+        start = whole.report(params)[0][places]
         # Outside the formulas, the approximation could overstep a bound.
         in_formula = np.array(
             [n.partition(".")[0] in own.spec.components for n in own.names]
@@ -250,11 +259,11 @@ def _root_of_covariance(full: Estimates, places: Array) -> Array:
 
 def _choose(
     search: _Search, alphas: Array, points: list[Shrunken], by: str, n_jobs: int | None
-) -> tuple[list[Shrunken], list[Measures], int]:
+) -> tuple[list[Shrunken], list[Measures], int, list[int]]:
     """Return each point of the path, the measures of its refit, and the place of the best.
 
     Only the best point is iterated to the true maximum. If that selects other terms, the
-    choice is made again.
+    choice is made again. The places of all such points are returned last.
     """
     scores: dict[frozenset[Candidate], Measures] = {}
     exact: list[int] = []
@@ -270,7 +279,7 @@ def _choose(
         ranks = {k: rows[k][by] if rows[k]["converged"] else math.inf for k in allowed}
         best = [k for k, rank in ranks.items() if rank == min(ranks.values())]
         if settled := [k for k in best if k in exact]:
-            return points, rows, settled[0]
+            return points, rows, settled[0], exact
         # The ends of a run of equal selections are where a term is about to enter or leave.
         place = best[len(best) // 2]
         points[place] = search.exact(alphas[place])

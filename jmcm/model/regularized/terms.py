@@ -33,12 +33,12 @@ class Candidate(NamedTuple):
 def list_candidates(model: CompiledModel, keep: str | Iterable[str]) -> list[Candidate]:
     """List the penalized terms, refusing a model that has none."""
     spec, places = model.design.spec, model.parametrization.terms
-    by_spelling = {spelling(name): name for name in places}
+    by_spelling = {_in_any_order(name): name for name in places}
     kept = set()
     for name in [keep] if isinstance(keep, str) else keep:
-        if spelling(name) not in by_spelling:
+        if _in_any_order(name) not in by_spelling:
             raise unknown("term in keep", name, list(places))
-        kept.add(by_spelling[spelling(name)])
+        kept.add(by_spelling[_in_any_order(name)])
 
     found = []
     for component, learnt in spec.components.items():
@@ -59,6 +59,22 @@ def list_candidates(model: CompiledModel, keep: str | Iterable[str]) -> list[Can
             "Add the candidate terms to the formulas, or use fit()."
         )
     return sorted(found, key=lambda each: places[each.name][0])
+
+
+def _in_any_order(name: str) -> tuple[str, frozenset[str]]:
+    """Identify a term by its formula and its factors, so that a:b is b:a."""
+    component, _, term = spelling(name).partition(".")
+    return component, frozenset(term.split(":"))
+
+
+def has_interactions(model: CompiledModel, candidates: Sequence[Candidate]) -> bool:
+    """Return True if a penalized term is part of an interaction."""
+    components = model.design.spec.components
+    return any(
+        set(each.factors) < set(wider)
+        for each in candidates
+        for wider in components[each.component].formula.terms
+    )
 
 
 def with_main_effects(

@@ -115,11 +115,11 @@ class Quadratic:
         )
         return self.centre + self.root @ (self._spread.T @ pull)
 
-    def without(self, is_dropped: Array) -> Array:
-        """Return the most likely parameters at which some terms are zero."""
+    def without(self, is_dropped: Array) -> tuple[Array, float]:
+        """Return the best parameters at which some terms are zero, and the likelihood lost."""
         rows = np.repeat(is_dropped, self.sizes.widths)
         shift = np.linalg.lstsq(self._spread[rows], self.unpenalized[rows])[0]
-        return self.centre - self.root @ shift
+        return self.centre - self.root @ shift, float(shift @ shift / 2)
 
     def maximize(self, penalty: Lasso, start: Array) -> Array:
         """Return the coordinates of the penalized maximum.
