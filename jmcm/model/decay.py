@@ -10,6 +10,7 @@ from jmcm.core.ragged import list_pairs
 from jmcm.design.compiler import with_orders
 from jmcm.design.design import Design
 from jmcm.design.spec import Orders
+from jmcm.exceptions import FitError
 from jmcm.formula.transforms.envelope import Envelope
 from jmcm.inference.estimates import Estimates
 from jmcm.model.compiled import CompiledModel
@@ -38,6 +39,11 @@ def fit_with_decay(
 
     The order of the penalty in the lag is chosen too, unless the user has set or is tuning it.
     """
+    if not model.problem.model.is_direct:
+        raise FitError(
+            "decay=True chooses its envelope on a working linear model, and there is none for "
+            f"{model.problem.model.observation.title}. Leave decay=True out."
+        )
     spec, lags = model.design.spec, _lags(model.design)
     expressions = spec.components["dependence"].formula.expressions
     # A fit's own model holds its choices, and must lead to them again from the same start.

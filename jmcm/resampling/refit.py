@@ -44,9 +44,8 @@ class Refitter:
             controls = replace(controls, start=solution.params)
         procedure = replace(procedure, controls=controls)
         if hold_smoothing and solution.ending.smoothing is not None:
-            procedure = replace(
-                procedure, options={"smoothing": solution.ending.smoothing}
-            )
+            options = {**procedure.options, "smoothing": solution.ending.smoothing}
+            procedure = replace(procedure, options=options)
         if hold_smoothing:
             windows = {
                 name: Window(curve.smoother.bandwidth, curve.smoother.shape)

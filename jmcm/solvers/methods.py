@@ -170,22 +170,25 @@ METHODS = {
         fit_penalized,
         "penalized likelihood",
         _KNOWN_PARTS
-        | {Feature.T, Feature.LINK, Feature.RANDOM, Feature.GAPS, Feature.QUASI},
+        | {
+            Feature.T,
+            Feature.LINK,
+            Feature.RANDOM,
+            Feature.GAPS,
+            Feature.QUASI,
+            Feature.INDIRECT,
+        },
         {
             Feature.CLUSTER_EFFECTS: (
                 "it chooses the smoothing from independent subjects. Use spline() in "
                 "place of ps() or ss(), or clusters= alone."
-            ),
-            Feature.INDIRECT: (
-                "its criteria of smoothing need a working linear model. Use spline() in "
-                "place of ps() or ss()."
             ),
             Feature.DROPOUT: (
                 "its criteria of smoothing take no account of the weights. Use spline() "
                 "in place of ps() or ss()."
             ),
         },
-        options=("criterion", "smoothing", "orders"),
+        options=("criterion", "smoothing", "orders", "nodes", "points"),
         attributes=("smoothing", "orders"),
         term="ps() or ss()",
         maximizes_likelihood=True,
@@ -196,7 +199,7 @@ METHODS = {
         frozenset({Feature.MEAN_OFFSET}),
         {
             **dict.fromkeys(
-                [Feature.T, Feature.QUASI],
+                [Feature.T, Feature.QUASI, Feature.INDIRECT],
                 f"its smoothers are least squares. {_USE_PS}",
             ),
             Feature.DROPOUT: (
@@ -205,7 +208,6 @@ METHODS = {
             Feature.CLUSTER_EFFECTS: (
                 "its steps take the subjects to be independent. Use clusters= alone."
             ),
-            Feature.INDIRECT: "its smoothers are least squares. Use spline() instead.",
             Feature.LINK: f"kernel terms need the identity link. {_USE_PS}",
             Feature.RANDOM: (
                 "its steps take the covariance of the residuals to be the structure's "
@@ -259,6 +261,8 @@ def choose_method(
     usual = "ml" if problem.has_likelihood else "gee"
     method = method if method is not None else required or usual
     check_choice("method", method, METHODS)
+    if method == "ml" and has_penalties and Feature.INDIRECT in problem.features:
+        method = "penalized"  # "ml" is how a user asks for a copula in place of a GEE
     if required and method != required:
         raise FitError(
             f"method={method!r} cannot fit a {METHODS[required].term} term. Use "
@@ -300,7 +304,10 @@ def _check_features(method: str, problem: Problem) -> None:
 
 
 def _check_options(method: str, options: Mapping[str, object]) -> None:
-    owners = {name: key for key, entry in METHODS.items() for name in entry.options}
+    owners: dict[str, str] = {}
+    for key, entry in METHODS.items():
+        for name in entry.options:
+            owners.setdefault(name, key)
     for name in options:
         if name not in owners:
             shared = [
@@ -313,7 +320,7 @@ def _check_options(method: str, options: Mapping[str, object]) -> None:
                 "disp",
             ]
             raise unknown("option", name, [*shared, *owners])
-        if owners[name] != method:
+        if name not in METHODS[method].options:
             raise FitError(
                 f"The option {name} would be ignored by method={method!r}. Leave it "
                 f"out, or use method={owners[name]!r}."

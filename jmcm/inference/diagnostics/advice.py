@@ -306,8 +306,9 @@ def as_binomial(estimates: Estimates) -> str:
     names = [name for name in is_refused if is_refused[name]] + working_options(
         estimates
     )
-    needs_spline = bool(estimates.solution.curves) or (is_mixed and method.is_smoother)
-    family = 'family="binomial"' + " with spline() for each smooth term" * needs_spline
+    family = 'family="binomial"'
+    if estimates.solution.curves:
+        family += " with ps() in place of kernel()"
     return leaving_out(names, family) if names else f"use {family}"
 
 

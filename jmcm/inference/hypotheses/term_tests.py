@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jmcm.core.batch import Batch
-from jmcm.core.symmetric import inverse_root
+from jmcm.core.symmetric import absolute_value, inverse_root
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses import wald
 from jmcm.inference.hypotheses.sign_flips import flip_cumulants, flip_sums, upper_tail
@@ -33,6 +33,8 @@ _SLIGHT = 0.1  # a weight too small to be worth a pass over the data
 _UNSMOOTHED = 1e-3  # a penalty, as a share of the information
 
 _ROUNDING = 1e-10
+
+_DIFFERENCE = 1e-4  # of a direction, which is about a standard error long
 
 
 class TermTest(NamedTuple):
@@ -72,6 +74,21 @@ class _Hypothesis(NamedTuple):
     others: Array
 
 
+class _Differenced(NamedTuple):
+    """The scores of a batch's subjects, whose information has no closed form."""
+
+    equations: Equations
+    batch: Batch
+    params: Array
+    scores: Array
+
+    def information_times(self, direction: Array) -> Array:
+        """Multiply each subject's observed information by a direction."""
+        moved = self.params - _DIFFERENCE * direction
+        change = self.equations.unit_terms(self.batch, moved).scores - self.scores
+        return change / _DIFFERENCE
+
+
 def term_tests(estimates: Estimates, terms: Sequence[str]) -> dict[str, TermTest]:
     """Test each of some terms, adjusted for all the other terms."""
     if estimates.findings is not None:
@@ -83,9 +100,9 @@ def term_tests(estimates: Estimates, terms: Sequence[str]) -> dict[str, TermTest
         component, _, name = term.partition(".")
         # Without its intercept a model would be absurd, or singular.
         can_go = component in estimates.spec.components and name != "Intercept"
-        # The score tests take the mean and the covariance to be orthogonal.
-        can_go &= estimates.problem.model.is_direct
-        is_penalized = estimates.problem.penalties[:, places].any()
+        is_penalized = bool(estimates.problem.penalties[:, places].any())
+        # An integrated likelihood has Wald tests, except where a penalty would distort them.
+        can_go &= estimates.problem.model.is_direct or is_penalized
         if can_go and (is_penalized or not is_naive) and not solution.failure:
             contrasts = term_contrasts(estimates, term)
             hypotheses[term] = _hypothesis(
@@ -199,10 +216,10 @@ def _hypothesis(
     root = others @ inverse_root(others.T @ information @ others)
     efficient = tested - root @ (root.T @ information @ tested)
     step = efficient @ (tested.T @ solution.params)
-    n_mean = estimates.problem.model.widths["mean"]
-    step[slice(n_mean, None) if places[0] < n_mean else slice(n_mean)] = (
-        0.0  # orthogonal
-    )
+    model = estimates.problem.model
+    if model.is_direct:  # the mean and the covariance are orthogonal
+        n_mean = model.widths["mean"]
+        step[slice(n_mean, None) if places[0] < n_mean else slice(n_mean)] = 0.0
 
     roughness = np.zeros(len(penalty))
     for weights in estimates.problem.penalties:
@@ -214,6 +231,8 @@ def _hypothesis(
     # A ridge of each penalty's own scale lets in directions that no row informs.
     ridge = (tested.T * roughness) @ tested / _SMOOTH
     inner = efficient.T @ information @ efficient
+    if not model.is_direct:  # without the term's penalty, it may be indefinite
+        inner = absolute_value(inner)
     whitener, shares, axes = _shares(inner, ridge)
     largest = shares.max(initial=0.0)
     if is_part and _ROUNDING < largest < 0.5:
@@ -236,7 +255,13 @@ def _null_contributions(
     equations: Equations, params: Array, hypotheses: list[_Hypothesis], batch: Batch
 ) -> Contributions:
     """Return each subject's scores under each hypothesis, and their pull on other terms."""
-    linearized, shares = equations.linearize(batch, params), []
+    linearized: Linearization | _Differenced
+    if equations.model.is_direct:
+        linearized = equations.linearize(batch, params)
+    else:
+        scores = equations.unit_terms(batch, params).scores
+        linearized = _Differenced(equations, batch, params, scores)
+    shares = []
     for step, _, directions, weights, others in hypotheses:
         at_null = _null_scores(batch, equations, linearized, params, step)
         pulls = [
@@ -258,15 +283,15 @@ def _score_sums(hypotheses: list[_Hypothesis], *shares: Array) -> tuple[Array, .
 def _null_scores(
     batch: Batch,
     equations: Equations,
-    linearized: Linearization,
+    linearized: Linearization | _Differenced,
     params: Array,
     step: Array,
 ) -> Array:
     """Return the scores at ``params - step``, to first order where that is exact enough."""
-    if step[len(linearized.mean) :].any():
+    if step[equations.model.widths["mean"] :].any() or not equations.model.is_direct:
         # A fit absorbs large squares more than small ones, which first order would miss.
         with suppress(np.linalg.LinAlgError):
-            scores = equations.linearize(batch, params - step).scores
+            scores = equations.unit_terms(batch, params - step).scores
             if np.isfinite(scores).all():
                 return scores
     return linearized.scores + linearized.information_times(step)

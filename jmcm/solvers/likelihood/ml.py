@@ -1,7 +1,7 @@
 """Maximum likelihood, full or restricted, with any integrals refined as needed."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -30,6 +30,7 @@ _ROUGH_TOL = 1e-3  # of a first optimization with a coarse rule
 _FINE_STEPS = 60  # with many points, from a start that is near the maximum
 _STEPS_WITHOUT_MAXIMUM = 10  # towards a maximum that is known not to exist
 _MOST_ROUNDS = 6
+_NO_MAXIMUM = ("unbounded", "repeated", "repeated or censored")
 
 
 def fit_ml(
@@ -41,11 +42,11 @@ def fit_ml(
     points: int | None = None,
 ) -> Solution:
     """Maximize the likelihood."""
-    resolution = _given_resolution(problem, nodes=nodes, points=points)
+    resolution = given_resolution(problem, nodes=nodes, points=points)
     start = Start.of(problem)
     if isinstance(problem.model.observation, Integrated):
         with progress("likelihood evaluations") as bar, np.errstate(all="ignore"):
-            return _fit_integrated(problem, start, controls, resolution, bar.update)
+            return Integration(problem, start, resolution, bar.update).fit(controls)
     objective = objective_of(problem, start, is_restricted=is_restricted)
     if problem.model.is_direct:
         return highest_maximum(objective, start, controls)
@@ -73,70 +74,166 @@ def ready_to_evaluate(problem: Problem, params: Array) -> Problem:
     return _refined(first, params)[0]
 
 
-def _fit_integrated(
-    problem: Problem,
-    start: Start,
-    controls: Controls,
-    given: int | None,
-    tick: Callable[[], object],
-) -> Solution:
-    """Maximize with a coarse rule, and then again with finer ones until the error is small."""
-    observation = _integrated(problem)
-    first = observation.first_resolution(problem.model)
-    if controls.start is None and observation.is_continuous:
-        controls = replace(controls, start=_gaussian_start(problem, start, controls))
-    anchor = (
-        start.searches(problem)[-1].starts[0]
-        if controls.start is None
-        else controls.start
-    )
-    rough, rounds, error = (
-        replace(controls, tol=max(controls.tol, _ROUGH_TOL)),
-        Rounds(_MOST_ROUNDS, 0),
-        0.0,
-    )
-    coarse = min(first, given or first)
-    if _lacks_maximum(problem):
-        return _first_steps(with_rule(problem, coarse, anchor), start, rough)
-    for each in observation.approaches(problem.model):
-        model = replace(problem.model, observation=each.tuned(coarse, anchor))
-        objective = ObservedLikelihood(
-            replace(problem, model=model), start, is_rough=True, tick=tick
+@dataclass(frozen=True)
+class Integration:
+    """Maximizes with a coarse rule, and then again with finer ones until the error is small.
+
+    Attributes
+    ----------
+    problem : Problem
+    start : Start
+    given : int or None
+        The resolution, if the user has set it.
+    tick : callable
+        Called for each evaluation.
+    penalty, at_zero : ndarray, optional
+        The diagonal of a penalty, and the parameters that are held at zero.
+    """
+
+    problem: Problem
+    start: Start
+    given: int | None
+    tick: Callable[[], object]
+    penalty: Array | None = None
+    at_zero: Array | None = None
+
+    def fit(self, controls: Controls) -> Solution:
+        """Find the maximum."""
+        return self.refine(*self.approach(controls), controls)
+
+    def coarse(self, anchor: Array) -> Problem:
+        """Return the problem with the coarse rule."""
+        first = _integrated(self.problem).first_resolution(self.problem.model)
+        return with_rule(self.problem, min(first, self.given or first), anchor)
+
+    def approach(self, controls: Controls) -> tuple[ObservedLikelihood, Optimum]:
+        """Find the maximum roughly, with the coarse rule."""
+        if controls.start is None and _integrated(self.problem).is_continuous:
+            controls = replace(controls, start=self._gaussian_start(controls))
+        anchor = controls.start
+        if anchor is None:
+            anchor = self.start.searches(self.problem)[-1].starts[0]
+        if _lacks_maximum(self.problem):
+            return self._first_steps(anchor, controls)
+        n_iter = 0
+        for each in _integrated(self.problem).approaches(self.problem.model):
+            model = replace(self.problem.model, observation=each)
+            step = replace(self, problem=replace(self.problem, model=model))
+            objective, found = self.search_roughly(step.coarse(anchor), controls)
+            controls, anchor = replace(controls, start=found.params), found.params
+            n_iter += found.n_iter
+        return objective, replace(found, n_iter=n_iter)
+
+    def search_roughly(
+        self,
+        problem: Problem,
+        controls: Controls,
+        earlier: ObservedLikelihood | None = None,
+    ) -> tuple[ObservedLikelihood, Optimum]:
+        """Maximize a problem that has its rule, perhaps with an `earlier` one's curvature."""
+        objective = self._objective(problem, earlier, is_rough=True)
+        return objective, search(objective, self.start, _rough(controls), self.at_zero)
+
+    def refine(
+        self, objective: ObservedLikelihood, found: Optimum, controls: Controls
+    ) -> Solution:
+        """Go on from a rough maximum to an accurate one."""
+        if found.status in _NO_MAXIMUM:  # no finer rule would find one
+            rule = _integrated(objective.problem)
+            solution = conclude(objective, self.start, found, self.at_zero)
+            return solution.ended(resolution=rule.resolution, anchor=rule.anchor)
+        problem, given, error = self.coarse(found.params), self.given, 0.0
+        observation = _integrated(problem)
+        if isinstance(observation, Bounded):
+            controls = replace(controls, maxiter=min(controls.maxiter, _FINE_STEPS))
+        rounds = Rounds(_MOST_ROUNDS, found.n_iter)
+        for number in rounds:
+            problem = with_rule(
+                problem, given or _integrated(problem).resolution, found.params
+            )
+            if given is None:
+                problem, error = _refined(
+                    problem, found.params, error if number else None
+                )
+            objective = self._objective(problem, objective)
+            controls = replace(controls, start=found.params)
+            found = search(objective, self.start, controls, self.at_zero)
+            rounds.n_iter += found.n_iter
+            error = _error(problem, found.params)
+            is_final = (
+                given
+                or found.status != "converged"
+                or not _integrated(problem).raised(problem.model, error)
+            )
+            rounds.settle(0.0 if is_final else error, 1.5 * observation.tolerance)
+        if found.status == "maxiter" and found.n_iter == _FINE_STEPS:
+            found = replace(found, status="stalled")
+        if (
+            found.status == "stalled"
+            and problem.stats.n_subjects <= problem.model.n_params
+        ):
+            found = replace(found, status="few subjects")
+        found = replace(found, n_iter=rounds.n_iter)
+        solution = conclude(objective, self.start, found, self.at_zero)
+        _check_flat(solution)
+        rule = _integrated(problem)
+        return solution.ended(
+            resolution=rule.resolution, anchor=rule.anchor, integration_error=error
         )
-        found = search(objective, start, rough)
-        rough, anchor = replace(rough, start=found.params), found.params
-        rounds.n_iter += found.n_iter
-    problem = with_rule(problem, coarse, anchor)
-    if found.status == "unbounded":
-        return _given_up(objective, start, found)
-    if isinstance(observation, Bounded):
-        controls = replace(controls, maxiter=min(controls.maxiter, _FINE_STEPS))
-    for number in rounds:
-        problem = with_rule(
-            problem, given or _integrated(problem).resolution, found.params
+
+    def _objective(
+        self,
+        problem: Problem,
+        coarser: ObservedLikelihood | None = None,
+        *,
+        is_rough: bool = False,
+    ) -> ObservedLikelihood:
+        return ObservedLikelihood(
+            problem,
+            self.start,
+            self.penalty,
+            self.at_zero,
+            is_rough=is_rough,
+            coarser=coarser,
+            tick=self.tick,
         )
-        if given is None:
-            problem, error = _refined(problem, found.params, error if number else None)
-        objective = ObservedLikelihood(problem, start, tick=tick, coarser=objective)
-        found = search(objective, start, replace(controls, start=found.params))
-        rounds.n_iter += found.n_iter
-        error = _error(problem, found.params)
-        is_final = (
-            given
-            or found.status != "converged"
-            or not _integrated(problem).raised(problem.model, error)
+
+    def _first_steps(
+        self, anchor: Array, controls: Controls
+    ) -> tuple[ObservedLikelihood, Optimum]:
+        """End an optimization that would only crawl towards a perfect dependence."""
+        objective = self._objective(self.coarse(anchor), is_rough=True)
+        found = maximize(
+            objective,
+            anchor,
+            objective.box.lower,
+            objective.box.upper,
+            maxiter=min(controls.maxiter, _STEPS_WITHOUT_MAXIMUM),
+            tol=_rough(controls).tol,
         )
-        rounds.settle(0.0 if is_final else error, 1.5 * observation.tolerance)
-    if found.status == "maxiter" and found.n_iter == _FINE_STEPS:
-        found = replace(found, status="stalled")
-    if found.status == "stalled" and problem.stats.n_subjects <= problem.model.n_params:
-        found = replace(found, status="few subjects")
-    solution = conclude(objective, start, replace(found, n_iter=rounds.n_iter))
-    _check_flat(solution)
-    rule = _integrated(problem)
-    return solution.ended(
-        resolution=rule.resolution, anchor=rule.anchor, integration_error=error
-    )
+        is_censored = self.problem.stats.n_left + self.problem.stats.n_right > 0
+        status = "repeated or censored" if is_censored else "repeated"
+        return objective, replace(found, status=status)
+
+    def _gaussian_start(self, controls: Controls) -> Array | None:
+        """Fit a censored response as if it were exact, with any search for other maxima."""
+        problem = self.problem
+        if isinstance(problem.model.random, EffectsWithScale):
+            return None
+        model = replace(problem.model, observation=Normal())
+        plain = replace(
+            problem, model=model, features=problem.features - {Feature.INDIRECT}
+        )
+        objective = objective_of(plain, self.start, self.penalty)
+        if self.penalty is not None:
+            found = search(objective, self.start, controls, self.at_zero)
+            return found.params if found.status == "converged" else None
+        solution = highest_maximum(objective, self.start, controls)
+        return None if solution.failure else solution.params
+
+
+def _rough(controls: Controls) -> Controls:
+    return replace(controls, tol=max(controls.tol, _ROUGH_TOL))
 
 
 def _lacks_maximum(problem: Problem) -> bool:
@@ -147,41 +244,6 @@ def _lacks_maximum(problem: Problem) -> bool:
         and problem.stats.most_rows > 1
         and all(problem.panels.collect(_integrated(problem).lacks_maximum))
     )
-
-
-def _first_steps(problem: Problem, start: Start, controls: Controls) -> Solution:
-    """End an optimization that would only crawl towards a perfect dependence."""
-    objective = ObservedLikelihood(problem, start, is_rough=True)
-    found = maximize(
-        objective,
-        objective.box.starts[0] if controls.start is None else controls.start,
-        objective.box.lower,
-        objective.box.upper,
-        maxiter=min(controls.maxiter, _STEPS_WITHOUT_MAXIMUM),
-        tol=controls.tol,
-    )
-    is_censored = problem.stats.n_left + problem.stats.n_right > 0
-    status = "repeated or censored" if is_censored else "repeated"
-    return _given_up(objective, start, replace(found, status=status))
-
-
-def _given_up(objective: ObservedLikelihood, start: Start, found: Optimum) -> Solution:
-    """Conclude an optimization with its coarse rule, as no finer one would find a maximum."""
-    rule = _integrated(objective.problem)
-    solution = conclude(objective, start, found)
-    return solution.ended(resolution=rule.resolution, anchor=rule.anchor)
-
-
-def _gaussian_start(problem: Problem, start: Start, controls: Controls) -> Array | None:
-    """Fit a censored response as if it were exact, with the usual search for other maxima."""
-    if isinstance(problem.model.random, EffectsWithScale):
-        return None
-    model = replace(problem.model, observation=Normal())
-    plain = replace(
-        problem, model=model, features=problem.features - {Feature.INDIRECT}
-    )
-    solution = highest_maximum(objective_of(plain, start), start, controls)
-    return None if solution.failure else solution.params
 
 
 def _refined(
@@ -236,7 +298,8 @@ def _check_flat(solution: Solution) -> None:
             raise SeparationError(in_mean @ (flat.T @ solution.params))
 
 
-def _given_resolution(problem: Problem, **options: int | None) -> int | None:
+def given_resolution(problem: Problem, **options: int | None) -> int | None:
+    """Check ``nodes=`` and ``points=``, and return the one that is given, if either is."""
     observation = problem.model.observation
     for name, value in options.items():
         if value is None:

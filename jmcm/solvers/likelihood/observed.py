@@ -32,7 +32,8 @@ class ObservedLikelihood(Likelihood):
 
     BHHH (Berndt, Hall, Hall and Hausman, 1974) takes the scores' outer products as curvature.
     A run that `is_rough` does without that information. A `coarser` likelihood of the same
-    model gives a cheap first curvature. `tick` is called for each evaluation.
+    model gives a cheap first curvature. `tick` is called for each evaluation. The parameters
+    marked by `at_zero` are held there, and get no information.
     """
 
     patience, least_gain = 40, 1e-10
@@ -42,6 +43,7 @@ class ObservedLikelihood(Likelihood):
         problem: Problem,
         start: Start,
         penalty: Array | None = None,
+        at_zero: Array | None = None,
         *,
         is_rough: bool = False,
         coarser: "ObservedLikelihood | None" = None,
@@ -49,6 +51,8 @@ class ObservedLikelihood(Likelihood):
     ) -> None:
         super().__init__(problem, start.least_log_sd, penalty)
         self.box = start.searches(problem)[-1]
+        if at_zero is not None:
+            self.box.lower[at_zero] = self.box.upper[at_zero] = 0.0
         self.is_rough, self.coarser, self.tick = is_rough, coarser, tick
         self._flat: Array | None = None
         self._n_evaluations = 0
@@ -59,9 +63,9 @@ class ObservedLikelihood(Likelihood):
         return super().evaluate(params)
 
     def known_curvature(self, params: Array) -> Array | None:
-        return (
-            None if self.coarser is None else self.coarser.definite_information(params)
-        )
+        if self.coarser is None:
+            return None
+        return self.coarser.with_penalty(self.penalty).definite_information(params)
 
     def curvature(self, params: Array, *, is_last: bool = False) -> Array:
         # The outer products say nothing of the curvature if the subjects are few, and a long
@@ -82,7 +86,7 @@ class ObservedLikelihood(Likelihood):
         """Return the observed information, made positive definite away from a maximum."""
         sums = self.score_sums(params)
         inside = np.flatnonzero(
-            self._is_inside(params) & (sums.information.diagonal() != 0)
+            self.is_inside(params) & (sums.information.diagonal() != 0)
         )
         curvature, block = np.diag(sums.meat.diagonal()), np.ix_(inside, inside)
         curvature[block] = absolute_value(sums.information[block])
@@ -101,7 +105,7 @@ class ObservedLikelihood(Likelihood):
     def _observed(self, params: Array, sums: ScoreSums) -> Array:
         """Differentiate the gradient. A flat direction gets an information of 1."""
         inside = np.flatnonzero(
-            self._is_inside(params) & (sums.information.diagonal() > 0)
+            self.is_inside(params) & (sums.information.diagonal() > 0)
         )
         here, changes = (
             sums.score - self.penalty * params,
@@ -147,8 +151,8 @@ class ObservedLikelihood(Likelihood):
             lengths = np.minimum(_DIFFERENCE, 1 / np.abs(root.T / longest).max(axis=1))
             steps = np.zeros((len(inside), len(params)))
             steps[:, inside] = root.T * lengths[:, None]
-            steps[~self._is_inside(params + steps)[:, inside].all(axis=1)] *= -1
-            if not self._is_inside(params + steps)[:, inside].all():
+            steps[~self.is_inside(params + steps)[:, inside].all(axis=1)] *= -1
+            if not self.is_inside(params + steps)[:, inside].all():
                 break
             falls = np.array([here - self.evaluate(params + step)[1] for step in steps])
             again = np.linalg.solve(steps[:, inside], falls[:, inside]).T
@@ -168,7 +172,8 @@ class ObservedLikelihood(Likelihood):
         )
         directions = np.zeros(changes.shape)
         sizes = np.full(len(changes), np.inf)
-        for block in filter(len, blocks):
+        is_held = self.box.lower == self.box.upper
+        for block in filter(len, (each[~is_held[each]] for each in blocks)):
             square = np.ix_(block, block)
             directions[square], sizes[block], _ = np.linalg.svd(
                 np.nan_to_num(changes[square])
@@ -185,7 +190,8 @@ class ObservedLikelihood(Likelihood):
     def _at_start(self) -> Array:
         return expected_information(self.problem, self.box.starts[0])
 
-    def _is_inside(self, params: Array) -> Array:
+    def is_inside(self, params: Array) -> Array:
+        """Mark the parameters that are not at a bound."""
         return (self.box.lower < params) & (params < self.box.upper)
 
 

@@ -8,13 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from jmcm.arguments import check_choice
+from jmcm.arguments import check_choice, progress
+from jmcm.core.batch import COMPONENTS
 from jmcm.core.qr import independent
 from jmcm.core.symmetric import square_root
-from jmcm.solvers.equations import expected_information
-from jmcm.solvers.gee.working import conclude_working, search_working
-from jmcm.solvers.likelihood.observed import objective_of
+from jmcm.exceptions import FitError
+from jmcm.observations.integration.base import Integrated
+from jmcm.solvers.likelihood.ml import Integration, given_resolution
 from jmcm.solvers.likelihood.start import Start
+from jmcm.solvers.penalized.fits import Fits, IntegratedFits
 from jmcm.solvers.penalized.tuning import CRITERIA, Tuner, total_penalty
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.rounds import Rounds
@@ -29,6 +31,8 @@ _SETTLED = 1e-5  # the squared move of the fit, in standard errors
 
 _UNMOVED = 1e-5  # the relative change of the smoothing in a round
 
+_ROUNDING = 1e-24  # a column's information, as a share of its formula's largest
+
 _SPIKE = np.log(100)  # a log variance this far below the median
 _ADVICE = "a smaller k, or fixed values in smoothing=."
 
@@ -41,20 +45,37 @@ def fit_penalized(
     controls: Controls,
     criterion: str = "reml",
     smoothing: Array | None = None,
+    nodes: int | None = None,
+    points: int | None = None,
 ) -> Solution:
     """Fit, choosing the smoothing parameters that are NaN in `smoothing`."""
     check_choice("criterion", criterion, CRITERIA)
+    observation = problem.model.observation
+    if criterion != "reml" and not problem.model.is_direct:
+        raise FitError(
+            f"criterion={criterion!r} needs the residuals of a working linear model, and "
+            f"there are none for {observation.title}. Use criterion='reml'."
+        )
+    resolution = given_resolution(problem, nodes=nodes, points=points)
     start = Start.of(problem)
+    if not isinstance(observation, Integrated):
+        return _alternate(Fits(problem, start), controls, criterion, smoothing)
+    with progress("likelihood evaluations") as bar, np.errstate(all="ignore"):
+        fits = IntegratedFits(Integration(problem, start, resolution, bar.update))
+        return _alternate(fits, controls, criterion, smoothing)
+
+
+def _alternate(
+    fits: Fits, controls: Controls, criterion: str, smoothing: Array | None
+) -> Solution:
+    problem, start = fits.problem, fits.start
     penalties = problem.penalties.copy()
     # This makes λ independent of the units of the response.
     penalties[:, problem.model.slices["mean"]] /= start.linear_variance
     given = np.full(len(penalties), np.nan) if smoothing is None else smoothing
 
-    first = start.searches(problem)[-1].starts[0]
-    information = expected_information(problem, first)
-    if not np.isfinite(information).all():
-        information = np.eye(len(first))  # the search says what is wrong
-    at_zero = _held_at_zero(penalties, given, information)
+    information = fits.first_information()
+    at_zero = _held_at_zero(problem, penalties, given, information)
     penalties[:, at_zero] = 0.0
     is_chosen = np.isnan(given) & penalties.any(axis=1)
     tuner = Tuner(problem, criterion, penalties, is_chosen, at_zero)
@@ -65,10 +86,9 @@ def fit_penalized(
     failure = None
     # The last round whose fit was sound, to which a later one that fails goes back.
     last_good, sound, floor = smoothing, controls, np.zeros(len(smoothing))
-    previous, likelihood = smoothing, objective_of(problem, start)
+    previous = smoothing
     for round_number in rounds:
-        likelihood = likelihood.with_penalty(total_penalty(smoothing, penalties))
-        optimum = search_working(likelihood, start, controls, at_zero)
+        optimum = fits.search(total_penalty(smoothing, penalties), at_zero, controls)
         rounds.n_iter += optimum.n_iter
         has_fallen = smoothing < last_good / 1.01
         if optimum.status != "converged" and has_fallen.any():
@@ -95,7 +115,7 @@ def fit_penalized(
             break
         if round_number > _FRESH_ROUNDS:
             move = optimum.params - controls.start
-            information = likelihood.score_sums(optimum.params).information
+            information = fits.likelihood.score_sums(optimum.params).information
             if rounds.settle(move @ information @ move, _SETTLED):
                 break
             rounds.damp(move, information, is_wary=True)
@@ -107,12 +127,14 @@ def fit_penalized(
         if not round_number or not _has_spike(problem, optimum.params):
             last_good, sound = smoothing, controls
         smoothing = np.maximum(
-            tuner.improve(smoothing, optimum.params, rounds.pace, afresh=afresh), floor
+            tuner.improve(
+                smoothing, fits.likelihood, optimum.params, rounds.pace, afresh=afresh
+            ),
+            floor,
         )
 
-    solution = conclude_working(likelihood, start, optimum, at_zero)
+    solution = fits.conclude(replace(optimum, n_iter=rounds.n_iter), at_zero, controls)
     return solution.ended(
-        n_iter=rounds.n_iter,
         failure=failure or solution.failure,
         smoothing=smoothing,
         is_held=(floor > 0) & (smoothing <= floor),
@@ -126,11 +148,21 @@ def _has_spike(problem: Problem, params: Array) -> bool:
     return log_variance.min() < np.median(log_variance) - _SPIKE
 
 
-def _held_at_zero(penalties: Array, smoothing: Array, information: Array) -> Array:
+def _held_at_zero(
+    problem: Problem, penalties: Array, smoothing: Array, information: Array
+) -> Array:
     """Mark the columns with an infinite penalty, and aliased columns with no penalty."""
     at_zero = penalties[np.isinf(smoothing)].sum(axis=0) > 0
     is_bare = ~penalties[smoothing != 0].any(axis=0)
-    released = np.flatnonzero(is_bare & penalties.any(axis=0))
+    is_released = is_bare & penalties.any(axis=0)
+    # Of a column that the unpenalized ones explain, conditioning leaves only rounding error.
+    for component in COMPONENTS:
+        part = problem.model.slices[component]
+        sizes = information.diagonal()[part]
+        at_zero[part] |= is_released[part] & (
+            sizes < _ROUNDING * sizes.max(initial=0.0)
+        )
+    released = np.flatnonzero(is_released & ~at_zero)
     if len(released):
         released = released[np.argsort(penalties.sum(axis=0)[released], kind="stable")]
         order = np.concatenate([np.flatnonzero(~penalties.any(axis=0)), released])

@@ -4,11 +4,11 @@ A subject's likelihood is that of each row given the rows before it. Near the cu
 fit that is a regression with two rows for each visit: ε on the change in its
 conditional mean, and (ε² − 1)/√2 on the change in its conditional log variance. For
 the dependence of ``mcd`` it is exactly the regression of Blake (2018, §3.2).
+An integrated likelihood has no such rows, but REML needs only its score and information.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -42,15 +42,65 @@ def regression_rows(batch: Batch, linearized: Linearization) -> Rows:
 
 
 @dataclass(frozen=True)
-class RidgeRegression:
-    """A ridge regression of current residuals on the change in some parameters.
+class Quadratic:
+    """−2 × a log-likelihood, to second order about some parameters.
 
     Each criterion takes the diagonal of the penalty, and returns its value and its
     gradient in that diagonal.
+
+    Attributes
+    ----------
+    params, information, score : ndarray
+    sum_of_squares : float
+        The value at those parameters.
     """
 
-    rows: list[Rows]
     params: Array
+    information: Array
+    score: Array
+    sum_of_squares: float
+
+    def reml(self, penalty: Array, n_rows: int | None = None) -> tuple[float, Array]:
+        """−2 × the restricted likelihood; with the scale estimated if given `n_rows`."""
+        inverse, params, squares, log_det = self._solve(penalty)
+        is_penalized = penalty > 0
+        misfit, weight = squares + penalty @ params**2, 1.0
+        if n_rows is not None:
+            misfit = max(squares, 1e-300) + penalty @ params**2
+            n_free = n_rows - np.count_nonzero(~is_penalized)
+            misfit, weight = n_free * np.log(misfit), n_free / misfit
+        gradient = weight * params**2 + inverse.diagonal()
+        gradient[is_penalized] -= 1 / penalty[is_penalized]
+        return misfit + log_det - np.log(penalty[is_penalized]).sum(), gradient
+
+    def squares(self, penalty: Array) -> float:
+        """Return the sum of the squared residuals."""
+        return max(self._solve(penalty)[2], 1e-300)
+
+    def _solve(self, penalty: Array) -> tuple[Array, Array, float, float]:
+        """Return (H + S)⁻¹, the new parameters, their squared residuals, log |H + S|."""
+        matrix = self.information + np.diag(penalty)
+        try:
+            lower = np.linalg.cholesky(matrix)
+            root, log_det = (
+                invert_lower(lower[None])[0].T,
+                2 * np.log(lower.diagonal()).sum(),
+            )
+        except np.linalg.LinAlgError:
+            root = inverse_root(matrix)
+            log_det = -2 * np.linalg.slogdet(root)[1]
+        step = root @ (root.T @ (self.score - penalty * self.params))
+        squares = self.sum_of_squares + step @ (
+            self.information @ step - 2 * self.score
+        )
+        return root @ root.T, self.params + step, squares, log_det
+
+
+@dataclass(frozen=True)
+class RidgeRegression(Quadratic):
+    """A ridge regression of current residuals on the change in some parameters."""
+
+    rows: list[Rows]
 
     @classmethod
     def of(cls, rows: Sequence[Rows], params: Array, columns: Array) -> Self:
@@ -62,37 +112,14 @@ class RidgeRegression:
             used = np.repeat(halves > 1e-12 * halves.max(), design.shape[1] // 2)
             if used.any():
                 kept.append((np.ascontiguousarray(design[:, used]), resid[:, used]))
-        return cls(kept, params[columns])
-
-    @cached_property
-    def information(self) -> Array:
-        flat = (design.reshape(-1, len(self.params)) for design, _ in self.rows)
-        return sum((rows.T @ rows for rows in flat), np.zeros((len(self.params),) * 2))
-
-    @cached_property
-    def score(self) -> Array:
-        parts = (np.tensordot(resid, design, axes=2) for design, resid in self.rows)
-        return sum(parts, np.zeros(len(self.params)))
-
-    @cached_property
-    def sum_of_squares(self) -> float:
-        return sum(np.sum(resid**2) for _, resid in self.rows)
-
-    def reml(self, penalty: Array, n_rows: int | None = None) -> tuple[float, Array]:
-        """−2 × the restricted likelihood; with the scale estimated if given `n_rows`."""
-        inverse, params, squares, log_det = self._solve(penalty)
-        is_penalized = penalty > 0
-        misfit, weight = squares + penalty @ params**2, 1.0
-        if n_rows is not None:
-            n_free = n_rows - np.count_nonzero(~is_penalized)
-            misfit, weight = n_free * np.log(misfit), n_free / misfit
-        gradient = weight * params**2 + inverse.diagonal()
-        gradient[is_penalized] -= 1 / penalty[is_penalized]
-        return misfit + log_det - np.log(penalty[is_penalized]).sum(), gradient
-
-    def squares(self, penalty: Array) -> float:
-        """Return the sum of the squared residuals."""
-        return self._solve(penalty)[2]
+        size = len(columns)
+        information, score, squares = np.zeros((size, size)), np.zeros(size), 0.0
+        for design, resid in kept:
+            flat = design.reshape(-1, size)
+            information += flat.T @ flat
+            score += np.tensordot(resid, design, axes=2)
+            squares += np.sum(resid**2)
+        return cls(params[columns], information, score, squares, kept)
 
     def ubre(self, penalty: Array) -> tuple[float, Array]:
         """Return the unbiased risk estimate: squared residuals plus twice the effective df."""
@@ -142,21 +169,3 @@ class RidgeRegression:
             value += part
             gradient += 2 * (u.sum(axis=0) * params - np.sum(v * w, axis=0))
         return value, gradient
-
-    def _solve(self, penalty: Array) -> tuple[Array, Array, float, float]:
-        """Return (H + S)⁻¹, the new parameters, their squared residuals, log |H + S|."""
-        matrix = self.information + np.diag(penalty)
-        try:
-            lower = np.linalg.cholesky(matrix)
-            root, log_det = (
-                invert_lower(lower[None])[0].T,
-                2 * np.log(lower.diagonal()).sum(),
-            )
-        except np.linalg.LinAlgError:
-            root = inverse_root(matrix)
-            log_det = -2 * np.linalg.slogdet(root)[1]
-        step = root @ (root.T @ (self.score - penalty * self.params))
-        squares = self.sum_of_squares + step @ (
-            self.information @ step - 2 * self.score
-        )
-        return root @ root.T, self.params + step, max(squares, 1e-300), log_det

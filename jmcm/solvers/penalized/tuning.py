@@ -1,6 +1,6 @@
 """One round of choosing the smoothing parameters, at a given fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -8,9 +8,12 @@ import numpy as np
 import scipy
 
 from jmcm.core.batch import COMPONENTS
+from jmcm.core.symmetric import absolute_value
 from jmcm.observations.direct import Normal
 from jmcm.solvers.equations import Equations
-from jmcm.solvers.penalized.criteria import RidgeRegression, regression_rows
+from jmcm.solvers.likelihood.objective import Likelihood
+from jmcm.solvers.likelihood.observed import ObservedLikelihood
+from jmcm.solvers.penalized.criteria import Quadratic, RidgeRegression, regression_rows
 from jmcm.solvers.problem import Problem
 from jmcm.typing import Array
 
@@ -39,10 +42,7 @@ class Tuner:
     @cached_property
     def is_one_round(self) -> bool:
         """Whether the working model is the model itself, as under one constant variance."""
-        model, variance = (
-            self.problem.model,
-            self.problem.panels.only("method='penalized'").variance,
-        )
+        model = self.problem.model
         return bool(
             self.criterion == "reml"
             and type(model.observation) is Normal
@@ -50,7 +50,8 @@ class Tuner:
             and model.n_params
             == model.widths["mean"] + 1
             == model.slices["variance"].stop
-            and np.ptp(variance.linear) == 0
+            and np.ptp(self.problem.panels.only("method='penalized'").variance.linear)
+            == 0
             and (self.is_chosen == self.penalties.any(axis=1)).all()
             and not self.penalties[:, -1].any()
         )
@@ -63,24 +64,23 @@ class Tuner:
         return smoothing
 
     def improve(
-        self, smoothing: Array, params: Array, pace: float, *, afresh: bool
+        self,
+        smoothing: Array,
+        likelihood: Likelihood,
+        params: Array,
+        pace: float,
+        *,
+        afresh: bool,
     ) -> Array:
         """Move the smoothing parameters a share `pace` of the way to their optimum."""
         problem, smoothing = self.problem, smoothing.copy()
-        equations = Equations(problem.model)
-        batches = problem.panels.only("method='penalized'").batches
-        with np.errstate(all="ignore"):  # a link may be undefined on the padding
-            rows = [
-                regression_rows(batch, equations.linearize(batch, params))
-                for batch in batches
-            ]
-        for columns in self._blocks():
-            own = self.is_chosen & self.penalties[:, columns].any(axis=1)
-            if not own.any():
-                continue
-            model = RidgeRegression.of(rows, params, columns)
+        for columns, model in self._working_models(likelihood, params):
+            own = self._chosen_in(columns)
             criterion = getattr(model, self.criterion)
-            if self.criterion == "reml" and columns[0] < problem.model.widths["mean"]:
+            is_mean = (
+                problem.model.is_direct and columns[0] < problem.model.widths["mean"]
+            )
+            if self.criterion == "reml" and is_mean:
                 criterion = partial(criterion, n_rows=problem.stats.n_rows)
             weights = self.penalties[own][:, columns]
             fixed = total_penalty(np.where(own, 0.0, smoothing), self.penalties)[
@@ -100,6 +100,27 @@ class Tuner:
             smoothing[own] = np.exp(now + pace * (best - now))
         return smoothing
 
+    def _chosen_in(self, columns: Array) -> Array:
+        return self.is_chosen & self.penalties[:, columns].any(axis=1)
+
+    def _working_models(
+        self, likelihood: Likelihood, params: Array
+    ) -> Iterator[tuple[Array, Quadratic]]:
+        """Yield each working model that has smoothing to choose, after its parameters."""
+        if isinstance(likelihood, ObservedLikelihood):
+            yield _whole_likelihood(likelihood, params)
+            return
+        equations = Equations(self.problem.model)
+        batches = self.problem.panels.only("method='penalized'").batches
+        with np.errstate(all="ignore"):  # a link may be undefined on the padding
+            rows = [
+                regression_rows(batch, equations.linearize(batch, params))
+                for batch in batches
+            ]
+        for columns in self._blocks():
+            if self._chosen_in(columns).any():
+                yield columns, RidgeRegression.of(rows, params, columns)
+
     def _blocks(self) -> list[Array]:
         """List the parameters of each working model."""
         mean, variance, dependence = (self.problem.model.slices[c] for c in COMPONENTS)
@@ -110,6 +131,17 @@ class Tuner:
             parts = [mean, slice(variance.start, dependence.stop)]
         places = np.arange(len(self.at_zero))
         return [places[part][~self.at_zero[part]] for part in parts]
+
+
+def _whole_likelihood(
+    likelihood: ObservedLikelihood, params: Array
+) -> tuple[Array, Quadratic]:
+    """Approximate a likelihood in all its free parameters, as none are orthogonal."""
+    sums = likelihood.score_sums(params)
+    columns = np.flatnonzero(likelihood.is_inside(params))
+    # Only with its penalty need the observed information be positive definite.
+    information = absolute_value(sums.information[np.ix_(columns, columns)])
+    return columns, Quadratic(params[columns], information, sums.score[columns], 0.0)
 
 
 def landmarks(weights: Array, information: Array) -> Array:
