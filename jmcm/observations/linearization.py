@@ -75,10 +75,14 @@ class Linearization(UnitTerms):
         in_covariance = self.tangents.information_times(step[p:])[..., None]
         return np.concatenate([in_mean, in_covariance.repeat(in_mean.shape[2], axis=2)])
 
-    def information_along(self, directions: Array) -> Array:
-        """Return each subject's information in each column's direction, as (c, P, S)."""
-        each = [combine(d, self.information_times(d)) for d in directions.T]
-        return np.reshape(each, (len(each), *self.scores.shape[1:]))
+    def leverages(self, roots: tuple[Array, ...]) -> list[Array]:
+        """Return `subject_information` in the bases of the mean's root and the covariance's."""
+        p = len(self.mean)
+        own_roots = roots[0][:p], roots[1][p:]
+        return [
+            root.T @ block @ root
+            for root, block in zip(own_roots, self.subject_information(), strict=True)
+        ]
 
 
 @dataclass(frozen=True)

@@ -357,7 +357,8 @@ class InferenceMethods(ParameterResults):
         Notes
         -----
         Without unit i the estimates move by about −(A − Aᵢ)⁻¹sᵢ, where sᵢ and Aᵢ are that
-        unit's score and information, and A is the whole information.
+        unit's score and information, and A is the whole information. An integrated likelihood
+        has the observed information, and subtracts Aᵢ only for the mean and any thresholds.
         """
         return Influence(self._estimates)
 

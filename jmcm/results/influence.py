@@ -51,7 +51,8 @@ class Influence(PortableTables):
         DataFrame
             ``cooks_d`` and ``cooks_d_covariance`` are Cook's distances for the parameters
             of the mean and of the covariance. Each ``dfb_<name>`` is the estimate minus the
-            estimate without that subject, in standard errors.
+            estimate without that subject, in standard errors. It is NaN if that subject alone
+            determines the parameter, and the distances then measure the other changes.
         """
         return self._table.copy()
 

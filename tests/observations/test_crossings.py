@@ -197,7 +197,6 @@ def test_plots_say_when_they_are_latent(kind):
     [
         ({}, {"method": "reml"}, "reml"),
         ({}, {"cov_type": "kenward_roger"}, "kenward_roger"),
-        ({}, {"cov_type": "bias_reduced"}, "orthogonal"),
         ({"dist": "t"}, {}, "dist='t'"),
         ({"mean": "kernel(t)"}, {}, "kernel"),
         ({"mean": "ps(dose)"}, {}, "spline|penalized"),

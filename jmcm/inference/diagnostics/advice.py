@@ -300,8 +300,7 @@ def as_binomial(estimates: Estimates) -> str:
         "censored": description.censored is not None,
         "cluster_random": description.cluster_random is not None,
         "method": method.is_restricted,
-        "cov_type": isinstance(estimates.estimator, KenwardRogerEstimator)
-        or (is_mixed and estimates.cov_type == "bias_reduced"),
+        "cov_type": isinstance(estimates.estimator, KenwardRogerEstimator),
     }
     names = [name for name in is_refused if is_refused[name]] + working_options(
         estimates

@@ -16,6 +16,7 @@ from jmcm.inference.smoothing import smoothing_names
 from jmcm.inference.standard_errors.uncertainty import effective_units
 from jmcm.observations.traits import Feature, UnsupportedError
 from jmcm.solvers.likelihood.risk import has_narrow_maxima
+from jmcm.solvers.methods import METHODS
 from jmcm.structures.correlation.ar1 import AR1
 from jmcm.structures.correlation.grouped import ungrouped
 
@@ -219,12 +220,10 @@ def few_units(estimates: Estimates) -> Iterator[Remark]:
         return
     has_reml = (
         estimates.method.has_ratio_test
-        and not estimates.problem.features & {Feature.LINK, Feature.T}
+        and estimates.problem.features <= METHODS["reml"].supports
         and not design.stats.n_clusters
     )
-    if not estimates.solution.problem.model.is_direct:
-        remedy = "bootstrap()"
-    elif has_reml:
+    if has_reml:
         remedy = "cov_type='bias_reduced', or method='reml' with cov_type='naive'"
     else:
         remedy = "cov_type='bias_reduced'"
@@ -236,8 +235,7 @@ def few_units(estimates: Estimates) -> Iterator[Remark]:
 
 def carried_by_few(estimates: Estimates) -> Iterator[Remark]:
     """Name the robust standard errors that rest on a few units."""
-    is_known = estimates.problem.model.is_direct and not estimates.solution.failure
-    if estimates.cov_type != "robust" or not is_known:
+    if estimates.cov_type != "robust" or estimates.solution.failure:
         return
     shown = np.array(
         [

@@ -84,13 +84,12 @@ def unsound_errors(estimates: Estimates) -> Iterator[Remark]:
             f"Use a smaller model{other}.",
         )
     elif estimates.estimator.is_model_based and lacks_cluster_effects:
-        sandwich = "bias_reduced" if estimates.problem.model.is_direct else "robust"
         if takes_cluster_effects(estimates):
             other = ", or add cluster_random='1'"
         yield Remark(
             f"With cov_type={estimates.cov_type!r} the standard errors ignore the clusters, "
             "because the model has no random effect of them.",
-            f"Use cov_type={sandwich!r}{other}.",
+            f"Use cov_type='bias_reduced'{other}.",
         )
 
 

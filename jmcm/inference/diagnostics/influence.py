@@ -7,21 +7,16 @@ import numpy as np
 
 from jmcm.core.batch import Batch, ClusterBatch
 from jmcm.inference.estimates import Estimates
-from jmcm.inference.standard_errors.sandwich import (
-    mean_score,
-    over_one_minus,
-    scores_and_leverages,
-)
-from jmcm.inference.standard_errors.uncertainty import block_roots
+from jmcm.inference.standard_errors.leverage import Leverage
+from jmcm.inference.standard_errors.uncertainty import location_of
 from jmcm.observations.direct import Normal
-from jmcm.observations.traits import Capability
 from jmcm.solvers.gee.working import dependence_on_mean
 from jmcm.solvers.solution import Solution
 from jmcm.solvers.units import Contributions, by_unit, sum_over_units
 from jmcm.typing import Array
 
-# This keeps the step finite for a unit that alone determines a parameter.
-_ALMOST_ONE = 1 - 1e-10
+# A parameter with more of its variance than this in a unit's own directions rests on that unit.
+_ROUNDING = 1e-5
 
 
 class Deletions(NamedTuple):
@@ -33,53 +28,63 @@ class Deletions(NamedTuple):
 
 
 def deletions(estimates: Estimates) -> Deletions:
-    """Approximate the estimate minus the estimate without each unit, by (I − Iᵢ)⁻¹uᵢ."""
+    """Approximate the estimate minus the estimate without each unit.
+
+    The change is NaN in a parameter that has no estimate without the unit.
+    """
     solution, panel = estimates.solution, estimates.rows("get_influence()")[1]
-    solution.problem.model.direct("get_influence()", Capability.ORTHOGONAL)
-    roots = block_roots(solution)
+    leverage = Leverage.of(solution)
+    reported = estimates.jacobian @ leverage.root
     numbers, *found = sum_over_units(
         solution.problem,
-        partial(_numbered, solution, roots, panel.units),
-        partial(_steps, roots, mean_score(solution)),
+        partial(_numbered, leverage, panel.units),
+        partial(_steps, leverage, reported),
     )
     order = np.argsort(np.concatenate(numbers))
-    of_mean, of_rest = (np.concatenate(each)[order] for each in found)
+    steps, is_lost = (np.concatenate(each)[order] for each in found)
     if isinstance(estimates.observation, Normal) and solution.problem.dropout is None:
-        # In a given sample the mean and the covariance are not orthogonal, so each moves
-        # the other.
-        crossed = solution.problem.total(
-            dependence_on_mean, solution.problem.model, solution.params
-        )[0]
-        n_mean = crossed.shape[1]
-        crossed = roots[1][n_mean:].T @ crossed @ roots[0][:n_mean]
-        of_mean, of_rest = of_mean - of_rest @ crossed, of_rest - of_mean @ crossed.T
-    n_mean = solution.problem.model.widths["mean"]
-    counts = estimates.freedom[:n_mean].sum(), estimates.freedom[n_mean:].sum()
-    return Deletions(
-        np.sum(of_mean**2, axis=1) / max(counts[0], 1),
-        np.sum(of_rest**2, axis=1) / max(counts[1], 1),
-        (of_mean @ roots[0].T + of_rest @ roots[1].T) @ estimates.jacobian.T,
+        steps = steps - steps @ _crossed(solution, leverage.root)
+    is_location = np.isin(np.arange(len(solution.params)), location_of(solution))
+    of_mean, of_rest = (
+        np.sum((steps @ _row_space(leverage.root[part])) ** 2, axis=1)
+        / max(estimates.freedom[part].sum(), 1)
+        for part in (is_location, ~is_location)
     )
+    return Deletions(of_mean, of_rest, np.where(is_lost, np.nan, steps @ reported.T))
 
 
-def _numbered(
-    solution: Solution, roots: tuple[Array, Array], units: Array, batch: Batch
-) -> Contributions:
+def _row_space(rows: Array) -> Array:
+    """Return an orthonormal basis of the directions that move some parameters."""
+    return np.linalg.qr(rows[rows.any(axis=1)].T).Q
+
+
+def _crossed(solution: Solution, root: Array) -> Array:
+    """Return the information between the mean and the covariance, in a root's coordinates.
+
+    In a given sample they are not orthogonal, so each moves the other.
+    """
+    problem = solution.problem
+    crossed = problem.total(dependence_on_mean, problem.model, solution.params)[0]
+    n_mean = crossed.shape[1]
+    half = root[n_mean:].T @ crossed @ root[:n_mean]
+    return half + half.T
+
+
+def _numbered(leverage: Leverage, units: Array, batch: Batch) -> Contributions:
     """Add each subject's unit and a count, whose ratio survives the sum within units."""
     own = batch.subjects if isinstance(batch, ClusterBatch) else units[batch.subjects]
-    shares = scores_and_leverages(solution.equations, solution.params, roots, batch)[0]
+    shares = leverage.of_subjects(batch)[0]
     return (np.stack([own, np.ones(own.shape)], axis=2), *shares), ()
 
 
 def _steps(
-    roots: tuple[Array, Array],
-    centre: Array,
-    numbers: Array,
-    scores: Array,
-    *leverages: Array,
+    leverage: Leverage, reported: Array, numbers: Array, *sums: Array
 ) -> tuple[list[Array], ...]:
-    steps = (
-        [by_unit(over_one_minus(_ALMOST_ONE * leverage, (scores - centre) @ root))]
-        for root, leverage in zip(roots, leverages, strict=True)
-    )
-    return [np.divide(*by_unit(numbers).T)], *steps
+    """Return the units' numbers and steps, and mark the parameters that rest on each alone."""
+    steps, saturated = leverage.of_units(*sums)
+    own_variances = np.zeros((*steps.shape[:2], len(reported)))
+    for embedding, projections in zip(leverage.embeddings, saturated, strict=True):
+        in_block = reported @ embedding
+        own_variances += np.sum(in_block @ projections * in_block, axis=-1)
+    is_lost = own_variances > _ROUNDING * np.sum(reported**2, axis=1)
+    return [np.divide(*by_unit(numbers).T)], [by_unit(steps)], [by_unit(is_lost)]

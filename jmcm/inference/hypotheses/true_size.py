@@ -8,6 +8,7 @@ T², whose tail beyond the chi-squared critical value is the true size.
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import compress
 
@@ -21,23 +22,28 @@ from jmcm.core.partitions import NoPartitions
 from jmcm.exceptions import SmallSampleWarning
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.standard_errors.naive import restricted_root
-from jmcm.inference.standard_errors.uncertainty import block_roots, model_root
+from jmcm.inference.standard_errors.uncertainty import (
+    location_of,
+    model_root,
+)
 from jmcm.solvers.equations import Equations
+from jmcm.solvers.likelihood.observed import gradient_changes
 from jmcm.solvers.likelihood.reml import RestrictedEquations
 from jmcm.solvers.solution import Solution
 from jmcm.solvers.units import Contributions, by_subject, sum_over_units
 from jmcm.typing import Array
 
 _NOMINAL, _TOLERATED = 0.05, 0.078
+_STEP = 0.02  # in standard errors; it is long, since it is a difference of differences
+# With more units, model-based tests hold their level, and the differences would be slow.
+_MOST_DIFFERENCED = 150
 
 
 def size_warning(
     estimates: Estimates, tests: Mapping[str, Sequence[Array]]
 ) -> str | None:
     """Describe the tests that reject too often, if any do. Each is a matrix of contrasts."""
-    # The sizes follow from the expected information.
-    is_known = estimates.problem.model.is_direct
-    if estimates.uncertainty.use_t or estimates.solution.failure or not is_known:
+    if estimates.uncertainty.use_t or estimates.solution.failure:
         return None
     labels = [label for label, each in tests.items() for _ in each]
     sizes = true_sizes(
@@ -71,7 +77,7 @@ def true_sizes(estimates: Estimates, tests: Sequence[Array]) -> Array:
         df = np.full(len(tests), float(estimates.design.df_between))
         kept = df / estimates.design.stats.n_units
     elif estimates.estimator.is_model_based:
-        kept, df = _of_model_based(estimates.solution, directions)
+        kept, df = _of_model_based(estimates.solution, tests)
     else:
         kept, df = _of_sandwich(estimates.solution, root, directions)
     with np.errstate(all="ignore"):
@@ -98,7 +104,7 @@ def _of_sandwich(
     absorbed, spread = np.reshape(
         sum_over_units(
             solution.problem,
-            partial(_informations, solution.equations, solution.params, tests),
+            partial(_informations, solution.equations, solution.params, root, tests),
             partial(_moments, root, tests),
         ),
         (-1, 2),
@@ -109,16 +115,16 @@ def _of_sandwich(
 
 
 def _informations(
-    equations: Equations, params: Array, tests: list[Array], batch: Batch
+    equations: Equations, params: Array, root: Array, tests: list[Array], batch: Batch
 ) -> Contributions:
     """Multiply each subject's information by each direction of each test."""
-    linearized = equations.linearize(batch, params)
-    n_patterns, n_sharing = linearized.scores.shape[1:]
+    terms = equations.with_information(batch, params, root)
+    n_patterns, n_sharing = terms.scores.shape[1:]
     shares = []
     for directions in tests:
         products = np.empty((n_patterns, n_sharing, *directions.T.shape))
         for k, direction in enumerate(directions.T):
-            products[:, :, k] = by_subject(linearized.information_times(direction))
+            products[:, :, k] = by_subject(terms.information_times(direction))
         shares.append(products)
     return tuple(shares), ()
 
@@ -132,31 +138,49 @@ def _moments(root: Array, tests: list[Array], *shares: Array) -> tuple[float, ..
     return tuple(sums)
 
 
-def _of_model_based(solution: Solution, tests: list[Array]) -> tuple[Array, Array]:
-    """Do the same for maximum likelihood's covariance of the mean, from REML's terms."""
-    problem, params, n_mean = (
-        solution.problem,
-        solution.params,
-        solution.problem.model.widths["mean"],
-    )
-    mean_root = block_roots(solution)[0][:n_mean]
-    equations = RestrictedEquations(problem.model, mean_root)
-    root, slopes = restricted_root(solution, equations, is_observed=False)
-    # The covariance grows by REML's correction of the estimates, and by Kenward and Roger's.
-    growth = np.tensordot(np.trace(slopes, axis1=1, axis2=2) / 2, slopes, axes=1)
-    growth += 2 * (
-        equations.curvature_of_mean(problem, params, root) - np.sum(slopes @ slopes, 0)
-    )
+def _of_model_based(solution: Solution, tests: Sequence[Array]) -> tuple[Array, Array]:
+    """Do the same for maximum likelihood's covariance of the mean, given the contrasts."""
     kept, df = np.ones(len(tests)), np.full(len(tests), np.inf)
-    for k, directions in enumerate(tests):
-        rank = directions.shape[1]
-        if rank and np.abs(directions[n_mean:]).sum() < 1e-8 * np.abs(directions).sum():
-            unit = np.linalg.lstsq(mean_root, directions[:n_mean], rcond=None)[0]
+    is_direct = solution.problem.model.is_direct
+    if not is_direct and solution.problem.stats.n_units > _MOST_DIFFERENCED:
+        return kept, df
+    location = location_of(solution)
+    mean_root = model_root(solution, location)
+    find = _restricted_slopes if is_direct else _differenced_slopes
+    slopes, growth = find(solution, mean_root)
+    # The covariance also grows by REML's correction of the estimates.
+    growth += np.tensordot(np.trace(slopes, axis1=1, axis2=2) / 2, slopes, axes=1)
+    for k, contrasts in enumerate(tests):
+        unit = _orthonormal(contrasts @ mean_root)
+        rank, outside = unit.shape[1], np.delete(contrasts, location, axis=1)
+        if rank and np.abs(outside).sum() < 1e-8 * np.abs(contrasts).sum():
             kept[k] = 1 / (1 + np.trace(unit.T @ growth @ unit) / rank)
-            df[k] = (
-                rank * (rank + 1) / max(np.sum((unit.T @ slopes @ unit) ** 2), 1e-300)
-            )
+            spread = np.sum((unit.T @ slopes @ unit) ** 2)
+            df[k] = rank * (rank + 1) / max(spread, 1e-300)
     return kept, df
+
+
+def _restricted_slopes(solution: Solution, mean_root: Array) -> tuple[Array, Array]:
+    """Return the `Satterthwaite` slopes, and Kenward and Roger's growth of the covariance."""
+    problem = solution.problem
+    equations = RestrictedEquations(
+        problem.model, mean_root[: problem.model.widths["mean"]]
+    )
+    root, slopes = restricted_root(solution, equations, is_observed=False)
+    curvature = equations.curvature_of_mean(problem, solution.params, root)
+    return slopes, 2 * (curvature - np.sum(slopes @ slopes, axis=0))
+
+
+def _differenced_slopes(solution: Solution, mean_root: Array) -> tuple[Array, Array]:
+    """Return those slopes by differences of the observed information, and no growth."""
+    others = np.delete(np.arange(len(solution.params)), location_of(solution))
+    steps = _STEP * model_root(solution, others).T
+    here, *moved = (
+        gradient_changes(replace(solution, params=params), mean_root) @ mean_root
+        for params in [solution.params, *(solution.params + steps)]
+    )
+    slopes = (here - np.reshape(moved, (len(steps), *here.shape))) / _STEP
+    return (slopes + slopes.mT) / 2, np.zeros(here.shape)
 
 
 def warn_of_size(text: str | None) -> None:

@@ -5,24 +5,21 @@ from functools import partial
 
 import numpy as np
 
-from jmcm.core.batch import Batch
-from jmcm.core.symmetric import block_diagonal
 from jmcm.design.design import Design
 from jmcm.exceptions import FitError
 from jmcm.inference.standard_errors.base import Estimator
+from jmcm.inference.standard_errors.leverage import Leverage
 from jmcm.inference.standard_errors.uncertainty import (
     Uncertainty,
-    block_roots,
+    mean_score,
     model_root,
 )
-from jmcm.observations.traits import Capability
-from jmcm.solvers.equations import Equations
-from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Solution
-from jmcm.solvers.units import Contributions, by_subject, by_unit, sum_over_units
+from jmcm.solvers.units import by_unit, sum_over_units
 from jmcm.typing import Array
 
-_FULL_LEVERAGE = 1 - 1e-8
+# Differences leave each projection slightly off its true direction.
+_LEAST_SHARE = 1e-4
 
 
 class Robust(Estimator):
@@ -35,11 +32,6 @@ class Robust(Estimator):
     ) -> Uncertainty:
         root = model_root(solution)
         return sandwich(solution, root, root.T @ centred_meat(solution) @ root)
-
-
-def mean_score(solution: Solution) -> Array:
-    """Return the mean of the units' scores, which a penalty keeps from being zero."""
-    return solution.score_sums.score / solution.problem.stats.n_units
 
 
 def centred_meat(solution: Solution) -> Array:
@@ -70,15 +62,13 @@ class BiasReduced(Estimator):
     ) -> Uncertainty:
         if solution.failure:
             return Robust().uncertainty(solution, design)
-        roots = block_roots(solution)
-        meat, saturated = sum_over_units(
-            solution.problem,
-            partial(scores_and_leverages, solution.equations, solution.params, roots),
-            partial(_corrected_meat, roots, mean_score(solution)),
+        leverage = Leverage.of(solution)
+        meat, *saturated = sum_over_units(
+            solution.problem, leverage.of_subjects, partial(_corrected_meat, leverage)
         )
-        shares, axes = np.linalg.eigh(saturated)
-        inestimable, n_mean = axes[:, shares > 1e-6], roots[0].shape[1]
-        n_inestimable = round(np.sum(inestimable[:n_mean] ** 2))
+        spans = list(map(_span, saturated))
+        n_mean, n_inestimable = spans[0].shape
+        inestimable = np.hstack(list(map(np.matmul, leverage.embeddings, spans)))
         df = design.stats.n_units - max(design.n_between - n_inestimable, 1)
         if n_inestimable == n_mean > 0 or df < 1:
             raise FitError(
@@ -86,58 +76,20 @@ class BiasReduced(Estimator):
                 "determines each parameter of the mean, or no degrees of freedom are left. "
                 "Simplify the model, or use cov_type='naive'."
             )
-        uncertainty = sandwich(solution, np.hstack(roots), meat, df)
+        uncertainty = sandwich(solution, leverage.root, meat, df)
         return replace(
             uncertainty, inestimable=inestimable if inestimable.size else None
         )
 
-    def check(self, method: str, problem: Problem) -> None:
-        problem.model.direct("cov_type='bias_reduced'", Capability.ORTHOGONAL)
+
+def _corrected_meat(leverage: Leverage, *sums: Array) -> tuple[Array, ...]:
+    """Sum the steps' outer products, and each block's projections of full leverage."""
+    steps, saturated = leverage.of_units(*sums)
+    rows = by_unit(steps)
+    return rows.T @ rows, *(each.sum(axis=(0, 1)) for each in saturated)
 
 
-def scores_and_leverages(
-    equations: Equations, params: Array, roots: tuple[Array, Array], batch: Batch
-) -> Contributions:
-    """Return each subject's score, and its information in the bases of two roots."""
-    linearized, n_mean = (
-        equations.linearize(batch, params),
-        equations.model.widths["mean"],
-    )
-    own_roots = roots[0][:n_mean], roots[1][n_mean:]
-    leverages = (
-        root.T @ block @ root
-        for root, block in zip(own_roots, linearized.subject_information(), strict=True)
-    )
-    return (by_subject(linearized.scores), *leverages), ()
-
-
-def _corrected_meat(
-    roots: tuple[Array, Array], centre: Array, scores: Array, *leverages: Array
-) -> tuple[Array, Array]:
-    """Sum the corrected scores' outer products, and the projections of full leverage.
-
-    Leaving out a unit says nothing of the directions that it alone determines, such as its own
-    fixed effect. They are set aside, and the other directions are corrected as usual.
-    """
-    corrected, saturated = [], []
-    for root, leverage in zip(roots, leverages, strict=True):
-        own, identity = (scores - centre) @ root, np.eye(root.shape[1])
-        full = np.zeros((1, 1, *identity.shape))
-        try:
-            np.linalg.cholesky(_FULL_LEVERAGE * identity - leverage)
-        except np.linalg.LinAlgError:
-            values, axes = np.linalg.eigh(leverage)
-            full = axes * (values > _FULL_LEVERAGE)[..., None, :] @ axes.mT
-            leverage = leverage - full
-        corrected.append(over_one_minus(leverage, own))
-        saturated.append(full.sum(axis=(0, 1)))
-    rows = by_unit(np.concatenate(corrected, axis=2))
-    return rows.T @ rows, block_diagonal(*saturated)
-
-
-def over_one_minus(leverage: Array, scores: Array) -> Array:
-    """Multiply each unit's score by the inverse of one minus its leverage."""
-    rest = np.eye(scores.shape[2]) - leverage
-    if leverage.shape[1] == 1:  # one system serves all the subjects of a pattern
-        return np.linalg.solve(rest[:, 0], scores.mT).mT
-    return np.linalg.solve(rest, scores[..., None])[..., 0]
+def _span(projections: Array) -> Array:
+    """Return an orthonormal basis of the directions in a sum of projections."""
+    shares, axes = np.linalg.eigh(projections)
+    return axes[:, shares > _LEAST_SHARE]

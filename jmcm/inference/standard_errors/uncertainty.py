@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from jmcm.core.batch import Batch
+from jmcm.core.stacks import combine
 from jmcm.core.symmetric import inverse_root
 from jmcm.inference.standard_errors.small_sample import Satterthwaite
 from jmcm.observations.traits import Capability
@@ -94,7 +95,9 @@ class Uncertainty:
 
 
 def model_root(
-    solution: Solution, part: slice = slice(None), information: Array | None = None
+    solution: Solution,
+    part: slice | Array = slice(None),
+    information: Array | None = None,
 ) -> Array:
     """Return a root of some parameters' model-based covariance, with the others known."""
     information = (
@@ -116,6 +119,18 @@ def block_roots(solution: Solution) -> tuple[Array, Array]:
     )
 
 
+def location_of(solution: Solution) -> Array:
+    """Return the places of the mean's parameters and of any thresholds."""
+    model, places = solution.problem.model, np.arange(len(solution.params))
+    thresholds = places[model.own] if model.observation.is_ordinal else places[:0]
+    return np.r_[places[model.slices["mean"]], thresholds]
+
+
+def mean_score(solution: Solution) -> Array:
+    """Return the mean of the units' scores, which a penalty keeps from being zero."""
+    return solution.score_sums.score / solution.problem.stats.n_units
+
+
 def effective_freedom(solution: Solution) -> Array:
     """Return each parameter's share of the degrees of freedom: 1 unless penalized."""
     if not len(solution.problem.penalties):
@@ -132,7 +147,9 @@ def effective_units(solution: Solution, contrasts: Array) -> Array:
     directions = root @ (contrasts / lengths @ root).T
     shares, squares = sum_over_units(
         solution.problem,
-        partial(_information_along, solution.equations, solution.params, directions),
+        partial(
+            _information_along, solution.equations, solution.params, root, directions
+        ),
         _sums_and_squares,
     )
     return np.divide(
@@ -141,10 +158,11 @@ def effective_units(solution: Solution, contrasts: Array) -> Array:
 
 
 def _information_along(
-    equations: Equations, params: Array, directions: Array, batch: Batch
+    equations: Equations, params: Array, root: Array, directions: Array, batch: Batch
 ) -> Contributions:
-    shares = equations.linearize(batch, params).information_along(directions)
-    return (by_subject(shares),), ()
+    terms = equations.with_information(batch, params, root)
+    shares = [combine(each, terms.information_times(each)) for each in directions.T]
+    return (by_subject(np.reshape(shares, (len(shares), *terms.scores.shape[1:]))),), ()
 
 
 def _sums_and_squares(shares: Array) -> tuple[Array, Array]:
