@@ -77,7 +77,7 @@ def works(function, *arguments, **keywords):
 def keeps_its_kind(plain, kind, options=(), **changes):
     """Some arguments turn a model into another column's, as random= does a GEE."""
     fit = fitted(kind, options={"maxiter": 0, **dict(options)}, **changes)
-    return type(fit._estimates.observation) is type(plain._estimates.observation)
+    return isinstance(fit._estimates.observation, type(plain._estimates.observation))
 
 
 def column(kind):

@@ -183,8 +183,8 @@ class Batch:
         ), case_of
 
     @cached_property
-    def modes(self) -> dict[int, Array]:
-        """By their number, where the subjects' effects were last found to be most likely."""
+    def modes(self) -> dict[tuple[int, int], Array]:
+        """Where the effects were last most likely, by their number and that of the shifts."""
         return {}
 
     def at_rows(self, on_grid: Array) -> Array:
@@ -226,6 +226,11 @@ class ClusterBatch(Batch):
     def members(self) -> Array:
         assert self.of_parts is not None
         return self.of_parts
+
+    @cached_property
+    def last_terms(self) -> list[tuple[object, bytes, object]]:
+        """A cache of the last nested integrals, with their model and parameters."""
+        return [(None, b"", None)]
 
     def split(self, values: Array) -> Iterator[Array]:
         """Lay out (P, m, c) values for each part, as (P', m', S'c)."""

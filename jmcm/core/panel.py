@@ -173,6 +173,8 @@ class Panel:
         if self.cluster_random is None:
             return self.batches
         sizes = np.bincount(self.units, self.sizes).astype(int)
+        if len(sizes) * sizes.max() <= _CLUSTER_ROWS:  # padding costs less than batches
+            return [self._stack_clusters(np.arange(len(sizes)), sizes)]
         # Clusters that are padded to one size differ by less than a half.
         runs = _runs(
             np.arange(len(sizes)),
@@ -182,6 +184,11 @@ class Panel:
             c for run in runs for c in _chunks(run, _CLUSTER_ROWS // sizes[run].max())
         )
         return [self._stack_clusters(chunk, sizes[chunk]) for chunk in chunks]
+
+    @property
+    def effects_design(self) -> Array:
+        """The design of the subjects' random effects, which has no columns without them."""
+        return np.zeros((len(self.time), 0)) if self.random is None else self.random
 
     @property
     def units(self) -> Array:

@@ -134,7 +134,8 @@ def row_covariates(spec: ModelSpec, component: str, table: ModelFrame) -> Covari
 
 def effects_design(spec: ModelSpec, frame: pd.DataFrame) -> Array:
     """Build the design of the subject's random effects, with NaN in any incomplete row."""
-    assert spec.random is not None
+    if spec.random is None:
+        return np.zeros((len(frame), 0))
     table = read_rows(spec, frame, spec.random.formula.columns)
     design = np.full((len(frame), len(spec.random.names)), np.nan)
     design[table.kept] = spec.random.covariates(

@@ -170,7 +170,8 @@ def completed_grid(estimates: Estimates, purpose: str) -> CompletedGrid:
     if not (estimates.is_latent and purpose == "impute()"):
         estimates.problem.model.direct(purpose)
     if reason := _why_not(estimates):
-        raise ValueError(f"{purpose} needs a Gaussian likelihood fit, and {reason}.")
+        kind = "likelihood" if estimates.is_latent else "Gaussian likelihood"
+        raise ValueError(f"{purpose} needs a {kind} fit, and {reason}.")
     plan = Plan.of(estimates.design, purpose)
     grid = CompletedGrid.of(estimates.design, plan, purpose)
     if not estimates.design.is_marginal:

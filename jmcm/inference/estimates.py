@@ -92,7 +92,9 @@ class Estimates:
     @property
     def is_subject_specific(self) -> bool:
         """Whether the mean formula describes a subject whose random effects are 0."""
-        return self.observation.has_effects_in_link and self.spec.random is not None
+        return self.observation.has_effects_in_link and bool(
+            self.spec.description.effects
+        )
 
     @property
     def is_latent(self) -> bool:

@@ -10,10 +10,11 @@ from jmcm.observations.copula import Copula
 from jmcm.observations.direct import Normal
 from jmcm.observations.integration.quadrature import MOST_EFFECTS
 from jmcm.observations.model import ResponseModel
+from jmcm.observations.nested import Nested
 from jmcm.observations.random_scale import RandomScale
 from jmcm.observations.registry import MARGINS, Family
 from jmcm.observations.student import StudentT
-from jmcm.observations.traits import Capability, Feature
+from jmcm.observations.traits import Feature
 from jmcm.solvers.methods import METHODS
 from jmcm.structures.base import Structure
 from jmcm.structures.correlation.independence import Independence
@@ -112,8 +113,9 @@ def _discrete_likelihood(
             f"{listing(MARGINS)}."
         )
     if isinstance(structure, Independence):
-        return Conditional(family.margin.with_link(link))
-    if description.random is not None:
+        kind = Conditional if description.cluster_random is None else Nested
+        return kind(family.margin.with_link(link))
+    if description.effects:
         raise FitError(
             f"In a mixed model for family={family.name!r} the rows are independent "
             f"given the effects, so it cannot take structure={structure.name!r}. For a "
@@ -126,11 +128,18 @@ def _discrete_likelihood(
 def check_effects(model: ResponseModel) -> None:
     """Refuse random effects that the observation model cannot integrate."""
     observation, size = model.observation, model.random.size if model.random else 0
-    if model.cluster is not None and not model.is_direct:
-        raise observation.refusal(
-            "A random effect of the cluster",
-            Capability.GAUSSIAN,
-            "Use clusters= alone.",
+    if model.cluster is not None and isinstance(observation, Nested):
+        if model.cluster.names != ["Intercept"]:
+            raise FitError(
+                f"In a mixed model for family={observation.name!r} a cluster can have a random "
+                f"intercept only, and not {listing(model.cluster.names)}: the nodes of its "
+                "quadrature multiply with each effect. Use cluster_random='1'."
+            )
+    elif model.cluster is not None and not model.is_direct:
+        raise FitError(
+            "A random effect of the cluster needs a normal response that is not censored, or a "
+            f"discrete mixed model, and not {observation.title.rstrip(',')}. "
+            "Use clusters= alone."
         )
     if isinstance(observation, Conditional) and size > MOST_EFFECTS:
         raise FitError(

@@ -8,6 +8,7 @@ import numpy as np
 
 from jmcm.core.memory import MOST_COLUMNS, check_limit, check_request
 from jmcm.core.partitions import Partitions
+from jmcm.core.stats import PanelStats
 from jmcm.data.model_frame import ModelFrame
 from jmcm.design.compiler import compile_design, relearn
 from jmcm.design.components.component import Component
@@ -18,13 +19,14 @@ from jmcm.design.design import Design
 from jmcm.design.learnt import Memory
 from jmcm.design.spec import DataRequirements
 from jmcm.dropout.weights import dropout_data
-from jmcm.exceptions import FitError
+from jmcm.exceptions import FitError, UnidentifiedError
 from jmcm.formula.parsing import Formula
 from jmcm.formula.random_terms import RandomTerms
 from jmcm.model.observing import check_effects
 from jmcm.observations.base import Observation
 from jmcm.observations.censored import Censored
 from jmcm.observations.model import ResponseModel
+from jmcm.observations.nested import Nested
 from jmcm.observations.traits import Feature
 from jmcm.solvers.likelihood.identification import check_random_effects
 from jmcm.solvers.problem import Problem
@@ -159,6 +161,8 @@ def build_problem(
         design.panels.collect(
             partial(observation.check_panel, name=description.mean.response.name)
         )
+    if isinstance(observation, Nested):
+        _check_levels_differ(random, design.stats)
     is_gaussian = model.is_direct or isinstance(observation, Censored)
     if description.has_effects and not windows and is_gaussian:
         twin = replace(model, observation=observation.starting_model() or observation)
@@ -168,6 +172,14 @@ def build_problem(
         if description.dropout is None
         else replace(problem, dropout=dropout_data(design))
     )
+
+
+def _check_levels_differ(random: RandomEffects | None, stats: PanelStats) -> None:
+    if random and "Intercept" in random.names and stats.n_clusters == stats.n_subjects:
+        raise UnidentifiedError(
+            "Each cluster has one subject, so the random intercepts of the clusters and of "
+            "the subjects are not identified beside each other. Drop one of them."
+        )
 
 
 def _for_observation(structure: Structure, observation: Observation) -> Structure:

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import TypeAlias
 
 import numpy as np
 
 from jmcm.observations.discrete import Discrete
 from jmcm.observations.integration.base import in_chunks
-from jmcm.observations.integration.quadrature import AtNodes, Quadrature
+from jmcm.observations.integration.quadrature import LAST_STEP, AtNodes, Quadrature
 from jmcm.observations.integration.rectangles import truncated
 from jmcm.observations.latent import Latent
 from jmcm.observations.margins.base import Rows
@@ -18,7 +19,9 @@ from jmcm.typing import Array
 
 # The least nodes from which effects are drawn, by their number.
 _FOR_POSTERIORS = (1, 41, 21, 11)
-_USUAL_MODE = 5.0  # beyond which a mode is no good start for the next search
+
+#: Takes the subjects of a chunk, the shifts of their linear predictors, and their rule.
+_OfChunk: TypeAlias = Callable[[Array, Array, Quadrature], Sequence[Array]]
 
 
 class Conditional(Discrete):
@@ -33,30 +36,18 @@ class Conditional(Discrete):
         return model.random.size if model.random else 0
 
     def terms(self, latent: Latent) -> Terms:
-        def of_chunk(subjects: Array, rule: Quadrature) -> list[Array]:
-            return [rule.log_integral, *rule.gradient()]
-
-        value, in_linear, in_loadings, *others = self._integrate(latent, of_chunk)
-        in_dispersion, in_own = self.margin.chain(self.rows(latent), others)
-        in_random, effects = None, latent.model.random
-        if effects is not None:
-            in_root = latent.effects_design.mT @ in_loadings
-            in_random = effects.gradient_from_root(latent.block("random"), in_root)
-        return Terms(value, in_linear, None, in_own, in_dispersion, in_random=in_random)
+        found = self._integrate_at(latent, with_gradient, _no_shifts(latent))
+        return self._terms(latent, *(each[:, 0] for each in found))
 
     def values(self, latent: Latent) -> Array:
-        return self._integrate(latent, lambda _, rule: [rule.log_integral])[0]
+        def of_chunk(subjects: Array, shift: Array, rule: Quadrature) -> list[Array]:
+            return [rule.log_integral]
+
+        return self._integrate_at(latent, of_chunk, _no_shifts(latent))[0][:, 0]
 
     def effects(self, latent: Latent) -> tuple[Array, Array]:
-        def of_chunk(subjects: Array, rule: Quadrature) -> tuple[Array, Array]:
-            nodes = latent.effects_root @ rule.nodes
-            means = nodes @ rule.shares[..., None]
-            return means[..., 0], ((nodes - means) * rule.shares[:, None]) @ (
-                nodes - means
-            ).mT
-
-        means, covariances = self._integrate(latent, of_chunk, is_fine=True)
-        return means, covariances
+        means, covariances = self._effects(latent, _no_shifts(latent))
+        return means[:, 0], covariances[:, 0]
 
     def residuals(self, latent: Latent, rng: np.random.Generator) -> Array:
         return self._quantile_residuals(latent, self._drawn_linear(latent, rng), rng)
@@ -64,32 +55,27 @@ class Conditional(Discrete):
     def centred(self, latent: Latent, rng: np.random.Generator) -> Array:
         linear = self._drawn_linear(latent, rng)
         noise = self._quantile_residuals(latent, linear, rng)
-        if latent.model.random is None:
+        if latent.model.random is None and latent.model.cluster is None:
             return noise
-        sd = np.linalg.norm(self._loadings(latent), axis=2)
-        mean = self.margin.mean(latent.linear, latent.own, sd)
+        mean = self.margin.mean(latent.linear, latent.own, self.row_sd(latent))
         variance = self.noise_variance(mean, latent.log_variance)
         return linear - latent.linear + np.sqrt(variance) * noise
 
     def draw(self, latent: Latent, rng: np.random.Generator, count: int) -> Array:
-        rows, loadings = self.rows(latent), self._loadings(latent)
+        rows = self.rows(latent)
         if latent.is_seen.any():
             linear = np.array([self._drawn_linear(latent, rng) for _ in range(count)])
         else:
-            effects = rng.standard_normal((count, len(loadings), 1, loadings.shape[2]))
-            linear = latent.linear + np.vecdot(loadings, effects)
+            linear = latent.linear + self._prior_shifts(latent, rng, count)
         levels = self.margin.quantiles(rows, linear, rng.standard_normal(linear.shape))
         return self.margin.responses(levels, rows.trials)
 
     def condition(self, latent: Latent) -> Array:
-        loadings = self._loadings(latent)
+        return np.moveaxis(self._condition(latent, _no_shifts(latent))[:, 0], 2, 0)
 
-        def of_chunk(subjects: Array, rule: Quadrature) -> list[Array]:
-            linear = latent.linear[subjects, :, None] + loadings[subjects] @ rule.nodes
-            values = self.expected(None, linear, latent.own, None)
-            return [np.einsum("njkc,nk->njc", values, rule.shares)]
-
-        return np.moveaxis(self._integrate(latent, of_chunk, is_fine=True)[0], 2, 0)
+    def row_sd(self, latent: Latent) -> Array:
+        """Return the standard deviation that the effects give each row's predictor."""
+        return np.linalg.norm(self._loadings(latent), axis=2)
 
     def structure_log_variance(self, latent: Latent) -> Array:
         return np.zeros(latent.batch.grid.variance.shape[1:])
@@ -102,6 +88,11 @@ class Conditional(Discrete):
 
     def contains(self, other: Traits) -> bool:
         return isinstance(other, Conditional) and super().contains(other)
+
+    @property
+    def _last_step(self) -> float:
+        """The Newton step that ends a search for the modes."""
+        return LAST_STEP
 
     def _quantile_residuals(
         self, latent: Latent, linear: Array, rng: np.random.Generator
@@ -116,48 +107,107 @@ class Conditional(Discrete):
             return np.zeros((*latent.linear.shape, 0))
         return latent.effects_design @ latent.effects_root
 
-    def _drawn_linear(self, latent: Latent, rng: np.random.Generator) -> Array:
-        """Add effects that are drawn from their posterior, and so follow their prior."""
-
-        def of_chunk(subjects: Array, rule: Quadrature) -> list[Array]:
-            return [rule.nodes[np.arange(len(subjects)), :, rule.draw(rng)]]
-
-        (effects,) = self._integrate(latent, of_chunk, is_fine=True)
-        return latent.linear + np.vecdot(self._loadings(latent), effects[:, None])
-
-    def _integrate(
+    def _terms(
         self,
         latent: Latent,
-        function: Callable[[Array, Quadrature], Sequence[Array]],
+        value: Array,
+        in_linear: Array,
+        in_loadings: Array,
+        *others: Array,
+    ) -> Terms:
+        """Turn the derivatives that an integrand pulls into those that a solver reads."""
+        in_dispersion, in_own = self.margin.chain(self.rows(latent), others)
+        in_random, effects = None, latent.model.random
+        if effects is not None:
+            in_root = latent.effects_design.mT @ in_loadings
+            in_random = effects.gradient_from_root(latent.block("random"), in_root)
+        return Terms(value, in_linear, None, in_own, in_dispersion, in_random=in_random)
+
+    def _effects(self, latent: Latent, shifts: Array) -> list[Array]:
+        """Return the effects' means and covariances at each shift of the predictor."""
+
+        def of_chunk(subjects: Array, shift: Array, rule: Quadrature) -> list[Array]:
+            nodes = latent.effects_root @ rule.nodes
+            means = nodes @ rule.shares[..., None]
+            centred = nodes - means
+            return [means[..., 0], (centred * rule.shares[:, None]) @ centred.mT]
+
+        return self._integrate_at(latent, of_chunk, shifts, is_fine=True)
+
+    def _condition(self, latent: Latent, shifts: Array) -> Array:
+        """Return each row's (n, K, m, c) expected values at each shift of the predictor."""
+        loadings = self._loadings(latent)
+
+        def of_chunk(subjects: Array, shift: Array, rule: Quadrature) -> list[Array]:
+            linear = latent.linear[subjects, :, None] + loadings[subjects] @ rule.nodes
+            values = self.expected(None, linear + shift, latent.own, None)
+            return [np.einsum("njkc,nk->njc", values, rule.shares)]
+
+        return self._integrate_at(latent, of_chunk, shifts, is_fine=True)[0]
+
+    def _prior_shifts(
+        self, latent: Latent, rng: np.random.Generator, count: int
+    ) -> Array:
+        """Draw what new effects add to the linear predictor, as (count, n, m)."""
+        loadings = self._loadings(latent)
+        effects = rng.standard_normal((count, len(loadings), 1, loadings.shape[2]))
+        return np.vecdot(loadings, effects)
+
+    def _drawn_linear(self, latent: Latent, rng: np.random.Generator) -> Array:
+        """Add effects that are drawn from their posterior, and so follow their prior."""
+        return self._drawn_given(latent, rng, _no_shifts(latent))
+
+    def _drawn_given(
+        self, latent: Latent, rng: np.random.Generator, shifts: Array
+    ) -> Array:
+        """Do the same after an (n, 1) shift of each subject's predictor."""
+
+        def of_chunk(subjects: Array, shift: Array, rule: Quadrature) -> list[Array]:
+            return [rule.nodes[np.arange(len(subjects)), :, rule.draw(rng)]]
+
+        (effects,) = self._integrate_at(latent, of_chunk, shifts, is_fine=True)
+        return latent.linear + shifts + np.vecdot(self._loadings(latent), effects)
+
+    def _integrate_at(
+        self,
+        latent: Latent,
+        function: _OfChunk,
+        shifts: Array,
         *,
         is_fine: bool = False,
     ) -> list[Array]:
-        """Apply a function to the adapted rule of each chunk of subjects."""
+        """Adapt a rule to each subject at each of (n, K) shifts of its linear predictor.
+
+        The function is applied to a chunk of those at a time, and its results are (n, K, ...).
+        """
         rows, loadings, is_seen = (
             self.rows(latent),
             self._loadings(latent),
             latent.is_seen,
         )
-        n_subjects, size, n_effects = loadings.shape
+        (_, size, n_effects), n_shifts = loadings.shape, shifts.shape[1]
         n_nodes = max(self.resolution or 1, _FOR_POSTERIORS[n_effects] * is_fine)
         modes = latent.batch.modes.setdefault(
-            n_effects, np.zeros((n_subjects, n_effects, 1))
+            (n_effects, n_shifts), np.zeros((shifts.size, n_effects, 1))
         )
 
         # One effect has few nodes, so NumPy's inner loops are longer over the subjects.
         laid_out = partial(np.asarray, order="F" if n_effects == 1 else "C")
 
-        def of_chunk(subjects: Array) -> Sequence[Array]:
+        def of_chunk(cases: Array) -> Sequence[Array]:
+            subjects, shift = cases // n_shifts, shifts.take(cases)[:, None, None]
             column = subjects, slice(None), None
-            others = latent.linear[column], loadings[subjects], is_seen[column]
+            others = latent.linear[column] + shift, loadings[subjects], is_seen[column]
             own = Rows(*map(laid_out, rows.take(column)))
             integrand = partial(self._at_nodes, own, *map(laid_out, others))
-            rule = Quadrature.of(integrand, modes[subjects], n_nodes)
-            modes[subjects] = np.where(np.abs(rule.mode) < _USUAL_MODE, rule.mode, 0.0)
-            return function(subjects, rule)
+            rule = Quadrature.of(integrand, modes[cases], n_nodes, self._last_step)
+            modes[cases] = rule.next_start
+            return function(subjects, shift, rule)
 
         with np.errstate(all="ignore"):
-            return in_chunks(of_chunk, np.arange(n_subjects), size * n_nodes**n_effects)
+            width = size * n_nodes**n_effects
+            found = in_chunks(of_chunk, np.arange(shifts.size), width)
+        return [each.reshape(*shifts.shape, *each.shape[1:]) for each in found]
 
     def _at_nodes(
         self, rows: Rows, linear: Array, loadings: Array, is_seen: Array, nodes: Array
@@ -174,6 +224,15 @@ class Conditional(Discrete):
             return [in_linear, _product(slope, (nodes * weights[:, None]).mT), *rest]
 
         return AtNodes(np.einsum("njk->nk", value), _product(loadings.mT, slope), pull)
+
+
+def with_gradient(subjects: Array, shift: Array, rule: Quadrature) -> list[Array]:
+    """Return a chunk's log-likelihoods, followed by their derivatives."""
+    return [rule.log_integral, *rule.gradient()]
+
+
+def _no_shifts(latent: Latent) -> Array:
+    return np.zeros((latent.batch.subjects.size, 1))
 
 
 def _product(left: Array, right: Array) -> Array:

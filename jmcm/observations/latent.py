@@ -1,12 +1,13 @@
 """What the formulas give a batch of subjects, as an observation model reads it."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol, Self
 
 import numpy as np
 
-from jmcm.core.batch import UNSEEN, Batch
+from jmcm.core.batch import UNSEEN, Batch, ClusterBatch
 from jmcm.core.stacks import combine
 from jmcm.observations.terms import Terms
 from jmcm.observations.traits import Traits
@@ -29,6 +30,8 @@ class LatentModel(Protocol):
     def link(self) -> Link | None: ...
     @property
     def random(self) -> RandomEffects | None: ...
+    @property
+    def cluster(self) -> RandomEffects | None: ...
     @property
     def structure(self) -> Structure: ...
     @property
@@ -53,7 +56,7 @@ class Latent:
 
     The arrays have a row for each of n subjects, and a column for each of m visits. A subject
     with fewer visits is padded, and `is_row` is False there. Padding is an independent
-    standard normal.
+    standard normal. In a `ClusterBatch`, each of the n is a whole cluster.
     """
 
     model: LatentModel
@@ -107,6 +110,8 @@ class Latent:
     @property
     def weights(self) -> Array:
         """The precision weights, which for a binomial response are its trials."""
+        if self.parts:
+            return self.joined((part.weights for part, _ in self.parts), fill=1.0)
         weights = self.batch.weights
         return self.shared(
             np.ones(self.batch.rows.shape[:2]) if weights is None else weights
@@ -140,12 +145,16 @@ class Latent:
     @property
     def log_variance(self) -> Array:
         """The linear predictor of the variance formula."""
+        if self.parts:
+            return self.joined(part.log_variance for part, _ in self.parts)
         on_grid = self.batch.grid.predict_variance(self.block("variance"))
         return self.shared(self.batch.at_rows(on_grid))
 
     @property
     def effects_design(self) -> Array:
         """The (n, m, q) design Z of the subject's random effects."""
+        if self.parts:
+            return self.joined(part.effects_design for part, _ in self.parts)
         assert self.batch.random is not None
         return self.shared(self.batch.random)
 
@@ -154,6 +163,33 @@ class Latent:
         """The lower-triangular L, with G = LL'."""
         assert self.model.random is not None
         return self.model.random.regular_root(self.block("random"))
+
+    @cached_property
+    def parts(self) -> list[tuple[Self, Array]]:
+        """The batches of a `ClusterBatch`'s subjects, with each subject's place among the n."""
+        if not isinstance(self.batch, ClusterBatch):
+            return []
+        size = self.batch.rows.shape[1]
+        return [
+            (replace(self, batch=part), cells[:, 0].ravel() // size)
+            for part, cells in self.batch.parts
+        ]
+
+    def joined(self, by_part: Iterable[Array], fill: float = 0.0) -> Array:
+        """Lay out the (n', m', ...) values of each of the `parts` as (n, m, ...)."""
+        assert isinstance(self.batch, ClusterBatch)
+        each, rows = list(by_part), self.batch.rows
+        flat = np.full((rows.size + 1, *each[0].shape[2:]), fill)
+        for (_, cells), values in zip(self.batch.parts, each, strict=True):
+            flat[self.by_subject(cells)] = values
+        return flat[:-1].reshape(*rows.shape[:2], *flat.shape[1:])
+
+    @property
+    def variance_design(self) -> Array:
+        """The (P, m, k) design of the variance formula."""
+        if self.parts:
+            return self.joined(p.shared(p.variance_design) for p, _ in self.parts)
+        return np.moveaxis(self.batch.at_rows(self.batch.grid.variance), 0, 2)
 
     def by_subject(self, values: Array) -> Array:
         """Lay out (P, m, S) values as (n, m)."""
@@ -190,11 +226,12 @@ class Latent:
         if model.observation.has_unit_variances:  # the formula was not read
             scores[slices["variance"]] = 0.0
         if terms.in_log_variance is not None:
-            design = batch.at_rows(batch.grid.variance)
+            design = self.variance_design
             in_rows = self.by_pattern(terms.in_log_variance)
-            scores[slices["variance"]] += np.einsum("apj,psj->aps", design, in_rows)
+            scores[slices["variance"]] += np.einsum("pja,psj->aps", design, in_rows)
         for part, given in (
             (slices["random"], terms.in_random),
+            (slices.get("cluster"), terms.in_cluster),
             (model.own, terms.in_own),
         ):
             if given is not None:

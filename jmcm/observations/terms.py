@@ -22,6 +22,8 @@ class Terms(NamedTuple):
         of the subject's random effects.
     least_log_sd : (n,) ndarray
         Each subject's least log standard deviation, if that can collapse.
+    in_cluster : (n, k) ndarray
+        In the parameters of the cluster's effects, where the n units are clusters.
     """
 
     log_likelihood: Array
@@ -32,6 +34,7 @@ class Terms(NamedTuple):
     in_residual_factor: Array | None = None
     in_random: Array | None = None
     least_log_sd: Array | None = None
+    in_cluster: Array | None = None
 
 
 @dataclass(frozen=True)

@@ -147,6 +147,5 @@ def classes_for(estimates: Estimates, component: str) -> tuple[Hashable, ...]:
 def _effects_on(estimates: Estimates, data: Data | None) -> Array:
     if data is None:
         visits, panel = estimates.rows("Prediction without new data")
-        assert panel.random is not None
-        return visits.to_user_order(panel.random)
+        return visits.to_user_order(panel.effects_design)
     return effects_design(estimates.spec, frame_for(estimates.spec, "mean", data))

@@ -12,6 +12,7 @@ from jmcm.core.panel import Covariates, Panel
 from jmcm.design.newdata import read_response, row_covariates
 from jmcm.design.response import response_status
 from jmcm.inference.estimates import Estimates
+from jmcm.prediction.cluster_intercepts import ClusterForecast
 from jmcm.prediction.components import ForecastError, PredictionResults, Targets
 from jmcm.prediction.derived import Derived
 from jmcm.prediction.history import ForecastRows
@@ -111,12 +112,21 @@ class LatentForecast:
         if observation.classes:
             settled[:, 1:] = repeated[:, None] == np.arange(1, settled.shape[1])
 
+        in_clusters = None
+        if panel is not None and estimates.spec.cluster_random is not None:
+            in_clusters = ClusterForecast.of(
+                estimates, rows, covariates, panel, is_open
+            )
+
         def moments(predictor: Predictor) -> Array:
             found = settled.copy()
             if panel is not None:
-                found[is_open] = predictor.on_rows(panel, observation.condition).T[
-                    panel.status == UNSEEN
-                ]
+                by_row = (
+                    in_clusters.moments(predictor)
+                    if in_clusters
+                    else predictor.on_rows(panel, observation.condition)
+                )
+                found[is_open] = by_row.T[panel.status == UNSEEN]
             return found
 
         noise = (

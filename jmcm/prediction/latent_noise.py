@@ -75,7 +75,7 @@ class LatentNoise:
 
     def attach(self, predictor: Predictor, panel: Panel) -> Panel:
         """Give a panel the precision weights that make its residuals this noise."""
-        if predictor.model.random is None:
+        if predictor.model.random is None and predictor.model.cluster is None:
             return replace(panel, weights=None)
         variance = predictor.model.observation.noise_variance(
             self.means(predictor, panel), predictor.linear("variance", panel.variance)
@@ -116,8 +116,7 @@ def _population_means(predictor: Predictor, mean: Covariates, effects: Array) ->
 
 
 def _own_means(predictor: Predictor, panel: Panel) -> Array:
-    assert panel.random is not None
-    return _population_means(predictor, panel.mean, panel.random)
+    return _population_means(predictor, panel.mean, panel.effects_design)
 
 
 def _total_of_means(predictor: Predictor, panel: Panel) -> float:
@@ -136,8 +135,7 @@ def _overall_means(design: Design, predictor: Predictor, panel: Panel) -> Array:
 def _averaged_means(
     mean: Covariates, owner: Array, predictor: Predictor, panel: Panel
 ) -> Array:
-    assert panel.random is not None
-    means = _population_means(predictor, mean, panel.random[owner])
+    means = _population_means(predictor, mean, panel.effects_design[owner])
     return np.bincount(owner, means) / np.bincount(owner)
 
 

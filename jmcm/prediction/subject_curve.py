@@ -19,6 +19,7 @@ from jmcm.inference.intervals.band_degrees import band_inputs
 from jmcm.inference.intervals.combinations import ALL, combination_errors, linearized
 from jmcm.inference.intervals.estimate_set import Errors
 from jmcm.inference.intervals.scale import Scale
+from jmcm.prediction.cluster_intercepts import slopes_on_intercept
 from jmcm.prediction.components import PredictionResults, Targets
 from jmcm.prediction.history import ForecastRows
 from jmcm.solvers.solution import Predictor
@@ -216,6 +217,8 @@ def _prior(predictor: Predictor, block: str) -> Array:
 
 def _slopes_on_clusters(predictor: Predictor, panel: Panel) -> Array:
     """Return GZ'V⁻¹W: how far each subject's predicted effects fall as its cluster's rise."""
+    if not predictor.model.is_direct:
+        return slopes_on_intercept(predictor, panel)
     assert panel.random is not None and panel.cluster_random is not None
     solved = predictor.block_cholesky(panel.given_clusters()).solve(
         panel.cluster_random.T

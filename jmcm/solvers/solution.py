@@ -108,11 +108,17 @@ class Predictor:
         return self.model.observation.expected(self.model.link, linear, self.own, sd)
 
     def effects_sd(self, design: Array) -> Array:
-        """Return the standard deviation that the subject's random effects give some rows."""
-        assert self.model.random is not None
-        return np.linalg.norm(
-            design @ self.model.random.root(self.block("random")), axis=1
-        )
+        """Return the standard deviation that the random effects give some rows.
+
+        `design` is that of the subject's effects. Any intercept of the cluster is added.
+        """
+        random, cluster = self.model.random, self.model.cluster
+        sd = np.zeros(len(design))
+        if random is not None:
+            sd = np.linalg.norm(design @ random.root(self.block("random")), axis=1)
+        if cluster is None:
+            return sd
+        return np.sqrt(sd**2 + cluster.covariance(self.block("cluster")).item())
 
     def sd(self, panel: Panel) -> Array:
         """Return √v(μ) for each row."""
@@ -135,22 +141,27 @@ class Predictor:
 
     def effects(self, panel: Panel) -> tuple[Array, Array]:
         """Return the means and covariances of the subjects' effects, given their responses."""
-        found = [
-            (latent.batch.members, *self.model.observation.effects(latent))
-            for latent in self.latents(panel)
-        ]
-        return _in_order(found)
+        return self.on_subjects(panel, self.model.observation.effects)
 
     def cluster_effects(self, panel: Panel) -> tuple[Array, Array]:
         """Do the same for the clusters' effects."""
-        found = [
-            (
-                latent.batch.subjects.ravel(),
-                *self.model.observation.cluster_effects(latent),
-            )
-            for latent in self.latents(panel)
-        ]
-        return _in_order(found)
+        return self.on_units(panel, self.model.observation.cluster_effects)
+
+    def on_subjects(
+        self, panel: Panel, function: Callable[[Latent], tuple[Array, Array]]
+    ) -> tuple[Array, Array]:
+        """Collect two arrays that have an entry for each subject of each batch."""
+        latents = self.latents(panel)
+        return _in_order([(each.batch.members, *function(each)) for each in latents])
+
+    def on_units(
+        self, panel: Panel, function: Callable[[Latent], tuple[Array, Array]]
+    ) -> tuple[Array, Array]:
+        """Do the same for arrays with an entry for each of a batch's independent units."""
+        latents = self.latents(panel)
+        return _in_order(
+            [(each.batch.subjects.ravel(), *function(each)) for each in latents]
+        )
 
     def latents(self, panel: Panel) -> Iterator[Latent]:
         """Yield a panel's independent units in batches, as the observation model reads them."""

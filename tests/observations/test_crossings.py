@@ -201,7 +201,7 @@ def test_plots_say_when_they_are_latent(kind):
         ({"mean": "kernel(t)"}, {}, "kernel"),
         ({"mean": "ps(dose)"}, {}, "spline|penalized"),
         (
-            {"clusters": "site", "cluster_random": "1", "structure": "independence"},
+            {"clusters": "site", "cluster_random": "t", "structure": "independence"},
             {},
             "cluster",
         ),

@@ -268,7 +268,9 @@ def working_options(estimates: Estimates) -> list[str]:
 
 def takes_cluster_effects(estimates: Estimates) -> bool:
     """Return True if the same model and method could have a random effect of the cluster."""
-    refusing = {Feature.T, Feature.QUASI, Feature.INDIRECT}
+    refusing = {Feature.T, Feature.QUASI}
+    if not estimates.observation.has_effects_in_link:
+        refusing.add(Feature.INDIRECT)
     return (
         Feature.CLUSTER_EFFECTS in estimates.method.supports
         and not estimates.problem.features & refusing

@@ -8,6 +8,7 @@ import scipy
 
 from jmcm.core.panel import Panel
 from jmcm.inference.estimates import Estimates
+from jmcm.observations.conditional import Conditional
 from jmcm.observations.discrete import Discrete
 from jmcm.observations.latent import Latent
 from jmcm.observations.terms import Terms
@@ -66,9 +67,9 @@ def _probability_of_zero(latent: Latent) -> Array:
     def at(linear: Array) -> Array:
         return np.exp(observation.margin.log_mass(rows, linear)[0])
 
-    if latent.model.random is None:
+    if not isinstance(observation, Conditional):
         return at(latent.linear)
-    sd = np.linalg.norm(latent.effects_design @ latent.effects_root, axis=2)
+    sd = observation.row_sd(latent)
     shares, total = scipy.special.softmax(-(_NODES**2) / 2), np.zeros(sd.shape)
     for node, share in zip(_NODES, shares, strict=True):
         total += share * at(latent.linear + node * sd)
@@ -80,7 +81,9 @@ def _with_fitted_scores(
 ) -> tuple[Array, Array]:
     """Return a function's values by row, and the free parameters' scores by unit."""
     model = estimates.problem.model
-    scores = np.empty((model.n_params, len(panel.sizes)))
+    # With an effect of the cluster, the scores come by cluster already.
+    units = panel.units if model.cluster is None else np.arange(panel.n_units)
+    scores = np.empty((model.n_params, len(units)))
 
     def of_batch(latent: Latent) -> Array:
         terms = model.observation.terms(latent)
@@ -89,7 +92,7 @@ def _with_fitted_scores(
 
     values = estimates.predictor.on_rows(panel, of_batch)
     free = scores[estimates.solution.is_free]
-    by_unit = np.array([np.bincount(panel.units, each) for each in free])
+    by_unit = np.array([np.bincount(units, each) for each in free])
     return values, by_unit.reshape(len(free), panel.n_units)
 
 

@@ -54,7 +54,9 @@ def less_mean_threshold(estimates: Estimates, grid: ReferenceGrid) -> Covariates
 
 def _effects_on(estimates: Estimates, grid: ReferenceGrid) -> Array:
     spec = estimates.spec
-    assert grid.columns is not None and spec.random is not None
+    if spec.random is None:
+        return np.zeros((len(grid.covariates.linear), 0))
+    assert grid.columns is not None
     if absent := [
         name for name in spec.random.formula.columns if name not in grid.columns
     ]:

@@ -19,10 +19,11 @@ from jmcm.structures.tangents import lower_half
 from jmcm.typing import Array
 
 _MOST_STEPS = 100
-_FOUND = 1e-7  # a last Newton step, which leaves about its square
+LAST_STEP = 1e-7  # a last Newton step, which leaves about its square
 _LONGEST_STEP = 3.0
 _SHORT, _DIFFERENCE = 1e-5, 1e-3  # steps of the first and of the second differences
 _LEAST_CURVATURE = 0.05
+_USUAL_MODE = 5.0  # beyond which a mode is no good start for the next search
 # By the number of effects: the first number of nodes, how it is raised, and its cap.
 _FIRST, _GROWTH, _MOST = (
     (1, 7, 5, 4),
@@ -76,9 +77,15 @@ class Quadrature:
     log_integral: Array
 
     @classmethod
-    def of(cls, integrand: Integrand, start: Array, n_nodes: int) -> Self:
+    def of(
+        cls,
+        integrand: Integrand,
+        start: Array,
+        n_nodes: int,
+        last_step: float = LAST_STEP,
+    ) -> Self:
         """Adapt a rule, searching for the modes from an (n, q, 1) start."""
-        mode, n_effects = _find_mode(integrand, start), start.shape[1]
+        mode, n_effects = _find_mode(integrand, start, last_step), start.shape[1]
         axes = 10 * _SHORT * np.eye(n_effects)
         above, below = np.split(
             integrand(mode + np.hstack([axes, -axes])).slope, 2, axis=2
@@ -107,6 +114,11 @@ class Quadrature:
             shares / total,
             log_integral,
         )
+
+    @property
+    def next_start(self) -> Array:
+        """Where to search for the modes at the next parameters."""
+        return np.where(np.abs(self.mode) < _USUAL_MODE, self.mode, 0.0)
 
     def gradient(self) -> list[Array]:
         """Differentiate `log_integral` in whatever the integrand's `pull` covers."""
@@ -170,7 +182,7 @@ def _rule(n_nodes: int, n_effects: int) -> tuple[Array, Array]:
     return nodes[places], logs[places].sum(axis=0)
 
 
-def _find_mode(integrand: Integrand, mode: Array) -> Array:
+def _find_mode(integrand: Integrand, mode: Array, last_step: float) -> Array:
     """Maximize each subject's posterior by Newton's method, halving any step that loses."""
     size = mode.shape[1]
     probes = np.hstack([np.zeros((size, 1)), _SHORT * np.eye(size)])
@@ -193,7 +205,7 @@ def _find_mode(integrand: Integrand, mode: Array) -> Array:
             np.where(is_better, reached, best),
         )
         step = np.where(is_better, newton, step / 2)
-        if not (np.abs(step) > _FOUND).any():
+        if not (np.abs(step) > last_step).any():
             break
     return mode + step
 

@@ -75,10 +75,13 @@ class Logistic(LatentError):
         return self.log_cdf(x) + self.log_cdf(-x)
 
     def interval(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-        (of_lower, below), (of_upper, above) = _softplus(lower), _softplus(-upper)
-        share = -np.expm1(lower - upper)
-        rest = 1 / share - 1
-        return np.log(share) - of_lower - of_upper, -below - rest, above + rest
+        # Logarithms are most of the cost, so the probability's three factors share one.
+        small, other = np.exp(-np.abs(lower)), np.exp(-np.abs(upper))
+        first, second, share = 1 + small, 1 + other, -np.expm1(lower - upper)
+        beyond = np.maximum(lower, 0) - np.minimum(upper, 0)
+        below = np.maximum(small, lower > 0) / first
+        above, rest = np.maximum(other, upper < 0) / second, 1 / share - 1
+        return np.log(share / (first * second)) - beyond, -below - rest, above + rest
 
     def binomial(self, events: Array, trials: Array, x: Array) -> tuple[Array, Array]:
         total, chance = _softplus(x)
@@ -110,4 +113,4 @@ LATENT_ERRORS: dict[str, LatentError] = {
 def _softplus(x: Array) -> tuple[Array, Array]:
     """Return log(1 + eˣ) and its derivative."""
     small = np.exp(-np.abs(x))
-    return np.maximum(x, 0) + np.log1p(small), np.where(x > 0, 1.0, small) / (1 + small)
+    return np.maximum(x, 0) + np.log1p(small), np.maximum(small, x > 0) / (1 + small)
