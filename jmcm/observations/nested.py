@@ -28,6 +28,7 @@ from jmcm.typing import Array
 _FIRST_NODES = 3
 # A rule of that many nodes hardly depends on its centre, and each step is costly.
 _LAST_STEP = 2e-4
+_WIDENING = 10.0  # as the slope of the cluster's integrand rests on differences itself
 _FOR_POSTERIORS = 31  # the least nodes of a cluster's posterior
 _MOST_BY_DEFAULT, _MOST = 40_000, 1_000_000  # nodes of both levels together
 _COPIES = 16  # of the arrays over a cluster's rows and its nodes
@@ -230,7 +231,7 @@ class Nested(Conditional):
         modes = self._cluster_modes(latent)
         with np.errstate(all="ignore"):
             integrand = partial(self._over_subjects, latent)
-            rule = Quadrature.of(integrand, modes, n_nodes, self._last_step)
+            rule = Quadrature.of(integrand, modes, n_nodes, self._last_step, _WIDENING)
         modes[:] = rule.next_start
         return rule
 

@@ -112,7 +112,8 @@ def test_the_fit_and_its_effects_are_the_dense_ones(family, effects):
 
 
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
-@pytest.mark.parametrize("nodes", [1, 3])
+@pytest.mark.filterwarnings("ignore:The log-likelihood is integrated only")
+@pytest.mark.parametrize("nodes", [2, 3])
 @pytest.mark.parametrize("family", RESPONSES)
 def test_the_gradient_is_that_of_the_rule(family, nodes):
     options = {"variance": "dose"} if family == "negative_binomial" else {}

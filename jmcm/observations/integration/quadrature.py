@@ -65,6 +65,8 @@ class Quadrature:
     nodes : (n, q, K) ndarray
     shares : (n, K) ndarray
         The posterior probability of each node.
+    widening : float
+        Multiplies the steps of the differences, for an integrand that has fewer exact digits.
     """
 
     integrand: Integrand
@@ -75,6 +77,7 @@ class Quadrature:
     at_nodes: AtNodes
     shares: Array
     log_integral: Array
+    widening: float
 
     @classmethod
     def of(
@@ -83,14 +86,16 @@ class Quadrature:
         start: Array,
         n_nodes: int,
         last_step: float = LAST_STEP,
+        widening: float = 1.0,
     ) -> Self:
         """Adapt a rule, searching for the modes from an (n, q, 1) start."""
         mode, n_effects = _find_mode(integrand, start, last_step), start.shape[1]
-        axes = 10 * _SHORT * np.eye(n_effects)
+        step = 10 * _SHORT * widening
+        axes = step * np.eye(n_effects)
         above, below = np.split(
             integrand(mode + np.hstack([axes, -axes])).slope, 2, axis=2
         )
-        lower = np.linalg.cholesky(_curvature((above - below) / (20 * _SHORT)))
+        lower = np.linalg.cholesky(_curvature((above - below) / (2 * step)))
         root, (standard, log_weights) = (
             invert_lower(lower).mT,
             _rule(n_nodes, n_effects),
@@ -113,6 +118,7 @@ class Quadrature:
             at_nodes,
             shares / total,
             log_integral,
+            widening,
         )
 
     @property
@@ -131,19 +137,19 @@ class Quadrature:
         )
         half = lower_half((weighted @ self.standard.T + np.eye(size)).mT)
         sizes, axes = np.linalg.eigh(np.nan_to_num(half + half.mT) / 2)
-        steps = _DIFFERENCE * self.root @ axes
+        step = _DIFFERENCE * self.widening
+        steps = step * self.root @ axes
         near = self.integrand(
             self.mode + np.concatenate([steps, -steps, 0 * self.mode], axis=2)
         )
         bends = (
-            np.hstack([sizes, sizes, -2 * sizes.sum(axis=1, keepdims=True)])
-            / _DIFFERENCE**2
+            np.hstack([sizes, sizes, -2 * sizes.sum(axis=1, keepdims=True)]) / step**2
         )
         shift = (
             weighted.sum(axis=2, keepdims=True)
             + self.root.mT @ near.slope @ bends[..., None]
         )
-        along = (axes.mT @ shift)[..., 0] / (2 * _DIFFERENCE)
+        along = (axes.mT @ shift)[..., 0] / (2 * step)
         moved = near.pull(bends + np.hstack([along, -along, 0 * along[:, :1]]))
         return list(map(np.add, self.at_nodes.pull(self.shares), moved))
 
