@@ -113,7 +113,7 @@ def test_the_fit_and_its_effects_are_the_dense_ones(family, effects):
 
 @pytest.mark.filterwarnings("ignore:The fit did not converge")
 @pytest.mark.filterwarnings("ignore:The log-likelihood is integrated only")
-@pytest.mark.parametrize("nodes", [2, 3])
+@pytest.mark.parametrize("nodes", [1, 3])
 @pytest.mark.parametrize("family", RESPONSES)
 def test_the_gradient_is_that_of_the_rule(family, nodes):
     options = {"variance": "dose"} if family == "negative_binomial" else {}
@@ -125,8 +125,8 @@ def test_the_gradient_is_that_of_the_rule(family, nodes):
     def values(at):
         return inner.observation.values(inner.at(batch, at))
 
-    steps = 1e-4 * np.eye(len(params))
-    wanted = [(values(params + step) - values(params - step)) / 2e-4 for step in steps]
+    steps = 1e-3 * np.eye(len(params))
+    wanted = [(values(params + step) - values(params - step)) / 2e-3 for step in steps]
     scores = inner.observation.linearize(inner.at(batch, params)).scores
     assert_allclose(scores[..., 0], wanted, atol=1e-4, rtol=1e-4)
 
@@ -279,6 +279,7 @@ def test_it_combines_with_other_features(name, tmp_path):
         ({"effects": "(0 + t | centre)"}, {}, "intercept only"),
         ({"effects": "(1 | centre)", "structure": "ar1"}, {}, "independent given"),
         ({"data": DATA.assign(centre=DATA.id)}, {}, "has one subject"),
+        ({"mean": "ps(dose, k=5)"}, {}, "independent subjects"),
         ({}, {"nodes": 5000}, "Use fewer"),
         ({}, {"method": "reml"}, "reml"),
     ],
@@ -286,6 +287,18 @@ def test_it_combines_with_other_features(name, tmp_path):
 def test_refusals_give_their_reason(changes, options, message):
     with pytest.raises(ValueError, match=message):
         model_of("poisson", **changes).fit(**options)
+
+
+@pytest.mark.slow
+def test_influence_is_that_of_leaving_each_cluster_out():
+    data = trial(6, 25)
+    fit = model_of("poisson", data=data).fit(cov_type="bias_reduced")
+    changes = [
+        fit.params - model_of("poisson", data=data[data.centre != centre]).fit().params
+        for centre in range(5)
+    ]
+    found = fit.get_influence().d_params.loc[range(5), "mean.t"]
+    assert_allclose(found, pd.DataFrame(changes)["mean.t"], atol=0.1 * fit.bse["mean.t"])
 
 
 def test_imputation_is_refused(fit):

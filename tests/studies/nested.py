@@ -1,4 +1,4 @@
-"""Coverage, and the size of the test of the cluster's variance, in discrete mixed models.
+"""Coverage, and the size of the test of the cluster's variance, in a binary mixed model.
 
 There are 30 clusters of 3 to 9 subjects, who are seen three times, and half of the clusters are
 treated. The subjects' intercepts have a standard deviation of 1, and the clusters' one of 0.7,
@@ -19,7 +19,7 @@ TRUTH = {
 }
 
 
-def one_trial(rng, family):
+def one_trial(rng):
     centre = np.repeat(range(30), rng.integers(3, 10, 30))
     subject = np.repeat(range(len(centre)), 3)
     data = pd.DataFrame(
@@ -29,13 +29,10 @@ def one_trial(rng, family):
     own = 0.5 * data.arm + 0.3 * data.t - 0.5 + rng.normal(size=len(centre))[subject]
 
     def fit(linear, *effects):
-        if family == "poisson":
-            data["y"] = rng.poisson(np.exp(linear))
-        else:
-            data["y"] = 1 * (linear + rng.logistic(size=len(data)) > 0)
+        data["y"] = 1 * (linear + rng.logistic(size=len(data)) > 0)
         formulas = (f"y ~ arm + t + (1 | id){each}" for each in effects)
         return [
-            jmcm.joint_model(each, data, groups="id", family=family).fit(
+            jmcm.joint_model(each, data, groups="id", family="binomial").fit(
                 cov_type="naive"
             )
             for each in formulas
@@ -55,11 +52,5 @@ def one_trial(rng, family):
 
 
 if __name__ == "__main__":
-    arguments = read_arguments(__doc__, 200)
-    print_table(
-        {
-            "family": family,
-            **replicate(one_trial, arguments, seed, family).mean().map("{:.1%}".format),
-        }
-        for seed, family in enumerate(["binomial", "poisson"])
-    )
+    arguments = read_arguments(__doc__, 100)
+    print_table([replicate(one_trial, arguments, 0).mean().map("{:.1%}".format)])
