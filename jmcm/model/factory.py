@@ -111,7 +111,8 @@ def joint_model(
         Robust standard errors, tests and resampling then count clusters.
     cluster_random : str, optional
         The cluster's random effects, as in ``"1"``. The mean formula may hold them instead,
-        as ``(1 | centre)`` or ``(1 | centre/patient)``.
+        as ``(1 | centre)`` or ``(1 | centre/patient)``. A discrete response takes only an
+        intercept.
     censored : str, array_like or True, optional
         The side on which each response is censored: ``"left"``, ``"none"`` or ``"right"``;
         −1, 0 or 1; or True for left. The response holds the limit in those rows. With

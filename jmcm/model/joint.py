@@ -263,6 +263,7 @@ class JointModel:
             For a discrete mixed model or a random scale: the quadrature nodes for each effect.
             By default they are raised until the error in ``llf`` is under 0.01, up to about
             200, 60 or 20 for one, two or three effects. 1 gives Laplace's approximation.
+            A cluster's intercept has the same number.
         points : int
             For a copula or a censored response: the quasi-random points for each subject. By
             default they are raised until the error in ``llf`` is under 0.02, up to 8,192.

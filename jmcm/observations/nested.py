@@ -28,7 +28,7 @@ from jmcm.typing import Array
 _FIRST_NODES = 3
 # A rule of that many nodes hardly depends on its centre, and each step is costly.
 _LAST_STEP = 2e-4
-_WIDENING = 5.0  # as the slope of the cluster's integrand rests on differences itself
+_WIDENING = 10.0  # as the slope of the cluster's integrand rests on differences itself
 _FOR_POSTERIORS = 31  # the least nodes of a cluster's posterior
 _MOST_BY_DEFAULT, _MOST = 40_000, 1_000_000  # nodes of both levels together
 _COPIES = 16  # of the arrays over a cluster's rows and its nodes

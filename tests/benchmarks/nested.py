@@ -48,7 +48,9 @@ def ours(formula, family, path):
     data, fits = pd.read_csv(path), []
 
     def fit():
-        fits.append(jmcm.joint_model(formula, data, family=family).fit(cov_type="naive"))
+        fits.append(
+            jmcm.joint_model(formula, data, family=family).fit(cov_type="naive")
+        )
 
     seconds = min(timeit.repeat(fit, timer=time.process_time, number=1, repeat=2))
     own, shared = fits[0].cov_re.iloc[0, 0], fits[0].cov_cluster.iloc[0, 0]
