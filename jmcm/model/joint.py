@@ -230,7 +230,8 @@ class JointModel:
             The default is ``"penalized"`` with a ``ps`` or ``ss`` term, ``"kernel"``
             with a ``kernel`` term, ``"gee"`` with ``dropout=`` and for a binomial, Poisson or
             gamma family without random effects, and otherwise ``"ml"``. For a discrete
-            family without random effects, ``"ml"`` fits a Gaussian copula.
+            family without random effects, ``"ml"`` fits a Gaussian copula, which is
+            penalized if it has a smooth term.
         cov_type : {"robust", "naive", "bias_reduced", "kenward_roger"}
             The sandwich over subjects or clusters; the inverse information; the sandwich
             corrected for leverage, with t and F tests; or, under REML, Kenward and Roger's
@@ -272,7 +273,8 @@ class JointModel:
         variance_working_corr : float
             For ``"gee"``: its parameter. By default it is estimated by moments.
         criterion : {"reml", "ubre", "loso", "loso_approx"}
-            For ``"penalized"``: what chooses the smoothing parameters.
+            For ``"penalized"``: what chooses the smoothing parameters. An integrated
+            likelihood takes only ``"reml"``.
         smoothing : float, sequence or dict
             For ``"penalized"``: fixed values, from 0 to infinity. A dict may name
             components, terms or single penalties, and the rest are chosen.

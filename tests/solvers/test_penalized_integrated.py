@@ -198,6 +198,24 @@ def test_curves_in_the_variance_and_the_dependence_are_found():
     assert tests[["variance.ps(dose, k=7)", "dependence.ps(lag, k=4)"]].max() < 1e-3
 
 
+def test_large_counts_are_not_smoothed_to_a_line():
+    data = latent_trial(50, 4)
+    curve = np.sin(3 * data.dose)
+    data["count"] = np.random.default_rng(0).poisson(
+        1e5 * np.exp(curve + data.id % 5 / 5)
+    )
+    fit = latent_model("mixed poisson", data, "ps(dose, k=10)").fit()
+    assert fit.converged
+    assert np.std(np.log(fit.predict(data)) - curve) < 0.002
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_dispersion_that_is_zero_shows_no_curve(seed):
+    data = latent_trial(50, 4, seed=seed).eval("spread = count")
+    model = latent_model("mixed negative_binomial", data, "t", variance="ps(dose, k=4)")
+    assert not model.fit().test_terms().pvalue["variance.ps(dose, k=4)"] < 0.05
+
+
 def test_a_family_without_effects_stays_a_gee():
     model = latent_model("copula poisson", small("copula poisson"), SMOOTH)
     for method in None, "penalized":

@@ -65,6 +65,8 @@ class _Hypothesis(NamedTuple):
         The model-based variances of those.
     others : ndarray
         A root of the model-based covariance of the other terms, without this one.
+    is_first_order : bool
+        Whether the scores at the null hypothesis are extrapolated from the estimate.
     """
 
     step: Array
@@ -72,6 +74,7 @@ class _Hypothesis(NamedTuple):
     directions: Array
     weights: Array
     others: Array
+    is_first_order: bool
 
 
 class _Differenced(NamedTuple):
@@ -220,6 +223,12 @@ def _hypothesis(
     if model.is_direct:  # the mean and the covariance are orthogonal
         n_mean = model.widths["mean"]
         step[slice(n_mean, None) if places[0] < n_mean else slice(n_mean)] = 0.0
+        # A fit absorbs large squares more than small ones, which first order would miss.
+        is_first_order = not step[n_mean:].any()
+    else:  # one step lands far from the null fit of a dispersion that tends to 0
+        variance = model.slices["variance"]
+        is_dispersion = variance.start <= places[0] < variance.stop
+        is_first_order = bool(is_dispersion and not model.observation.is_continuous)
 
     roughness = np.zeros(len(penalty))
     for weights in estimates.problem.penalties:
@@ -241,7 +250,9 @@ def _hypothesis(
     is_used = shares > 1e-8
     directions = efficient @ whitener @ axes[:, is_used] * shares[is_used] ** -0.25
     pull = penalty * (solution.params - step) / estimates.design.stats.n_units
-    return _Hypothesis(step, pull, directions, np.sqrt(shares[is_used]), root)
+    return _Hypothesis(
+        step, pull, directions, np.sqrt(shares[is_used]), root, is_first_order
+    )
 
 
 def _shares(information: Array, ridge: Array) -> tuple[Array, Array, Array]:
@@ -262,8 +273,12 @@ def _null_contributions(
         scores = equations.unit_terms(batch, params).scores
         linearized = _Differenced(equations, batch, params, scores)
     shares = []
-    for step, _, directions, weights, others in hypotheses:
-        at_null = _null_scores(batch, equations, linearized, params, step)
+    for step, _, directions, weights, others, is_first_order in hypotheses:
+        at_null = (
+            None if is_first_order else _scores_at(batch, equations, params - step)
+        )
+        if at_null is None:
+            at_null = linearized.scores + linearized.information_times(step)
         pulls = [
             by_subject(linearized.information_times(direction)) @ others
             for direction in directions.T[weights > _SLIGHT]
@@ -280,18 +295,10 @@ def _score_sums(hypotheses: list[_Hypothesis], *shares: Array) -> tuple[Array, .
     return tuple(sums)
 
 
-def _null_scores(
-    batch: Batch,
-    equations: Equations,
-    linearized: Linearization | _Differenced,
-    params: Array,
-    step: Array,
-) -> Array:
-    """Return the scores at ``params - step``, to first order where that is exact enough."""
-    if step[equations.model.widths["mean"] :].any() or not equations.model.is_direct:
-        # A fit absorbs large squares more than small ones, which first order would miss.
-        with suppress(np.linalg.LinAlgError):
-            scores = equations.unit_terms(batch, params - step).scores
-            if np.isfinite(scores).all():
-                return scores
-    return linearized.scores + linearized.information_times(step)
+def _scores_at(batch: Batch, equations: Equations, params: Array) -> Array | None:
+    """Return each subject's scores, or None if the parameters are not valid."""
+    with suppress(np.linalg.LinAlgError):
+        scores = equations.unit_terms(batch, params).scores
+        if np.isfinite(scores).all():
+            return scores
+    return None

@@ -142,7 +142,10 @@ def term_test(estimates: Estimates, term: str, typ: int | None = None) -> Wald:
         fitted = (
             estimates.spec.components[component].triangle[:, places - start] @ chosen
         )
-        axes = np.linalg.svd(estimates.uncertainty.root(fitted @ estimates.jacobian))[0]
+        root = estimates.uncertainty.root(fitted @ estimates.jacobian)
+        if not np.isfinite(root).all():  # the term is not estimable
+            return Wald(np.nan, len(places), applies=False)
+        axes = np.linalg.svd(root)[0]
         chosen = axes[:, : max(round(estimates.edf_by_term[term]), 1)].T @ fitted
     elif term.partition(".")[0] in estimates.spec.components:
         contrasts = term_contrasts(estimates, term, typ)

@@ -47,6 +47,8 @@ class Fits:
         scale = np.sqrt(
             information.diagonal() / np.maximum(products.diagonal(), 1e-280)
         )
+        if not self.problem.model.observation.is_continuous:
+            scale = np.minimum(scale, 1.0)  # large counts have vast scores at the start
         return products * scale * scale[:, None]
 
     def search(self, penalty: Array, at_zero: Array, controls: Controls) -> Optimum:
