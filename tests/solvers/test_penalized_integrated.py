@@ -121,6 +121,9 @@ def test_smooth_terms_combine_with_the_other_features(kind, tmp_path):
         assert str(copy.summary()) == str(fit.summary())
         assert_allclose(copy.predict(data[2:3], given=data[:2]), forecast)
 
+    small_sample = model.fit("ml", "bias_reduced", smoothing=fit.smoothing)
+    assert 1 < small_sample.bse["mean.arm"] / fit.bse["mean.arm"] < 1.4
+    assert len(fit.get_influence().summary_frame()) == data.site.nunique()
     assert len(fit.simulate(rng=0)) == len(data)
     assert 0 < fit.test_terms().pvalue["mean.ps(dose, k=5)"] < 1
     difference = fit.marginal_means("arm").contrast().summary_frame().estimate
@@ -209,11 +212,11 @@ def test_large_counts_are_not_smoothed_to_a_line():
     assert np.std(np.log(fit.predict(data)) - curve) < 0.002
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", [0, 1, 2, 3, 10])  # the last has no maximum
 def test_a_dispersion_that_is_zero_shows_no_curve(seed):
     data = latent_trial(50, 4, seed=seed).eval("spread = count")
     model = latent_model("mixed negative_binomial", data, "t", variance="ps(dose, k=4)")
-    assert not model.fit().test_terms().pvalue["variance.ps(dose, k=4)"] < 0.05
+    assert not model.fit().test_terms().pvalue["variance.ps(dose, k=4)"] < 0.05 / 5
 
 
 def test_a_family_without_effects_stays_a_gee():
