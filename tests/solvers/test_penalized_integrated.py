@@ -121,7 +121,7 @@ def test_smooth_terms_combine_with_the_other_features(kind, tmp_path):
         assert str(copy.summary()) == str(fit.summary())
         assert_allclose(copy.predict(data[2:3], given=data[:2]), forecast)
 
-    small_sample = model.fit("ml", "bias_reduced", smoothing=fit.smoothing)
+    small_sample = model.fit("ml", cov_type="bias_reduced", smoothing=fit.smoothing)
     assert 1 < small_sample.bse["mean.arm"] / fit.bse["mean.arm"] < 1.4
     assert len(fit.get_influence().summary_frame()) == data.site.nunique()
     assert len(fit.simulate(rng=0)) == len(data)
