@@ -10,10 +10,10 @@ from jmcm.arguments import check_choice, check_count
 from jmcm.core.partitions import Partitions
 from jmcm.data.frames import as_frame, column_names
 from jmcm.data.model_frame import ModelFrame
-from jmcm.design.response import response_values
 from jmcm.formula.expression import Inputs
 from jmcm.formula.namespace import caller_names
 from jmcm.formula.parsing import Formula, as_code
+from jmcm.formula.response import response_values
 from jmcm.formula.scope import Scope
 from jmcm.model.compiled import compile_formulas
 from jmcm.model.joint import public_model

@@ -71,6 +71,16 @@ class Covariates:
             return type(self)(self.linear[rows], self.kernel[rows], offset)
         return type(self)(self.linear.take(rows, 0), self.kernel.take(rows, 0), offset)
 
+    def spread(self, is_own: Array) -> Self:
+        """Place the rows where a mask is True, with rows of zeros between them."""
+        parts = [self.linear, self.kernel] + (
+            [] if self.offset is None else [self.offset]
+        )
+        spread = [np.zeros((len(is_own), *part.shape[1:])) for part in parts]
+        for whole, part in zip(spread, parts, strict=True):
+            whole[is_own] = part
+        return type(self)(*spread)
+
     def predict(self, params: Array) -> Array:
         return combine(params, self.linear.T, self.offset)
 
@@ -135,6 +145,8 @@ class Panel:
         The design of the clusters' random effects.
     status : ndarray, optional
         For each row, 0 if its response is exact, and otherwise LEFT, RIGHT or UNSEEN.
+    which : ndarray, optional
+        With several responses, each row's.
     """
 
     sizes: Array
@@ -153,6 +165,7 @@ class Panel:
     cluster: Array | None = None
     cluster_random: Array | None = None
     status: Array | None = None
+    which: Array | None = None
 
     @cached_property
     def starts(self) -> Array:
@@ -257,6 +270,7 @@ class Panel:
             weights=None if self.weights is None else self.weights[rows],
             random=None if self.random is None else self.random[rows],
             status=None if self.status is None else self.status[rows],
+            which=None if self.which is None else self.which[rows],
             cluster=None
             if self.cluster is None
             else np.unique(self.cluster[subjects], return_inverse=True)[1],

@@ -20,6 +20,9 @@ from jmcm.data.frames import RowOrder, get_column, plain_columns
 from jmcm.data.timescale import TimeScale
 from jmcm.typing import Array, Column
 
+#: With several responses: the column of each row's response, as a category and as its code.
+RESPONSE, WHICH = "response", "which(response)"
+
 
 @dataclass(frozen=True)
 class ModelFrame:

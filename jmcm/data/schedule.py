@@ -83,10 +83,12 @@ class Schedule:
         """Put some visits on the schedule."""
         placed = replace(visits, place=self.places(visits.time))
         # Times that differ only by rounding must not count as different visits.
-        return replace(placed, time=self.times[placed.position])
+        placed = replace(placed, time=self.times[placed.position])
+        return placed if placed.which is None else placed.by_response()
 
     def count_incomplete(self, visits: Visits) -> int:
         """Count the subjects who do not have exactly one row at every visit."""
+        visits = visits.one_row_a_visit()
         is_incomplete = visits.sizes != len(self.times)
         is_incomplete[visits.subject[visits.tied]] = True
         return int(is_incomplete.sum())
@@ -127,11 +129,12 @@ def read_planned(schedule: object) -> Column | None:
 
 
 def distinct_times(visits: Partitions[Visits]) -> tuple[Array, int, int]:
-    """Return the distinct times, the number of rows, and the most of any subject."""
+    """Return the distinct times, the number of visits, and the most of any subject."""
     counts, sizes = zip(*visits.collect(_times_and_size), strict=True)
     merged = Frequencies.merge(counts)
     return merged.values, int(merged.counts.sum()), max(sizes)
 
 
 def _times_and_size(visits: Visits) -> tuple[Frequencies, int]:
+    visits = visits.one_row_a_visit()
     return Frequencies.of(visits.time), int(visits.sizes.max())

@@ -43,6 +43,7 @@ def assemble(
     status = response_status(spec, visits.table)
     return Panel(
         status=None if status is None else status[visits.order],
+        which=visits.which,
         sizes=visits.sizes,
         pattern=patterns.leader,
         pair_start=patterns.pair_start,

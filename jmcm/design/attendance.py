@@ -13,6 +13,7 @@ from jmcm.core.ragged import cell_of, count_pairs, list_pairs, ranges
 from jmcm.core.stacks import gram
 from jmcm.data.known_covariates import KnownCovariates, unknown_covariate_error
 from jmcm.data.levels import encode
+from jmcm.data.model_frame import WHICH
 from jmcm.data.schedule import Schedule
 from jmcm.data.visits import Visits
 from jmcm.design.assembly import assemble, row_inputs
@@ -96,7 +97,46 @@ class Completed:
             visits, whole, np.arange(len(sizes)), own - whole.starts[visits.subject]
         )
 
-    def patterns(self) -> Patterns:
+    @classmethod
+    def as_attended(
+        cls, visits: Visits, shared_by: list[Hashable] | None = None
+    ) -> Self:
+        """Add no visits. Subjects who agree in their times and `shared_by` share theirs."""
+        leader = np.arange(len(visits.sizes))
+        if shared_by is not None:
+            leader = Patterns.find(visits, [], list(map(Variable, shared_by))).leader
+        leaders, source = np.unique(leader, return_inverse=True)
+        rows = ranges(visits.starts[leaders], visits.sizes[leaders])
+        table = visits.table.regrouped(visits.order[rows], visits.subject[rows])
+        whole = Visits(
+            table, np.arange(len(rows)), visits.sizes[leaders], visits.time[rows]
+        )
+        return cls(visits, whole, source, visits.position)
+
+    def with_every_response(self, spec: ModelSpec, stacked: Visits) -> Self:
+        """Give each visit all the responses. `stacked` has the rows of the attended visits."""
+        responses, size, whole = (
+            spec.description.responses,
+            spec.n_responses,
+            self.whole,
+        )
+        assert responses is not None
+        for name in spec.description.covariance_columns:
+            _check_same_at_visit(name, stacked)
+        visit, which = np.divmod(np.arange(len(whole.time) * size), size)
+        table = whole.table.regrouped(whole.order[visit], whole.subject[visit])
+        labels = dict.fromkeys(responses.keys, responses.as_category(which))
+        table = replace(table, columns=table.columns | labels | {WHICH: which})
+        filled = Visits(
+            table, np.arange(len(visit)), whole.sizes * size, whole.time[visit],
+            whole.position[visit], which,
+        )  # fmt: skip
+        position = (
+            self.position[np.cumsum(stacked.opens_visit) - 1] * size + stacked.which
+        )
+        return type(self)(stacked, filled, self.source, position)
+
+    def patterns(self, spec: ModelSpec) -> Patterns:
         """List the pairs of visits of the complete schedules, and count who attends each."""
         patterns, visits = Patterns.unshared(self.whole), self.visits
         check_pairs([patterns.demand(1)])
@@ -104,6 +144,8 @@ class Completed:
         cells = patterns.pair_start[self.source[visits.subject[later]]]
         cells += cell_of(self.position[later], self.position[earlier])
         counts = np.bincount(cells, minlength=count_pairs(self.whole.sizes).sum())
+        if spec.labels:
+            counts *= patterns.is_linked(spec.description.most_steps)
         return replace(patterns, counts=counts)
 
     def alike(self, spec: ModelSpec) -> Patterns:
@@ -144,10 +186,24 @@ def _check_one_row_a_visit(visits: Visits) -> None:
         )
 
 
+def _check_same_at_visit(name: Hashable, visits: Visits) -> None:
+    changes = visits.changes_in(name)
+    if len(within := changes[~visits.opens_visit[changes]]):
+        raise FitError(
+            f"{name!r} differs between the responses of a visit of subject "
+            f"{visits.label(within[0])}. This structure builds the covariance of every "
+            "response at a visit, seen or not, so its variance and dependence need one value "
+            "for the visit. Use a parametric structure, such as 'ar1'."
+        )
+
+
 def new_panel(
     spec: ModelSpec, visits: Visits, completed: Completed | None = None
 ) -> Panel:
-    """Build the covariance's designs for some visits, with no mean and no response."""
+    """Build the covariance's designs for some visits, with no mean and no response.
+
+    With several responses, any `completed` must have one row for each visit.
+    """
     for effects in (spec.random, spec.cluster_random):
         if effects is not None and effects.layout.collective:
             raise collective_error(effects.layout.collective[0], "on new data")
@@ -159,10 +215,13 @@ def new_panel(
             completed = Completed.on_schedule(
                 spec.known,
                 places,
-                visits,
+                visits.one_row_a_visit(),
                 share=False,
                 to_the_end=spec.requirements.is_order_free,
             )
+    if spec.labels and spec.requirements.has_formula:
+        completed = completed or Completed.as_attended(visits.one_row_a_visit())
+        completed = completed.with_every_response(spec, visits)
     n_rows, patterns = len(visits.time), Patterns.unshared(visits)
     nothing = Covariates.of(np.empty((n_rows, 0)))
     variance = spec.components["variance"].covariates(row_inputs(spec, visits))
@@ -172,15 +231,25 @@ def new_panel(
 
 
 def count_together(
-    schedule: Schedule, groups: Mapping[Variable, tuple[Hashable, ...]], visits: Visits
+    schedule: Schedule,
+    groups: Mapping[Variable, tuple[Hashable, ...]],
+    visits: Visits,
+    n_responses: int = 1,
 ) -> Array:
-    """Count the subjects of each group who attend each two visits."""
-    size = len(schedule.times)
+    """Count the subjects of each group who attend each two visits, or responses at visits."""
+    size = len(schedule.times) * n_responses
     check_request(
-        3 * size**2, f"a schedule of {size:,} visits", "List fewer in schedule=."
+        3 * size**2,
+        f"a schedule of {len(schedule.times):,} visits",
+        "List fewer in schedule=.",
     )
-    attends = np.zeros((len(visits.sizes), len(schedule.times)))
-    attends[visits.subject, visits.position] = 1.0
+    slots = (
+        visits.position
+        if n_responses == 1
+        else visits.position * n_responses + visits.which
+    )
+    attends = np.zeros((len(visits.sizes), size))
+    attends[visits.subject, slots] = 1.0
     codes, n_groups = np.zeros(len(attends)), 1
     for variable, levels in groups.items():
         column = visits.table.columns[variable.name][visits.order[visits.starts]]

@@ -40,6 +40,11 @@ from jmcm.design.components.random_effects import learn_random
 from jmcm.design.description import ModelDescription
 from jmcm.design.design import Design
 from jmcm.design.learnt import Memory
+from jmcm.design.multivariate.scales import (
+    dependence_in_units,
+    effects_in_units,
+    learn_scales,
+)
 from jmcm.design.newdata import dependence_design
 from jmcm.design.pairs import Patterns, check_pairs
 from jmcm.design.response import learn_outcomes, model_response
@@ -96,6 +101,8 @@ def compile_design(
     spec = ModelSpec(
         description, requirements, {}, scale, categories, groups, schedule, known
     )
+    if description.responses is not None:
+        spec = replace(spec, scales=learn_scales(description.responses, visits))
     if names := list(description.subject_means):
         parts = tables.collect(partial(means_by_subject, names))
         means = {name: pd.concat([part[name] for part in parts]) for name in names}
@@ -175,6 +182,11 @@ def _learn(
         learn_random(terms, rows) if terms else None
         for terms in (description.random, description.cluster_random)
     )
+    if spec.scales is not None:
+        random, cluster_random = (
+            each and effects_in_units(each, spec.scales, rows)
+            for each in (random, cluster_random)
+        )
     components: dict[str, Component] = {}
     raw = []
     for name, formula, drop in (
@@ -202,6 +214,10 @@ def _learn(
         components["dependence"], patterns, on_pairs = (
             recall(key, learn) if key else learn()
         )
+        if spec.scales is not None and spec.requirements.has_units:
+            components["dependence"] = dependence_in_units(
+                components["dependence"], spec.scales, patterns
+            )
         return patterns, on_pairs
 
     return _assemble(spec, visits, response, raw, dependence, n_dropped)
@@ -220,7 +236,7 @@ def _assemble(
     if completed is None:
         patterns = visits.map(partial(find_patterns, spec), raw[1])
     else:
-        patterns = completed.map(Completed.patterns)
+        patterns = completed.map(methodcaller("patterns", spec))
 
     def check_size() -> None:
         widths = [
@@ -270,7 +286,26 @@ def _assemble(
 def _completed(
     spec: ModelSpec, visits: Partitions[Visits]
 ) -> Partitions[Completed] | None:
-    """Fill in the missed visits, if the covariance is to be built on all of them."""
+    """Fill in the missed visits and responses, if the covariance is to be built on all."""
+    if not spec.labels:
+        return _on_schedule(spec, visits)
+    by_visit = visits.map(Visits.one_row_a_visit)
+    completed = _on_schedule(spec, by_visit)
+    if completed is None and spec.requirements.has_formula:
+        columns = spec.description.covariance_columns
+        completed = by_visit.map(partial(Completed.as_attended, shared_by=columns))
+    return completed and completed.map(partial(_with_every_response, spec), visits)
+
+
+def _with_every_response(
+    spec: ModelSpec, completed: Completed, stacked: Visits
+) -> Completed:
+    return completed.with_every_response(spec, stacked)
+
+
+def _on_schedule(
+    spec: ModelSpec, visits: Partitions[Visits]
+) -> Partitions[Completed] | None:
     schedule, known = spec.schedule, spec.known
     if schedule is None or known is None:
         return None
@@ -279,7 +314,9 @@ def _completed(
     # The many parameters of an unstructured covariance are cheaper on the schedule.
     if spec.requirements.owns_variances:
         places = np.unique(np.concatenate(visits.collect(_places)))
-    elif spec.requirements.has_formula and any(visits.collect(count_gaps)):
+    elif spec.requirements.has_formula and (
+        (spec.labels and not known.unknown) or any(visits.collect(count_gaps))
+    ):
         places = np.arange(len(schedule.times))
     else:  # the covariance of the attended visits is already the submatrix
         return None
@@ -347,7 +384,7 @@ def _names(table: ModelFrame) -> list[Hashable]:
 
 
 def _has_pairs(visits: Visits) -> bool:
-    return bool(visits.sizes.max() > 1)
+    return bool(visits.one_row_a_visit().sizes.max() > 1)
 
 
 def _categories(visits: Visits) -> dict[Hashable, pd.CategoricalDtype]:

@@ -10,12 +10,14 @@ from jmcm.arguments import check_choice
 from jmcm.data.censoring import SIDE, with_sides
 from jmcm.data.columns import check_weights
 from jmcm.data.frames import (
+    RowOrder,
     get_column,
     has_columns,
     plain_columns,
 )
-from jmcm.data.model_frame import ModelFrame
+from jmcm.data.model_frame import RESPONSE, ModelFrame
 from jmcm.data.subject_means import add_subject_means
+from jmcm.design.multivariate.stacking import Responses
 from jmcm.formula.parsing import Formula, as_code
 from jmcm.formula.random_terms import RandomTerms
 from jmcm.formula.scope import FIRST, PAIR_VARIABLES, SIDES, Scope
@@ -55,6 +57,10 @@ class ModelDescription:
         The bar of a random effect in the variance.
     censored : hashable, optional
         The column of the sides, or True if the response's text holds them.
+    responses : Responses, optional
+        Given if there are several. The other fields then describe their stacked rows.
+    most_steps : int, optional
+        The most visits by which a pair may be apart, and still have a dependence.
     """
 
     mean: Formula
@@ -75,6 +81,8 @@ class ModelDescription:
     is_ordinal: bool = False
     random_scale: str | None = None
     censored: Hashable = None
+    responses: Responses | None = None
+    most_steps: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("value of aliased", self.aliased, ("raise", "drop"))
@@ -115,6 +123,7 @@ class ModelDescription:
             *[self.censored]
             * (self.censored is not None and self.censored is not True),
             *self.subject_means.values(),
+            *(self.responses.source_columns if self.responses else []),
         ]
         return list(dict.fromkeys(names))
 
@@ -155,26 +164,41 @@ class ModelDescription:
     @property
     def covariate_columns(self) -> list[Hashable]:
         names = [name for formula in self.formulas for name in formula.columns]
+        names += self.responses.keys if self.responses else []
         return names + [self.weights] * (self.weights is not None)
 
     @property
     def covariance_columns(self) -> list[Hashable]:
-        """The columns that the structure reads."""
-        if self.dependence is None or self.pair_columns:
-            return self.variance.columns
-        return self.variance.columns + self.dependence.columns
+        """The columns that the structure reads, apart from the label of the response."""
+        names = self.variance.columns
+        if self.dependence is not None and not self.pair_columns:
+            names += self.dependence.columns
+        return self.without_labels(names)
 
-    def with_own_variances(self, structure: str) -> Self:
-        """Replace the variance formula with one variance for each visit in each group."""
-        if self.variance.terms != ((),):
+    def without_labels(self, names: list[Hashable]) -> list[Hashable]:
+        """Leave out the columns that say which of several responses a row holds."""
+        keys = self.responses.keys if self.responses else []
+        return [name for name in names if name not in keys]
+
+    def with_own_variances(self, structure: str, *, is_separable: bool = False) -> Self:
+        """Replace the variance formula with one variance for each visit in each group.
+
+        Each of several responses has its own or, if `is_separable`, a multiple of the first's.
+        """
+        if self.variance.terms != ((RESPONSE,) if self.responses else (),):
             raise ValueError(
                 f"structure={structure!r} has its own variance for each visit, so it "
                 "takes no variance formula. Leave it out; dependence='arm' gives each "
                 "arm a whole matrix."
             )
-        names = [self.time, *(self.dependence.columns if self.dependence else [])]
-        text = "0 + " + ":".join(f"C({as_code(name)})" for name in names)
-        return replace(self, variance=Formula.parse(text, Scope(names, {}), "variance"))
+        groups = self.dependence.columns if self.dependence else []
+        visit, *by = (f"C({as_code(name)})" for name in [self.time, *groups])
+        terms = [[visit]]
+        if self.responses:
+            terms = [[RESPONSE], [visit]] if is_separable else [[RESPONSE, visit]]
+        text = " + ".join(["0", *(":".join(term + by) for term in terms)])
+        scope = Scope([self.time, *groups, RESPONSE], {})
+        return replace(self, variance=Formula.parse(text, scope, "variance"))
 
     def without_variance(self, title: str) -> Self:
         """Give the variance no parameters, refusing a formula for it."""
@@ -204,13 +228,12 @@ class ModelDescription:
             and has_columns(frame, [self.clusters])
         )
         if self.censored is not None and set(self.response_columns) <= set(names):
-            frame, names = (
-                with_sides(frame, self.censored, self.response_columns),
-                [*names, SIDE],
-            )
+            names = [*names, SIDE]
+            if self.responses is None:  # whose stacked rows have their sides already
+                frame = with_sides(frame, self.censored, self.response_columns)
         if self.weights is not None and self.weights in names:
             check_weights(get_column(frame, self.weights), self.weights)
-        return ModelFrame.read(
+        table = ModelFrame.read(
             frame,
             names,
             groups=self.groups if grouped else None,
@@ -219,6 +242,9 @@ class ModelDescription:
             text_allowed=(set(names) - as_numbers) | {self.time},
             responses=self.response_columns,
         )
+        if self.responses and grouped and RowOrder() in table.columns:
+            return self.responses.with_visit_numbers(table)
+        return table
 
     def read_all(self, frame: pd.DataFrame, missing: str) -> ModelFrame:
         """Read every column that the model uses."""

@@ -151,6 +151,16 @@ class Design:
         return np.sum(self.visits.collect(count), axis=0)
 
     @cached_property
+    def responses_together(self) -> Array:
+        """Like `together`, for each response at each visit."""
+        assert self.spec.schedule is not None
+        count = partial(count_together, self.spec.schedule, self.spec.groups)
+        return np.sum(
+            self.visits.collect(partial(count, n_responses=self.spec.n_responses)),
+            axis=0,
+        )
+
+    @cached_property
     def known(self) -> KnownCovariates:
         """The covariance's covariates whose values are known at missed visits."""
         names, scale = self.spec.description.covariance_columns, self.spec.scale
@@ -164,9 +174,8 @@ class Design:
         description = self.spec.description
         if not description.has_effects:
             return self.known
-        names = description.covariance_columns + [
-            n for f in description.effects for n in f.columns
-        ]
+        of_effects = [name for each in description.effects for name in each.columns]
+        names = description.covariance_columns + description.without_labels(of_effects)
         return KnownCovariates.of(self.visits, names, self.spec.scale, self.grid)
 
     @cached_property

@@ -44,6 +44,7 @@ class ModelArguments:
     clusters: Key = None
     weights: Key = None
     censored: Key = None
+    responses: Key = None
 
     #: A name or a `Structure`, which belongs to a later layer.
     structure: Any = None
@@ -66,6 +67,7 @@ class ModelArguments:
             "weights": self.weights,
             "clusters": self.clusters,
             "censored": None if isinstance(self.censored, bool) else self.censored,
+            "responses": self.responses,
         }
 
     @property

@@ -28,13 +28,15 @@ from jmcm.design.pairs import (
 from jmcm.design.response import model_response
 from jmcm.design.spec import ModelSpec
 from jmcm.formula.expression import Inputs
-from jmcm.formula.scope import FIRST, SIDES, Variable
+from jmcm.formula.scope import FIRST, RESPONSE_PAIR, SIDES, Variable
 from jmcm.typing import Array, Column, Data
 
 
 def new_frames(spec: ModelSpec, *given: Data) -> list[pd.DataFrame]:
-    """Convert some frames, and add the subjects' means that the formulas need."""
+    """Convert some frames. Stack any several responses, or add the subjects' means."""
     frames = [as_frame(data, spec.description.of_new_rows) for data in given]
+    if responses := spec.description.responses:
+        return list(map(responses.stack, frames))
     return with_subject_means(
         spec.description.subject_means,
         spec.description.groups,
@@ -178,7 +180,12 @@ def visit_pairs(spec: ModelSpec, patterns: Patterns) -> Covariates:
         )
     component = spec.components["dependence"]
     check_pairs([patterns.demand(len(component.names))])
-    return component.covariates(patterns.inputs(component.formula.variables))
+    if not spec.labels:
+        return component.covariates(patterns.inputs(component.formula.variables))
+    # Terms such as log(lag) have no value within a visit, where the design is zero.
+    is_linked = patterns.is_linked(spec.description.most_steps)
+    inputs = replace(patterns, counts=is_linked).inputs(component.formula.variables)
+    return component.covariates(inputs).spread(is_linked)
 
 
 def read_pairs(spec: ModelSpec, frame: pd.DataFrame) -> tuple[Inputs, ModelFrame]:
@@ -234,6 +241,7 @@ def pair_covariates(spec: ModelSpec, inputs: Inputs) -> Covariates:
     """Build the dependence design for pairs that were listed directly."""
     if "dependence" not in spec.components:
         columns = [inputs.values[spec.pair_variables[0]]]
+        columns += [inputs.values[RESPONSE_PAIR].codes] if spec.labels else []
         columns += [
             encode(inputs.values[v], ls, str(v)) for v, ls in spec.groups.items()
         ]

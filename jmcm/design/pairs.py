@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Literal, Self
 
 import numpy as np
@@ -10,10 +11,11 @@ import pandas as pd
 from jmcm.core.memory import Demand, check_memory
 from jmcm.core.panel import is_worth_sharing
 from jmcm.core.ragged import cell_of, count_pairs, list_pairs, ranges
+from jmcm.data.model_frame import RESPONSE, WHICH
 from jmcm.data.visits import Visits
 from jmcm.exceptions import FitError
 from jmcm.formula.expression import Inputs
-from jmcm.formula.scope import FIRST, Variable
+from jmcm.formula.scope import FIRST, RESPONSE_PAIR, Variable
 from jmcm.typing import Array, Column
 
 MOST_ROWS_A_SUBJECT = 5000
@@ -21,7 +23,7 @@ MOST_ROWS_A_SUBJECT = 5000
 LAG = Variable("lag", "pair")
 
 #: The pair variables that count visits, and know nothing of their times.
-BY_POSITION = ("step", "cell")
+BY_POSITION = ("step", "cell", "stacked cell")
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,7 @@ class Patterns:
         if not len(candidates):
             return patterns
         columns = [visits.table.columns[v.name] for v in variables if v.role != "pair"]
+        columns += [] if visits.which is None else [visits.table.columns[WHICH]]
         keys = np.column_stack([*designs, *(pd.factorize(c)[0] for c in columns)])
         keys = np.column_stack([visits.time, keys[visits.order]])
         for size in np.unique(sizes[candidates]):
@@ -117,6 +120,16 @@ class Patterns:
             weights = np.repeat(n_sharing[leaders], count_pairs(visits.sizes[leaders]))
         return Inputs(values, len(later), weights)
 
+    def is_linked(self, most_steps: int | None) -> Array:
+        """Mark the pairs of rows that a formula for several responses describes.
+
+        These are from different visits. The patterns must be unshared.
+        """
+        visits = self.visits
+        later, earlier = list_pairs(visits.starts, visits.sizes)
+        steps = visits.position[later] - visits.position[earlier]
+        return (steps > 0) & (steps <= (most_steps or np.inf))
+
     def _listed_pairs(self) -> Array:
         is_leader = self.leader == np.arange(len(self.leader))
         return count_pairs(self.visits.sizes) * is_leader
@@ -161,6 +174,16 @@ def _on_pairs(
     if variable.role == "pair":
         if variable.name == FIRST.name:
             return visits.position[earlier] == 0
+        if variable == RESPONSE_PAIR:
+            labels, which = (
+                visits.table.columns[RESPONSE].categories,
+                np.asarray(visits.which),
+            )
+            return response_pairs(labels, which[later], which[earlier])
+        if variable.name == "stacked cell":
+            size = len(visits.table.columns[RESPONSE].categories)
+            slots = visits.position * size + visits.which
+            return of_positions("cell", slots[later], slots[earlier])
         if variable.name in BY_POSITION:
             return of_positions(
                 variable.name, visits.position[later], visits.position[earlier]
@@ -180,10 +203,17 @@ def of_times(name: Hashable, later: Array, earlier: Array) -> Column:
 
 
 def of_positions(name: Hashable, later: Array, earlier: Array) -> Array:
-    """Compute ``step``, or the cell of the schedule's triangle."""
-    return (later - earlier if name == "step" else cell_of(later, earlier)).astype(
-        float
-    )
+    """Compute ``step``, or the cell of the schedule's triangle, which is −1 within a visit."""
+    if name == "step":
+        return (later - earlier).astype(float)
+    return np.where(later == earlier, -1.0, cell_of(later, earlier))
+
+
+def response_pairs(labels: Iterable[Hashable], later: Array, earlier: Array) -> Column:
+    """Make a category, labelled "earlier -> later", of the codes of two responses."""
+    names = list(labels)
+    pairs = [f"{one} -> {other}" for one, other in product(names, repeat=2)]
+    return pd.Categorical.from_codes(earlier * len(names) + later, pd.Index(pairs))
 
 
 def check_constant(name: Hashable, visits: Visits) -> None:

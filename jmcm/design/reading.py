@@ -24,16 +24,20 @@ from jmcm.data.frames import (
     take_subset,
 )
 from jmcm.data.keys import name_keys
-from jmcm.data.model_frame import ModelFrame
+from jmcm.data.model_frame import RESPONSE, WHICH, ModelFrame
 from jmcm.data.schedule import read_planned, reusable
 from jmcm.data.subject_means import means_by_subject, with_subject_means
 from jmcm.design.description import PREVIOUS, ModelDescription
 from jmcm.design.learnt import Memory
 from jmcm.design.model_arguments import ModelArguments, OutsideValues
+from jmcm.design.multivariate.formulas import check_not_ambiguous
+from jmcm.design.multivariate.stacking import VALUE, Responses
+from jmcm.formula.expression import Expression
 from jmcm.formula.grouping import read_grouping, read_scale
-from jmcm.formula.parsing import Formula
+from jmcm.formula.parsing import Formula, as_code, left_side
 from jmcm.formula.random_terms import RandomTerms
 from jmcm.formula.scope import Scope
+from jmcm.formula.text import without_strings
 from jmcm.typing import Data, ScheduleLike
 
 # With copy-on-write, a shallow copy is safe from the caller's later edits.
@@ -48,6 +52,8 @@ class Reading(NamedTuple):
     source: pd.DataFrame | None
     unconverted: Unconverted | None = None
     outside: OutsideValues | None = None
+    #: The names that the formulas can see.
+    scope: Scope | None = None
 
 
 def read_formulas(
@@ -70,7 +76,8 @@ def read_formulas(
     for name in keys.values():
         if name is not None:
             get_column(header, name)
-    groups, time, weights, clusters, sides = keys.values()
+    groups, time, weights, clusters, sides, labels = keys.values()
+    censored = True if arguments.censored is True else sides
     dependence = arguments.dependence
     variance, random_scale, of_scale = read_scale(arguments.variance, frame)
     mean, groups, clusters, of_subject, of_cluster = read_grouping(
@@ -87,8 +94,11 @@ def read_formulas(
             f"groups and time must be different columns; both are {time!r}."
         )
     scope = Scope(column_names(frame), caller, None if is_remote else len(frame))
+    responses = Responses.read(mean, frame, scope, labels, censored)
+    if responses is not None:
+        scope = replace(scope, columns=[*scope.columns, RESPONSE, WHICH])
     description = ModelDescription(
-        Formula.parse(mean, scope, "mean"),
+        _stacked_mean(mean, scope) if responses else Formula.parse(mean, scope, "mean"),
         Formula.parse(variance, scope, "variance"),
         None if dependence is None else Formula.parse(dependence, scope, "dependence"),
         groups,
@@ -105,8 +115,11 @@ def read_formulas(
         is_binomial=is_binomial,
         is_ordinal=is_ordinal,
         random_scale=random_scale,
-        censored=True if arguments.censored is True else sides,
+        censored=censored,
+        responses=responses,
     )
+    if responses is not None and RESPONSE in column_names(frame):
+        check_not_ambiguous(description)
     outside = _outside_values(arguments, keys, scope)
     if is_remote:
         if arguments.subset is not None:
@@ -116,6 +129,7 @@ def read_formulas(
             _read_remote(description, frame, arguments.missing),
             None,
             outside=outside,
+            scope=scope,
         )
     if scope.adopted:
         frame = frame.copy(deep=False)
@@ -128,7 +142,16 @@ def read_formulas(
         ),
     )
     return reading._replace(
-        description=description, unconverted=unconverted, outside=outside
+        description=description, unconverted=unconverted, outside=outside, scope=scope
+    )
+
+
+def _stacked_mean(text: str, scope: Scope) -> Formula:
+    """Parse the mean of several responses, whose left side is then the stacked values."""
+    left, right = left_side(text), text[without_strings(text).index("~") + 1 :]
+    values = Expression(as_code(VALUE), Scope([VALUE], {}), "mean", left)
+    return replace(
+        Formula.parse(right, scope, "mean"), text=text.strip(), response=values
     )
 
 
@@ -186,8 +209,10 @@ def read_local(
         raise ValueError(
             "The data have no rows. Check how they were read or filtered, and any subset=."
         )
-    if description.censored is not None:
-        check_sides(frame, description.censored, description.response_columns)
+    _check_censoring(description, frame)
+    if description.responses is not None:
+        description.responses.learn(Partitions([frame]))
+        frame = description.responses.stack(frame, is_whole=True)
     table = description.read_all(frame, missing)
     for name in [] if len(table) else description.all_columns:
         if name in column_names(frame) and is_missing(get_column(frame, name)).all():
@@ -203,6 +228,14 @@ def read_local(
         fitted = means_by_subject(means, table)
         (source,) = with_subject_means(means, description.groups, fitted, [source])
     return Reading(description, Partitions([table]), source)
+
+
+def _check_censoring(description: ModelDescription, frame: Any) -> None:
+    if description.censored is not None:
+        columns = description.response_columns
+        if responses := description.responses:
+            columns = [v.name for each in responses.expressions for v in each.variables]
+        check_sides(frame, description.censored, columns)
 
 
 def _warn_of_single_values(description: ModelDescription, frame: pd.DataFrame) -> None:
@@ -230,8 +263,7 @@ def _read_remote(
 ) -> Partitions[ModelFrame]:
     groups, clusters = description.groups, description.clusters
     frame = frame[[name for name in frame.columns if name in description.all_columns]]
-    if description.censored is not None:
-        check_sides(frame, description.censored, description.response_columns)
+    _check_censoring(description, frame)
     if clusters is not None:
         keys = list(dict.fromkeys(plain_columns([groups, clusters])))
         named = frame if set(keys) <= set(frame.columns) else frame.reset_index()
@@ -239,6 +271,8 @@ def _read_remote(
         # Reading the rows refuses a subject that is in two clusters.
         description.read(found, [], grouped=True, missing="drop")
     unit = plain_columns([groups if clusters is None else clusters])
-    return DaskPartitions.of_frame(frame, unit).map(
-        partial(description.read_all, missing=missing)
-    )
+    frames: Partitions[pd.DataFrame] = DaskPartitions.of_frame(frame, unit)
+    if description.responses is not None:
+        description.responses.learn(frames)
+        frames = frames.map(description.responses.stack)
+    return frames.map(partial(description.read_all, missing=missing))

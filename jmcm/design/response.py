@@ -1,8 +1,6 @@
 """The left side of the mean formula as numbers, including a binomial response's labels."""
 
-import ast
 from collections.abc import Hashable
-from dataclasses import replace
 from numbers import Real
 
 import numpy as np
@@ -19,6 +17,7 @@ from jmcm.design.description import ModelDescription
 from jmcm.design.spec import ModelSpec
 from jmcm.formula.coding import as_numbers, merge_shapes, observe_shape
 from jmcm.formula.expression import Expression, Inputs
+from jmcm.formula.response import response_values, sides_on_scale
 from jmcm.formula.scope import Variable
 from jmcm.typing import Array, Column
 
@@ -99,41 +98,11 @@ def _classes(value: Array | Categories) -> tuple[Levels, bool]:
 
 
 def response_status(spec: ModelSpec, table: ModelFrame) -> Array | None:
-    """Return the sides on the model's scale, where a decreasing transform swaps them."""
+    """Return the sides on the model's scale, or None if no response is censored."""
     response = spec.description.mean.response
     if response is None or SIDE not in table.columns:
         return None
-    sides = np.array(table.columns[SIDE])
-    rows = np.flatnonzero(sides)
-    if isinstance(response.tree, ast.Name) or not len(rows):
-        return sides
-    inputs = Inputs.of_columns(table.columns, len(table)).take(rows)
-    directions = response_directions(response, inputs, sides[rows])
-    if not directions.all():
-        raise ValueError(
-            f"It is not clear on which side {response.name} is censored, since it does not "
-            "simply rise or fall with the measured value. Compute it as a column, and give "
-            "that column's own sides."
-        )
-    sides[rows] *= directions
-    return sides
-
-
-def response_directions(response: Expression, inputs: Inputs, sides: Array) -> Array:
-    """Return 1 in the rows where the response rises with its columns, and −1 where it falls.
-
-    It is 0 where that is unclear. Each value is approached from below if its side is 1, and
-    from above if it is −1.
-    """
-    here, signs = response_values(response, inputs), []
-    for variable in response.variables:
-        if (values := inputs.values[variable]).dtype.kind == "f":
-            inside = values - sides * 1e-6 * np.where(values, np.abs(values), 1.0)
-            moved = replace(inputs, values={**inputs.values, variable: inside})
-            signs.append(sides * np.sign(here - response_values(response, moved)))
-    if not signs:
-        return np.zeros(inputs.n_rows)
-    return np.where(np.ptp(signs, axis=0) == 0, signs[0], 0.0)
+    return sides_on_scale(response, table)
 
 
 def model_response(spec: ModelSpec, inputs: Inputs) -> Array:
@@ -176,23 +145,6 @@ def with_trials(spec: ModelSpec, frame: pd.DataFrame) -> pd.DataFrame:
                 "is used."
             )
     return frame
-
-
-def response_values(response: Expression | None, inputs: Inputs) -> Array:
-    """Evaluate an expression that must be one numeric column; zeros if there is none."""
-    if response is None:
-        return np.zeros(inputs.n_rows)
-    value = response.evaluate(inputs)
-    if not isinstance(value, Categories):
-        if value.shape[1] == 1:
-            return value[:, 0]
-    elif np.asarray(value.data).dtype == bool:
-        return np.asarray(value.data, dtype=float)
-    raise ValueError(
-        f"The response {response.name} must be one numeric column. If it holds numbers as "
-        "text, convert it with pandas.to_numeric. Two labels, or cbind(events, failures), need "
-        "family='binomial'."
-    )
 
 
 def as_labels(spec: ModelSpec, values: Array) -> Column:

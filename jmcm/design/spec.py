@@ -20,7 +20,7 @@ from jmcm.design.pairs import BY_POSITION
 from jmcm.formula.coding import as_numbers
 from jmcm.formula.expression import Inputs
 from jmcm.formula.parsing import spelling
-from jmcm.formula.scope import SIDES, Variable
+from jmcm.formula.scope import RESPONSE_PAIR, SIDES, Variable
 from jmcm.formula.transforms.envelope import Envelope
 from jmcm.formula.transforms.kernel import Kernel
 from jmcm.formula.transforms.pspline import PSpline
@@ -42,6 +42,8 @@ class DataRequirements:
     owns_variances: bool
     is_serial: bool
     n_states: int
+    #: Whether a coefficient of the dependence has the ratio of two responses' units.
+    has_units: bool = False
 
     @property
     def implies_schedule(self) -> bool:
@@ -80,6 +82,8 @@ class ModelSpec:
         last.
     subject_means : dict
         For each ``between(x)``, the fitted subjects' means.
+    scales : ndarray or None
+        The standard deviations of several responses, as multiples of their pooled one.
     """
 
     description: ModelDescription
@@ -94,10 +98,20 @@ class ModelSpec:
     cluster_random: Component | None = None
     outcomes: tuple[Hashable, ...] | None = None
     subject_means: dict[str, pd.Series] = field(default_factory=dict)
+    scales: Array | None = None
 
     def __setstate__(self, state: dict[str, object]) -> None:
         # Pickles of earlier releases have no subjects' means.
         vars(self).update({"subject_means": {}} | state)
+
+    @property
+    def labels(self) -> tuple[Hashable, ...]:
+        """The labels of the responses, if there are several."""
+        return self.description.responses.labels if self.description.responses else ()
+
+    @property
+    def n_responses(self) -> int:
+        return len(self.labels) or 1
 
     def check_component(self, component: str) -> None:
         """Refuse an unknown component, and the variance of a model that has none."""
@@ -186,7 +200,12 @@ class ModelSpec:
         """The variables on which the dependence depends."""
         if "dependence" in self.components:
             return self.components["dependence"].formula.variables
-        return [Variable(self.requirements.pair_variable, "pair"), *self.groups]
+        of_responses = [RESPONSE_PAIR] if self.labels else []
+        return [
+            Variable(self.requirements.pair_variable, "pair"),
+            *of_responses,
+            *self.groups,
+        ]
 
     @property
     def difference_orders(self) -> Orders:

@@ -14,8 +14,9 @@ import patsy
 
 from jmcm.core.partitions import Partitions
 from jmcm.data.levels import Categories
+from jmcm.data.model_frame import WHICH
 from jmcm.exceptions import FitError, UnidentifiedError
-from jmcm.formula.scope import Resolver, Scope, Variable, callers_own
+from jmcm.formula.scope import RESPONSE_PAIR, Resolver, Scope, Variable, callers_own
 from jmcm.formula.text import outside_strings
 from jmcm.formula.transforms.base import Transform, is_categorical
 from jmcm.typing import Array, Column
@@ -133,13 +134,14 @@ class Expression:
 
     def state(self) -> dict[str, Any]:
         """Return the expression's text, the caller's values in it, and what it learnt."""
+        columns = [v.name for v in self.variables if v.role not in ("pair", "visit")]
+        if RESPONSE_PAIR in self.variables:
+            columns.append(WHICH)
         return {
             "code": self.code,
             "component": self.component,
             "name": self.name,
-            "columns": [
-                v.name for v in self.variables if v.role not in ("pair", "visit")
-            ],
+            "columns": columns,
             "caller": callers_own(self._namespace.values),
             "learnt": self._learnt,
         }

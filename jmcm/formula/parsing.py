@@ -145,6 +145,12 @@ class Formula:
         return set(self.columns) - others
 
 
+def left_side(text: object) -> str | None:
+    """Return the code of a formula's one response, or None if it has not exactly one."""
+    left = _read(text)[0] if isinstance(text, str) else ()
+    return left[0][0] if len(left) == 1 and len(left[0]) == 1 else None
+
+
 def spelling(name: str) -> str:
     """Normalize a term's name, so that spacing and ^ for ** make no difference."""
     return "".join(str(name).split()).replace("^", "**")

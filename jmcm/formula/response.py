@@ -1,12 +1,15 @@
-"""Transforms of the response that can be undone, such as ``log(y + 1)`` and ``sqrt(y)``."""
+"""The response's values, and the transforms that can be undone, such as ``log(y + 1)``."""
 
 import ast
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jmcm.formula.expression import Expression
+from jmcm.data.censoring import SIDE
+from jmcm.data.levels import Categories
+from jmcm.data.model_frame import ModelFrame
+from jmcm.formula.expression import Expression, Inputs
 from jmcm.typing import Array
 
 # The base of each logarithm, and the shift that is built into it.
@@ -129,3 +132,55 @@ def _as_written(response: Expression, tree: ast.expr) -> str:
     for variable in response.variables:
         text = text.replace(variable.identifier, str(variable))
     return text
+
+
+def response_values(response: Expression | None, inputs: Inputs) -> Array:
+    """Evaluate an expression that must be one numeric column; zeros if there is none."""
+    if response is None:
+        return np.zeros(inputs.n_rows)
+    value = response.evaluate(inputs)
+    if not isinstance(value, Categories):
+        if value.shape[1] == 1:
+            return value[:, 0]
+    elif np.asarray(value.data).dtype == bool:
+        return np.asarray(value.data, dtype=float)
+    raise ValueError(
+        f"The response {response.name} must be one numeric column. If it holds numbers as "
+        "text, convert it with pandas.to_numeric. Two labels, or cbind(events, failures), need "
+        "family='binomial'. For several measurements, write mvbind(a, b) ~ ..."
+    )
+
+
+def response_directions(response: Expression, inputs: Inputs, sides: Array) -> Array:
+    """Return 1 in the rows where the response rises with its columns, and −1 where it falls.
+
+    It is 0 where that is unclear. Each value is approached from below if its side is 1, and
+    from above if it is −1.
+    """
+    here, signs = response_values(response, inputs), []
+    for variable in response.variables:
+        if (values := inputs.values[variable]).dtype.kind == "f":
+            inside = values - sides * 1e-6 * np.where(values, np.abs(values), 1.0)
+            moved = replace(inputs, values={**inputs.values, variable: inside})
+            signs.append(sides * np.sign(here - response_values(response, moved)))
+    if not signs:
+        return np.zeros(inputs.n_rows)
+    return np.where(np.ptp(signs, axis=0) == 0, signs[0], 0.0)
+
+
+def sides_on_scale(response: Expression, table: ModelFrame) -> Array:
+    """Return a table's sides of censoring, swapped where the response's transform decreases."""
+    sides = np.array(table.columns[SIDE])
+    rows = np.flatnonzero(sides)
+    if isinstance(response.tree, ast.Name) or not len(rows):
+        return sides
+    inputs = Inputs.of_columns(table.columns, len(table)).take(rows)
+    directions = response_directions(response, inputs, sides[rows])
+    if not directions.all():
+        raise ValueError(
+            f"It is not clear on which side {response.name} is censored, since it does not "
+            "simply rise or fall with the measured value. Compute it as a column, and give "
+            "that column's own sides."
+        )
+    sides[rows] *= directions
+    return sides

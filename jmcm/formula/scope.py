@@ -16,6 +16,7 @@ from jmcm.arguments import unknown
 from jmcm.data.encodings import as_text
 from jmcm.data.frames import unknown_column
 from jmcm.data.levels import Categories
+from jmcm.data.model_frame import RESPONSE, WHICH
 from jmcm.formula.aliases import (
     CONSTANTS,
     FUNCTION_HINTS,
@@ -74,6 +75,8 @@ class Variable:
 
 #: True at a subject's first visit, or the schedule's.
 FIRST = Variable("first", "visit")
+#: With several responses, the earlier and the later response of a pair of rows.
+RESPONSE_PAIR = Variable(RESPONSE, "pair")
 
 
 @dataclass
@@ -236,7 +239,10 @@ class Resolver(ast.NodeTransformer):
         return node
 
     def _resolve(self, name: Hashable, *, module_allowed: bool = False) -> ast.Name:
-        if self.on_pairs and self.side is None and name in PAIR_VARIABLES:
+        is_pair = name in PAIR_VARIABLES or (
+            name == RESPONSE and WHICH in self.scope.columns
+        )
+        if self.on_pairs and self.side is None and is_pair:
             return self._use(Variable(name, "pair"))
         if self.scope.is_column(name, adopt=not self.in_setting):
             return self._use(Variable(name, self.side or "column"))

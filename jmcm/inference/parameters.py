@@ -15,6 +15,11 @@ from jmcm.structures.parameters import ParameterBlock
 from jmcm.typing import Array, Params
 
 
+def prefix_of(block: str) -> str:
+    """Return what the names of a block's parameters begin with."""
+    return "dependence" if block == "innovations" else block
+
+
 @dataclass(frozen=True)
 class Parametrization:
     """Names the parameters of a model, and converts them to and from its basis."""
@@ -32,7 +37,11 @@ class Parametrization:
 
     @cached_property
     def names(self) -> list[str]:
-        return [f"{c}.{name}" for c in self.model.widths for name in self.names_in(c)]
+        return [
+            f"{prefix_of(c)}.{name}"
+            for c in self.model.widths
+            for name in self.names_in(c)
+        ]
 
     @cached_property
     def terms(self) -> dict[str, Array]:
@@ -42,7 +51,7 @@ class Parametrization:
             component = self.spec.components.get(name)
             labels = component.terms if component else self.names_in(name)
             for place, label in enumerate(labels, self.slice_of(name).start):
-                terms.setdefault(f"{name}.{label}", []).append(place)
+                terms.setdefault(f"{prefix_of(name)}.{label}", []).append(place)
         return {term: np.array(places) for term, places in terms.items()}
 
     def report(self, params: Array) -> tuple[Array, Array]:

@@ -8,9 +8,11 @@ from typing import Any, Self
 from jmcm.design.design import Design
 from jmcm.design.learnt import Memory
 from jmcm.design.model_arguments import ModelArguments
+from jmcm.design.multivariate.formulas import expand
 from jmcm.design.reading import Reading, read_formulas
 from jmcm.dropout.plan import Plan
 from jmcm.inference.parameters import Parametrization
+from jmcm.model.cautions import CONSTANT_VARIANCE
 from jmcm.model.observing import choose_observation
 from jmcm.model.problem_setup import (
     build_problem,
@@ -93,10 +95,18 @@ def compile_model(
     family = get_family(arguments.dist, arguments.nu, arguments.family)
     link = get_link(family.default_link if arguments.link is None else arguments.link)
     named = None if arguments.structure is None else get_structure(arguments.structure)
-    description, tables, source, unconverted, outside = read(
+    description, tables, source, unconverted, outside, scope = read(
         arguments, is_binomial=family.is_binomial, is_ordinal=family.is_ordinal
     )
     structure = named or default_structure(description, family.is_continuous)
+    if description.responses is not None:
+        assert scope is not None
+        description = expand(
+            description,
+            scope,
+            has_formula=structure.has_formula,
+            has_variance=arguments.variance is not CONSTANT_VARIANCE,
+        )
     observation = choose_observation(family, link, description, structure, None)
     design = replace(
         compile_for(structure, observation, description, tables, memory),

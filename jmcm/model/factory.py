@@ -36,6 +36,7 @@ def joint_model(
     clusters: Key = None,
     cluster_random: str | None = None,
     censored: Key = None,
+    responses: Key = None,
     **others: Never,
 ) -> JointModel:
     """Build a joint model of the mean, the variance and the dependence of visits.
@@ -70,7 +71,8 @@ def joint_model(
         parametric correlation:
         ``"independence"``, ``"exchangeable"``, ``"ar1"``, ``"arma11"`` or ``"carma"``;
         or one on the visit schedule: ``"unstructured"``, ``"toeplitz"``, ``"ar"`` or
-        ``"antedependence"``. The default is ``"mcd"``, or ``"independence"`` with random
+        ``"antedependence"``; or, for several responses, ``"separable"``.
+        The default is ``"mcd"``, or ``"independence"`` with random
         effects and no `dependence`, or ``"exchangeable"`` with a non-Gaussian `family` and
         no `dependence`.
     link : str or statsmodels link, optional
@@ -117,6 +119,10 @@ def joint_model(
         The side on which each response is censored: ``"left"``, ``"none"`` or ``"right"``;
         −1, 0 or 1; or True for left. The response holds the limit in those rows. With
         ``censored=True`` the sides are read from a text response such as ``"<50"``.
+    responses : str or array_like, optional
+        For several responses in long data, the column that says which one a row holds. For a
+        column of each, write ``mvbind(a, b) ~ ...`` instead. A formula that does not name the
+        factor ``response`` has its columns repeated for each response.
     **others
         Refused, with advice if statsmodels has an argument of that name.
 
@@ -163,6 +169,7 @@ def joint_model(
         clusters=clusters,
         cluster_random=cluster_random,
         censored=censored,
+        responses=responses,
     )
     warn_of_specification(compiled.design.spec, variance)
     return public_model(compiled)

@@ -33,6 +33,13 @@ def choose_observation(
     This is the only place where that is decided: for a new model, for another method of
     fitting it, and for a saved one.
     """
+    if description.responses is not None and not isinstance(
+        family.plain, Normal | StudentT
+    ):
+        raise FitError(
+            f"A model of several responses needs normal or t responses, and not "
+            f"family={family.name!r}. Fit each discrete response on its own."
+        )
     if description.random_scale is not None or description.censored is not None:
         chosen = _integrated_normal(family, link, description)
     elif _needs_margin(family, description, method):

@@ -7,8 +7,10 @@ from functools import partial
 import numpy as np
 
 from jmcm.core.memory import MOST_COLUMNS, check_limit, check_request
+from jmcm.core.panel import Panel
 from jmcm.core.partitions import Partitions
 from jmcm.core.stats import PanelStats
+from jmcm.core.symmetric import solve
 from jmcm.data.model_frame import ModelFrame
 from jmcm.design.compiler import compile_design, relearn
 from jmcm.design.components.component import Component
@@ -29,15 +31,19 @@ from jmcm.observations.model import ResponseModel
 from jmcm.observations.nested import Nested
 from jmcm.observations.traits import Feature
 from jmcm.solvers.likelihood.identification import check_random_effects
-from jmcm.solvers.problem import Problem
+from jmcm.solvers.problem import Problem, ResponseScales, add_up
 from jmcm.structures.base import Structure
 from jmcm.structures.correlation.base import ParametricCorrelation
 from jmcm.structures.correlation.exchangeable import Exchangeable
 from jmcm.structures.correlation.grouped import Grouped
 from jmcm.structures.correlation.independence import Independence
+from jmcm.structures.correlation.kronecker import Kronecker
 from jmcm.structures.decomposition.mcd import MCD
+from jmcm.structures.visits.separable import Separable
+from jmcm.structures.visits.unstructured import Unstructured
+from jmcm.structures.wrappers.block import Innovations
 from jmcm.structures.wrappers.random_effects import EffectsWithScale, RandomEffects
-from jmcm.typing import Link
+from jmcm.typing import Array, Link
 
 _MOST_UNSUPPORTED = 300
 
@@ -78,6 +84,7 @@ def recompile_for(
 def _needs(
     structure: Structure, observation: Observation, description: ModelDescription
 ) -> tuple[ModelDescription, DataRequirements]:
+    _check_responses(structure, description)
     structure = _for_observation(structure, observation)
     needs_factor = observation.needs_factor and (
         observation.needs_diagonal_factor or not isinstance(structure, Independence)
@@ -87,10 +94,13 @@ def _needs(
         models_dependence=not isinstance(structure, Independence),
         allows_ties=structure.allows_ties,
         time_use=structure.time_use,
-        pair_variable=structure.pair_variable,
+        pair_variable="stacked cell"
+        if description.responses and type(structure) is Unstructured
+        else structure.pair_variable,
         owns_variances=structure.owns_variances,
-        is_serial=structure.is_serial and not needs_factor,
+        is_serial=structure.is_serial and not (needs_factor or description.responses),
         n_states=structure.n_states,
+        has_units=structure.has_units,
     )
     dependence = description.dependence
     can_differ = (
@@ -103,10 +113,28 @@ def _needs(
             "'ma', 'acd', 'hpc', 'pac' or 'gzt'."
         )
     if structure.owns_variances:
-        description = description.with_own_variances(structure.name)
+        description = description.with_own_variances(
+            structure.name, is_separable=isinstance(structure, Separable)
+        )
     elif not observation.is_continuous and observation.dispersion is None:
         description = description.without_variance(observation.title)
     return description, requirements
+
+
+def _check_responses(structure: Structure, description: ModelDescription) -> None:
+    """Refuse a structure that does not suit the number of responses."""
+    if description.responses is None:
+        if isinstance(structure, Separable):
+            raise FitError(
+                "structure='separable' needs several responses, as in mvbind(a, b) ~ ... For "
+                "one response, it is structure='unstructured'."
+            )
+    elif structure.has_formula and not structure.has_innovations:
+        raise FitError(
+            f"structure={structure.name!r} cannot take several responses, because it has no "
+            "innovations through which the responses of a visit could be correlated. Use "
+            "'mcd', 'ma' or 'acd', or a parametric structure such as 'ar1'."
+        )
 
 
 def build_problem(
@@ -118,7 +146,10 @@ def build_problem(
     structure = _lay_out(_for_observation(structure, observation), design)
     widths = {name: len(learnt.names) for name, learnt in components.items()}
     widths.setdefault("dependence", len(structure.param_names))
-    description = design.spec.description
+    description, innovations = design.spec.description, None
+    if design.spec.labels and structure.has_formula:
+        innovations = Innovations(design.spec.labels)
+        widths["innovations"] = len(innovations.param_names)
     random = _random_effects(description.random, design.spec.random)
     if description.random_scale is not None:
         random = EffectsWithScale.after(random, description.random_scale == "|")
@@ -127,7 +158,9 @@ def build_problem(
     if cluster is not None:
         widths["cluster"] = len(cluster.param_names)
     widths[observation.block] = len(observation.param_names)
-    model = ResponseModel(structure, link, widths, observation, random, cluster)
+    model = ResponseModel(
+        structure, link, widths, observation, random, cluster, innovations=innovations
+    )
     penalties, windows = np.zeros((0, model.n_params)), {}
     for name, learnt in components.items():
         for penalty in learnt.penalties:
@@ -157,6 +190,8 @@ def build_problem(
     check_effects(model)
     if not (description.mean.response and design.panels.pieces):
         return problem
+    if design.spec.scales is not None:
+        problem = replace(problem, scales=_response_scales(design))
     if not model.is_direct:
         design.panels.collect(
             partial(observation.check_panel, name=description.mean.response.name)
@@ -180,6 +215,19 @@ def _check_levels_differ(random: RandomEffects | None, stats: PanelStats) -> Non
             "Each cluster has one subject, so the random intercepts of the clusters and of "
             "the subjects are not identified beside each other. Drop one of them."
         )
+
+
+def _response_scales(design: Design) -> ResponseScales:
+    """Find the variance parameters that come nearest to each response's own scale."""
+    scales = design.spec.scales
+    assert scales is not None
+    crossed, products = add_up(design.panels.collect(partial(_on_scales, scales)))
+    return ResponseScales(solve(crossed, products), float(scales.min()))
+
+
+def _on_scales(scales: Array, panel: Panel) -> tuple[Array, Array]:
+    design = panel.variance.linear
+    return design.T @ design, 2 * np.log(scales)[panel.which] @ design
 
 
 def _for_observation(structure: Structure, observation: Observation) -> Structure:
@@ -207,15 +255,23 @@ def _random_effects(
 
 
 def _lay_out(structure: Structure, design: Design) -> Structure:
-    """Return a parametric correlation its visits, and a copy for each group."""
+    """Give a parametric correlation its visits and responses, and a copy for each group."""
     spec = design.spec
     if not isinstance(structure, ParametricCorrelation):
         return structure
     levels = next(iter(spec.groups.values()), (None,))
     members = [structure] * len(levels)
+    is_stacked = spec.requirements.pair_variable == "stacked cell"
     if spec.schedule is not None and spec.requirements.implies_schedule:
-        visits = list(map(str, spec.schedule.labels))
-        members = [structure.on_schedule(visits, counts) for counts in design.together]
+        visits, together = list(map(str, spec.schedule.labels)), design.together
+        if is_stacked:
+            visits = [
+                f"{label} at {visit}" for visit in visits for label in spec.labels
+            ]
+            together = design.responses_together
+        members = [structure.on_schedule(visits, counts) for counts in together]
+    if spec.labels and not is_stacked:
+        members = [Kronecker(member, spec.labels) for member in members]
     _check_size(structure, sum(len(member.param_names) for member in members), design)
     return (
         Grouped(dict(zip(levels, members, strict=True))) if spec.groups else members[0]

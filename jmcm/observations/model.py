@@ -21,6 +21,7 @@ from jmcm.structures.parameters import ParameterBlock
 from jmcm.structures.serial.kalman import Kalman
 from jmcm.structures.serial.system import StateSpace
 from jmcm.structures.wrappers.attended import Attended
+from jmcm.structures.wrappers.block import BlockCorrelated, Innovations
 from jmcm.structures.wrappers.cluster_effects import WithClusterEffects
 from jmcm.structures.wrappers.random_effects import RandomEffects, WithRandomEffects
 from jmcm.structures.wrappers.scaled import UnitDiagonal, Weighted
@@ -44,6 +45,8 @@ class ResponseModel:
         Parameters of the mean at which it is linearized, and its variance function held.
     centring : ndarray or None
         While an ordinal response is fitted, T such that the mean's design is [1, X]T.
+    innovations : Innovations or None
+        The correlations of several responses at a visit, under a structure with a formula.
     """
 
     structure: Structure
@@ -54,6 +57,7 @@ class ResponseModel:
     cluster: RandomEffects | None = None
     linearized_at: Array | None = None
     centring: Array | None = None
+    innovations: Innovations | None = None
 
     def __setstate__(self, state: dict[str, object]) -> None:
         # Pickles of earlier releases have other names for the observation model.
@@ -98,6 +102,7 @@ class ResponseModel:
         random = self.random or ParameterBlock()
         return {
             "dependence": self.structure,
+            **({"innovations": self.innovations} if self.innovations else {}),
             "random": random,
             **({"cluster": self.cluster} if self.cluster else {}),
             self.observation.block: self.observation,
@@ -157,6 +162,10 @@ class ResponseModel:
         whole = self.structure.cholesky(
             batch.grid, log_variance, params[self.slices["dependence"]]
         )
+        if self.innovations is not None:
+            whole = BlockCorrelated(
+                whole, self.innovations, params[self.slices["innovations"]]
+            )
         cholesky: Cholesky = (
             whole if batch.attendance is None else Attended(whole, batch)
         )

@@ -18,11 +18,11 @@ from jmcm.data.visits import Visits
 from jmcm.design.attendance import Completed, new_panel
 from jmcm.design.design import Design
 from jmcm.design.newdata import new_frames, read_response, read_rows, row_covariates
-from jmcm.design.response import response_directions, response_status
+from jmcm.design.response import response_status
 from jmcm.design.spec import ModelSpec
 from jmcm.design.timing import warn_without_time
 from jmcm.formula.expression import Inputs
-from jmcm.formula.response import can_be_undone, response_transform
+from jmcm.formula.response import can_be_undone, response_directions, response_transform
 from jmcm.inference.estimates import Estimates
 from jmcm.observations.traits import Feature
 from jmcm.prediction.donors import (

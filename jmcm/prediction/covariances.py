@@ -13,9 +13,11 @@ from jmcm.core.stacks import gram
 from jmcm.data.columns import as_column
 from jmcm.data.encodings import as_text, decoded
 from jmcm.data.frames import as_frame
+from jmcm.data.model_frame import RESPONSE, WHICH
 from jmcm.data.visits import Visits
 from jmcm.design.attendance import new_panel
 from jmcm.design.newdata import read_rows
+from jmcm.design.spec import ModelSpec
 from jmcm.design.timing import warn_without_time
 from jmcm.inference.estimates import Estimates
 from jmcm.prediction.horizon import warn_of_long_lags, warn_of_sparse_visits
@@ -95,6 +97,14 @@ def fitted_matrix(
     return _at_times(estimates, frame, listed)
 
 
+def with_responses(spec: ModelSpec, times: pd.Index, which: Vector | None) -> pd.Index:
+    """Label some rows by their times, and then by their responses if there are several."""
+    if not spec.labels:
+        return times
+    labels = pd.Index(spec.labels, tupleize_cols=False)[np.asarray(which, dtype=int)]
+    return pd.MultiIndex.from_arrays([times, labels], names=[times.name, RESPONSE])
+
+
 def _read_times(estimates: Estimates, times: Vector) -> Array:
     listed = decoded(
         pd.Series(
@@ -128,7 +138,11 @@ def _on_schedule(estimates: Estimates, at: pd.DataFrame) -> FittedMatrix:
     except ValueError:
         # A variance for each visit is unknown at a visit that nobody attended.
         attended = grid.times[design.together.sum(axis=0).diagonal() > 0]
-        return replace(_at_times(estimates, at, attended), shown=grid.labels)
+        visit, which = np.divmod(
+            np.arange(len(grid.times) * spec.n_responses), spec.n_responses
+        )
+        shown = with_responses(spec, grid.labels[visit], which)
+        return replace(_at_times(estimates, at, attended), shown=shown)
     return whole
 
 
@@ -172,7 +186,7 @@ def inflation(estimates: Estimates) -> float:
 def _at_times(estimates: Estimates, at: pd.DataFrame, times: Array) -> FittedMatrix:
     spec, known = estimates.spec, estimates.design.all_known
     check_request(
-        8 * len(times) ** 2,
+        8 * (len(times) * spec.n_responses) ** 2,
         f"the covariance of a schedule of {len(times):,} visits",
         "Name a subject, or list fewer visits.",
     )
@@ -193,7 +207,11 @@ def _at_times(estimates: Estimates, at: pd.DataFrame, times: Array) -> FittedMat
     if (weights := spec.description.weights) is not None:
         rows.setdefault(weights, np.resize(at.get(weights, 1.0), len(times)))
     rows[spec.scale.name] = labels if spec.scale.is_nominal else times
-    table = read_rows(spec, pd.DataFrame(rows), list(rows))
+    frame = pd.DataFrame(rows)
+    if responses := spec.description.responses:
+        frame = responses.each_at(frame)
+        labels = with_responses(spec, labels.repeat(spec.n_responses), frame[WHICH])
+    table = read_rows(spec, frame, list(frame))
     if not table.kept.all():
         raise ValueError(f"Some of {listing(names)} have no value at some visits.")
     panel = new_panel(spec, Visits.of(table, spec.scale.name, allow_ties=True))
@@ -216,5 +234,7 @@ def _of_subject(estimates: Estimates, subject: Hashable) -> FittedMatrix:
     if not pd.api.types.is_hashable(subject) or subject not in labels:
         raise unknown("subject", subject, labels)
     own = panel.take(np.array([labels.get_loc(subject)]))
-    times = estimates.spec.scale.to_labels(own.time)
+    times = with_responses(
+        estimates.spec, estimates.spec.scale.to_labels(own.time), own.which
+    )
     return FittedMatrix(own, times, times, True, LatentNoise.of_rows(estimates))

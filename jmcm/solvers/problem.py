@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from operator import add
-from typing import Any, Self, TypeAlias, TypeVar, cast
+from typing import Any, NamedTuple, Self, TypeAlias, TypeVar, cast
 
 import numpy as np
 
@@ -19,6 +19,17 @@ from jmcm.typing import Array
 #: Numbers, arrays or lists, which add up over batches element by element.
 Totals: TypeAlias = tuple[Any, ...]
 Sums = TypeVar("Sums", bound=Totals)
+
+
+class ResponseScales(NamedTuple):
+    """How the rows' scales differ from a common one, for the start of a fit.
+
+    `log_variance` is in the parameters of the variance, and `least` is the smallest ratio of
+    standard deviations.
+    """
+
+    log_variance: Array | float = 0.0
+    least: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -38,6 +49,7 @@ class Problem:
         The features of the model that a method must list in `Method.supports`.
     dropout : DropoutData or None
         What weighting for dropout needs.
+    scales : ResponseScales
     """
 
     model: ResponseModel
@@ -47,6 +59,7 @@ class Problem:
     windows: dict[str, Window] = field(default_factory=dict)
     features: frozenset[Feature] = frozenset()
     dropout: DropoutData | None = None
+    scales: ResponseScales = ResponseScales()  # noqa: RUF009
 
     @property
     def has_likelihood(self) -> bool:

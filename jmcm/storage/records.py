@@ -24,6 +24,7 @@ from jmcm.design.components.component import Component, Layout
 from jmcm.design.components.kernel_terms import KernelTerms
 from jmcm.design.components.penalties import Penalty
 from jmcm.design.description import ModelDescription
+from jmcm.design.multivariate.stacking import Responses
 from jmcm.design.spec import DataRequirements, ModelSpec
 from jmcm.design.summaries import ColumnSummary
 from jmcm.formula.coding import Coding, Shape
@@ -55,6 +56,7 @@ from jmcm.typing import Array
 
 CLASSES: dict[str, type] = {
     "description": ModelDescription,
+    "responses": Responses,
     "formula": Formula,
     "random terms": RandomTerms,
     "variable": Variable,

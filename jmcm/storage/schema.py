@@ -10,7 +10,8 @@ _SMOOTH = "orders levels margins products penalties means envelope"
 FIELDS = {
     "description": "mean variance dependence groups time pair_columns has_plain_columns "
     "schedule weights aliased random clusters cluster_random dropout is_binomial "
-    "is_ordinal random_scale censored",
+    "is_ordinal random_scale censored responses most_steps",
+    "responses": "labels expressions column censored",
     "formula": "text terms expressions response",
     "random terms": "formula blocks by",
     "variable": "name role",
@@ -27,9 +28,9 @@ FIELDS = {
     "ss basis": "low width points combinations",
     "window": "bandwidth shape",
     "spec": "description requirements components scale categories groups schedule "
-    "known random cluster_random outcomes subject_means",
+    "known random cluster_random outcomes subject_means scales",
     "requirements": "has_formula models_dependence allows_ties time_use pair_variable "
-    "owns_variances is_serial n_states",
+    "owns_variances is_serial n_states has_units",
     "component": "layout kept names terms parts smooth_terms penalties conditioner "
     "triangle aliases",
     "layout": "formula coding kernel_terms n_constants collective has_thresholds",

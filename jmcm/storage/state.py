@@ -50,7 +50,6 @@ from jmcm.storage.schema import ENDING_FIELDS, FORMAT
 from jmcm.storage.values import Json
 from jmcm.structures.base import Structure
 from jmcm.structures.correlation.carma import CARMA
-from jmcm.structures.correlation.grouped import ungrouped
 from jmcm.structures.registry import BY_NAME, get_structure
 from jmcm.typing import Array, FamilyLike, Link
 
@@ -82,7 +81,7 @@ class Parts(NamedTuple):
         """Recover the parts of the model that was fitted."""
         model = estimates.problem.model
         return cls(
-            estimates.design, ungrouped(model.structure), model.link, model.observation
+            estimates.design, model.structure.plain, model.link, model.observation
         )
 
 

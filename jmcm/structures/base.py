@@ -35,6 +35,8 @@ class Structure(ParameterBlock, ABC):
     dependence_meaning: str
     #: Whether the variance formula models what is left after the earlier visits.
     has_innovations: ClassVar[bool] = False
+    #: Whether a coefficient of the dependence turns the earlier row's units into the later's.
+    has_units: ClassVar[bool] = False
     #: Whether the dependence is a formula's linear predictor.
     has_formula: ClassVar[bool] = True
     #: Whether a subject may have two rows at one time. With a formula, this also means
@@ -80,6 +82,11 @@ class Structure(ParameterBlock, ABC):
         """Whether `mixture` is valid. It is not if a subclass has overridden only `at_lags`."""
         owners = (vars(kind) for kind in type(self).__mro__)
         return "mixture" in next((owner for owner in owners if "at_lags" in owner), ())
+
+    @property
+    def plain(self) -> "Structure":
+        """The structure as the user named it, before any copies for groups or responses."""
+        return self
 
     def warning(self, low: float, high: float) -> str | None:
         """Return a warning about a fitted dependence predictor with this range, or None."""

@@ -107,9 +107,12 @@ class GridCholesky(Cholesky):
 
     def adjoint(self, in_covariance: Array) -> Array:
         """Turn a symmetric gradient in each Σ into the gradient in the parameters."""
+        return self.against_tangents(2 * self.root.mT @ in_covariance @ self.root)
+
+    def against_tangents(self, excess: Array) -> Array:
+        """Sum the products of each tangent's cells with those of symmetric matrices M."""
         # `gradient` is linear in the whitened residuals' outer products, and zero where
         # those are as expected. So residuals are made up that depart from that by M.
-        excess = 2 * self.root.mT @ in_covariance @ self.root
         size = 2 * np.sqrt(np.sum(excess**2, axis=(1, 2)).max()) or 1.0
         expected = self.grid.n_sharing * np.eye(excess.shape[1])
         whitened = np.linalg.cholesky(expected + excess / size)

@@ -15,6 +15,7 @@ from jmcm.structures.decomposition.mcd import MCD
 from jmcm.structures.decomposition.pac import PAC
 from jmcm.structures.visits.antedependence import Antedependence
 from jmcm.structures.visits.ar import AR
+from jmcm.structures.visits.separable import Separable
 from jmcm.structures.visits.toeplitz import Toeplitz
 from jmcm.structures.visits.unstructured import Unstructured
 
@@ -34,6 +35,7 @@ _CLASSES = (
     Toeplitz,
     AR,
     Antedependence,
+    Separable,
 )
 BY_NAME: dict[str, type[Structure]] = {kind.name: kind for kind in _CLASSES}
 
@@ -62,6 +64,9 @@ _OF_MMRM_AND_SAS = {
     "adh ante(1)": "'antedependence'" + _BY_VISIT,
     "un(1)": "'independence'" + _BY_VISIT,
     "unr": "'unstructured'",
+    "un@un": "'separable', with mvbind(a, b) or responses=",
+    "un@ar(1)": "'ar', with mvbind(a, b) or responses=",
+    "un@cs": "'exchangeable', with mvbind(a, b) or responses=",
     "vc simple": "'independence'",
     "sp_exp sp(pow) sp(exp)": "'ar1'",
     "arma(1,1)": "'arma11', which is in continuous time",

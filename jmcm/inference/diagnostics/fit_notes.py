@@ -16,7 +16,6 @@ from jmcm.inference.smoothing import smoothing_names
 from jmcm.inference.standard_errors.uncertainty import effective_units
 from jmcm.observations.traits import Feature, UnsupportedError
 from jmcm.solvers.likelihood.risk import has_narrow_maxima
-from jmcm.solvers.methods import METHODS
 from jmcm.structures.correlation.ar1 import AR1
 from jmcm.structures.correlation.grouped import ungrouped
 
@@ -220,7 +219,7 @@ def few_units(estimates: Estimates) -> Iterator[Remark]:
         return
     has_reml = (
         estimates.method.has_ratio_test
-        and estimates.problem.features <= METHODS["reml"].supports
+        and not estimates.problem.features & {Feature.LINK, Feature.T, Feature.INDIRECT}
         and not design.stats.n_clusters
     )
     if has_reml:

@@ -106,12 +106,13 @@ class Start:
         average = (
             w1 / max(n_pairs, 1) * (Feature.DEPENDENCE_OFFSET not in problem.features)
         )
+        shape = problem.scales.log_variance - solve(zz + ridge[1], zo)
         return cls(
-            params=np.append(mean, log_variance * variance - solve(zz + ridge[1], zo)),
+            params=np.append(mean, log_variance * variance + shape),
             level=variance,
             constant=constant,
             average=average,
-            least_log_sd=np.log(least_sd),
+            least_log_sd=np.log(least_sd * problem.scales.least),
             linear_variance=spread / stats.n_rows,
             resid_variance=sd**2,
         )

@@ -1,20 +1,17 @@
 """A parametric correlation with its own parameters for each group of subjects."""
 
 from collections.abc import Hashable, Mapping
-from itertools import accumulate, pairwise
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from jmcm.core.stats import PanelStats
 from jmcm.structures.base import Structure
+from jmcm.structures.composite import Composite
 from jmcm.structures.correlation.base import ParametricCorrelation
-from jmcm.structures.parameters import IntervalScale, Search
 from jmcm.structures.serial.system import Mixture
 from jmcm.typing import Array
 
 
-class Grouped(ParametricCorrelation):
+class Grouped(Composite, ParametricCorrelation):
     """One structure for each level. The design's last column says which a pair is in."""
 
     def __init__(self, members: Mapping[Hashable, ParametricCorrelation]) -> None:
@@ -61,48 +58,9 @@ class Grouped(ParametricCorrelation):
             )
         return Mixture(weights, rates, *slopes)
 
-    def searches(self, stats: PanelStats, constant: Array) -> list[Search]:
-        each = [member.searches(stats, constant) for member in self.members]
-        return [
-            Search(
-                [
-                    np.hstack(s)
-                    for s in zip(*(box.starts for box in boxes), strict=True)
-                ],
-                np.hstack([box.lower for box in boxes]),
-                np.hstack([box.upper for box in boxes]),
-            )
-            for boxes in zip(*each, strict=True)
-        ]
-
-    def canonical(self, params: Array, constant: Array, average: Array) -> Array:
-        return np.hstack(
-            [m.canonical(params[p], constant, average) for m, p in self._parts()]
-        )
-
-    def is_undetermined(self, params: Array) -> Array:
-        return np.hstack([m.is_undetermined(params[p]) for m, p in self._parts()])
-
-    def is_degenerate(self, params: Array, stats: PanelStats) -> bool:
-        return any(m.is_degenerate(params[p], stats) for m, p in self._parts())
-
-    def report(self, params: Array) -> tuple[Array, Array]:
-        values, jacobians = zip(
-            *(m.report(params[p]) for m, p in self._parts()), strict=True
-        )
-        return np.hstack(values), block_diag(*jacobians)
-
-    def unreport(self, reported: Array) -> Array:
-        return np.hstack([m.unreport(reported[p]) for m, p in self._parts()])
-
-    def interval_scales(self, stats: PanelStats) -> list[IntervalScale]:
-        return [scale for m in self.members for scale in m.interval_scales(stats)]
-
-    def _parts(self) -> list[tuple[ParametricCorrelation, slice]]:
-        edges = pairwise(
-            accumulate((len(m.param_names) for m in self.members), initial=0)
-        )
-        return [(m, slice(*ends)) for m, ends in zip(self.members, edges, strict=True)]
+    @property
+    def plain(self) -> Structure:
+        return self.members[0].plain
 
 
 def ungrouped(structure: Structure) -> Structure:

@@ -25,7 +25,7 @@ class MA(Structure):
 
     name = "ma"
     title = "moving-average Cholesky"
-    has_innovations = True
+    has_innovations = has_units = True
     variance_meaning = "log innovation variance"
     dependence_meaning = "moving-average coefficient"
 

@@ -35,7 +35,7 @@ class MCD(Structure):
 
     name = "mcd"
     title = "modified Cholesky"
-    has_innovations = True
+    has_innovations = has_units = True
     variance_meaning = "log innovation variance"
     dependence_meaning = "autoregressive coefficient"
 

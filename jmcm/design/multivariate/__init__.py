@@ -1,0 +1,1 @@
+"""Several responses, which are stacked as rows."""
