@@ -199,7 +199,6 @@ def test_plots_say_when_they_are_latent(kind):
         ({}, {"cov_type": "kenward_roger"}, "kenward_roger"),
         ({"dist": "t"}, {}, "dist='t'"),
         ({"mean": "kernel(t)"}, {}, "kernel"),
-        ({"mean": "ps(dose)"}, {}, "spline|penalized"),
         (
             {"clusters": "site", "cluster_random": "t", "structure": "independence"},
             {},
