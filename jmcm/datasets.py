@@ -1,7 +1,7 @@
 """Example data sets.
 
-Four are bundled. The others are downloaded on first use and kept in the folder that
-the environment variable ``JMCM_DATA`` names, or else in the user's cache folder.
+Most are bundled. The cattle and the CD4 data are downloaded on first use, and kept in the folder
+that the environment variable ``JMCM_DATA`` names, or else in the user's cache folder.
 """
 
 import hashlib
@@ -16,6 +16,7 @@ __all__ = [
     "load_cd4",
     "load_milk",
     "load_orthodont",
+    "load_pbc",
     "load_schizophrenia",
     "load_seizures",
     "load_viral_load",
@@ -104,6 +105,20 @@ def load_viral_load() -> pd.DataFrame:
         others (2008).
     """
     return pd.read_csv(_FOLDER / "uti.csv")
+
+
+def load_pbc() -> pd.DataFrame:
+    """Load four blood tests of 312 patients with primary biliary cirrhosis, over four years.
+
+    Returns
+    -------
+    DataFrame
+        1,108 rows of ``id``, ``arm``, ``visit`` (the planned year, from 0 to 4), ``year`` (the
+        actual one), ``bili`` (bilirubin), ``albumin``, ``chol`` (cholesterol, of which 416
+        values are missing) and ``platelet``, from the Mayo Clinic's trial of penicillamine
+        (Murtaugh and others, 1994).
+    """
+    return pd.read_csv(_FOLDER / "pbc.csv")
 
 
 def load_cattle() -> pd.DataFrame:
