@@ -1,7 +1,7 @@
 """Example data sets.
 
-Most are bundled. The cattle and the CD4 data are downloaded on first use, and kept in the folder
-that the environment variable ``JMCM_DATA`` names, or else in the user's cache folder.
+Most are bundled. The cattle and the CD4 data are downloaded on first use, and kept in the
+folder that the environment variable ``JMCM_DATA`` names, or else in the user's cache folder.
 """
 
 import hashlib

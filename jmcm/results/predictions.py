@@ -196,7 +196,7 @@ class PredictionMethods(ParameterResults):
         Parameters
         ----------
         data, component, given, term, linear, population, exog
-            As in `predict`. With `given` there are prediction intervals too.
+            As in `predict`. With `given`, a continuous response has prediction intervals too.
 
         Returns
         -------
@@ -215,7 +215,8 @@ class PredictionMethods(ParameterResults):
         - ``mean_ci`` with ``component="subject"`` covers that subject's own curve, since it
           includes the uncertainty of the random effects. For a censored or a discrete
           response, or with a random scale, it takes their distribution to be normal.
-        - ``obs_ci`` covers a new response of the subject.
+        - ``obs_ci`` covers a new response of the subject. A discrete response has none, and
+          its ``mean_ci`` is no range for the next count.
 
         Examples
         --------

@@ -59,7 +59,7 @@ def test_every_kind_of_fit_with_every_feature(kind):
     for changes in [*models, {"mean": "ps(dose, k=4)"}, {"mean": "spline(t, knots=0)"}]:
         try:
             fits[str(changes)] = combinations.fitted(
-                kind, options={"maxiter": 0}, **changes
+                kind, options={"maxiter": 10 * ("ps(" in str(changes))}, **changes
             )
         except ValueError:
             continue

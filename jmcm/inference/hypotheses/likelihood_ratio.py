@@ -19,9 +19,13 @@ def check_comparable(fits: Sequence[Estimates]) -> None:
             counts = " and ".join(
                 f"{f.n_rows} rows of {f.n_subjects} subjects" for f in stats
             )
+            advice = "Fit both to the same rows, dropping those with a missing value in either."
+            if stats[0].n_rows == stats[1].n_rows:
+                advice = (
+                    "Give both the same groups=. A term such as (1 | centre) can stay."
+                )
             raise ValueError(
-                f"The likelihoods are not comparable: the fits used {counts}. Fit both "
-                "to the same rows, dropping those with a missing value in either."
+                f"The likelihoods are not comparable: the fits used {counts}. {advice}"
             )
         if not _is_same_response(first, other):
             raise ValueError(

@@ -19,7 +19,6 @@ from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses import wald
 from jmcm.inference.hypotheses.sign_flips import flip_cumulants, flip_sums, upper_tail
 from jmcm.inference.hypotheses.terms import term_contrasts
-from jmcm.observations.linearization import Linearization
 from jmcm.solvers.equations import Equations
 from jmcm.solvers.units import Contributions, by_subject, by_unit, sum_over_units
 from jmcm.typing import Array
@@ -33,8 +32,6 @@ _SLIGHT = 0.1  # a weight too small to be worth a pass over the data
 _UNSMOOTHED = 1e-3  # a penalty, as a share of the information
 
 _ROUNDING = 1e-10
-
-_DIFFERENCE = 1e-4  # of a direction, which is about a standard error long
 
 
 class TermTest(NamedTuple):
@@ -75,21 +72,6 @@ class _Hypothesis(NamedTuple):
     weights: Array
     others: Array
     is_first_order: bool
-
-
-class _Differenced(NamedTuple):
-    """The scores of a batch's subjects, whose information has no closed form."""
-
-    equations: Equations
-    batch: Batch
-    params: Array
-    scores: Array
-
-    def information_times(self, direction: Array) -> Array:
-        """Multiply each subject's observed information by a direction."""
-        moved = self.params - _DIFFERENCE * direction
-        change = self.equations.unit_terms(self.batch, moved).scores - self.scores
-        return change / _DIFFERENCE
 
 
 def term_tests(estimates: Estimates, terms: Sequence[str]) -> dict[str, TermTest]:
@@ -225,10 +207,14 @@ def _hypothesis(
         step[slice(n_mean, None) if places[0] < n_mean else slice(n_mean)] = 0.0
         # A fit absorbs large squares more than small ones, which first order would miss.
         is_first_order = not step[n_mean:].any()
-    else:  # one step lands far from the null fit of a dispersion that tends to 0
-        variance = model.slices["variance"]
-        is_dispersion = variance.start <= places[0] < variance.stop
-        is_first_order = bool(is_dispersion and not model.observation.is_continuous)
+    else:
+        # For a strong effect on the mean, or a dispersion that tends to 0, one step lands far
+        # from the null fit, and a single subject's score there can swamp the others.
+        is_mean = places[0] < model.widths["mean"]
+        is_dispersion = places[0] < model.slices["variance"].stop
+        is_first_order = bool(
+            is_mean or (is_dispersion and not model.observation.is_continuous)
+        )
 
     roughness = np.zeros(len(penalty))
     for weights in estimates.problem.penalties:
@@ -266,12 +252,10 @@ def _null_contributions(
     equations: Equations, params: Array, hypotheses: list[_Hypothesis], batch: Batch
 ) -> Contributions:
     """Return each subject's scores under each hypothesis, and their pull on other terms."""
-    linearized: Linearization | _Differenced
-    if equations.model.is_direct:
-        linearized = equations.linearize(batch, params)
-    else:
-        scores = equations.unit_terms(batch, params).scores
-        linearized = _Differenced(equations, batch, params, scores)
+    axes = [
+        (each.step, *each.directions.T[each.weights > _SLIGHT]) for each in hypotheses
+    ]
+    linearized = equations.with_information(batch, params, np.concatenate(axes).T)
     shares = []
     for step, _, directions, weights, others, is_first_order in hypotheses:
         at_null = (

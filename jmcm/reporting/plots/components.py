@@ -155,13 +155,9 @@ def _dependence_panel(
 
 def _title(estimates: Estimates, component: str) -> str:
     """With random effects, the structure describes only what they leave."""
-    if estimates.is_latent:
-        return f"Latent {component}"
-    return (
-        f"Residual {component}"
-        if estimates.spec.description.has_effects
-        else component.capitalize()
-    )
+    if estimates.spec.description.has_effects:
+        return f"Residual {component}"
+    return f"Latent {component}" if estimates.is_latent else component.capitalize()
 
 
 def _check_by(design: Design, visits: Visits, by: Hashable) -> None:
