@@ -63,8 +63,8 @@ class Patterns:
             return patterns
         columns = [visits.table.columns[v.name] for v in variables if v.role != "pair"]
         columns += [] if visits.which is None else [visits.table.columns[WHICH]]
-        keys = np.column_stack([*designs, *(pd.factorize(c)[0] for c in columns)])
-        keys = np.column_stack([visits.time, keys[visits.order]])
+        by_row = [*designs, *(pd.factorize(column)[0] for column in columns)]
+        keys = np.column_stack([visits.time, *(each[visits.order] for each in by_row)])
         for size in np.unique(sizes[candidates]):
             subjects = candidates[sizes[candidates] == size]
             rows = ranges(starts[subjects], sizes[subjects])

@@ -218,16 +218,28 @@ def _check_levels_differ(random: RandomEffects | None, stats: PanelStats) -> Non
 
 
 def _response_scales(design: Design) -> ResponseScales:
-    """Find the variance parameters that come nearest to each response's own scale."""
+    """Express the scale of each response in the parameters of the mean and the variance."""
     scales = design.spec.scales
     assert scales is not None
-    crossed, products = add_up(design.panels.collect(partial(_on_scales, scales)))
-    return ResponseScales(solve(crossed, products), float(scales.min()))
+    crossed, products, plain, scaled = add_up(
+        design.panels.collect(partial(_on_scales, scales))
+    )
+    of_mean = np.divide(plain, scaled, out=np.ones(len(plain)), where=scaled > 0) ** 0.5
+    return ResponseScales(scales, of_mean, solve(crossed, products))
 
 
-def _on_scales(scales: Array, panel: Panel) -> tuple[Array, Array]:
-    design = panel.variance.linear
-    return design.T @ design, 2 * np.log(scales)[panel.which] @ design
+def _on_scales(scales: Array, panel: Panel) -> tuple[Array, ...]:
+    design, squares, own = (
+        panel.variance.linear,
+        panel.mean.linear**2,
+        scales[panel.which],
+    )
+    return (
+        design.T @ design,
+        2 * np.log(own) @ design,
+        squares.sum(axis=0),
+        own**-2 @ squares,
+    )
 
 
 def _for_observation(structure: Structure, observation: Observation) -> Structure:

@@ -22,14 +22,21 @@ Sums = TypeVar("Sums", bound=Totals)
 
 
 class ResponseScales(NamedTuple):
-    """How the rows' scales differ from a common one, for the start of a fit.
+    """How the scales of several responses differ, which the starts of a fit need.
 
-    `log_variance` is in the parameters of the variance, and `least` is the smallest ratio of
-    standard deviations.
+    Attributes
+    ----------
+    ratios : ndarray
+        Each response's standard deviation over the pooled one.
+    mean : ndarray or float
+        The same ratio for each parameter of the mean.
+    log_variance : ndarray or float
+        The variance's parameters that come nearest to the logs of the squared ratios.
     """
 
+    ratios: Array = np.ones(1)
+    mean: Array | float = 1.0
     log_variance: Array | float = 0.0
-    least: float = 1.0
 
 
 @dataclass(frozen=True)

@@ -17,14 +17,10 @@ class FreeCorrelation(ParameterBlock):
     """
 
     def __init__(self, labels: Sequence[Hashable], name: str = "corr") -> None:
-        self.size = len(labels)
+        self.size, self._below = len(labels), np.tril_indices(len(labels), -1)
         self.param_names = tuple(
             f"{name}({labels[k]}, {labels[j]})" for j, k in np.transpose(self._below)
         )
-
-    @property
-    def _below(self) -> tuple[Array, ...]:
-        return np.tril_indices(self.size, -1)
 
     def root(self, params: Array) -> tuple[Array, Array]:
         """Return L, and its derivative in each parameter."""

@@ -116,14 +116,16 @@ def test_complete_data_have_the_sample_and_the_flip_flop_covariances():
 )
 @pytest.mark.slow_except("mcd", "ar1", "unstructured")
 def test_a_fit_depends_on_neither_the_order_nor_the_units_nor_the_shape(arguments):
-    usual = model(**arguments).fit()
+    # A few complete subjects would leave an unstructured likelihood unbounded.
+    wide = wide_data(300) if arguments.get("structure") == "unstructured" else WIDE
+    usual = model(data=wide, **arguments).fit()
     units = {"a": 1e4, "b": 1.0, "c": 1e-3}
-    scaled = WIDE.assign(**{name: WIDE[name] * unit for name, unit in units.items()})
-    jacobian = sum(WIDE[name].count() * np.log(unit) for name, unit in units.items())
+    scaled = wide.assign(**{name: wide[name] * unit for name, unit in units.items()})
+    jacobian = sum(wide[name].count() * np.log(unit) for name, unit in units.items())
     others = [
-        (model("mvbind(c, a, b) ~ t", **arguments), 0),
+        (model("mvbind(c, a, b) ~ t", wide, **arguments), 0),
         (model(data=scaled, **arguments), jacobian),
-        (model("y ~ t", long_data(WIDE), responses="param", **arguments), 0),
+        (model("y ~ t", long_data(wide), responses="param", **arguments), 0),
     ]
     tested = usual.params.index[usual.params.index.str.contains("^mean|->")]
     for other, shift in others:

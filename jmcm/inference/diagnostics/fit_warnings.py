@@ -243,12 +243,16 @@ def not_a_covariance(estimates: Estimates) -> Iterator[Remark]:
     if not estimates.spec.requirements.implies_schedule or solution.failure:
         return
     assert isinstance(structure, ParametricCorrelation)
-    for code, together in enumerate(estimates.design.together):
+    design, of_responses = estimates.design, [0] * bool(estimates.spec.labels)
+    is_stacked = estimates.spec.requirements.pair_variable == "stacked cell"
+    # A Kronecker product is definite if the correlation of one response's visits is.
+    for code, together in enumerate(
+        design.responses_together if is_stacked else design.together
+    ):
         later, earlier = np.tril_indices(len(together), -1)
-        pairs = [
-            of_positions(structure.pair_variable, later, earlier),
-            code + 0 * later,
-        ]
+        pairs = np.broadcast_arrays(
+            of_positions(structure.pair_variable, later, earlier), *of_responses, code
+        )
         matrix = np.eye(len(together))
         params = solution.predictor.block("dependence")
         matrix[later, earlier] = structure.at_pairs(np.array(pairs), params)[0]

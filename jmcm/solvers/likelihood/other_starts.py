@@ -128,8 +128,14 @@ class OtherStarts:
         sd = np.sqrt(start.resid_variance)
         if model.link is not None:  # the residuals are then on another scale
             sd = _SHARE_WITH_LINK * np.sqrt(start.linear_variance)
-        for name, size in (("mean", scatter.mean * sd), ("variance", scatter.variance)):
-            point[model.slices[name]] += size * rng.standard_normal(model.widths[name])
+        sizes = (
+            scatter.mean * sd * self.likelihood.problem.scales.mean,
+            scatter.variance,
+        )
+        for name, spread in zip(("mean", "variance"), sizes, strict=True):
+            point[model.slices[name]] += spread * rng.standard_normal(
+                model.widths[name]
+            )
         point[model.slices["variance"]] += scatter.level * start.level
         for name, block in model.blocks.items():
             part = model.slices[name]

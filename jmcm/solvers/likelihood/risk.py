@@ -32,6 +32,9 @@ def effort(first: Solution, start: Start) -> int:
         budget, most = _BUDGET, _MOST_STARTS
     else:
         return 0
+    budget //= (
+        len(first.problem.scales.ratios) ** 2
+    )  # the cost of a start grows as much
     return int(np.clip(budget / np.sqrt(n_rows), _LEAST_STARTS, most))
 
 
@@ -67,7 +70,9 @@ def _is_at_risk(first: Solution, start: Start) -> bool:
     mean = model.slices["mean"]
     if model.link is None:
         # The conditioned columns have a mean square of 1, so this is in units of the response.
-        move = np.linalg.norm(first.params[mean] - start.params[mean])
+        move = np.linalg.norm(
+            (first.params[mean] - start.params[mean]) / problem.scales.mean
+        )
         if move > leniency * _FAR_MOVE * sd:
             return True
     sums, counts = problem.total_by_subject(

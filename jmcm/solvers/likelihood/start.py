@@ -112,7 +112,7 @@ class Start:
             level=variance,
             constant=constant,
             average=average,
-            least_log_sd=np.log(least_sd * problem.scales.least),
+            least_log_sd=np.log(least_sd * problem.scales.ratios.min()),
             linear_variance=spread / stats.n_rows,
             resid_variance=sd**2,
         )

@@ -23,15 +23,21 @@ class Innovations(Composite):
 
     def root(self, params: Array, size: int) -> tuple[Array, Array]:
         """Return the block diagonal L of `size` rows, and its derivative in each parameter."""
-        is_first = np.arange(size // self.members[0].size) == 0
-        root, slopes = np.zeros((size, size)), []
-        for (member, part), visits in zip(
-            self._parts(), (is_first, ~is_first), strict=True
-        ):
-            own, changes = member.root(params[part])
-            root += np.kron(np.diag(visits), own)
-            slopes.append(np.kron(np.diag(visits), changes))
-        return root, np.concatenate(slopes)
+        width, count = self.members[0].size, len(params) // 2
+        n_visits = size // width
+        # The first matrix is L, and each later one a derivative.
+        blocks = np.zeros((1 + len(params), n_visits, width, n_visits, width))
+        blocks[0, 0, :, 0], blocks[1 : 1 + count, 0, :, 0] = self.members[0].root(
+            params[:count]
+        )
+        root, slopes = self.members[1].root(params[count:])
+        for visit in range(1, n_visits):
+            blocks[0, visit, :, visit], blocks[1 + count :, visit, :, visit] = (
+                root,
+                slopes,
+            )
+        matrices = blocks.reshape(-1, size, size)
+        return matrices[0], matrices[1:]
 
 
 class BlockCorrelated(GridCholesky):
