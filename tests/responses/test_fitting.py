@@ -77,9 +77,10 @@ def test_complete_data_have_the_regressions_of_a_cross_lagged_panel_model():
     coefficients = np.linalg.lstsq(earlier, later)[0]
     assert_allclose(result.params.filter(like="->"), coefficients.ravel(), atol=1e-6)
     innovations = later - earlier @ coefficients
-    errors = np.outer(
-        np.linalg.inv(earlier.T @ earlier).diagonal(), innovations.var(axis=0)
-    )
+    # The information has the expectation of the regressors' sums of squares.
+    blocks = result.covariance().to_numpy().reshape(4, 3, 4, 3)
+    expected = len(values) * sum(blocks[visit, :, visit] for visit in range(3))
+    errors = np.outer(np.linalg.inv(expected).diagonal(), innovations.var(axis=0))
     assert_allclose(result.bse.filter(like="->"), np.sqrt(errors).ravel(), rtol=1e-5)
     fitted = by_hand.correlation(result.params, "corr")
     assert_allclose(fitted, np.corrcoef(innovations.T), atol=1e-6)
