@@ -27,6 +27,8 @@ class PanelStats:
         The last two count subjects. All are zero without clusters.
     n_left, n_right : int
         The rows that are censored on each side.
+    n_further : int
+        With several responses, the rows that are not the first of their visit.
     """
 
     n_rows: int
@@ -43,6 +45,7 @@ class PanelStats:
     largest_cluster: int = 0
     n_left: int = 0
     n_right: int = 0
+    n_further: int = 0
 
     @classmethod
     def of(cls, panel: Panel) -> Self:
@@ -68,6 +71,7 @@ class PanelStats:
             largest_cluster=int(counts.max(initial=0)),
             n_left=int(np.sum(panel.status == LEFT)),
             n_right=int(np.sum(panel.status == RIGHT)),
+            n_further=0 if panel.which is None else int(np.sum(gaps == 0)),
         )
 
     @classmethod
@@ -87,6 +91,7 @@ class PanelStats:
             largest_cluster=max(part.largest_cluster for part in parts),
             n_left=sum(part.n_left for part in parts),
             n_right=sum(part.n_right for part in parts),
+            n_further=sum(part.n_further for part in parts),
         )
 
     @property
@@ -97,4 +102,4 @@ class PanelStats:
     @property
     def typical_lag(self) -> float:
         """The mean time from one visit to the next."""
-        return self.total_span / max(self.n_rows - self.n_subjects, 1)
+        return self.total_span / max(self.n_rows - self.n_further - self.n_subjects, 1)

@@ -1,6 +1,6 @@
 """Rows that the model has not seen, read and coded as the fitted ones were."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +10,7 @@ from jmcm.arguments import listing
 from jmcm.core.panel import Covariates
 from jmcm.data.frames import as_frame, column_names, get_column, has_columns
 from jmcm.data.levels import encode
-from jmcm.data.model_frame import ModelFrame
+from jmcm.data.model_frame import RESPONSE, ModelFrame
 from jmcm.data.subject_means import with_subject_means
 from jmcm.data.visits import Visits
 from jmcm.design.assembly import is_rowwise, row_inputs
@@ -31,12 +31,21 @@ from jmcm.formula.expression import Inputs
 from jmcm.formula.scope import FIRST, RESPONSE_PAIR, SIDES, Variable
 from jmcm.typing import Array, Column, Data
 
+#: The pair variables that only the times of both visits can give.
+_OF_TWO_VISITS = ("pair", "cell", "stacked cell")
 
-def new_frames(spec: ModelSpec, *given: Data) -> list[pd.DataFrame]:
-    """Convert some frames. Stack any several responses, or add the subjects' means."""
-    frames = [as_frame(data, spec.description.of_new_rows) for data in given]
+
+def new_frames(spec: ModelSpec, data: Data, *given: Data) -> list[pd.DataFrame]:
+    """Convert some frames. Stack any several responses, or add the subjects' means.
+
+    Only the `given` frames have their several responses read.
+    """
+    frames = [as_frame(each, spec.description.of_new_rows) for each in (data, *given)]
     if responses := spec.description.responses:
-        return list(map(responses.stack, frames))
+        observed = list(map(responses.stack, frames[1:]))
+        for each in observed:
+            responses.check_has_values(each)
+        return [responses.stack_covariates(frames[0]), *observed]
     return with_subject_means(
         spec.description.subject_means,
         spec.description.groups,
@@ -45,8 +54,23 @@ def new_frames(spec: ModelSpec, *given: Data) -> list[pd.DataFrame]:
     )
 
 
+def frame_for_totals(spec: ModelSpec, data: Data, *, is_pair: bool) -> pd.DataFrame:
+    """Convert the rows of a total standard deviation, or the pairs of a correlation."""
+    description = spec.description
+    if description.responses and is_pair:
+        return description.responses.stack_pairs(
+            as_frame(data, description.of_new_rows)
+        )
+    return new_frames(spec, data)[0]
+
+
 def frame_for(spec: ModelSpec, component: str, data: Data) -> pd.DataFrame:
     """Accept a frame or, for a model that was built from arrays, a design matrix."""
+    description = spec.description
+    if description.responses and component == "dependence":
+        frame = as_frame(data, description.of_new_rows)
+        if not has_columns(frame, [description.groups, description.time]):
+            return description.responses.stack_pairs(frame)
     if not (spec.description.has_plain_columns and isinstance(data, np.ndarray | list)):
         return new_frames(spec, data)[0]
     names = (
@@ -193,16 +217,19 @@ def read_pairs(spec: ModelSpec, frame: pd.DataFrame) -> tuple[Inputs, ModelFrame
     time, variables = spec.description.time, spec.pair_variables
     at_visits = [f"{side}({time})" for side in SIDES]
     wanted = dict.fromkeys([*map(str, variables), "lag", "mid", *at_visits])
+    wanted |= dict.fromkeys(["step"] if spec.labels else [])
     names = [name for name in wanted if name in column_names(frame)]
     table = ModelFrame.read(frame, names, text_allowed=names)
     given = dict(table.columns)
     for name in given.keys() & {"lag", "mid", *at_visits}:
         given[name] = as_time(spec, given[name], name)
     times = pair_times(given, time)
+    if spec.labels and spec.requirements.has_formula:
+        _check_linked(spec, given, times)
 
     values = {}
     for variable in variables:
-        is_derived = variable.role == "pair" and variable.name in ("pair", "cell")
+        is_derived = variable.role == "pair" and variable.name in _OF_TWO_VISITS
         is_time = variable.role in SIDES and variable.name == time
         if str(variable) in given and not is_derived:
             column = given[str(variable)]
@@ -218,9 +245,12 @@ def read_pairs(spec: ModelSpec, frame: pd.DataFrame) -> tuple[Inputs, ModelFrame
             values[variable] = of_times(variable.name, *times)
         elif times and variable.role == "pair" and spec.schedule is not None:
             later, earlier = map(spec.schedule.places, times)
-            if (later <= earlier).any():
+            if (later < earlier if spec.labels else later <= earlier).any():
                 raise ValueError(f"{at_visits[0]} must come after {at_visits[1]}.")
-            values[variable] = of_positions(variable.name, later, earlier)
+            if variable.name == "stacked cell":
+                values[variable] = _stacked_cells(spec, later, earlier, given)
+            else:
+                values[variable] = of_positions(variable.name, later, earlier)
         elif times and is_time:
             values[variable] = spec.scale.to_column(times[SIDES.index(variable.role)])
         else:
@@ -235,6 +265,46 @@ def read_pairs(spec: ModelSpec, frame: pd.DataFrame) -> tuple[Inputs, ModelFrame
             "lag is the later time less the earlier, and cannot be negative."
         )
     return Inputs(values, len(table)), table
+
+
+def _stacked_cells(
+    spec: ModelSpec, later: Array, earlier: Array, given: Mapping[Hashable, Column]
+) -> Array:
+    """Place pairs of responses at two visits in the triangle of all visits and responses."""
+    size = spec.n_responses
+    of_earlier, of_later = np.divmod(given[RESPONSE].codes.astype(int), size)
+    slots = np.sort([earlier * size + of_earlier, later * size + of_later], axis=0)
+    return of_positions("cell", slots[1], slots[0])
+
+
+def _check_linked(
+    spec: ModelSpec, given: Mapping[Hashable, Column], times: tuple[Array, Array] | None
+) -> None:
+    """Refuse the pairs that a formula for several responses does not describe."""
+    lags = times[0] - times[1] if times else given.get("lag")
+    steps = given.get("step")
+    if any(each is not None and (each == 0).any() for each in (lags, steps)):
+        raise ValueError(
+            "The dependence formula links different visits, and has no value within one. For "
+            "two responses of a visit, see dependence.corr in params, or use "
+            "component='correlation'."
+        )
+    if (most := spec.description.most_steps) is None or (
+        steps is None and lags is None
+    ):
+        return
+    if steps is None and spec.schedule is not None:
+        gaps = np.diff(spec.schedule.times)
+        if times:
+            steps = spec.schedule.places(times[0]) - spec.schedule.places(times[1])
+        elif np.allclose(gaps, gaps[0]):
+            steps = np.round(lags / gaps[0], 9)
+    if steps is None or (steps > most).any():
+        raise ValueError(
+            "This model has no dependence formula, so only the previous visit predicts, at "
+            "whatever lag it is, and the coefficients of earlier visits are 0. Give step=1, or "
+            "use component='correlation' for any lag."
+        )
 
 
 def pair_covariates(spec: ModelSpec, inputs: Inputs) -> Covariates:

@@ -14,6 +14,7 @@ from jmcm.arguments import caller_level
 from jmcm.design.arrays import read_arrays
 from jmcm.design.assembly import row_inputs
 from jmcm.design.model_arguments import ModelArguments
+from jmcm.design.multivariate.unstacking import Unstacker
 from jmcm.formula.namespace import caller_names
 from jmcm.inference.diagnostics.rules import find_warnings
 from jmcm.inference.estimates import Estimates
@@ -161,7 +162,7 @@ class JointModel:
 
     @property
     def nobs(self) -> int:
-        """The number of rows that are used."""
+        """The number of rows that are used, or of the values of several responses."""
         return self._compiled.design.stats.n_rows
 
     @property
@@ -171,16 +172,17 @@ class JointModel:
 
     @property
     def endog(self) -> pd.Series:
-        """The responses, in the order of the rows that are used."""
+        """The responses in the rows that are used, with a column for each under ``mvbind``."""
         visits, panel = (
             self._compiled.design.visits.only("endog"),
             self._compiled.design.panels.only("endog"),
         )
-        return pd.Series(visits.to_user_order(panel.response), visits.table.index)
+        stacked = pd.Series(visits.to_user_order(panel.response), visits.table.index)
+        return Unstacker.of(self._compiled.design).as_columns(stacked)
 
     @property
     def exog(self) -> pd.DataFrame:
-        """The mean's design."""
+        """The mean's design. Under ``mvbind`` each observed response has its own row."""
         return self._exog("mean")
 
     @property
@@ -568,9 +570,8 @@ class JointModel:
         matrix = component.evaluate(
             row_inputs(self._compiled.design.spec, visits)
         ).linear
-        return pd.DataFrame(
-            matrix[:, component.kept], visits.table.index, component.names
-        )
+        index = Unstacker.of(self._compiled.design).index(visits.table.index)
+        return pd.DataFrame(matrix[:, component.kept], index, component.names)
 
 
 def _likelihood(compiled: CompiledModel, params: Array) -> Likelihood:

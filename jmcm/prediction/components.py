@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,11 @@ from jmcm.arguments import frame_as_html
 from jmcm.core.panel import Covariates
 from jmcm.core.ragged import list_pairs
 from jmcm.data.frames import has_columns
+from jmcm.data.model_frame import RESPONSE
 from jmcm.data.portable import PortableTables
 from jmcm.data.visits import Visits
 from jmcm.design.design import Design
+from jmcm.design.multivariate.unstacking import Unstacker
 from jmcm.design.newdata import (
     frame_for,
     pair_covariates,
@@ -24,7 +26,8 @@ from jmcm.design.newdata import (
     read_rows,
     visit_pairs,
 )
-from jmcm.design.pairs import Patterns
+from jmcm.design.pairs import Patterns, response_pairs
+from jmcm.design.spec import ModelSpec
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.band_degrees import band_inputs
 from jmcm.inference.intervals.combinations import combination_errors
@@ -69,10 +72,18 @@ class PredictionResults(PortableTables):
         The estimate and its standard error.
     se_obs : Series or None
         For a forecast, the standard error of a new response about it.
+
+    Notes
+    -----
+    Where `JointResults.predict` gives a column for each of several responses, so do these
+    attributes. `conf_int` and `summary_frame` then have a row for each, with ``response`` as
+    the last level of their index.
     """
 
     _root: Callable[[], tuple[Array, float]] | None = None
     _quantity = "mean"
+    _stacked_index: pd.Index | None = None
+    _unstacker = Unstacker()
 
     def __init__(
         self,
@@ -138,9 +149,7 @@ class PredictionResults(PortableTables):
                 "A prediction interval needs get_prediction(given=...), and a continuous "
                 "response."
             )
-        effects = EstimateSet(
-            self.predicted_mean.index, self._linear, errors, self._scale
-        )
+        effects = EstimateSet(self._index, self._linear, errors, self._scale)
         if simultaneous:
             if obs or self._root is None:
                 raise ValueError(
@@ -166,13 +175,31 @@ class PredictionResults(PortableTables):
             ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``; for a
             forecast also ``obs_se``, ``obs_ci_lower`` and ``obs_ci_upper``.
         """
-        frame = self.predicted_mean.to_frame()
-        for name, errors in (("mean", self.se_mean), ("obs", self.se_obs)):
+        frame = pd.DataFrame({"mean": self._scale.values(self._linear)}, self._index)
+        for name, errors in (("mean", self._errors), ("obs", self._obs_errors)):
             if errors is not None:
                 limits = self.conf_int(name == "obs", alpha).to_numpy()
-                frame[f"{name}_se"] = errors.to_numpy()
+                frame[f"{name}_se"] = self._unstacker.flatten(
+                    getattr(self, f"se_{name}")
+                )
                 frame[f"{name}_ci_lower"], frame[f"{name}_ci_upper"] = limits.T
         return frame
+
+    @property
+    def _index(self) -> pd.Index:
+        stacked = self._stacked_index
+        return self.predicted_mean.index if stacked is None else stacked
+
+
+def unstacked(results: PredictionResults, unstacker: Unstacker) -> PredictionResults:
+    """Put predictions for stacked rows in the shape of the user's frame."""
+    if unstacker.labels is not None:
+        results._unstacker = unstacker  # noqa: SLF001
+        results._stacked_index = unstacker.index(results.predicted_mean.index)  # noqa: SLF001
+        for name in ("predicted_mean", "se_mean", "se_obs"):
+            if (values := getattr(results, name)) is not None:
+                setattr(results, name, unstacker.as_columns(values))
+    return results
 
 
 def find_targets(
@@ -239,7 +266,7 @@ def _fitted_targets(design: Design, component: str) -> Targets:
     purpose = "Prediction without new data"
     visits, panel = design.visits.only(purpose), design.panels.only(purpose)
     if component == "dependence":
-        return _on_pairs(visits, panel.on_pairs())
+        return _on_pairs(design.spec, visits, panel.on_pairs())
     covariates = getattr(panel, component).take(np.argsort(visits.order))
     return Targets(
         covariates, visits.table.index, np.ones(len(visits.order), dtype=bool)
@@ -252,20 +279,32 @@ def _new_pairs(design: Design, frame: pd.DataFrame) -> Targets:
         inputs, table = read_pairs(design.spec, frame)
         return Targets(pair_covariates(design.spec, inputs), frame.index, table.kept)
     names = [v.name for v in design.spec.pair_variables if v.role != "pair"]
+    names += description.responses.keys if description.responses else []
     table = read_rows(design.spec, frame, [description.time, *names], grouped=True)
     visits = Visits.of(
         table, description.time, allow_ties=design.spec.requirements.allows_ties
     )
     if design.spec.schedule is not None and design.spec.requirements.counts_visits:
         visits = design.spec.schedule.place(visits)
-    return _on_pairs(visits, visit_pairs(design.spec, Patterns.unshared(visits)))
+    covariates = visit_pairs(design.spec, Patterns.unshared(visits))
+    return _on_pairs(design.spec, visits, covariates)
 
 
-def _on_pairs(visits: Visits, covariates: Covariates) -> Targets:
+def _on_pairs(spec: ModelSpec, visits: Visits, covariates: Covariates) -> Targets:
     later, earlier = list_pairs(visits.starts, visits.sizes)
     labels = visits.table.labels
-    index = pd.MultiIndex.from_arrays(
-        [labels[visits.subject[later]], visits.time[later], visits.time[earlier]],
-        names=[labels.name, "later", "earlier"],
-    )
+    levels: list[Any] = [
+        labels[visits.subject[later]],
+        visits.time[later],
+        visits.time[earlier],
+    ]
+    names = [labels.name, "later", "earlier"]
+    if visits.which is not None:
+        pairs = response_pairs(spec.labels, visits.which[later], visits.which[earlier])
+        levels.append(np.asarray(pairs))
+        names.append(RESPONSE)
+    index = pd.MultiIndex.from_arrays(levels, names=names)
+    if spec.labels and spec.requirements.has_formula:
+        is_linked = Patterns.unshared(visits).is_linked(spec.description.most_steps)
+        index, covariates = index[is_linked], covariates.take(np.flatnonzero(is_linked))
     return Targets(covariates, index, np.ones(len(index), dtype=bool))

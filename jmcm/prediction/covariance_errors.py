@@ -1,10 +1,13 @@
 """Fitted standard deviations and correlations, with standard errors and intervals."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from jmcm.core.memory import check_request
+from jmcm.data.model_frame import RESPONSE
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.combinations import ALL, combination_errors, linearized
 from jmcm.inference.intervals.estimate_set import Errors, EstimateSet
@@ -52,22 +55,28 @@ def covariance_estimates(
     errors[:, np.isnan(linear)] = np.nan
 
     def index(quantity: str, first: pd.Index, second: pd.Index) -> pd.MultiIndex:
-        return pd.MultiIndex.from_arrays(
-            [[quantity] * len(first), first, second],
-            names=["quantity", "earlier", "later"],
-        )
+        levels: dict[str, Any] = {
+            "quantity": ["latent " * estimates.is_latent + quantity] * len(first),
+            "earlier": first.get_level_values(0),
+            "later": second.get_level_values(0),
+        }
+        if estimates.spec.labels:
+            one, other = first.get_level_values(1), second.get_level_values(1)
+            pairs = list(map("{} -> {}".format, one, other))
+            levels[RESPONSE] = one if quantity == SD else pairs
+        return pd.MultiIndex.from_arrays(list(levels.values()), names=list(levels))
 
-    labels, prefix = matrix.labels, "latent " * estimates.is_latent
+    labels = matrix.labels
     return [
         EstimateSet(
-            index(f"{prefix}sd", labels, labels),
+            index(SD, labels, labels),
             linear[:size],
             Errors(*errors[:, :size]),
             total_scale(estimates, SD)[0],
             has_test=False,
         ),
         EstimateSet(
-            index(f"{prefix}correlation", labels[earlier], labels[later]),
+            index(CORRELATION, labels[earlier], labels[later]),
             linear[size:],
             Errors(*errors[:, size:]),
             total_scale(estimates, CORRELATION)[0],

@@ -50,6 +50,20 @@ class Histories(NamedTuple):
             np.zeros(n_requests),
         )
 
+    @classmethod
+    def merge(cls, parts: list[tuple[Array, Self]]) -> Self:
+        """Join the histories of disjoint requests, each given after those requests' numbers."""
+        count = sum(len(requests) for requests, _ in parts)
+        width = max(part.weights.shape[1] for _, part in parts)
+        weights, distances, history = np.zeros((count, width)), np.zeros(count), []
+        for requests, part in parts:
+            weights[requests, : part.weights.shape[1]] = part.weights
+            distances[requests] = part.distances
+            request, turn = np.divmod(part.history, part.weights.shape[1])
+            history.append(requests[request] * width + turn)
+        times = np.concatenate([part.times for _, part in parts])
+        return cls(weights, np.concatenate(history), times, distances)
+
 
 def needs_earlier_visits(estimates: Estimates) -> bool:
     """Return True if a response's variance depends on visits that no schedule lists."""
@@ -63,6 +77,7 @@ def needs_earlier_visits(estimates: Estimates) -> bool:
 def earlier_visits(design: Design, times: Array) -> Histories:
     """Find the visits that come before each of some times."""
     fitted = design.visits.only("A variance that depends on the earlier visits")
+    fitted = fitted.one_row_a_visit()
     origin = fitted.time.min()
     before = np.where(fitted.position > 0, np.roll(fitted.time, 1), -np.inf)
     donors = np.lexsort((before, fitted.position, fitted.time))
@@ -92,7 +107,7 @@ def earlier_visits(design: Design, times: Array) -> Histories:
 def visits_about_pairs(design: Design, pairs: Array, with_later: bool) -> Histories:
     """Find the visits before and between each of some (n, 2) times, and perhaps after them."""
     fitted = design.visits.only("A correlation that depends on the other visits")
-    time, sizes, counts = _distinct_schedules(fitted)
+    time, sizes, counts = _distinct_schedules(fitted.one_row_a_visit())
     starts, owner = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(sizes)), sizes)
     rows = np.column_stack(list_pairs(starts, sizes)[::-1])
     rows = _thinned(rows[time[rows[:, 0]] < time[rows[:, 1]]], _MOST_PAIRS)

@@ -9,7 +9,7 @@ import pandas as pd
 from jmcm.core.panel import Panel
 from jmcm.core.ragged import ranges
 from jmcm.data.columns import check_spelling, join_columns
-from jmcm.data.model_frame import ModelFrame
+from jmcm.data.model_frame import WHICH, ModelFrame
 from jmcm.data.visits import Visits
 from jmcm.design.newdata import (
     check_has_clusters,
@@ -71,7 +71,10 @@ class ForecastRows:
         time = self.both.times(estimates.spec.description.time)
         owner, source = self.pairs(np.ones(len(self.new), dtype=bool))
         tied = np.flatnonzero(time[source] == time[owner])
-        tied = tied[~_ties_differ(estimates, self.both, owner[tied])]
+        if (which := self.both.columns.get(WHICH)) is not None:
+            tied = tied[which[source[tied]] == which[owner[tied]]]
+        else:
+            tied = tied[~_ties_differ(estimates, self.both, owner[tied])]
         known = np.full(len(self.new), -1)
         known[owner[tied] - len(self.history.table)] = source[tied]
         return known

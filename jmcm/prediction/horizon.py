@@ -78,7 +78,9 @@ def forecast_panel(
     if not len(times):
         return new_panel(spec, visits)
 
-    completed = Completed.with_unseen(design.known, visits, subject, times)
+    completed = Completed.with_unseen(
+        design.known, visits.one_row_a_visit(), subject, times
+    )
     try:
         return new_panel(spec, visits, completed)
     except ValueError:
@@ -151,7 +153,7 @@ def warn_of_other_sizes(design: Design, sizes: Array) -> None:
 def _has_short_history(design: Design, times: Array, n_earlier: Array) -> Array:
     """Mark the rows with far fewer earlier visits than the fitted rows near their times."""
     if design.visits.is_local:
-        fitted = design.visits.only("A forecast")
+        fitted = design.visits.only("A forecast").one_row_a_visit()
         order = np.argsort(fitted.time, kind="stable")
         width = min(max(len(order) // 20, _NEIGHBOURS), len(order))
         first = np.searchsorted(fitted.time[order], times) - width // 2
@@ -173,7 +175,10 @@ def _has_short_history(design: Design, times: Array, n_earlier: Array) -> Array:
 def _between(design: Design, visits: Visits, targets: Array) -> tuple[Array, Array]:
     """List the subject and time of each visit after the last given and before its target."""
     grid, is_last = design.grid, targets == visits.starts + visits.sizes - 1
-    subjects = np.flatnonzero(is_last & (visits.sizes > 1))
+    # A visit at which another response is given is a part of the history.
+    subjects = np.flatnonzero(
+        is_last & (visits.sizes > 1) & visits.opens_visit[targets]
+    )
     begin, end = visits.time[targets[subjects] - 1], visits.time[targets[subjects]]
     if grid is None:
         steps = np.rint((end - begin) / design.stats.typical_lag)

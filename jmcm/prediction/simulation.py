@@ -9,6 +9,7 @@ from jmcm.arguments import check_count
 from jmcm.core.memory import check_request
 from jmcm.design.attendance import new_panel
 from jmcm.design.design import Design
+from jmcm.design.multivariate.unstacking import Unstacker
 from jmcm.design.newdata import (
     check_has_clusters,
     new_frames,
@@ -28,6 +29,17 @@ def simulate(
     rng: Seed,
 ) -> pd.Series | pd.DataFrame:
     """Draw responses for the model's own rows, or for a new design."""
+    draws = _stacked_draws(design, predictor, data, n_draws, rng)
+    return Unstacker.of(design, data).as_columns(draws)
+
+
+def _stacked_draws(
+    design: Design,
+    predictor: Predictor,
+    data: Data | None,
+    n_draws: int | None,
+    rng: Seed,
+) -> pd.Series | pd.DataFrame:
     count = 1 if n_draws is None else check_count("n_draws", n_draws, 1)
     if data is None:
         purpose = "Simulation without new data"

@@ -6,25 +6,28 @@ import pandas as pd
 from jmcm.core.triangular import diagonal
 from jmcm.data.visits import Visits
 from jmcm.design.components.random_effects import list_effects, subject_levels
+from jmcm.design.multivariate.unstacking import Unstacker
 from jmcm.inference.estimates import Estimates
 from jmcm.typing import Array
 
 
 def fitted_values(estimates: Estimates) -> pd.Series:
     """Return the fitted means in the user's row order."""
-    visits, panel = estimates.rows("fittedvalues")
-    return _labelled(visits, estimates.solution.predictor.mean(panel), "fittedvalues")
+    panel = estimates.rows("fittedvalues")[1]
+    return _labelled(
+        estimates, estimates.solution.predictor.mean(panel), "fittedvalues"
+    )
 
 
 def residuals(estimates: Estimates) -> pd.Series:
     """Return y − μ in the user's row order."""
-    visits, panel = estimates.rows("resid")
-    return _labelled(visits, estimates.predictor.raw_residuals(panel), "resid")
+    panel = estimates.rows("resid")[1]
+    return _labelled(estimates, estimates.predictor.raw_residuals(panel), "resid")
 
 
 def pearson_residuals(estimates: Estimates) -> pd.Series:
     """Return (y − μ)/√(v(μ)/w) in the user's row order."""
-    visits, panel = estimates.rows("resid_pearson")
+    panel = estimates.rows("resid_pearson")[1]
     if estimates.is_latent:
         raise AttributeError(
             "resid_pearson belongs to GEE. A discrete likelihood has quantile residuals, "
@@ -32,15 +35,15 @@ def pearson_residuals(estimates: Estimates) -> pd.Series:
         )
     root = 1.0 if panel.weights is None else np.sqrt(panel.weights)
     return _labelled(
-        visits, estimates.predictor.residuals(panel) * root, "resid_pearson"
+        estimates, estimates.predictor.residuals(panel) * root, "resid_pearson"
     )
 
 
 def normalized_residuals(estimates: Estimates) -> pd.Series:
     """Return the whitened residuals in the user's row order."""
-    visits, panel = estimates.rows("resid_normalized")
+    panel = estimates.rows("resid_normalized")[1]
     resid = estimates.predictor.normalized_residuals(panel)
-    return _labelled(visits, resid, "resid_normalized")
+    return _labelled(estimates, resid, "resid_normalized")
 
 
 def subject_weights(estimates: Estimates) -> pd.Series:
@@ -114,8 +117,10 @@ def conditional_means(estimates: Estimates) -> pd.Series:
     if panel.random is not None:
         shift += np.vecdot(panel.random, predictor.effects(panel)[0][visits.subject])
     fitted = predictor.shifted_mean(predictor.linear("mean", panel.mean), shift)
-    return _labelled(visits, fitted, "fittedvalues_subject")
+    return _labelled(estimates, fitted, "fittedvalues_subject")
 
 
-def _labelled(visits: Visits, values: Array, name: str) -> pd.Series:
-    return pd.Series(visits.to_user_order(values), visits.table.index, name=name)
+def _labelled(estimates: Estimates, values: Array, name: str) -> pd.Series:
+    visits = estimates.rows(name)[0]
+    stacked = pd.Series(visits.to_user_order(values), visits.table.index, name=name)
+    return Unstacker.of(estimates.design).as_columns(stacked)

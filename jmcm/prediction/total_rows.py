@@ -11,10 +11,11 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from jmcm.arguments import caller_level, listing, quote
 from jmcm.data.frames import RowOrder, column_names
-from jmcm.data.model_frame import ModelFrame
+from jmcm.data.model_frame import RESPONSE, WHICH, ModelFrame
 from jmcm.data.visits import Visits
 from jmcm.design.design import Design
 from jmcm.design.newdata import as_time, read_rows
+from jmcm.design.spec import ModelSpec
 from jmcm.formula.scope import SIDES
 from jmcm.inference.means.scales import CORRELATION
 from jmcm.typing import Array, Column
@@ -36,12 +37,15 @@ class TotalRows:
         The time of each row and, for a correlation, the later time.
     later : dict
         The values of any covariates that were given at the later time.
+    which : ndarray or None
+        With several responses, the one at each of `times`.
     """
 
     design: Design
     table: ModelFrame
     times: Array
     later: dict[Hashable, Column]
+    which: Array | None = None
 
     @classmethod
     def read(
@@ -69,9 +73,12 @@ class TotalRows:
             *sides.values(),
             *(["lag", f"later({spec.scale.name})"] if is_pair else []),
         ]
-        table = read_rows(
-            spec, frame, [n for n in [*names, *optional, *extra] if n in given]
-        )
+        wanted = [n for n in [*names, *optional, *extra] if n in given]
+        which = None
+        if spec.labels:
+            table, which = _read_with_responses(spec, frame, wanted, is_pair)
+        else:
+            table = read_rows(spec, frame, wanted)
 
         times = _earlier_times(design, table, is_pair)[:, None]
         _check_courses(design, table, times[:, 0])
@@ -82,7 +89,7 @@ class TotalRows:
             {n: table.columns[side] for n, side in sides.items()}
         )
         later = dict(read_rows(spec, later_frame, list(sides)).columns) if sides else {}
-        return cls(design, table, _checked_times(design, times), later)
+        return cls(design, table, _checked_times(design, times), later, which)
 
     @classmethod
     def of_fit(cls, design: Design, component: str) -> Self:
@@ -94,7 +101,19 @@ class TotalRows:
             )
         table = design.visits.only("Prediction without new data").table
         table = replace(table, kept=np.ones(len(table), dtype=bool))
-        return cls(design, table, table.times(design.spec.scale.name)[:, None], {})
+        which = (
+            table.columns[WHICH].astype(int)[:, None] if design.spec.labels else None
+        )
+        times = table.times(design.spec.scale.name)[:, None]
+        return cls(design, table, times, {}, which)
+
+    @property
+    def is_single(self) -> Array:
+        """Marks the rows that are about one response at one visit."""
+        is_single = self.times[:, 0] == self.times[:, -1]
+        if self.which is not None:
+            is_single &= self.which[:, 0] == self.which[:, -1]
+        return is_single
 
     def as_subjects(
         self, request: Array, subject: Array, times: Array, role: Array
@@ -111,6 +130,11 @@ class TotalRows:
         if (weights := design.spec.description.weights) is not None:
             given = self.table.columns.get(weights, np.ones(len(self.table)))
             columns.setdefault(weights, given[request])
+        if (responses := design.spec.description.responses) and self.which is not None:
+            # Any one response will do at another visit, as the rest are filled in.
+            which = self.which[request, np.maximum(role, 0)]
+            columns |= dict.fromkeys(responses.keys, responses.as_category(which))
+            columns[WHICH] = which
         index, labels = pd.RangeIndex(len(times)), pd.RangeIndex(subject.max() + 1)
         table = ModelFrame(
             columns, index, np.ones(len(times), dtype=bool), subject, labels
@@ -156,6 +180,19 @@ def warn_of_distant_donors(design: Design, times: Array, distances: Array) -> No
             EstimationWarning,
             stacklevel=caller_level(),
         )
+
+
+def _read_with_responses(
+    spec: ModelSpec, frame: pd.DataFrame, names: list[Hashable], is_pair: bool
+) -> tuple[ModelFrame, Array]:
+    """Read stacked rows or pairs, and the codes of the one or two responses of each."""
+    codes = frame[RESPONSE].cat.codes.to_numpy(int)
+    numbered = frame.assign(**{WHICH: np.where(codes < 0, np.nan, codes)})
+    table = read_rows(spec, numbered, [*spec.description.without_labels(names), WHICH])
+    codes = codes[table.kept]
+    return table, np.column_stack(
+        np.divmod(codes, spec.n_responses) if is_pair else [codes]
+    )
 
 
 def _check_pairs_stand_alone(design: Design) -> None:
@@ -247,8 +284,10 @@ def _earlier_times(design: Design, table: ModelFrame, is_pair: bool) -> Array:
 def _lags(design: Design, table: ModelFrame, earlier: Array) -> Array:
     spec = design.spec
     if spec.scale.name == RowOrder():
-        known = design.all_known
-        if "lag" in table.columns or known.by_visit or known.unknown:
+        known, lags = design.all_known, table.columns.get("lag")
+        if spec.labels and lags is not None and (lags == 0).all():
+            return lags
+        if spec.labels or lags is not None or known.by_visit or known.unknown:
             raise ValueError(
                 "A correlation at a lag needs the times of the visits, and this model has no "
                 "time=. Fit it again with time=, or name a subject in correlation()."
@@ -265,6 +304,8 @@ def _lags(design: Design, table: ModelFrame, earlier: Array) -> Array:
             "A correlation needs the lag: the later time less the earlier. Give it in a column "
             "'lag', or in at= for marginal means."
         )
+    if spec.labels and lags.dtype.kind == "f" and (lags >= 0).all():
+        return lags  # two responses may share a visit
     if lags.dtype.kind != "f" or not (lags > 0).all():
         raise ValueError(
             "The lag is the later time less the earlier, so it must be a positive number; got "

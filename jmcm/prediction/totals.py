@@ -16,7 +16,7 @@ from scipy import sparse
 from jmcm.core.memory import check_request
 from jmcm.core.panel import Covariates, Panel
 from jmcm.design.attendance import new_panel
-from jmcm.design.newdata import new_frames
+from jmcm.design.newdata import frame_for_totals
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.band_degrees import band_inputs
 from jmcm.inference.intervals.combinations import ALL, combination_errors, linearized
@@ -83,7 +83,8 @@ class Totals:
             rows = TotalRows.of_fit(design, component)
             index = rows.table.index
         else:
-            (frame,) = new_frames(design.spec, data)
+            is_pair = component == CORRELATION
+            frame = frame_for_totals(design.spec, data, is_pair=is_pair)
             has_innovations = estimates.structure.has_innovations
             rows = TotalRows.read(design, frame, component, has_innovations)
             index = frame.index
@@ -106,6 +107,11 @@ class Totals:
         role = np.append(
             np.tile(np.arange(n_marked), len(used)), np.full(is_used.sum(), -1)
         )
+        # A response that is paired with itself at its own visit is one row with both marks.
+        is_single = rows.is_single[request[subject]]
+        is_marked = np.where(is_single, role == 0, role == np.arange(n_marked)[:, None])
+        is_needed = ~(is_single & (role == 1))
+        subject, times, role = subject[is_needed], times[is_needed], role[is_needed]
         visits = rows.as_subjects(request[subject], subject, times, role)
         return cls(
             estimates,
@@ -113,7 +119,7 @@ class Totals:
             rows,
             index,
             new_panel(design.spec, visits),
-            1.0 * (role[visits.order] == np.arange(n_marked)[:, None]),
+            1.0 * is_marked[:, is_needed][:, visits.order],
             sparse.csr_array((weights.ravel()[used], (request, own))),
             LatentNoise.at_rows(
                 estimates, rows.table, request[visits.subject], visits.time
@@ -236,6 +242,15 @@ def _histories(estimates: Estimates, times: Array) -> Histories:
     """Find the other visits on which each row's covariance depends."""
     design, structure = estimates.design, estimates.structure
     is_pair, schedule = times.shape[1] == 2, design.spec.schedule
+    if is_pair and (is_one_visit := times[:, 0] == times[:, 1]).any():
+        kinds = (np.flatnonzero(is_one_visit), 1), (np.flatnonzero(~is_one_visit), 2)
+        return Histories.merge(
+            [
+                (requests, _histories(estimates, times[requests, :n_visits]))
+                for requests, n_visits in kinds
+                if len(requests)
+            ]
+        )
     if schedule is not None and structure.has_formula:
         last = np.inf if structure.allows_ties else times[:, -1:]
         is_other = ~(schedule.times == times[..., None]).any(axis=1) & (

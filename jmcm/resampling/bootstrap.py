@@ -8,6 +8,7 @@ import pandas as pd
 
 from jmcm.arguments import check_alpha, check_count, frame_as_html
 from jmcm.core.memory import check_request
+from jmcm.design.multivariate.unstacking import Unstacker
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.scale import Scale
 from jmcm.inference.means.scales import TOTALS, check_no_term
@@ -113,7 +114,8 @@ class BootstrapResults:
         Returns
         -------
         DataFrame
-            ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
+            ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``. Several
+            responses are labelled as in `PredictionResults.summary_frame`.
         """
         estimates = self._estimates
         check_no_term(component, term)
@@ -134,7 +136,7 @@ class BootstrapResults:
         frame["mean_ci_lower"], frame["mean_ci_upper"] = map(
             targets.fill, _percentiles(curves, alpha)
         )
-        return frame
+        return Unstacker.of(estimates.design, data, component).as_rows(frame)
 
 
 def replicates_of(results: BootstrapResults) -> tuple[Estimates, dict[int, Predictor]]:

@@ -41,7 +41,8 @@ class CovarianceResults:
         DataFrame
             With the columns of `MarginalMeans.summary_frame`, and indexed by the quantity and
             its two times. Intervals are symmetric in the logarithm of a standard deviation,
-            and in Fisher's z of a correlation, which is tested against zero.
+            and in Fisher's z of a correlation, which is tested against zero. With several
+            responses a last level names the response, or the pair as ``"earlier -> later"``.
         """
         return pd.concat(
             [each.frame(alpha) for each in self._effects if len(each.index)]
@@ -90,7 +91,8 @@ class CovarianceMethods(ParameterResults):
         Returns
         -------
         DataFrame
-            In time order, labelled by time. What no subject informs is NaN. Under the t
+            In time order, labelled by time and then by any several responses. A subject's has
+            only its observed rows. What no subject informs is NaN. Under the t
             it is ν/(ν − 2) times the scale matrix. For a non-Gaussian family, a subject's
             matrix is that of its responses, and the schedule's is that of Pearson residuals.
             Under a discrete likelihood it is that of the latent vector, and it is averaged

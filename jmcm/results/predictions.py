@@ -8,6 +8,7 @@ import pandas as pd
 
 from jmcm.arguments import check_choice
 from jmcm.core.batch import COMPONENTS
+from jmcm.design.multivariate.unstacking import Unstacker
 from jmcm.inference.means.scales import TOTALS, check_no_term
 from jmcm.inference.smoothing import without_shrinkage
 from jmcm.prediction import subjects
@@ -17,6 +18,7 @@ from jmcm.prediction.components import (
     find_targets,
     predict,
     predict_with_errors,
+    unstacked,
 )
 from jmcm.prediction.derived import PROBABILITIES, Derived, is_derived
 from jmcm.prediction.forecast import Forecast, forecast
@@ -34,7 +36,11 @@ class PredictionMethods(ParameterResults):
 
     @cached_property
     def fittedvalues(self) -> FloatSeries:
-        """The fitted means, with the index and order of the rows that were used."""
+        """The fitted means, with the index and order of the rows that were used.
+
+        Under ``mvbind`` these and all the residuals have a column for each response, on the
+        model's scale, with NaN where that response is missing.
+        """
         return subjects.fitted_values(self._estimates)
 
     @cached_property
@@ -58,7 +64,8 @@ class PredictionMethods(ParameterResults):
         """The standardized innovations: independent N(0, 1), or uncorrelated t, in theory.
 
         For a discrete likelihood, censoring or a random scale they are quantile residuals,
-        which are drawn with a fixed seed.
+        which are drawn with a fixed seed. Each of several responses is conditioned on the
+        earlier visits, and on the responses that are listed before it at its own visit.
         """
         return subjects.normalized_residuals(self._estimates)
 
@@ -163,6 +170,18 @@ class PredictionMethods(ParameterResults):
             are a frame with a column for each class. The
             pairs of visits are indexed by subject, later time and earlier time.
 
+        Notes
+        -----
+        Under ``mvbind`` the result has a column for each response, on the model's scale. Under
+        ``responses=`` each row of `data` names its own. `given` may hold any of the responses,
+        those of the visit to be forecast included. A response that it holds is returned as it
+        is.
+
+        For the dependence and the correlation, a column ``response`` names each row's two
+        responses, as ``"a -> b"`` for an earlier a and a later b, or as ``"a"`` for
+        ``"a -> a"``. Without it, the result has a column for every such pair. A correlation may
+        have a lag of 0.
+
         Examples
         --------
         >>> import jmcm
@@ -176,9 +195,11 @@ class PredictionMethods(ParameterResults):
         data = _either(data, exog)
         found = self._derived(data, component, given, term, linear, population)
         if found is not None:
-            return found.labelled()
-        targets = find_targets(self._estimates.design, data, component, term)
-        return predict(self._estimates, targets, component, linear or bool(term))
+            values = found.labelled()
+        else:
+            targets = find_targets(self._estimates.design, data, component, term)
+            values = predict(self._estimates, targets, component, linear or bool(term))
+        return Unstacker.of(self._estimates.design, data, component).as_columns(values)
 
     def get_prediction(
         self,
@@ -232,11 +253,14 @@ class PredictionMethods(ParameterResults):
         estimates, data = self._estimates, _either(data, exog)
         found = self._derived(data, component, given, term, linear, population)
         if found is not None:
-            return found.with_errors()
-        targets = find_targets(estimates.design, data, component, term)
-        if term is not None:
-            estimates = without_shrinkage(estimates, component, term)
-        return predict_with_errors(estimates, targets, component, linear or bool(term))
+            results = found.with_errors()
+        else:
+            targets = find_targets(estimates.design, data, component, term)
+            if term is not None:
+                estimates = without_shrinkage(estimates, component, term)
+            linear = linear or bool(term)
+            results = predict_with_errors(estimates, targets, component, linear)
+        return unstacked(results, Unstacker.of(estimates.design, data, component))
 
     def anova_components(
         self,
@@ -264,8 +288,10 @@ class PredictionMethods(ParameterResults):
         DataFrame
             A column for each part. Each has mean zero over the fitted rows, and
             together they add up to the term. With ``decay=True`` they are not centred.
+            Several responses are labelled as in `PredictionResults.summary_frame`.
         """
-        return anova_components(self._estimates, data, component, term, alpha)
+        parts = anova_components(self._estimates, data, component, term, alpha)
+        return Unstacker.of(self._estimates.design, data, component).as_rows(parts)
 
     def anova_norms(
         self, *, component: str = "dependence", term: str | None = None
@@ -330,6 +356,8 @@ class PredictionMethods(ParameterResults):
         -------
         Series or DataFrame
             On the scale of the formula's left side. With `n_draws`, a column for each.
+            Under ``mvbind`` each draw has a column for each response, so that ``draws[0]`` is
+            one data set. Without `data`, a response that was missing stays so.
 
         Examples
         --------

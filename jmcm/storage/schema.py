@@ -44,7 +44,8 @@ FIELDS = {
     "known covariates": "scale grid constant by_visit unknown",
     "rows": "columns index kept subject labels cluster cluster_labels",
     "totals": "n_rows n_subjects most_rows shortest_lag longest_lag total_span response_sum "
-    "response_low response_high n_clusters smallest_cluster largest_cluster n_left n_right",
+    "response_low response_high n_clusters smallest_cluster largest_cluster n_left n_right "
+    "n_further",
     "column summary": "counts mean sd is_binned",
     "procedure": "method controls options",
     "controls": "start maxiter tol starts",

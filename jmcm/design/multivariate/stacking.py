@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -94,6 +95,11 @@ class Responses:
         others = [self.column, None if self.censored is True else self.censored]
         return names + [name for name in others if name is not None]
 
+    @property
+    def pair_labels(self) -> list[str]:
+        """The ordered pairs of responses, each as "earlier -> later"."""
+        return [f"{one} -> {other}" for one, other in product(self.labels, repeat=2)]
+
     def expression_of(self, label: Hashable) -> Expression:
         """Return the expression that gives a response its scale."""
         return self.expressions[self.labels.index(label) if self.is_wide else 0]
@@ -119,29 +125,64 @@ class Responses:
             return frame
         found = [self._evaluate(each, frame, is_whole) for each in self.expressions]
         values, sides = np.stack(found, axis=2).reshape(2, -1)
-        has_values = any(
-            has_columns(frame, _columns(each)) for each in self.expressions
-        )
-        frame = (
-            self.each_at(frame)
-            if self.is_wide
-            else self._labelled(frame, self._codes(frame))
-        )
-        if has_values:
-            frame[VALUE] = values
-        if has_values and self.censored is not None:
-            frame[SIDE] = sides
-        return frame
+        stacked = self.stack_covariates(frame)
+        if any(has_columns(frame, _columns(each)) for each in self.expressions):
+            stacked[VALUE] = values
+            if self.censored is not None:
+                stacked[SIDE] = sides
+        return stacked
+
+    def stack_covariates(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Do the same without reading the responses, which may be mere placeholders."""
+        if WHICH in frame.columns:
+            return frame
+        if self.is_wide:
+            return self.each_at(frame)
+        column = get_column(frame, self.column)
+        return self.labelled(frame, _codes(column, self.labels, self.column))
+
+    def check_has_values(self, stacked: pd.DataFrame) -> None:
+        """Refuse a frame of observed visits that has none of the responses."""
+        if VALUE not in stacked.columns:
+            names = [each.name for each in self.expressions]
+            raise ValueError(
+                f"given= has no responses. It needs the columns of {listing(names)}, or at "
+                "least those of one response."
+            )
 
     def each_at(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Repeat each row of a frame for every response."""
-        rows, codes = np.divmod(
-            np.arange(len(frame) * len(self.labels)), len(self.labels)
-        )
-        stacked = self._labelled(frame.iloc[rows], codes)
+        stacked = self.labelled(*_repeated(frame, len(self.labels)))
         if not self.is_wide:
             stacked[self.column] = stacked[RESPONSE]
         return stacked
+
+    def column_of_pairs(self, frame: pd.DataFrame) -> Hashable:
+        """Find the column, if there is one, in which a frame of pairs names their responses."""
+        measured = [name for each in self.expressions for name in _columns(each)]
+        for name in (RESPONSE, self.column):
+            if name in column_names(frame) and not (
+                name in measured and get_column(frame, name).dtype.kind in "fiu"
+            ):
+                return name
+        return None
+
+    def stack_pairs(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Give a frame of pairs the category ``response``, with the levels `pair_labels`.
+
+        A row may name its pair, or one response to be paired with itself. In a frame that
+        names none, each row is repeated for every pair.
+        """
+        pairs, name = self.pair_labels, self.column_of_pairs(frame)
+        if name is None:
+            frame, codes = _repeated(frame, len(pairs))
+        else:
+            alone = {label: f"{label} -> {label}" for label in self.labels}
+            named = get_column(frame, name).astype(object)
+            codes = _codes(named.map(lambda each: alone.get(each, each)), pairs, name)
+        others = [key for key in self.keys if key in frame.columns]
+        category = pd.Categorical.from_codes(codes, pd.Index(pairs))
+        return frame.drop(columns=others).assign(**{RESPONSE: category})
 
     def with_visit_numbers(self, table: ModelFrame) -> ModelFrame:
         """In a model without a time, number a subject's visits by its rows of wide data."""
@@ -153,17 +194,11 @@ class Responses:
         numbers = rows.groupby(table.subject).rank("dense").to_numpy()
         return replace(table, columns=table.columns | {RowOrder(): numbers})
 
-    def _labelled(self, frame: pd.DataFrame, codes: Array) -> pd.DataFrame:
+    def labelled(self, frame: pd.DataFrame, codes: Array) -> pd.DataFrame:
+        """Say which response each row of a frame holds."""
         which = np.where(codes < 0, np.nan, codes)
         added: dict[str, Any] = {RESPONSE: self.as_category(codes), WHICH: which}
         return frame.assign(**added)
-
-    def _codes(self, frame: pd.DataFrame) -> Array:
-        column = get_column(frame, self.column)
-        is_known, codes = ~is_missing(column), np.full(len(frame), -1)
-        given = as_column(column[is_known], self.column)
-        codes[is_known] = encode(given, self.labels, repr(self.column))
-        return codes
 
     def _evaluate(
         self, expression: Expression, frame: pd.DataFrame, is_whole: bool
@@ -194,6 +229,18 @@ class Responses:
         return ModelFrame.read(
             frame, needed, text_allowed=expression.used_as_text, responses=names
         )
+
+
+def _repeated(frame: pd.DataFrame, count: int) -> tuple[pd.DataFrame, Array]:
+    """Repeat each row of a frame, and number its copies."""
+    rows, codes = np.divmod(np.arange(len(frame) * count), count)
+    return frame.iloc[rows], codes
+
+
+def _codes(column: pd.Series, labels: Sequence[Hashable], name: Hashable) -> Array:
+    is_known, codes = ~is_missing(column), np.full(len(column), -1)
+    codes[is_known] = encode(as_column(column[is_known], name), labels, repr(name))
+    return codes
 
 
 def _columns(expression: Expression) -> list[Hashable]:

@@ -21,10 +21,8 @@ class Kronecker(Composite, ParametricCorrelation):
         self.members = [self.of_visits, self.of_responses]
         self.name, self.title = of_visits.name, of_visits.title
         self.dependence_meaning = of_visits.dependence_meaning
-        self.is_nonnegative, self.time_use = (
-            of_visits.is_nonnegative,
-            of_visits.time_use,
-        )
+        self.is_nonnegative = False  # two responses may move in opposite directions
+        self.time_use = of_visits.time_use
         self.pair_variable = of_visits.pair_variable
         self.param_names = of_visits.param_names + self.of_responses.param_names
 
