@@ -116,9 +116,10 @@ class Unconverted:
         if self.data is None:
             return frame.drop(columns=self.names)
         whole = from_foreign(self.data, self.names)
-        if not whole.index.is_unique and len(whole) > len(frame):
+        is_whole = whole.index.equals(frame.index)
+        if not (whole.index.is_unique or is_whole):
             return frame.drop(columns=self.names)
-        rows = whole if len(whole) == len(frame) else whole.loc[frame.index]
+        rows = whole if is_whole else whole.loc[frame.index]
         return frame.assign(**{name: rows[name].array for name in self.names})
 
 

@@ -1,7 +1,7 @@
 """A compiled model: its learnt formulas, and its rows as solvers see them."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import combinations, product
 
@@ -20,7 +20,13 @@ from jmcm.data.visits import Visits
 from jmcm.design.attendance import count_together
 from jmcm.design.model_arguments import OutsideValues
 from jmcm.design.spec import ModelSpec
-from jmcm.design.summaries import ColumnSummary, bin_means, count_rows
+from jmcm.design.summaries import (
+    ColumnSummary,
+    bin_means,
+    count_rows,
+    differ_by_response,
+    sums_by_response,
+)
 from jmcm.formula.scope import Variable
 from jmcm.typing import Array
 
@@ -60,9 +66,12 @@ class Design:
     def column_summary(self, name: Hashable) -> ColumnSummary:
         """Return the summary of a column that marginal means need."""
         if name not in self.summaries:
-            self.summaries[name] = ColumnSummary.of(
-                self.spec, name, self._raw_counts([name])
-            )
+            summary = ColumnSummary.of(self.spec, name, self._raw_counts([name]))
+            if not np.isnan(summary.mean) and self._differ_by_response([name]):
+                add = partial(sums_by_response, name, self.spec.n_responses)
+                sums, counts = np.sum(self.visits.collect(add), axis=0)
+                summary = replace(summary, by_response=sums / counts)
+            self.summaries[name] = summary
         return self.summaries[name]
 
     def is_category(self, component: str, variable: Variable) -> bool:
@@ -119,8 +128,15 @@ class Design:
         variables = mean.formula.variables if mean.aliases.names else []
         return [v.name for v in variables if self.is_category("mean", v)]
 
+    def _differ_by_response(self, names: list[Hashable]) -> bool:
+        return bool(self.spec.labels) and any(
+            self.visits.collect(partial(differ_by_response, names))
+        )
+
     def _raw_counts(self, names: list[Hashable]) -> pd.DataFrame:
-        counts = pd.concat(self.visits.collect(partial(count_rows, self.spec, names)))
+        by_visit = bool(self.spec.labels) and not self._differ_by_response(names)
+        count = partial(count_rows, self.spec, names, by_visit=by_visit)
+        counts = pd.concat(self.visits.collect(count))
         grouping = partial(counts.groupby, level=list(range(len(names))), observed=True)
         try:
             return grouping().sum()

@@ -31,12 +31,15 @@ class ColumnSummary:
     is_binned : bool
         Whether the column is continuous and a formula cuts it into categories. `counts`
         then has one value for each category: the mean of its rows.
+    by_response : ndarray or None
+        Its mean for each of several responses, if it differs between those of a visit.
     """
 
     counts: pd.Series | None
     mean: float
     sd: float = np.nan
     is_binned: bool = False
+    by_response: Array | None = None
 
     @classmethod
     def of(cls, spec: ModelSpec, name: Hashable, counts: pd.DataFrame) -> Self:
@@ -81,8 +84,24 @@ def bin_means(spec: ModelSpec, name: Hashable, counts: pd.Series) -> pd.Series |
     return pd.Series(np.where(is_inside, means, medians.to_numpy()[codes]), values)
 
 
-def count_rows(spec: ModelSpec, names: list[Hashable], visits: Visits) -> pd.DataFrame:
-    """Count the ``rows`` and the ``trials`` at each combination of some columns' values."""
+def differ_by_response(names: list[Hashable], visits: Visits) -> bool:
+    """Return True if any of some columns differs between the responses of a visit."""
+    return not all(visits.opens_visit[visits.changes_in(name)].all() for name in names)
+
+
+def sums_by_response(name: Hashable, size: int, visits: Visits) -> Array:
+    """Sum a numeric column, and count its rows, for each of several responses."""
+    which, column = np.asarray(visits.which), visits.table.columns[name][visits.order]
+    return np.array([np.bincount(which, each, size) for each in (column, None)])
+
+
+def count_rows(
+    spec: ModelSpec, names: list[Hashable], visits: Visits, *, by_visit: bool = False
+) -> pd.DataFrame:
+    """Count the ``rows`` and the ``trials`` at each combination of some columns' values.
+
+    With `by_visit`, the several responses of a visit count as one row.
+    """
     frame = pd.DataFrame(
         {f"key {k}": visits.table.columns[name] for k, name in enumerate(names)}
     )
@@ -92,6 +111,8 @@ def count_rows(spec: ModelSpec, names: list[Hashable], visits: Visits) -> pd.Dat
         else 1
     )
     counted = frame.assign(rows=1, trials=trials)
+    if by_visit:
+        counted = counted[visits.to_user_order(visits.opens_visit)]
     return (
         counted.groupby(list(frame), observed=True, sort=False)
         .sum()

@@ -20,7 +20,7 @@ from jmcm.arguments import caller_level, listing, quote
 from jmcm.core.memory import check_request
 from jmcm.data.columns import is_missing
 from jmcm.data.frames import column_names, get_column, unknown_column
-from jmcm.data.model_frame import ModelFrame
+from jmcm.data.model_frame import WHICH, ModelFrame
 from jmcm.data.visits import Visits
 from jmcm.design.design import Design
 from jmcm.design.newdata import read_response, read_rows
@@ -29,6 +29,11 @@ from jmcm.dropout.plan import Plan
 from jmcm.typing import Array
 
 _WORKING_COLUMNS = 10  # masks and indices, each with an entry for every row
+
+#: The axes over which a column may be constant, from the strongest pattern to the weakest. The
+#: last four arise with several responses: their label, a baseline of each, a value for each at
+#: each visit, and a covariate of the visit at which another response was seen.
+_CONSTANT_OVER = (1, 2), (0, 2), (0, 1), (1,), (0,), (2,)
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,8 @@ class CompletedGrid:
     labels : Index
         The subjects, including any that have no response at all.
     response : (subjects, visits) ndarray
-        On the model's scale; NaN where it was not observed.
+        On the model's scale; NaN where it was not observed. Here and in `frame`, each of
+        several responses at a visit counts as a visit of its own.
     """
 
     spec: ModelSpec
@@ -69,19 +75,21 @@ class CompletedGrid:
         names = [n for n in names if list(column_names(source)).count(n) == 1]
         rows = pd.DataFrame({name: get_column(source, name).array for name in names})
         keys, place = _locate(spec, plan, rows)
-        shape = len(keys.labels), len(plan)
+        shape = len(keys.labels), len(plan), spec.n_responses
         width = sum(len(component.names) for component in spec.components.values())
         check_request(
             math.prod(shape) * (_WORKING_COLUMNS + 4 * (len(names) + width)),
             f"a row for each of {shape[0]:,} subjects at {shape[1]:,} planned visits",
             "List fewer visits in schedule=.",
         )
-        rows, cell = rows.iloc[keys.index], keys.subject * shape[1] + place
+        rows, cell = rows.iloc[keys.index], keys.subject * math.prod(shape[1:]) + place
         _check_once(spec, plan, keys, cell)
         response = np.full(math.prod(shape), np.nan)
         seen = read_rows(spec, rows, spec.description.response_columns)
         response[cell[seen.kept]] = read_response(spec, seen)
         own = spec.description.response_columns[:1]
+        if responses := spec.description.responses:
+            own += [each.variables[0].name for each in responses.expressions]
         frame = pd.DataFrame(
             {
                 name: _completed(rows[name], cell, shape, can_fill=name not in own)
@@ -89,12 +97,19 @@ class CompletedGrid:
             }
         )
         if frame[spec.scale.name].isna().any():  # a planned visit that nobody attended
-            frame[spec.scale.name] = np.tile(plan.labels, shape[0])
-        return cls(spec, plan, frame, keys.labels, response.reshape(shape))
+            times = plan.labels.repeat(spec.n_responses)
+            frame[spec.scale.name] = np.tile(times, shape[0])
+        return cls(spec, plan, frame, keys.labels, response.reshape(shape[0], -1))
 
     @property
     def n_visits(self) -> int:
         return self.response.shape[1]
+
+    @property
+    def order(self) -> Array:
+        """The place of each column of `response` among a complete subject's sorted rows."""
+        size = self.spec.n_responses
+        return (self.plan.order[:, None] * size + np.arange(size)).ravel()
 
     def rows_of(self, subjects: Array) -> Array:
         """List all the rows of some subjects."""
@@ -103,7 +118,10 @@ class CompletedGrid:
     def cells_of(self, visits: Visits) -> Array:
         """Return the grid's row for each of some visits' sorted rows."""
         subject = self.labels.get_indexer(visits.table.labels)[visits.subject]
-        return subject * self.n_visits + self.plan.places(visits.time)
+        place = self.plan.places(visits.time)
+        if visits.which is not None:
+            place = place * self.spec.n_responses + visits.which
+        return subject * self.n_visits + place
 
     def is_never_known(self, name: Hashable) -> Array:
         """Mark the subjects for whom a column has no value at any visit."""
@@ -153,7 +171,9 @@ class CompletedGrid:
                     "columns that its model uses."
                 )
             if len(unknown := frame.index[is_missing(frame[name])]):
-                subject, visit = divmod(unknown[0], self.n_visits)
+                subject, visit = divmod(
+                    unknown[0] // self.spec.n_responses, len(self.plan)
+                )
                 if self.is_never_known(name)[subject]:
                     raise ValueError(
                         f"The covariate {name!r} is missing in every row of subject "
@@ -184,12 +204,14 @@ class CompletedGrid:
 def _locate(
     spec: ModelSpec, plan: Plan, rows: pd.DataFrame
 ) -> tuple[ModelFrame, Array]:
-    """Read the subject and the planned visit of each row that has both."""
+    """Read the subject and the column of the grid of each row that has both."""
     time, labels = spec.description.time, spec.scale.labels
     if spec.scale.is_nominal:
         rows = rows[rows[time].isin(labels or ())]
-    keys = read_rows(spec, rows, [time], grouped=True)
+    keys = read_rows(spec, rows, [time, WHICH] if spec.labels else [time], grouped=True)
     place = plan.find(keys.times(time))
+    if spec.labels:
+        place = place * spec.n_responses + keys.columns[WHICH].astype(int)
     # A row that is off the schedule has no response, or the fit would have refused it.
     return keys.take(np.flatnonzero(place >= 0)), place[place >= 0]
 
@@ -197,7 +219,7 @@ def _locate(
 def _check_once(spec: ModelSpec, plan: Plan, keys: ModelFrame, cell: Array) -> None:
     counts = np.bincount(cell)
     if counts.max() > 1:
-        subject, visit = divmod(int(counts.argmax()), len(plan))
+        subject, visit = divmod(int(counts.argmax()) // spec.n_responses, len(plan))
         raise ValueError(
             f"Subject {quote(keys.labels[subject])} has several rows at {spec.scale.name} = "
             f"{plan.labels[visit]}. Dropout needs at most one row for each planned visit."
@@ -205,16 +227,19 @@ def _check_once(spec: ModelSpec, plan: Plan, keys: ModelFrame, cell: Array) -> N
 
 
 def _completed(
-    column: pd.Series, cell: Array, shape: tuple[int, int], *, can_fill: bool
+    column: pd.Series, cell: Array, shape: tuple[int, int, int], *, can_fill: bool
 ) -> pd.Series:
-    """Place a column on the grid, and fill it in if the subject or the visit determines it."""
+    """Place a column on the grid, and fill it in if the subject or the visit determines it.
+
+    The grid's axes are the subjects, the visits and the responses.
+    """
     donor, has_value = np.full(math.prod(shape), -1), ~_is_missing(column)
     donor[cell[has_value]] = np.flatnonzero(has_value)
     donor = donor.reshape(shape)
     if can_fill and (donor < 0).any():
         with suppress(TypeError):  # values such as lists cannot be compared
             codes = np.append(pd.factorize(column)[0], -1)
-            for axis in (1, 0):
+            for axis in _CONSTANT_OVER:
                 any_one = donor.max(axis=axis, keepdims=True)
                 if ((codes[donor] == codes[any_one]) | (donor < 0)).all():
                     donor = np.where(donor < 0, any_one, donor)

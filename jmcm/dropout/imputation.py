@@ -3,6 +3,7 @@
 import ast
 import zlib
 from collections import Counter
+from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Self
@@ -14,7 +15,9 @@ from jmcm.arguments import check_count
 from jmcm.core.memory import check_request
 from jmcm.core.panel import Covariates, Panel
 from jmcm.data.frames import get_column, plain_columns
+from jmcm.data.model_frame import RESPONSE, WHICH
 from jmcm.design.attendance import new_panel
+from jmcm.design.multivariate.stacking import VALUE
 from jmcm.design.response import as_labels
 from jmcm.dropout.assumptions import ASSUMPTIONS, Assumption, regression_on
 from jmcm.dropout.discrete import DiscreteImputer, check_discrete
@@ -22,6 +25,7 @@ from jmcm.dropout.grid import CompletedGrid
 from jmcm.dropout.plan import Plan
 from jmcm.dropout.refitting import ImputationFit, estimable_means
 from jmcm.dropout.scenario import Scenario
+from jmcm.formula.expression import Expression
 from jmcm.inference.estimates import Estimates
 from jmcm.observations.traits import Feature
 from jmcm.resampling.replicates import WithReplacement, replicate
@@ -56,7 +60,7 @@ class Imputer:
             scenario.is_shifted * scenario.shift[:, None],
         )
         self.units = _units(grid)
-        self.order = grid.plan.order
+        self.order = grid.order
         self.incomplete = np.flatnonzero(np.isnan(grid.response).any(axis=1))
         self.before = ~scenario.is_affected[self.incomplete]
         self.is_seen = ~np.isnan(grid.response[self.incomplete])
@@ -213,16 +217,9 @@ def impute(
         raise ValueError(
             "The data have a column 'imputed', which impute() would replace. Rename it."
         )
-    response = grid.spec.description.mean.response
-    assert response is not None
-    is_column = isinstance(response.tree, ast.Name)
 
     def labelled(values: Array) -> pd.DataFrame:
-        frame = grid.frame.copy()
-        frame[response.variables[0].name if is_column else response.name] = as_labels(
-            grid.spec, values.ravel()
-        )
-        frame["imputed"] = np.isnan(grid.response).ravel()
+        frame = _completed_frame(grid, values.ravel())
         frame.attrs["notes"] = scenario.notes()
         return frame
 
@@ -244,6 +241,34 @@ def impute(
     plan = Draws.of(int(units.max()) + 1, count, rng)
     draws = replicate(plan, partial(draw, imputer), n_jobs, "imputations")[0]
     return [labelled(values) for values in draws.values()]
+
+
+def _completed_frame(grid: CompletedGrid, values: Array) -> pd.DataFrame:
+    """Put the completed responses beside the user's columns, in wide or in long form."""
+    description, is_imputed = grid.spec.description, np.isnan(grid.response).ravel()
+    frame, responses = grid.frame.copy(), description.responses
+    if responses is None:
+        assert description.mean.response is not None
+        frame[_column_of(description.mean.response)] = as_labels(grid.spec, values)
+        return frame.assign(imputed=is_imputed)
+    added = [VALUE, RESPONSE, WHICH]
+    frame = frame.drop(columns=[name for name in added if name != responses.column])
+    if not responses.is_wide:
+        frame[_column_of(responses.expressions[0])] = values
+        return frame.assign(imputed=is_imputed)
+    size = len(responses.labels)
+    frame = frame.iloc[::size].reset_index(drop=True)
+    for k, expression in enumerate(responses.expressions):
+        frame[_column_of(expression)] = values[k::size]
+    frame["imputed"] = np.any(is_imputed.reshape(-1, size), axis=1)
+    for k, label in enumerate(responses.labels):
+        frame[f"imputed({label})"] = is_imputed[k::size]
+    return frame
+
+
+def _column_of(response: Expression) -> Hashable:
+    is_column = isinstance(response.tree, ast.Name)
+    return response.variables[0].name if is_column else response.name
 
 
 @dataclass(frozen=True)

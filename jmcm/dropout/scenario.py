@@ -120,11 +120,14 @@ class Scenario:
         notes = [f"The planned visits are {visits}.", *self.grid.notes]
         if others := [name for name in self.in_reference if name != self.column]:
             notes.append(f"The arm determines {listing(others)}, which change with it.")
-        response = self.grid.spec.description.mean.response
-        if response is not None and not isinstance(response.tree, ast.Name):
-            notes.append(
-                f"The response is imputed and analysed on the model's scale, {response.name}."
-            )
+        description = self.grid.spec.description
+        several = description.responses
+        for response in several.expressions if several else [description.mean.response]:
+            if response is not None and not isinstance(response.tree, ast.Name):
+                notes.append(
+                    "The response is imputed and analysed on the model's scale, "
+                    f"{response.name}."
+                )
         changes = [
             np.isin(each, (MAR, "copy_reference"), invert=True)
             for each in self.assumptions.values()

@@ -21,6 +21,7 @@ from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.band_degrees import band_inputs
 from jmcm.inference.intervals.combinations import ALL, combination_errors, linearized
 from jmcm.inference.intervals.scale import Scale
+from jmcm.inference.means.by_response import with_response
 from jmcm.inference.means.estimation import Combinations, shown_variables
 from jmcm.inference.means.grid import ReferenceGrid
 from jmcm.inference.means.scales import CORRELATION, SD, total_scale
@@ -215,10 +216,12 @@ def total_means(
             f"component={component!r} takes no slope=. Contrast its values at two times, or "
             "at two values of the variable."
         )
-    shown, n_by = shown_variables(factor, by, at)
+    shown, n_by, at = with_response(
+        estimates.spec, component, *shown_variables(factor, by, at), at or {}
+    )
     uses_mean = bool((noise := LatentNoise.of_rows(estimates)) and noise.source)
     frame, averages, index, held = total_grid(
-        estimates.design, component, shown, at or {}, weights, uses_mean
+        estimates.design, component, shown, at, weights, uses_mean
     )
     _, covariates, rows = Totals.of(estimates, frame, component).expansion()
     averages = sparse.csr_array(averages @ rows)

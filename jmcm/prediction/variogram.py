@@ -1,15 +1,18 @@
 """The variogram of the residuals, fitted beside observed."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from jmcm.arguments import check_count
+from jmcm.data.model_frame import RESPONSE
 from jmcm.data.subject_levels import subject_levels
 from jmcm.design.timing import warn_without_time
 from jmcm.inference.diagnostics.sample_covariance import bin_values
 from jmcm.inference.estimates import Estimates
+from jmcm.inference.means.by_response import response_keys
 from jmcm.prediction.covariances import inflation
 from jmcm.prediction.moments import ResidualPairs
 from jmcm.typing import Array
@@ -23,8 +26,20 @@ Bins = int | Sequence[float] | Array | None
 def variogram(estimates: Estimates, bins: Bins, by: Hashable) -> pd.DataFrame:
     """Average half the squared differences of residuals, and their expectations, by lag."""
     _check_has_variogram(estimates)
+    if estimates.spec.labels and by in response_keys(estimates.spec):
+        by = None  # as the table is by response in any case
     levels, codes = subject_levels(estimates.rows("A variogram")[0], by)
     pairs = ResidualPairs.of(estimates, "A variogram", every_subject=True)
+    which = estimates.rows("A variogram")[1].which
+    if which is not None:  # a difference of two responses would mix their units
+        which = which[pairs.rows]
+        is_own = which[pairs.later] == which[pairs.earlier]
+        pairs = replace(
+            pairs,
+            later=pairs.later[is_own],
+            earlier=pairs.earlier[is_own],
+            correlation=pairs.correlation[is_own],
+        )
     if not len(pairs.later):
         raise ValueError("A variogram needs a subject who has two rows.")
     later, earlier, variance = pairs.later, pairs.earlier, pairs.variance
@@ -37,13 +52,18 @@ def variogram(estimates: Estimates, bins: Bins, by: Hashable) -> pd.DataFrame:
         }
     )
     cell = _bin_of(table["lag"].to_numpy(), bins)
-    keys = [cell] if by is None else [codes[pairs.rows[later]], cell]
+    factors: list[tuple[Hashable, Array, Iterable[Hashable]]] = []
+    if which is not None:
+        factors.append((RESPONSE, which[later], estimates.spec.labels))
+    if by is not None:
+        factors.append((by, codes[pairs.rows[later]], levels))
+    keys = [*(key for _, key, _ in factors), cell]
     grouped = table[cell >= 0].groupby([key[cell >= 0] for key in keys])
     means = grouped.mean()
     means.insert(1, "pairs", grouped.size())
-    if by is None:
-        return means.rename_axis("bin")
-    return means.rename(index=dict(enumerate(levels)), level=0).rename_axis([by, "bin"])
+    for place, (_, _, labels) in enumerate(factors):
+        means = means.rename(index=dict(enumerate(labels)), level=place)
+    return means.rename_axis([*(name for name, _, _ in factors), "bin"])
 
 
 def _check_has_variogram(estimates: Estimates) -> None:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from jmcm.design.multivariate.stacking import several_responses_error
 from jmcm.design.timing import warn_without_time
 from jmcm.prediction.centiles import centiles, z_scores
 from jmcm.reporting.plots.centiles import plot_centiles
@@ -51,6 +52,7 @@ class CentileMethods(ParameterResults):
         >>> result.centiles({"age": 10}, q=[0.1, 0.9]).round(1).to_numpy().tolist()
         [[20.1, 26.6]]
         """
+        self._check_one_response("centiles()")
         return centiles(self._estimates, data, q, given)
 
     def z_scores(
@@ -72,6 +74,7 @@ class CentileMethods(ParameterResults):
             With the index of `data`, and NaN for an incomplete or a censored row. Under a
             decreasing transform such as ``I(1 / y)``, a larger ``y`` has the larger score.
         """
+        self._check_one_response("z_scores()")
         return z_scores(self._estimates, data, conditional)
 
     def plot_centiles(
@@ -98,5 +101,14 @@ class CentileMethods(ParameterResults):
         -------
         matplotlib.figure.Figure
         """
+        self._check_one_response("plot_centiles()")
         warn_without_time(self._estimates.spec.scale.name, "A centile chart")
         return plot_centiles(self._estimates, subjects, q, at, axes)
+
+    def _check_one_response(self, purpose: str) -> None:
+        if self._estimates.spec.labels:
+            raise several_responses_error(
+                purpose,
+                "centiles rank the values of one. Fit that one alone, or use "
+                "get_prediction(given=...) for prediction intervals.",
+            )

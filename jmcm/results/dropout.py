@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, overload
 import pandas as pd
 
 from jmcm.arguments import folded
+from jmcm.design.multivariate.stacking import several_responses_error
 from jmcm.dropout.analysis import read_covariates
 from jmcm.dropout.assumptions import ASSUMPTIONS, MAR
 from jmcm.dropout.comparisons import Sensitivity
@@ -108,6 +109,13 @@ class DropoutMethods(ParameterResults):
             transformed response is imputed on the model's scale, in a column named like
             ``log(y)``. Any remarks are in the frame's ``attrs["notes"]``.
 
+        Notes
+        -----
+        Several responses are imputed only under ``"mar"``, each from all of the subject's
+        values, and at attended visits too. Under ``mvbind``, ``imputed`` marks the rows with
+        any imputed value, and a column ``imputed(a)`` marks those of the response a. Under
+        ``responses=`` there is a row for each subject, visit and response.
+
         References
         ----------
         Carpenter, Roger and Kenward (2013). Analysis of longitudinal trials with protocol
@@ -124,8 +132,14 @@ class DropoutMethods(ParameterResults):
         >>> result.impute()["imputed"].sum().item()
         30
         """
+        is_beyond_mar = folded(assumption) != MAR or events is not None or bool(delta)
+        if is_beyond_mar and self._estimates.spec.labels:
+            raise several_responses_error(
+                "impute() with events=, delta= or an assumption other than 'mar'",
+                "an event and its effect are defined for one response. Fit that one alone.",
+            )
         grid = completed_grid(self._estimates, "impute()").without_unusable()
-        if folded(assumption) != MAR or events is not None or delta:
+        if is_beyond_mar:
             grid.plan.check_ordered("An assumption about dropout")
         scenario = Scenario.of(grid, [assumption], arm, reference, events, delta)
         return impute(self._estimates, scenario, n_draws, rng, n_jobs)
@@ -189,6 +203,12 @@ class DropoutMethods(ParameterResults):
         >>> analysis.summary_frame()["estimate"].round(2).tolist()[-2:]
         [-0.02, -0.19]
         """
+        if self._estimates.spec.labels:
+            raise several_responses_error(
+                "sensitivity()",
+                "its assumptions and its comparison of the arms are defined for one response. "
+                "Fit that one alone, or use impute() under 'mar' and pool().",
+            )
         if arm is None or reference is None:
             raise ValueError(
                 "sensitivity() needs the column of the arm, and its reference level."

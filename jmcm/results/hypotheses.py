@@ -237,6 +237,12 @@ class InferenceMethods(ParameterResults):
         For an ordinal response the mean of the thresholds is subtracted, as in emmeans. Beside
         random effects, the variance and the dependence are those of the residuals.
 
+        Several responses are never averaged: ``response`` comes first in `by`, unless it is
+        named there or is the `factor`, and `at` may choose some of its levels. For the
+        dependence and the correlation these are the pairs ``"a -> b"``. A covariate that
+        differs between the responses of a visit, such as a baseline, is held at each one's own
+        mean.
+
         Parameters
         ----------
         factor : str or list of str

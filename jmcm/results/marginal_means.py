@@ -1,7 +1,6 @@
 """Marginal means and their contrasts, as labelled values, a table and a figure."""
 
 from collections.abc import Hashable
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -114,7 +113,8 @@ class MarginalMeans:
 
         Contrasts of logarithms become ratios: of means, rates, odds or geometric means. The
         title of the table says which. Slopes become such ratios per unit of their variable.
-        The means of an ordinal response become the probability of each class.
+        The means of an ordinal response become the probability of each class. Each of several
+        responses has its own transform undone; the index keeps its label, such as ``log(y)``.
 
         Parameters
         ----------
@@ -186,6 +186,8 @@ class MarginalMeans:
     ) -> "Figure":
         """Draw the estimates and their intervals, along the visits if they are a variable.
 
+        Each of several responses has its own panel, and so needs its own axes.
+
         Parameters
         ----------
         ax, axes : Axes, optional
@@ -199,7 +201,7 @@ class MarginalMeans:
         Figure
         """
         return plot_means(
-            replace(self._source, index=self._source.printed_index),
+            self._source,
             self._source.estimate_set.intervals(alpha, simultaneous),
             one_axes(ax, axes),
         )

@@ -209,7 +209,8 @@ class ReportMethods(ParameterResults):
             A row for each bin that holds a pair of one subject's rows, with the level of `by`
             first in the index. ``lag`` is the mean lag of its ``pairs``, ``observed`` is the
             mean of half the squared difference of their residuals, and ``fitted`` is the
-            model's expectation of that, over the same pairs.
+            model's expectation of that, over the same pairs. Each of several responses has its
+            own rows, from its own pairs, with ``response`` first in the index.
 
         References
         ----------

@@ -46,7 +46,7 @@ FIELDS = {
     "totals": "n_rows n_subjects most_rows shortest_lag longest_lag total_span response_sum "
     "response_low response_high n_clusters smallest_cluster largest_cluster n_left n_right "
     "n_further",
-    "column summary": "counts mean sd is_binned",
+    "column summary": "counts mean sd is_binned by_response",
     "procedure": "method controls options",
     "controls": "start maxiter tol starts",
     "mean curve": "smoother coefficients remainder design influence resid autoregression",

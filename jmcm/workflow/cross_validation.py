@@ -1,5 +1,6 @@
 """Cross-validation over subjects."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -10,6 +11,7 @@ import scipy
 
 from jmcm.arguments import check_count
 from jmcm.core.panel import Panel
+from jmcm.data.model_frame import RESPONSE
 from jmcm.data.portable import PortableTables
 from jmcm.model import JointModel
 from jmcm.model.fitting import fit_model
@@ -48,6 +50,10 @@ class CrossValidation(PortableTables):
     by_subject : DataFrame
         Each subject's ``fold``, ``rows``, ``squared_error``, ``covariance_error`` and
         ``llf``.
+    by_response : DataFrame or None
+        With several responses, the ``rows``, ``press`` and ``mspe`` of each. They have their
+        own units, so the squared and the covariance errors above are then NaN. Compare such
+        models by `llf`, or by this table.
     """
 
     press: float
@@ -57,6 +63,7 @@ class CrossValidation(PortableTables):
     n_failed: int
     failures: pd.Series = field(repr=False)
     by_subject: pd.DataFrame = field(repr=False)
+    by_response: pd.DataFrame | None = field(default=None, repr=False)
 
 
 def cross_validate(
@@ -116,30 +123,51 @@ def cross_validate(
     plan = Folds.of(n_units, n_folds, rng)
     outcomes, failures = replicate(plan, partial(_hold_out, refitter), n_jobs, "folds")
     fold = plan.fold[refitter.panel.units]
-    errors = np.full((len(fold), 3), np.nan)
+    panel = refitter.panel
+    errors, squares = np.full((len(fold), 3), np.nan), np.full(len(panel.time), np.nan)
     for number, outcome in outcomes.items():
-        errors[fold == number] = outcome
+        errors[fold == number], squares[fold.repeat(panel.sizes) == number] = outcome
+    is_done, by_response = ~np.isnan(errors[:, 0]), None
+    if panel.which is not None:
+        by_response = _by_response(estimates.spec.labels, panel.which, squares)
+        errors[:, :2] = np.nan
     labels = estimates.rows("Cross-validation")[0].table.labels
     table = pd.DataFrame(errors, labels, ["squared_error", "covariance_error", "llf"])
     table.insert(0, "fold", fold)
-    table.insert(1, "rows", refitter.panel.sizes)
-    done = table.dropna(subset="squared_error")
+    table.insert(1, "rows", panel.sizes)
+    done = table[is_done]
+    press = float(done["squared_error"].sum(skipna=False))
     return CrossValidation(
-        press=float(done["squared_error"].sum()),
-        mspe=float(done["squared_error"].sum() / done["rows"].sum()),
+        press=press,
+        mspe=float(press / done["rows"].sum()),
         covariance_error=float(done["covariance_error"].mean()),
         llf=float(done["llf"].sum(skipna=False)),
         n_failed=len(failures),
         failures=failures,
         by_subject=table,
+        by_response=by_response,
     )
 
 
-def _hold_out(refitter: Refitter, units: Array) -> Array:
-    panel = refitter.panel
-    return _errors(
-        refitter(units), panel.take(np.flatnonzero(~np.isin(panel.units, units)))
+def _by_response(
+    labels: Sequence[Hashable], which: Array, squares: Array
+) -> pd.DataFrame:
+    """Total the squared errors of each response. Those of a failed fold are NaN."""
+    is_done = ~np.isnan(squares)
+    rows = np.bincount(which[is_done], minlength=len(labels))
+    press = np.bincount(which[is_done], squares[is_done], len(labels))
+    table = pd.DataFrame(
+        {"rows": rows, "press": press}, pd.Index(list(labels), name=RESPONSE)
     )
+    return table.assign(mspe=table["press"] / table["rows"])
+
+
+def _hold_out(refitter: Refitter, units: Array) -> tuple[Array, Array]:
+    """Return the errors of each subject that is held out, and each row's squared error."""
+    panel, predictor = refitter.panel, refitter(units)
+    held = panel.take(np.flatnonzero(~np.isin(panel.units, units)))
+    squares = predictor.raw_residuals(held) ** 2
+    return _errors(predictor, held, squares), squares
 
 
 def _log_likelihoods(predictor: Predictor, panel: Panel) -> Array:
@@ -156,9 +184,9 @@ def _log_likelihoods(predictor: Predictor, panel: Panel) -> Array:
     return (values / np.bincount(block))[block]
 
 
-def _errors(predictor: Predictor, panel: Panel) -> Array:
+def _errors(predictor: Predictor, panel: Panel, squares: Array) -> Array:
     errors = np.full((len(panel.sizes), 3), np.nan)
-    errors[:, 0] = np.add.reduceat(predictor.raw_residuals(panel) ** 2, panel.starts)
+    errors[:, 0] = np.add.reduceat(squares, panel.starts)
     errors[:, 2] = _log_likelihoods(predictor, panel)
     if not predictor.model.is_direct:  # the covariance is not that of the responses
         return errors

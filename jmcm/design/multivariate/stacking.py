@@ -139,7 +139,12 @@ class Responses:
         if self.is_wide:
             return self.each_at(frame)
         column = get_column(frame, self.column)
-        return self.labelled(frame, _codes(column, self.labels, self.column))
+        return self._labelled(frame, _codes(column, self.labels, self.column))
+
+    def with_labels(self, frame: pd.DataFrame, name: Hashable) -> pd.DataFrame:
+        """Give a frame the columns `keys`, from one column that names each row's response."""
+        codes = _codes(get_column(frame, name), self.labels, name)
+        return self._with_keys(frame, codes)
 
     def check_has_values(self, stacked: pd.DataFrame) -> None:
         """Refuse a frame of observed visits that has none of the responses."""
@@ -152,10 +157,7 @@ class Responses:
 
     def each_at(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Repeat each row of a frame for every response."""
-        stacked = self.labelled(*_repeated(frame, len(self.labels)))
-        if not self.is_wide:
-            stacked[self.column] = stacked[RESPONSE]
-        return stacked
+        return self._with_keys(*_repeated(frame, len(self.labels)))
 
     def column_of_pairs(self, frame: pd.DataFrame) -> Hashable:
         """Find the column, if there is one, in which a frame of pairs names their responses."""
@@ -194,8 +196,13 @@ class Responses:
         numbers = rows.groupby(table.subject).rank("dense").to_numpy()
         return replace(table, columns=table.columns | {RowOrder(): numbers})
 
-    def labelled(self, frame: pd.DataFrame, codes: Array) -> pd.DataFrame:
-        """Say which response each row of a frame holds."""
+    def _with_keys(self, frame: pd.DataFrame, codes: Array) -> pd.DataFrame:
+        stacked = self._labelled(frame, codes)
+        if not self.is_wide:
+            stacked[self.column] = stacked[RESPONSE]
+        return stacked
+
+    def _labelled(self, frame: pd.DataFrame, codes: Array) -> pd.DataFrame:
         which = np.where(codes < 0, np.nan, codes)
         added: dict[str, Any] = {RESPONSE: self.as_category(codes), WHICH: which}
         return frame.assign(**added)
@@ -229,6 +236,13 @@ class Responses:
         return ModelFrame.read(
             frame, needed, text_allowed=expression.used_as_text, responses=names
         )
+
+
+def several_responses_error(what: str, reason: str) -> ValueError:
+    """Make the refusal of a call that takes only one response."""
+    return ValueError(
+        f"{what} cannot take several responses, from mvbind() or responses=: {reason}"
+    )
 
 
 def _repeated(frame: pd.DataFrame, count: int) -> tuple[pd.DataFrame, Array]:

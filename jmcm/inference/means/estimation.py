@@ -27,6 +27,14 @@ from jmcm.inference.intervals.multiplicity import (
     check_adjustment,
 )
 from jmcm.inference.intervals.scale import Scale
+from jmcm.inference.means.by_response import (
+    alone,
+    by_row,
+    joined_title,
+    response_level,
+    shared_scale,
+    with_response,
+)
 from jmcm.inference.means.contrasts import contrast_matrix, ratio_labels
 from jmcm.inference.means.expected import expected_rows, less_mean_threshold
 from jmcm.inference.means.grid import ReferenceGrid, reference_grid
@@ -101,10 +109,10 @@ class Combinations:
         slope: Hashable,
     ) -> Self:
         """Average a component, or its slope, over the reference grid."""
-        shown, n_by = shown_variables(factor, by, at)
-        grid = reference_grid(
-            estimates.design, component, shown, at or {}, weights, slope
+        shown, n_by, at = with_response(
+            estimates.spec, component, *shown_variables(factor, by, at), at or {}
         )
+        grid = reference_grid(estimates.design, component, shown, at, weights, slope)
         return cls(
             estimates,
             component,
@@ -279,7 +287,19 @@ class Combinations:
             )
         means, weights = self.origin
         linear = self._combine(means)
-        scale = measure_scale(self.estimates, self.component, measure, linear)
+        if (labels := self._labels_in(self.grid.index)) is None:
+            scale = measure_scale(self.estimates, self.component, measure, linear)
+        else:
+            scales = {
+                label: measure_scale(
+                    alone(self.estimates, label),
+                    "mean",
+                    measure,
+                    linear[labels == label],
+                )
+                for label in labels.unique()
+            }
+            scale = by_row(scales, labels)
         slopes = sparse.diags_array(np.nan_to_num(scale.derivative(linear)))
         return replace(
             self,
@@ -316,7 +336,24 @@ class Combinations:
     def printed_index(self) -> pd.Index:
         """The labels for a table or a plot, where a ratio of two levels reads "a / b"."""
         is_ratio = self.is_contrast and self.scale != Scale()
-        return self._with_ratio_labels(self.index) if is_ratio else self.index
+        index = self._with_ratio_labels(self.index) if is_ratio else self.index
+        labels, responses = (
+            self._labels_in(self.index),
+            self.estimates.spec.description.responses,
+        )
+        if labels is None or responses is None or not responses.is_wide:
+            return index
+        # A back-transformed row is named for what it now measures: "y", and not "log(y)".
+        rows = []
+        for label, plain, as_ratio in zip(labels, self.index, index, strict=True):
+            scale, title = self.by_response[label]
+            row = plain if scale == Scale() else as_ratio
+            parts = list(row) if index.nlevels > 1 else [row]
+            if self.is_transformed or self.differences is not None:
+                parts[index.names.index(labels.name)] = title.partition(": ")[2]
+            rows.append(tuple(parts))
+        printed = pd.MultiIndex.from_tuples(rows, names=index.names)
+        return printed if index.nlevels > 1 else printed.get_level_values(0)
 
     def _with_ratio_labels(self, index: pd.Index) -> pd.Index:
         if self.as_ratios is None:
@@ -402,8 +439,34 @@ class Combinations:
         )
 
     @cached_property
+    def by_response(self) -> dict[Hashable, tuple[Scale, str]]:
+        """The scale and the title of each response, for the means of several."""
+        labels = self._labels_in(self.grid.index)
+        return {
+            label: self._describe(alone(self.estimates, label))
+            for label in ([] if labels is None else labels.unique())
+        }
+
+    def _labels_in(self, index: pd.Index) -> pd.Index | None:
+        """Return each row's response, if the rows are means of several."""
+        level = response_level(self.estimates.spec, index)
+        if level is None or self.component != "mean":
+            return None
+        return index.get_level_values(index.names.index(level))
+
+    @cached_property
     def _described(self) -> tuple[Scale, str]:
-        given = self.estimates, self.component
+        if not self.by_response:
+            return self._describe(self.estimates)
+        scales = {label: scale for label, (scale, _) in self.by_response.items()}
+        labels = self._labels_in(self.index)
+        return (
+            shared_scale(scales) if labels is None else by_row(scales, labels),
+            joined_title([title for _, title in self.by_response.values()]),
+        )
+
+    def _describe(self, estimates: Estimates) -> tuple[Scale, str]:
+        given = estimates, self.component
         if self.differences is not None:
             _, kind, name = response_scale(*given)
             if self.measure == "difference":

@@ -20,6 +20,7 @@ from jmcm.design.spec import ModelSpec
 from jmcm.design.summaries import FEW_VALUES
 from jmcm.formula.expression import Inputs
 from jmcm.formula.scope import FIRST, SIDES, Variable
+from jmcm.inference.means.by_response import response_keys, stack_grid
 from jmcm.inference.means.slopes import differentiate
 from jmcm.typing import Array
 
@@ -70,8 +71,14 @@ def reference_grid(
     spec, variables = design.spec, _variables(design.spec, component)
     deviations = _deviations(spec, component)
     variables |= {name: column for name, (column, _) in deviations.items()}
+    is_previous = component == "dependence" and spec.description.most_steps
+    counting = ["step"] if is_previous and "step" in at else []
+    if slope in response_keys(spec):
+        raise ValueError(
+            f"slope= needs a numeric variable, and {slope!r} is a category."
+        )
     for name in [*shown, *at, *[slope] * (slope is not None)]:
-        if name not in variables and not (
+        if name not in [*variables, *response_keys(spec), *counting] and not (
             name in at and _places_a_pair(spec, name, component)
         ):
             raise unknown(f"variable of the {component}", name, variables)
@@ -80,6 +87,7 @@ def reference_grid(
     frame, labels = cross(values, shown, at)
     for name, (column, mean) in held.items():
         frame[_name(column)] = frame[_name(mean)] + frame[name]
+    frame = stack_grid(design, component, frame, [*shown, *at])
     inputs = _read(spec, component, frame)
     shares = np.ones(len(frame))
     if weights == "proportional" and categories:
@@ -131,6 +139,8 @@ def _grid_values(
     values = {name: listed_values(name, given) for name, given in at.items()}
     categories = []
     for name, variable in variables.items():
+        if name in response_keys(spec):  # whose levels are always in `at`
+            continue
         if variable.role != "column" and name == FIRST.name:
             # Unless it is asked for, or the times settle it, the visit is not the first.
             if (
@@ -329,7 +339,7 @@ def _read(spec: ModelSpec, component: str, frame: pd.DataFrame) -> Inputs:
         ]
         if needed and sum(_places_a_pair(spec, name, component) for name in frame) < 2:
             sides = [f"{side}({spec.scale.name})" for side in SIDES]
-            wanted = sides if {"pair", "cell"} & set(needed) else needed
+            wanted = sides if {"pair", "cell", "stacked cell"} & set(needed) else needed
             raise ValueError(
                 f"Say at which pairs of visits: give {listing(wanted)} in at=."
             )

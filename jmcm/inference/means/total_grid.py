@@ -14,6 +14,7 @@ from jmcm.design.design import Design
 from jmcm.design.newdata import as_time, read_rows
 from jmcm.formula.expression import Inputs
 from jmcm.formula.scope import Variable
+from jmcm.inference.means.by_response import response_keys, stack_grid
 from jmcm.inference.means.grid import (
     as_averages,
     cross,
@@ -40,14 +41,17 @@ def total_grid(
     check_choice("value of weights", weights, ("equal", "proportional"))
     spec, known, courses = design.spec, design.all_known, design.time_courses
     covariates = [*known.constant, *known.by_visit, *known.unknown]
-    stand_ins = _stand_ins_for_time(design, [*shown, *at], covariates)
-    _check_names(design, component, [*shown, *at], [*covariates, *stand_ins], uses_mean)
+    named = [name for name in [*shown, *at] if name not in response_keys(spec)]
+    stand_ins = _stand_ins_for_time(design, named, covariates)
+    _check_names(design, component, named, [*covariates, *stand_ins], uses_mean)
     values = {name: listed_values(name, given) for name, given in at.items()}
     if "lag" in shown and "lag" not in at:
         raise ValueError("Give the values of lag, as in at={'lag': [1, 2]}.")
     categories = []
     for name in dict.fromkeys([*shown, *covariates]):
-        if name in ("lag", spec.scale.name) or (name in courses and name not in shown):
+        if name in ("lag", spec.scale.name, *response_keys(spec)) or (
+            name in courses and name not in shown
+        ):
             continue
         variable = Variable(name)
         is_category = _is_category(design, name)
@@ -99,7 +103,7 @@ def total_grid(
             design, categories, Inputs.of_columns(table.columns, len(table))
         )
     is_kept = np.ones(len(frame), dtype=bool)
-    has_lags = "lag" in frame and (frame["lag"] > frame["lag"] * 0).all()
+    has_lags = "lag" in frame and (frame["lag"] >= frame["lag"] * 0).all()
     if is_open and has_lags and design.grid is not None:
         # Each lag is averaged over the visits that have another one so much later.
         is_kept = _is_inside(design, frame)
@@ -109,11 +113,18 @@ def total_grid(
                 f"the lag {listing(frame['lag'][~is_kept].tail(1))}."
             )
     averages = as_averages((shares * is_kept).reshape(len(labels), -1))
+    stacked = stack_grid(design, component, frame, [*shown, *at])
+    own = [
+        name
+        for name in covariates
+        if name in values and not stacked[name].equals(frame[name])
+    ]
+    held = {name: each for name, each in values.items() if name not in own}
     return (
-        frame[is_kept],
+        stacked[is_kept],
         averages[:, is_kept],
         labels,
-        _describe(values, shown, moving),
+        _describe(held, shown, moving, own),
     )
 
 
@@ -121,6 +132,7 @@ def _describe(
     values: Mapping[Hashable, pd.Index],
     shown: Sequence[Hashable],
     moving: list[Hashable],
+    by_response: list[Hashable],
 ) -> str:
     """Say what is done with the variables that do not label the means."""
     held = [
@@ -135,6 +147,7 @@ def _describe(
     ]:
         held.append(f"the average over {' and '.join(map(str, averaged))}")
     held += [f"{name} at its mean for the time" for name in moving]
+    held += [f"{name} at its mean for the response" for name in by_response]
     return ", ".join(held)
 
 

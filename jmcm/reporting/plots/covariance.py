@@ -1,7 +1,7 @@
 """The response's standard deviation, correlation and variogram, fitted beside observed."""
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -76,7 +76,22 @@ def plot_covariance(estimates: Estimates, axes: AxesLike, by: Hashable) -> "Figu
 def plot_variogram(
     estimates: Estimates, table: pd.DataFrame, ax: AxesLike, by: Hashable
 ) -> "Figure":
-    """Draw a table of the variogram against lag."""
+    """Draw a table of the variogram against lag, with a panel for each of several responses."""
+    tables: dict[Any, pd.DataFrame] = {estimates.response_name: table}
+    if estimates.spec.labels:
+        by = by if table.index.nlevels > 2 else None
+        each = table.groupby(level=0, sort=False)
+        tables = {label: part.droplevel(0) for label, part in each}
+    figure, axes = get_axes(ax, len(tables), width=1.3)
+    for panel, (name, own) in zip(axes, tables.items(), strict=False):
+        _draw_variogram(panel, own, by)
+        panel.set(
+            xlabel=lag_label(estimates.design), title=plain(f"Variogram of {name}")
+        )
+    return figure
+
+
+def _draw_variogram(ax: "Axes", table: pd.DataFrame, by: Hashable) -> None:
     parts = (
         {None: table} if by is None else dict(list(table.groupby(level=0, sort=False)))
     )
@@ -84,17 +99,13 @@ def plot_variogram(
         (part["lag"].to_numpy(), part[["observed", "fitted"]].to_numpy().T)
         for part in parts.values()
     ]
-    figure, axes = get_axes(ax, 1, width=1.3)
-    lines = _draw_levels(axes[0], curves, list(parts), by)
-    tick_like(axes[0], table["lag"])
-    axes[0].set(
-        xlabel=lag_label(estimates.design),
+    lines = _draw_levels(ax, curves, list(parts), by)
+    tick_like(ax, table["lag"])
+    ax.set(
         ylabel="half the squared difference of residuals",
-        title=plain(f"Variogram of {estimates.response_name}"),
         ylim=(0, 1.1 * max(values.max() for _, values in curves)),
     )
-    add_legend(axes[0], lines, _legend_title(by))
-    return figure
+    add_legend(ax, lines, _legend_title(by))
 
 
 def _draw_levels(

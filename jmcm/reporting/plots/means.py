@@ -5,11 +5,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from jmcm.inference.intervals.scale import Scale
+from jmcm.inference.means.by_response import OF_PAIRS, response_level
 from jmcm.inference.means.estimation import Combinations
 from jmcm.reporting.plots.axes import add_legend, draw_band, get_axes, plain, tick_like
 from jmcm.typing import Array, AxesLike
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -18,9 +21,35 @@ _MOST_TICKS = 12  # beyond this many values of a numeric variable, a curve gets 
 
 
 def plot_means(means: Combinations, limits: Array, axes: AxesLike) -> "Figure":
-    """Draw the estimates along the time or the lag, or else along the first variable."""
-    figure, (ax, *_) = get_axes(axes, 1, width=1.25)
-    time, labels = means.estimates.spec.scale.name, means.index.to_frame(index=False)
+    """Draw the estimates and their limits, with a panel for each of several responses."""
+    labels = means.printed_index.to_frame(index=False)
+    level = response_level(means.estimates.spec, means.index)
+    # Responses have their own units, but their correlations do not.
+    if level not in means.index.names[: means.n_by] or means.component in OF_PAIRS:
+        figure, (ax, *_) = get_axes(axes, 1, width=1.25)
+        _draw(ax, means, labels, means.values, limits, (means.scale, means.title))
+        return figure
+    codes, responses = pd.factorize(means.index.to_frame(index=False)[level])
+    figure, panels = get_axes(axes, len(responses), width=1.25)
+    for code, (label, ax) in enumerate(zip(responses, panels, strict=False)):
+        own = codes == code
+        rows = labels[own].drop(columns=[level])
+        described = means.by_response.get(label, (means.scale, means.title))
+        _draw(ax, means, rows, means.values[own], limits[own], described)
+        ax.set_title(f"{ax.get_title()}: {plain(labels[level][own].iloc[0])}")
+    return figure
+
+
+def _draw(
+    ax: "Axes",
+    means: Combinations,
+    labels: pd.DataFrame,
+    values: Array,
+    limits: Array,
+    described: tuple[Scale, str],
+) -> None:
+    """Draw some rows along the time or the lag, or else along the first variable."""
+    time, (scale, title) = means.estimates.spec.scale.name, described
     in_time = [name for name in (time, "lag") if name in labels]
     along = max(
         in_time, key=lambda name: labels[name].nunique(), default=labels.columns[0]
@@ -40,13 +69,14 @@ def plot_means(means: Combinations, limits: Array, axes: AxesLike) -> "Figure":
         own = curves == code
         x = places[codes[own]] + step * (code - (len(names) - 1) / 2) * (not is_curve)
         style = "-" if is_curve else "o-" if along == time or is_numeric else "o"
-        lines += ax.plot(x, means.values[own], style, label=plain(name))
+        lines += ax.plot(x, values[own], style, label=plain(name))
         if is_curve:
             draw_band(ax, x, limits[own], lines[-1])
         else:
             ax.vlines(x, *limits[own].T, color=lines[-1].get_color())
     if means.has_tests:
-        ax.axhline(means.scale.function(np.zeros(1))[0], color="0.6", linewidth=0.8)
+        null = scale.function(np.zeros(len(values)))[0]
+        ax.axhline(null, color="0.6", linewidth=0.8)
     if not is_curve:
         ax.set_xticks(places, list(map(plain, ticks)))
     else:
@@ -54,9 +84,8 @@ def plot_means(means: Combinations, limits: Array, axes: AxesLike) -> "Figure":
         tick_like(ax, places if grid is None else grid.times)
     if not is_numeric:
         ax.set_xlim(-0.5, len(ticks) - 0.5)
-    kind, _, quantity = means.title.partition(": ")
+    kind, _, quantity = title.partition(": ")
     quantity += f", for {means.exposure}" * bool(means.exposure)
     ax.set(xlabel=plain(along), ylabel=plain(quantity), title=plain(kind))
     if labels.shape[1]:
         add_legend(ax, lines, ", ".join(map(str, labels.columns)))
-    return figure
