@@ -20,9 +20,10 @@ from jmcm.arguments import caller_level, listing, quote
 from jmcm.core.memory import check_request
 from jmcm.data.columns import is_missing
 from jmcm.data.frames import column_names, get_column, unknown_column
-from jmcm.data.model_frame import WHICH, ModelFrame
+from jmcm.data.model_frame import RESPONSE, WHICH, ModelFrame
 from jmcm.data.visits import Visits
 from jmcm.design.design import Design
+from jmcm.design.multivariate.stacking import DISPLACED
 from jmcm.design.newdata import read_response, read_rows
 from jmcm.design.spec import ModelSpec
 from jmcm.dropout.plan import Plan
@@ -89,7 +90,8 @@ class CompletedGrid:
         response[cell[seen.kept]] = read_response(spec, seen)
         own = spec.description.response_columns[:1]
         if responses := spec.description.responses:
-            own += [each.variables[0].name for each in responses.expressions]
+            measured = [each.variables[0].name for each in responses.expressions]
+            own += [DISPLACED if name == RESPONSE else name for name in measured]
         frame = pd.DataFrame(
             {
                 name: _completed(rows[name], cell, shape, can_fill=name not in own)

@@ -17,7 +17,7 @@ from jmcm.core.panel import Covariates, Panel
 from jmcm.data.frames import get_column, plain_columns
 from jmcm.data.model_frame import RESPONSE, WHICH
 from jmcm.design.attendance import new_panel
-from jmcm.design.multivariate.stacking import VALUE
+from jmcm.design.multivariate.stacking import DISPLACED, VALUE
 from jmcm.design.response import as_labels
 from jmcm.dropout.assumptions import ASSUMPTIONS, Assumption, regression_on
 from jmcm.dropout.discrete import DiscreteImputer, check_discrete
@@ -253,6 +253,7 @@ def _completed_frame(grid: CompletedGrid, values: Array) -> pd.DataFrame:
         return frame.assign(imputed=is_imputed)
     added = [VALUE, RESPONSE, WHICH]
     frame = frame.drop(columns=[name for name in added if name != responses.column])
+    frame = frame.rename(columns={DISPLACED: RESPONSE})
     if not responses.is_wide:
         frame[_column_of(responses.expressions[0])] = values
         return frame.assign(imputed=is_imputed)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jmcm.arguments import check_choice
 from jmcm.core.batch import COMPONENTS
+from jmcm.design.multivariate.stacking import several_responses_error
 from jmcm.design.multivariate.unstacking import Unstacker
 from jmcm.inference.means.scales import TOTALS, check_no_term
 from jmcm.inference.smoothing import without_shrinkage
@@ -307,6 +308,11 @@ class PredictionMethods(ParameterResults):
         -------
         Series
         """
+        if self._estimates.spec.labels:
+            raise several_responses_error(
+                "anova_norms()",
+                "a root mean square would mix their units. Use anova_components().",
+            )
         return (
             self.anova_components(component=component, term=term) ** 2
         ).mean() ** 0.5

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import jmcm
-from tests.responses.by_hand import LABELS, TIMES, long_data
+from tests.responses.by_hand import LABELS, TIMES, long_data, wide_data
 from tests.responses.test_prediction import (
     KEYS,
     STRUCTURES,
@@ -23,7 +23,15 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::statsmodels.tools.sm_exceptions.ModelWarning"
 )
 GRID = pd.MultiIndex.from_product([WIDE.id.unique(), TIMES])
-VALUES = WIDE.set_index(["id", "t"])[LABELS].reindex(GRID).to_numpy().reshape(-1, 12)
+
+
+def on_grid(data):
+    """Give each subject one row, of every response at every visit."""
+    grid = pd.MultiIndex.from_product([data.id.unique(), TIMES])
+    return data.set_index(["id", "t"])[LABELS].reindex(grid).to_numpy().reshape(-1, 12)
+
+
+VALUES = on_grid(WIDE)
 
 
 @pytest.mark.parametrize(
@@ -83,18 +91,23 @@ def test_a_transformed_response_is_imputed_on_the_models_scale(tmp_path):
 @pytest.mark.parametrize("structure", ["ar1", "unstructured", "mcd"])
 @pytest.mark.slow_except("ar1")
 def test_random_imputations_scatter_about_those_means_and_can_be_pooled(structure):
-    result = fit(structure)
+    # With many subjects, the refits add little to the conditional variance.
+    data = wide_data(600)
+    result = jmcm.joint_model(
+        "mvbind(a, b, c) ~ t", data, structure=structure, schedule=True, **KEYS
+    ).fit()
+    values = on_grid(data)
     mean, matrix = means(result, TIMES).ravel(), scale_matrix(result, structure)
     centres, variances, _ = zip(
-        *(conditional(mean, matrix, v) for v in VALUES), strict=True
+        *(conditional(mean, matrix, v) for v in values), strict=True
     )
     frames = result.impute(n_draws=6, rng=0)
     draws = np.array([frame[LABELS].to_numpy().reshape(-1, 12) for frame in frames])
-    is_missing = np.isnan(VALUES)
+    is_missing = np.isnan(values)
     scores = (draws - centres)[:, is_missing] / np.sqrt(np.array(variances)[is_missing])
-    assert abs(scores.mean()) < 0.15
-    assert 0.9 < scores.std() < 1.25
-    assert (draws[:, ~is_missing] == VALUES[~is_missing]).all()
+    assert abs(scores.mean()) < 0.05
+    assert 0.97 < scores.std() < 1.07
+    assert (draws[:, ~is_missing] == values[~is_missing]).all()
 
     fits = [
         jmcm.joint_model("mvbind(a, b, c) ~ t", frame, structure="ar1", **KEYS).fit()
@@ -108,3 +121,20 @@ def test_random_imputations_scatter_about_those_means_and_can_be_pooled(structur
     assert_allclose(
         slopes.summary_frame().std_err["b"], pooled.std_err[name], rtol=1e-6
     )
+
+
+def test_a_users_own_column_named_response_comes_back():
+    data = WIDE.rename(columns={"a": "response"})
+    found = (
+        jmcm.joint_model("mvbind(response, b, c) ~ t", data, structure="ar1", **KEYS)
+        .fit()
+        .impute()
+    )
+    assert_allclose(found.response, fit("ar1").impute().a, atol=1e-6)
+    data = WIDE.assign(response=WIDE.arm)
+    found = (
+        jmcm.joint_model("mvbind(a, b) ~ t", data, structure="ar1", **KEYS)
+        .fit()
+        .impute()
+    )
+    assert found.response.equals(found.arm)

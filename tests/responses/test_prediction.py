@@ -18,7 +18,7 @@ from tests.responses.by_hand import LABELS, TIMES, long_data, wide_data
 pytestmark = pytest.mark.filterwarnings(
     "ignore::statsmodels.tools.sm_exceptions.ModelWarning"
 )
-WIDE = wide_data()
+WIDE = wide_data(100)
 LONG = long_data(WIDE)
 PAIRS = [f"{one} -> {other}" for one in LABELS for other in LABELS]
 STRUCTURES = ["ar1", "separable", "unstructured", "mcd", "ma", "acd"]
@@ -190,7 +190,7 @@ def test_a_censored_response_informs_the_forecast_of_another():
 
 def test_effects_of_clusters_enter_a_forecast():
     data = WIDE.copy()
-    data[LABELS] += np.random.default_rng(1).standard_normal((15, 3))[data.site]
+    data[LABELS] += np.random.default_rng(1).standard_normal((25, 3))[data.site]
     result = jmcm.joint_model(
         "mvbind(a, b, c) ~ t",
         data,
@@ -469,6 +469,7 @@ def test_a_smooth_term_is_split_for_each_response():
     [
         ("centiles", [{"t": 0}]),
         ("z_scores", []),
+        ("anova_norms", []),
         ("plot_centiles", []),
         ("sensitivity", ["arm", "x"]),
         ("impute", ["last_mean"]),

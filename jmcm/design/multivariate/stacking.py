@@ -27,6 +27,8 @@ from jmcm.typing import Array
 
 #: The column of a stacked frame that holds the responses, on the model's scale.
 VALUE = "value(response)"
+#: Where a stacked frame keeps a user's own column ``response``, which the labels replace.
+DISPLACED = "given(response)"
 MOST_RESPONSES = 20
 
 
@@ -125,7 +127,12 @@ class Responses:
             return frame
         found = [self._evaluate(each, frame, is_whole) for each in self.expressions]
         values, sides = np.stack(found, axis=2).reshape(2, -1)
-        stacked = self.stack_covariates(frame)
+        if RESPONSE in frame.columns and self.column != RESPONSE:
+            stacked = self.stack_covariates(
+                frame.assign(**{DISPLACED: frame[RESPONSE]})
+            )
+        else:
+            stacked = self.stack_covariates(frame)
         if any(has_columns(frame, _columns(each)) for each in self.expressions):
             stacked[VALUE] = values
             if self.censored is not None:

@@ -232,6 +232,8 @@ def _is_suited(problem: Problem) -> bool:
     model = problem.model
     if model.random is not None or not is_linear_normal(problem):
         return False
+    if model.innovations is not None:  # whose correlations the structure alone lacks
+        return False
     attendance = problem.panels.only("Sums by pattern").attendance
     return (
         attendance is not None

@@ -29,4 +29,5 @@ class Unstructured(VisitCorrelation):
         return self._with(cells=cell_of(later, earlier), param_names=tuple(names))
 
     def at_pairs(self, pairs: Array, params: Array) -> tuple[Array, Array]:
-        return look_up(pairs[0], self.cells, params)
+        values, slopes = look_up(pairs[0], self.cells, params)
+        return np.where(pairs[0] < 0, 1.0, values), slopes  # −1 pairs a row with itself
