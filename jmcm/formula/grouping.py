@@ -133,10 +133,15 @@ def _two_levels(
             subject,
         )
     elif candidates := [level for level in levels if set(level) != set(cluster)]:
-        subject = max(
-            candidates,
-            key=lambda level: (len(level), len(frame[list(level)].drop_duplicates())),
-        )
+        subject = candidates[0]
+        if len(candidates) > 1:
+            subject = max(
+                candidates,
+                key=lambda level: (
+                    len(level),
+                    len(frame[list(level)].drop_duplicates()),
+                ),
+            )
     else:
         raise ValueError(
             "groups= is needed: the column that identifies subjects. It may be left out "

@@ -201,7 +201,10 @@ def build_problem(
     is_gaussian = model.is_direct or isinstance(observation, Censored)
     if description.has_effects and not windows and is_gaussian:
         twin = replace(model, observation=observation.starting_model() or observation)
-        check_random_effects(replace(problem, model=twin))
+        # The problem itself keeps the start and the sums that this check makes.
+        check_random_effects(
+            problem if model.is_direct else replace(problem, model=twin)
+        )
     return (
         problem
         if description.dropout is None

@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from jmcm.core.batch import Batch, ClusterBatch
+from jmcm.core.batch import Batch, ClusterBatch, Grid
 from jmcm.core.stacks import combine, gram
 from jmcm.exceptions import FitError
 from jmcm.observations.base import Observation
@@ -16,7 +16,7 @@ from jmcm.observations.latent import Latent
 from jmcm.observations.margins.links import inverse_link, mean_slope
 from jmcm.observations.traits import Capability
 from jmcm.structures.base import Structure
-from jmcm.structures.cholesky import Cholesky
+from jmcm.structures.cholesky import Cholesky, GridCholesky
 from jmcm.structures.parameters import ParameterBlock
 from jmcm.structures.serial.kalman import Kalman
 from jmcm.structures.serial.system import StateSpace
@@ -155,17 +155,22 @@ class ResponseModel:
             else cholesky
         )
 
+    def on_grid(self, grid: Grid, log_variance: Array, params: Array) -> GridCholesky:
+        """Factor the structure's covariance on a grid, with any innovations' correlations."""
+        whole = self.structure.cholesky(
+            grid, log_variance, params[self.slices["dependence"]]
+        )
+        if self.innovations is None:
+            return whole
+        return BlockCorrelated(
+            whole, self.innovations, params[self.slices["innovations"]]
+        )
+
     def residual_cholesky(
         self, batch: Batch, log_variance: Array, params: Array
     ) -> Cholesky:
         """Factor the structure's covariance on the attended visits, with any weights."""
-        whole = self.structure.cholesky(
-            batch.grid, log_variance, params[self.slices["dependence"]]
-        )
-        if self.innovations is not None:
-            whole = BlockCorrelated(
-                whole, self.innovations, params[self.slices["innovations"]]
-            )
+        whole = self.on_grid(batch.grid, log_variance, params)
         cholesky: Cholesky = (
             whole if batch.attendance is None else Attended(whole, batch)
         )

@@ -81,12 +81,9 @@ class Downdate:
             curvature=self.information,
             rough=True,
         )
-        is_last = np.array_equal(sums.last[len(sums.mean) :], found.params)
-        return (
-            Predictor(sums.model, sums.last)
-            if found.status == "converged" and is_last
-            else None
-        )
+        if found.status != "converged":
+            return None
+        return Predictor(sums.model, sums.with_best_mean(found.params))
 
 
 def _are_spare(sums: PatternSums, units: Array) -> Array:

@@ -79,7 +79,7 @@ def has_run_away(problem: Problem, start: Start, params: Array) -> bool:
     """
     if Feature.QUASI not in problem.features:
         return False
-    squares = problem.total_by_subject(sum_of_squares, problem.model, params)[0]
+    squares = sum_of_squares(problem, params[problem.model.slices["mean"]])[0]
     return not squares < _RUNAWAY * start.resid_variance * problem.stats.n_rows
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jmcm.arguments import listing
 from jmcm.core.panel import Panel
 from jmcm.exceptions import UnidentifiedError
-from jmcm.solvers.equations import expected_information
+from jmcm.solvers.likelihood.observed import objective_of
 from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.problem import Problem, add_up
 from jmcm.structures.correlation.exchangeable import Exchangeable
@@ -44,7 +44,8 @@ def check_random_effects(problem: Problem) -> None:
         (box.lower < params) & (params < box.upper), params, box.starts[0]
     )
     try:
-        information = expected_information(problem, params)
+        with np.errstate(all="ignore"):
+            information = objective_of(problem, start).curvature(params)
     except np.linalg.LinAlgError:
         return  # the fit itself reports a singular information
     if not np.isfinite(information).all():

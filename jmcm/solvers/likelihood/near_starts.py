@@ -1,10 +1,7 @@
-"""Starts that are near the maximum, for the models that have a cheap way to one.
+"""The usual starts that are worth an optimization.
 
 The unstructured covariance starts from the residuals' own variances and correlations.
-Where there are sufficient statistics, the likelihood is first maximized from those alone.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 
@@ -12,85 +9,25 @@ from jmcm.core.batch import Batch
 from jmcm.core.stacks import as_rows, combine, contract, gram, inner, outer
 from jmcm.core.symmetric import solve
 from jmcm.observations.model import ResponseModel
-from jmcm.solvers.likelihood.effect_sums import EffectSums
 from jmcm.solvers.likelihood.objective import Likelihood
-from jmcm.solvers.likelihood.optimize import maximize
-from jmcm.solvers.likelihood.pattern_sums import PatternSums, Sums
-from jmcm.solvers.likelihood.reml import RestrictedLikelihood
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.solution import Controls
 from jmcm.structures.correlation.base import ParametricCorrelation
 from jmcm.typing import Array
 
 # A start this near the best in log-likelihood may lie under a higher peak.
 _CONTENDING = 15.0
 _MOST_CONTENDERS = 4
-_SAME_VALUE = 1e-7
-_SUMMED_STEPS = 40
 _SHRINKAGE = (1.0, 0.95, 0.8, 0.5)
 
 
-def best_starts(
-    likelihood: Likelihood,
-    points: list[Array],
-    bounds: tuple[Array, Array],
-    controls: Controls,
-) -> list[Array]:
-    """Return the points from which to optimize, given the plain ones."""
-    problem, is_restricted = (
-        likelihood.problem,
-        isinstance(likelihood, RestrictedLikelihood),
-    )
-    if problem.model.structure.owns_variances and problem.model.is_direct:
-        found = []
-        for plain in points:
-            peaks = []
-            if sums := PatternSums.of(problem, plain, is_restricted):
-                moments = _shrunk_moments(problem, plain)[:1]
-                peaks = _peaks(likelihood, sums, moments, bounds, controls)
-            found += peaks or [from_moments(likelihood, plain)]
-    elif by_subject := EffectSums.of(problem, points[0], is_restricted):
-        found = _peaks(likelihood, by_subject, points, bounds, controls) or points
-    else:
-        found = points
-    return _contenders(likelihood.value, found)
-
-
-def _peaks(
-    likelihood: Likelihood,
-    sums: Sums,
-    points: list[Array],
-    bounds: tuple[Array, Array],
-    controls: Controls,
-) -> list[Array]:
-    """Return the distinct maxima that some points lead to, or none if any run fails."""
-    own, peaks = slice(len(sums.mean), None), dict[float, Array]()
-    lower, upper = (bound[own] for bound in bounds)
-    for point in _contenders(lambda each: sums.evaluate(each[own])[0], points):
-        found = maximize(
-            sums,
-            point[own],
-            lower,
-            upper,
-            maxiter=min(controls.maxiter, _SUMMED_STEPS),
-            tol=controls.tol / 10,
-            rough=True,
-        )
-        if found.status != "converged":
-            return []
-        if all(abs(found.value - value) > _SAME_VALUE for value in peaks):
-            peaks[found.value] = sums.last
-    if len(peaks) == 1:
-        # The optimization from there and its conclusion then share these sums.
-        likelihood.score_sums(*peaks.values())
-    return list(peaks.values())
-
-
-def _contenders(value: Callable[[Array], float], points: list[Array]) -> list[Array]:
+def best_starts(likelihood: Likelihood, points: list[Array]) -> list[Array]:
     """Return the starts whose likelihood is near the best one's, best first."""
+    model = likelihood.problem.model
+    if model.structure.owns_variances and model.is_direct:
+        points = [from_moments(likelihood, plain) for plain in points]
     if len(points) < 2:
         return points
-    values = np.array([value(point) for point in points])
+    values = np.array([likelihood.value(point) for point in points])
     first, *rest = np.argsort(-values, kind="stable")[:_MOST_CONTENDERS]
     near = [k for k in rest if values[k] > values[first] - _CONTENDING]
     return [points[k] for k in (first, *near)]

@@ -2,13 +2,14 @@
 
 import math
 from copy import copy
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from jmcm.core.batch import Batch
 from jmcm.observations.model import ResponseModel
 from jmcm.solvers.equations import Equations, ScoreSums, expected_information
+from jmcm.solvers.likelihood.optimize import Optimum, maximize
 from jmcm.solvers.problem import Problem
 from jmcm.typing import Array
 
@@ -46,6 +47,12 @@ class Likelihood:
             self.large_gain = 1.0
         self.is_unbounded = False
         self._last: tuple[Array, ScoreSums] | None = None
+
+    def maximize(
+        self, start: Array, lower: Array, upper: Array, **options: Any
+    ) -> Optimum:
+        """Find the nearest maximum within some bounds. The options are those of `maximize`."""
+        return maximize(self, start, lower, upper, **options)
 
     def value(self, params: Array) -> float:
         """Return the penalized log-likelihood without its gradient."""

@@ -10,6 +10,8 @@ from jmcm.solvers.equations import ScoreSums, expected_information
 from jmcm.solvers.likelihood.objective import Likelihood
 from jmcm.solvers.likelihood.reml import RestrictedEquations, RestrictedLikelihood
 from jmcm.solvers.likelihood.start import Start
+from jmcm.solvers.likelihood.sufficient import sums_of
+from jmcm.solvers.likelihood.summed import SummedLikelihood
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Solution
 from jmcm.typing import Array
@@ -214,11 +216,20 @@ def objective_of(
     *,
     is_restricted: bool = False,
 ) -> Likelihood:
-    """Make a problem's log-likelihood. With a `start`, it also detects a collapsed variance."""
+    """Make a problem's log-likelihood.
+
+    With a `start`, it also detects a collapsed variance, and uses any sufficient statistics.
+    """
     if not problem.model.is_direct and start is not None:
         return ObservedLikelihood(problem, start, penalty)
     kind = RestrictedLikelihood if is_restricted else Likelihood
-    return kind(problem, -np.inf if start is None else start.least_log_sd, penalty)
+    if start is None:
+        return kind(problem, -np.inf, penalty)
+    dense, sums = (
+        kind(problem, start.least_log_sd, penalty),
+        sums_of(problem, is_restricted),
+    )
+    return dense if sums is None else SummedLikelihood(dense, sums)
 
 
 def gradient_changes(solution: Solution, directions: Array) -> Array:

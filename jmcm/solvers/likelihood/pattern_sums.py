@@ -6,9 +6,8 @@ row with a negative sign takes a subject out again. So the cost of an evaluation
 with the subjects.
 """
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg.lapack import dpstrf
@@ -17,8 +16,15 @@ from jmcm.core.batch import Grid
 from jmcm.core.panel import Panel
 from jmcm.core.stacks import as_rows
 from jmcm.core.triangular import diagonal, invert_lower
-from jmcm.observations.direct import Normal
 from jmcm.observations.model import ResponseModel
+from jmcm.solvers.likelihood.sums import (
+    LEAST_SHARE,
+    Products,
+    Sums,
+    is_linear_normal,
+    normal_constant,
+    residual_columns,
+)
 from jmcm.solvers.problem import Problem
 from jmcm.structures.cholesky import GridCholesky
 from jmcm.typing import Array
@@ -28,55 +34,14 @@ _MOST_SOURCES = 8
 _MOST_CELLS = 2**22  # of the subjects' designs on the schedule
 
 
-class Sums(ABC):
-    """The log-likelihood of the covariance parameters, less a constant, at the best mean.
+class _Whitened(NamedTuple):
+    """The grid's factor, each pattern's log standard deviations and Σ⁻¹, and Σ⁻¹[X r]."""
 
-    Attributes
-    ----------
-    mean : ndarray
-        The mean's parameters about which the sums were formed.
-    last : ndarray
-        All the parameters at the last evaluation.
-    """
-
-    mean: Array
-    last: Array
-    is_restricted: bool
-    large_gain, is_unbounded = 1.0, False
-
-    def evaluate(self, params: Array) -> tuple[float, Array]:
-        """Return the value and the gradient, and keep the best mean in `last`."""
-        try:
-            with np.errstate(all="ignore"):
-                value, gradient = self._evaluate(params)
-        except np.linalg.LinAlgError:
-            return -np.inf, np.zeros(len(params))
-        is_finite = np.isfinite(value) and np.isfinite(gradient).all()
-        return (value, gradient) if is_finite else (-np.inf, np.zeros(len(params)))
-
-    @abstractmethod
-    def curvature(self, params: Array, *, is_last: bool = False) -> Array:
-        """Return the expected information."""
-
-    @abstractmethod
-    def _evaluate(self, params: Array) -> tuple[float, Array]:
-        """Return the value and the gradient, which may not be finite."""
-
-    def _profile(self, products: Array, params: Array) -> tuple[float, Array]:
-        """Find the best mean from [X r]'Σ⁻¹[X r].
-
-        Returns the terms of the value that depend on it, and the combinations of the columns
-        that act as residuals in the gradient.
-        """
-        # The last pivot is the residuals' sum of squares at the best mean.
-        lower = np.linalg.cholesky(products)
-        pivots, combinations = lower.diagonal(), invert_lower(lower[None])[0]
-        combinations[-1] *= pivots[-1]
-        self.last = np.append(self.mean - combinations[-1, :-1], params)
-        value = -(pivots[-1] ** 2) / 2
-        if self.is_restricted:
-            return value - np.log(pivots[:-1]).sum(), combinations
-        return value, combinations[-1:]
+    whole: GridCholesky
+    log_sd: Array
+    precision: Array
+    dual: Array
+    products: Products
 
 
 @dataclass
@@ -98,6 +63,7 @@ class PatternSums(Sums):
     is_restricted: bool
     grid: Grid
     mean: Array
+    constant: float
     source: Array
     is_cell: Array
     counts: Array
@@ -106,7 +72,7 @@ class PatternSums(Sums):
     signs: Array
     subjects: tuple[Array, Array]
     large_gain: float = 1.0
-    last: Array = field(default_factory=lambda: np.zeros(0))
+    _last: tuple[bytes, _Whitened] | None = field(default=None, init=False)
 
     @classmethod
     def of(cls, problem: Problem, params: Array, is_restricted: bool) -> Self | None:
@@ -135,6 +101,7 @@ class PatternSums(Sums):
             is_restricted,
             grid,
             mean,
+            normal_constant(panel),
             source=panel.attendance.source[first],
             is_cell=is_seen[first, :, None] & is_seen[first, None, :],
             counts=counts,
@@ -156,8 +123,7 @@ class PatternSums(Sums):
         )
 
     def curvature(self, params: Array, *, is_last: bool = False) -> Array:
-        """Return the expected information, ½ Σ tr(Σ⁻¹ ∂Σ Σ⁻¹ ∂Σ)."""
-        whole, _, precision = self._invert(params)
+        whole, _, precision, *_ = self._whiten(params)
         changes, size, total = (
             whole.changes(),
             self.grid.shape[1],
@@ -173,59 +139,57 @@ class PatternSums(Sums):
             )
         return total / 2
 
-    def _evaluate(self, params: Array) -> tuple[float, Array]:
-        whole, log_sd, precision = self._invert(params)
-        width = self.rows.shape[2]
-        dual = precision[self.pattern] @ self.rows
-        signed = dual * self.signs[:, None, None]
-        value, combinations = self._profile(
-            self.rows.reshape(-1, width).T @ signed.reshape(-1, width), params
+    def products(self, params: Array) -> Products:
+        return self._whiten(params).products
+
+    def gradient(self, params: Array, combinations: Array) -> Array:
+        whole, _, precision, dual, _ = self._whiten(params)
+        resid = (dual.reshape(-1, dual.shape[2]) @ combinations.T).reshape(
+            *dual.shape[:2], -1
         )
-        value -= self.counts @ log_sd
-        resid = (dual.reshape(-1, width) @ combinations.T).reshape(*dual.shape[:2], -1)
         is_own = np.arange(self.grid.shape[0])[:, None] == self.source
         excess = is_own[:, self.pattern] * self.signs @ as_rows(resid @ resid.mT.copy())
         excess -= is_own * self.counts @ as_rows(precision)
-        return value, whole.adjoint(excess.reshape(self.grid.shape) / 2)
+        return whole.adjoint(excess.reshape(self.grid.shape) / 2)
 
-    def _invert(self, params: Array) -> tuple[GridCholesky, Array, Array]:
-        """Return the grid's factor, and each pattern's ½ log |Σ| and Σ⁻¹."""
-        grid, n_variance = self.grid, self.model.widths["variance"]
-        whole = self.model.structure.cholesky(
-            grid, grid.predict_variance(params[:n_variance]), params[n_variance:]
+    def is_accurate(self, params: Array, least_log_sd: float) -> bool:
+        whole, log_sd, *_ = self._whiten(params)
+        is_seen, variances = (
+            diagonal(self.is_cell),
+            diagonal(whole.covariance)[self.source],
+        )
+        least = np.maximum(least_log_sd, np.log(LEAST_SHARE * variances[is_seen]) / 2)
+        return bool((log_sd[is_seen] > least).all())
+
+    def _whiten(self, params: Array) -> _Whitened:
+        if self._last is not None and self._last[0] == params.tobytes():
+            return self._last[1]
+        grid, n_variance, width = (
+            self.grid,
+            self.model.widths["variance"],
+            self.rows.shape[2],
+        )
+        whole = self.model.on_grid(
+            grid,
+            grid.predict_variance(params[:n_variance]),
+            np.append(self.mean, params),
         )
         root = np.linalg.cholesky(
             np.where(self.is_cell, whole.covariance[self.source], np.eye(grid.shape[1]))
         )
-        whitener = invert_lower(root)
-        return (
-            whole,
-            np.log(diagonal(root)).sum(axis=1),
-            whitener.mT.copy() @ whitener * self.is_cell,
+        whitener, log_sd = invert_lower(root), np.log(diagonal(root))
+        precision = whitener.mT.copy() @ whitener * self.is_cell
+        dual = precision[self.pattern] @ self.rows
+        signed = dual * self.signs[:, None, None]
+        products = Products(
+            self.counts @ log_sd.sum(axis=1),
+            self.rows.reshape(-1, width).T @ signed.reshape(-1, width),
         )
-
-
-def is_linear_normal(problem: Problem) -> bool:
-    """Return True if a problem is a normal linear model of independent subjects, in memory."""
-    model = problem.model
-    return (
-        type(model.observation) is Normal
-        and model.link is None
-        and model.cluster is None
-        and not len(problem.penalties)
-        and not problem.windows
-        and problem.panels.is_local
-    )
-
-
-def residual_columns(panel: Panel, mean: Array) -> Array:
-    """Join the mean's design to the residuals, and apply any weights."""
-    columns = np.column_stack(
-        [panel.mean.linear, panel.response - panel.mean.predict(mean)]
-    )
-    return (
-        columns if panel.weights is None else columns * np.sqrt(panel.weights)[:, None]
-    )
+        self._last = (
+            params.tobytes(),
+            _Whitened(whole, log_sd, precision, dual, products),
+        )
+        return self._last[1]
 
 
 def _is_suited(problem: Problem) -> bool:

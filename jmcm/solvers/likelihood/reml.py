@@ -15,6 +15,7 @@ from jmcm.observations.direct import LOG_2PI
 from jmcm.observations.linearization import Linearization
 from jmcm.solvers.equations import Equations, mean_information
 from jmcm.solvers.likelihood.objective import Likelihood
+from jmcm.solvers.likelihood.sufficient import sums_of
 from jmcm.solvers.problem import Problem
 from jmcm.typing import Array
 
@@ -44,7 +45,10 @@ class RestrictedEquations(Equations):
         The first is the information on the covariance parameters that estimating the mean
         costs. The second is the derivative of F⁻¹ Cov(β) F'⁻¹ in each covariance parameter.
         """
-        squares, slopes = problem.total(self._adjustments, params)
+        sums, own, found = sums_of(problem, True), params[len(self.mean_root) :], None
+        if sums is not None and sums.can_serve(own):
+            found = sums.on_columns(own, self.mean_root)
+        squares, slopes = found or problem.total(self._adjustments, params)
         return squares - gram(slopes) / 2, slopes
 
     def observed(self, problem: Problem, params: Array) -> tuple[Array, Array]:

@@ -87,7 +87,7 @@ def search(
         if at_zero is not None:
             lower[at_zero] = upper[at_zero] = 0.0
         points = (
-            best_starts(likelihood, box.starts, (lower, upper), controls)
+            best_starts(likelihood, box.starts)
             if controls.start is None
             else [controls.start]
         )
@@ -191,8 +191,7 @@ def local_maximum(
     """Maximize, restarting whenever a block of parameters can leave a bound and gain."""
     model = likelihood.problem.model
     ascend = partial(
-        maximize,
-        likelihood,
+        likelihood.maximize,
         maxiter=controls.maxiter,
         tol=controls.tol,
         patience=likelihood.patience,

@@ -1,12 +1,14 @@
 """Starting values: least squares, a constant variance and no dependence."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from typing import Self
 
 import numpy as np
 
-from jmcm.core.batch import COMPONENTS, Batch
+from jmcm.core.batch import COMPONENTS, Grid
+from jmcm.core.panel import Panel
 from jmcm.core.stacks import contract, gram
 from jmcm.core.symmetric import solve
 from jmcm.exceptions import FitError
@@ -16,7 +18,7 @@ from jmcm.observations.model import ResponseModel
 from jmcm.observations.quasi import QuasiFamily
 from jmcm.observations.traits import Feature
 from jmcm.solvers.independence import fit_independence
-from jmcm.solvers.problem import Problem, Totals
+from jmcm.solvers.problem import Problem, Totals, add_up
 from jmcm.structures.parameters import Search
 from jmcm.typing import Array
 
@@ -83,8 +85,11 @@ class Start:
                 f"The mean response, {centre:.4g}, is outside the range of the "
                 f"{type(model.link).__name__} link. Use another link."
             )
-        xx, xy, xc, zz, z1, zo, ww, w1, n_pairs, spread = problem.total_by_subject(
-            _sums, model, centre
+        xx, xy, xc, spread = add_up(
+            problem.panels.collect(partial(_of_mean, model, centre))
+        )
+        zz, z1, zo, ww, w1, n_pairs = add_up(
+            problem.panels.collect(partial(_of_grids, model))
         )
         # A mild penalty settles what the data leave open in a smooth's basis.
         ridge = [
@@ -95,7 +100,7 @@ class Start:
             mean = fit_independence(problem, mean, solve(xx + ridge[0], xc), ridge[0])
         has_formula = model.structure.has_formula
         constant = solve(ww + ridge[2], w1) if has_formula else np.zeros(0)
-        squares, weighted = problem.total_by_subject(sum_of_squares, model, mean)
+        squares, weighted = sum_of_squares(problem, mean)
         size = max(abs(stats.response_low), abs(stats.response_high))
         sd = np.sqrt(squares / stats.n_rows)
         least_sd = max(_COLLAPSED * sd, _EXACT_FIT * size)
@@ -138,37 +143,57 @@ class Start:
         return searches
 
 
-def _sums(batch: Batch, model: ResponseModel, centre: float) -> Totals:
-    """Regress the response on the mean's design, and ones on the other two."""
-    target, link = batch.response, model.link
-    if link is not None:
-        halfway = (target + centre) / 2
-        target = link(np.where(in_range(link, halfway), halfway, centre))
-        centre = link(np.array([centre]))[0]
-    offset = 0.0 if batch.mean_offset is None else batch.mean_offset
-    target = target - offset
-    grid, n_sharing = batch.grid, batch.grid.n_sharing
-    on_pairs = grid.dependence if model.structure.has_formula else grid.dependence[:0]
+def _of_mean(model: ResponseModel, centre: float, panel: Panel) -> Totals:
+    """Regress the response, and its overall mean, on the mean's design."""
+    target, link, design = panel.response, model.link, panel.mean.linear
+    offset = np.zeros(len(target)) if panel.mean.offset is None else panel.mean.offset
+    with np.errstate(all="ignore"):
+        if link is not None:
+            halfway = (target + centre) / 2
+            target = link(np.where(in_range(link, halfway), halfway, centre))
+            centre = link(np.array([centre]))[0]
+        target = target - offset
+        spread = np.sum((target - centre) ** 2)
+        return design.T @ design, target @ design, (centre - offset) @ design, spread
+
+
+def _of_grids(model: ResponseModel, panel: Panel) -> Totals:
+    """Regress ones on the variance's design and on the dependence's."""
+    if model.structure.has_formula or panel.attendance is not None:
+        return add_up(_of_grid(model, batch.grid) for batch in panel.batches)
+    # The grids then hold the rows themselves, and a fit by sums never needs the batches.
+    design, offset = panel.variance.linear, panel.variance.offset
+    of_offset = np.zeros(design.shape[1]) if offset is None else offset @ design
     return (
-        gram(batch.mean),
-        contract(batch.mean, target),
-        contract(batch.mean, np.full(target.shape, centre) - offset),
-        n_sharing * gram(grid.variance),
-        n_sharing * grid.variance.sum(axis=(1, 2)),
-        n_sharing
-        * contract(grid.variance, grid.predict_variance(np.zeros(len(grid.variance)))),
-        n_sharing * gram(on_pairs),
-        n_sharing * on_pairs.sum(axis=1),
-        n_sharing * len(grid.pairs),
-        np.sum((target - centre) ** 2 * batch.is_row),
+        design.T @ design,
+        design.sum(axis=0),
+        of_offset,
+        np.zeros((0, 0)),
+        np.zeros(0),
+        0,
     )
 
 
-def sum_of_squares(
-    batch: Batch, model: ResponseModel, mean: Array
-) -> tuple[float, float]:
+def _of_grid(model: ResponseModel, grid: Grid) -> Totals:
+    on_pairs = grid.dependence if model.structure.has_formula else grid.dependence[:0]
+    sums = (
+        gram(grid.variance),
+        grid.variance.sum(axis=(1, 2)),
+        contract(grid.variance, grid.predict_variance(np.zeros(len(grid.variance)))),
+        gram(on_pairs),
+        on_pairs.sum(axis=1),
+        len(grid.pairs),
+    )
+    return tuple(grid.n_sharing * each for each in sums)
+
+
+def sum_of_squares(problem: Problem, mean: Array) -> tuple[float, float]:
     """Sum the squared residuals, without and with their precision weights."""
-    squares = np.sum(model.residuals(batch, mean)[0] ** 2, axis=2)
-    return squares.sum(), np.sum(
-        squares * (1 if batch.weights is None else batch.weights)
-    )
+    return add_up(problem.panels.collect(partial(_squares, problem.model, mean)))
+
+
+def _squares(model: ResponseModel, mean: Array, panel: Panel) -> tuple[float, float]:
+    with np.errstate(all="ignore"):
+        squares = model.standardize(panel.response, panel.mean.predict(mean))[0] ** 2
+        total = squares.sum()
+        return total, total if panel.weights is None else squares @ panel.weights
