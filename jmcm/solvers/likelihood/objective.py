@@ -49,9 +49,18 @@ class Likelihood:
         self._last: tuple[Array, ScoreSums] | None = None
 
     def maximize(
-        self, start: Array, lower: Array, upper: Array, **options: Any
+        self,
+        start: Array,
+        lower: Array,
+        upper: Array,
+        *,
+        is_given: bool,
+        **options: Any,
     ) -> Optimum:
-        """Find the nearest maximum within some bounds. The options are those of `maximize`."""
+        """Find the nearest maximum within some bounds. The options are those of `maximize`.
+
+        If the start `is_given` by the caller, its mean must be used too.
+        """
         return maximize(self, start, lower, upper, **options)
 
     def value(self, params: Array) -> float:

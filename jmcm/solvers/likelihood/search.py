@@ -192,6 +192,7 @@ def local_maximum(
     model = likelihood.problem.model
     ascend = partial(
         likelihood.maximize,
+        is_given=controls.start is not None,
         maxiter=controls.maxiter,
         tol=controls.tol,
         patience=likelihood.patience,

@@ -24,7 +24,13 @@ class SummedLikelihood(Likelihood):
         self.dense, self.sums, self.own = dense, sums, slice(len(sums.mean), None)
 
     def maximize(
-        self, start: Array, lower: Array, upper: Array, **options: Any
+        self,
+        start: Array,
+        lower: Array,
+        upper: Array,
+        *,
+        is_given: bool,
+        **options: Any,
     ) -> Optimum:
         """Maximize with the mean profiled out, where the covariance is linear.
 
@@ -52,7 +58,7 @@ class SummedLikelihood(Likelihood):
                     else self._joined(start, found.curvature)
                 )
                 return replace(found, params=start, curvature=learnt)
-        return self.dense.maximize(start, lower, upper, **options)
+        return maximize(self.dense, start, lower, upper, **options)
 
     def value(self, params: Array) -> float:
         if not self._has_sums(params):
