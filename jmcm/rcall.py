@@ -10,6 +10,7 @@ from jmcm.arguments import check_choice, check_count
 from jmcm.core.partitions import Partitions
 from jmcm.data.frames import as_frame, column_names
 from jmcm.data.model_frame import ModelFrame
+from jmcm.design.multivariate.stacking import is_mvbind, several_responses_error
 from jmcm.formula.expression import Inputs
 from jmcm.formula.namespace import caller_names
 from jmcm.formula.parsing import Formula, as_code
@@ -48,6 +49,10 @@ def jmcm(
     JointResults
         R's log-likelihood and BIC are its ``llf_no_constant`` and ``bic_per_subject``.
     """
+    if is_mvbind(formula) or "responses" in fit_options:
+        raise several_responses_error(
+            "jmcm()", "it translates R's call, which has one. Use joint_model()."
+        )
     check_choice("cov_method", cov_method, ("mcd", "acd", "hpc", "ma"))
     sides = [_split(side, "|") for side in _split(str(formula), "~")]
     if [len(side) for side in sides] != [3, 2] or not all(map(all, sides)):

@@ -177,6 +177,12 @@ class Design:
         )
 
     @cached_property
+    def response_counts(self) -> Array:
+        """The number of values of each of several responses."""
+        count = partial(_count_responses, self.spec.n_responses)
+        return np.sum(self.visits.collect(count), axis=0)
+
+    @cached_property
     def known(self) -> KnownCovariates:
         """The covariance's covariates whose values are known at missed visits."""
         names, scale = self.spec.description.covariance_columns, self.spec.scale
@@ -255,3 +261,7 @@ def _within_units(panel: Panel) -> Array:
     first_rows = panel.starts[np.unique(panel.units, return_index=True)[1]]
     changes = design - np.repeat(design[first_rows[panel.units]], panel.sizes, axis=0)
     return changes.T @ changes
+
+
+def _count_responses(size: int, visits: Visits) -> Array:
+    return np.bincount(np.asarray(visits.which), minlength=size)

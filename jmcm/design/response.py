@@ -117,7 +117,8 @@ def model_response(spec: ModelSpec, inputs: Inputs) -> Array:
     if counts.shape[1] != 2 or (counts < 0).any() or not counts.sum(axis=1).all():
         raise ValueError(
             f"{response.name} must be two counts, events and failures, that are not negative. "
-            "Leave out the rows in which both are zero."
+            "Leave out the rows in which both are zero. For several measurements, write "
+            "mvbind(a, b) ~ ... without a family."
         )
     return counts[:, 0] / counts.sum(axis=1)
 

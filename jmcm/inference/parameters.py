@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jmcm.arguments import listing
+from jmcm.design.components.component import Component
 from jmcm.design.spec import ModelSpec
 from jmcm.exceptions import FitError
 from jmcm.observations.model import ResponseModel
@@ -53,6 +54,20 @@ class Parametrization:
             for place, label in enumerate(labels, self.slice_of(name).start):
                 terms.setdefault(f"{prefix_of(name)}.{label}", []).append(place)
         return {term: np.array(places) for term, places in terms.items()}
+
+    def component_of(self, term: str) -> Component | None:
+        """Return the formula that has a term, or None if it is a parameter of its own."""
+        name, _, label = term.partition(".")
+        component = self.spec.components.get(name)
+        return component if component and label in component.terms else None
+
+    def is_intercept(self, term: str) -> bool:
+        """Return True for an intercept, or for the term that holds several responses' own."""
+        component, label = self.component_of(term), term.partition(".")[2]
+        if component is None or "Intercept" in component.terms:
+            return label == "Intercept"
+        responses = self.spec.description.responses
+        return responses is not None and label in responses.keys
 
     def report(self, params: Array) -> tuple[Array, Array]:
         """Return the users' values, and their Jacobian in the fitted ones."""

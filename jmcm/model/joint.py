@@ -14,6 +14,7 @@ from jmcm.arguments import caller_level
 from jmcm.design.arrays import read_arrays
 from jmcm.design.assembly import row_inputs
 from jmcm.design.model_arguments import ModelArguments
+from jmcm.design.multivariate.stacking import several_responses_error
 from jmcm.design.multivariate.unstacking import Unstacker
 from jmcm.formula.namespace import caller_names
 from jmcm.inference.diagnostics.rules import find_warnings
@@ -71,6 +72,8 @@ class JointModel:
         named columns.
     censored : array_like or True, optional
         The side on which each response is censored, as in `joint_model`.
+    responses : None
+        Refused. A model of several responses is made by `joint_model`.
     structure, link, missing, schedule, dist, nu, aliased, family, dropout
         As in `joint_model`.
 
@@ -100,7 +103,13 @@ class JointModel:
         clusters: Vector | None = None,
         cluster_random: str | Matrix | None = None,
         censored: Vector | bool | None = None,
+        responses: None = None,
     ) -> None:
+        if responses is not None:
+            raise several_responses_error(
+                "JointModel()",
+                "their columns are made from formulas. Use joint_model() with a frame.",
+            )
         arguments = ModelArguments(
             variance=exog_variance,
             dependence=exog_dependence,

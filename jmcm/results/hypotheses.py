@@ -12,6 +12,7 @@ from jmcm.inference.hypotheses import wald
 from jmcm.inference.hypotheses.delta_method import delta_method
 from jmcm.inference.hypotheses.likelihood_ratio import likelihood_ratio_test
 from jmcm.inference.hypotheses.term_tests import surface_tests, term_tests
+from jmcm.inference.hypotheses.terms import cross_lag_contrasts
 from jmcm.inference.hypotheses.true_size import warn_of_size
 from jmcm.inference.means.estimation import Combinations
 from jmcm.inference.means.scales import TOTALS
@@ -171,7 +172,10 @@ class InferenceMethods(ParameterResults):
         DataFrame
             A row for each term, named as in `wald_test_terms`, with the ``statistic``,
             its ``df`` and any ``df_denom``, the ``pvalue`` and the kind of ``test``. A
-            score statistic has mean ``df`` under the null hypothesis.
+            score statistic has mean ``df`` under the null hypothesis. With several responses,
+            a term such as ``mean.response:arm`` is tested over all of them. Under a formula
+            structure, a further row ``dependence.response[a -> b]`` tests all the coefficients
+            by which an earlier ``a`` predicts a later ``b``.
 
         Notes
         -----
@@ -197,7 +201,9 @@ class InferenceMethods(ParameterResults):
         >>> result.test_terms().loc["mean.diet", "df"].round().item()
         2.0
         """
-        tests = term_tests(self._estimates, list(self._estimates.parametrization.terms))
+        estimates = self._estimates
+        names = [*estimates.parametrization.terms, *cross_lag_contrasts(estimates)]
+        tests = term_tests(estimates, names)
         return pd.DataFrame(list(tests.values()), list(tests))
 
     def test_surface(
@@ -338,6 +344,13 @@ class InferenceMethods(ParameterResults):
             the row ``dropout`` tests whether leaving depends on earlier responses. A check
             that could not be made is NaN. The column ``note`` says why, and also why a
             p-value below 0.05 is not flagged.
+
+        Notes
+        -----
+        Each of several responses has its own rows, such as ``albumin: heavy tails``. They test
+        what is left of it after all the responses of earlier visits, so they do not depend on
+        the order of the responses. The row ``a -> b: correlation of neighbours`` tests whether
+        that part of ``a`` still predicts the next ``b``.
 
         Examples
         --------

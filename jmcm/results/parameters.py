@@ -219,9 +219,10 @@ class ParameterResults:
         return pd.Series(values, self._index.copy(), copy=True)
 
     def _part(self, component: str) -> FloatSeries:
-        parametrization = self._estimates.parametrization
-        values = self._estimates.values[parametrization.slice_of(component)]
-        return pd.Series(values, parametrization.names_in(component), copy=True)
+        prefix = f"{component}."
+        is_own = np.array([name.startswith(prefix) for name in self._index], dtype=bool)
+        names = [name.removeprefix(prefix) for name in self._index[is_own]]
+        return pd.Series(self._estimates.values[is_own], names)
 
     def _ending(self, attribute: str) -> Ending:
         check_attribute(self.method, attribute)

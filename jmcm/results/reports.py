@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
+from jmcm.design.multivariate.stacking import several_responses_error
 from jmcm.design.timing import warn_without_time
 from jmcm.prediction.variogram import Bins, variogram
 from jmcm.reporting.plots.axes import one_axes
@@ -32,6 +33,9 @@ class ReportMethods(ParameterResults):
         self, alpha: float = 0.05, *, title: str | None = None, eform: bool = False
     ) -> Summary:
         """Summarize the fit, with a table for each component.
+
+        Each of several responses has its own table of the mean, and each term is then tested
+        over all of them. Under a formula structure, so are the coefficients of each ``a -> b``.
 
         Parameters
         ----------
@@ -142,6 +146,9 @@ class ReportMethods(ParameterResults):
         -------
         Figure
         """
+        self._require_one_response(
+            "plot_subjects()", "its panels share one scale. Draw fittedvalues instead."
+        )
         return plot_fitted_subjects(self._estimates, subjects, axes)
 
     def plot_random_effects(
@@ -185,6 +192,10 @@ class ReportMethods(ParameterResults):
         -------
         Figure
         """
+        self._require_one_response(
+            "plot_covariance()",
+            "it pools a subject's pairs of rows by their lag. Use plot() or get_covariance().",
+        )
         warn_without_time(self._estimates.spec.scale.name, "A plot of the covariance")
         return plot_covariance(self._estimates, axes, by)
 
@@ -227,6 +238,10 @@ class ReportMethods(ParameterResults):
         >>> result.variogram()["lag"].head(3).tolist()
         [1.0, 2.0, 3.0]
         """
+        self._require_one_response(
+            "A variogram",
+            "it takes differences of residuals, which have no common unit. Use plot().",
+        )
         return variogram(self._estimates, bins, by)
 
     def plot_variogram(
@@ -280,7 +295,8 @@ class ReportMethods(ParameterResults):
             Five: residuals against time and fitted value, their Q-Q plot, their
             correlation by lag, and the covariances. Under the t a sixth takes the
             subjects' weights. For a binomial response the residuals are averaged in bins,
-            and observed against fitted proportions replace the Q-Q plot.
+            and observed against fitted proportions replace the Q-Q plot. Several responses
+            each have the first three, for their residuals given the earlier visits.
 
         Returns
         -------
@@ -288,3 +304,7 @@ class ReportMethods(ParameterResults):
         """
         warn_without_time(self._estimates.spec.scale.name, "A plot of residuals by lag")
         return plot_diagnostics(self._estimates, axes)
+
+    def _require_one_response(self, what: str, reason: str) -> None:
+        if self._estimates.spec.labels:
+            raise several_responses_error(what, reason)

@@ -30,6 +30,7 @@ _TITLES = {
     "threshold": "Thresholds",
     "variance": "Variance",
     "dependence": "Dependence",
+    "innovations": "Innovations",
     "random": "Random effects",
     "cluster": "Random effects of the cluster",
     "distribution": "Distribution",
@@ -213,6 +214,8 @@ def _labeller(labels: Mapping[str, str] | None, fits: Iterable[Estimates]) -> La
         ]
         known += [code for formula in formulas for code in formula.expressions]
         known += [*description.response_columns, *description.subject_means.values()]
+        if responses := description.responses:
+            known += [*responses.labels, *responses.source_columns]
         known += [fit.response_name, "Intercept", *fit.parametrization.names]
         known += [
             *fit.edf_by_term,

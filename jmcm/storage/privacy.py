@@ -91,6 +91,10 @@ def row_findings(design: Design) -> dict[str, object]:
         "empty_cells",
     ]
     names += ["together"] * (design.spec.schedule is not None)
+    if design.spec.labels:
+        names.append("response_counts")
+    if design.spec.requirements.pair_variable == "stacked cell":
+        names.append("responses_together")
     return {name: getattr(design, name) for name in names}
 
 
@@ -173,7 +177,7 @@ def _factor_labels(spec: ModelSpec) -> set[str]:
     levels = [each for name in names for each in spec.factor_levels(name)]
     return {
         str(level)
-        for each in [*levels, spec.scale.labels or (), spec.outcomes or ()]
+        for each in [*levels, spec.scale.labels or (), spec.outcomes or (), spec.labels]
         for level in each
     }
 

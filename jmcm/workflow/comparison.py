@@ -78,7 +78,8 @@ class Comparison(PortableTables, Report):
         for column, label in criteria.items():
             if self.table[column].notna().any():
                 rows.append([label, *(fixed(v, 2) for v in self.table[column])])
-        notes = [f"{fits[0].nobs} rows of {fits[0].n_subjects} subjects."]
+        counted = "values" if estimates_of(fits[0]).spec.labels else "rows"
+        notes = [f"{fits[0].nobs} {counted} of {fits[0].n_subjects} subjects."]
         if components:
             notes[0] += " Standard errors are in parentheses."
         if len({estimates_of(fit).is_subject_specific for fit in fits}) > 1:

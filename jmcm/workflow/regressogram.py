@@ -10,6 +10,7 @@ import pandas as pd
 from jmcm.data.frames import as_frame, column_names, get_column
 from jmcm.data.portable import PortableTables
 from jmcm.data.subject_levels import subject_levels
+from jmcm.design.multivariate.stacking import is_mvbind, several_responses_error
 from jmcm.design.timing import warn_without_time
 from jmcm.formula.namespace import caller_names
 from jmcm.formula.parsing import as_code
@@ -137,6 +138,11 @@ def regressogram(
     >>> sample.variance["log_variance"].round(2).tolist()
     [1.78, 1.04, 1.24, 0.67]
     """
+    if is_mvbind(response):
+        raise several_responses_error(
+            "regressogram()",
+            "it decomposes the covariance of one response. Call it for each in turn.",
+        )
     structure, frame = get_structure(structure), as_frame(data)
     code = f"Q({response!r})" if response in column_names(frame) else f"I({response})"
     if by is not None:

@@ -12,6 +12,7 @@ from jmcm.data.frames import RowOrder, Unconverted, as_frame
 from jmcm.data.keys import name_keys
 from jmcm.data.schedule import reusable
 from jmcm.design.learnt import Memory
+from jmcm.design.multivariate.stacking import is_mvbind, several_responses_error
 from jmcm.model.call import format_call
 from jmcm.model.compiled import CompiledModel, compile_formulas
 from jmcm.typing import Data, ScheduleLike
@@ -36,6 +37,12 @@ class Template:
         arguments: Mapping[str, object],
         fit_options: Mapping[str, object],
     ) -> Self:
+        if is_mvbind(formulas[0]) or "responses" in fit_options:
+            raise several_responses_error(
+                "A search by select() or select_covariance()",
+                "its candidates describe one response. Fit a few structures with "
+                "joint_model(), and rank them with jmcm.compare().",
+            )
         words = set(re.findall(r"\w+", " ".join(map(str, formulas))))
         frame = as_frame(data, [*formulas, *arguments.values()])
         if unconverted := Unconverted.of(data, frame):

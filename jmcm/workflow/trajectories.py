@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 from jmcm.data.frames import as_frame, column_names, get_column
+from jmcm.design.multivariate.stacking import is_mvbind, several_responses_error
 from jmcm.formula.namespace import caller_names
 from jmcm.formula.parsing import as_code
 from jmcm.model.compiled import compile_formulas
@@ -47,6 +48,10 @@ def plot_subjects(
     -------
     Figure
     """
+    if is_mvbind(response):
+        raise several_responses_error(
+            "plot_subjects()", "its panels share one scale. Call it for each in turn."
+        )
     frame = as_frame(data, [response, groups, time, by])
     if by is not None and (count := get_column(frame, by).nunique()) > _MOST_PANELS:
         raise ValueError(

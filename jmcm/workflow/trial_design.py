@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jmcm.arguments import check_choice, listing
+from jmcm.data.model_frame import RESPONSE
+from jmcm.design.multivariate.stacking import several_responses_error
 from jmcm.design.timing import warn_without_time
 from jmcm.results import JointResults
 from jmcm.results.parameters import estimates_of
@@ -82,6 +84,13 @@ def read_design(
     """Check the arguments of `plan_trial`."""
     if not (isinstance(ratio, Real) and 0 < ratio < np.inf):
         raise ValueError(f"ratio must be a positive number; got {ratio!r}.")
+    pilots = covariance if isinstance(covariance, list | tuple) else [covariance]
+    if any(map(_has_several_responses, pilots)):
+        raise several_responses_error(
+            "plan_trial()",
+            "it sizes a trial for one endpoint. Give the rows and columns of that response in "
+            "pilot.covariance(), or a fit of it alone.",
+        )
     if isinstance(covariance, JointResults):
         covariance, times = _of_pilot(covariance, times), None
     matrices = _read_matrices(covariance)
@@ -111,6 +120,12 @@ def read_design(
         title,
         ratio,
     )
+
+
+def _has_several_responses(pilot: object) -> bool:
+    if isinstance(pilot, JointResults):
+        return bool(estimates_of(pilot).spec.labels)
+    return isinstance(pilot, pd.DataFrame) and RESPONSE in pilot.index.names[1:]
 
 
 def _of_pilot(pilot: JointResults, times: Vector | None) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """A user's wide or long frame, turned into a row for each visit and response."""
 
 import ast
+import re
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -105,6 +106,12 @@ class Responses:
     def expression_of(self, label: Hashable) -> Expression:
         """Return the expression that gives a response its scale."""
         return self.expressions[self.labels.index(label) if self.is_wide else 0]
+
+    def name_of(self, label: Hashable) -> str:
+        """Describe a response with its scale, as in "log(value), param = bili"."""
+        if self.is_wide:
+            return str(label)
+        return f"{self.expressions[0].name}, {self.column} = {label}"
 
     def as_category(self, codes: Array) -> pd.Categorical:
         """Label some responses' codes. A code of −1 is missing."""
@@ -243,6 +250,11 @@ class Responses:
         return ModelFrame.read(
             frame, needed, text_allowed=expression.used_as_text, responses=names
         )
+
+
+def is_mvbind(text: object) -> bool:
+    """Return True if a formula or a response begins with ``mvbind``."""
+    return isinstance(text, str) and re.match(r"\s*mvbind\s*\(", text) is not None
 
 
 def several_responses_error(what: str, reason: str) -> ValueError:

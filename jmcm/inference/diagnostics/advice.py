@@ -12,24 +12,28 @@ from jmcm.arguments import quote
 from jmcm.core.qr import independent, triangle
 from jmcm.core.ragged import list_pairs
 from jmcm.data.frames import RowOrder
+from jmcm.data.model_frame import RESPONSE
 from jmcm.formula.parsing import as_code
 from jmcm.formula.response import is_untransformed
+from jmcm.inference.diagnostics.each_response import ResponseRows
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.standard_errors.kenward_roger import KenwardRogerEstimator
 from jmcm.observations.traits import Feature
 from jmcm.typing import Array
 
-_SEARCH = "search for a better covariance with jmcm.select_covariance"
 _NO_KERNEL = "replace kernel() with ps(), which allows any covariance"
 
 
 class Advice:
     """Arguments of `joint_model` that extend a fit's own."""
 
-    def __init__(self, estimates: Estimates) -> None:
+    #: What is left to try when no one argument would do.
+    search = "search for a better covariance with jmcm.select_covariance"
+
+    def __init__(self, estimates: Estimates, own: ResponseRows) -> None:
         self.estimates, self.design = estimates, estimates.design
         self.spec, self.structure = estimates.spec, estimates.structure
-        self.visits, self.panel = estimates.rows("check()")
+        self.label, self.visits, self.panel = own.label, own.visits, own.panel
         self.time = as_code(self.spec.description.time)
         self.has_kernel = bool(estimates.solution.curves)
         self.has_ties = bool(
@@ -46,13 +50,15 @@ class Advice:
             or not self.structure.has_formula
         ):
             return _NO_KERNEL
-        if self.structure.owns_variances:
+        if self.structure.plain.owns_variances:
             return f'structure="exchangeable", variance="C({self.time}) + {term}"'
         text = self.spec.description.variance.text
         if not _adds_all(self.panel.variance.linear, columns):
             text = "1"  # the term contains some of the present ones, and replaces them
         if bar := self.spec.description.random_scale:
             term += f" + (1 {bar} {self.spec.description.groups})"
+        if self.spec.labels and text != "1":  # a formula that names it is not expanded
+            term = f"{RESPONSE}:{term}"
         return _extended("variance", text, term)
 
     def variance_in_time(self) -> str:
@@ -63,7 +69,7 @@ class Advice:
         if scale.labels is not None or len(times) < 4:
             return self.variance(f"C({self.time})", np.eye(len(times))[codes, 1:])
         if self.spec.components["variance"].smooth_terms:
-            return _SEARCH
+            return self.search
         # A spline drops whatever part of it the other terms have.
         return self.variance(f"spline({self.time})", self.panel.time[:, None][:, :0])
 
@@ -88,7 +94,7 @@ class Advice:
 
     def by_category(self, name: Hashable, indicators: Array) -> str:
         is_constant = not len(self.visits.changes_in(name))
-        if self.structure.owns_variances and is_constant and not self.spec.groups:
+        if self.structure.plain.owns_variances and is_constant and not self.spec.groups:
             return f'dependence="{as_code(name)}"'
         if (
             not is_constant
@@ -101,11 +107,14 @@ class Advice:
     def neighbours(self) -> str:
         if self.structure.has_formula:
             return self._with_steps()
-        if self.structure.owns_variances or self.structure.pair_variable == "cell":
-            return _SEARCH
+        if (
+            self.structure.plain.owns_variances
+            or self.structure.pair_variable == "cell"
+        ):
+            return self.search
         if self.structure.name in ("arma11", "carma", "ar", "toeplitz"):
             if self.has_kernel or self.has_ties:
-                return _NO_KERNEL if self.has_kernel else _SEARCH
+                return _NO_KERNEL if self.has_kernel else self.search
             trend = "lag" if self.has_lags else "step"
             terms = (
                 f"I(step == 1) + {trend}" if self.design.stats.most_rows > 3 else "step"
@@ -115,12 +124,12 @@ class Advice:
 
     def at_large(self) -> str:
         has_intercept = self.spec.random is not None or self.structure.name in (
-            "exchangeable", "toeplitz", "unstructured",
+            "exchangeable", "toeplitz", "unstructured", "separable",
         )  # fmt: skip
         can_take = (
             Feature.RANDOM in self.estimates.method.supports
             and self.estimates.observation.is_continuous
-            and self.design.stats.most_rows > 3
+            and self.panel.sizes.max() > 3
         )
         if can_take and not has_intercept:
             # Random effects change the default structure, so the present one is named.
@@ -131,7 +140,7 @@ class Advice:
             )
         if self.structure.name in ("independence", "exchangeable", "ar1", "ar"):
             return self._serial()
-        return _SEARCH
+        return self.search
 
     def tails(self) -> str:
         method = self.estimates.method
@@ -194,7 +203,7 @@ class Advice:
     def _with_steps(self) -> str:
         """Add a coefficient for one or two steps, whichever the formula does not have."""
         if self.spec.description.pair_columns:
-            return _SEARCH
+            return self.search
         panel = self.panel.distinct()
         later, earlier = list_pairs(panel.starts, panel.sizes)
         position = later - earlier
@@ -206,7 +215,7 @@ class Advice:
             if _adds_all(panel.on_pairs().linear, (position == step)[:, None]):
                 text = self.spec.components["dependence"].formula.text
                 return _extended("dependence", text, f"I(step == {step})")
-        return _SEARCH
+        return self.search
 
 
 class LatentAdvice(Advice):
@@ -253,6 +262,39 @@ class LatentAdvice(Advice):
         )
 
 
+class StackedAdvice(Advice):
+    """Advice for one of several responses, which have no search and no dropout weights."""
+
+    search = "try other structures, and rank the fits with jmcm.compare"
+
+    def by_mean(self) -> str:
+        return (
+            f"transform {self.label}, or add the covariates of the mean to the variance"
+        )
+
+    def neighbours(self) -> str:
+        if self.structure.name == "unstructured":
+            return self.search
+        if not self.structure.has_formula:
+            dropped = ["dependence"] if self.spec.groups else []
+            return leaving_out(dropped, 'structure="mcd"')
+        if self.spec.description.most_steps == 1 and self.panel.sizes.max() > 2:
+            return 'dependence="I(step == 1)", so that all the earlier visits predict'
+        return "add terms in lag or step to the dependence formula"
+
+    def dropout(self) -> str:
+        return (
+            f"{self._serial()}: a likelihood fit that models the dependence is unbiased"
+        )
+
+
+def advice_for(estimates: Estimates, own: ResponseRows) -> Advice:
+    """Return the advice that suits a fit, for one of its responses."""
+    if estimates.spec.labels:
+        return StackedAdvice(estimates, own)
+    return (LatentAdvice if estimates.is_latent else Advice)(estimates, own)
+
+
 def leaving_out(names: list[str], advice: str) -> str:
     """Put before some advice the present arguments that would be refused beside it."""
     if not names:
@@ -291,7 +333,7 @@ def as_binomial(estimates: Estimates) -> str:
     )
     is_serial = is_mixed and estimates.structure.name != "independence"
     has_variance = description.variance.terms != ((),)
-    has_variance &= not estimates.structure.owns_variances
+    has_variance &= not estimates.structure.plain.owns_variances
     is_refused = {
         "dist": is_t,
         "nu": is_t and not estimates.observation.param_names,

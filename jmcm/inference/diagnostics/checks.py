@@ -7,6 +7,7 @@ tails do not trigger them. Their standard errors come from the spread between su
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,12 @@ from jmcm.data.frames import RowOrder
 from jmcm.data.visits import Visits
 from jmcm.design.compiler import rebuild
 from jmcm.formula.scope import FIRST, Variable
-from jmcm.inference.diagnostics.advice import Advice, LatentAdvice
+from jmcm.inference.diagnostics.advice import Advice, LatentAdvice, advice_for
+from jmcm.inference.diagnostics.each_response import (
+    ResponseRows,
+    each_response,
+    given_earlier_visits,
+)
 from jmcm.inference.diagnostics.leaving import is_biased_by_dropout, leaving_test
 from jmcm.inference.diagnostics.margin_scores import excess_zeros, slopes_by_threshold
 from jmcm.inference.estimates import Estimates
@@ -68,7 +74,8 @@ def check_table(estimates: Estimates) -> pd.DataFrame:
     """Tabulate the checks, and flag those that fail after allowing for their number."""
     checks = check_covariance(estimates)
     uncounted = {DROPOUT} if estimates.is_latent else {DROPOUT, _ZEROS}
-    level, rows = _LEVEL / len(checks.keys() - uncounted), []
+    counted = [name for name in checks if kind_of(name) not in uncounted]
+    level, rows = _LEVEL / len(counted), []
     for check in checks.values():
         flagged, note = bool(check.matters and check.pvalue < level), check.note
         if np.isnan(check.pvalue):
@@ -83,12 +90,40 @@ def check_table(estimates: Estimates) -> pd.DataFrame:
     return pd.DataFrame(rows, pd.Index(checks, name="check"), columns)
 
 
+def kind_of(name: str) -> str:
+    """Return a check's name without the response that it is for."""
+    return name.rpartition(": ")[2]
+
+
 def check_covariance(estimates: Estimates) -> dict[str, Check]:
-    """Make every check that the fit allows."""
+    """Make every check that the fit allows, for each of its responses."""
     estimates = _in_neutral_order(estimates)
-    (visits, panel), spec = estimates.rows("check()"), estimates.spec
-    resid, with_neighbour = _residuals(estimates)
-    advice = (LatentAdvice if estimates.is_latent else Advice)(estimates)
+    resid, hat = _residuals(estimates)
+    parts = each_response(estimates, "check()")
+    checks = {
+        name if own.label is None else f"{own.label}: {name}": check
+        for own in parts
+        for name, check in _of_response(
+            estimates, own, resid[own.rows], hat[:, own.rows]
+        ).items()
+    }
+    scale = estimates.spec.scale
+    for earlier, later in permutations(parts, 2):
+        if scale.name != RowOrder() and scale.is_ordered:
+            name = f"{earlier.label} -> {later.label}: correlation of neighbours"
+            found = _cross_lagged(estimates, earlier.rows, later.rows, resid, hat)
+            checks[name] = found._replace(
+                advise=advice_for(estimates, later).neighbours
+            )
+    return checks
+
+
+def _of_response(
+    estimates: Estimates, own: ResponseRows, resid: Array, hat: Array
+) -> dict[str, Check]:
+    visits, panel, spec = own.visits, own.panel, estimates.spec
+    with_neighbour = np.append(0, np.sum(hat[:, 1:] * hat[:, :-1], axis=0))
+    advice = advice_for(estimates, own)
     has_order = spec.description.time != RowOrder() and spec.scale.is_ordered
     # Only the first two moments of a family's residuals are known, so those are what is tested.
     is_normal = estimates.observation.is_continuous
@@ -109,7 +144,7 @@ def check_covariance(estimates: Estimates) -> dict[str, Check]:
         checks["correlation of neighbours"] = found._replace(advise=advice.neighbours)
     found = _at_large(panel, resid) if is_normal else _all_pairs(panel, resid)
     checks["correlation within subjects"] = found._replace(advise=advice.at_large)
-    if has_order and (leaving := leaving_test(estimates)):
+    if has_order and (leaving := leaving_test(estimates, own)):
         checks[DROPOUT] = Check(
             *leaving,
             True,
@@ -118,7 +153,7 @@ def check_covariance(estimates: Estimates) -> dict[str, Check]:
             "Not flagged: this fit allows for leaving that depends on observed responses.",
         )
     if estimates.is_latent:
-        return checks | _of_margin(estimates, resid, LatentAdvice(estimates))
+        return checks | _of_margin(estimates, resid, LatentAdvice(estimates, own))
     if estimates.observation.name == "poisson":
         checks[_ZEROS] = _not_made("GEE gives a count of 0 no probability")
     if not is_normal:
@@ -139,14 +174,16 @@ def _in_neutral_order(estimates: Estimates) -> Estimates:
     (visits, panel), spec = estimates.rows("check()"), estimates.spec
     if spec.scale.name != RowOrder() or FIRST in spec.description.variance.variables:
         return estimates
+    first = np.flatnonzero(visits.opens_visit)
+    subject = visits.subject[first]
     by_value = np.lexsort(
-        [*panel.mean.linear.T.round(8), panel.response, visits.subject]
+        [*panel.mean.linear[first].T.round(8), panel.response[first], subject]
     )
-    shuffle = np.lexsort(
-        [np.random.default_rng(0).random(len(by_value)), visits.subject]
-    )
-    table = visits.table.take(visits.order[by_value[shuffle]])
-    table = replace(table, columns=table.columns | {RowOrder(): visits.position + 1.0})
+    shuffle = np.lexsort([np.random.default_rng(0).random(len(first)), subject])
+    numbers = np.empty(len(first))
+    numbers[by_value[shuffle]] = visits.position[first] + 1.0
+    times = visits.to_user_order(numbers[np.cumsum(visits.opens_visit) - 1])
+    table = replace(visits.table, columns=visits.table.columns | {RowOrder(): times})
     return replace(estimates, design=rebuild(spec, table, 0))
 
 
@@ -188,7 +225,7 @@ def _variance_trends(
     estimates: Estimates, advice: Advice, has_order: bool
 ) -> Iterator[tuple[str, Array, Callable[[], str]]]:
     """Yield what the variance might follow: a name, some columns, and the advice."""
-    (visits, panel), design = estimates.rows("check()"), estimates.design
+    visits, panel, design = advice.visits, advice.panel, estimates.design
     if has_order:
         is_first = (visits.position == 0)[:, None]
         yield (
@@ -204,7 +241,8 @@ def _variance_trends(
         )
     means = average_ranks(estimates.predictor.mean(panel).astype("f4"))
     yield "variance by fitted mean", means[:, None], advice.by_mean
-    for name in dict.fromkeys(design.spec.description.mean.columns):
+    description = design.spec.description
+    for name in dict.fromkeys(description.without_labels(description.mean.columns)):
         codes, levels = pd.factorize(visits.table.columns[name][visits.order])
         if name == design.spec.description.time or len(levels) > _MOST_LEVELS:
             continue
@@ -218,11 +256,12 @@ def _variance_trends(
 
 
 def _residuals(estimates: Estimates) -> tuple[Array, Array]:
-    """Return standardized residuals, and the bias that fitting gives neighbours' products."""
+    """Return standardized residuals, and a root of the covariance that fitting removes."""
     panel, predictor = estimates.rows("check()")[1], estimates.solution.predictor
     model, linear = predictor.model, predictor.linear("mean", panel.mean)
     if not model.is_direct:
-        return predictor.normalized_residuals(panel), np.zeros(len(linear))
+        resid = given_earlier_visits(estimates, predictor.normalized_residuals(panel))
+        return resid, np.zeros((0, len(linear)))
     resid, slopes = model.standardize(panel.response, linear)
     root = estimates.uncertainty.model_root[model.slices["mean"]]
     columns = (panel.mean.linear @ root[:, root.any(axis=0)]).T * (
@@ -240,8 +279,9 @@ def _residuals(estimates: Estimates) -> tuple[Array, Array]:
         resid = resid * np.sqrt(special.chdtri(panel.sizes, beyond) / distance).repeat(
             panel.sizes
         )
+    resid, hat = (given_earlier_visits(estimates, each) for each in (resid, hat))
     kept = np.maximum(1 - np.sum(hat**2, axis=0), 0.05)
-    return resid / np.sqrt(kept), np.append(0, np.sum(hat[:, 1:] * hat[:, :-1], axis=0))
+    return resid / np.sqrt(kept), hat
 
 
 def _variance(
@@ -285,6 +325,27 @@ def _neighbours(
         resid[later] * resid[later - 1] / (size[subject[later]] if is_normal else 1.0)
     )
     products += absorbed[later]
+    scores = np.bincount(units, products)
+    return Check(*_test(scores[None]), bool(abs(products.mean()) > _GROSS_CORRELATION))
+
+
+def _cross_lagged(
+    estimates: Estimates, earlier: Array, later: Array, resid: Array, hat: Array
+) -> Check:
+    """Test the products of one response's residuals with another's at the next visit."""
+    visits, panel = estimates.rows("check()")
+    visit = np.cumsum(visits.opens_visit)
+    _, one, other = np.intersect1d(
+        visit[earlier] + 1, visit[later], return_indices=True
+    )
+    is_own = visits.subject[earlier[one]] == visits.subject[later[other]]
+    earlier, later = earlier[one[is_own]], later[other[is_own]]
+    units = np.unique(panel.units[visits.subject[later]], return_inverse=True)[1]
+    if units.max(initial=0) < 2:
+        return _TOO_FEW
+    products = resid[earlier] * resid[later] + np.sum(
+        hat[:, earlier] * hat[:, later], axis=0
+    )
     scores = np.bincount(units, products)
     return Check(*_test(scores[None]), bool(abs(products.mean()) > _GROSS_CORRELATION))
 

@@ -7,9 +7,16 @@ import numpy as np
 
 from jmcm.arguments import listing
 from jmcm.data.frames import RowOrder
+from jmcm.design.multivariate.columns import shared_terms
 from jmcm.design.timing import has_distinct_times
-from jmcm.inference.diagnostics.advice import Advice, takes_gaps
-from jmcm.inference.diagnostics.checks import DROPOUT, OUTLIERS, check_covariance
+from jmcm.inference.diagnostics.advice import advice_for, takes_gaps
+from jmcm.inference.diagnostics.checks import (
+    DROPOUT,
+    OUTLIERS,
+    check_covariance,
+    kind_of,
+)
+from jmcm.inference.diagnostics.each_response import each_response
 from jmcm.inference.diagnostics.remark import Remark
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.smoothing import smoothing_names
@@ -17,7 +24,6 @@ from jmcm.inference.standard_errors.uncertainty import effective_units
 from jmcm.observations.traits import Feature, UnsupportedError
 from jmcm.solvers.likelihood.risk import has_narrow_maxima
 from jmcm.structures.correlation.ar1 import AR1
-from jmcm.structures.correlation.grouped import ungrouped
 
 _FEW_SUBJECTS = 50
 _FEW_EFFECTIVE = 12
@@ -66,7 +72,7 @@ def rho_at_zero(estimates: Estimates) -> Iterator[Remark]:
     """Say why an AR(1) correlation has stopped at zero."""
     dependence = estimates.parametrization.slice_of("dependence")
     is_at_zero = estimates.on_boundary[dependence].any()
-    if is_at_zero and isinstance(ungrouped(estimates.structure), AR1):
+    if is_at_zero and isinstance(estimates.structure.plain, AR1):
         takes_ar = estimates.design.grid is not None and not estimates.solution.curves
         yield Remark(
             "rho^lag cannot be negative.",
@@ -80,6 +86,28 @@ def aliased_columns(estimates: Estimates) -> Iterator[Remark]:
         yield Remark(
             f"Dropped from the mean as aliased: {listing(dropped)}. The meaning of the "
             "other coefficients may depend on that choice; marginal means do not."
+        )
+
+
+def shared_by_responses(estimates: Estimates) -> Iterator[Remark]:
+    """Name the terms that make a fit of several responses depend on their units."""
+    spec = estimates.spec
+    if (responses := spec.description.responses) is None:
+        return
+    learnt = spec.components | {"random": spec.random, "cluster": spec.cluster_random}
+    names = [
+        f"{name}.{term}"
+        for name, component in learnt.items()
+        if component and (name != "dependence" or spec.requirements.has_units)
+        for term in shared_terms(component, responses)
+        # A change of units only shifts a log variance.
+        if name != "variance" or term == "Intercept"
+    ]
+    if names:
+        yield Remark(
+            f"The responses share the coefficients of {listing(names)}, so this fit depends "
+            "on their units.",
+            "A formula that does not name response gives each its own.",
         )
 
 
@@ -115,11 +143,13 @@ def missed_visits(estimates: Estimates) -> Iterator[Remark]:
             "With schedule=True it would." if takes_gaps(estimates) else "",
         )
     elif spec.requirements.owns_variances:
-        later, earlier = np.nonzero(np.tril(design.together.min(axis=0) == 0, -1))
-        labels = design.grid.labels
+        together, labels = design.together, list(map(str, design.grid.labels))
+        if spec.requirements.pair_variable == "stacked cell":
+            together = design.responses_together
+            labels = [f"{name} at {time}" for time in labels for name in spec.labels]
+        later, earlier = np.nonzero(np.tril(together.min(axis=0) == 0, -1))
         apart = [
-            f"{labels[k]} and {labels[j]}"  # type: ignore[call-overload]
-            for j, k in zip(later, earlier, strict=True)
+            f"{labels[k]} and {labels[j]}" for j, k in zip(later, earlier, strict=True)
         ]
         who = "subject of some group" if spec.groups else "subject"
         if apart:
@@ -268,18 +298,22 @@ def failed_checks(estimates: Estimates) -> Iterator[Remark]:
     except UnsupportedError:
         return
     gross = {name: row for name, row in checks.items() if row.is_gross}
-    if leaving := gross.pop(DROPOUT, None):
+    if leaving := [gross.pop(name) for name in list(gross) if kind_of(name) == DROPOUT]:
         yield Remark(
             "Leaving the study depends on earlier responses, which biases this fit.",
-            f"Advice: {leaving.advise()}.",
+            f"Advice: {leaving[0].advise()}.",
         )
     if not gross:
         return
     worst = min(gross, key=lambda name: gross[name].pvalue)
     # A summary may be shared, so it names no subject.
-    advice = Advice(estimates).tails() if worst == OUTLIERS else gross[worst].advise()
-    has_time = estimates.spec.scale.name != RowOrder()
-    search = ", and jmcm.select_covariance" if has_time else ""
+    advice = gross[worst].advise()
+    if kind_of(worst) == OUTLIERS:
+        parts = each_response(estimates, "check()")
+        own = next((p for p in parts if worst == f"{p.label}: {OUTLIERS}"), parts[0])
+        advice = advice_for(estimates, own).tails()
+    can_search = estimates.spec.scale.name != RowOrder() and not estimates.spec.labels
+    search = ", and jmcm.select_covariance" if can_search else ""
     yield Remark(
         f"The covariance model fits badly ({'; '.join(gross)}).",
         f"Advice: {advice}. See check(){search}.",

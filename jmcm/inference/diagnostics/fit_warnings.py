@@ -7,7 +7,7 @@ from itertools import compress
 
 import numpy as np
 
-from jmcm.arguments import listing
+from jmcm.arguments import listing, quote
 from jmcm.core.panel import Panel
 from jmcm.data.visits import Visits
 from jmcm.design.design import Design
@@ -28,7 +28,7 @@ from jmcm.observations.registry import MARGINS
 from jmcm.solvers.likelihood.identification import ON_ABSORBED_EFFECTS, absorbed_effects
 from jmcm.solvers.problem import dependence_range
 from jmcm.structures.correlation.base import DecayingCorrelation, ParametricCorrelation
-from jmcm.structures.correlation.grouped import ungrouped
+from jmcm.typing import Array
 
 _FEWEST_ALIKE = 8  # subjects, whose rounded responses might agree by chance
 _CLOSE_MAXIMUM = 2.0  # a gap in log-likelihood
@@ -53,14 +53,20 @@ def degenerate_data(estimates: Estimates) -> Iterator[Remark]:
 
 def ambiguous_operators(estimates: Estimates) -> Iterator[Remark]:
     """Warn of an expression that R would read differently."""
-    for formula in estimates.spec.description.formulas:
-        for expression in (formula.response, *formula.expressions.values()):
-            if expression is not None and expression.is_ambiguous:
-                yield Remark(
-                    f"In {expression.name}, & and | bind more tightly than comparisons, as in "
-                    "Python. R would read it otherwise.",
-                    "Put each comparison in brackets.",
-                )
+    description = estimates.spec.description
+    expressions = [
+        expression
+        for formula in description.formulas
+        for expression in (formula.response, *formula.expressions.values())
+    ]
+    expressions += description.responses.expressions if description.responses else ()
+    for expression in expressions:
+        if expression is not None and expression.is_ambiguous:
+            yield Remark(
+                f"In {expression.name}, & and | bind more tightly than comparisons, as in "
+                "Python. R would read it otherwise.",
+                "Put each comparison in brackets.",
+            )
 
 
 def unsound_errors(estimates: Estimates) -> Iterator[Remark]:
@@ -97,9 +103,19 @@ def binary_response(estimates: Estimates) -> Iterator[Remark]:
     """Warn of a binary response that is fitted as normal by default."""
     stats = estimates.design.stats
     ends = stats.response_low, stats.response_high
-    if estimates.observation.is_declared or ends != (0, 1):
+    if estimates.observation.is_declared or not (
+        estimates.spec.labels or ends == (0, 1)
+    ):
         return
-    if all(estimates.design.panels.collect(_is_binary)):
+    count = partial(_count_not_binary, estimates.spec.n_responses)
+    is_binary = np.sum(estimates.design.panels.collect(count), axis=0) == 0
+    if names := list(compress(estimates.spec.labels, is_binary)):
+        yield Remark(
+            f"The response {listing(names)} is only 0 and 1, but is fitted as continuous.",
+            'Fit it on its own with family="binomial", or use family="gaussian" to keep this '
+            "model.",
+        )
+    elif is_binary.all():
         advice = as_binomial(estimates)
         yield Remark(
             f"The response {estimates.response_name} is only 0 and 1, but is fitted as "
@@ -269,7 +285,7 @@ def lost_digits(estimates: Estimates) -> Iterator[Remark]:
     """Warn if the unit of time makes rho round to 0 or 1."""
     if "dependence" in estimates.spec.components:
         return
-    if not isinstance(ungrouped(estimates.structure), DecayingCorrelation):
+    if not isinstance(estimates.structure.plain, DecayingCorrelation):
         return
     is_rho = [
         name.startswith("dependence.rho") for name in estimates.parametrization.names
@@ -311,8 +327,14 @@ def dependence_out_of_range(estimates: Estimates) -> Iterator[Remark]:
             yield Remark(text)
 
 
-def _is_binary(panel: Panel) -> bool:
-    return bool(np.isin(panel.response, (0, 1)).all())
+def _count_not_binary(n_responses: int, panel: Panel) -> Array:
+    is_other = ~np.isin(panel.response, (0, 1))
+    return np.array([is_other[_rows_of(k, panel)].sum() for k in range(n_responses)])
+
+
+def _rows_of(code: int, panel: Panel) -> Array | slice:
+    """Pick the rows of one of several responses, or else all."""
+    return slice(None) if panel.which is None else panel.which == code
 
 
 def _instead_of_weights(estimates: Estimates) -> str:
@@ -327,7 +349,13 @@ def _degeneracy(estimates: Estimates) -> str | None:
     design = estimates.design
     is_censored = design.stats.n_left + design.stats.n_right > 0
     if estimates.observation.is_continuous and not is_censored:
-        return _constant_visit(design) or _copied_visit(design)
+        names = [f"the response {quote(label)}" for label in design.spec.labels]
+        causes = (
+            describe(design, code, name)
+            for describe in (_constant_visit, _copied_visit)
+            for code, name in enumerate(names or ["the response"])
+        )
+        return next(filter(None, causes), None)
     return _constant_subjects(estimates)
 
 
@@ -354,22 +382,25 @@ def _changes_within(panel: Panel) -> bool:
     return bool(is_share or (panel.response != first).any())
 
 
-def _constant_visit(design: Design) -> str | None:
+def _constant_visit(design: Design, code: int, name: str) -> str | None:
     """Describe a visit, of most subjects, at which the response never varies."""
-    found = set.intersection(*design.panels.collect(_constant_times))
+    found = set.intersection(*design.panels.collect(partial(_constant_times, code)))
     if not found or design.stats.n_subjects < _FEWEST_ALIKE:
         return None
     time, value = min(found)
     (visit,) = design.spec.scale.to_labels(np.array([time]))
     return (
-        f"the response is {value:g} in every row with {design.spec.scale.name} = {visit}, "
+        f"{name} is {value:g} in every row with {design.spec.scale.name} = {visit}, "
         "so it has no variance there, and the likelihood is unbounded. If it is a change "
         "from baseline, drop the baseline rows."
     )
 
 
-def _constant_times(panel: Panel) -> set[tuple[float, float]]:
-    order = np.argsort(panel.time)
+def _constant_times(code: int, panel: Panel) -> set[tuple[float, float]]:
+    rows = np.arange(len(panel.time))[_rows_of(code, panel)]
+    if not len(rows):
+        return set()
+    order = rows[np.argsort(panel.time[rows])]
     times, responses = panel.time[order], panel.response[order]
     (starts,) = np.append(True, times[1:] != times[:-1]).nonzero()
     is_common = 2 * (np.append(starts[1:], len(times)) - starts) > len(panel.sizes)
@@ -378,35 +409,36 @@ def _constant_times(panel: Panel) -> set[tuple[float, float]]:
     return set(zip(times[found], responses[found], strict=True))
 
 
-def _copied_visit(design: Design) -> str | None:
+def _copied_visit(design: Design, code: int, name: str) -> str | None:
     """Describe a visit, of most subjects, at which the response equals a covariate."""
     names = design.spec.description.mean.columns
     found = set.intersection(
-        *design.visits.collect(partial(_copied_times, names), design.panels)
+        *design.visits.collect(partial(_copied_times, names, code), design.panels)
     )
     if not found or design.stats.n_subjects < _FEWEST_ALIKE:
         return None
     time, column = min(found)
     (visit,) = design.spec.scale.to_labels(np.array([time]))
     return (
-        f"the response equals {names[column]!r} in every row with {design.spec.scale.name} = "
+        f"{name} equals {names[column]!r} in every row with {design.spec.scale.name} = "
         f"{visit}, so the mean can fit those rows exactly. If that covariate is the baseline "
         "value, drop the baseline rows."
     )
 
 
 def _copied_times(
-    names: list[Hashable], visits: Visits, panel: Panel
+    names: list[Hashable], code: int, visits: Visits, panel: Panel
 ) -> set[tuple[float, int]]:
-    found = set()
+    found, rows = set(), _rows_of(code, panel)
+    seen, responses = panel.time[rows], panel.response[rows]
     for k, name in enumerate(names):
         column = visits.table.columns[name]
         if column.dtype.kind == "f":
             is_equal = np.isclose(
-                column[visits.order], panel.response, rtol=1e-6, atol=0
+                column[visits.order[rows]], responses, rtol=1e-6, atol=0
             )
-            times, counts = np.unique(panel.time[is_equal], return_counts=True)
+            times, counts = np.unique(seen[is_equal], return_counts=True)
             for time in times[2 * counts > len(panel.sizes)]:
-                if is_equal[panel.time == time].all():
+                if is_equal[seen == time].all():
                     found.add((time, k))
     return found

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from jmcm.inference.diagnostics.each_response import ResponseRows
 from jmcm.inference.estimates import Estimates
 from jmcm.observations.traits import Feature
 from jmcm.typing import Array
@@ -10,23 +11,27 @@ from jmcm.typing import Array
 _FEWEST_LEAVING = 5
 
 
-def leaving_test(estimates: Estimates) -> tuple[float, float] | None:
+def leaving_test(estimates: Estimates, own: ResponseRows) -> tuple[float, float] | None:
     """Test whether a subject's last residual predicts that it leaves. None if too few leave.
 
     This is the score test of a logistic model for leaving with an intercept for each visit. It
     uses residuals, since leaving that depends on the covariates alone does no harm. Returns z
     and its p-value.
     """
-    (visits, panel), grid = estimates.rows("check()"), estimates.design.grid
+    visits, panel, grid = own.visits, own.panel, estimates.design.grid
     visit = visits.position if grid is None else grid.places(visits.time)
-    is_last = np.zeros(len(visit))
-    is_last[visits.starts + visits.sizes - 1] = 1.0
+    # A subject who is seen again has not left, even if this response is then missing.
+    whole, stacked = estimates.rows("check()")
+    last = whole.position[whole.starts + whole.sizes - 1]
+    is_last = (whole.position == last[whole.subject])[own.rows].astype(float)
+    is_last[visits.follows - 1] = 0.0  # since tied rows share a place on a schedule
     counts = np.maximum(np.bincount(visit), 1)
 
     def centred(values: Array) -> Array:
         return values - (np.bincount(visit, values) / counts)[visit]
 
-    leaves, resid = centred(is_last), centred(estimates.predictor.residuals(panel))
+    leaves = centred(is_last)
+    resid = centred(estimates.predictor.residuals(stacked)[own.rows])
     if np.count_nonzero(leaves > 0) < _FEWEST_LEAVING:
         return None
     # The variance of the sum when leaving is assigned at random within each visit.

@@ -51,6 +51,7 @@ RULES = (
     Rule(fit_notes.fixed_exactly, None, is_for_readers=True),
     Rule(fit_notes.rho_at_zero, None, is_for_readers=False),
     Rule(fit_notes.aliased_columns, None, is_for_readers=True),
+    Rule(fit_notes.shared_by_responses, None, is_for_readers=True),
     Rule(fit_notes.other_maxima, None, is_for_readers=False),
     Rule(fit_notes.missed_visits, None, is_for_readers=True),
     Rule(fit_notes.estimating_equations, None, is_for_readers=True),

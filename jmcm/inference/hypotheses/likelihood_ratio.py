@@ -6,7 +6,12 @@ import numpy as np
 from scipy import special
 
 from jmcm.inference.estimates import Estimates
-from jmcm.inference.hypotheses.nesting import is_nested, is_on_boundary, spans
+from jmcm.inference.hypotheses.nesting import (
+    are_stacked_alike,
+    is_nested,
+    is_on_boundary,
+    spans,
+)
 from jmcm.typing import Array
 
 
@@ -15,6 +20,12 @@ def check_comparable(fits: Sequence[Estimates]) -> None:
     first = fits[0]
     for other in fits[1:]:
         stats = first.design.stats, other.design.stats
+        are_others = set(first.spec.labels) != set(other.spec.labels)
+        if are_others and stats[0].n_rows != stats[1].n_rows:
+            raise ValueError(
+                "The likelihoods are not comparable: the fits have different responses, "
+                f"{first.response_name} and {other.response_name}."
+            )
         if len({(f.n_rows, f.n_subjects) for f in stats}) > 1:
             counts = " and ".join(
                 f"{f.n_rows} rows of {f.n_subjects} subjects" for f in stats
@@ -100,6 +111,11 @@ def likelihood_ratio_test(
             raise ValueError(
                 "A likelihood-ratio test needs both fits to have converged."
             )
+    if not are_stacked_alike(full, restricted):
+        raise ValueError(
+            "A likelihood-ratio test needs both fits to list the same responses in the same "
+            "order. Refit one of them, or use jmcm.compare for AIC and BIC."
+        )
     df = len(full.values) - len(restricted.values)
     statistic = 2 * (full.llf - restricted.llf)
     if df < 1 or not is_nested(full, restricted):

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from jmcm.core.panel import Covariates, Panel
 from jmcm.design.components.random_effects import list_effects
@@ -17,11 +18,11 @@ from jmcm.structures.correlation.ar1 import AR1
 from jmcm.structures.correlation.arma11 import ARMA11
 from jmcm.structures.correlation.base import Correlation
 from jmcm.structures.correlation.exchangeable import Exchangeable
-from jmcm.structures.correlation.grouped import ungrouped
 from jmcm.structures.correlation.independence import Independence
 from jmcm.structures.visits.antedependence import Antedependence
 from jmcm.structures.visits.ar import AR
 from jmcm.structures.visits.base import VisitCorrelation
+from jmcm.structures.visits.separable import Separable
 from jmcm.structures.visits.toeplitz import Toeplitz
 from jmcm.structures.visits.unstructured import Unstructured
 from jmcm.structures.wrappers.random_effects import SCALE
@@ -49,15 +50,33 @@ def is_on_boundary(full: Estimates, restricted: Estimates) -> bool:
     ]
     is_normal = not restricted.predictor.own.size and np.isinf(restricted.predictor.nu)
     return (
-        (type(ungrouped(restricted.structure)), type(full.structure)) in _ON_BOUNDARY
+        (
+            (type(restricted.structure.plain), type(full.structure.plain))
+            in _ON_BOUNDARY
+            and not full.spec.groups
+        )
         or n_effects[0] > n_effects[1]
         or large.observation.dispersion != small.observation.dispersion
         or bool(full.predictor.own.size and is_normal)
     )
 
 
+def are_stacked_alike(one: Estimates, other: Estimates) -> bool:
+    """Return True if two fits of the same values have the same responses, in one order."""
+    if one.spec.scales is None or other.spec.scales is None:
+        return one.spec.labels == other.spec.labels
+    if set(one.spec.labels) == set(other.spec.labels):
+        return one.spec.labels == other.spec.labels
+    # Wide and long data may call one response by two names.
+    return one.spec.n_responses == other.spec.n_responses and np.allclose(
+        one.spec.scales, other.spec.scales, rtol=1e-9
+    )
+
+
 def is_nested(full: Estimates, restricted: Estimates) -> bool:
     """Return True if the full model can reproduce the restricted one."""
+    if not are_stacked_alike(full, restricted):
+        return False
     if not is_same_link(full.problem.model.link, restricted.problem.model.link):
         return False
     if not spans(full, restricted, "mean") or not _have_same_weights(full, restricted):
@@ -77,7 +96,7 @@ def is_nested(full: Estimates, restricted: Estimates) -> bool:
         return False
     if restricted.spec.description.random_scale is not None or full.is_latent:
         # No covariance reproduces a mixture, and a latent one has only correlations.
-        is_free = isinstance(ungrouped(full.structure), Unstructured) and spans(
+        is_free = isinstance(full.structure.plain, Unstructured) and spans(
             full, restricted, "variance"
         )
         is_common = restricted.design.is_marginal and not (
@@ -98,6 +117,9 @@ def is_nested(full: Estimates, restricted: Estimates) -> bool:
 def spans(outer: Estimates, inner: Estimates, component: str) -> bool:
     """Return True if one fit's design spans the columns of another's."""
     if not _are_local(outer, inner):
+        reaches = {fit.spec.description.most_steps for fit in (outer, inner)}
+        if component == "dependence" and len(reaches) > 1:
+            return False
         return _has_terms(outer, inner, component)
     large, small = (
         panel.on_pairs() if component == "dependence" else getattr(panel, component)
@@ -112,8 +134,8 @@ def spans(outer: Estimates, inner: Estimates, component: str) -> bool:
 
 
 def _has_structure(full: Estimates, restricted: Estimates) -> bool:
-    inner, outer = restricted.structure, full.structure
-    if type(inner) is Independence and outer.has_formula:
+    inner, outer = restricted.structure.plain, full.structure.plain
+    if type(inner) is Independence and outer.has_formula and not restricted.spec.groups:
         return (
             outer.neutral == 0
             or "Intercept" in full.spec.components["dependence"].terms
@@ -121,9 +143,8 @@ def _has_structure(full: Estimates, restricted: Estimates) -> bool:
     if restricted.spec.groups and restricted.spec.groups != full.spec.groups:
         return False
     # With groups, several parameters would be on the boundary.
-    if (type(inner), type(outer)) not in _ON_BOUNDARY:
-        inner, outer = ungrouped(inner), ungrouped(outer)
-        kinds = type(inner), type(outer)
+    kinds = type(inner), type(outer)
+    if kinds not in _ON_BOUNDARY or full.spec.groups:
         is_same = inner.is_same(outer) or (
             isinstance(inner, VisitCorrelation) and type(inner) is type(outer)
         )
@@ -242,25 +263,64 @@ def _have_same_lags(one: Estimates, other: Estimates) -> bool:
 def _reproduces(full: Estimates, restricted: Estimates) -> bool:
     """Return True if the full model's formulas can reproduce the restricted covariances."""
     large, small = _distinct(full, restricted)
-    chosen = np.unique(np.linspace(0, len(large.sizes) - 1, _MOST_SUBJECTS).astype(int))
+    n_responses, usable = full.spec.n_responses, _with_every_response(restricted, large)
+    if not len(usable):
+        return False
+    chosen = usable[
+        np.unique(np.linspace(0, len(usable) - 1, _MOST_SUBJECTS).astype(int))
+    ]
     large, small = (
         large.take(chosen),
         replace(small.take(chosen).given_clusters(), weights=None),
     )
     on_rows: dict[int, Array] = {}
     on_pairs: dict[int, Array] = {}
+    at_first: list[Array] = []
+    at_later: list[Array] = []
     for batch, cholesky in restricted.solution.predictor.block_cholesky(small):
         for subjects, root in zip(batch.subjects, cholesky.root, strict=True):
             size = small.sizes[subjects[0]]
-            log_variance, values = full.structure.decompose(
-                (root @ root.T)[:size, :size]
-            )
+            unmixed, mixing = _without_mixing(root[:size, :size], n_responses)
+            at_first.append(mixing[0])
+            at_later.extend(mixing[1:])
+            log_variance, values = full.structure.decompose(unmixed @ unmixed.T)
             on_rows |= dict.fromkeys(subjects, log_variance)
             on_pairs |= dict.fromkeys(subjects, values[np.tril_indices(size, -1)])
+    # The innovations have one correlation at the first visit, and one at all the others.
+    if any(
+        np.ptp(each, axis=0).max() > _TOLERANCE for each in (at_first, at_later) if each
+    ):
+        return False
     return all(
         _holds(design, np.concatenate([values[k] for k in sorted(values)]))
         for design, values in ((large.variance, on_rows), (large.on_pairs(), on_pairs))
     )
+
+
+def _with_every_response(restricted: Estimates, panel: Panel) -> Array:
+    """List the subjects who lack no response at a visit, if they can stand for all."""
+    design, size = restricted.design, restricted.spec.n_responses
+    if size == 1:
+        return np.arange(len(panel.sizes))
+    opens_visit = np.append(True, np.diff(panel.time) != 0)
+    opens_visit[panel.starts] = True
+    n_visits = np.add.reduceat(opens_visit.astype(int), panel.starts)
+    complete = np.flatnonzero(panel.sizes == size * n_visits)
+    known = design.all_known
+    are_typical = (
+        design.grid is not None
+        and not (design.n_skipping or known.unknown or known.constant)
+        and n_visits[complete].max(initial=0) == len(design.grid.times)
+    )
+    return complete if are_typical or len(complete) == len(n_visits) else complete[:0]
+
+
+def _without_mixing(root: Array, size: int) -> tuple[Array, Array]:
+    """Split a factor C into C₀L. Return C₀, and L's blocks of `size` responses."""
+    visits = np.arange(len(root) // size)
+    blocks = root.reshape(len(visits), size, len(visits), size)[visits, :, visits]
+    mixing = blocks / np.linalg.norm(blocks, axis=2, keepdims=True)
+    return root @ block_diag(*np.linalg.inv(mixing)), mixing
 
 
 def _is_saturated(full: Estimates, restricted: Estimates) -> bool:
@@ -268,12 +328,25 @@ def _is_saturated(full: Estimates, restricted: Estimates) -> bool:
     known, components = restricted.design.all_known, full.spec.components
     if not (full.design.is_marginal and restricted.design.is_marginal) or known.unknown:
         return False
-    if full.structure.owns_variances:
+    if full.structure.plain.owns_variances:
         groups = {variable.name for variable in full.spec.groups}
         if restricted.spec.groups.keys() - full.spec.groups.keys():
             return False
+        if isinstance(full.structure.plain, Separable):
+            is_product = (
+                not (
+                    restricted.structure.has_formula
+                    or restricted.spec.random is not None
+                )
+                and type(restricted.structure.plain) is not Unstructured
+            )
+            return is_product and spans(full, restricted, "variance")
         if set(known.constant) <= groups:
             return True
+    if (
+        full.spec.labels
+    ):  # whose innovations have the same correlation at all later visits
+        return False
     has_pairs = "dependence" in components and "pair" in components["dependence"].terms
     expressions, time = components["variance"].formula.expressions, full.spec.scale.name
     by_visit = [

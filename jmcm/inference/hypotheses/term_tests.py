@@ -18,7 +18,7 @@ from jmcm.core.symmetric import absolute_value, inverse_root
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses import wald
 from jmcm.inference.hypotheses.sign_flips import flip_cumulants, flip_sums, upper_tail
-from jmcm.inference.hypotheses.terms import term_contrasts
+from jmcm.inference.hypotheses.terms import cross_lag_contrasts, term_contrasts
 from jmcm.solvers.equations import Equations
 from jmcm.solvers.units import Contributions, by_subject, by_unit, sum_over_units
 from jmcm.typing import Array
@@ -75,27 +75,38 @@ class _Hypothesis(NamedTuple):
 
 
 def term_tests(estimates: Estimates, terms: Sequence[str]) -> dict[str, TermTest]:
-    """Test each of some terms, adjusted for all the other terms."""
+    """Test each of some terms, or each ``a -> b``, adjusted for all the other terms."""
     if estimates.findings is not None:
         return {term: TermTest(*estimates.findings.term_tests[term]) for term in terms}
     solution, is_naive = estimates.solution, estimates.estimator.is_model_based
     tests, hypotheses = {}, {}
+    parametrization, cross_lags = (
+        estimates.parametrization,
+        cross_lag_contrasts(estimates),
+    )
     for term in terms:
-        places = estimates.parametrization.terms[term]
-        component, _, name = term.partition(".")
+        places, contrasts = cross_lags.get(term) or (parametrization.terms[term], None)
         # Without its intercept a model would be absurd, or singular.
-        can_go = component in estimates.spec.components and name != "Intercept"
+        can_go = term in cross_lags or (
+            parametrization.component_of(term) is not None
+            and not parametrization.is_intercept(term)
+        )
         is_penalized = bool(estimates.problem.penalties[:, places].any())
         # An integrated likelihood has Wald tests, except where a penalty would distort them.
         can_go &= estimates.problem.model.is_direct or is_penalized
         if can_go and (is_penalized or not is_naive) and not solution.failure:
-            contrasts = term_contrasts(estimates, term)
+            if contrasts is None:
+                contrasts = term_contrasts(estimates, term)
             hypotheses[term] = _hypothesis(
                 estimates, contrasts, places, solution.penalty
             )
             tests[term] = _NO_TEST
         else:
-            test = wald.term_test(estimates, term)
+            test = (
+                wald.term_test(estimates, term)
+                if contrasts is None
+                else wald.contrast_test(estimates, contrasts)
+            )
             is_f = np.isfinite(test.df)
             statistic, kind = (test.f, "Wald F") if is_f else (test.chi2, "Wald chi2")
             tests[term] = TermTest(statistic, test.rank, test.df, test.pvalue, kind)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,11 @@ from scipy.linalg import orth
 
 from jmcm.core.symmetric import inverse_root
 from jmcm.data.levels import Categories
+from jmcm.data.model_frame import RESPONSE
 from jmcm.design.components.component import Component
 from jmcm.formula.coding import Values, code_terms
 from jmcm.formula.parsing import Term
+from jmcm.formula.scope import RESPONSE_PAIR
 from jmcm.inference.estimates import Estimates
 from jmcm.typing import Array
 
@@ -54,6 +57,53 @@ def term_contrasts(estimates: Estimates, term: str, typ: int | None = None) -> A
     contrasts = np.zeros((len(rows), len(estimates.values)))
     contrasts[:, part] = rows
     return contrasts
+
+
+def cross_lag_contrasts(estimates: Estimates) -> dict[str, tuple[Array, Array]]:
+    """For each ``a -> b``, state that an earlier a has no coefficient for a later b.
+
+    Each hypothesis is the places of the parameters that it involves, and its contrasts.
+    There are none if the formula has the pair of responses inside an expression.
+    """
+    component = estimates.spec.components.get("dependence")
+    if component is None or not estimates.spec.labels:
+        return {}
+    pairs = [f"{a} -> {b}" for a, b in product(estimates.spec.labels, repeat=2)]
+    by_pair = [
+        name
+        for name, expression in component.formula.expressions.items()
+        if RESPONSE_PAIR in expression.variables
+    ]
+    if any(
+        name != RESPONSE and not name.endswith(f"by={RESPONSE})") for name in by_pair
+    ):
+        return {}
+    coding, ordinary = component.layout.coding, _ordinary_terms(component)
+    values, n_rows, _ = _made_up_rows(component)
+    part, found = estimates.parametrization.slice_of("dependence"), {}
+    for pair in pairs:
+        own = {**values, RESPONSE: Categories(pd.Index([pair] * n_rows))}
+        is_known = pair in coding.levels.get(RESPONSE, pairs)
+        rows = np.zeros((n_rows, len(component.aliases.null)))
+        if is_known:
+            rows[:, : len(coding.terms)] = coding.matrix(own, n_rows) * [
+                term in ordinary for term in coding.terms
+            ]
+        in_smooths = [
+            term in component.smooth_terms
+            and (term not in by_pair or f"[{pair}]" in name)
+            for term, name in zip(component.terms, component.parts, strict=True)
+        ]
+        rows = np.vstack(
+            [rows[:, component.kept], np.eye(len(component.kept))[in_smooths]]
+        )
+        if rows.any():
+            basis = orth(rows.T, 1e-9).T
+            contrasts = np.zeros((len(basis), len(estimates.values)))
+            contrasts[:, part] = basis @ component.conditioner
+            places = part.start + np.flatnonzero(rows.any(axis=0))
+            found[f"dependence.{RESPONSE}[{pair}]"] = places, contrasts
+    return found
 
 
 def _estimable(component: Component, term: Term, typ: int | None) -> Array:

@@ -147,13 +147,20 @@ def term_test(estimates: Estimates, term: str, typ: int | None = None) -> Wald:
             return Wald(np.nan, len(places), applies=False)
         axes = np.linalg.svd(root)[0]
         chosen = axes[:, : max(round(estimates.edf_by_term[term]), 1)].T @ fitted
-    elif term.partition(".")[0] in estimates.spec.components:
+    elif estimates.parametrization.component_of(term):
         contrasts = term_contrasts(estimates, term, typ)
         if not len(contrasts):
             return Wald(np.nan, len(places), applies=False)
-        excess = contrasts @ estimates.solution.params
-        return _test(estimates.uncertainty, contrasts, excess, as_given=typ is not None)
+        return contrast_test(estimates, contrasts, as_given=typ is not None)
     return _test_zero(estimates, chosen)
+
+
+def contrast_test(
+    estimates: Estimates, contrasts: Array, *, as_given: bool = False
+) -> Wald:
+    """Test that some contrasts, in the basis of the fit, are zero."""
+    excess = contrasts @ estimates.solution.params
+    return _test(estimates.uncertainty, contrasts, excess, as_given=as_given)
 
 
 def read_hypotheses(hypotheses: Hypotheses, names: list[str]) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jmcm.arguments import check_choice, folded, listing
+from jmcm.design.multivariate.stacking import several_responses_error
 from jmcm.exceptions import FIT_FAILURES, FitError
 from jmcm.inference.criteria import Measures, criterion, measures
 from jmcm.inference.estimates import Estimates
@@ -54,6 +55,12 @@ def select_terms(
     n_jobs: int | None,
 ) -> tuple[Path, Estimates]:
     """Check the arguments of ``fit_regularized``. Return the path and the refit."""
+    if model.design.spec.labels:
+        raise several_responses_error(
+            "fit_regularized()",
+            "it would keep or drop a term for all of them at once. Use fit().test_terms(), or "
+            "select the terms of each response on its own.",
+        )
     check_choice("penalty", folded(penalty), PENALTIES)
     _check_request(model, alpha, folded(method))
     model = model.for_method(folded(method))

@@ -71,7 +71,8 @@ class BinomialMargin(MarginalDistribution):
             raise FitError(
                 "A binomial likelihood needs whole numbers of events and trials, and "
                 f"{name} does not give them. Write cbind(events, failures) ~ ..., or give a "
-                "proportion with its trials as weights=."
+                "proportion with its trials as weights=. For several measurements, write "
+                "mvbind(a, b) ~ ... without a family."
             )
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from jmcm.core.panel import Panel
+from jmcm.inference.diagnostics.each_response import each_response, given_earlier_visits
 from jmcm.inference.diagnostics.residual_pairs import (
     binned_covariances,
     correlation_by_lag,
@@ -40,6 +41,8 @@ _N_NAMED = 3
 
 def plot_diagnostics(estimates: Estimates, axes: AxesLike) -> "Figure":
     """Draw four views of the normalized residuals, and one of the covariance."""
+    if estimates.spec.labels:
+        return _plot_each_response(estimates, axes)
     _, panel = estimates.rows("A plot")
     predictor, has_t = estimates.predictor, Feature.T in estimates.problem.features
     figure, axes = get_axes(axes, 5 + has_t, least=5)
@@ -64,9 +67,7 @@ def plot_diagnostics(estimates: Estimates, axes: AxesLike) -> "Figure":
         if is_binomial:
             _draw_binned(ax, x, normalized)
         else:
-            draw_points(ax, x, normalized)
-            centres, cell = bin_values(x, _N_BINS)
-            ax.plot(centres, np.bincount(cell, normalized) / np.bincount(cell))
+            _draw_residuals(ax, x, normalized)
         title = f"{'Binned residuals' if is_binomial else 'Residuals'} against {name}"
         ax.set(xlabel=label, ylabel="mean " * is_binomial + kind, title=title)
     set_time_axis(axes[0], estimates.design, panel.time)
@@ -102,6 +103,37 @@ def plot_diagnostics(estimates: Estimates, axes: AxesLike) -> "Figure":
         title="Latent covariance" if estimates.is_latent else "Covariance",
     )
     return figure
+
+
+def _plot_each_response(estimates: Estimates, axes: AxesLike) -> "Figure":
+    """Draw a row for each response: its residuals against time and fit, and their Q-Q plot."""
+    panel, predictor = estimates.rows("A plot")[1], estimates.predictor
+    figure, axes = get_axes(axes, 3 * estimates.spec.n_responses)
+    normalized = given_earlier_visits(estimates, predictor.normalized_residuals(panel))
+    for k, own in enumerate(each_response(estimates, "A plot")):
+        row, resid, name = (
+            axes[3 * k : 3 * k + 3],
+            normalized[own.rows],
+            plain(own.label),
+        )
+        against = {"time": own.panel.time, "fitted": predictor.mean(own.panel)}
+        for ax, (kind, x) in zip(row, against.items(), strict=False):
+            ax.axhline(0, **_GUIDE)
+            _draw_residuals(ax, x, resid)
+            ax.set(
+                ylabel="normalized residual", title=f"{name}: residuals against {kind}"
+            )
+        set_time_axis(row[0], estimates.design, panel.time)
+        row[1].set_xlabel(f"fitted {name}")
+        _draw_quantiles(row[2], resid, predictor.nu)
+        row[2].set_title(f"{name}: {row[2].get_title()}")
+    return figure
+
+
+def _draw_residuals(ax: "Axes", x: Array, resid: Array) -> None:
+    draw_points(ax, x, resid)
+    centres, cell = bin_values(x, _N_BINS)
+    ax.plot(centres, np.bincount(cell, resid) / np.bincount(cell))
 
 
 def _draw_binned(ax: "Axes", x: Array, resid: Array) -> None:

@@ -2,12 +2,14 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jmcm.design.components.component import Component
+from jmcm.design.multivariate.columns import split_column
 from jmcm.formula.transforms.spline import Spline
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses.term_tests import term_tests
@@ -18,7 +20,7 @@ from jmcm.structures.wrappers.random_effects import RandomEffects
 BLOCKS = {
     "mean": ("mean", "threshold"),
     "variance": ("variance",),
-    "dependence": ("dependence", "random", "cluster", "distribution"),
+    "dependence": ("dependence", "innovations", "random", "cluster", "distribution"),
 }
 
 
@@ -81,7 +83,9 @@ def _entries(
     if block not in fit.problem.model.widths:
         return []
     learnt, part = fit.spec.components.get(block), fit.parametrization.slice_of(block)
-    names = [f"{block}.{name}" for name in fit.parametrization.names_in(block)]
+    names = fit.parametrization.names[part]
+    responses = fit.spec.description.responses
+    labeller = labeller and replace(labeller, responses=responses)
     labels = (
         [Label(name) for name in names]
         if labeller is None
@@ -99,6 +103,13 @@ def _entries(
             found.append((Label(own) if own else label, name, entry))
     if labeller is None or learnt is None:
         return found
+    # Each response's rows stand together.
+    places = {label: place for place, label in enumerate(fit.spec.labels)}
+    found.sort(
+        key=lambda row: places.get(
+            split_column(row[1].partition(".")[2], responses)[0], len(places)
+        )
+    )
     tests = term_tests(fit, [f"{block}.{term}" for term in smooth_terms])
     curves = [fit.kernel_name(block)] if block in fit.solution.curves else []
     for term in [*smooth_terms, *curves]:
@@ -124,7 +135,7 @@ def _labels(fit: Estimates, block: str, labeller: Labeller) -> list[Label]:
         return labeller.of_columns(fit.spec.components[block])
     effects = fit.problem.model.blocks[block]
     if not isinstance(effects, RandomEffects):
-        return [Label(labeller.of_variable(name)) for name in effects.param_names]
+        return [Label(labeller.of_parameter(name)) for name in effects.param_names]
     learnt = fit.spec.random if block == "random" else fit.spec.cluster_random
     known = {}
     if learnt is not None:

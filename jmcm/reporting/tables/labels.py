@@ -3,9 +3,11 @@
 import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
+from itertools import combinations
 from typing import NamedTuple
 
 from jmcm.design.components.component import Component
+from jmcm.design.multivariate.stacking import Responses
 from jmcm.formula.expression import Expression
 from jmcm.formula.transforms.polynomial import Polynomial
 
@@ -32,9 +34,13 @@ class Label(NamedTuple):
 
 @dataclass(frozen=True)
 class Labeller:
-    """Names the columns of formulas. `names` has the user's own names for variables."""
+    """Names the columns of formulas. `names` has the user's own names for variables.
+
+    With several `responses`, a column of one of them is labelled as in "albumin: year".
+    """
 
     names: Mapping[str, str] = field(default_factory=dict)
+    responses: Responses | None = None
 
     def of_columns(self, component: Component) -> list[Label]:
         """Label each column of a component that is fitted."""
@@ -52,14 +58,8 @@ class Labeller:
                 if found is None:
                     labels.append(Label(self.of_variable(column)))
                     continue
-                parts = [
-                    self._of_factor(component, name, suffix)
-                    for name, suffix in zip(product, found.groups(), strict=True)
-                ]
-                references = tuple(each for part in parts for each in part.references)
-                labels.append(
-                    Label(" × ".join(part.text for part in parts), references)
-                )
+                suffixes = dict(zip(product, found.groups(), strict=True))
+                labels.append(self._of_product(component, suffixes))
         labels += [Label(self.of_variable("Intercept"))] * component.layout.n_constants
         return [labels[column] for column in component.kept]
 
@@ -89,6 +89,17 @@ class Labeller:
     def of_variable(self, name: Hashable) -> str:
         return self.names.get(str(name), str(name))
 
+    def of_parameter(self, name: str) -> str:
+        """Label a parameter that has no formula, such as a correlation of two responses."""
+        labels = self.responses.labels if self.responses else ()
+        for a, b in combinations(labels, 2):
+            pair = f"Correlation of {self._of_response(a)} and {self._of_response(b)}"
+            for start, ending in (("corr", ""), ("first_corr", ", at the first visit")):
+                own = f"{start}({a}, {b})"
+                if name.startswith(own) and name not in self.names:
+                    return pair + ending + name.removeprefix(own)
+        return self.of_variable(name)
+
     def of_code(self, code: str) -> str:
         """Rename the variables in an expression, and raise its whole powers."""
 
@@ -99,6 +110,40 @@ class Labeller:
             return token[0] if name is None else self.of_variable(name)
 
         return self.names.get(code) or _TOKEN.sub(replace, code)
+
+    def _of_product(
+        self, component: Component, suffixes: Mapping[str, str | None]
+    ) -> Label:
+        owner, parts = "", []
+        for name, suffix in suffixes.items():
+            if own := self._of_owner(name, suffix):
+                owner = own
+            else:
+                parts.append(self._of_factor(component, name, suffix))
+        text = " × ".join(part.text for part in parts)
+        if (
+            owner
+            and component.formula.expressions.keys() == suffixes.keys()
+            and not text
+        ):
+            text = owner
+        elif owner:
+            text = f"{owner}: {text or self.of_variable('Intercept')}"
+        return Label(text, tuple(each for part in parts for each in part.references))
+
+    def _of_owner(self, factor: str, level: str | None) -> str | None:
+        """Name the response, or the pair of them, that a factor's level stands for."""
+        if self.responses is None or factor not in self.responses.keys:
+            return None
+        names = {str(each): self._of_response(each) for each in self.responses.labels}
+        pairs = {
+            f"{a} -> {b}": f"{names[a]} → {names[b]}" for a in names for b in names
+        }
+        return (names | pairs).get(str(level))
+
+    def _of_response(self, label: Hashable) -> str:
+        is_code = self.responses is not None and self.responses.is_wide
+        return self.of_code(str(label)) if is_code else self.of_variable(label)
 
     def _of_call(self, expression: Expression) -> str:
         if expression.kind is None:

@@ -55,6 +55,8 @@ def on_scales(
 
     def of_mean(fit: Estimates) -> str:
         name, link = labeller.of_code(fit.outcome_name), fit.problem.model.link
+        if (responses := fit.spec.description.responses) and responses.is_wide:
+            name = _joined([labeller.of_code(str(each)) for each in responses.labels])
         if id(fit) in ratios:
             name += f", as {ratios[id(fit)].lower()}"
             if not fit.spec.description.is_ordinal:
@@ -71,7 +73,10 @@ def on_scales(
 
     def of_dependence(fit: Estimates) -> str:
         kind = "latent " if fit.is_latent else ""
-        return f"{kind}{fit.structure.dependence_meaning} ({fit.structure.title})"
+        reach = " of the previous visit" if fit.spec.description.most_steps == 1 else ""
+        return (
+            f"{kind}{fit.structure.dependence_meaning}{reach} ({fit.structure.title})"
+        )
 
     def described(
         block: str, describe: Callable[[Estimates], str], fit: Estimates

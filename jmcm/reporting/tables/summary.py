@@ -1,7 +1,7 @@
 """The summary of one fit."""
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from itertools import zip_longest
 
@@ -11,20 +11,24 @@ from scipy import special
 
 from jmcm.core.batch import COMPONENTS
 from jmcm.data.frames import SeveralColumns
+from jmcm.design.multivariate.columns import split_column
 from jmcm.inference.diagnostics.remark import Remark
 from jmcm.inference.diagnostics.rules import list_remarks
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses.term_tests import TermTest, term_tests
+from jmcm.inference.hypotheses.terms import cross_lag_contrasts
 from jmcm.inference.smoothing import smoothing_names
 from jmcm.observations.margins.links import link_name
 from jmcm.observations.traits import Feature
 from jmcm.prediction.covariances import covariances_by_group, to_correlation
 from jmcm.reporting.tables.estimates import parameter_frame, ratio_name
 from jmcm.reporting.tables.layout import WIDTH, Report, TextTable, fixed, number, pvalue
+from jmcm.structures.visits.separable import Separable
 from jmcm.typing import Array
 
 _PANEL_COLUMNS = 6
 _HEADINGS = {
+    "innovations": "Correlations of the responses' innovations",
     "random": "Random effects",
     "cluster": "Random effects of the cluster",
 }
@@ -46,31 +50,31 @@ def summarize(
         for term in learnt.smooth_terms
     }
     tests = term_tests(
-        estimates, [t for t in terms if len(terms[t]) > 1 or t in smooths]
+        estimates, [t for t in terms if _is_worth_testing(estimates, t) or t in smooths]
     )
     matrices = _matrices(estimates)
     # A matrix says all that an unstructured covariance's parameters would.
-    hidden = COMPONENTS[1:] if matrices and estimates.structure.owns_variances else ()
+    is_shown = matrices and estimates.structure.plain.owns_variances
+    hidden = list(COMPONENTS[1:]) if is_shown else []
+    if isinstance(estimates.structure.plain, Separable):
+        hidden = hidden[
+            :1
+        ]  # the matrix does not show the two factors of its correlation
     for component in [
         name for name in estimates.problem.model.widths if name not in hidden
     ]:
-        heading = _heading(estimates, component)
         is_ratio = eform and component == "mean"
-        if is_ratio:
-            heading = (
-                f"Mean: {estimates.outcome_name}, as {ratio_name(estimates).lower()}"
-            )
-        for table in (
-            _coefficients(estimates, component, frame, alpha, is_ratio),
-            _terms(estimates, component, tests),
-        ):
-            if table.rows:
-                tables.append(
-                    replace(
-                        table, title=": ".join(filter(None, [heading, table.title]))
-                    )
-                )
-                heading = component.capitalize()
+        coefficients = _coefficients(estimates, component, frame, alpha, is_ratio)
+        heading = _heading(estimates, component, is_ratio)
+        if component == "mean":
+            own = _by_response(estimates, coefficients, is_ratio)
+        else:
+            own = [replace(coefficients, title=heading)] if coefficients.rows else []
+        tables += own
+        if (of_terms := _terms(estimates, component, tests)).rows:
+            heading = component.capitalize() if own else heading
+            tables.append(replace(of_terms, title=f"{heading}: {of_terms.title}"))
+    tables += _cross_lags(estimates)
     tables += matrices
     ending = estimates.solution.ending
     if ending.dropout_model is not None:
@@ -90,15 +94,32 @@ def summarize(
     )
 
 
+def _is_worth_testing(estimates: Estimates, term: str) -> bool:
+    """A term of one column has its test beside it, and intercepts need none."""
+    parametrization = estimates.parametrization
+    return len(parametrization.terms[term]) > 1 and not parametrization.is_intercept(
+        term
+    )
+
+
 def _description(estimates: Estimates, title: str | None) -> TextTable:
     design, structure = estimates.design, estimates.structure
     ending = estimates.solution.ending
     entries = {
         name.capitalize(): c.formula.text for name, c in design.spec.components.items()
     }
-    if structure.owns_variances or entries["Variance"] == "0":
+    if structure.plain.owns_variances or entries["Variance"] == "0":
         del entries["Variance"]
+    if design.spec.description.most_steps == 1:
+        entries["Dependence"] += ", on the previous visit only"
+    if design.spec.labels:
+        counts = zip(design.spec.labels, design.response_counts, strict=True)
+        entries["Responses"] = ", ".join(f"{name} ({n} values)" for name, n in counts)
     entries["Structure"] = f"{structure.name} ({structure.title})"
+    if design.spec.labels and not (
+        structure.has_formula or structure.plain.owns_variances
+    ):
+        entries["Structure"] += ", times a correlation of the responses"
     for variable in design.spec.groups:
         entries["Structure"] += f", for each {variable}"
     if design.spec.schedule is not None:
@@ -184,10 +205,11 @@ def _statistics(estimates: Estimates) -> TextTable:
     errors = estimates.estimator.title
     if solution.ending.smoothing is not None and estimates.estimator.is_model_based:
         errors += " (Bayesian)"
+    counted = "Values" if estimates.spec.labels else "Rows"
     left = {
         "Subjects": str(stats.n_subjects),
-        "Rows used": str(stats.n_rows),
-        "Rows dropped": str(estimates.design.n_dropped),
+        f"{counted} used": str(stats.n_rows),
+        f"{counted} dropped": str(estimates.design.n_dropped),
         "Standard errors": errors,
         "Converged": "NO" if solution.failure else "yes",
     }
@@ -204,7 +226,7 @@ def _statistics(estimates: Estimates) -> TextTable:
     )
 
 
-def _heading(estimates: Estimates, component: str) -> str:
+def _heading(estimates: Estimates, component: str, is_ratio: bool) -> str:
     if component == estimates.observation.block:
         return estimates.observation.block_title
     if component in _HEADINGS:
@@ -216,9 +238,39 @@ def _heading(estimates: Estimates, component: str) -> str:
             "Dependence: "
             f"{'latent ' * estimates.is_latent}{estimates.structure.dependence_meaning}"
         )
+    name = estimates.outcome_name if is_ratio else estimates.response_name
+    return _mean_heading(estimates, name, is_ratio)
+
+
+def _mean_heading(estimates: Estimates, name: str, is_ratio: bool) -> str:
+    if is_ratio:
+        return f"Mean: {name}, as {ratio_name(estimates).lower()}"
     link = estimates.problem.model.link
     scale = f", {link_name(link)} link" if link is not None else ""
-    return f"Mean: {estimates.response_name}{scale}"
+    return f"Mean: {name}{scale}"
+
+
+def _by_response(
+    estimates: Estimates, table: TextTable, is_ratio: bool
+) -> list[TextTable]:
+    """Split the mean's coefficients into a table for each response, and one of any others."""
+    responses = estimates.spec.description.responses
+    rows: dict[Hashable, list[list[str]]] = {
+        label: [] for label in [*estimates.spec.labels, None]
+    }
+    for name, *cells in table.rows:
+        label, rest = split_column(name, responses)
+        rows[label].append([rest, *cells])
+    tables: list[TextTable] = []
+    for label in filter(rows.get, rows):
+        if responses is not None and label is not None:
+            title = _mean_heading(estimates, responses.name_of(label), is_ratio)
+        elif tables:
+            title = _mean_heading(estimates, "terms of several responses", is_ratio)
+        else:
+            title = _heading(estimates, "mean", is_ratio)
+        tables.append(replace(table, rows=rows[label], title=title))
+    return tables
 
 
 def _coefficients(
@@ -336,21 +388,31 @@ def _terms(
     rows = []
     for name, test in tests.items():
         if name.startswith(f"{component}."):
-            df = f"{test.df:.3g}" + (
-                f", {test.df_denom:.1f}" if test.test == "Wald F" else ""
-            )
-            edf, statistic = (
-                fixed(estimates.edf_by_term[name], 2),
-                fixed(test.statistic, 2),
-            )
-            term = name.partition(".")[2]
-            rows.append([term, edf, test.test, statistic, df, pvalue(test.pvalue)])
+            edf = fixed(estimates.edf_by_term[name], 2)
+            rows.append([name.partition(".")[2], edf, *_test_cells(test)])
     if component in estimates.solution.curves:
         edf = fixed(estimates.solution.curves[component].smoother.trace, 2)
         rows.append([estimates.kernel_name(component), edf, "", "", "", ""])
     return TextTable(
         rows, "lrrrrr", ["", "edf", "test", "statistic", "df", "P"], "tests of terms"
     )
+
+
+def _test_cells(test: TermTest) -> list[str]:
+    df = f"{test.df:.3g}" + (f", {test.df_denom:.1f}" if test.test == "Wald F" else "")
+    return [test.test, fixed(test.statistic, 2), df, pvalue(test.pvalue)]
+
+
+def _cross_lags(estimates: Estimates) -> list[TextTable]:
+    """Test whether each of several responses predicts each at later visits."""
+    tests = term_tests(estimates, list(cross_lag_contrasts(estimates)))
+    rows = [
+        [name.partition("[")[2].removesuffix("]"), *_test_cells(test)]
+        for name, test in tests.items()
+    ]
+    headers = ["", "test", "statistic", "df", "P"]
+    title = "Dependence: joint tests of each earlier -> later response"
+    return [TextTable(rows, "lrrrr", headers, title)] if rows else []
 
 
 def _matrices(estimates: Estimates) -> list[TextTable]:
@@ -362,19 +424,22 @@ def _matrices(estimates: Estimates) -> list[TextTable]:
         or estimates.solution.failure
     ):
         return []
-    if len(schedule.times) > _PANEL_COLUMNS and not structure.owns_variances:
+    size = len(schedule.times) * estimates.spec.n_responses
+    if size > _PANEL_COLUMNS and not structure.plain.owns_variances:
         return []
+    # The names of responses at visits are long.
+    n_columns = _PANEL_COLUMNS // 2 if estimates.spec.labels else _PANEL_COLUMNS
     tables = []
     for group, covariance in covariances_by_group(estimates).items():
-        names, values = (
-            list(map(str, covariance.index)),
-            to_correlation(covariance).to_numpy(),
-        )
+        names = list(map(str, covariance.index))
+        if estimates.spec.labels:
+            names = [f"{label} at {time}" for time, label in covariance.index]
+        values = to_correlation(covariance).to_numpy()
         title = "Scales" if Feature.T in estimates.problem.features else "Variances"
         title = "Latent variances" if estimates.is_latent else title
         title += " and correlations" + (f", {group}" if group else "")
-        for first in range(0, len(names) - 1, _PANEL_COLUMNS):
-            columns = range(first, min(first + _PANEL_COLUMNS, len(names) - 1))
+        for first in range(0, len(names) - 1, n_columns):
+            columns = range(first, min(first + n_columns, len(names) - 1))
             rows = [
                 [names[j], number(covariance.to_numpy()[j, j])]
                 + [

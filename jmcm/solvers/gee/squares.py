@@ -189,6 +189,11 @@ def check_working_correlation(
             f"variance_working={kind!r} correlates the squared innovations, which only the "
             f"structures 'mcd' and 'ma' have. With {structure.name!r} leave it out."
         )
+    if kind != "independence" and problem.model.innovations is not None:
+        raise FitError(
+            f"variance_working={kind!r} cannot take several responses: its equation is in one "
+            "innovation for each visit. Leave it out."
+        )
     if kind != "independence" and Feature.GAPS in problem.features:
         raise FitError(
             f"variance_working={kind!r} cannot take a schedule with gaps: its equation is "
