@@ -5,6 +5,8 @@ The rows come from the package's own lists of methods, standard errors and featu
 
 import warnings
 
+import numpy as np
+
 import jmcm
 from jmcm.inference.standard_errors.registry import ESTIMATORS
 from jmcm.observations.traits import Feature
@@ -14,6 +16,7 @@ from tests.latent_samples import latent_trial
 DATA = (
     latent_trial(30, 3, missed=0).query("id % 5 > 0 or t < 2").eval("level = exact + 9")
 )
+DATA["other"] = 9 + np.random.default_rng(0).standard_normal(len(DATA))
 _SERIAL = {"structure": "ar1"}
 RESPONSES = {
     "normal": ("level", _SERIAL),
@@ -23,6 +26,7 @@ RESPONSES = {
     "copula": ("spread", {"family": "negative_binomial", **_SERIAL}),
     "censored": ("assay", {"censored": "side", **_SERIAL}),
     "scale": ("uneven", {"variance": "(1 | id)", **_SERIAL}),
+    "several": ("mvbind(level, other)", _SERIAL),
 }
 FEATURES = {
     Feature.RANDOM: ("`random=`", {"random": "1"}),

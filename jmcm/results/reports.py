@@ -108,12 +108,17 @@ class ReportMethods(ParameterResults):
         more panels follow: the total standard deviation, and the total correlation of the usual
         first visit with the later ones.
 
+        Several responses each have a row, with the mean and the variance. If the model has a
+        time, a panel follows for each two, with their total correlation against the signed lag.
+        The earlier of the two is at the usual first visit.
+
         Parameters
         ----------
         axes : sequence of Axes, optional
             Three, for the components. If the dependence is a surface, further ones take the
             other levels of `by`, or else the three ANOVA parts of a smooth term. The totals
-            are drawn only in a new figure.
+            are drawn only in a new figure. Several responses need two each, and further ones
+            take the cross-correlations.
         alpha : float, default 0.05
         by : str, optional
             The factor for whose levels curves are drawn. The default is the first that

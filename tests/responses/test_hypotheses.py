@@ -22,6 +22,7 @@ def picking(result, *names):
     return np.array([result.params.index == name for name in names], dtype=float)
 
 
+@pytest.mark.filterwarnings("ignore:A Wald test is undefined")  # of effects on a bound
 @pytest.mark.parametrize("case", sorted(CASES.keys() - {"reml", "smooth"}))
 def test_type_3_averages_the_slopes_of_each_response_over_the_arms(case):
     result = fitted(case)

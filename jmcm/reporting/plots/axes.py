@@ -41,6 +41,7 @@ def get_axes(
     *,
     width: float = 1.0,
     is_small: bool = False,
+    n_columns: int | None = None,
 ) -> tuple["Figure", list["Axes"]]:
     """Return a figure and its axes: the user's, of which `least` will do, or new ones.
 
@@ -73,7 +74,7 @@ def get_axes(
         for unused in grid.flat[count:]:
             unused.remove()
         return figure, list(grid.flat[:count])
-    n_columns = 2 if count == 4 else min(count, 3)
+    n_columns = n_columns or (2 if count == 4 else min(count, 3))
     n_rows = -(-count // n_columns)
     size = np.multiply(_PANEL_SIZE, [n_columns * width, n_rows])
     figure = plt.figure(figsize=tuple(size), layout="constrained")

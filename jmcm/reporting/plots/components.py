@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Hashable
+from itertools import combinations
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +12,8 @@ from jmcm.arguments import caller_level, unknown
 from jmcm.core.memory import check_limit
 from jmcm.core.panel import Panel
 from jmcm.core.ragged import list_pairs
+from jmcm.data.frames import RowOrder
+from jmcm.data.model_frame import WHICH
 from jmcm.data.visits import Visits
 from jmcm.design.components.component import Component
 from jmcm.design.design import Design
@@ -55,12 +58,17 @@ if TYPE_CHECKING:
     from matplotlib.lines import Line2D
 
 
+_MOST_RESPONSES = 8
+
+
 def plot_components(
     estimates: Estimates, axes: AxesLike, alpha: float, by: Hashable, simultaneous: bool
 ) -> "Figure":
     """Draw the mean, any log variance, and the dependence as a curve or a surface."""
     _check_by(estimates.design, estimates.rows("A plot")[0], by)
     style = Style(alpha, by, simultaneous)
+    if estimates.spec.labels:
+        return _plot_responses(estimates, axes, style)
     kind = _dependence_kind(estimates)
     surfaces = Surfaces(estimates, by) if kind == "surface" else None
     has_variance = (
@@ -93,6 +101,36 @@ def plot_components(
     return figure
 
 
+def _plot_responses(estimates: Estimates, axes: AxesLike, style: Style) -> "Figure":
+    """Draw a row for each response, and then the cross-correlations of each two."""
+    responses, labels = estimates.spec.description.responses, estimates.spec.labels
+    assert responses is not None
+    check_limit(
+        len(labels),
+        _MOST_RESPONSES,
+        f"A plot of {len(labels)} responses would have too many panels",
+        "Use marginal_means(...).plot().",
+    )
+    has_time = estimates.spec.scale.name != RowOrder()
+    pairs = list(combinations(labels, 2)) if has_time else []
+    least = 2 * len(labels)
+    figure, axes = get_axes(axes, least + len(pairs), least, n_columns=2)
+    for code, label in enumerate(labels):
+        own = style._replace(
+            response=dict.fromkeys(responses.keys, label) | {WHICH: code}
+        )
+        mean, variance = axes[2 * code : 2 * code + 2]
+        _mean_panel(estimates, mean, own)
+        _variance_panel(estimates, variance, own)
+        mean.set_ylabel(wrapped(plain(responses.expression_of(label).name)))
+        for ax in mean, variance:
+            ax.set_title(plain(f"{ax.get_title()} of {label}"))
+    totals = TotalPanels(estimates, style)
+    for ax, pair in zip(axes[least:], pairs, strict=False):
+        totals.draw_cross_correlation(ax, *pair)
+    return figure
+
+
 def _mean_panel(estimates: Estimates, ax: "Axes", style: Style) -> None:
     visits, name = estimates.rows("A plot")[0], _axis_column(estimates, "mean")
     factor, lines = _draw_rows(estimates, ax, "mean", name, style)
@@ -102,6 +140,10 @@ def _mean_panel(estimates: Estimates, ax: "Axes", style: Style) -> None:
             x = np.full(len(visits.time), k + 0.15)  # beside the fitted value
         else:
             x = visits.table.times(name)[visits.order]
+        if style.response:
+            level = level._replace(
+                rows=level.rows & (visits.which == style.response[WHICH])
+            )
         draw_responses(ax, estimates, x, level)
     finish_curves(ax, factor, lines)
     description = estimates.spec.description
@@ -118,7 +160,7 @@ def _variance_panel(estimates: Estimates, ax: "Axes", style: Style) -> None:
     factor, lines = _draw_rows(estimates, ax, "variance", name, style)
     description = estimates.spec.description
     if name == description.time and not (
-        estimates.is_latent or description.has_effects
+        estimates.is_latent or description.has_effects or style.response
     ):
         for level in levels_of(visits, factor, lines):
             if sample := observed_moments(estimates, level):
@@ -163,9 +205,10 @@ def _title(estimates: Estimates, component: str) -> str:
 def _check_by(design: Design, visits: Visits, by: Hashable) -> None:
     if by is None:
         return
+    description = design.spec.description
     names = [
         name
-        for name in design.spec.description.covariate_columns
+        for name in description.without_labels(description.covariate_columns)
         if name != design.spec.scale.name
     ]
     if by not in names:
@@ -266,6 +309,7 @@ def _draw_levels(
         estimates.rows("A plot")[0].table,
         {},
         style.by,
+        style.response,
     )
     lines = []
     for k, (label, rows) in enumerate(levels.items()):
@@ -287,7 +331,7 @@ def _draw_curves(
     """Draw a component for each level of a factor, with the other columns held."""
     design, table = estimates.design, estimates.rows("A plot")[0].table
     factor, curves = typical_rows(
-        design.spec.components.get(component), table, moving, style.by
+        design.spec.components.get(component), table, moving, style.by, style.response
     )
     values = {
         label: style.values(_band(estimates, component, rows, moving))

@@ -1,6 +1,7 @@
 """Fitted values with their limits: a curve in a band, or points with error bars."""
 
 from collections.abc import Hashable, Mapping
+from types import MappingProxyType
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -15,11 +16,12 @@ if TYPE_CHECKING:
 
 
 class Style(NamedTuple):
-    """The user's choices for the curves."""
+    """The user's choices for the curves, and the columns that pick one of several responses."""
 
     alpha: float
     by: Hashable
     simultaneous: bool
+    response: Mapping[Hashable, object] = MappingProxyType({})
 
     def values(self, band: PredictionResults) -> Array:
         """Return the estimates and their lower and upper limits, as three columns."""

@@ -1,6 +1,6 @@
 """Rows on which to draw a fitted component: one variable moves, the rest are typical."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -37,15 +37,18 @@ def typical_rows(
     table: ModelFrame,
     moving: dict[Hashable, Array],
     by: Hashable = None,
+    fixed: Mapping[Hashable, object] | None = None,
 ) -> tuple[Hashable, dict[str, pd.DataFrame]]:
     """Return the factor that splits the curves, and each curve's rows by its level."""
-    held, factors = {}, {}
+    held, factors = dict(fixed or {}), {}
     compared: dict[Hashable, object] = {}
     for variable in component.formula.variables if component else []:
         assert component is not None
         key = variable.name if variable.role == "column" else str(variable)
         is_time = variable.role != "column" and f"later({variable.name})" in moving
         if variable.role in ("pair", "visit") or key in moving or is_time:
+            continue
+        if fixed and key in fixed:
             continue
         column = pd.Series(table.columns[variable.name])
         is_category = (

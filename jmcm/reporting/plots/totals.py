@@ -9,6 +9,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from jmcm.data.frames import RowOrder
+from jmcm.data.model_frame import RESPONSE
 from jmcm.formula.scope import Variable
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.means.scales import CORRELATION, SD, total_scale
@@ -104,6 +105,26 @@ class TotalPanels:
             ax.set_ylim(min(low, 0), 1)
         finish_curves(ax, self.factor, lines)
 
+    def draw_cross_correlation(self, ax: "Axes", a: Hashable, b: Hashable) -> None:
+        """Draw two responses' correlation against the time by which b follows a.
+
+        Whichever is the earlier is at the usual first visit.
+        """
+        start, lags = self._from_first_visit()
+        signed = np.concatenate([-lags[::-1], [0.0], lags])
+        pairs = np.where(signed < 0, f"{b} -> {a}", f"{a} -> {b}")
+        moving: dict[Hashable, Array] = {"lag": np.abs(signed), RESPONSE: pairs}
+        lines = self._draw(ax, CORRELATION, signed, moving, np.full(len(signed), start))
+        for draw_axis in ax.axhline, ax.axvline:
+            draw_axis(0, color="0.6", linewidth=0.8, zorder=0)
+        tick_like(ax, signed)
+        ax.set(
+            xlabel=f"{lag_label(self.estimates.design)},\npositive if {plain(a)} is earlier",
+            ylabel=plain(f"correlation\n(the earlier at {self._name_of(start)})"),
+            title=plain(f"Cross-correlation of {a} and {b}"),
+        )
+        finish_curves(ax, self.factor, lines)
+
     def _sd(self, ax: "Axes") -> tuple[list["Line2D"], str]:
         design = self.estimates.design
         if design.spec.scale.name == RowOrder():
@@ -129,18 +150,14 @@ class TotalPanels:
 
     def _correlation(self, ax: "Axes") -> tuple[list["Line2D"], str]:
         """Draw the correlation of the usual first visit with the later ones."""
-        design, panel = self.estimates.design, self.panel
+        design = self.estimates.design
         scale = design.spec.scale
         if scale.name == RowOrder():
             if not is_unordered(self.estimates):
                 raise ValueError("The rows have an order, but no times.")
             self._name_pairs(ax)
             return self._draw(ax, CORRELATION, np.zeros(1), {}), ""
-        first, last = (panel.time[panel.starts + k] for k in (0, panel.sizes - 1))
-        start = np.quantile(first, 0.5, method="lower")
-        span = np.quantile(last - first, 1 - _REACHED, method="higher")
-        times = self._times(start, min(start + span, last.max()))
-        lags = times[times > start] - start
+        start, lags = self._from_first_visit()
         if not len(lags):
             raise ValueError("No visit follows the usual first one.")
         lines = self._draw(
@@ -153,8 +170,21 @@ class TotalPanels:
                 draw_sample(ax, lags, observed, line.get_color())
         ax.set_xlabel(lag_label(design))
         tick_like(ax, lags)
-        shown = scale.labels[int(start) - 1] if scale.labels else f"{start:.3g}"
-        return lines, f"(with {'day' if scale.origin else scale.name} = {shown})"
+        return lines, f"(with {self._name_of(start)})"
+
+    def _from_first_visit(self) -> tuple[float, Array]:
+        """Return the time of the usual first visit, and lags that many subjects reach."""
+        panel = self.panel
+        first, last = (panel.time[panel.starts + k] for k in (0, panel.sizes - 1))
+        start = np.quantile(first, 0.5, method="lower")
+        span = np.quantile(last - first, 1 - _REACHED, method="higher")
+        times = self._times(start, min(start + span, last.max()))
+        return float(start), times[times > start] - start
+
+    def _name_of(self, time: float) -> str:
+        scale = self.estimates.spec.scale
+        shown = scale.labels[int(time) - 1] if scale.labels else f"{time:.3g}"
+        return f"{'day' if scale.origin else scale.name} = {shown}"
 
     def _averages(self, ax: "Axes", component: str) -> list["Line2D"]:
         """Draw the totals of the fitted rows or pairs, averaged by time or lag."""

@@ -121,12 +121,8 @@ class Labeller:
             else:
                 parts.append(self._of_factor(component, name, suffix))
         text = " × ".join(part.text for part in parts)
-        if (
-            owner
-            and component.formula.expressions.keys() == suffixes.keys()
-            and not text
-        ):
-            text = owner
+        if owner and component.formula.terms == (tuple(suffixes),) and not text:
+            text = owner  # the formula has nothing else
         elif owner:
             text = f"{owner}: {text or self.of_variable('Intercept')}"
         return Label(text, tuple(each for part in parts for each in part.references))
