@@ -243,10 +243,6 @@ class ReportMethods(ParameterResults):
         >>> result.variogram()["lag"].head(3).tolist()
         [1.0, 2.0, 3.0]
         """
-        self._require_one_response(
-            "A variogram",
-            "it takes differences of residuals, which have no common unit. Use plot().",
-        )
         return variogram(self._estimates, bins, by)
 
     def plot_variogram(

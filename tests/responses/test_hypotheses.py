@@ -12,10 +12,8 @@ LEAD = "dependence.response[a -> log(b)]"
 
 
 def chi2(result, rows):
-    values = rows @ result.params
-    return values @ np.linalg.solve(
-        rows @ result.cov_params().to_numpy() @ rows.T, values
-    )
+    values, covariance = rows @ result.params, result.cov_params().fillna(0).to_numpy()
+    return values @ np.linalg.solve(rows @ covariance @ rows.T, values)
 
 
 def picking(result, *names):
@@ -163,3 +161,10 @@ def test_influence_approximates_leaving_a_subject_out(case):
     without = fit(data[data["id"] != subject], **CASES[case], options=NAIVE)
     exact = (result.params - without.params) / result.bse
     assert np.corrcoef(exact, table.loc[subject].iloc[2:])[0, 1] > 0.95
+
+
+def test_type_2_allows_a_visit_that_lacks_a_response():
+    data = wide().assign(b=lambda d: d["b"].where(d["t"] != 2))
+    result = fit(data, structure="unstructured", options=NAIVE)
+    table = result.wald_test_terms(typ=2).table
+    assert table.loc["variance.response:C(t)", "df_constraint"] == 7

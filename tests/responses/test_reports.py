@@ -162,7 +162,6 @@ REFUSED = {
     "variance_working": lambda d: fit(
         d, options={"method": "gee", "variance_working": "ar1"}
     ),
-    "variogram": lambda d: fitted("mcd").plot_variogram(),
     "plot_covariance": lambda d: fitted("mcd").plot_covariance(),
     "plot_subjects()": lambda d: fitted("mcd").plot_subjects(),
 }

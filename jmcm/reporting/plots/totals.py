@@ -121,7 +121,7 @@ class TotalPanels:
         ax.set(
             xlabel=f"{lag_label(self.estimates.design)},\npositive if {plain(a)} is earlier",
             ylabel=plain(f"correlation\n(the earlier at {self._name_of(start)})"),
-            title=plain(f"Cross-correlation of {a} and {b}"),
+            title=plain(f"Cross-correlation of\n{a} and {b}"),
         )
         finish_curves(ax, self.factor, lines)
 
