@@ -214,6 +214,7 @@ def _after_the_others(component: Component, term: Term, covariance: Array) -> Ar
     left, singular, right = np.linalg.svd(rest, full_matrices=False)
     is_new = singular > 1e-9
     rows = (left[:, is_new] / singular[is_new]).T @ whitener
-    if is_new.all() and lengths[is_own].all():  # the column of an empty cell has no length
+    # The column of an empty cell has no length.
+    if is_new.all() and lengths[is_own].all():
         return right.T @ rows / lengths[is_own, None]
     return rows
