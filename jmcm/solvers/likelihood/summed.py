@@ -38,11 +38,9 @@ class SummedLikelihood(Likelihood):
         """
         own, curvature, model = self.own, options.get("curvature"), self.problem.model
         is_linear = model.structure.owns_variances or model.random is not None
-        if (
-            not (is_linear and options["maxiter"])
-            or np.isfinite(lower[: own.start]).any()
-        ):
-            return super().maximize(start, lower, upper, **options)
+        is_held = not options["maxiter"] or np.isfinite(lower[: own.start]).any()
+        if is_given or is_held or not is_linear:
+            return maximize(self, start, lower, upper, **options)
         profiled: dict[str, Any] = options | {
             "maxiter": min(options["maxiter"], _MOST_STEPS),
             "tol": options["tol"] / 10,
