@@ -31,6 +31,7 @@ nav:
       - map.md
       - idea.md
       - covariance.md
+      - responses.md
       - trial.md
       - families.md
       - curves.md
