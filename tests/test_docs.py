@@ -135,6 +135,8 @@ def cattle_figures(tables):
     yield f"{lag:.3f} for lag, {mid:.3f} for mid and {both:.3f} for the"
     yield f"lag and mid is {(lag / mid) ** 2:.1f},"
     yield "is {1:.1f}, against {0:.1f} for".format(*tables["cubic-and-surface"].bic)
+    by_day = tables["cubic-and-surface-by-day"].bic
+    yield "a BIC of {1:.1f}, and the cubic model {0:.1f}".format(*by_day)
     yield "{:.1f} with a common covariance, and {:.1f}".format(
         *tables["both-groups"].bic
     )
@@ -163,8 +165,8 @@ def test_cattle(cattle):
         tables["sample-variances"].log_variance.iloc[[0, -1]], [4.659, 2.242], atol=5e-4
     )
     assert_allclose(tables["bootstrap-sd"]["mean"], [0.065, 0.025], atol=1e-3)
-    assert_allclose(tables["surface-norms"].norm, [0.342, 0.028, 0.115], atol=2e-3)
-    assert_allclose(tables["cubic-and-surface"].bic, [2241.2, 2177.3], atol=0.1)
+    assert_allclose(tables["surface-norms"].norm, [0.327, 0.001, 0.004], atol=2e-3)
+    assert_allclose(tables["cubic-and-surface"].bic, [2156.5, 2161.2], atol=0.1)
     assert_allclose(tables["both-groups"].bic, [4427.1, 4412.6], atol=0.05)
     assert_figures_are_the_manuals("cattle")
     assert_page_shows("cattle", cattle_figures(tables))

@@ -105,40 +105,49 @@ report(
     pd.DataFrame(spreads, ["sample", "fitted"]).mean(axis=1).rename("mean"),
 )
 
+
 # Blake's cubic model, and a smoothing-spline surface in its place.
-keys = {"groups": "id", "time": "day"}
-cubic = jmcm.joint_model(
-    "weight ~ C(day)",
-    group_a,
-    variance="poly(day, 3)",
-    dependence="poly(lag, 3)",
-    **keys,
-).fit(cov_type="naive")
-save("cubic", cubic.plot())
-surface = jmcm.joint_model(
-    "weight ~ ps(day)", group_a, variance="ps(day)", dependence="ss(lag, mid)", **keys
-).fit(cov_type="naive")
-save("surface", surface.plot())
-report("surface-norms", surface.anova_norms().rename("norm"))
-report("cubic-and-surface", jmcm.compare({"cubic": cubic, "surface": surface}).table)
+def cubic_and_surface(time):
+    keys = {"groups": "id", "time": time}
+    cubic = jmcm.joint_model(
+        f"weight ~ C({time})", group_a,
+        variance=f"poly({time}, 3)", dependence="poly(lag, 3)", **keys,
+    )  # fmt: skip
+    surface = jmcm.joint_model(
+        f"weight ~ C({time})", group_a,
+        variance=f"ps({time})", dependence="ss(lag, mid)", **keys,
+    )  # fmt: skip
+    return {
+        "cubic": cubic.fit(cov_type="naive"),
+        "surface": surface.fit(cov_type="naive"),
+    }
+
+
+blake = cubic_and_surface("visit")
+for name, fit in blake.items():
+    save(name, fit.plot())
+report("surface-norms", blake["surface"].anova_norms().rename("norm"))
+report("cubic-and-surface", jmcm.compare(blake).table)
+report("cubic-and-surface-by-day", jmcm.compare(cubic_and_surface("day")).table)
 
 # Her own two steps: a smooth mean with a random intercept, then a surface on what is left.
-mixed = jmcm.joint_model("weight ~ ss(day) + (1 | id)", group_a, **keys).fit()
+keys = {"groups": "id", "time": "visit"}
+mixed = jmcm.joint_model("weight ~ ss(visit) + (1 | id)", group_a, **keys).fit()
 curves = group_a.assign(fitted=mixed.fittedvalues_subject)
 figure, ax = plt.subplots(figsize=(5.6, 3.8), layout="constrained")
-ax.plot(curves.pivot(index="day", columns="id", values="fitted"), color="C0", lw=0.6)
-ax.plot(group_a["day"], group_a["weight"], ".", color="0.4", markersize=3)
-ax.set(xlabel="day", ylabel="weight")
+ax.plot(curves.pivot(index="visit", columns="id", values="fitted"), color="C0", lw=0.6)
+ax.plot(group_a["visit"], group_a["weight"], ".", color="0.4", markersize=3)
+ax.set(xlabel="visit", ylabel="weight")
 save("trajectories", figure)
 on_residuals = jmcm.joint_model(
     "I(weight - fitted) ~ 0",
     curves,
-    variance="ss(day)",
+    variance="ss(visit)",
     dependence="ss(lag, mid)",
     **keys,
 ).fit(cov_type="naive")
 steps = {
-    "edf": mixed.edf_by_term["mean.ss(day)"],
+    "edf": mixed.edf_by_term["mean.ss(visit)"],
     "sd of animals": mixed.params["random.sd(Intercept)"],
     "sd within": np.exp(mixed.params["variance.Intercept"] / 2),
 }

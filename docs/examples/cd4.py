@@ -70,6 +70,7 @@ xing = {
     "SMA 0.2": moving.fit("gee", variance_working="ar1", variance_working_corr=0.2),
     "SAR": autoregressive.fit("gee"),
     "independence": model(splines, structure="independence").fit(),
+    "exchangeable": model(splines, structure="exchangeable").fit("gee"),
 }
 publish("xing-table-4", jmcm.table(xing, components="mean", digits=4, statistics=[]))
 save("xing-figure-2", xing["SMA"].plot())

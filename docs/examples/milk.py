@@ -3,12 +3,14 @@
 import jmcm
 
 milk = jmcm.datasets.load_milk()  # 79 cows on three diets, measured weekly
-result = jmcm.joint_model(
+model = jmcm.joint_model(
     "protein ~ spline(week, knots=3) + diet",  # the mean
     milk,
     variance="first + week",  # the log variance: a trend, and the first week differs
     dependence="poly(lag, 3)",  # how two visits are related, by the time between them
     groups="cow",
     time="week",
-).fit()
-print(result.marginal_means("diet").contrast())
+)
+result = model.fit()
+print(result.summary())
+result.plot().savefig("milk.png")
