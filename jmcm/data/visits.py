@@ -13,7 +13,8 @@ from jmcm.exceptions import FitError
 from jmcm.typing import Array
 
 _STRUCTURES_WITH_TIES = (
-    "use a structure that takes ties: 'independence', 'exchangeable' or 'arma11'"
+    "use a structure that takes ties: 'independence', 'exchangeable' or 'arma11'. If the rows "
+    "hold different measurements, name their column in responses="
 )
 
 

@@ -187,7 +187,8 @@ class CompletedGrid:
                     f"{quote(self.labels[subject])} at {self.spec.scale.name} = "
                     f"{self.plan.labels[visit]} ({len(unknown)} rows in all), and is "
                     "neither constant within subjects nor fixed by the visit there. Give "
-                    "it in a row with an empty response, or use its baseline value."
+                    "it in a row with an empty response, use its baseline value, or leave that "
+                    "subject out."
                 )
         return frame
 

@@ -101,6 +101,7 @@ FUNCTION_HINTS = {
     "cut": "Write pd.cut(x, [breaks]), with pandas imported as pd",
     "ti": "Write ps(a, b), and split it with anova_components()",
     "lo": "Write kernel(x) or ps(x)",
+    "mvbind": "It must be the whole left side of the mean, as in mvbind(log(a), log(b)) ~ x",
 }
 #: The same for syntax.
 SYNTAX_HINTS = {

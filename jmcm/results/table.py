@@ -259,9 +259,9 @@ def _statistics(
         else:
             names += ["llf", "bic"]
     names = [names] if isinstance(names, str) else list(names)
-    shown = {
-        _STATISTICS.get(n, n): _statistic(results.values(), n, digits) for n in names
-    }
+    is_stacked = any(fit.spec.labels for fit in fits.values())
+    titles = _STATISTICS | ({"nobs": "Values of the responses"} if is_stacked else {})
+    shown = {titles.get(n, n): _statistic(results.values(), n, digits) for n in names}
     if _CRITERIA.keys() & set(names):
         if obstacle:
             notes.append(

@@ -7,6 +7,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.tools.numdiff import approx_fprime
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
 import jmcm
 from tests.responses import by_hand
@@ -279,3 +280,20 @@ MANY = WIDE.assign(**{f"v{k}": WIDE.a + k * WIDE.b for k in range(21)})
 def test_bad_input_names_its_cause(formula, data, arguments, message):
     with pytest.raises(ValueError, match=message):
         model(formula, data, **arguments)
+
+
+def test_a_plot_holds_a_baseline_at_each_responses_own_mean():
+    long = long_data(WIDE).dropna()
+    long = long.assign(base=np.sin(long.id) + 50 * (long.param == "a"))
+    result = model(
+        "I(y + base) ~ base + t", long, responses="param", structure="ar1"
+    ).fit()
+    drawn = result.plot().axes[0].lines[-1].get_ydata()[0]
+    row = {"t": 0, "param": "a", "base": long.base[long.param == "a"].mean()}
+    assert_allclose(drawn, result.predict(row))
+
+
+def test_a_forecast_warns_of_a_response_that_has_no_column():
+    result, rows = model(structure="ar1").fit(), WIDE.query("id == 1")
+    with pytest.warns(SpecificationWarning, match="no column for 'b'"):
+        result.predict(rows[-1:], given=rows[:-1].rename(columns={"b": "B"}))

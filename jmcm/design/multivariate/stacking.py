@@ -2,6 +2,7 @@
 
 import ast
 import re
+import warnings
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -11,8 +12,9 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from jmcm.arguments import listing
+from jmcm.arguments import caller_level, listing
 from jmcm.core.partitions import Partitions, is_dask_frame
 from jmcm.data.censoring import SIDE, with_sides
 from jmcm.data.columns import as_column, is_missing
@@ -161,12 +163,21 @@ class Responses:
         return self._with_keys(frame, codes)
 
     def check_has_values(self, stacked: pd.DataFrame) -> None:
-        """Refuse a frame of observed visits that has none of the responses."""
+        """Refuse a frame of observed visits that has no response, and warn if it lacks some."""
         if VALUE not in stacked.columns:
             names = [each.name for each in self.expressions]
             raise ValueError(
                 f"given= has no responses. It needs the columns of {listing(names)}, or at "
                 "least those of one response."
+            )
+        if absent := [
+            e.name for e in self.expressions if not has_columns(stacked, _columns(e))
+        ]:
+            warnings.warn(
+                f"given= has no column for {listing(absent)}, so no value of it is used. If it "
+                "was not measured, give its column with NaN, and there is no warning.",
+                SpecificationWarning,
+                stacklevel=caller_level(),
             )
 
     def each_at(self, frame: pd.DataFrame) -> pd.DataFrame:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jmcm.data.levels import Categories, Levels, merge_levels
-from jmcm.data.model_frame import ModelFrame
+from jmcm.data.model_frame import WHICH, ModelFrame
 from jmcm.design.components.component import Component
 from jmcm.formula.scope import SIDES, Variable
 from jmcm.typing import Array
@@ -42,6 +42,8 @@ def typical_rows(
     """Return the factor that splits the curves, and each curve's rows by its level."""
     held, factors = dict(fixed or {}), {}
     compared: dict[Hashable, object] = {}
+    # One of several responses has its own typical values, as of a baseline.
+    rows = table.columns[WHICH] == held[WHICH] if WHICH in held else slice(None)
     for variable in component.formula.variables if component else []:
         assert component is not None
         key = variable.name if variable.role == "column" else str(variable)
@@ -54,7 +56,8 @@ def typical_rows(
         is_category = (
             bool(component.categorical_terms(variable)) or column.dtype.kind != "f"
         )
-        held[key] = column.value_counts().index[0] if is_category else column.mean()  # type: ignore[misc]
+        own = column[rows]
+        held[key] = own.value_counts().index[0] if is_category else own.mean()
         if f"same({variable.name})" in component.formula.expressions and (
             variable.role in SIDES
         ):

@@ -111,6 +111,9 @@ class TotalPanels:
         Whichever is the earlier is at the usual first visit.
         """
         start, lags = self._from_first_visit()
+        if self.estimates.design.grid is None and len(lags):
+            # The correlation may jump at a lag of 0, and that must not look like a decay.
+            lags = np.append(lags[0] / 100, lags)
         signed = np.concatenate([-lags[::-1], [0.0], lags])
         pairs = np.where(signed < 0, f"{b} -> {a}", f"{a} -> {b}")
         moving: dict[Hashable, Array] = {"lag": np.abs(signed), RESPONSE: pairs}

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from jmcm.formula.transforms.polynomial import Polynomial
-from jmcm.inference.diagnostics.fit_notes import after_selection
+from jmcm.inference.diagnostics.fit_notes import after_selection, shared_by_responses
 from jmcm.inference.diagnostics.rules import RULES, list_remarks
 from jmcm.inference.estimates import Estimates
 from jmcm.observations.margins.links import link_name
@@ -139,6 +139,10 @@ def on_warnings(fits: Fits) -> list[str]:
         for name, fit in fits.items()
         for remark in [*list_remarks(fit, rules), *after_selection(fit)]
         if remark.is_for_readers
+    ] + [
+        f"{f'In {name}: ' if len(fits) > 1 else ''}{remark.statement}"
+        for name, fit in fits.items()
+        for remark in shared_by_responses(fit)
     ]
 
 
