@@ -57,7 +57,7 @@ def typical_rows(
             bool(component.categorical_terms(variable)) or column.dtype.kind != "f"
         )
         own = column[rows]
-        held[key] = own.value_counts().index[0] if is_category else own.mean()
+        held[key] = own.value_counts().index[0] if is_category else own.mean()  # type: ignore[misc]
         if f"same({variable.name})" in component.formula.expressions and (
             variable.role in SIDES
         ):
