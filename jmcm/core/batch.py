@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -187,6 +188,11 @@ class Batch:
         """Where the effects were last most likely, by their number and that of the shifts."""
         return {}
 
+    @cached_property
+    def last_integrals(self) -> dict[str, tuple[Any, ...]]:
+        """What an integrated likelihood last computed, after what it was computed for."""
+        return {}
+
     def at_rows(self, on_grid: Array) -> Array:
         """Pick the attended visits from (..., P, m) values on the grid."""
         if self.attendance is None:
@@ -226,11 +232,6 @@ class ClusterBatch(Batch):
     def members(self) -> Array:
         assert self.of_parts is not None
         return self.of_parts
-
-    @cached_property
-    def last_terms(self) -> list[tuple[object, bytes, object]]:
-        """A cache of the last nested integrals, with their model and parameters."""
-        return [(None, b"", None)]
 
     def split(self, values: Array) -> Iterator[Array]:
         """Lay out (P, m, c) values for each part, as (P', m', S'c)."""

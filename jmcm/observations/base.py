@@ -129,16 +129,20 @@ class Observation(Traits, ABC):
     ) -> tuple[float, Array, int]:
         """Sum the log-likelihood and its gradient, and count any collapsed variances."""
         cases, case_of = latent.distinct()
-        terms, counts = self.terms(cases), np.bincount(case_of)
-        value = np.sum(terms.log_likelihood.reshape(-1, len(counts)) @ counts)
-        least = terms.least_log_sd
+        (values, least, scores), counts = self._scored(cases), np.bincount(case_of)
+        value = np.sum(values.reshape(-1, len(counts)) @ counts)
         n_collapsed = 0 if least is None else int(np.sum(least < least_log_sd))
-        return float(value), np.sum(cases.scores(terms) @ counts, axis=1), n_collapsed
+        return float(value), np.sum(scores @ counts, axis=1), n_collapsed
 
     def linearize(self, latent: Latent) -> UnitTerms:
         """Return each subject's scores."""
         cases, case_of = latent.distinct()
-        return UnitTerms(cases.scores(self.terms(cases))[:, :, case_of])
+        return UnitTerms(self._scored(cases)[2][:, :, case_of])
+
+    def _scored(self, latent: Latent) -> tuple[Array, Array | None, Array]:
+        """Return the subjects' log-likelihoods, least log standard deviations and scores."""
+        terms = self.terms(latent)
+        return terms.log_likelihood, terms.least_log_sd, latent.scores(terms)
 
     def information(self, latent: Latent) -> Array:
         """Sum the expected information, or an estimate of it if it has no closed form."""

@@ -45,9 +45,9 @@ class Bounded(Integrated):
     def ends(self, latent: Latent) -> tuple[Array, Array]:
         """Return the (n, m) lower and upper bounds of the rows that are seen."""
 
-    def bounds(self, latent: Latent) -> Bounds:
+    def bounds(self, latent: Latent, ends: Array | None = None) -> Bounds:
         """Return what is known of the normal vector. Padding is an exact zero."""
-        lower, upper = self.ends(latent)
+        lower, upper = self.ends(latent) if ends is None else ends
         other = np.where(latent.is_row, np.inf, 0.0)
         return Bounds(
             latent.shared(latent.cholesky.covariance),
@@ -55,7 +55,9 @@ class Bounded(Integrated):
             np.where(latent.is_seen, upper, other),
         )
 
-    def differentiate(self, latent: Latent) -> tuple[Array, Bounds]:
+    def differentiate(
+        self, latent: Latent, ends: Array | None = None
+    ) -> tuple[Array, Bounds]:
         """Return each subject's log-likelihood, and its derivatives in what `bounds` gives."""
 
         def of_chunk(sweep: Sweep, undo: Array) -> list[Array]:
@@ -65,15 +67,21 @@ class Bounded(Integrated):
             ]
 
         value, *gradient = self._sweep(
-            latent, of_chunk, self.resolution or _FIRST_POINTS
+            latent,
+            of_chunk,
+            self.resolution or _FIRST_POINTS,
+            bounds=self.bounds(latent, ends),
         )
         return value + _padding(latent), Bounds(*gradient)
 
-    def values(self, latent: Latent) -> Array:
-        n_points = self.resolution or _FIRST_POINTS
-        return self._sweep(latent, lambda sweep, _: [sweep.log_likelihood], n_points)[
-            0
-        ] + _padding(latent)
+    def values(self, latent: Latent, ends: Array | None = None) -> Array:
+        (value,) = self._sweep(
+            latent,
+            lambda sweep, _: [sweep.log_likelihood],
+            self.resolution or _FIRST_POINTS,
+            bounds=self.bounds(latent, ends),
+        )
+        return value + _padding(latent)
 
     def residuals(self, latent: Latent, rng: np.random.Generator) -> Array:
         # A vector that is drawn given the responses has the model's own distribution.
@@ -176,19 +184,13 @@ class Bounded(Integrated):
         n_points: int,
         rng: np.random.Generator | None = None,
         *,
+        bounds: Bounds | None = None,
         draws_last: bool = False,
     ) -> list[Array]:
         """Apply a function to the sweep of each chunk, and to its entries' places."""
-        bounds = self.bounds(latent)
-        frozen = (
-            bounds
-            if self.anchor is None
-            else self.bounds(replace(latent, params=self.anchor))
-        )
-        order, kinds, shifts = genz_order(frozen), frozen.kinds, self._shifts(latent)
-        counts = np.column_stack(
-            [np.sum(kinds == 0, axis=1), np.sum(kinds == 1, axis=1)]
-        )
+        bounds = self.bounds(latent) if bounds is None else bounds
+        order, counts, tilts = self._choices(latent, bounds)
+        shifts = self._shifts(latent)
 
         def of_chunk(n_exact: int, size: int, subjects: Array) -> Sequence[Array]:
             if rng is None and not draws_last:
@@ -199,23 +201,21 @@ class Bounded(Integrated):
                 ]
                 points = points if rng is None else rng.uniform(1e-15, 1, points.shape)
                 weights = np.full(n_points, 1 / n_points)
-            tilts = minimax_tilts(frozen.take(subjects, order[subjects]), n_exact, size)
-            sweep = Sweep(
-                bounds.take(subjects, order[subjects]), n_exact, tilts, points, weights
-            )
-            return [subjects, *function(sweep, np.argsort(order[subjects], axis=1))]
+            own = bounds.take(subjects, order[subjects])
+            sweep = Sweep(own, n_exact, tilts[subjects, :size], points, weights)
+            return function(sweep, np.argsort(order[subjects], axis=1))
 
-        with np.errstate(all="ignore"):
-            groups = [
-                in_chunks(
-                    partial(of_chunk, n_exact, size),
-                    np.flatnonzero((counts == (n_exact, size)).all(axis=1)),
-                    max(size * n_points, kinds.shape[1] ** 2),
-                )
-                for n_exact, size in np.unique(counts, axis=0)
-            ]
-        subjects, *joined = map(np.concatenate, zip(*groups, strict=True))
-        return [each[np.argsort(subjects)] for each in joined]
+        return _by_counts(of_chunk, counts, n_points, order.shape[1])
+
+    def _choices(self, latent: Latent, bounds: Bounds) -> tuple[Array, Array, Array]:
+        """Return what `_choose` gives at the anchor, which is found once for each anchor."""
+        if self.anchor is None:
+            return _choose(bounds)
+        last = latent.batch.last_integrals
+        if "choices" not in last or last["choices"][0] is not self.anchor:
+            frozen = self.bounds(replace(latent, params=self.anchor))
+            last["choices"] = self.anchor, _choose(frozen)
+        return last["choices"][1]
 
     def _shifts(self, latent: Latent) -> Array:
         """Shift each subject's points by a function of its own rows, whatever its label."""
@@ -227,6 +227,40 @@ class Bounded(Integrated):
         return (key[:, None] + 1) * np.random.default_rng([1, self.shift_set]).uniform(
             1, 9, max(size, 3)
         )
+
+
+def _choose(bounds: Bounds) -> tuple[Array, Array, Array]:
+    """Return the entries' order, the numbers of exact and of bounded ones, and the tilts."""
+    order, kinds = genz_order(bounds), bounds.kinds
+    counts = np.column_stack([np.sum(kinds == 0, axis=1), np.sum(kinds == 1, axis=1)])
+    most = counts[:, 1].max()
+
+    def of_chunk(n_exact: int, size: int, subjects: Array) -> list[Array]:
+        tilts = minimax_tilts(bounds.take(subjects, order[subjects]), n_exact, size)
+        return [np.pad(tilts, [(0, 0), (0, most - size)])]
+
+    return order, counts, _by_counts(of_chunk, counts, 1, order.shape[1])[0]
+
+
+def _by_counts(
+    function: Callable[[int, int, Array], Sequence[Array]],
+    counts: Array,
+    n_points: int,
+    n_rows: int,
+) -> list[Array]:
+    """Apply a function to chunks of subjects who have the same `counts` of entries."""
+    members, groups = [], []
+    codes = counts @ [n_rows + 1, 1]
+    for code in np.unique(codes):
+        n_exact, size = divmod(code, n_rows + 1)
+        members.append(np.flatnonzero(codes == code))
+        width = max(size * n_points, n_rows**2)
+        with np.errstate(all="ignore"):
+            groups.append(
+                in_chunks(partial(function, n_exact, size), members[-1], width)
+            )
+    places = np.argsort(np.concatenate(members))
+    return [np.concatenate(each)[places] for each in zip(*groups, strict=True)]
 
 
 def _padding(latent: Latent) -> Array:

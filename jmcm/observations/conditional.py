@@ -8,7 +8,7 @@ import numpy as np
 
 from jmcm.observations.discrete import Discrete
 from jmcm.observations.integration.base import in_chunks
-from jmcm.observations.integration.quadrature import LAST_STEP, AtNodes, Quadrature
+from jmcm.observations.integration.quadrature import AtNodes, Quadrature
 from jmcm.observations.integration.rectangles import truncated
 from jmcm.observations.latent import Latent
 from jmcm.observations.margins.base import Rows
@@ -36,7 +36,7 @@ class Conditional(Discrete):
         return model.random.size if model.random else 0
 
     def terms(self, latent: Latent) -> Terms:
-        found = self._integrate_at(latent, with_gradient, _no_shifts(latent))
+        found = self._differentiate_at(latent, _no_shifts(latent))
         return self._terms(latent, *(each[:, 0] for each in found))
 
     def values(self, latent: Latent) -> Array:
@@ -88,11 +88,6 @@ class Conditional(Discrete):
 
     def contains(self, other: Traits) -> bool:
         return isinstance(other, Conditional) and super().contains(other)
-
-    @property
-    def _last_step(self) -> float:
-        """The Newton step that ends a search for the modes."""
-        return LAST_STEP
 
     def _quantile_residuals(
         self, latent: Latent, linear: Array, rng: np.random.Generator
@@ -168,6 +163,14 @@ class Conditional(Discrete):
         (effects,) = self._integrate_at(latent, of_chunk, shifts, is_fine=True)
         return latent.linear + shifts + np.vecdot(self._loadings(latent), effects)
 
+    def _differentiate_at(self, latent: Latent, shifts: Array) -> list[Array]:
+        """Return the log-likelihoods at each shift, followed by their derivatives."""
+
+        def of_chunk(subjects: Array, shift: Array, rule: Quadrature) -> list[Array]:
+            return [rule.log_integral, *rule.gradient()]
+
+        return self._integrate_at(latent, of_chunk, shifts, for_gradient=True)
+
     def _integrate_at(
         self,
         latent: Latent,
@@ -175,6 +178,7 @@ class Conditional(Discrete):
         shifts: Array,
         *,
         is_fine: bool = False,
+        for_gradient: bool = False,
     ) -> list[Array]:
         """Adapt a rule to each subject at each of (n, K) shifts of its linear predictor.
 
@@ -200,12 +204,14 @@ class Conditional(Discrete):
             others = latent.linear[column] + shift, loadings[subjects], is_seen[column]
             own = Rows(*map(laid_out, rows.take(column)))
             integrand = partial(self._at_nodes, own, *map(laid_out, others))
-            rule = Quadrature.of(integrand, modes[cases], n_nodes, self._last_step)
+            rule = Quadrature.of(
+                integrand, modes[cases], n_nodes, for_gradient=for_gradient
+            )
             modes[cases] = rule.next_start
             return function(subjects, shift, rule)
 
         with np.errstate(all="ignore"):
-            width = size * n_nodes**n_effects
+            width = size * (n_nodes**n_effects + 3 * (n_effects == 1))
             found = in_chunks(of_chunk, np.arange(shifts.size), width)
         return [each.reshape(*shifts.shape, *each.shape[1:]) for each in found]
 
@@ -224,11 +230,6 @@ class Conditional(Discrete):
             return [in_linear, _product(slope, (nodes * weights[:, None]).mT), *rest]
 
         return AtNodes(np.einsum("njk->nk", value), _product(loadings.mT, slope), pull)
-
-
-def with_gradient(subjects: Array, shift: Array, rule: Quadrature) -> list[Array]:
-    """Return a chunk's log-likelihoods, followed by their derivatives."""
-    return [rule.log_integral, *rule.gradient()]
 
 
 def _no_shifts(latent: Latent) -> Array:

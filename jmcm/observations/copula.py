@@ -39,13 +39,17 @@ class Copula(Discrete, Bounded):
         lower, upper = self._ends(self.rows(latent), latent.linear)
         return lower, upper
 
-    def values(self, latent: Latent) -> Array:
-        return super().values(latent) + self._narrow_rows(latent)[0].log_likelihood
+    def values(self, latent: Latent, ends: Array | None = None) -> Array:
+        if ends is None:
+            ends = self._ends(self.rows(latent), latent.linear)
+        narrow = self._narrow_rows(latent, ends)[0]
+        return super().values(latent, ends) + narrow.log_likelihood
 
     def terms(self, latent: Latent) -> Terms:
-        value, (in_covariance, *in_ends) = self.differentiate(latent)
         rows, linear = self.rows(latent), latent.linear
-        narrow, in_intervals = self._narrow_rows(latent)
+        ends = self._ends(rows, linear)
+        value, (in_covariance, *in_ends) = self.differentiate(latent, ends)
+        narrow, in_intervals = self._narrow_rows(latent, ends)
         in_copula = in_ends - in_intervals
 
         def along(moved: Callable[[float], tuple[Rows, Array]]) -> Array:
@@ -92,14 +96,13 @@ class Copula(Discrete, Bounded):
             lack = np.fmax(_LEAST_WIDTH - (ends[1] - ends[0]), 0.0) / 2
         return ends + np.array([-lack, lack])
 
-    def _narrow_rows(self, latent: Latent) -> tuple[Terms, Array]:
+    def _narrow_rows(self, latent: Latent, ends: Array) -> tuple[Terms, Array]:
         """Replace the normal probability of each narrow interval by the margin's own.
 
         The two are equal, but the derivatives in the ends of a narrow interval are large and
         cancel. They are returned to be taken out. What is left barely depends on the width.
         """
         rows, linear = self.rows(latent), latent.linear
-        ends = self._ends(rows, linear)
         with np.errstate(all="ignore"):
             is_narrow = latent.is_seen & (ends[1] - ends[0] < _NARROW)
             if not is_narrow.any():

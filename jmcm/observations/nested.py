@@ -8,13 +8,13 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass
 from functools import partial
-from typing import Self, cast
+from typing import Self
 
 import numpy as np
 
 from jmcm.core.batch import ClusterBatch
 from jmcm.core.memory import check_limit, check_request
-from jmcm.observations.conditional import Conditional, with_gradient
+from jmcm.observations.conditional import Conditional
 from jmcm.observations.integration.quadrature import (
     AtNodes,
     Quadrature,
@@ -26,8 +26,6 @@ from jmcm.observations.terms import Terms, UnitTerms
 from jmcm.typing import Array
 
 _FIRST_NODES = 3
-# A rule of that many nodes hardly depends on its centre, and each step is costly.
-_LAST_STEP = 2e-4
 _WIDENING = 10.0  # as the slope of the cluster's integrand rests on differences itself
 _FOR_POSTERIORS = 31  # the least nodes of a cluster's posterior
 _MOST_BY_DEFAULT, _MOST = 40_000, 1_000_000  # nodes of both levels together
@@ -93,19 +91,10 @@ class Nested(Conditional):
     def terms(self, latent: Latent) -> Terms:
         if not isinstance(latent.batch, ClusterBatch):
             return super().terms(latent)
-        # A solver often asks for the scores where it has just taken the gradient.
-        last, key = latent.batch.last_terms, latent.params.tobytes()
-        model, known, terms = last[0]
-        if model is not latent.model or known != key:
-            terms = self._cluster_terms(latent)
-            last[0] = latent.model, key, terms
-        return cast(Terms, terms)
-
-    def _cluster_terms(self, latent: Latent) -> Terms:
         effects = latent.model.cluster
         assert effects is not None
         with np.errstate(all="ignore"):
-            rule = self._cluster_rule(latent)
+            rule = self._cluster_rule(latent, for_gradient=True)
             in_sd, *derivatives = rule.gradient()
         in_root = in_sd[:, None, None] * effects.conditioner
         return self._terms(latent, rule.log_integral, *derivatives)._replace(
@@ -167,11 +156,6 @@ class Nested(Conditional):
     def row_sd(self, latent: Latent) -> Array:
         return np.hypot(super().row_sd(latent), _cluster_sd(latent))
 
-    @property
-    def _last_step(self) -> float:
-        is_coarse = (self.resolution or 1) < _FIRST_NODES
-        return super()._last_step if is_coarse else _LAST_STEP
-
     def _information(self, latent: Latent) -> Array:
         """Estimate the information from the subjects' scores, as the clusters may be few.
 
@@ -184,7 +168,7 @@ class Nested(Conditional):
         crossed = np.zeros((len(intercepts), model.n_params))
         precision = np.zeros(len(intercepts))
         for part, cluster in latent.parts:
-            found = self._integrate_at(part, with_gradient, intercepts[cluster])
+            found = self._differentiate_at(part, intercepts[cluster])
             terms = self._terms(part, *(each[:, 0] for each in found))
             scores = part.scores(terms).reshape(model.n_params, -1)
             in_intercept = terms.in_linear.sum(axis=1)
@@ -219,7 +203,9 @@ class Nested(Conditional):
             for part, cluster in latent.parts
         )
 
-    def _cluster_rule(self, latent: Latent, least_nodes: int = 1) -> Quadrature:
+    def _cluster_rule(
+        self, latent: Latent, least_nodes: int = 1, *, for_gradient: bool = False
+    ) -> Quadrature:
         """Adapt a rule to the standardized intercept of each cluster."""
         n_clusters, size = latent.batch.rows.shape[:2]
         n_nodes = max(self.cluster_nodes or self.resolution or 1, least_nodes)
@@ -231,7 +217,9 @@ class Nested(Conditional):
         modes = self._cluster_modes(latent)
         with np.errstate(all="ignore"):
             integrand = partial(self._over_subjects, latent)
-            rule = Quadrature.of(integrand, modes, n_nodes, self._last_step, _WIDENING)
+            rule = Quadrature.of(
+                integrand, modes, n_nodes, _WIDENING, for_gradient=for_gradient
+            )
         modes[:] = rule.next_start
         return rule
 
@@ -241,9 +229,7 @@ class Nested(Conditional):
         value, in_shift = np.zeros(standard.shape), np.zeros(standard.shape)
         by_part: list[Sequence[Array]] = []
         for part, cluster in latent.parts:
-            own, *derivatives = self._integrate_at(
-                part, with_gradient, sd * standard[cluster]
-            )
+            own, *derivatives = self._differentiate_at(part, sd * standard[cluster])
             np.add.at(value, cluster, own)
             np.add.at(in_shift, cluster, derivatives[0].sum(axis=2))
             by_part.append(derivatives)

@@ -12,6 +12,7 @@ from jmcm.core.panel import Panel
 from jmcm.exceptions import FitError
 from jmcm.observations.base import Observation
 from jmcm.observations.integration.quadrature import first_nodes, more_nodes
+from jmcm.observations.latent import Latent
 from jmcm.observations.model import ResponseModel
 from jmcm.typing import Array
 
@@ -98,6 +99,16 @@ class Integrated(Observation):
         assert self.resolution is not None
         more, is_allowed = more_nodes(self.resolution, self.n_dimensions(model))
         return more if is_allowed else None
+
+    def _scored(self, latent: Latent) -> tuple[Array, Array | None, Array]:
+        # A solver often asks for the scores where it has just taken the gradient.
+        last, key = latent.batch.last_integrals, latent.params.tobytes()
+        model, known, scored = last.pop("scores", (None, b"", None))
+        if model is not latent.model or known != key:
+            del scored
+            scored = super()._scored(latent)
+        last["scores"] = latent.model, key, scored
+        return scored
 
 
 def in_chunks(

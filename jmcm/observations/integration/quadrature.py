@@ -19,7 +19,9 @@ from jmcm.structures.tangents import lower_half
 from jmcm.typing import Array
 
 _MOST_STEPS = 100
-LAST_STEP = 1e-7  # a last Newton step, which leaves about its square
+# A last Newton step leaves about its square. A rule of a few nodes hardly depends on its
+# centre, but Laplace's approximation does.
+_LAST_STEP, _LAST_STEP_OF_LAPLACE, _FEW_NODES = 2e-4, 1e-7, 3
 _LONGEST_STEP = 3.0
 _SHORT, _DIFFERENCE = 1e-5, 1e-3  # steps of the first and of the second differences
 _LEAST_CURVATURE = 0.05
@@ -63,6 +65,8 @@ class Quadrature:
     root : (n, q, q) ndarray
         R, such that the nodes are the mode plus R times the `standard` ones.
     nodes : (n, q, K) ndarray
+    at_nodes : AtNodes
+        The integrand there, and then at any points near the mode that `gradient` needs.
     shares : (n, K) ndarray
         The posterior probability of each node.
     widening : float
@@ -85,28 +89,30 @@ class Quadrature:
         integrand: Integrand,
         start: Array,
         n_nodes: int,
-        last_step: float = LAST_STEP,
         widening: float = 1.0,
+        *,
+        for_gradient: bool = False,
     ) -> Self:
-        """Adapt a rule, searching for the modes from an (n, q, 1) start."""
-        mode, n_effects = _find_mode(integrand, start, last_step), start.shape[1]
-        step = 10 * _SHORT * widening
-        axes = step * np.eye(n_effects)
-        above, below = np.split(
-            integrand(mode + np.hstack([axes, -axes])).slope, 2, axis=2
-        )
-        lower = np.linalg.cholesky(_curvature((above - below) / (2 * step)))
-        root, (standard, log_weights) = (
-            invert_lower(lower).mT,
-            _rule(n_nodes, n_effects),
-        )
-        nodes = mode + root @ standard
-        at_nodes = integrand(nodes)
-        logs = at_nodes.value - np.sum(nodes**2, axis=1) / 2 + log_weights
+        """Adapt a rule, searching for the modes from an (n, q, 1) start.
+
+        If it is `for_gradient`, a rule for one effect saves a call of the integrand.
+        """
+        n_effects = start.shape[1]
+        last_step = _LAST_STEP if n_nodes >= _FEW_NODES else _LAST_STEP_OF_LAPLACE
+        adapt = _adapt_to_one if n_effects == 1 else _adapt_to_several
+        mode, root = adapt(integrand, start, last_step, 10 * _SHORT * widening)
+        standard, log_weights = _rule(n_nodes, n_effects)
+        points = nodes = mode + root @ standard
+        if for_gradient and n_effects == 1:
+            near = _near(mode, _DIFFERENCE * widening * root)
+            points = np.concatenate([nodes, near], axis=2)
+        at_nodes = integrand(points)
+        values = at_nodes.value[:, : len(log_weights)]
+        logs = values - np.sum(nodes**2, axis=1) / 2 + log_weights
         largest = logs.max(axis=1, keepdims=True)
         shares = np.exp(logs - largest)
         total = shares.sum(axis=1, keepdims=True)
-        log_integral = (largest + np.log(total))[:, 0] - np.log(diagonal(lower)).sum(
+        log_integral = (largest + np.log(total))[:, 0] + np.log(diagonal(root)).sum(
             axis=1
         )
         return cls(
@@ -128,30 +134,36 @@ class Quadrature:
 
     def gradient(self) -> list[Array]:
         """Differentiate `log_integral` in whatever the integrand's `pull` covers."""
-        size = self.mode.shape[1]
+        _, size, n_nodes = self.nodes.shape
         if not size:
             return self.at_nodes.pull(self.shares)
+        slope, near_slope = (
+            self.at_nodes.slope[..., :n_nodes],
+            self.at_nodes.slope[..., n_nodes:],
+        )
         # How the sum changes as the nodes shift and stretch. Both vanish if it is exact.
-        weighted = (
-            self.root.mT @ (self.at_nodes.slope - self.nodes) * self.shares[:, None]
-        )
-        half = lower_half((weighted @ self.standard.T + np.eye(size)).mT)
-        sizes, axes = np.linalg.eigh(np.nan_to_num(half + half.mT) / 2)
-        step = _DIFFERENCE * self.widening
-        steps = step * self.root @ axes
-        near = self.integrand(
-            self.mode + np.concatenate([steps, -steps, 0 * self.mode], axis=2)
-        )
-        bends = (
-            np.hstack([sizes, sizes, -2 * sizes.sum(axis=1, keepdims=True)]) / step**2
-        )
+        weighted = self.root.mT @ (slope - self.nodes) * self.shares[:, None]
+        stretch = weighted @ self.standard.T + np.eye(size)
+        if size == 1:
+            sizes, axes = _finite(stretch[:, 0]) / 2, np.ones(stretch.shape)
+        else:
+            half = lower_half(stretch.mT)
+            sizes, axes = np.linalg.eigh(_finite(half + half.mT) / 2)
+        step, near = _DIFFERENCE * self.widening, None
+        if not near_slope.size:
+            near = self.integrand(_near(self.mode, step * self.root @ axes))
+            near_slope = near.slope
+        at_mode = -2 * sizes.sum(axis=1, keepdims=True)
+        bends = np.concatenate([sizes, sizes, at_mode], axis=1) / step**2
         shift = (
             weighted.sum(axis=2, keepdims=True)
-            + self.root.mT @ near.slope @ bends[..., None]
+            + self.root.mT @ near_slope @ bends[..., None]
         )
         along = (axes.mT @ shift)[..., 0] / (2 * step)
-        moved = near.pull(bends + np.hstack([along, -along, 0 * along[:, :1]]))
-        return list(map(np.add, self.at_nodes.pull(self.shares), moved))
+        weights = bends + np.concatenate([along, -along, 0 * at_mode], axis=1)
+        if near is None:
+            return self.at_nodes.pull(np.concatenate([self.shares, weights], axis=1))
+        return list(map(np.add, self.at_nodes.pull(self.shares), near.pull(weights)))
 
     def draw(self, rng: np.random.Generator) -> Array:
         """Choose one node for each subject, by its posterior probability."""
@@ -188,6 +200,56 @@ def _rule(n_nodes: int, n_effects: int) -> tuple[Array, Array]:
     return nodes[places], logs[places].sum(axis=0)
 
 
+def _near(mode: Array, steps: Array) -> Array:
+    """Return the points of the central differences about the mode."""
+    return mode + np.concatenate([steps, -steps, 0 * mode], axis=2)
+
+
+def _adapt_to_one(
+    integrand: Integrand, start: Array, last_step: float, spacing: float
+) -> tuple[Array, Array]:
+    """Return the mode and the root for one effect, by Halley's method.
+
+    Three slopes give the curvature and its derivative, which carries it over the last step.
+    """
+    mode, probes = start[:, 0, 0], np.array([0.0, spacing, -spacing])
+    best, curvature = np.full(len(mode), -np.inf), np.ones(len(mode))
+    step, skew = np.zeros((2, len(mode)))
+    for _ in range(_MOST_STEPS):
+        trial = mode + step
+        value, slope, _ = integrand(trial[:, None, None] + probes)
+        here, above, below = slope[:, 0].T
+        reached = value[:, 0] - trial**2 / 2
+        is_better = reached >= best - 1e-11 * np.abs(best) - 1e-11
+        # Only a random scale is not concave everywhere.
+        bend = np.maximum(1 + _finite(below - above) / (2 * spacing), _LEAST_CURVATURE)
+        in_bend = _finite(2 * here - above - below) / spacing**2
+        newton = (here - trial) / bend
+        halley = newton / _within(1 + newton * in_bend / (2 * bend), 0.5, 2.0)
+        halley = _within(halley, -_LONGEST_STEP, _LONGEST_STEP)
+        found = trial, reached, bend, in_bend, halley
+        mode, best, curvature, skew, step = (
+            found
+            if is_better.all()
+            else np.where(is_better, found, (mode, best, curvature, skew, step / 2))
+        )
+        if not (np.abs(step) > last_step).any():
+            break
+    curvature = np.maximum(curvature + skew * step, _LEAST_CURVATURE)
+    return (mode + step)[:, None, None], 1 / np.sqrt(curvature)[:, None, None]
+
+
+def _adapt_to_several(
+    integrand: Integrand, start: Array, last_step: float, spacing: float
+) -> tuple[Array, Array]:
+    """Return the mode and the root for any other number of effects."""
+    mode, axes = _find_mode(integrand, start, last_step), np.eye(start.shape[1])
+    slope = integrand(mode + spacing * np.hstack([axes, -axes])).slope
+    above, below = np.split(slope, 2, axis=2)
+    lower = np.linalg.cholesky(_curvature((above - below) / (2 * spacing)))
+    return mode, invert_lower(lower).mT
+
+
 def _find_mode(integrand: Integrand, mode: Array, last_step: float) -> Array:
     """Maximize each subject's posterior by Newton's method, halving any step that loses."""
     size = mode.shape[1]
@@ -199,10 +261,7 @@ def _find_mode(integrand: Integrand, mode: Array, last_step: float) -> Array:
         reached = (value[:, :1] - np.sum(trial**2, axis=1) / 2)[..., None]
         is_better = reached >= best - 1e-11 * np.abs(best) - 1e-11
         curvature = _curvature((slope[..., 1:] - slope[..., :1]) / _SHORT)
-        gradient = slope[..., :1] - trial
-        newton = (
-            gradient / curvature if size == 1 else np.linalg.solve(curvature, gradient)
-        )
+        newton = np.linalg.solve(curvature, slope[..., :1] - trial)
         newton /= np.maximum(
             np.abs(newton).max(axis=1, keepdims=True) / _LONGEST_STEP, 1
         )
@@ -219,11 +278,18 @@ def _find_mode(integrand: Integrand, mode: Array, last_step: float) -> Array:
 def _curvature(changes: Array) -> Array:
     """Return the posterior's negative Hessian, given the changes in the likelihood's slope."""
     size = changes.shape[1]
-    curvature = (
-        np.eye(size) - np.nan_to_num(changes + changes.mT, posinf=0, neginf=0) / 2
-    )
-    if size < 2:  # only a random scale is not concave everywhere
-        return np.maximum(curvature, _LEAST_CURVATURE)
+    curvature = np.eye(size) - _finite(changes + changes.mT) / 2
     # Where one direction is vastly curved, the error of the differences must not swamp another.
-    excess = np.maximum(np.abs(curvature).max(axis=(1, 2), keepdims=True) * 1e-7 - 1, 0)
+    largest = np.abs(curvature).max(axis=(1, 2), keepdims=True, initial=0.0)
+    excess = np.maximum(largest * 1e-7 - 1, 0)
     return curvature + excess * np.eye(size)
+
+
+def _finite(values: Array) -> Array:
+    """Replace what is not finite by 0, at a fraction of the cost of `np.nan_to_num`."""
+    return np.where(np.isfinite(values), values, 0.0)
+
+
+def _within(values: Array, least: float, most: float) -> Array:
+    """Clip without the overhead of `np.clip`."""
+    return np.minimum(np.maximum(values, least), most)

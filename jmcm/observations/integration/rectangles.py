@@ -6,7 +6,7 @@ itself, so that an optimizer sees one smooth function.
 """
 
 import math
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -53,31 +53,40 @@ class Bounds(NamedTuple):
 
 def truncated(lower: Array, upper: Array, shares: Array) -> tuple[Array, Array]:
     """Return an interval's log probability, and the quantiles of the normal within it."""
-    if np.isneginf(lower).all():  # the usual case, which needs half the work
-        high, sign = upper, np.array(1.0)
-        mass = special.ndtr(high)
-        target = shares * mass
-    else:
-        is_above = lower > -upper  # the lower tail keeps the digits
-        sign, shares = (
-            np.where(is_above, -1.0, 1.0),
-            np.where(is_above, 1 - shares, shares),
-        )
-        lower, high = (
-            np.where(is_above, -upper, lower),
-            np.where(is_above, -lower, upper),
-        )
-        below = special.ndtr(lower)
-        mass = special.ndtr(high) - below
-        target = below + shares * mass
+    is_above = lower > -upper
+    low, high, below, mass = _in_lower_tail(lower, upper)
+    if is_mirrored := is_above.any():
+        shares = np.abs(is_above - shares)
     with np.errstate(all="ignore"):
-        log_mass, quantiles = np.log(mass), special.ndtri(target)
+        log_mass = _log_mass(low, high, mass)
+        quantiles = special.ndtri(below + shares * mass)
         if (is_far := high < _FAR).any():
-            top, bottom = special.log_ndtr(high), special.log_ndtr(lower)
-            log_mass = np.where(is_far, top + np.log(-np.expm1(bottom - top)), log_mass)
-            far = special.ndtri_exp(np.logaddexp(bottom, np.log(shares) + log_mass))
-            quantiles = np.where(is_far, far, quantiles)
-    return log_mass, sign * quantiles
+            logs = np.logaddexp(special.log_ndtr(low), np.log(shares) + log_mass)
+            quantiles = np.where(is_far, special.ndtri_exp(logs), quantiles)
+    return log_mass, quantiles * (1.0 - 2.0 * is_above) if is_mirrored else quantiles
+
+
+def log_probability(lower: Array, upper: Array) -> Array:
+    """Return an interval's log probability alone."""
+    low, high, _, mass = _in_lower_tail(lower, upper)
+    with np.errstate(all="ignore"):
+        return _log_mass(low, high, mass)
+
+
+def _in_lower_tail(lower: Array, upper: Array) -> tuple[Array, Array, Array, Array]:
+    """Mirror an interval to keep its digits. Give its ends, and the mass below and within."""
+    if (lower == -np.inf).all():  # the usual case, which needs half the work
+        return lower, upper, np.array(0.0), special.ndtr(upper)
+    low, high = np.minimum(lower, -upper), np.minimum(upper, -lower)
+    below = special.ndtr(low)
+    return low, high, below, special.ndtr(high) - below
+
+
+def _log_mass(low: Array, high: Array, mass: Array) -> Array:
+    if not (is_far := high < _FAR).any():
+        return np.log(mass)
+    top, bottom = special.log_ndtr(high), special.log_ndtr(low)
+    return np.where(is_far, top + np.log(-np.expm1(bottom - top)), np.log(mass))
 
 
 def genz_order(bounds: Bounds) -> Array:
@@ -118,7 +127,7 @@ def minimax_tilts(bounds: Bounds, n_exact: int, size: int) -> Array:
     # Newton's method for the means of the truncated normals.
     for _ in range(_TILT_STEPS):
         low, high = moved = ends - np.vecdot(coupling, means[:, None])
-        log_mass = truncated(low, high, np.array(0.5))[0]
+        log_mass = log_probability(low, high)
         densities = np.exp(-(moved**2) / 2 - _LOG_ROOT_2PI - log_mass)
         found, at_ends = (
             densities[0] - densities[1],
@@ -201,6 +210,8 @@ class Sweep:
     shares : (n, K) ndarray
         The weight of each point, given what is known.
     log_likelihood : (n,) ndarray
+
+    The likelihood and its gradient do not need the last entry, which is drawn on request.
     """
 
     def __init__(
@@ -219,8 +230,9 @@ class Sweep:
         self.lower = np.where(self.sign < 0, -upper, lower)
         upper = np.where(self.sign < 0, -lower, upper)
         self.block = self.root[:, own, own] * self.sign[:, :, None] * self.sign[:, None]
-        self.mirrored = np.empty((len(upper), len(points), len(weights)))
+        self.mirrored = np.zeros((len(upper), len(points), len(weights)))
         self.tilts = (tilts * self.sign)[..., None]
+        self.tilts[:, -1:] = 0.0  # as the minimax tilt of the last entry is
         self.steps: list[tuple[Array, Array, Array]] = []
         logs = np.zeros((len(upper), len(weights))) + np.log(weights)
         for j, shares in enumerate(points):
@@ -236,10 +248,14 @@ class Sweep:
                 else (self.lower[:, j, None] - mean) / pivot
             )
             high = (upper[:, j, None] - mean) / pivot
-            log_mass, drawn = truncated(low, high, shares)
-            self.mirrored[:, j] = drawn + tilt
+            if j < len(points) - 1:
+                log_mass, drawn = truncated(low, high, shares)
+                self.mirrored[:, j] = drawn + tilt
+                logs += log_mass - tilt * (drawn + tilt / 2)
+            else:
+                log_mass = log_probability(low, high)
+                logs += log_mass
             self.steps.append((low, high, log_mass))
-            logs += log_mass - tilt * (drawn + tilt / 2)
         largest = logs.max(axis=1, keepdims=True)
         self.shares = np.exp(logs - largest)
         total = self.shares.sum(axis=1, keepdims=True)
@@ -247,9 +263,14 @@ class Sweep:
         density = self.exact[..., 0] ** 2 / 2 + np.log(pivots[:, first]) + _LOG_ROOT_2PI
         self.log_likelihood = (largest + np.log(total))[:, 0] - density.sum(axis=1)
 
-    @property
+    @cached_property
     def drawn(self) -> Array:
-        return self.mirrored * self.sign[..., None]
+        drawn = self.mirrored.copy()
+        if self.steps:
+            low, high, _ = self.steps[-1]
+            drawn[:, -1] = truncated(low, high, self.points[-1])[1]
+        drawn *= self.sign[..., None]
+        return drawn
 
     def gradient(self) -> Bounds:
         """Differentiate `log_likelihood`. An exact entry counts as an upper bound."""
@@ -278,24 +299,27 @@ class Sweep:
         in_low, in_high, in_pivots = np.zeros((3, *self.sign.shape))
         for j, (low, high, log_mass) in reversed(list(enumerate(self.steps))):
             pivot, point = self.block[:, j, j, None], self.points[j]
-            # The derivative in this entry's uniform value, times the mass of its interval.
-            later = (self.block[:, None, j + 1 :, j] @ in_means[:, j + 1 :])[:, 0]
             tilt = self.tilts[:, j]
-            later -= tilt * self.shares
-            later *= np.exp(
-                log_mass + (self.mirrored[:, j] - tilt) ** 2 / 2 + _LOG_ROOT_2PI
-            )
-            ends = [(high, self.shares + later * point, in_high)]
+            at_high = at_low = self.shares
+            if j < len(self.steps) - 1:
+                # The derivative in this entry's uniform value, times its interval's mass.
+                later = (self.block[:, None, j + 1 :, j] @ in_means[:, j + 1 :])[:, 0]
+                later -= tilt * self.shares
+                drawn = self.mirrored[:, j] - tilt
+                later *= np.exp(drawn**2 / 2 + (log_mass + _LOG_ROOT_2PI))
+                at_high = self.shares + later * point
+                at_low = at_high - later
+            ends = [(high, at_high, 1.0, in_high)]
             if low.ndim:
-                ends.append((low, later * (1 - point) - self.shares, in_low))
-            for end, factor, total in ends:
-                in_end = factor * (
-                    np.exp(-(end**2) / 2 - _LOG_ROOT_2PI - log_mass) / pivot
-                )
-                total[:, j] = in_end.sum(axis=1)
-                in_means[:, j] -= in_end
-                in_pivots[:, j] -= np.sum(
-                    in_end * np.where(np.isinf(end), 0.0, end + tilt), axis=1
-                )
+                ends.append((low, at_low, -1.0, in_low))
+            log_scale = log_mass + (_LOG_ROOT_2PI + np.log(pivot))
+            for end, factor, sign, total in ends:
+                in_end = factor * np.exp(-0.5 * end**2 - log_scale)
+                total[:, j] = sign * in_end.sum(axis=1)
+                in_means[:, j] -= sign * in_end
+                # A subject's end is infinite at all of its points or at none.
+                moment = np.vecdot(*np.broadcast_arrays(in_end, end))
+                moment[np.isinf(end[:, 0])] = 0.0
+                in_pivots[:, j] -= sign * moment + tilt[:, 0] * total[:, j]
         in_block = np.tril(in_means @ self.mirrored.mT, -1) + embed_diagonal(in_pivots)
         return in_block, in_low, in_high

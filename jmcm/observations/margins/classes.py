@@ -164,4 +164,5 @@ class OrdinalMargin(MarginalDistribution):
 
 def _ends(own: Array) -> Array:
     """Return the thresholds, between −inf and inf."""
-    return np.hstack([-np.inf, np.cumsum(np.append(own[0], np.exp(own[1:]))), np.inf])
+    thresholds = np.concatenate([own[:1], np.exp(own[1:])]).cumsum()
+    return np.concatenate([[-np.inf], thresholds, [np.inf]])

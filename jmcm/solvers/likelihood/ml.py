@@ -30,6 +30,7 @@ _ROUGH_TOL = 1e-3  # of a first optimization with a coarse rule
 _FINE_STEPS = 60  # with many points, from a start that is near the maximum
 _STEPS_WITHOUT_MAXIMUM = 10  # towards a maximum that is known not to exist
 _MOST_ROUNDS = 6
+_NEAR = 0.1  # in standard errors
 _NO_MAXIMUM = ("unbounded", "repeated", "repeated or censored")
 
 
@@ -157,9 +158,10 @@ class Integration:
                 )
             objective = self._objective(problem, objective)
             controls = replace(controls, start=found.params)
-            found = search(objective, self.start, controls, self.at_zero)
+            before, found = found, search(objective, self.start, controls, self.at_zero)
             rounds.n_iter += found.n_iter
-            error = _error(problem, found.params)
+            if given or not _is_near(objective, before, found):
+                error = _error(problem, found.params)
             is_final = (
                 given
                 or found.status != "converged"
@@ -234,6 +236,15 @@ class Integration:
 
 def _rough(controls: Controls) -> Controls:
     return replace(controls, tol=max(controls.tol, _ROUGH_TOL))
+
+
+def _is_near(objective: ObservedLikelihood, before: Optimum, found: Optimum) -> bool:
+    """Return True if a maximum is so near the last that a rule has the same error at both."""
+    if found.status != "converged":
+        return False
+    move = found.params - before.params
+    information = objective.score_sums(found.params).information
+    return bool(abs(move @ information @ move) < _NEAR**2)
 
 
 def _lacks_maximum(problem: Problem) -> bool:

@@ -180,11 +180,12 @@ class ObservedLikelihood(Likelihood):
             directions[square], sizes[block], _ = np.linalg.svd(
                 np.nan_to_num(changes[square])
             )
+        # Large counts have vast scores at the start.
+        most = np.inf if model.observation.is_continuous else self.problem.stats.n_rows
+        if (sizes >= _VANISHED * most).all():
+            return None
         at_start = np.vecdot(directions.T @ self._at_start, directions.T)
-        if (
-            not model.observation.is_continuous
-        ):  # large counts have vast scores at the start
-            at_start = np.minimum(at_start, self.problem.stats.n_rows)
+        at_start = np.minimum(at_start, most)
         is_flat = sizes < _VANISHED * at_start
         return directions[:, is_flat] if is_flat.any() else None
 
