@@ -19,6 +19,7 @@ from jmcm.typing import Array
 
 # The least nodes from which effects are drawn, by their number.
 _FOR_POSTERIORS = (1, 41, 21, 11)
+_MOST_DIVISORS = 500  # whose product cannot overflow
 
 #: Takes the subjects of a chunk, the shifts of their linear predictors, and their rule.
 _OfChunk: TypeAlias = Callable[[Array, Array, Quadrature], Sequence[Array]]
@@ -187,7 +188,7 @@ class Conditional(Discrete):
         rows, loadings, is_seen = (
             self.rows(latent),
             self._loadings(latent),
-            latent.is_seen,
+            latent.is_seen.astype(float),
         )
         (_, size, n_effects), n_shifts = loadings.shape, shifts.shape[1]
         n_nodes = max(self.resolution or 1, _FOR_POSTERIORS[n_effects] * is_fine)
@@ -218,18 +219,26 @@ class Conditional(Discrete):
     def _at_nodes(
         self, rows: Rows, linear: Array, loadings: Array, is_seen: Array, nodes: Array
     ) -> AtNodes:
-        found = self.margin.log_mass(rows, linear + _product(loadings, nodes))
-        value, slope, *others = (
-            found if is_seen.all() else (each * is_seen for each in found)
+        at_nodes, split = linear + _product(loadings, nodes), None
+        if linear.shape[1] <= _MOST_DIVISORS:
+            split = self.margin.split_log_mass(rows, at_nodes)
+        in_rows, slope, *others = (
+            self.margin.log_mass(rows, at_nodes) if split is None else split[1:]
         )
+        value = np.einsum("njk,nj->nk", in_rows, is_seen[..., 0])
+        if split is not None:
+            divisor = split[0] if is_seen.all() else np.maximum(split[0] * is_seen, 1)
+            value -= np.log(divisor.prod(axis=1))
 
         def pull(weights: Array) -> list[Array]:
             in_linear, *rest = (
-                _product(each, weights[..., None])[..., 0] for each in (slope, *others)
+                (_product(each, weights[..., None]) * is_seen)[..., 0]
+                for each in (slope, *others)
             )
-            return [in_linear, _product(slope, (nodes * weights[:, None]).mT), *rest]
+            in_loadings = _product(slope, (nodes * weights[:, None]).mT) * is_seen
+            return [in_linear, in_loadings, *rest]
 
-        return AtNodes(np.einsum("njk->nk", value), _product(loadings.mT, slope), pull)
+        return AtNodes(value, _product((loadings * is_seen).mT, slope), pull)
 
 
 def _no_shifts(latent: Latent) -> Array:

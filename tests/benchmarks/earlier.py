@@ -22,6 +22,7 @@ import pandas as pd
 import peers
 import scaling
 import waits
+from scipy import stats
 
 import jmcm
 
@@ -106,6 +107,33 @@ def sensitivity(trial):
     return run
 
 
+def large_intercept(seed=1):
+    ids, t = np.divmod(np.arange(2_100), 7)
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(
+        {"id": ids, "time": t, "arm": ids % 2, "x": rng.normal(size=2_100)}
+    )
+    linear = 0.5 * data.arm - 0.2 * t + 0.4 * data.x + rng.normal(0, 4, 300)[ids]
+    data["y"] = 1 * (rng.logistic(size=2_100) < linear)
+    formula = "y ~ arm + time + x + (1 | id)"
+    return waits.fitting(formula, data, {"method": "ml"}, family="binomial")
+
+
+def count_copula(structure, seed=1):
+    ids, t = np.divmod(np.arange(4_750), 5)
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(
+        {"id": ids, "time": t, "arm": ids % 2, "x": rng.normal(size=4_750)}
+    )
+    lags = np.abs(np.subtract.outer(range(5), range(5)))
+    correlation = 0.6 ** (lags if structure == "ar1" else lags > 0)
+    scores = rng.multivariate_normal(np.zeros(5), correlation, 950).ravel()
+    mean = np.exp(1.2 - 0.4 * data.arm + 0.1 * t + 0.3 * data.x)
+    data["y"] = stats.nbinom.ppf(stats.norm.cdf(scores), 2, 2 / (2 + mean))
+    options = {"family": "negative_binomial", "structure": structure}
+    return waits.fitting("y ~ arm + time + x", data, {"method": "ml"}, **options)
+
+
 MILK = """import jmcm
 milk = jmcm.datasets.load_milk()
 model = jmcm.joint_model("protein ~ week + diet", milk, groups="cow", time="week")
@@ -125,6 +153,11 @@ JOBS = {
     "1,000-model `hpc` search on CD4, one core": partial(scaling.search, 1),
     "`sensitivity`, 172 patients": partial(sensitivity, designs.antidepressant),
     "`sensitivity`, 1,000 × 10": partial(sensitivity, designs.large_trial),
+    "binary random intercept with a standard deviation of 4, 300 × 7": large_intercept,
+    "negative binomial copula, `ar1`, 950 × 5": partial(count_copula, "ar1"),
+    "negative binomial copula, `exchangeable`, 950 × 5": partial(
+        count_copula, "exchangeable"
+    ),
     **peers.JOBS,
     **scaling.JOBS,
     "100,000 rows, Epanechnikov kernels, `iterate=False`": one_pass_kernel,

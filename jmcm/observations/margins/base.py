@@ -85,6 +85,14 @@ class MarginalDistribution(ParameterBlock, ABC):
     def log_mass(self, rows: Rows, linear: Array) -> tuple[Array, ...]:
         """Return the log probability, its derivative in `linear`, and those for `chain`."""
 
+    def split_log_mass(self, rows: Rows, linear: Array) -> tuple[Array, ...] | None:
+        """Return a divisor of the probability, and then `log_mass` without it, if it has one.
+
+        Logarithms are most of the cost, and a subject's divisors can share one. Each lies
+        between 1 and 4.
+        """
+        return None
+
     @abstractmethod
     def tails(self, rows: Rows, linear: Array) -> tuple[Array, Array]:
         """Return P(Y ≤ count) and P(Y > count), for counts that are not negative."""

@@ -40,6 +40,11 @@ class BinomialMargin(MarginalDistribution):
             )
         return value, slope
 
+    def split_log_mass(self, rows: Rows, linear: Array) -> tuple[Array, ...] | None:
+        if not isinstance(self.noise, Logistic) or (rows.trials != 1).any():
+            return None
+        return self.noise.split_binary(rows.level, linear)
+
     def tails(self, rows: Rows, linear: Array) -> tuple[Array, Array]:
         events, failures = rows.level + 1, np.maximum(rows.trials - rows.level, 1)
         below = special.betainc(failures, events, np.exp(self.noise.log_sf(linear)))
@@ -102,6 +107,15 @@ class OrdinalMargin(MarginalDistribution):
             ends[level] - linear, ends[level + 1] - linear
         )
         return value, -in_lower - in_upper, in_lower, in_upper
+
+    def split_log_mass(self, rows: Rows, linear: Array) -> tuple[Array, ...] | None:
+        if not isinstance(self.noise, Logistic):
+            return None
+        ends, level = _ends(rows.own), rows.level.astype(int)
+        divisor, value, in_lower, in_upper = self.noise.split_interval(
+            ends[level], ends[level + 1], linear
+        )
+        return divisor, value, -in_lower - in_upper, in_lower, in_upper
 
     def chain(self, rows: Rows, others: Sequence[Array]) -> tuple[None, Array]:
         slopes = np.pad(self.report(rows.own)[1], [(1, 1), (0, 0)])

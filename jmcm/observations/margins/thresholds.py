@@ -75,17 +75,35 @@ class Logistic(LatentError):
         return self.log_cdf(x) + self.log_cdf(-x)
 
     def interval(self, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-        # Logarithms are most of the cost, so the probability's three factors share one.
+        divisor, value, in_lower, in_upper = self.split_interval(lower, upper, 0.0)
+        return value - np.log(divisor), in_lower, in_upper
+
+    def split_interval(
+        self, lower: Array, upper: Array, shift: Array | float
+    ) -> tuple[Array, ...]:
+        """Take a shift from both ends, and split `interval` as `split_log_mass` describes."""
+        share = -np.expm1(lower - upper)
+        lower, upper = lower - shift, upper - shift
         small, other = np.exp(-np.abs(lower)), np.exp(-np.abs(upper))
-        first, second, share = 1 + small, 1 + other, -np.expm1(lower - upper)
+        first, second, rest = 1 + small, 1 + other, 1 / share - 1
         beyond = np.maximum(lower, 0) - np.minimum(upper, 0)
         below = np.maximum(small, lower > 0) / first
-        above, rest = np.maximum(other, upper < 0) / second, 1 / share - 1
-        return np.log(share / (first * second)) - beyond, -below - rest, above + rest
+        above = np.maximum(other, upper < 0) / second
+        return first * second, np.log(share) - beyond, -rest - below, above + rest
 
     def binomial(self, events: Array, trials: Array, x: Array) -> tuple[Array, Array]:
-        total, chance = _softplus(x)
-        return events * x - trials * total, events - trials * chance
+        small = np.exp(-np.abs(x))
+        softplus = np.maximum(x, 0) + np.log1p(small)
+        chance = np.maximum(small, x > 0) / (1 + small)
+        return events * x - trials * softplus, events - trials * chance
+
+    def split_binary(self, events: Array, x: Array) -> tuple[Array, ...]:
+        """Split `binomial` in the same way, for single trials."""
+        small = np.exp(-np.abs(x))
+        divisor = 1 + small
+        chance = np.maximum(small, x > 0, out=small)
+        chance /= divisor
+        return divisor, np.minimum((2 * events - 1) * x, 0), events - chance
 
 
 class Gumbel(LatentError):
@@ -108,9 +126,3 @@ LATENT_ERRORS: dict[str, LatentError] = {
     "probit": Gaussian(),
     "cloglog": Gumbel(),
 }
-
-
-def _softplus(x: Array) -> tuple[Array, Array]:
-    """Return log(1 + eˣ) and its derivative."""
-    small = np.exp(-np.abs(x))
-    return np.maximum(x, 0) + np.log1p(small), np.maximum(small, x > 0) / (1 + small)

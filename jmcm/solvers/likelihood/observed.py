@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from jmcm.core.symmetric import absolute_value, inverse_root
 from jmcm.solvers.equations import ScoreSums, expected_information
 from jmcm.solvers.likelihood.objective import Likelihood
+from jmcm.solvers.likelihood.optimize import Optimum, maximize
 from jmcm.solvers.likelihood.reml import RestrictedEquations, RestrictedLikelihood
 from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.likelihood.sufficient import sums_of
@@ -26,6 +28,8 @@ _ASYMMETRY, _MOST_PASSES = (
 _RIDGE = 1e-4  # with fewer subjects than parameters, their outer products are singular
 _LONG_RUN = 50  # evaluations, beyond those of one observed information
 _LONGEST_LOG_STEP = 5.0
+_FRESH_GAIN = 1.0  # a step that gains more is followed by new outer products
+_SAME_BASIN = 1.0  # a squared distance from a maximum, in standard errors
 _VANISHED = 1e-6  # the information in a direction, as a share of that at the start
 
 
@@ -58,6 +62,35 @@ class ObservedLikelihood(Likelihood):
         self.is_rough, self.coarser, self.tick = is_rough, coarser, tick
         self._flat: Array | None = None
         self._n_evaluations = 0
+        self._usual_gain = self.large_gain
+        self._maxima: list[tuple[Optimum, Array]] = []
+
+    def maximize(
+        self,
+        start: Array,
+        lower: Array,
+        upper: Array,
+        *,
+        is_given: bool,
+        **options: Any,
+    ) -> Optimum:
+        """Prune a rough run that is about to end where an earlier start did."""
+        if is_given or not self.is_rough:
+            return super().maximize(start, lower, upper, is_given=is_given, **options)
+        found = maximize(
+            self, start, lower, upper, should_prune=self._is_repeated, **options
+        )
+        is_interior = ((lower < found.params) & (found.params < upper)).all()
+        if found.status == "converged" and is_interior:
+            self._maxima.append((found, self.curvature(found.params)))
+        return found
+
+    def _is_repeated(self, params: Array, value: float) -> bool:
+        return any(
+            value < end.value
+            and (params - end.params) @ curvature @ (params - end.params) < _SAME_BASIN
+            for end, curvature in self._maxima
+        )
 
     def evaluate(self, params: Array) -> tuple[float, Array]:
         self.tick()
@@ -75,7 +108,10 @@ class ObservedLikelihood(Likelihood):
         is_few = self.problem.stats.n_subjects <= len(params)
         is_long = self._n_evaluations > _LONG_RUN + len(params)
         if is_few or is_long or (is_last and not self.is_rough):
+            self.large_gain = self._usual_gain
             return self.definite_information(params)
+        # The gradient's own scores give the products, so they can be renewed often.
+        self.large_gain = min(self._usual_gain, _FRESH_GAIN)
         products, _, score = self.equations(params).score_sums(self.problem, params)
         extra = self.penalty + _RIDGE * products.diagonal()
         # As a dispersion tends to 0 the products vanish faster than the score, and the step
