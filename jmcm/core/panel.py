@@ -19,6 +19,7 @@ from jmcm.typing import Array
 # From this size, subjects who share a covariance are worth a batch of their own.
 _WORTH_SHARING = 2048
 _BATCH_OVERHEAD = 9000  # the fixed cost of one more batch, in cells
+_FEW_SHARING = 8  # subjects: so few must save the whole cost of their batch
 _CACHE_CELLS = 32_768
 
 _CLUSTER_ROWS = 2**14  # in a batch of clusters, unless one cluster has more
@@ -474,7 +475,8 @@ def is_worth_sharing(n_sharing: Array, sizes: Array) -> Array:
 
     If all the subjects share one covariance, that takes no further batch, and so always pays.
     """
-    is_large = n_sharing * sizes**2 >= _WORTH_SHARING
+    least = np.where(n_sharing > _FEW_SHARING, _WORTH_SHARING, _BATCH_OVERHEAD)
+    is_large = n_sharing * sizes**2 >= least
     return (n_sharing > 1) & (is_large | (n_sharing == len(sizes)))
 
 

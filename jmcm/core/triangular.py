@@ -60,6 +60,12 @@ def below_diagonal(size: int) -> Array:
     return np.tri(size, k=-1)
 
 
+@lru_cache(maxsize=8)
+def identity(size: int) -> Array:
+    """Return an identity matrix. The result is shared."""
+    return np.eye(size)
+
+
 def _as_one_band(lower: Array, values: Array, transposed: bool) -> Array | None:
     """Solve all the systems as one banded system. Return None if any is singular."""
     n_systems, size, width = values.shape

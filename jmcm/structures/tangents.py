@@ -10,7 +10,7 @@ import numpy as np
 
 from jmcm.core.stacks import as_rows, combine, gram, multiply, outer
 from jmcm.core.symmetric import block_diagonal
-from jmcm.core.triangular import diagonal, embed_diagonal
+from jmcm.core.triangular import below_diagonal, diagonal, embed_diagonal, identity
 from jmcm.typing import Array
 
 
@@ -151,4 +151,4 @@ class InnovationTangents(Tangents):
 def lower_half(symmetric: Array) -> Array:
     """Find the lower-triangular B with B + B' equal to each of some matrices."""
     size = symmetric.shape[-1]
-    return symmetric * (np.tri(size) - np.eye(size) / 2)
+    return symmetric * (below_diagonal(size) + identity(size) / 2)

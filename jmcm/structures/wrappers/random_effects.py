@@ -10,10 +10,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jmcm.core.batch import Batch
-from jmcm.core.stacks import contract, gram, multiply, outer, row_products
+from jmcm.core.stacks import as_rows, gram, multiply, outer, row_products
 from jmcm.core.stats import PanelStats
 from jmcm.core.symmetric import block_diagonal
-from jmcm.core.triangular import below_diagonal, diagonal
+from jmcm.core.triangular import below_diagonal, diagonal, identity
 from jmcm.exceptions import FitError
 from jmcm.structures.cholesky import Cholesky
 from jmcm.structures.parameters import (
@@ -33,6 +33,10 @@ _STARTS = ((0.5, 0.1), (0.05, 0.01))
 _LEAST_SCATTER, _LOG_FACTORS = 0.3, (-4.5, 1.5)
 
 _INSIDE = 1e-10  # a variance that is too small to matter on the scale of a link
+
+# From this size of a batch, the information is quicker as the residuals' less what the effects
+# take from it. That difference loses digits where it keeps less than the least share.
+_MANY_CELLS, _LEAST_KEPT = 3000, 1e-4
 
 #: The name of the random effect in the variance, and the variance from which it starts.
 SCALE, _SCALE_START = "log variance", 0.3
@@ -94,12 +98,16 @@ class RandomEffects(ParameterBlock):
         self, params: Array, design: Array, whitened: Array, n_sharing: int
     ) -> Array:
         """Differentiate the log-likelihood, given the whitened design and residuals."""
-        scores, rows = (
-            a.reshape(-1, self.size).T for a in (whitened.mT @ design, design)
-        )
-        return contract(
-            self.changes(params), (gram(scores) - n_sharing * gram(rows)) / 2
-        )
+        scores = (whitened.mT @ design).reshape(-1, self.size)
+        rows = design.reshape(-1, self.size)
+        # This is twice the derivative in G.
+        excess = scores.T.dot(scores) - n_sharing * rows.T.dot(rows)
+        if len(params) == self.size:
+            return excess.diagonal() / 2
+        unit = self._unit(params)
+        moved = excess.dot(unit)
+        in_unit = (moved * params[: self.size])[self.below]
+        return np.concatenate([np.vecdot(unit.T, moved.T) / 2, in_unit])
 
     def searches(self, stats: PanelStats, constant: Array) -> list[Search]:
         free = np.full(len(self.below[0]), np.inf)
@@ -208,8 +216,9 @@ class RandomEffects(ParameterBlock):
         return [LogScale()] * self.size + [LogitScale(-1.0, 1.0)] * len(self.below[0])
 
     def _unit(self, params: Array) -> Array:
-        unit = np.eye(self.size)
-        unit[self.below] = params[self.size :]
+        unit = identity(self.size).copy()
+        if len(params) > self.size:
+            unit[self.below] = params[self.size :]
         return unit
 
 
@@ -324,10 +333,40 @@ class WithRandomEffects(Cholesky):
         return dual[:, :, : resid.shape[2]], np.concatenate([in_structure, own])
 
     def tangents(self) -> Tangents:
-        design, half = self.undo @ self.design, self.residual.tangents().lower
-        half = self.undo @ half @ self.undo.mT
-        own = design @ self.effects.changes(self.params)[:, None] @ design.mT
-        return Tangents(lower_half(np.concatenate([half + half.mT, own])))
+        return _EffectTangents(self)
+
+
+class _EffectTangents(Tangents):
+    """The tangents of C₀K, whose information can be summed without forming them."""
+
+    def __init__(self, factor: WithRandomEffects) -> None:
+        self.undo, self.spread = factor.undo, factor.spread
+        self.residual = factor.residual.tangents()
+        self.design = factor.undo @ factor.design
+        self.changes = factor.effects.changes(factor.params)
+
+    @cached_property
+    def lower(self) -> Array:  # type: ignore[override]
+        half = self.undo @ self.residual.lower @ self.undo.mT.copy()
+        own = self.design @ self.changes[:, None] @ self.design.mT.copy()
+        return lower_half(np.concatenate([half + half.mT, own]))
+
+    def information(self, weights: Array | None = None) -> Array:
+        if weights is not None or "lower" in vars(self) or self.undo.size < _MANY_CELLS:
+            return super().information(weights)
+        # In the residuals' whitened coordinates, Σ⁻¹ is I − VV' for the spread V.
+        size, lower = self.design.shape[2], self.residual.lower
+        columns = np.concatenate([self.spread, self.undo.mT @ self.design], axis=2)
+        moved = lower @ columns + lower.mT @ columns
+        forms = columns.mT.copy() @ moved
+        whole = self.residual.information()
+        kept = whole - gram(moved[..., :size]) + gram(forms[..., :size, :size]) / 2
+        if not (kept.diagonal() > _LEAST_KEPT * whole.diagonal()).all():
+            return super().information()
+        crossed = as_rows(forms[..., size:, size:].sum(axis=1)) @ as_rows(self.changes).T
+        products = self.changes[:, None] @ (self.design.mT @ self.design)
+        own = as_rows(products) @ as_rows(products.mT).T
+        return np.block([[kept, crossed / 2], [crossed.T / 2, own / 2]])
 
 
 class _RankOne(NamedTuple):
