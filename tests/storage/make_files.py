@@ -98,6 +98,19 @@ def fits(version):
         found["censored"] = model("y ~ t", censored="side", structure="ar1").fit()
         found["scale"] = model("y ~ x + (1 | id)", variance="1 + (1 || id)").fit()
         found["decay"] = model("y ~ x", dependence="ps(lag, decay=True)").fit()
+    if version > 3:
+        data = data.assign(
+            z=np.exp(np.cos(data.y) + data.x / 2).where(data.index % 7 > 0)
+        )
+        found["lagged"] = model("mvbind(y, log(z)) ~ t", schedule=True).fit()
+        found["kronecker"] = model("mvbind(y, z) ~ x + (1 | id)", structure="ar1").fit()
+        found["grouped"] = model("y ~ x + (1 | gr(id, by=arm))").fit()
+        found["unordered"] = model("y ~ x", structure="gzt", dependence="1").fit()
+        found["nested"] = model("high ~ x + (1 | centre/id)", family="binomial").fit()
+        found["smooth"] = model("high ~ ps(x, k=5) + (1 | id)", family="binomial").fit()
+        found["selected"] = (
+            model("y ~ x + t + arm", dependence="1").fit_regularized().refit()
+        )
     return found
 
 
@@ -110,8 +123,8 @@ def numbers(result):
         result.bic,
         *result.params,
         *result.bse,
-        *band.predicted_mean,
-        *band.se_mean,
+        *np.ravel(band.predicted_mean),
+        *np.ravel(band.se_mean),
     ]
     return [float(value) for value in np.nan_to_num(values)]
 
@@ -211,8 +224,10 @@ if __name__ == "__main__":
                 pickle.dumps(analyses(results))
             )
             arrow_fit().save(FOLDER / "format-2-arrow.jmcm")
-        if version == 3:
+        if version > 2:
             tables = analyses(results) | covariance_tables(results)
-            (FOLDER / "format-3-analyses.pickle").write_bytes(pickle.dumps(tables))
+            (FOLDER / f"format-{version}-analyses.pickle").write_bytes(
+                pickle.dumps(tables)
+            )
         for name, result in results.items():
             result.save(FOLDER / f"format-{version}-{name}.jmcm")

@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 import scipy
@@ -23,7 +24,7 @@ from tests.storage.make_files import (
 )
 
 NAMESPACE = {"cube": cube}
-EXPECTED = [json.loads((FOLDER / f"format-{k}.json").read_text()) for k in (0, 1, 2, 3)]
+EXPECTED = [json.loads((FOLDER / f"format-{k}.json").read_text()) for k in range(5)]
 
 HAS_THEIR_LIBRARIES = (
     sys.version_info < (3, 15)
@@ -86,12 +87,12 @@ def test_format_1(name, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("version", "name"), [(k, n) for k in (2, 3) for n in EXPECTED[k]]
+    ("version", "name"), [(k, n) for k in (2, 3, 4) for n in EXPECTED[k]]
 )
-def test_formats_2_and_3(version, name, tmp_path):
+def test_the_later_formats(version, name, tmp_path):
     result = jmcm.load(FOLDER / f"format-{version}-{name}.jmcm", NAMESPACE)
     assert_allclose(numbers(result), EXPECTED[version][name], rtol=1e-9)
-    assert len(result.resid_normalized) == result.nobs
+    assert np.sum(result.resid_normalized.count()) == result.nobs
     result.save(tmp_path / "again")
     assert str(jmcm.load(tmp_path / "again", NAMESPACE).summary()) == str(
         result.summary()
@@ -103,7 +104,7 @@ def test_format_2_still_imputes():
     assert len(completed) == 64 and completed.imputed.sum() == 2
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_without_data_and_as_a_pickle(version):
     assert_allclose(
         numbers(jmcm.load(FOLDER / f"format-{version}-no-data.jmcm")),
@@ -118,7 +119,7 @@ def test_without_data_and_as_a_pickle(version):
 @pytest.mark.parametrize(
     "load", [jmcm.load, lambda path: pickle.loads(path.read_bytes())]
 )
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_the_other_classes_as_each_release_pickled_them(load, version):
     pytest.importorskip("pyarrow")  # in which pandas held the labels
     if load is not jmcm.load and not HAS_THEIR_LIBRARIES:
@@ -158,14 +159,14 @@ def test_old_pickles_open_before_the_package_is_imported(name):
     subprocess.run([sys.executable, "-c", code], input=content, check=True)
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_the_analyses_that_earlier_releases_pickled(version):
     old = jmcm.load(FOLDER / f"format-{version}-analyses.pickle")
     names = ["trial", "counts", "dropout", "centres"]
     fits = {name: jmcm.load(FOLDER / f"format-{version}-{name}.jmcm") for name in names}
     new = analyses(fits)
-    if version == 3:
-        fits["ordinal"] = jmcm.load(FOLDER / "format-3-ordinal.jmcm")
+    if version > 2:
+        fits["ordinal"] = jmcm.load(FOLDER / f"format-{version}-ordinal.jmcm")
         new |= covariance_tables(fits)
     for name, value in old.items():
         assert_allclose(

@@ -363,7 +363,9 @@ class _EffectTangents(Tangents):
         kept = whole - gram(moved[..., :size]) + gram(forms[..., :size, :size]) / 2
         if not (kept.diagonal() > _LEAST_KEPT * whole.diagonal()).all():
             return super().information()
-        crossed = as_rows(forms[..., size:, size:].sum(axis=1)) @ as_rows(self.changes).T
+        crossed = (
+            as_rows(forms[..., size:, size:].sum(axis=1)) @ as_rows(self.changes).T
+        )
         products = self.changes[:, None] @ (self.design.mT @ self.design)
         own = as_rows(products) @ as_rows(products.mT).T
         return np.block([[kept, crossed / 2], [crossed.T / 2, own / 2]])
