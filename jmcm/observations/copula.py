@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -23,6 +24,7 @@ from jmcm.structures.visits.unstructured import Unstructured
 from jmcm.typing import Array
 
 _DIFFERENCE = 1e-5  # of the linear predictors, in which the bounds are differentiated
+_ORDINARY_SCORE = 8.0  # beyond which both ends of an interval are differenced
 _BARRIERS = (0.1, 0.02, 0.003)
 _REACH = 8.0  # the conditional standard deviations beyond which no count is forecast
 _NARROW, _LEAST_WIDTH = 0.02, 1e-4  # of an interval of normal scores
@@ -50,44 +52,65 @@ class Copula(Discrete, Bounded):
         ends = self._ends(rows, linear)
         value, (in_covariance, *in_ends) = self.differentiate(latent, ends)
         narrow, in_intervals = self._narrow_rows(latent, ends)
-        in_copula = in_ends - in_intervals
-
-        def along(moved: Callable[[float], tuple[Rows, Array]]) -> Array:
-            ends = np.array(
-                [self._ends(*moved(step)) for step in (_DIFFERENCE, -_DIFFERENCE)]
-            )
-            ends = np.where(np.isfinite(ends).all(axis=0) & latent.is_seen, ends, 0.0)
-            changes = ends[0] - ends[1]
-            return np.sum(changes * in_copula, axis=0) / (2 * _DIFFERENCE)
-
-        def in_own(unit: Array) -> Array:
-            return along(
-                lambda step: (rows._replace(own=rows.own + step * unit), linear)
-            )
-
-        in_dispersion = None
-        if self.dispersion is not None:
-            in_dispersion = along(
-                lambda step: (
-                    rows._replace(log_dispersion=rows.log_dispersion + step),
-                    linear,
-                )
-            )
+        in_linear, in_dispersion, in_own = self._through_ends(
+            latent, ends, in_ends - in_intervals
+        )
         in_factor = 2 * in_covariance @ latent.factor
         if self.barrier:
             pivots = diagonal(latent.factor)
             value = value + 2 * self.barrier * np.log(pivots).sum(axis=1)
             in_factor += embed_diagonal(2 * self.barrier / pivots)
-        in_thresholds = None
-        if len(rows.own):
-            in_thresholds = np.dstack(list(map(in_own, np.eye(len(rows.own)))))
         return Terms(
             value + narrow.log_likelihood,
-            along(lambda step: (rows, linear + step)) + narrow.in_linear,
+            in_linear + narrow.in_linear,
             in_factor,
-            _plus(in_thresholds, narrow.in_own),
+            _plus(in_own, narrow.in_own),
             _plus(in_dispersion, narrow.in_log_variance),
         )
+
+    def _through_ends(
+        self, latent: Latent, ends: Array, in_ends: Array
+    ) -> tuple[Array, Array | None, Array | None]:
+        """Turn derivatives in the ends into those in the predictor, log α and the thresholds.
+
+        The probability between the ends has exact derivatives. So an ordinary row differences
+        only its outer end, if that is finite, and its inner end follows.
+        """
+        rows, linear = self.rows(latent), latent.linear
+        is_high = ends[0] > -ends[1]
+        inner, outer = np.where(is_high, ends, ends[::-1])
+        in_inner, in_outer = np.where(is_high, in_ends, in_ends[::-1])
+        with np.errstate(all="ignore"):
+            is_ordinary = latent.is_seen & (ends[1] - ends[0] >= _NARROW)
+            is_ordinary &= np.abs(inner) < _ORDINARY_SCORE
+            log_mass, *slopes = self.margin.log_mass(rows, linear)
+            in_mass = in_inner * np.exp(log_mass - Gaussian().log_pdf(inner))
+            in_mass = np.where(is_high, -in_mass, in_mass)
+            in_linear, *others = np.where(is_ordinary, in_mass * slopes, 0.0)
+            in_outer = in_outer + in_inner * np.exp((inner**2 - outer**2) / 2)
+        in_dispersion, in_own = self.margin.chain(rows, others)
+        outer_rows = rows._replace(level=rows.level - ~is_high)
+        for function, own, where, weights in (
+            (
+                self.margin.normal_scores,
+                outer_rows,
+                is_ordinary & np.isfinite(outer),
+                in_outer,
+            ),
+            (self._ends, rows, latent.is_seen & ~is_ordinary, in_ends),
+        ):
+            if not where.any():
+                continue
+            along = partial(
+                _along, function, own.take(where), linear[where], weights[..., where]
+            )
+            in_linear[where] += along(in_linear=1.0)
+            if in_dispersion is not None:
+                in_dispersion[where] += along(in_dispersion=1.0)
+            if in_own is not None:
+                units = np.eye(len(rows.own))
+                in_own[where] += np.transpose([along(in_own=unit) for unit in units])
+        return in_linear, in_dispersion, in_own
 
     def _ends(self, rows: Rows, linear: Array) -> Array:
         """Return the normal scores, with any interval that rounding would blur widened."""
@@ -186,6 +209,29 @@ class Copula(Discrete, Bounded):
                 "the latent normal vector"
             ),
         }
+
+
+def _along(
+    function: Callable[[Rows, Array], Array],
+    rows: Rows,
+    linear: Array,
+    weights: Array,
+    *,
+    in_linear: float = 0.0,
+    in_dispersion: float = 0.0,
+    in_own: Array | float = 0.0,
+) -> Array:
+    """Differentiate each row's weighted sum of one or two ends, in some direction."""
+
+    def moved(step: float) -> Array:
+        dispersion = rows.log_dispersion + step * in_dispersion
+        own = rows._replace(log_dispersion=dispersion, own=rows.own + step * in_own)
+        return function(own, linear + step * in_linear)
+
+    with np.errstate(all="ignore"):
+        changes = moved(_DIFFERENCE) - moved(-_DIFFERENCE)
+    changes = np.where(np.isfinite(changes), changes, 0.0)
+    return np.atleast_2d(changes * weights).sum(axis=0) / (2 * _DIFFERENCE)
 
 
 def _plus(first: Array | None, second: Array | None) -> Array | None:

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
+from jmcm.observations.integration.quadrature import AtNodes, Quadrature
 from jmcm.observations.integration.rectangles import (
     Bounds,
     Sweep,
@@ -303,3 +304,44 @@ def test_without_a_censored_row_the_fit_is_the_usual_one(structure):
     )
     assert censored.llf == pytest.approx(usual.llf, abs=1e-8)
     assert_allclose(censored.params, usual.params, atol=1e-5)
+
+
+def test_a_rule_for_one_effect_is_adapted_exactly():
+    # Poisson counts y with the mean exp(a + 3u) have the curvature 1 + 9 exp(a + 3u).
+    count, offset = np.array([[0.0, 2.0, 900.0], [1.0, -4.0, 0.5]])[..., None]
+
+    def integrand(nodes):
+        linear = offset + 3 * nodes[:, 0]
+        slope = 3 * (count - np.exp(linear))
+        return AtNodes(count * linear - np.exp(linear), slope[:, None], None)
+
+    rule = Quadrature.of(integrand, np.zeros((3, 1, 1)), 1)
+    mode = rule.mode[:, 0]
+    mean = np.exp(offset + 3 * mode)
+    assert_allclose(3 * (count - mean), mode, atol=1e-9)
+    assert_allclose(rule.root[:, 0] ** -2, 1 + 9 * mean, rtol=1e-7)
+
+
+@pytest.mark.parametrize("kind", ["mixed binomial", "mixed ordinal"])
+def test_a_shared_logarithm_changes_no_likelihood(kind, monkeypatch):
+    result = latent_model(kind).fit("ml")
+    params = result.params.to_numpy() * 1.1
+    shared = result.model.loglike(params)
+    monkeypatch.setattr("jmcm.observations.conditional._MOST_DIVISORS", 0)
+    assert result.model.loglike(params) == pytest.approx(shared, abs=1e-9)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_copula_has_one_score_whether_one_end_is_differenced_or_both(
+    family, monkeypatch
+):
+    def score():
+        model = latent_model(f"copula {family}", latent_trial(30, 3, rho=0.6))
+        return model.score(params)
+
+    fit = latent_model(f"copula {family}", latent_trial(30, 3, rho=0.6)).fit("ml")
+    params = fit.params.to_numpy() * 0.9
+    from_one = score()
+    monkeypatch.setattr("jmcm.observations.copula._ORDINARY_SCORE", 0.0)
+    assert np.abs(from_one).max() > 0.1
+    assert_allclose(score(), from_one, rtol=1e-6, atol=1e-7)

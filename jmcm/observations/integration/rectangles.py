@@ -194,7 +194,9 @@ def _sobol(n_points: int, size: int) -> Array:
     points = scipy.stats.qmc.Sobol(size, seed=0).random_base2(
         math.ceil(math.log2(n_points))
     )
-    return np.ascontiguousarray(points[:n_points].T)
+    # In order, the points let the processor predict the branches of the normal's functions.
+    points = points[:n_points]
+    return np.ascontiguousarray(points[np.argsort(points[:, 0])].T)
 
 
 class Sweep:
@@ -240,22 +242,22 @@ class Sweep:
                 (self.block[:, j, None, :j] @ self.mirrored[:, :j])[:, 0] if j else 0.0
             )
             pivot, tilt = self.block[:, j, j, None], self.tilts[:, j]
-            mean = mean + pivot * tilt
+            mean = mean / pivot + tilt
             is_open = np.isinf(self.lower[:, j]).all()
             low = (
-                np.array(-np.inf)
-                if is_open
-                else (self.lower[:, j, None] - mean) / pivot
+                np.array(-np.inf) if is_open else self.lower[:, j, None] / pivot - mean
             )
-            high = (upper[:, j, None] - mean) / pivot
+            high = upper[:, j, None] / pivot - mean
             if j < len(points) - 1:
                 log_mass, drawn = truncated(low, high, shares)
-                self.mirrored[:, j] = drawn + tilt
-                logs += log_mass - tilt * (drawn + tilt / 2)
+                np.add(drawn, tilt, out=self.mirrored[:, j])
             else:
                 log_mass = log_probability(low, high)
-                logs += log_mass
+            logs += log_mass
             self.steps.append((low, high, log_mass))
+        logs -= (self.tilts.mT @ self.mirrored)[:, 0] - np.sum(
+            self.tilts**2, axis=1
+        ) / 2
         largest = logs.max(axis=1, keepdims=True)
         self.shares = np.exp(logs - largest)
         total = self.shares.sum(axis=1, keepdims=True)
@@ -305,21 +307,33 @@ class Sweep:
                 # The derivative in this entry's uniform value, times its interval's mass.
                 later = (self.block[:, None, j + 1 :, j] @ in_means[:, j + 1 :])[:, 0]
                 later -= tilt * self.shares
-                drawn = self.mirrored[:, j] - tilt
-                later *= np.exp(drawn**2 / 2 + (log_mass + _LOG_ROOT_2PI))
-                at_high = self.shares + later * point
-                at_low = at_high - later
-            ends = [(high, at_high, 1.0, in_high)]
+                later /= _density_over(self.mirrored[:, j] - tilt, log_mass)
+                at_high = later * point
+                at_high += self.shares
+                at_low = np.subtract(at_high, later, out=later)
+            ends = [(high, at_high, 1 / pivot[:, 0], in_high)]
             if low.ndim:
-                ends.append((low, at_low, -1.0, in_low))
-            log_scale = log_mass + (_LOG_ROOT_2PI + np.log(pivot))
-            for end, factor, sign, total in ends:
-                in_end = factor * np.exp(-0.5 * end**2 - log_scale)
-                total[:, j] = sign * in_end.sum(axis=1)
-                in_means[:, j] -= sign * in_end
+                ends.append((low, at_low, -1 / pivot[:, 0], in_low))
+            for end, factor, scale, total in ends:
+                if not j:  # the first entry's ends are the same at every point
+                    factor = factor.sum(axis=1, keepdims=True)
+                in_end = _density_over(end, log_mass)
+                in_end *= factor
+                total[:, j] = scale * in_end.sum(axis=1)
                 # A subject's end is infinite at all of its points or at none.
-                moment = np.vecdot(*np.broadcast_arrays(in_end, end))
-                moment[np.isinf(end[:, 0])] = 0.0
-                in_pivots[:, j] -= sign * moment + tilt[:, 0] * total[:, j]
+                moment = np.where(np.isinf(end[:, 0]), 0.0, np.vecdot(in_end, end))
+                in_pivots[:, j] -= scale * moment + tilt[:, 0] * total[:, j]
+                if j:
+                    in_end *= scale[:, None]
+                    in_means[:, j] -= in_end
         in_block = np.tril(in_means @ self.mirrored.mT, -1) + embed_diagonal(in_pivots)
         return in_block, in_low, in_high
+
+
+def _density_over(scores: Array, log_mass: Array) -> Array:
+    """Divide the normal density by a probability. The arrays are large, so one is reused."""
+    ratio = np.square(scores)
+    ratio *= -0.5
+    ratio -= log_mass
+    ratio -= _LOG_ROOT_2PI
+    return np.exp(ratio, out=ratio)

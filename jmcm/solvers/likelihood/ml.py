@@ -143,6 +143,8 @@ class Integration:
             rule = _integrated(objective.problem)
             solution = conclude(objective, self.start, found, self.at_zero)
             return solution.ended(resolution=rule.resolution, anchor=rule.anchor)
+        # The next rule starts from this information, which is cheapest before the anchor moves.
+        objective.score_sums(found.params)
         problem, given, error = self.coarse(found.params), self.given, 0.0
         observation = _integrated(problem)
         if isinstance(observation, Bounded):
