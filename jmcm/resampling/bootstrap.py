@@ -132,7 +132,10 @@ class BootstrapResults:
         frame = pd.DataFrame(
             {"mean": targets.fill(curve(estimates.predictor))}, targets.index
         )
-        frame["mean_se"] = targets.fill(curves.std(axis=0, ddof=1))
+        # Unlike NumPy, pandas gives NaN in silence if only one replicate succeeded.
+        frame["mean_se"] = targets.fill(
+            pd.DataFrame(curves).std(skipna=False).to_numpy()
+        )
         frame["mean_ci_lower"], frame["mean_ci_upper"] = map(
             targets.fill, _percentiles(curves, alpha)
         )

@@ -104,6 +104,8 @@ class ReportMethods(ParameterResults):
     ) -> "Figure":
         """Draw the fitted components with bands, over the data or the sample values.
 
+        Variables that are not drawn are held at their mean, or at their commonest level.
+
         With random effects, the variance and the dependence are those of the residuals, and two
         more panels follow: the total standard deviation, and the total correlation of the usual
         first visit with the later ones.
