@@ -9,6 +9,8 @@ from jmcm.typing import Array
 
 def as_rows(stack: Array) -> Array:
     """View a stack of any shape, even an empty one, as one row for each member."""
+    if stack.size:
+        return stack.reshape(len(stack), -1)
     return stack.reshape(len(stack), math.prod(stack.shape[1:]))
 
 

@@ -52,6 +52,8 @@ from jmcm.design.spec import DataRequirements, ModelSpec, Orders
 from jmcm.design.timing import learn_scale, learn_schedule
 from jmcm.exceptions import FitError
 from jmcm.formula.parsing import Formula
+from jmcm.formula.random_terms import RandomTerms
+from jmcm.formula.scope import Variable
 from jmcm.formula.transforms.envelope import Envelope
 from jmcm.typing import Array
 
@@ -73,7 +75,12 @@ def compile_design(
         )
     tables = tables.where([kept > 0 for kept, _ in counts])
     scale = learn_scale(description, requirements, tables)
-    visits = tables.map(partial(_sort, scale=scale, requirements=requirements))
+    rows = frozenset(description.all_columns), scale
+    memory = memory.of(rows, tables) if memory else Memory()
+    visits = memory.recall(
+        ("visits", requirements.allows_ties),
+        partial(tables.map, partial(_sort, scale=scale, requirements=requirements)),
+    )
     # With a single visit, an unstructured covariance is just a variance.
     is_one_visit = requirements.owns_variances and len(distinct_times(visits)[0]) == 1
     if requirements.models_dependence and not (
@@ -88,9 +95,13 @@ def compile_design(
             f"{dropped * bool(n_dropped)}Check that groups={description.groups!r} identifies "
             "subjects, or use structure='independence'."
         )
-    schedule, known = learn_schedule(description, requirements, scale, visits), None
+    schedule = memory.recall(
+        ("schedule", requirements.implies_schedule),
+        partial(learn_schedule, description, requirements, scale, visits),
+    )
+    memory, known = memory.within(("is scheduled", schedule is not None)), None
     if schedule is not None:
-        visits = visits.map(schedule.place)
+        visits = memory.recall("placed", partial(visits.map, schedule.place))
         known = KnownCovariates.of(
             visits, description.covariance_columns, scale, schedule
         )
@@ -107,9 +118,7 @@ def compile_design(
         parts = tables.collect(partial(means_by_subject, names))
         means = {name: pd.concat([part[name] for part in parts]) for name in names}
         spec = replace(spec, subject_means=means)
-    design = _learn(
-        spec, visits, n_dropped, {}, memory.of(spec, visits) if memory else None
-    )
+    design = _learn(spec, visits, n_dropped, {}, memory)
     if description.mean.response and design.stats.n_left + design.stats.n_right:
         check_against_values(design.panels, description.mean.response.name)
     return design
@@ -136,7 +145,7 @@ def relearn(
 ) -> Design:
     """Learn some formulas on the rows of a design."""
     spec = replace(design.spec, description=description, requirements=requirements)
-    learnt = _learn(spec, design.visits, design.n_dropped, settings or {})
+    learnt = _learn(spec, design.visits, design.n_dropped, settings or {}, Memory())
     return replace(
         learnt,
         source=design.source,
@@ -152,9 +161,8 @@ def rebuild(spec: ModelSpec, table: ModelFrame, n_dropped: int) -> Design:
     rows = visits.map(partial(row_inputs, spec))
     response = rows.map(partial(model_response, spec))
     raw = [rows.map(spec.components[name].evaluate) for name in ("mean", "variance")]
-    return _assemble(
-        spec, visits, response, raw, partial(redo_dependence, spec), n_dropped
-    )
+    dependence = partial(redo_dependence, spec)
+    return _assemble(spec, visits, response, raw, dependence, n_dropped, Memory())
 
 
 def _learn(
@@ -162,11 +170,11 @@ def _learn(
     visits: Partitions[Visits],
     n_dropped: int,
     settings: Mapping[str, Settings],
-    memory: Memory | None = None,
+    memory: Memory,
 ) -> Design:
     """Learn the formulas of a spec whose other fields are set, and build the panels."""
     description, rows = spec.description, visits.map(partial(row_inputs, spec))
-    recall = (memory or Memory()).recall
+    recall = memory.recall
 
     def on_rows(
         name: str, formula: Formula, drop: bool
@@ -179,8 +187,10 @@ def _learn(
 
     spec, response = _response(spec, rows)
     random, cluster_random = (
-        learn_random(terms, rows) if terms else None
-        for terms in (description.random, description.cluster_random)
+        recall((level, _effects_key(terms)), partial(learn_random, terms, rows))
+        if terms
+        else None
+        for level, terms in enumerate((description.random, description.cluster_random))
     )
     if spec.scales is not None:
         random, cluster_random = (
@@ -205,22 +215,23 @@ def _learn(
         learn = partial(
             learn_dependence, description, patterns, settings.get("dependence", {})
         )
-        key = None
-        if memory and description.dependence and spec.schedule is None:
-            key = (
-                description.dependence.text,
-                patterns.only("A search").leader.tobytes(),
-            )
-        components["dependence"], patterns, on_pairs = (
-            recall(key, learn) if key else learn()
-        )
+        text = description.dependence and description.dependence.text
+        leaders = patterns.is_local and patterns.only("A search").leader.tobytes()
+        key: Hashable = "dependence", text, leaders
+        if spec.schedule is not None:  # these decide the complete schedules
+            key = key, spec.requirements.is_order_free, *description.covariance_columns
+        components["dependence"], patterns, on_pairs = recall(key, learn)
         if spec.scales is not None and spec.requirements.has_units:
             components["dependence"] = dependence_in_units(
                 components["dependence"], spec.scales, patterns
             )
         return patterns, on_pairs
 
-    return _assemble(spec, visits, response, raw, dependence, n_dropped)
+    return _assemble(spec, visits, response, raw, dependence, n_dropped, memory)
+
+
+def _effects_key(terms: RandomTerms | None) -> Hashable:
+    return terms and (terms.formula.text, *terms.blocks.items(), *terms.by)
 
 
 def _assemble(
@@ -230,13 +241,27 @@ def _assemble(
     raw: Sequence[Partitions[Covariates]],
     dependence: Callable[[Partitions[Patterns]], tuple[Partitions, Partitions]],
     n_dropped: int,
+    memory: Memory,
 ) -> Design:
     """Build the panels. `dependence` gives the patterns and the design of its formula."""
-    completed, components = _completed(spec, visits), spec.components
+    description, components, needs = (
+        spec.description,
+        spec.components,
+        spec.requirements,
+    )
+    layout = needs.has_formula, needs.owns_variances, needs.is_order_free
+    memory = memory.within((*layout, *description.covariance_columns))
+    completed = memory.recall("completed", partial(_completed, spec, visits))
+    effects = _effects_key(description.random)
     if completed is None:
-        patterns = visits.map(partial(find_patterns, spec), raw[1])
+        patterns = memory.recall(
+            ("patterns", description.variance.text, effects, *_subject_variables(spec)),
+            partial(visits.map, partial(find_patterns, spec), raw[1]),
+        )
     else:
-        patterns = completed.map(methodcaller("patterns", spec))
+        patterns = memory.recall(
+            "patterns", partial(completed.map, methodcaller("patterns", spec))
+        )
 
     def check_size() -> None:
         widths = [
@@ -255,7 +280,9 @@ def _assemble(
     else:
         on_pairs = patterns.map(partial(dependence_design, spec))
     if completed is not None:
-        patterns = completed.map(methodcaller("alike", spec))
+        patterns = memory.recall(
+            ("alike", effects), partial(completed.map, methodcaller("alike", spec))
+        )
     panels = patterns.map(partial(_fitted_panel, spec), response, *raw, on_pairs)
     if completed is not None:
         panels = completed.map(partial(_attach, spec), panels)
@@ -281,6 +308,12 @@ def _assemble(
             "only one independent unit. Check that column, or leave the clusters out."
         )
     return Design(spec, visits, panels, stats, n_dropped)
+
+
+def _subject_variables(spec: ModelSpec) -> list[Variable]:
+    """List the variables of the dependence in which subjects with equal times may differ."""
+    formula = spec.description.dependence
+    return [v for v in formula.variables if v.role != "pair"] if formula else []
 
 
 def _completed(

@@ -4,9 +4,10 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+import numpy as np
+
 from jmcm.core.partitions import Partitions
-from jmcm.data.visits import Visits
-from jmcm.design.spec import ModelSpec
+from jmcm.data.model_frame import ModelFrame
 
 Learnt = TypeVar("Learnt")
 # With more cells in the covariances, compiling is a small part of a fit.
@@ -23,17 +24,14 @@ class Memory:
 
     known: dict[Hashable, Any] = field(default_factory=dict)
 
-    def of(self, spec: ModelSpec, visits: Partitions[Visits]) -> "Memory | None":
-        """Return the memory of the models that have these rows, if they are few enough."""
-        sizes = visits.only("A search").sizes
-        if sizes @ sizes > _MOST_CELLS:
-            return None
-        rows = (
-            frozenset(spec.description.all_columns),
-            spec.scale,
-            spec.schedule is None,
-        )
-        return self.recall(rows, Memory)
+    def of(self, rows: Hashable, tables: Partitions[ModelFrame]) -> "Memory":
+        """Return the memory of the models that have these rows, or a new one if they are many."""
+        sizes = np.bincount(tables.only("A search").subject)
+        return Memory() if sizes @ sizes > _MOST_CELLS else self.within(rows)
+
+    def within(self, key: Hashable) -> "Memory":
+        """Return the memory of the models that have something more in common."""
+        return self.recall(key, Memory)
 
     def recall(self, key: Hashable, learn: Callable[[], Learnt]) -> Learnt:
         """Return what was learnt under a key, learning it on the first call."""

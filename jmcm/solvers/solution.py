@@ -27,11 +27,14 @@ class Hints(NamedTuple):
 
     A fit is pruned if it clearly cannot reach the log-likelihood `floor`. `information` is
     that of a fit with the same covariance and another mean, without the mean's block. The fit
-    then never computes its own information, so its standard errors are only rough.
+    then never computes its own information, so its standard errors are only rough. A fit that
+    `is_screened` is one of many, of which only the best is fitted in full. It gives up sooner
+    where its steps gain nothing.
     """
 
     floor: float = -np.inf
     information: Array | None = None
+    is_screened: bool = False
 
 
 NO_HINTS = Hints()

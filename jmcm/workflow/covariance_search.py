@@ -16,7 +16,7 @@ from jmcm.model.joint import public_results
 from jmcm.resampling.replicates import run_jobs
 from jmcm.solvers.likelihood.maxima import has_spike
 from jmcm.solvers.problem import Problem
-from jmcm.solvers.solution import NO_HINTS, Hints, PrunedError
+from jmcm.solvers.solution import Hints, PrunedError
 from jmcm.typing import Array, Data, FamilyLike, Key, LinkLike, ScheduleLike, Vector
 from jmcm.workflow.covariance_space import Covariance, CovarianceSpace
 from jmcm.workflow.selection import Selection, tabulate
@@ -366,7 +366,10 @@ def _fit_roughly(
     """Fit a candidate roughly, from the linear predictors of a fit `near` it, if any."""
     try:
         model = template.candidate(formula, **candidate.arguments())
-        hints = Hints(floor(model.problem)) if floor else NO_HINTS
+        hints = Hints(
+            floor(model.problem) if floor else -np.inf,
+            is_screened=model.problem.is_normal_or_t,
+        )
         options = _ROUGH | template.quick_options | {"explores": False, "hints": hints}
         if near is None or model.problem.windows:
             return _outcome(fit_candidate(model, options, None), by)

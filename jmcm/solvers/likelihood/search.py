@@ -16,11 +16,13 @@ from jmcm.solvers.likelihood.start import Start
 from jmcm.solvers.pilot import Pilot
 from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Controls, Ending, PrunedError, Solution
-from jmcm.structures.parameters import Chart
+from jmcm.structures.parameters import Chart, Search
 from jmcm.typing import Array
 
 # A later search, over a larger model, must beat an earlier one by this much.
 _WORTH_MORE = 1e-7
+
+_IDLE_SHARE = 0.01  # of the tolerance: a screened fit takes no step that promises less
 
 _NEARLY_ZERO = 1e-6  # a conditional variance, as a share of the residuals'
 
@@ -79,7 +81,7 @@ def search(
     The parameters marked by `at_zero` are held there.
     """
     searches = start.searches(likelihood.problem)
-    best = _from_pilot(likelihood, start, controls) if at_zero is None else None
+    best = _from_pilot(likelihood, searches[-1], controls) if at_zero is None else None
     if best is not None:
         return best
     for box in searches if controls.start is None else searches[-1:]:
@@ -150,11 +152,10 @@ def conclude(
 
 
 def _from_pilot(
-    likelihood: Likelihood, start: Start, controls: Controls
+    likelihood: Likelihood, box: Search, controls: Controls
 ) -> Optimum | None:
     """Maximize a large panel's likelihood from the maximum of a sample, if that works."""
     problem = likelihood.problem
-    box = start.searches(problem)[-1]
     is_bounded = np.isfinite(box.lower).any() or np.isfinite(box.upper).any()
     is_suited = controls.start is None and not is_bounded and problem.model.is_direct
     if not is_suited or not (pilot := Pilot.of(problem)):
@@ -199,6 +200,8 @@ def local_maximum(
         least_gain=likelihood.least_gain,
     )
     curvature, hints = likelihood.known_curvature(point), controls.hints
+    if hints.is_screened:
+        ascend = partial(ascend, least_gain=_IDLE_SHARE * controls.tol)
     if hints.information is not None:
         curvature = block_diagonal(
             mean_information(likelihood.problem, point), hints.information
@@ -228,7 +231,8 @@ def local_maximum(
             if not again.value > found.value + _WORTH_MORE:
                 break
             found = replace(again, n_iter=found.n_iter + again.n_iter)
-        if found.status in ("maxiter", "stalled") and (chart := block.smooth_chart()):
+        is_stuck = found.status in ("maxiter", "stalled") and found.value > hints.floor
+        if is_stuck and (chart := block.smooth_chart()):
             point = _maximize_in_chart(
                 likelihood, found.params, part, chart, lower, upper, controls
             )
