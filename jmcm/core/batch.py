@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jmcm.core.stacks import combine, outer
+from jmcm.core.stacks import as_rows, combine, outer
 from jmcm.typing import Array
 
 COMPONENTS = ("mean", "variance", "dependence")
@@ -88,6 +88,13 @@ class Grid:
         for matrix, values in zip(matrices, on_pairs, strict=True):
             matrix.ravel()[self.pairs] = values
         return matrices
+
+    def row_sums(self, on_pairs: Array) -> Array:
+        """Sum each dependence column, times some values, over a row's pairs: (d, P, m, 1)."""
+        sums = np.empty((len(self.dependence), *self.shape[:2], 1))
+        for total, column in zip(as_rows(sums), self.dependence, strict=True):
+            total[:] = np.bincount(self.later, column * on_pairs, len(total))
+        return sums
 
     def products(self, later: Array, earlier: Array) -> Array:
         """Multiply two (P, m, S) arrays at each pair's two visits, and sum over S."""

@@ -43,7 +43,7 @@ def invert_lower(lower: Array) -> Array:
 def diagonal(matrices: Array) -> Array:
     """View the diagonals of a stack of matrices. The view can be written to."""
     view = matrices.diagonal(0, -2, -1)
-    view.flags.writeable = matrices.flags.writeable
+    view.setflags(write=matrices.flags.writeable)
     return view
 
 

@@ -25,7 +25,7 @@ class Memory:
     known: dict[Hashable, Any] = field(default_factory=dict)
 
     def of(self, rows: Hashable, tables: Partitions[ModelFrame]) -> "Memory":
-        """Return the memory of the models that have these rows, or a new one if they are many."""
+        """Return the memory of the models with these rows, or a new one if they are many."""
         sizes = np.bincount(tables.only("A search").subject)
         return Memory() if sizes @ sizes > _MOST_CELLS else self.within(rows)
 

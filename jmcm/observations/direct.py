@@ -117,7 +117,8 @@ class Direct(Observation):
         gradient = [contract(slopes, dual[:, :, :n_sharing]), in_covariance]
         if len(in_own):
             gradient.append(in_own.sum(axis=(1, 2)))
-        n_collapsed = np.count_nonzero(batch.is_row[cholesky.log_sd < least_log_sd])
+        is_collapsed = cholesky.log_sd < least_log_sd
+        n_collapsed = np.count_nonzero(is_collapsed & batch.is_row[:, :, 0])
         return value, np.concatenate(gradient), int(n_collapsed)
 
     def linearize(self, latent: Latent) -> Linearization:

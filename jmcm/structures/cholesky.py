@@ -69,6 +69,14 @@ class Cholesky(ABC):
     def tangents(self) -> Tangents:
         """Differentiate the factor in each covariance parameter."""
 
+    def tangents_times(self, resid: Array, whitened: Array) -> tuple[Array, Array]:
+        """Return each tangent times (P, m, 1) whitened residuals, and each one's diagonal.
+
+        A structure can often do this at a cost of m² a pattern, without the tangents.
+        """
+        tangents = self.tangents()
+        return tangents.times(whitened), tangents.diagonal()
+
     def gradient_from_factor(self, in_factor: Array) -> Array:
         """Turn (P, S, m, m) derivatives in C into (k, P, S) derivatives in the parameters."""
         n_patterns, n_sharing, size, _ = in_factor.shape
@@ -99,6 +107,14 @@ class GridCholesky(Cholesky):
     def tangents(self) -> Tangents:
         # As it stands this is right where σⱼ scales column j of C.
         return InnovationTangents(self.grid.variance / 2, self.dependence_tangents())
+
+    def after_variance(self, whitened: Array, moved: Array) -> tuple[Array, Array]:
+        """Complete `tangents_times` from the dependence's part, where σⱼ scales column j."""
+        halves = self.grid.variance / 2
+        return (
+            np.concatenate([halves[..., None] * whitened, moved]),
+            np.concatenate([halves, np.zeros(moved.shape[:3])]),
+        )
 
     def changes(self) -> Array:
         """Return ∂Σ for each parameter, as (k, P, m, m)."""
@@ -168,6 +184,16 @@ class ScaledCholesky(GridCholesky):
         )
         lower[len(halves) :] = own
         return Tangents(lower)
+
+    def after_scale(
+        self, resid: Array, in_shape: Array, diagonals: Array
+    ) -> tuple[Array, Array]:
+        """Complete `tangents_times`, given the dependence's ∂T ε and its ∂ log Tⱼⱼ."""
+        halves = self.grid.variance / 2
+        changes = np.concatenate([halves[..., None] * (resid / self.scale), in_shape])
+        return multiply(self.inverse_shape, changes), np.concatenate(
+            [halves, diagonals]
+        )
 
     @abstractmethod
     def pull_back(self, dual: Array, whitened: Array) -> Array:

@@ -32,6 +32,10 @@ class Tangents:
         """Multiply (P, m, S) values by each B."""
         return self.lower @ values
 
+    def changes_times(self, values: Array) -> Array:
+        """Multiply (P, m, S) values by each A."""
+        return self.lower @ values + self.lower.mT @ values
+
     def moved(self, columns: Array) -> Array:
         """Multiply the columns by each A, giving (k, c, P, m, S)."""
         return (self.lower + self.lower.mT)[:, None] @ columns
@@ -135,6 +139,10 @@ class InnovationTangents(Tangents):
         return np.concatenate(
             [self.on_diagonal[..., None] * values, self.below @ values]
         )
+
+    def changes_times(self, values: Array) -> Array:
+        in_variance = 2 * self.on_diagonal[..., None] * values
+        return np.concatenate([in_variance, Tangents(self.below).changes_times(values)])
 
     def quadratic(self, columns: Array) -> Array:
         in_variance = np.einsum(

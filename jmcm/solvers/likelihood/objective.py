@@ -9,6 +9,7 @@ import numpy as np
 from jmcm.core.batch import Batch
 from jmcm.observations.model import ResponseModel
 from jmcm.solvers.equations import Equations, ScoreSums, expected_information
+from jmcm.solvers.likelihood.average_information import AverageInformation
 from jmcm.solvers.likelihood.optimize import Optimum, maximize
 from jmcm.solvers.problem import Problem
 from jmcm.typing import Array
@@ -61,6 +62,11 @@ class Likelihood:
 
         If the start `is_given` by the caller, its mean must be used too.
         """
+        if not self.penalty.any() and AverageInformation.suits(self.problem):
+            steered = AverageInformation(self, self.problem)
+            found = maximize(steered, start, lower, upper, **options)
+            if found.status in ("converged", "pruned"):
+                return found
         return maximize(self, start, lower, upper, **options)
 
     def value(self, params: Array) -> float:

@@ -165,19 +165,19 @@ def _newton_target(
     curvature: Array, gradient: Array, params: Array, lower: Array, upper: Array
 ) -> Array:
     """Maximize the quadratic model, holding each parameter at any bound that it reaches."""
-    pushes_out = ((params <= lower) & (gradient <= 0)) | (
-        (params >= upper) & (gradient >= 0)
-    )
-    is_free = ~pushes_out & (curvature.diagonal() > 0)
+    is_free = curvature.diagonal() > 0
+    is_free &= ((params > lower) | (gradient > 0)) & ((params < upper) | (gradient < 0))
     if is_free.all():
         target = params + solve(curvature, gradient)
         if ((lower <= target) & (target <= upper)).all():
             return target
     target = params.copy()
     while is_free.any():
-        slope = gradient - curvature @ (target - params)
+        slope = gradient - curvature.dot(target - params)
         step = np.zeros(len(params))
-        step[is_free] = solve(curvature[np.ix_(is_free, is_free)], slope[is_free])
+        step[is_free] = solve(curvature[is_free][:, is_free], slope[is_free])
+        if ((lower <= (reached := target + step)) & (reached <= upper)).all():
+            return reached
         bound = np.where(step > 0, upper, lower)
         room = np.full(len(params), np.inf)
         np.divide(bound - target, step, out=room, where=step != 0)

@@ -46,5 +46,9 @@ class _RescaledMovingAverage(ScaledCholesky):
     def pull_back(self, dual: Array, whitened: Array) -> Array:
         return self.grid.dependence.dot(self.grid.products(dual, whitened))
 
+    def tangents_times(self, resid: Array, whitened: Array) -> tuple[Array, Array]:
+        in_shape = self.grid.row_sums(whitened.take(self.grid.earlier))
+        return self.after_scale(resid, in_shape, np.zeros(in_shape.shape[:3]))
+
     def dependence_tangents(self) -> Array:
         return self.inverse_shape @ self.grid.to_matrices(self.grid.dependence)

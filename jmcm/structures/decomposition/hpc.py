@@ -98,6 +98,13 @@ class _Angles(ScaledCholesky):
         own = grid.products(dual, whitened) * self.products
         return grid.dependence.dot(self.cotangent * later - own)
 
+    def tangents_times(self, resid: Array, whitened: Array) -> tuple[Array, Array]:
+        grid = self.grid
+        later = _sum_along_rows(self.shape * whitened.mT, later=True).take(grid.pairs)
+        own = self.products * whitened.take(grid.earlier)
+        in_shape = grid.row_sums(self.cotangent * later - own)
+        return self.after_scale(resid, in_shape, grid.row_sums(self.cotangent)[..., 0])
+
     def dependence_tangents(self) -> Array:
         grid = self.grid
         change = _sum_along_rows(

@@ -53,6 +53,11 @@ class _MovingAverage(GridCholesky):
             whitened, whitened, self.grid.dependence.dot(on_pairs)
         )
 
+    def tangents_times(self, resid: Array, whitened: Array) -> tuple[Array, Array]:
+        innovations = whitened.take(self.grid.earlier) * self.on_earlier
+        moved = self.whiten_each(self.grid.row_sums(innovations))
+        return self.after_variance(whitened, moved)
+
     def dependence_tangents(self) -> Array:
         return self.whitener @ self.grid.to_matrices(
             self.grid.dependence * self.on_earlier

@@ -79,6 +79,10 @@ class _Autoregression(GridCholesky):
             return super().tangents()
         return _PairTangents(self)
 
+    def tangents_times(self, resid: Array, whitened: Array) -> tuple[Array, Array]:
+        moved = self.grid.row_sums(resid.take(self.grid.earlier)) / self.scale
+        return self.after_variance(whitened, moved)
+
     def dependence_tangents(self) -> Array:
         grid = self.grid
         return (

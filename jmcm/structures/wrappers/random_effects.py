@@ -322,7 +322,7 @@ class WithRandomEffects(Cholesky):
     def gradient(self, resid: Array, whitened: Array) -> tuple[Array, Array]:
         # The structure's gradient is that at the residuals less the random effects, in
         # expectation: their conditional mean, and further columns for their variance.
-        spread = self.spread * np.sqrt(self.n_sharing)
+        spread = self.spread * math.sqrt(self.n_sharing)
         columns = np.concatenate([self.undo.mT @ whitened, spread], axis=2)
         dual, in_structure = self.residual.gradient(
             self.residual.colour(columns), columns
@@ -355,9 +355,9 @@ class _EffectTangents(Tangents):
         if weights is not None or "lower" in vars(self) or self.undo.size < _MANY_CELLS:
             return super().information(weights)
         # In the residuals' whitened coordinates, Σ⁻¹ is I − VV' for the spread V.
-        size, lower = self.design.shape[2], self.residual.lower
+        size = self.design.shape[2]
         columns = np.concatenate([self.spread, self.undo.mT @ self.design], axis=2)
-        moved = lower @ columns + lower.mT @ columns
+        moved = self.residual.changes_times(columns)
         forms = columns.mT.copy() @ moved
         whole = self.residual.information()
         kept = whole - gram(moved[..., :size]) + gram(forms[..., :size, :size]) / 2
@@ -368,7 +368,9 @@ class _EffectTangents(Tangents):
         )
         products = self.changes[:, None] @ (self.design.mT @ self.design)
         own = as_rows(products) @ as_rows(products.mT).T
-        return np.block([[kept, crossed / 2], [crossed.T / 2, own / 2]])
+        joined, n_kept = block_diagonal(kept, own / 2), len(kept)
+        joined[:n_kept, n_kept:], joined[n_kept:, :n_kept] = crossed / 2, crossed.T / 2
+        return joined
 
 
 class _RankOne(NamedTuple):
