@@ -71,11 +71,8 @@ def read_formulas(
     mentioned = [formula, *arguments.formulas, *arguments.keys.values()]
     frame: Any = data if is_remote else as_frame(data, mentioned)
     unconverted = Unconverted.of(data, frame)
-    frame, keys = name_keys(frame, **arguments.keys)
-    header = pd.DataFrame(columns=column_names(frame)) if is_remote else frame
-    for name in keys.values():
-        if name is not None:
-            get_column(header, name)
+    recall = (memory or Memory()).recall
+    frame, keys, names = recall("keys", partial(_read_keys, frame, arguments))
     groups, time, weights, clusters, sides, labels = keys.values()
     censored = True if arguments.censored is True else sides
     dependence = arguments.dependence
@@ -93,7 +90,7 @@ def read_formulas(
         raise ValueError(
             f"groups and time must be different columns; both are {time!r}."
         )
-    scope = Scope(column_names(frame), caller, None if is_remote else len(frame))
+    scope = Scope(names, caller, None if is_remote else len(frame))
     responses = Responses.read(mean, frame, scope, labels, censored)
     if responses is not None:
         scope = replace(scope, columns=[*scope.columns, RESPONSE, WHICH])
@@ -118,7 +115,7 @@ def read_formulas(
         censored=censored,
         responses=responses,
     )
-    if responses is not None and RESPONSE in column_names(frame):
+    if responses is not None and RESPONSE in names:
         check_not_ambiguous(description)
     outside = _outside_values(arguments, keys, scope)
     if is_remote:
@@ -135,7 +132,7 @@ def read_formulas(
         frame = frame.copy(deep=False)
         for name, values in scope.adopted.items():
             frame[name] = line_up(values, frame.index, repr(name)).array
-    reading = (memory or Memory()).recall(
+    reading = recall(
         ("tables", *description.all_columns),
         lambda: read_local(
             description, take_subset(frame, arguments.subset), arguments.missing
@@ -144,6 +141,19 @@ def read_formulas(
     return reading._replace(
         description=description, unconverted=unconverted, outside=outside, scope=scope
     )
+
+
+def _read_keys(
+    frame: Any, arguments: ModelArguments
+) -> tuple[Any, dict[str, Any], list[Hashable]]:
+    """Return a frame that has the keys as columns, their names, and all its names."""
+    frame, keys = name_keys(frame, **arguments.keys)
+    names = column_names(frame)
+    header = pd.DataFrame(columns=names) if is_dask_frame(frame) else frame
+    for name in keys.values():
+        if name is not None:
+            get_column(header, name)
+    return frame, keys, names
 
 
 def _stacked_mean(text: str, scope: Scope) -> Formula:

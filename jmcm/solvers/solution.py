@@ -29,7 +29,7 @@ class Hints(NamedTuple):
     that of a fit with the same covariance and another mean, without the mean's block. The fit
     then never computes its own information, so its standard errors are only rough. A fit that
     `is_screened` is one of many, of which only the best is fitted in full. It gives up sooner
-    where its steps gain nothing.
+    where its steps gain nothing, and tries no further start once two in a row agree.
     """
 
     floor: float = -np.inf

@@ -93,10 +93,15 @@ def search(
             if controls.start is None
             else [controls.start]
         )
+        previous = -np.inf
         for point in points:
             found = local_maximum(likelihood, point, lower, upper, controls)
             if best is None or found.value > best.value + _WORTH_MORE:
                 best = found
+            is_repeated = best.value - min(previous, found.value) < controls.tol
+            if controls.hints.is_screened and is_repeated:
+                break
+            previous = found.value
     assert best is not None
     if best.status == "pruned":
         raise PrunedError
