@@ -1,6 +1,7 @@
 """The parameters as users see them, and their relation to the basis of the fit."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -80,6 +81,17 @@ class Parametrization:
             values[part] = component.conditioner @ values[part]
             jacobian[part, part] = component.conditioner @ jacobian[part, part]
         return values, jacobian
+
+    def derivatives(self, params: Array, in_fitted: Array) -> Array:
+        """Turn derivatives in the fitted parameters, along the first axis, into the users'.
+
+        They are NaN for a block at a boundary where that map has no inverse.
+        """
+        jacobian, found = self.report(params)[1], np.full(in_fitted.shape, np.nan)
+        for part in self.model.slices.values():
+            with suppress(np.linalg.LinAlgError):
+                found[part] = np.linalg.solve(jacobian[part, part].T, in_fitted[part])
+        return found
 
     def read(self, given: Params, argument: str) -> Array:
         """Convert the users' values, given in order or by name."""

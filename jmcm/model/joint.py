@@ -491,7 +491,7 @@ class JointModel:
         compiled, fitted = self._read(params)
         value, gradient = _likelihood(compiled, fitted).evaluate(fitted)
         gradient = gradient if np.isfinite(value) else np.full(len(fitted), np.nan)
-        return np.linalg.solve(compiled.parametrization.report(fitted)[1].T, gradient)
+        return compiled.parametrization.derivatives(fitted, gradient)
 
     def information(self, params: Params) -> Array:
         """Evaluate the expected information or, if that has no closed form, the observed.
@@ -505,12 +505,14 @@ class JointModel:
         ndarray
         """
         compiled, fitted = self._read(params)
-        inverse = np.linalg.inv(compiled.parametrization.report(fitted)[1])
         likelihood = _likelihood(compiled, fitted)
         if likelihood.problem.model.is_direct:
-            return inverse.T @ likelihood.curvature(fitted) @ inverse
-        likelihood = objective_of(likelihood.problem, Start.of(likelihood.problem))
-        return inverse.T @ likelihood.score_sums(fitted).information @ inverse
+            information = likelihood.curvature(fitted)
+        else:
+            likelihood = objective_of(likelihood.problem, Start.of(likelihood.problem))
+            information = likelihood.score_sums(fitted).information
+        convert = partial(compiled.parametrization.derivatives, fitted)
+        return convert(convert(information).T)
 
     @overload
     def simulate(

@@ -183,7 +183,7 @@ def named_results(fits: object, purpose: str) -> dict[str, ParameterResults]:
     if not named or len(results) < len(named):
         advice = (
             " For a selection of terms, give its refit()."
-            if hasattr(fits, "refit")
+            if any(hasattr(each, "refit") for each in [fits, *named.values()])
             else ""
         )
         raise ValueError(

@@ -101,3 +101,13 @@ def test_a_small_study_gets_the_warning_and_a_large_one_does_not(cov_type, recwa
     assert not recwarn.list
     with pytest.warns(SmallSampleWarning, match="Refit with cov_type='bias_reduced'"):
         small.t_test("mean.arm = 0")
+
+
+def test_a_variance_of_four_subjects_warns_under_every_correction():
+    data = latent_trial(40).eval("rare = id < 4")
+    model = jmcm.joint_model(
+        "exact ~ t", data, groups="id", time="t", variance="rare", structure="ar1"
+    )
+    result = model.fit(cov_type="bias_reduced")
+    with pytest.warns(SmallSampleWarning, match="In effect only [45] subjects"):
+        result.marginal_means("rare", at={"t": 0}, component="sd").summary()

@@ -134,7 +134,7 @@ def test_ratios_intervals_and_stars():
         assert_allclose(numbers_in(cell), scale(expected), atol=1e-6)
         pvalue = result.pvalues["mean.t"]
         assert cell.count("*") == sum(pvalue < level for level in (0.05, 0.01, 0.001))
-    assert "count, as rate ratios (but the intercept" in table.as_markdown()
+    assert "count, as rate ratios (the intercept" in table.as_markdown()
 
 
 def test_a_spline_has_one_row_with_its_test():

@@ -257,3 +257,14 @@ def test_what_is_not_is_refused_by_name(model):
 def test_refusals(data, model, options, message):
     with pytest.raises(ValueError, match=message):
         build(data, **model).fit(**options)
+
+
+def test_the_score_at_a_variance_of_zero_is_missing_only_for_the_effects():
+    children = jmcm.datasets.load_orthodont()
+    model = jmcm.joint_model("distance ~ age + (1 | child)", children)
+    score = model.score([16.0, 0.7, 1.0, 0.0])
+    plain = jmcm.joint_model(
+        "distance ~ age", children, groups="child", structure="independence"
+    )
+    assert_allclose(score[:3], plain.score([16.0, 0.7, 1.0]))
+    assert np.isnan(score[3])

@@ -18,7 +18,7 @@ TOGETHER = np.array([[1.0, 0.4], [0.4, 1.0]])
 EFFECTS = np.kron(
     np.array([[1.0, 0.1], [0.1, 0.25]]), np.array([[1.0, 0.5], [0.5, 1.0]])
 )
-COV_TYPES = ["robust", "bias_reduced", "naive"]
+COV_TYPES = ["robust", "bias_reduced"]
 
 
 def frame(rng, values):
@@ -66,7 +66,7 @@ def slopes(rng):
 
 
 if __name__ == "__main__":
-    arguments = read_arguments(__doc__, 1000)
+    arguments = read_arguments(__doc__, 2000)
     for design in (cross_lagged, slopes):
         rates = replicate(design, arguments, 55).mean().map("{:.1%}".format)
         print_table([{"design": design.__name__, **rates}])

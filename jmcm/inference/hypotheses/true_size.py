@@ -23,6 +23,7 @@ from jmcm.exceptions import SmallSampleWarning
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.standard_errors.naive import restricted_root
 from jmcm.inference.standard_errors.uncertainty import (
+    effective_units,
     location_of,
     model_root,
 )
@@ -34,6 +35,7 @@ from jmcm.solvers.units import Contributions, by_subject, sum_over_units
 from jmcm.typing import Array
 
 _NOMINAL, _TOLERATED = 0.05, 0.078
+_FEW_FOR_A_VARIANCE = 7.5
 _STEP = 0.02  # in standard errors; it is long, since it is a difference of differences
 # With more units, model-based tests hold their level, and the differences would be slow.
 _MOST_DIFFERENCED = 150
@@ -43,7 +45,11 @@ def size_warning(
     estimates: Estimates, tests: Mapping[str, Sequence[Array]]
 ) -> str | None:
     """Describe the tests that reject too often, if any do. Each is a matrix of contrasts."""
-    if estimates.uncertainty.use_t or estimates.solution.failure:
+    if estimates.solution.failure:
+        return None
+    if text := _few_for_a_variance(estimates, tests):
+        return text
+    if estimates.uncertainty.use_t:
         return None
     labels = [label for label, each in tests.items() for _ in each]
     sizes = true_sizes(
@@ -61,6 +67,33 @@ def size_warning(
         f"{worst} would reject about {sizes.max():.0%} of true null hypotheses at the 5% "
         f"level{rest}. Intervals are too short as well. Refit with "
         f"cov_type={'kenward_roger' if is_trial else 'bias_reduced'!r}, which holds the level."
+    )
+
+
+def _few_for_a_variance(
+    estimates: Estimates, tests: Mapping[str, Sequence[Array]]
+) -> str | None:
+    """Warn if a few units carry a contrast of the covariance, which no correction can mend."""
+    solution, unit = estimates.solution, estimates.design.unit
+    if isinstance(estimates.design.panels, NoPartitions):
+        return None
+    location = location_of(solution)
+    labelled = [
+        (label, row)
+        for label, each in tests.items()
+        for contrasts in each
+        for row in contrasts
+        if np.abs(row[location]).sum() < 1e-8 * np.abs(row).sum()
+    ]
+    if not labelled:
+        return None
+    counts = effective_units(solution, np.array([row for _, row in labelled]))
+    if counts.min() >= _FEW_FOR_A_VARIANCE:
+        return None
+    return (
+        f"In effect only {counts.min():.0f} {unit}s inform {labelled[counts.argmin()][0]}, so "
+        "intervals are far too short and p-values too small. No cov_type corrects that "
+        "for a variance or a correlation. Let the groups share more of the covariance."
     )
 
 

@@ -34,14 +34,22 @@ def draw_curves(
 ) -> list["Line2D"]:
     """Draw each curve with a band, and the values marked by `is_point` with error bars."""
     gap = np.diff(x).min(initial=np.ptp(x) or 1.0) if is_point.all() else np.ptp(x) / 15
-    lines = []
+    lines, (first, *others) = [], curves.values()
+    # Equal curves would hide each other, and seem to be the last group's alone.
+    is_shared = bool(others) and not is_point.any()
+    is_shared &= all(
+        np.allclose(each, first, rtol=1e-9, atol=0, equal_nan=True) for each in others
+    )
+    if is_shared:
+        (shared,) = ax.plot(x, first[:, 0], color="0.25", zorder=3)
+        draw_band(ax, x, first[:, 1:], shared)
     for k, (label, values) in enumerate(curves.items()):
         y, limits = values[:, 0], values[:, 1:]
         dodged = x + is_point * 0.25 * gap * (k - (len(curves) - 1) / 2) / len(curves)
         on_line = is_point.all() | ~is_point
         (line,) = ax.plot(dodged[on_line], y[on_line], label=plain(label))
         lines.append(line)
-        if not is_point.all():
+        if not (is_shared or is_point.all()):
             draw_band(ax, x[~is_point], limits[~is_point], line)
         if is_point.any():
             ax.plot(

@@ -1,7 +1,7 @@
 """The coefficients of several fits, gathered into rows that the fits share."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -137,11 +137,17 @@ def _labels(fit: Estimates, block: str, labeller: Labeller) -> list[Label]:
     if not isinstance(effects, RandomEffects):
         return [Label(labeller.of_parameter(name)) for name in effects.param_names]
     learnt = fit.spec.random if block == "random" else fit.spec.cluster_random
-    known = {}
+    known, description = {}, fit.spec.description
+    levels: list[Hashable] = [*(description.random.by if description.random else ())]
+    levels += description.responses.keys if description.responses else []
     if learnt is not None:
         texts = (label.text for label in labeller.of_columns(learnt))
         known = dict(zip(learnt.names, texts, strict=True))
     names = [known.get(name, name) for name in effects.names]
+    for k, term in enumerate(learnt.terms if learnt else []):
+        # An intercept of one response or one group would otherwise bear only that name.
+        if term in levels and not names[k].endswith("Intercept"):
+            names[k] += " × Intercept"
     pairs = zip(*effects.below, strict=True)
     return [
         *(Label(f"SD of {name}") for name in names),

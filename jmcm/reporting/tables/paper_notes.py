@@ -6,9 +6,14 @@ from functools import partial
 import numpy as np
 
 from jmcm.formula.transforms.polynomial import Polynomial
-from jmcm.inference.diagnostics.fit_notes import after_selection, shared_by_responses
+from jmcm.inference.diagnostics.fit_notes import (
+    after_selection,
+    few_units,
+    shared_by_responses,
+)
 from jmcm.inference.diagnostics.rules import RULES, list_remarks
 from jmcm.inference.estimates import Estimates
+from jmcm.inference.standard_errors.sandwich import BiasReduced
 from jmcm.observations.margins.links import link_name
 from jmcm.observations.traits import Feature
 from jmcm.reporting.tables.labels import Labeller
@@ -60,9 +65,7 @@ def on_scales(
         if id(fit) in ratios:
             name += f", as {ratios[id(fit)].lower()}"
             if not fit.spec.description.is_ordinal:
-                name += (
-                    " (but the intercept, or any levels in its place, as a baseline)"
-                )
+                name += " (the intercept, or any levels that replace it, are baselines)"
         elif link is not None:
             name += f", with the {link_name(link)} link"
         return name + (", for a given subject" if fit.is_subject_specific else "")
@@ -142,17 +145,17 @@ def on_warnings(fits: Fits) -> list[str]:
     ] + [
         f"{f'In {name}: ' if len(fits) > 1 else ''}{remark.statement}"
         for name, fit in fits.items()
-        for remark in shared_by_responses(fit)
+        for remark in [*shared_by_responses(fit), *few_units(fit)]
     ]
 
 
 def _kind_of_errors(fit: Estimates) -> str:
     if fit.estimator.is_model_based:
         return fit.estimator.title.replace("naive", "model-based")
-    n_clusters = fit.design.stats.n_clusters
-    return fit.estimator.title + (
-        f", over {n_clusters:,} clusters" if n_clusters else ""
-    )
+    n_clusters, title = fit.design.stats.n_clusters, fit.estimator.title
+    if isinstance(fit.estimator, BiasReduced) and not fit.problem.model.is_direct:
+        title += " for the mean, and otherwise robust"
+    return title + (f", over {n_clusters:,} clusters" if n_clusters else "")
 
 
 def _are_alike(one: Polynomial, other: Polynomial) -> bool:
