@@ -174,7 +174,11 @@ class Completed:
         )
         pair_start = patterns.pair_start[self.source]
         return replace(
-            panel, pair_start=pair_start, dependence=dependence, attendance=attendance
+            panel,
+            pair_start=pair_start,
+            dependence=dependence,
+            attendance=attendance,
+            is_serial=False,
         )
 
 

@@ -131,3 +131,19 @@ def test_what_has_no_centiles_is_refused(data):
         result.plot_centiles()
     with pytest.raises(ValueError, match="between 0 and 1"):
         result.centiles(data, [3, 97])
+
+
+@pytest.mark.parametrize("structure", ["independence", "ar1"])
+def test_a_first_visit_has_its_own_variance_under_a_parametric_correlation(structure):
+    children = jmcm.datasets.load_orthodont()
+    keys = {
+        "groups": "child",
+        "time": "age",
+        "variance": "first",
+        "structure": structure,
+    }
+    result = jmcm.joint_model("distance ~ age", children, **keys).fit()
+    limits = result.centiles({"age": [8, 12]}, q=[0.5, 0.975]).to_numpy()
+    later, first = result.variance_params
+    expected = 1.959964 * np.exp(np.array([later + first, later]) / 2)
+    assert_allclose(np.diff(limits)[:, 0], expected, rtol=1e-6)
