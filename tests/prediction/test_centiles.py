@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+import jmcm
 from tests.latent_samples import KINDS, latent_data, latent_model
 from tests.samples import ALL_STRUCTURES, balanced, build, irregular, with_gaps
 
