@@ -5,6 +5,7 @@ subject's other visits. The fitted subjects with visits near the times in questi
 donors of those: their times are stretched until their own visits fall on the ones asked for.
 """
 
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -113,7 +114,11 @@ def visits_about_pairs(design: Design, pairs: Array, with_later: bool) -> Histor
     rows = _thinned(rows[time[rows[:, 0]] < time[rows[:, 1]]], _MOST_PAIRS)
     if not len(rows):
         raise ValueError("No fitted subject has visits at two different times.")
-    choose = _nearest_pairs if design.grid is None else _at_nearest_pair
+    # A subject has only one pair that is near, so a small study has fewer donors.
+    n_wanted = min(_NEAREST_PAIRS, (counts.sum() + 1) // 2)
+    choose = (
+        partial(_nearest_pairs, n_wanted) if design.grid is None else _at_nearest_pair
+    )
     weights, chosen, distances = choose(time[rows], counts[owner[rows[:, 0]]], pairs)
 
     first, second = rows[chosen.ravel()].T
@@ -160,12 +165,18 @@ def _distinct_schedules(visits: Visits) -> tuple[Array, Array, Array]:
 
 
 def _nearest_pairs(
-    fitted: Array, counts: Array, pairs: Array
+    n_wanted: int, fitted: Array, counts: Array, pairs: Array
 ) -> tuple[Array, Array, Array]:
-    """Return the weights and the places of the nearest pairs, and the least distance."""
+    """Return the weights and the places of the nearest pairs, and the least distance.
+
+    A pair counts once for each subject who has it.
+    """
     ranks = 1 + np.arange(min(_NEAREST_PAIRS, len(fitted)))
     distances, chosen = scipy.spatial.KDTree(fitted).query(pairs, ranks)
-    return _tricube(distances) * counts[chosen], chosen, distances[:, 0]
+    is_needed = counts[chosen].cumsum(axis=1) - counts[chosen] < n_wanted
+    farthest = np.max(distances * is_needed, axis=1, keepdims=True)
+    weights = _tricube(np.minimum(distances, farthest)) * (distances <= farthest)
+    return weights * counts[chosen], chosen, distances[:, 0]
 
 
 def _at_nearest_pair(

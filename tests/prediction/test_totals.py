@@ -316,3 +316,15 @@ def test_a_correlation_that_depends_on_the_other_rows_groups_is_refused():
         result.predict({"t": 1, "lag": 1, "room": "a"}, component="correlation")
     sd = result.predict({"t": 1}, component="sd").item()
     assert sd**2 == pytest.approx(result.covariance(1).iloc[0, 0])
+
+
+@pytest.mark.parametrize("n_cohorts", [2, 3, 60])
+def test_a_few_shifted_schedules_do_not_lend_distant_pairs(n_cohorts):
+    """With 60 cohorts, only one subject of 60 is seen a day later than the others."""
+    rng, subject = np.random.default_rng(0), np.arange(60).repeat(10)
+    shift = subject % n_cohorts if n_cohorts < 60 else 1 * (subject == 0)
+    data = {"id": subject, "day": 7 * np.tile(range(10), 60) + shift}
+    data["y"] = rng.standard_normal((60, 10)).cumsum(axis=1).ravel()
+    result = jmcm.joint_model("y ~ day", data, groups="id", time="day").fit()
+    total = result.predict({"day": 35, "lag": 7}, component="correlation")
+    assert_allclose(total, result.correlation(6).loc[35, 42], atol=0.005)
