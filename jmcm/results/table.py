@@ -121,7 +121,7 @@ def table(
     estimates = {name: estimates_of(result) for name, result in results.items()}
     blocks, labeller = _blocks(components), _labeller(labels, estimates.values())
     shown, notes = _statistics(results, statistics, digits)
-    notes += paper_notes.on_warnings(estimates)
+    notes += paper_notes.on_warnings(estimates, has_intervals=layout != "rows")
     if layout == "rows":
         return _by_rows(results, shown, notes)
 

@@ -239,6 +239,13 @@ def degrees_of_freedom(estimates: Estimates) -> Iterator[Remark]:
         yield Remark(
             f"Tests use t and F distributions, on {uncertainty.df:g} degrees of freedom."
         )
+    if (
+        errors := estimates.estimator.describe(estimates.problem)
+    ) != estimates.estimator.title:
+        yield Remark(
+            f"The standard errors are {errors}, where they may still be too small.",
+            "Use bootstrap() for the variances and correlations.",
+        )
 
 
 def few_units(estimates: Estimates) -> Iterator[Remark]:

@@ -52,9 +52,8 @@ def size_warning(
     if estimates.uncertainty.use_t:
         return None
     labels = [label for label, each in tests.items() for _ in each]
-    sizes = true_sizes(
-        estimates, [contrasts for each in tests.values() for contrasts in each]
-    )
+    listed = [contrasts for each in tests.values() for contrasts in each]
+    sizes = true_sizes(estimates, listed)
     liberal = set(compress(labels, sizes > _TOLERATED))
     if not liberal:
         return None
@@ -62,11 +61,17 @@ def size_warning(
     rest = f", and {n_others} more of the tests would reject too often" * bool(n_others)
     is_trial = estimates.method.is_restricted and estimates.structure.owns_variances
     stats, unit = estimates.design.stats, estimates.design.unit
+    corrected = "kenward_roger" if is_trial else "bias_reduced"
+    remedy = f"Refit with cov_type={corrected!r}, which holds the level."
+    is_of_covariance = _is_of_covariance(
+        estimates.solution, listed[sizes.argmax()]
+    ).all()
+    if is_of_covariance and not estimates.problem.model.is_direct:
+        remedy = "Use bootstrap(), since no cov_type corrects this model's covariance."
     return (
         f"With {stats.n_units} {unit}s and cov_type={estimates.cov_type!r}, "
         f"{worst} would reject about {sizes.max():.0%} of true null hypotheses at the 5% "
-        f"level{rest}. Intervals are too short as well. Refit with "
-        f"cov_type={'kenward_roger' if is_trial else 'bias_reduced'!r}, which holds the level."
+        f"level{rest}. Intervals are too short as well. {remedy}"
     )
 
 
@@ -77,13 +82,11 @@ def _few_for_a_variance(
     solution, unit = estimates.solution, estimates.design.unit
     if isinstance(estimates.design.panels, NoPartitions):
         return None
-    location = location_of(solution)
     labelled = [
         (label, row)
         for label, each in tests.items()
         for contrasts in each
-        for row in contrasts
-        if np.abs(row[location]).sum() < 1e-8 * np.abs(row).sum()
+        for row in contrasts[_is_of_covariance(solution, contrasts)]
     ]
     if not labelled:
         return None
@@ -93,8 +96,14 @@ def _few_for_a_variance(
     return (
         f"In effect only {counts.min():.0f} {unit}s inform {labelled[counts.argmin()][0]}, so "
         "intervals are far too short and p-values too small. No cov_type corrects that "
-        "for a variance or a correlation. Let the groups share more of the covariance."
+        "for a variance or a correlation. If groups have their own, let them share one."
     )
+
+
+def _is_of_covariance(solution: Solution, contrasts: Array) -> Array:
+    """Mark the contrasts that involve neither the mean nor any thresholds."""
+    sizes = np.abs(contrasts)
+    return sizes[:, location_of(solution)].sum(axis=1) < 1e-8 * sizes.sum(axis=1)
 
 
 def true_sizes(estimates: Estimates, tests: Sequence[Array]) -> Array:

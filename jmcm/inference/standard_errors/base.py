@@ -33,6 +33,10 @@ class Estimator(ABC):
     ) -> Uncertainty:
         """Estimate the covariance of the parameters, and its degrees of freedom."""
 
+    def describe(self, problem: Problem) -> str:
+        """Say in words what the standard errors of a problem's parameters are."""
+        return self.title
+
     def check(self, method: str, problem: Problem) -> None:  # noqa: B027
         """Refuse a method or a model for which the estimator is not derived."""
 

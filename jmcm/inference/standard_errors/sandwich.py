@@ -14,6 +14,7 @@ from jmcm.inference.standard_errors.uncertainty import (
     mean_score,
     model_root,
 )
+from jmcm.solvers.problem import Problem
 from jmcm.solvers.solution import Solution
 from jmcm.solvers.units import by_unit, sum_over_units
 from jmcm.typing import Array
@@ -56,6 +57,11 @@ class BiasReduced(Estimator):
 
     name = "bias_reduced"
     title = "bias-reduced"
+
+    def describe(self, problem: Problem) -> str:
+        if problem.model.is_direct:
+            return self.title
+        return f"{self.title} for the mean, and robust for the covariance"
 
     def uncertainty(
         self, solution: Solution, design: Design, is_observed: bool = False

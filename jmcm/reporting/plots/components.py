@@ -337,7 +337,37 @@ def _draw_curves(
         label: style.values(_band(estimates, component, rows, moving))
         for label, rows in curves.items()
     }
+    drawn = {factor, *moving, *(style.response or ())}
+    _name_held_levels(
+        ax,
+        design,
+        component,
+        next(iter(curves.values())).drop(columns=list(drawn), errors="ignore"),
+    )
     return factor, draw_curves(ax, x, values, is_point)
+
+
+def _name_held_levels(
+    ax: "Axes", design: Design, component: str, held: pd.DataFrame
+) -> None:
+    """Say at which level any other factor is held, as the data beside a curve have all."""
+    learnt = design.spec.components.get(component)
+    levels = [
+        f"{name} = {value:g}" if isinstance(value, float) else f"{name} = {value}"
+        for name, value in held.astype(object).iloc[0].items()
+        if learnt and learnt.categorical_terms(Variable(name))
+    ]
+    if levels:
+        text = wrapped(plain(f"at {', '.join(levels)}"))
+        ax.text(
+            0.98,
+            0.98,
+            text,
+            transform=ax.transAxes,
+            ha="right",
+            va="top",
+            fontsize="small",
+        )
 
 
 def _band(

@@ -147,7 +147,7 @@ def _labels(fit: Estimates, block: str, labeller: Labeller) -> list[Label]:
     for k, term in enumerate(learnt.terms if learnt else []):
         # An intercept of one response or one group would otherwise bear only that name.
         if term in levels and not names[k].endswith("Intercept"):
-            names[k] += " × Intercept"
+            names[k] = f"Intercept ({names[k]})"
     pairs = zip(*effects.below, strict=True)
     return [
         *(Label(f"SD of {name}") for name in names),

@@ -75,7 +75,7 @@ def means_notes(means: Combinations) -> list[str | Remark]:
     notes: list[str | Remark] = []
     if failure := estimates.solution.failure:
         notes.append(Remark("Warning: The fit did not converge.", failure, joint=": "))
-    errors = f"Standard errors: {estimates.estimator.title}."
+    errors = f"Standard errors: {estimates.estimator.describe(estimates.problem)}."
     if means.adjust and means.family_size > 1:
         errors += f" Adjusted for families of {means.family_size}: {means.adjust}."
     notes.append(errors)
@@ -90,8 +90,9 @@ def means_notes(means: Combinations) -> list[str | Remark]:
         )
     if means.component in TOTALS:
         notes.append(
-            "The values include any random effects, and describe a subject who is seen as "
-            "often as the fitted subjects of all groups together."
+            "The values include any random effects. If the other visits matter, they are like "
+            "those of the fitted subjects. Other factors are averaged on the scale of "
+            + ("the logarithm." if means.component == "sd" else "Fisher's z.")
         )
         if means.exposure:
             notes.append(

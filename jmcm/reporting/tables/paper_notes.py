@@ -13,7 +13,6 @@ from jmcm.inference.diagnostics.fit_notes import (
 )
 from jmcm.inference.diagnostics.rules import RULES, list_remarks
 from jmcm.inference.estimates import Estimates
-from jmcm.inference.standard_errors.sandwich import BiasReduced
 from jmcm.observations.margins.links import link_name
 from jmcm.observations.traits import Feature
 from jmcm.reporting.tables.labels import Labeller
@@ -132,7 +131,7 @@ def on_coding(fits: Fits, blocks: Sequence[str], labeller: Labeller) -> list[str
     return notes
 
 
-def on_warnings(fits: Fits) -> list[str]:
+def on_warnings(fits: Fits, has_intervals: bool) -> list[str]:
     """Repeat the fits' warnings that matter to a reader, without their advice."""
     rules = [
         rule for rule in RULES if rule.category is not None and rule.is_for_readers
@@ -145,16 +144,17 @@ def on_warnings(fits: Fits) -> list[str]:
     ] + [
         f"{f'In {name}: ' if len(fits) > 1 else ''}{remark.statement}"
         for name, fit in fits.items()
-        for remark in [*shared_by_responses(fit), *few_units(fit)]
+        for remark in [
+            *shared_by_responses(fit),
+            *(few_units(fit) if has_intervals else []),
+        ]
     ]
 
 
 def _kind_of_errors(fit: Estimates) -> str:
     if fit.estimator.is_model_based:
         return fit.estimator.title.replace("naive", "model-based")
-    n_clusters, title = fit.design.stats.n_clusters, fit.estimator.title
-    if isinstance(fit.estimator, BiasReduced) and not fit.problem.model.is_direct:
-        title += " for the mean, and otherwise robust"
+    n_clusters, title = fit.design.stats.n_clusters, fit.estimator.describe(fit.problem)
     return title + (f", over {n_clusters:,} clusters" if n_clusters else "")
 
 
