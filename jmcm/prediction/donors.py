@@ -86,7 +86,11 @@ def earlier_visits(design: Design, times: Array) -> Histories:
     if not len(donors):
         return Histories.none(len(times))
     if design.grid is None:
-        weights, donors = _nearby(fitted.time, _thinned(donors, _MOST_DONORS), times)
+        # In a small study, 60 donors would reach to visits with other numbers of earlier ones.
+        n_subjects = len(fitted.sizes)
+        n_wanted = N_NEAREST if n_subjects >= N_NEAREST else n_subjects // 2 + 1
+        donors = _thinned(donors, _MOST_DONORS)
+        weights, donors = _nearby(n_wanted, fitted.time, donors, times)
     else:
         weights, donors = _at_nearest_visit(fitted.time, donors, times)
 
@@ -209,10 +213,12 @@ def _thinned(rows: Array, most: int) -> Array:
     )
 
 
-def _nearby(fitted: Array, donors: Array, times: Array) -> tuple[Array, Array]:
+def _nearby(
+    n_wanted: int, fitted: Array, donors: Array, times: Array
+) -> tuple[Array, Array]:
     """Return the weights of the rows that are nearest in time, and those rows."""
     distances = np.abs(times[:, None] - fitted[donors])
-    nearest = np.argsort(distances, axis=1, kind="stable")[:, :N_NEAREST]
+    nearest = np.argsort(distances, axis=1, kind="stable")[:, :n_wanted]
     return _tricube(np.take_along_axis(distances, nearest, axis=1)), donors[nearest]
 
 

@@ -328,3 +328,15 @@ def test_a_few_shifted_schedules_do_not_lend_distant_pairs(n_cohorts):
     result = jmcm.joint_model("y ~ day", data, groups="id", time="day").fit()
     total = result.predict({"day": 35, "lag": 7}, component="correlation")
     assert_allclose(total, result.correlation(6).loc[35, 42], atol=0.005)
+
+
+@pytest.mark.parametrize("n_subjects", [8, 16, 40])
+def test_a_small_study_does_not_lend_the_histories_of_distant_visits(n_subjects):
+    rng, subject = np.random.default_rng(0), np.arange(n_subjects).repeat(10)
+    days = 7 * np.arange(10)
+    data = {"id": subject, "day": np.tile(days, n_subjects) + subject % 2}
+    data["y"] = rng.standard_normal((n_subjects, 10)).cumsum(axis=1).ravel()
+    result = jmcm.joint_model("y ~ day", data, groups="id", time="day").fit()
+    for shift in (0, 1):
+        total = result.predict({"day": days + shift}, component="sd")
+        assert_allclose(total, np.sqrt(np.diag(result.covariance(shift))), rtol=0.01)
