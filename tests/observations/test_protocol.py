@@ -76,14 +76,12 @@ def test_the_optimizer_needs_no_expected_information(model):
         lambda result: result.resid_normalized,
         lambda result: result.simulate(),
         lambda result: result.check(),
-        lambda result: result.get_influence(),
         lambda result: result.impute(),
         lambda result: result.random_effects,
         lambda result: result.plot(),
         lambda result: result.plot_covariance(),
         lambda result: result.predict(DATA[1:2], given=DATA[:1]),
         lambda result: result.marginal_means("arm").response_scale(),
-        lambda result: result.model.fit(cov_type="bias_reduced"),
         lambda result: result.model.fit(cov_type="naive", information="expected"),
         lambda result: result.model.fit("reml"),
         lambda result: result.model.fit("gee"),
@@ -95,6 +93,19 @@ def test_all_else_is_refused(call):
     ).fit()
     with pytest.raises(ValueError, match="family='outside'"):
         call(result)
+
+
+@pytest.mark.slow
+def test_the_general_terms_give_small_sample_errors_and_influence():
+    fast, general = (
+        build(DATA, "y ~ arm", "independence", random="1", family=each).fit(
+            cov_type="bias_reduced"
+        )
+        for each in (None, Outside(Normal()))
+    )
+    assert_allclose(general.bse[:2], fast.bse[:2], rtol=0.05)
+    changes = [each.get_influence().dfbetas.iloc[:, 1] for each in (fast, general)]
+    assert np.corrcoef(changes)[0, 1] > 0.98
 
 
 def test_unit_diagonal_has_the_derivatives_of_a_correlation():

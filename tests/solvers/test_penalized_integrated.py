@@ -91,12 +91,16 @@ def test_the_curve_agrees_with_mgcv(counts):
 @pytest.mark.parametrize("kind", EVERY_KIND)
 def test_the_ends_of_smoothing_are_unpenalized_fits(kind):
     data = latent_data(kind, n=60, m=3, seed=3)
+    # The two designs get different quasi-random points, and enough make that immaterial.
+    options = {"points": 1024} if kind.startswith("copula") else {}
     for smooth, value, plain in [
         ("ps(dose, k=5)", np.inf, "dose"),
         ("ps(t, k=6)", 0, "C(t)"),
     ]:
-        fit = latent_model(kind, data, f"arm + {smooth}").fit("ml", smoothing=value)
-        same = latent_model(kind, data, f"arm + {plain}").fit("ml")
+        fit = latent_model(kind, data, f"arm + {smooth}").fit(
+            "ml", smoothing=value, **options
+        )
+        same = latent_model(kind, data, f"arm + {plain}").fit("ml", **options)
         assert fit.converged
         assert_allclose([fit.llf, fit.bic], [same.llf, same.bic], atol=0.05)
         assert_allclose(fit.params["mean.arm"], same.params["mean.arm"], atol=2e-3)

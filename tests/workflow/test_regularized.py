@@ -53,6 +53,8 @@ def assert_is_consistent(result, tmp_path, data=DATA):
         if kind in ("normal", "GEE")
         else pytest.param(kind, marks=pytest.mark.slow)
         for kind in combinations.RESPONSES
+        if kind
+        != "several"  # whose refusal is tested with the other refusals of its kind
     ],
 )
 def test_every_kind_of_model(kind, tmp_path):

@@ -124,7 +124,7 @@ class Advice:
 
     def at_large(self) -> str:
         has_intercept = self.spec.random is not None or self.structure.name in (
-            "exchangeable", "toeplitz", "unstructured", "separable",
+            "exchangeable", "toeplitz", "unstructured", "separable", "pac", "gzt",
         )  # fmt: skip
         can_take = (
             Feature.RANDOM in self.estimates.method.supports

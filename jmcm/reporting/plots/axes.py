@@ -219,3 +219,22 @@ def draw_sample(
     return ax.plot(
         x, y, "o", color=colour, markerfacecolor="none", markersize=4, label="observed"
     )[0]
+
+
+def name_held(ax: "Axes", held: Mapping[Hashable, object], y: float = 0.98) -> None:
+    """Say in a corner at which values a curve holds the other covariates."""
+    if not held:
+        return
+    values = [
+        f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}"
+        for name, value in held.items()
+    ]
+    ax.text(
+        0.98,
+        y,
+        wrapped(plain(f"at {', '.join(values)}")),
+        transform=ax.transAxes,
+        ha="right",
+        va="top" if y > 0.5 else "bottom",
+        fontsize="small",
+    )

@@ -32,6 +32,7 @@ from jmcm.reporting.plots.axes import (
     draw_sample,
     get_axes,
     lag_label,
+    name_held,
     plain,
     set_categories,
     set_time_axis,
@@ -352,22 +353,12 @@ def _name_held_levels(
 ) -> None:
     """Say at which level any other factor is held, as the data beside a curve have all."""
     learnt = design.spec.components.get(component)
-    levels = [
-        f"{name} = {value:g}" if isinstance(value, float) else f"{name} = {value}"
+    levels = {
+        name: value
         for name, value in held.astype(object).iloc[0].items()
         if learnt and learnt.categorical_terms(Variable(name))
-    ]
-    if levels:
-        text = wrapped(plain(f"at {', '.join(levels)}"))
-        ax.text(
-            0.98,
-            0.98,
-            text,
-            transform=ax.transAxes,
-            ha="right",
-            va="top",
-            fontsize="small",
-        )
+    }
+    name_held(ax, levels)
 
 
 def _band(

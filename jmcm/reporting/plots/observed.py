@@ -96,6 +96,10 @@ def observed_moments(
 ) -> tuple[pd.DataFrame, pd.DataFrame] | None:
     """Tabulate a level's sample variances and dependence values, if it has enough subjects."""
     visits, panel = estimates.rows("A plot")
+    subject_times = pd.DataFrame({"subject": visits.subject, "time": panel.time})
+    if estimates.structure.has_formula and subject_times[level.rows].duplicated().any():
+        # The sample has one row for each time, and a formula's values depend on all the rows.
+        return None
     resid = estimates.predictor.residuals(panel)
     resid = resid if panel.weights is None else resid * np.sqrt(panel.weights)
     subject = np.unique(visits.subject[level.rows], return_inverse=True)[1]

@@ -19,6 +19,7 @@ from jmcm.prediction.totals import Totals
 from jmcm.reporting.plots.axes import (
     draw_sample,
     lag_label,
+    name_held,
     plain,
     set_categories,
     set_time_axis,
@@ -254,6 +255,8 @@ class TotalPanels:
                 warnings.filterwarnings("ignore", "No fitted subj", EstimationWarning)
                 band = Totals.of(self.estimates, rows, component).with_errors()
             curves[str(level)] = self.style.values(band)
+        drawn = {self.factor, *moving, *self.estimates.design.time_courses}
+        name_held(ax, {name: held[name] for name in held if name not in drawn}, y=0.02)
         is_point = len(x) == 1 or self.estimates.spec.scale.is_nominal
         return draw_curves(ax, x, curves, np.full(len(x), is_point))
 

@@ -8,6 +8,7 @@ import numpy as np
 from jmcm.formula.transforms.polynomial import Polynomial
 from jmcm.inference.diagnostics.fit_notes import (
     after_selection,
+    carried_by_few,
     few_units,
     shared_by_responses,
 )
@@ -146,7 +147,7 @@ def on_warnings(fits: Fits, has_intervals: bool) -> list[str]:
         for name, fit in fits.items()
         for remark in [
             *shared_by_responses(fit),
-            *(few_units(fit) if has_intervals else []),
+            *((*few_units(fit), *carried_by_few(fit)) if has_intervals else ()),
         ]
     ]
 
