@@ -104,7 +104,9 @@ def test_the_general_terms_give_small_sample_errors_and_influence():
         for each in (None, Outside(Normal()))
     )
     assert_allclose(general.bse[:2], fast.bse[:2], rtol=0.05)
-    changes = [each.get_influence().dfbetas.iloc[:, 1] for each in (fast, general)]
+    changes = [
+        each.get_influence().summary_frame().iloc[:, 3] for each in (fast, general)
+    ]
     assert np.corrcoef(changes)[0, 1] > 0.98
 
 
