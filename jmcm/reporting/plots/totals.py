@@ -239,7 +239,7 @@ class TotalPanels:
         held = {
             name: column.value_counts().index[0]
             if self._is_category(name)
-            else column.mean()
+            else _mean_of(column)
             for name, column in self.columns.items()
         }
         curves = {}
@@ -296,3 +296,9 @@ class TotalPanels:
         strata = levels_of(self.visits, self.factor, lines)
         moments = (fitted_moments(self.estimates, level) for level in strata)
         return [pair for pair in zip(lines, moments, strict=True) if pair[1]]  # type: ignore[misc]
+
+
+def _mean_of(column: pd.Series) -> float:
+    """Return the mean, without the rounding error that a centred column has in place of 0."""
+    mean = float(column.mean())
+    return 0.0 if abs(mean) < 1e-12 * column.std() else mean
