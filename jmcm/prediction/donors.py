@@ -20,6 +20,7 @@ from jmcm.typing import Array
 
 _MOST_DONORS = 1200
 N_NEAREST = 60
+_FEW_SUBJECTS = 50
 _NEAREST_PAIRS = 40
 _MOST_PAIRS = 500_000
 
@@ -88,7 +89,7 @@ def earlier_visits(design: Design, times: Array) -> Histories:
     if design.grid is None:
         # In a small study, 60 donors would reach to visits with other numbers of earlier ones.
         n_subjects = len(fitted.sizes)
-        n_wanted = N_NEAREST if n_subjects >= N_NEAREST else n_subjects // 2 + 1
+        n_wanted = N_NEAREST if n_subjects >= _FEW_SUBJECTS else n_subjects // 2 + 1
         donors = _thinned(donors, _MOST_DONORS)
         weights, donors = _nearby(n_wanted, fitted.time, donors, times)
     else:

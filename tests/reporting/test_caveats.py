@@ -48,7 +48,9 @@ def test_tied_times_have_no_sample_values_beside_a_dependence_formula():
     assert n_circles([0, 0, 1, 1, 2, 2]) == 0
 
 
-def test_a_table_says_if_a_few_subjects_carry_its_standard_errors():
+def test_a_table_says_if_a_few_subjects_carry_its_standard_errors(tmp_path):
     data = rows(80, range(3)).assign(rare=lambda data: 1.0 * (data.id < 4))
-    model = jmcm.joint_model("y ~ rare + (1 | id)", data)
-    assert "A few subjects carry" in " ".join(str(model.fit().table()).split())
+    result = jmcm.joint_model("y ~ rare + (1 | id)", data).fit()
+    assert "A few subjects carry" in " ".join(str(result.table()).split())
+    result.save(tmp_path / "fit.jmcm", data=False)
+    assert str(jmcm.load(tmp_path / "fit.jmcm").table()) == str(result.table())

@@ -7,11 +7,13 @@ import numpy as np
 
 from jmcm.formula.transforms.polynomial import Polynomial
 from jmcm.inference.diagnostics.fit_notes import (
+    CARRY_THE_ERRORS,
     after_selection,
     carried_by_few,
     few_units,
     shared_by_responses,
 )
+from jmcm.inference.diagnostics.remark import Remark
 from jmcm.inference.diagnostics.rules import RULES, list_remarks
 from jmcm.inference.estimates import Estimates
 from jmcm.observations.margins.links import link_name
@@ -147,9 +149,17 @@ def on_warnings(fits: Fits, has_intervals: bool) -> list[str]:
         for name, fit in fits.items()
         for remark in [
             *shared_by_responses(fit),
-            *((*few_units(fit), *carried_by_few(fit)) if has_intervals else ()),
+            *(_on_short_intervals(fit) if has_intervals else []),
         ]
     ]
+
+
+def _on_short_intervals(fit: Estimates) -> list[Remark]:
+    """Say if the units are few, or few in effect. A fit without rows recalls the latter."""
+    if fit.findings is None:
+        return [*few_units(fit), *carried_by_few(fit)]
+    saved = [each for each in list_remarks(fit) if CARRY_THE_ERRORS in each.statement]
+    return [*few_units(fit), *saved]
 
 
 def _kind_of_errors(fit: Estimates) -> str:
