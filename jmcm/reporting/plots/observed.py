@@ -96,8 +96,7 @@ def observed_moments(
 ) -> tuple[pd.DataFrame, pd.DataFrame] | None:
     """Tabulate a level's sample variances and dependence values, if it has enough subjects."""
     visits, panel = estimates.rows("A plot")
-    subject_times = pd.DataFrame({"subject": visits.subject, "time": panel.time})
-    if estimates.structure.has_formula and subject_times[level.rows].duplicated().any():
+    if estimates.structure.has_formula and level.rows[visits.tied].any():
         # The sample has one row for each time, and a formula's values depend on all the rows.
         return None
     resid = estimates.predictor.residuals(panel)
