@@ -38,8 +38,8 @@ class Findings:
     warning_texts: list[tuple[str, str]]
     notes: list[str]
     qic: float
-    #: For each text: its statement, its advice, their joint, and whether it is for readers.
-    remark_parts: dict[str, tuple[str, str, str, bool]] | None = None
+    #: For each text: its statement, its advice, their joint, and the name of its rule.
+    remark_parts: dict[str, tuple[str, str, str, str]] | None = None
 
 
 @dataclass(frozen=True)

@@ -225,7 +225,7 @@ def total_means(
     )
     _, covariates, rows = Totals.of(estimates, frame, component).expansion()
     averages = sparse.csr_array(averages @ rows)
-    grid = ReferenceGrid(covariates, None, averages, index, held)
+    grid = ReferenceGrid(covariates, None, averages, index, held=held)
     return Combinations(
         estimates, component, grid, averages, index, n_by, is_transformed=True
     )

@@ -55,7 +55,8 @@ FIELDS = {
     "uncertainty": "model_root correction df satterthwaite is_observed blind",
     "satterthwaite": "mean_root slopes",
     "kenward-roger": "mean_root slopes",
-    "reference grid": "covariates unconditioned averages index exposure columns",
+    "reference grid": "covariates unconditioned averages index exposure columns "
+    "held held_in_tests",
     "covariates": "linear kernel offset",
     "findings": "term_tests warnings notes qic remark_parts",
 }

@@ -27,7 +27,9 @@ from jmcm.workflow.same_analysis import check_one_analysis, different_analyses
 class PooledResults(PortableTables):
     """Estimates pooled over imputations. Made by `pool`."""
 
-    _printed_index: pd.Index | None = None  # pickles of earlier releases have none
+    # Pickles of earlier releases have neither of these.
+    _printed_index: pd.Index | None = None
+    _held = ""
 
     def __init__(
         self,
@@ -38,8 +40,9 @@ class PooledResults(PortableTables):
         title: str,
         count: int,
         printed_index: pd.Index | None = None,
+        held: str = "",
     ) -> None:
-        self._printed_index = printed_index
+        self._printed_index, self._held = printed_index, held
         self._pooled, self._index, self._scale = pooled, index, scale
         self._has_test, self._title, self._count = has_test, title, count
 
@@ -95,7 +98,8 @@ class PooledResults(PortableTables):
             f"{self._count} imputations, combined by Rubin's rules. FMI is the fraction of "
             "missing information."
         )
-        return Report([table], [note])
+        held = [f"The values are for {self._held}."] if self._held else []
+        return Report([table], [note, *held])
 
 
 def pool(results: Iterable[JointResults] | Iterable[MarginalMeans]) -> PooledResults:
@@ -205,6 +209,7 @@ def _pool_means(means: list[Combinations]) -> PooledResults:
         raise different_analyses("rows or scales")
     numbers = [(each.linear, each.errors.sd, each.errors.degrees) for each in means]
     values, sd, df = np.swapaxes(numbers, 0, 1)
+    is_same = all(each.held == first.held for each in means)
     return PooledResults(
         rubins_rules(values, sd**2, df.mean(axis=0)),
         first.index,
@@ -213,4 +218,5 @@ def _pool_means(means: list[Combinations]) -> PooledResults:
         first.heading + f", for {first.exposure}" * bool(first.exposure),
         len(means),
         first.printed_index,
+        first.held if is_same else "the covariates' means in each imputed data set",
     )

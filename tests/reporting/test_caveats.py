@@ -54,3 +54,72 @@ def test_a_table_says_if_a_few_subjects_carry_its_standard_errors(tmp_path):
     assert "A few subjects carry" in " ".join(str(result.table()).split())
     result.save(tmp_path / "fit.jmcm", data=False)
     assert str(jmcm.load(tmp_path / "fit.jmcm").table()) == str(result.table())
+
+
+def with_covariates():
+    data = rows(60, range(3))
+    return data.assign(
+        arm=np.where(data.id % 2, "drug", "placebo"),
+        sex=np.where(data.id % 3, "f", "m"),
+        age=40.0 + data.id % 4,
+        other=np.random.default_rng(2).normal(size=len(data)),
+    )
+
+
+def notes_of(table):
+    return " ".join(str(table).rpartition("=====")[2].split())
+
+
+def test_marginal_means_name_the_values_on_which_they_depend():
+    formula = "log(y + 9) ~ arm * t + age + I(age**2) + sex"
+    result = jmcm.joint_model(formula, with_covariates(), groups="id", time="t").fit()
+    means = result.marginal_means("arm")
+    everything = "for t = 1, age = 41.5, the equally weighted average over sex."
+    assert everything in notes_of(means)
+    assert everything in notes_of(means.response_scale().contrast())
+    # The age and the sex cancel from a contrast, but the time does not.
+    assert "are for t = 1. " in notes_of(means.contrast())
+    assert "are for" not in notes_of(result.marginal_means("arm", slope="t"))
+    assert "are for age = 41.5. " in notes_of(result.marginal_means("arm", slope="age"))
+    assert "are for t = 1." in notes_of(jmcm.pool([means.contrast()] * 2))
+
+    (of_means,), (of_mean, *_) = means.plot().axes, result.plot().axes
+    assert of_means.texts[0].get_text().startswith("for t = 1, age = 41.5, the")
+    assert of_mean.texts[0].get_text() == "at age = 41.5, sex = f"
+    plt.close("all")
+
+
+def test_a_table_says_if_the_covariance_fits_badly(tmp_path):
+    data = rows(150, range(4))
+    data["y"] *= 1 + data.t
+    result = jmcm.joint_model("y ~ t + (1 | id)", data, time="t").fit(cov_type="naive")
+    assert "The covariance model fits badly" in notes_of(result.table())
+    result.save(tmp_path / "fit.jmcm", data=False)
+    assert str(jmcm.load(tmp_path / "fit.jmcm").table()) == str(result.table())
+
+
+def test_a_table_names_the_levels_and_the_groups_of_its_random_effects():
+    data = with_covariates().assign(site=lambda data: data.id // 5)
+    nested = jmcm.joint_model("y ~ t + (1 | site/id)", data).fit()
+    assert "is each id, and the cluster is the site" in notes_of(nested.table())
+    grouped = jmcm.joint_model("y ~ t + (t | gr(id, by=arm))", data).fit()
+    assert list(
+        grouped.table(components="random").to_frame().loc["Random effects"].index[:4]
+    ) == [
+        f"SD of {effect} (arm: {arm})"
+        for effect in ("Intercept", "t")
+        for arm in ("drug", "placebo")
+    ]
+
+
+def test_a_cross_correlation_leaves_out_the_lags_that_no_subject_has():
+    data = with_covariates()
+    data.loc[data.t == 1, "other"] = np.nan
+    result = jmcm.joint_model(
+        "mvbind(y, other) ~ t", data, groups="id", time="t", structure="unstructured"
+    ).fit()
+    figure = result.plot()
+    lags, values = figure.axes[-1].lines[-1].get_data()
+    plt.close(figure)
+    assert list(lags) == [-2, -1, 0, 2]
+    assert np.isfinite(values).all()

@@ -27,9 +27,6 @@ from jmcm.structures.correlation.ar1 import AR1
 
 _FEW_SUBJECTS = 50
 _FEW_EFFECTIVE = 12
-#: The words by which a table finds that note among those of a saved fit.
-CARRY_THE_ERRORS = "carry the robust standard errors"
-
 _MANY_SKIPPING = 0.15
 
 
@@ -291,7 +288,7 @@ def carried_by_few(estimates: Estimates) -> Iterator[Remark]:
         return
     names = [estimates.parametrization.names[place] for place in shown[is_few]]
     yield Remark(
-        f"A few {estimates.design.unit}s {CARRY_THE_ERRORS} of "
+        f"A few {estimates.design.unit}s carry the robust standard errors of "
         f"{listing(names, 4)} (in effect as few as {counts.min():.0f}), so these are too "
         "small.",
         "Use cov_type='bias_reduced'.",

@@ -20,6 +20,8 @@ class Remark(NamedTuple):
         Whether the statement matters to the reader of a paper. Its rule sets this.
     in_words : str
         What a paper prints in place of a statement that names an argument.
+    rule : str
+        The name of the rule that found it, if one did.
     """
 
     statement: str
@@ -28,6 +30,7 @@ class Remark(NamedTuple):
     category: type[Warning] | None = None
     is_for_readers: bool = True
     in_words: str = ""
+    rule: str = ""
 
     @property
     def text(self) -> str:

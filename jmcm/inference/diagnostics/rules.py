@@ -26,6 +26,11 @@ class Rule(NamedTuple):
     category: type[Warning] | None
     is_for_readers: bool
 
+    @property
+    def name(self) -> str:
+        """The name under which a fit without rows saves this rule's remarks."""
+        return self.find.__name__
+
 
 RULES = (
     Rule(fit_warnings.no_convergence, ConvergenceWarning, is_for_readers=True),
@@ -78,10 +83,11 @@ def find_warnings(estimates: Estimates) -> list[Warning]:
 def list_remarks(estimates: Estimates, rules: Iterable[Rule] = RULES) -> list[Remark]:
     """Apply some rules to a fit, by default all of them."""
     if estimates.findings is not None:
-        categories = {rule.category for rule in rules}
-        return [r for r in _saved(estimates.findings) if r.category in categories]
+        return _saved(estimates.findings, list(rules))
     return [
-        remark._replace(category=rule.category, is_for_readers=rule.is_for_readers)
+        remark._replace(
+            category=rule.category, is_for_readers=rule.is_for_readers, rule=rule.name
+        )
         for rule in rules
         for remark in rule.find(estimates)
     ]
@@ -97,18 +103,27 @@ def to_findings(
         [(r.category.__name__, r.text) for r in remarks if r.category is not None],
         [r.text for r in remarks if r.category is None],
         estimates.qic if estimates.is_by_equations else math.nan,
-        {r.text: (r.statement, r.advice, r.joint, r.is_for_readers) for r in remarks},
+        {r.text: (r.statement, r.advice, r.joint, r.rule) for r in remarks},
     )
 
 
-def _saved(findings: Findings) -> list[Remark]:
-    """Recall the remarks of a fit without rows. Before format 4, each is one whole text."""
-    by_name = {rule.category.__name__: rule.category for rule in RULES if rule.category}
-    parts = findings.remark_parts or {}
+def _saved(findings: Findings, rules: list[Rule]) -> list[Remark]:
+    """Recall what some rules found in a fit that was saved without its rows.
 
-    def recall(text: str, category: type[Warning] | None) -> Remark:
-        statement, advice, joint, is_for_readers = parts.get(text, (text, "", "", True))
-        return Remark(statement, advice, joint, category, is_for_readers)
-
-    warned = [recall(text, by_name[name]) for name, text in findings.warning_texts]
-    return warned + [recall(text, None) for text in findings.notes]
+    Before format 4 a remark is one whole text, and its rule is unknown. Such a warning is
+    recalled by its class, and such a note only when all the rules are asked for.
+    """
+    by_name = {rule.name: rule for rule in rules}
+    classes = {rule.category.__name__: rule.category for rule in rules if rule.category}
+    parts, remarks = findings.remark_parts or {}, []
+    for kind, text in [*findings.warning_texts, *(("", n) for n in findings.notes)]:
+        if text in parts:
+            statement, advice, joint, name = parts[text]
+            if rule := by_name.get(name):
+                remark = Remark(statement, advice, joint, rule.category)
+                remarks.append(
+                    remark._replace(is_for_readers=rule.is_for_readers, rule=name)
+                )
+        elif kind in classes or len(rules) == len(RULES):
+            remarks.append(Remark(text, category=classes.get(kind)))
+    return remarks

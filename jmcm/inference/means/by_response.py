@@ -53,15 +53,15 @@ def with_response(
 
 def stack_grid(
     design: Design, component: str, frame: pd.DataFrame, chosen: Sequence[Hashable]
-) -> pd.DataFrame:
+) -> tuple[pd.DataFrame, list[Hashable]]:
     """Label the responses of a grid as those of new data are.
 
     A number that differs between the responses of a visit, such as a baseline, is held at each
-    response's own mean, unless its values were `chosen`.
+    response's own mean, unless its values were `chosen`. The names of those are returned too.
     """
     spec, responses = design.spec, design.spec.description.responses
     if responses is None:
-        return frame
+        return frame, []
     key = next(name for name in response_keys(spec) if name in frame)
     if component in OF_PAIRS:
         frame = responses.stack_pairs(frame)
@@ -71,13 +71,15 @@ def stack_grid(
         frame = responses.with_labels(frame, key)
         earlier = later = frame[RESPONSE].cat.codes.to_numpy(int)
     held = spec.description.without_labels(spec.description.covariate_columns)
+    by_response = []
     for name in [name for name in held if name in frame and name not in chosen]:
         summary = design.column_summary(name)
         if summary.by_response is not None and (frame[name] == summary.mean).all():
             frame[name] = summary.by_response[earlier]
+            by_response.append(name)
             if component == "correlation" and f"later({name})" not in frame:
                 frame[f"later({name})"] = summary.by_response[later]
-    return frame
+    return frame, by_response
 
 
 def response_level(spec: ModelSpec, index: pd.Index) -> Hashable:

@@ -366,11 +366,23 @@ class Combinations:
 
     @property
     def exposure(self) -> str:
-        """The values that fix a total, or those of an offset's variables if they matter."""
+        """The values of an offset's variables, if they matter."""
         cancels = self.has_tests and (
             self.differences is None or self.measure != "difference"
         )
-        return "" if cancels and self.component not in TOTALS else self.grid.exposure
+        return "" if cancels else self.grid.exposure
+
+    @property
+    def held(self) -> str:
+        """What is done with the other variables that are not shown, if it matters."""
+        is_linear = (
+            self.differences is None
+            and self.expected is None
+            and self.component not in TOTALS
+        )
+        return (
+            self.grid.held_in_tests if self.has_tests and is_linear else self.grid.held
+        )
 
     @cached_property
     def linear(self) -> Array:

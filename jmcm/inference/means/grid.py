@@ -21,6 +21,7 @@ from jmcm.design.summaries import FEW_VALUES
 from jmcm.formula.expression import Inputs
 from jmcm.formula.scope import FIRST, SIDES, Variable
 from jmcm.inference.means.by_response import response_keys, stack_grid
+from jmcm.inference.means.held import describe_held, effect_modifiers
 from jmcm.inference.means.slopes import differentiate
 from jmcm.typing import Array
 
@@ -47,6 +48,10 @@ class ReferenceGrid:
         The values at which the variables of any offset are held.
     columns : dict or None
         The rows' variables, from which a mixed model's effects get their design.
+    held : str
+        What is done with the other variables that do not label the means.
+    held_in_tests : str
+        The same, for those variables alone that do not cancel from contrasts and slopes.
     """
 
     covariates: Covariates
@@ -55,6 +60,8 @@ class ReferenceGrid:
     index: pd.Index
     exposure: str = ""
     columns: Mapping[Hashable, pd.Series] | None = None
+    held: str = ""
+    held_in_tests: str = ""
 
 
 def reference_grid(
@@ -87,7 +94,7 @@ def reference_grid(
     frame, labels = cross(values, shown, at)
     for name, (column, mean) in held.items():
         frame[_name(column)] = frame[_name(mean)] + frame[name]
-    frame = stack_grid(design, component, frame, [*shown, *at])
+    frame, by_response = stack_grid(design, component, frame, [*shown, *at])
     inputs = _read(spec, component, frame)
     shares = np.ones(len(frame))
     if weights == "proportional" and categories:
@@ -102,30 +109,46 @@ def reference_grid(
         inputs, differences = differentiate(design, component, moving, inputs)
         averages = sparse.csr_array(averages @ differences)
     learnt = spec.components.get(component)
+    others = {
+        name: own
+        for name, own in values.items()
+        if name not in [*shown, *response_keys(spec)]
+    }
     if learnt is None:
-        return ReferenceGrid(pair_covariates(spec, inputs), None, averages, labels)
+        described = describe_held(others, by_response, weights)
+        covariates = pair_covariates(spec, inputs)
+        return ReferenceGrid(
+            covariates, None, averages, labels, held=described, held_in_tests=described
+        )
     raw = learnt.evaluate_new(inputs)
-    unconditioned = raw.linear if learnt.aliases.names else None
-    in_offsets = dict.fromkeys(
-        variable.name
+    exposures = {
+        variable.name: others.pop(variable.name)
         for name in learnt.formula.offsets
         for variable in learnt.formula.expressions[name].variables
-    )
-    exposure = ", ".join(
-        f"{name} = {values[name][0]:.4g}"
-        for name in in_offsets
-        if name in values
-        and len(values[name]) == 1
-        and values[name].dtype.kind in "fiu"
-    )
+        if _is_one_number(others.get(variable.name))
+    }
+    compared = [name for name in shown if name not in response_keys(spec)]
+    modifiers = effect_modifiers(learnt.formula, variables, compared, slope)
+    if shown and shown[-1] in response_keys(spec) and slope is None:
+        modifiers = set(others)  # since each response has its own coefficients
     return ReferenceGrid(
         learnt.condition(raw),
-        unconditioned,
+        raw.linear if learnt.aliases.names else None,
         averages,
         labels,
-        exposure,
+        describe_held(exposures, by_response, weights),
         dict(frame.items()),
+        describe_held(others, by_response, weights),
+        describe_held(
+            {name: own for name, own in others.items() if name in modifiers},
+            by_response,
+            weights,
+        ),
     )
+
+
+def _is_one_number(values: pd.Index | None) -> bool:
+    return values is not None and len(values) == 1 and values.dtype.kind in "fiu"
 
 
 def _grid_values(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jmcm.arguments import check_choice, listing, quote, unknown
+from jmcm.arguments import check_choice, listing, unknown
 from jmcm.data.frames import RowOrder
 from jmcm.data.known_covariates import KnownCovariates
 from jmcm.data.time_courses import GroupedCourse, TimeCourse
@@ -22,6 +22,7 @@ from jmcm.inference.means.grid import (
     frequencies_of,
     listed_values,
 )
+from jmcm.inference.means.held import describe_held
 from jmcm.inference.means.scales import CORRELATION
 from jmcm.typing import Array
 
@@ -113,42 +114,19 @@ def total_grid(
                 f"the lag {listing(frame['lag'][~is_kept].tail(1))}."
             )
     averages = as_averages((shares * is_kept).reshape(len(labels), -1))
-    stacked = stack_grid(design, component, frame, [*shown, *at])
-    own = [
-        name
-        for name in covariates
-        if name in values and not stacked[name].equals(frame[name])
-    ]
-    held = {name: each for name, each in values.items() if name not in own}
-    return (
-        stacked[is_kept],
-        averages[:, is_kept],
-        labels,
-        _describe(held, shown, moving, own),
-    )
-
-
-def _describe(
-    values: Mapping[Hashable, pd.Index],
-    shown: Sequence[Hashable],
-    moving: list[Hashable],
-    by_response: list[Hashable],
-) -> str:
-    """Say what is done with the variables that do not label the means."""
-    held = [
-        f"{name} = {own[0]:.4g}"
-        if own.dtype.kind in "fiu"
-        else f"{name} = {quote(own[0])}"
+    stacked, by_response = stack_grid(design, component, frame, [*shown, *at])
+    others = {
+        name: own
         for name, own in values.items()
-        if len(own) == 1 and name not in shown
+        if name not in [*shown, *response_keys(spec)]
+    }
+    if time in others and not is_kept.all():
+        others[f"each {time} that has a visit so much later"] = others.pop(time)
+    held = [
+        *(f"{name} at its mean for the time" for name in moving),
+        describe_held(others, by_response, weights if categories else "equal"),
     ]
-    if averaged := [
-        name for name, own in values.items() if len(own) > 1 and name not in shown
-    ]:
-        held.append(f"the average over {' and '.join(map(str, averaged))}")
-    held += [f"{name} at its mean for the time" for name in moving]
-    held += [f"{name} at its mean for the response" for name in by_response]
-    return ", ".join(held)
+    return stacked[is_kept], averages[:, is_kept], labels, ", ".join(filter(None, held))
 
 
 def _stand_ins_for_time(

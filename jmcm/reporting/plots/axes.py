@@ -24,6 +24,7 @@ _SMALL_PANEL = 2.0  # inches
 _BELOW_THE_LABEL = 0.48  # inches
 _MOST_TICKS = 12
 _LABEL_WIDTH = 30  # the characters that fit beside a panel with a legend under it
+_REMARK_WIDTH = 45  # the characters of small type that fit across a panel
 # The structures' own names for their dependence, where an axis needs more words.
 _DEPENDENCE_LABELS = {
     "rescaled moving-average coefficient": "moving-average coefficient (standardized)",
@@ -223,18 +224,26 @@ def draw_sample(
 
 def name_held(ax: "Axes", held: Mapping[Hashable, object], y: float = 0.98) -> None:
     """Say in a corner at which values a curve holds the other covariates."""
-    if not held:
-        return
+    # A centred column has rounding error in place of a mean of 0.
     values = [
-        f"{name} = {value:.4g}" if isinstance(value, float) else f"{name} = {value}"
+        f"{name} = {round(value, 12) + 0:.4g}"
+        if isinstance(value, float)
+        else f"{name} = {value}"
         for name, value in held.items()
     ]
+    if values:
+        write_in_corner(ax, f"at {', '.join(values)}", y)
+
+
+def write_in_corner(ax: "Axes", text: str, y: float = 0.98) -> None:
+    """Write a remark in small type at the right of a panel, at the top or the bottom."""
     ax.text(
         0.98,
         y,
-        wrapped(plain(f"at {', '.join(values)}")),
+        textwrap.fill(plain(text), _REMARK_WIDTH),
         transform=ax.transAxes,
         ha="right",
         va="top" if y > 0.5 else "bottom",
         fontsize="small",
+        bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1},
     )

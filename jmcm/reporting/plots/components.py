@@ -41,7 +41,12 @@ from jmcm.reporting.plots.axes import (
 )
 from jmcm.reporting.plots.companions import course_in_time, with_subject_mean
 from jmcm.reporting.plots.curves import Style, draw_curves, finish_curves
-from jmcm.reporting.plots.grids import MOST_CHOSEN, axis_values, typical_rows
+from jmcm.reporting.plots.grids import (
+    MOST_CHOSEN,
+    axis_values,
+    held_values,
+    typical_rows,
+)
 from jmcm.reporting.plots.observed import (
     draw_responses,
     level_codes,
@@ -316,7 +321,10 @@ def _draw_levels(
     for k, (label, rows) in enumerate(levels.items()):
         values = style.values(_band(estimates, component, rows, {}))
         lines += draw_curves(ax, np.array([k]), {label: values}, np.ones(1, dtype=bool))
-    set_categories(ax, [label or "all rows" for label in levels], factor or "")
+    held = held_values(levels, [factor, *(style.response or ())])
+    name_held(ax, held)
+    everyone = "" if held else "all rows"
+    set_categories(ax, [label or everyone for label in levels], factor or "")
     return factor, lines
 
 
@@ -338,27 +346,8 @@ def _draw_curves(
         label: style.values(_band(estimates, component, rows, moving))
         for label, rows in curves.items()
     }
-    drawn = {factor, *moving, *(style.response or ())}
-    _name_held_levels(
-        ax,
-        design,
-        component,
-        next(iter(curves.values())).drop(columns=list(drawn), errors="ignore"),
-    )
+    name_held(ax, held_values(curves, [factor, *moving, *(style.response or ())]))
     return factor, draw_curves(ax, x, values, is_point)
-
-
-def _name_held_levels(
-    ax: "Axes", design: Design, component: str, held: pd.DataFrame
-) -> None:
-    """Say at which level any other factor is held, as the data beside a curve have all."""
-    learnt = design.spec.components.get(component)
-    levels = {
-        name: value
-        for name, value in held.astype(object).iloc[0].items()
-        if learnt and learnt.categorical_terms(Variable(name))
-    }
-    name_held(ax, levels)
 
 
 def _band(

@@ -1,6 +1,6 @@
 """Rows on which to draw a fitted component: one variable moves, the rest are typical."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -85,6 +85,18 @@ def typical_rows(
     return name, {
         str(level): pd.DataFrame(moving | held | {name: level}, index)
         for level in factors[name][0]
+    }
+
+
+def held_values(
+    curves: Mapping[str, pd.DataFrame], drawn: Sequence[Hashable]
+) -> dict[Hashable, object]:
+    """Return the values that all the curves of `typical_rows` share, but for those `drawn`."""
+    first, *others = (rows.astype(object).iloc[0].to_dict() for rows in curves.values())
+    return {
+        name: value
+        for name, value in first.items()
+        if name not in drawn and all(other[name] == value for other in others)
     }
 
 

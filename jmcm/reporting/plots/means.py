@@ -8,7 +8,14 @@ import pandas as pd
 from jmcm.inference.intervals.scale import Scale
 from jmcm.inference.means.by_response import OF_PAIRS, response_level
 from jmcm.inference.means.estimation import Combinations
-from jmcm.reporting.plots.axes import add_legend, draw_band, get_axes, plain, tick_like
+from jmcm.reporting.plots.axes import (
+    add_legend,
+    draw_band,
+    get_axes,
+    plain,
+    tick_like,
+    write_in_corner,
+)
 from jmcm.typing import Array, AxesLike
 
 if TYPE_CHECKING:
@@ -87,5 +94,8 @@ def _draw(
     kind, _, quantity = title.partition(": ")
     quantity += f", for {means.exposure}" * bool(means.exposure)
     ax.set(xlabel=plain(along), ylabel=plain(quantity), title=plain(kind))
+    if means.held:
+        ax.margins(y=0.2)
+        write_in_corner(ax, f"for {means.held}")
     if labels.shape[1]:
         add_legend(ax, lines, ", ".join(map(str, labels.columns)))

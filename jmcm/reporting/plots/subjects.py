@@ -60,10 +60,8 @@ def plot_fitted_subjects(
             lines += ax.plot(
                 panel.time[rows], values[rows], style, marker=marker, label=label
             )
-        ax.set_title(
-            plain(f"{visits.table.labels.name} {visits.table.labels[subject]}"),
-            size="medium",
-        )
+        title = f"{visits.table.labels.name} {visits.table.labels[subject]}"
+        ax.set_title(plain(textwrap.fill(title, _LABEL_WIDTH)), size="medium")
         set_time_axis(ax, estimates.design, panel.time)
         ax.set_ylabel(plain(estimates.outcome_name))
         if axes is None:

@@ -12,12 +12,13 @@ from jmcm.prediction.components import find_targets, predict
 from jmcm.reporting.plots.axes import (
     dependence_label,
     lag_label,
+    name_held,
     plain,
     tick_like,
     time_label,
     wrapped,
 )
-from jmcm.reporting.plots.grids import typical_rows
+from jmcm.reporting.plots.grids import held_values, typical_rows
 from jmcm.typing import Array
 
 if TYPE_CHECKING:
@@ -45,6 +46,7 @@ class Surfaces:
         self.factor, self.rows = typical_rows(
             design.spec.components["dependence"], visits.table, times, by
         )
+        self.held = held_values(self.rows, [self.factor, *times])
         self.term = (
             _smooth_term(estimates) if by is None or len(self.rows) == 1 else None
         )
@@ -73,6 +75,7 @@ class Surfaces:
         for ax, level, surface in zip(axes, levels, surfaces, strict=False):
             named = title + f", {self.factor} = {level}" * (self.factor is not None)
             self._heat_map(ax, surface, named, meaning, vmin=low, vmax=high)
+            name_held(ax, self.held)
         if self.term is not None and len(axes) > _N_PARTS:
             self._draw_parts(axes[1:], self.rows[levels[0]], self.term)
 

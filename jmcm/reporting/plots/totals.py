@@ -116,9 +116,14 @@ class TotalPanels:
             # The correlation may jump at a lag of 0, and that must not look like a decay.
             lags = np.append(lags[0] / 100, lags)
         signed = np.concatenate([-lags[::-1], [0.0], lags])
+        signed = signed[self._are_seen_together(a, b, start, signed)]
         pairs = np.where(signed < 0, f"{b} -> {a}", f"{a} -> {b}")
         moving: dict[Hashable, Array] = {"lag": np.abs(signed), RESPONSE: pairs}
         lines = self._draw(ax, CORRELATION, signed, moving, np.full(len(signed), start))
+        if self.estimates.design.grid is not None:
+            # The lines only join the visits, between which the correlation may jump.
+            for line in lines:
+                line.set(marker="o", markersize=3)
         for draw_axis in ax.axhline, ax.axvline:
             draw_axis(0, color="0.6", linewidth=0.8, zorder=0)
         tick_like(ax, signed)
@@ -128,6 +133,22 @@ class TotalPanels:
             title=plain(f"Cross-correlation of\n{a} and {b}"),
         )
         finish_curves(ax, self.factor, lines)
+
+    def _are_seen_together(
+        self, a: Hashable, b: Hashable, start: float, signed: Array
+    ) -> Array:
+        """Mark the lags at which an unstructured covariance of two responses is known."""
+        design, labels = self.estimates.design, self.estimates.spec.labels
+        if design.spec.requirements.pair_variable != "stacked cell":
+            return np.ones(len(signed), dtype=bool)
+        assert design.grid is not None
+        of_a, of_b = (
+            design.grid.places(start + np.maximum(lags, 0)) * len(labels)
+            + labels.index(label)
+            for label, lags in ((a, -signed), (b, signed))
+        )
+        counts = design.responses_together.min(axis=0)
+        return counts[np.maximum(of_a, of_b), np.minimum(of_a, of_b)] > 0
 
     def _sd(self, ax: "Axes") -> tuple[list["Line2D"], str]:
         design = self.estimates.design
@@ -149,7 +170,7 @@ class TotalPanels:
                 x = np.linspace(column.min(), column.max(), _N_POINTS)
                 ax.set_xlabel(plain(name))
                 return self._draw(ax, SD, x, {name: x})
-        set_categories(ax, ["all rows"], "")
+        set_categories(ax, ["any row"], "")
         return self._draw(ax, SD, np.zeros(1), {})
 
     def _correlation(self, ax: "Axes") -> tuple[list["Line2D"], str]:
@@ -239,7 +260,7 @@ class TotalPanels:
         held = {
             name: column.value_counts().index[0]
             if self._is_category(name)
-            else _mean_of(column)
+            else float(column.mean())
             for name, column in self.columns.items()
         }
         curves = {}
@@ -296,9 +317,3 @@ class TotalPanels:
         strata = levels_of(self.visits, self.factor, lines)
         moments = (fitted_moments(self.estimates, level) for level in strata)
         return [pair for pair in zip(lines, moments, strict=True) if pair[1]]  # type: ignore[misc]
-
-
-def _mean_of(column: pd.Series) -> float:
-    """Return the mean, without the rounding error that a centred column has in place of 0."""
-    mean = float(column.mean())
-    return 0.0 if abs(mean) < 1e-12 * column.std() else mean

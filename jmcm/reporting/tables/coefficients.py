@@ -138,7 +138,8 @@ def _labels(fit: Estimates, block: str, labeller: Labeller) -> list[Label]:
         return [Label(labeller.of_parameter(name)) for name in effects.param_names]
     learnt = fit.spec.random if block == "random" else fit.spec.cluster_random
     known, description = {}, fit.spec.description
-    levels: list[Hashable] = [*(description.random.by if description.random else ())]
+    groupings = description.random.by if description.random else ()
+    levels: list[Hashable] = [*groupings]
     levels += description.responses.keys if description.responses else []
     if learnt is not None:
         texts = (label.text for label in labeller.of_columns(learnt))
@@ -148,6 +149,9 @@ def _labels(fit: Estimates, block: str, labeller: Labeller) -> list[Label]:
         # An intercept of one response or one group would otherwise bear only that name.
         if term in levels and not names[k].endswith("Intercept"):
             names[k] = f"Intercept ({names[k]})"
+        elif any(term.startswith(f"{by}:") for by in groupings):
+            group, _, effect = names[k].partition(" × ")
+            names[k] = f"{effect or 'Intercept'} ({group})"
     pairs = zip(*effects.below, strict=True)
     return [
         *(Label(f"SD of {name}") for name in names),

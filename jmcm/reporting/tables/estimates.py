@@ -94,13 +94,13 @@ def means_notes(means: Combinations) -> list[str | Remark]:
             "those of the fitted subjects. Other factors are averaged on the scale of "
             + ("the logarithm." if means.component == "sd" else "Fisher's z.")
         )
-        if means.exposure:
-            notes.append(
-                Remark(
-                    f"They are for {means.exposure}.", "Use at= to choose other values."
-                )
+    if means.held:
+        notes.append(
+            Remark(
+                f"The values are for {means.held}.", "Use at= to choose other values."
             )
-    elif means.exposure:
+        )
+    if means.exposure:
         notes.append(
             Remark(
                 f"The values are for an exposure of {means.exposure}.",

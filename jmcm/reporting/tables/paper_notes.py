@@ -5,11 +5,12 @@ from functools import partial
 
 import numpy as np
 
+from jmcm.data.frames import plain_columns
 from jmcm.formula.transforms.polynomial import Polynomial
 from jmcm.inference.diagnostics.fit_notes import (
-    CARRY_THE_ERRORS,
     after_selection,
     carried_by_few,
+    failed_checks,
     few_units,
     shared_by_responses,
 )
@@ -101,6 +102,23 @@ def on_scales(
     ]
 
 
+def on_levels(fits: Fits, blocks: Sequence[str], labeller: Labeller) -> list[str]:
+    """Name the columns of the subjects and the clusters, if both have random effects."""
+
+    def describe(fit: Estimates) -> str | None:
+        description = fit.spec.description
+        if fit.spec.cluster_random is None:
+            return None
+        subject, cluster = (
+            labeller.of_variable(plain_columns([key])[-1])
+            for key in (description.groups, description.clusters)
+        )
+        return f"each {subject}, and the cluster is the {cluster}"
+
+    text = by_fit(fits, describe) if "cluster" in blocks else ""
+    return [f"A subject is {text}."] if text else []
+
+
 def on_coding(fits: Fits, blocks: Sequence[str], labeller: Labeller) -> list[str]:
     """Name the reference levels, and say if orthogonal polynomials differ between the fits."""
     references: dict[str, dict[str, None]] = {}
@@ -149,17 +167,15 @@ def on_warnings(fits: Fits, has_intervals: bool) -> list[str]:
         for name, fit in fits.items()
         for remark in [
             *shared_by_responses(fit),
-            *(_on_short_intervals(fit) if has_intervals else []),
+            *(_on_standard_errors(fit) if has_intervals else []),
         ]
     ]
 
 
-def _on_short_intervals(fit: Estimates) -> list[Remark]:
-    """Say if the units are few, or few in effect. A fit without rows recalls the latter."""
-    if fit.findings is None:
-        return [*few_units(fit), *carried_by_few(fit)]
-    saved = [each for each in list_remarks(fit) if CARRY_THE_ERRORS in each.statement]
-    return [*few_units(fit), *saved]
+def _on_standard_errors(fit: Estimates) -> list[Remark]:
+    """Say if the units are few, or few in effect, and if the covariance fits badly."""
+    rules = [rule for rule in RULES if rule.find in (carried_by_few, failed_checks)]
+    return [*few_units(fit), *list_remarks(fit, rules)]
 
 
 def _kind_of_errors(fit: Estimates) -> str:
