@@ -4,6 +4,7 @@ Fitted values are averaged over the same rows and pairs as the observed ones, so
 comparable under any structure, and with random effects.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,11 +12,13 @@ import numpy as np
 
 from jmcm.core.memory import check_request
 from jmcm.core.panel import Panel
-from jmcm.core.ragged import count_pairs
+from jmcm.core.ragged import count_pairs, list_pairs
 from jmcm.core.triangular import diagonal
+from jmcm.design.design import Design
 from jmcm.inference.diagnostics.sample_covariance import bin_values
 from jmcm.inference.estimates import Estimates
 from jmcm.prediction.latent_noise import with_latent_noise
+from jmcm.prediction.simulation import simulated_residuals
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array
 
@@ -49,17 +52,9 @@ class ResidualPairs:
     def of(
         cls, estimates: Estimates, purpose: str, *, every_subject: bool = False
     ) -> Self:
-        panel, predictor = estimates.rows(purpose)[1], estimates.predictor
-        n_pairs = int(count_pairs(panel.sizes).sum())
-        step = 1 if every_subject else max(-(-n_pairs // _MOST_PAIRS), 1)
-        subjects = np.arange(0, len(panel.sizes), step)
-        rows = panel.rows_of(subjects)
-        panel = panel.take(subjects).each_alone()
-        check_request(
-            12 * max(int(panel.sizes.max()) ** 2, n_pairs // step),
-            purpose.lower(),
-            "Thin the visits.",
-        )
+        predictor = estimates.predictor
+        rows, panel = _thinned(estimates.rows(purpose)[1], purpose, every_subject)
+        panel = panel.each_alone()
         variance, *pairs = _fitted(predictor, with_latent_noise(estimates, panel))
         variance *= predictor.sd(panel) ** 2 * np.nan_to_num(
             predictor.inflation, posinf=1
@@ -93,31 +88,88 @@ class Moments:
     def of(cls, estimates: Estimates, is_used: Array | None = None) -> Self:
         """Average over all the sorted rows, or over those that `is_used` marks."""
         fit = ResidualPairs.of(estimates, "A plot")
-        time, resid, variance = fit.time, fit.resid, fit.variance
-        is_used = (
-            np.ones(len(time), dtype=bool) if is_used is None else is_used[fit.rows]
-        )
+        is_used = np.ones(len(fit.time), bool) if is_used is None else is_used[fit.rows]
         is_pair = is_used[fit.later] & is_used[fit.earlier]
         later, earlier = fit.later[is_pair], fit.earlier[is_pair]
-        fitted = fit.correlation[is_pair]
-        times, cell = _binned(time[is_used])
-        sd = np.sqrt(
-            [
-                np.bincount(cell, each[is_used]) / np.bincount(cell)
-                for each in (resid**2, variance)
-            ]
+        standardized = fit.resid / np.sqrt(fit.variance)
+
+        def correlations(cell: Array, size: int) -> Array:
+            observed = _pooled(cell, size, standardized[None], later, earlier)
+            with np.errstate(invalid="ignore"):
+                totals = np.bincount(cell, fit.correlation[is_pair], size)
+                return np.array([observed, totals / np.bincount(cell, None, size)])
+
+        squares = np.array([fit.resid**2, fit.variance])
+        pairs = fit.time[later], fit.time[earlier]
+        return cls._in_cells(
+            estimates.design,
+            fit.time[is_used],
+            squares[:, is_used],
+            pairs,
+            correlations,
         )
-        standardized = resid / np.sqrt(variance)
-        pairs = standardized[later], standardized[earlier], fitted
-        lags, cell = _binned(np.round(time[later] - time[earlier], 9))
-        grid, matrices = estimates.design.grid, None
+
+    @classmethod
+    def of_discrete(cls, estimates: Estimates, is_used: Array) -> Self:
+        """Compare a discrete response's own moments with those of samples from the fit.
+
+        Its latent vector would not do: that is drawn under the fit, and so agrees with any fit.
+        """
+        whole = estimates.rows("A plot")[1]
+        rows, panel = _thinned(whole, "A plot", every_subject=False)
+        samples = [
+            each[:, rows] for each in simulated_residuals(estimates.predictor, whole)
+        ]
+        is_used = is_used[rows]
+        later, earlier = list_pairs(panel.starts, panel.sizes)
+        is_pair = is_used[later] & is_used[earlier]
+        later, earlier = later[is_pair], earlier[is_pair]
+
+        def correlations(cell: Array, size: int) -> Array:
+            return np.array([_pooled(cell, size, s, later, earlier) for s in samples])
+
+        squares = np.array([np.mean(each[:, is_used] ** 2, axis=0) for each in samples])
+        pairs = panel.time[later], panel.time[earlier]
+        return cls._in_cells(
+            estimates.design, panel.time[is_used], squares, pairs, correlations
+        )
+
+    @classmethod
+    def _in_cells(
+        cls,
+        design: Design,
+        time: Array,
+        squares: Array,
+        pairs: tuple[Array, Array],
+        correlations: Callable[[Array, int], Array],
+    ) -> Self:
+        """Pool the rows' `squares` by time, and the pairs by their lag and by their two times.
+
+        `correlations` takes each pair's cell and the number of cells.
+        """
+        times, cell = _binned(time)
+        sd = np.sqrt([np.bincount(cell, each) / np.bincount(cell) for each in squares])
+        later, earlier = pairs
+        lags, cell = _binned(np.round(later - earlier, 9))
+        grid, matrices = design.grid, None
         if grid is not None and 1 < (size := len(grid.times)) <= _MOST_VISITS:
-            place = grid.places(time)
-            lower = _correlations(
-                place[later] * size + place[earlier], size**2, *pairs
-            ).reshape(2, size, size)
+            cells = grid.places(later) * size + grid.places(earlier)
+            lower = correlations(cells, size**2).reshape(2, size, size)
             matrices = np.where(np.eye(size, dtype=bool), 1.0, np.fmax(lower, lower.mT))
-        return cls(times, sd, lags, _correlations(cell, len(lags), *pairs), matrices)
+        return cls(times, sd, lags, correlations(cell, len(lags)), matrices)
+
+
+def _thinned(panel: Panel, purpose: str, every_subject: bool) -> tuple[Array, Panel]:
+    """Keep as many evenly spread subjects as have few enough pairs, with their rows' places."""
+    n_pairs = int(count_pairs(panel.sizes).sum())
+    step = 1 if every_subject else max(-(-n_pairs // _MOST_PAIRS), 1)
+    subjects = np.arange(0, len(panel.sizes), step)
+    check_request(
+        12 * max(int(panel.sizes[subjects].max()) ** 2, n_pairs // step),
+        purpose.lower(),
+        "Thin the visits.",
+    )
+    return panel.rows_of(subjects), panel.take(subjects)
 
 
 def _fitted(predictor: Predictor, panel: Panel) -> tuple[Array, Array, Array, Array]:
@@ -145,15 +197,14 @@ def _binned(values: Array) -> tuple[Array, Array]:
     )
 
 
-def _correlations(
-    cell: Array, size: int, later: Array, earlier: Array, fitted: Array
+def _pooled(
+    cell: Array, size: int, samples: Array, later: Array, earlier: Array
 ) -> Array:
-    counts, products, *squares, totals = (
-        np.bincount(cell, each, size)
-        for each in (None, later * earlier, later**2, earlier**2, fitted)
+    """Correlate the pairs of each cell about zero, over all of some samples of residuals."""
+    products, *squares = (
+        np.bincount(cell, sum(each[one] * each[other] for each in samples), size)
+        for one, other in ((later, earlier), (later, later), (earlier, earlier))
     )
     with np.errstate(invalid="ignore", divide="ignore"):
-        observed = np.where(
-            counts > 2, products / np.sqrt(squares[0] * squares[1]), np.nan
-        )
-        return np.array([observed, totals / counts])
+        correlations = products / np.sqrt(squares[0] * squares[1])
+    return np.where(np.bincount(cell, None, size) > 2, correlations, np.nan)

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jmcm.arguments import check_count
 from jmcm.core.memory import check_request
+from jmcm.core.panel import Panel
 from jmcm.design.attendance import new_panel
 from jmcm.design.design import Design
 from jmcm.design.multivariate.unstacking import Unstacker
@@ -20,6 +21,9 @@ from jmcm.design.response import as_labels, with_trials
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array, Data, Seed
 
+# A check draws about this many responses, in 10 to 200 samples.
+_N_DRAWN, _FEWEST_SAMPLES, _MOST_SAMPLES = 400_000, 10, 200
+
 
 def simulate(
     design: Design,
@@ -31,6 +35,22 @@ def simulate(
     """Draw responses for the model's own rows, or for a new design."""
     draws = _stacked_draws(design, predictor, data, n_draws, rng)
     return Unstacker.of(design, data).as_columns(draws)
+
+
+def simulated_residuals(predictor: Predictor, panel: Panel) -> tuple[Array, Array]:
+    """Subtract the population's mean from a discrete response, and from seeded draws of it.
+
+    Each of the two arrays has a row for each sample, so the first has one.
+    """
+    n_rows, model = len(panel.time), predictor.model
+    count = int(np.clip(_N_DRAWN // n_rows, _FEWEST_SAMPLES, _MOST_SAMPLES))
+    check_request(5 * n_rows * count, "a plot", "Plot a fit to fewer subjects.")
+    sd = None
+    if model.random is not None or model.cluster is not None:
+        sd = predictor.effects_sd(panel.effects_design)
+    mean = predictor.expected(predictor.linear("mean", panel.mean), sd)[:, 0]
+    drawn = predictor.draw(panel, np.random.default_rng(0), count)
+    return panel.response[None] - mean, drawn - mean
 
 
 def _stacked_draws(

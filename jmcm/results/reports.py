@@ -186,6 +186,10 @@ class ReportMethods(ParameterResults):
     ) -> "Figure":
         """Draw the response's standard deviation and correlation, fitted beside observed.
 
+        For a discrete response they are those of y − μ, and not of the latent vector. Under a
+        likelihood the fitted ones then come from seeded simulations. A censored value is
+        replaced by a draw from the fit, which pulls the observed values towards the fitted.
+
         Parameters
         ----------
         axes : sequence of Axes, optional

@@ -116,7 +116,9 @@ def regressogram(
     structure : str or Structure, default "mcd"
         A parametric correlation gives the variances and the correlations.
     bins : int, optional
-        The number of bins, which hold equal shares of the rows. The default is up to 8.
+        The number of bins, which hold equal shares of the rows. The default is up to 8. Of a
+        subject's visits in a bin only the nearest to its centre is used, so few subjects give
+        rough values, however many rows they have.
     by : str, optional
         A column that is constant within subjects. Each of its levels has its own sample
         covariance, comes first in the index of each table, and gets a colour in the plot.

@@ -182,7 +182,9 @@ def test_plots_say_when_they_are_latent(kind):
     result, is_discrete = fitted(kind), "family" in KINDS[kind][1]
     for plot in result.plot, result.plot_diagnostics, result.plot_covariance:
         labels = [ax.get_ylabel() + ax.get_title() for ax in plot().axes]
-        assert ("latent" in str(labels).lower()) == is_discrete
+        # The checks of a fit are on the response's own scale.
+        is_latent = is_discrete and plot == result.plot
+        assert ("latent" in str(labels).lower()) == is_latent
     for figure in result.plot(), result.plot_subjects():
         is_marked = any(
             line.get_label() == "censored" for ax in figure.axes for line in ax.lines

@@ -3,6 +3,9 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
 
 import jmcm
 
@@ -123,3 +126,41 @@ def test_a_cross_correlation_leaves_out_the_lags_that_no_subject_has():
     plt.close(figure)
     assert list(lags) == [-2, -1, 0, 2]
     assert np.isfinite(values).all()
+
+
+@pytest.mark.parametrize("family", ["binomial", "ordinal", "poisson"])
+def test_observed_moments_of_a_discrete_response_do_not_follow_the_fit(family):
+    rng, n_subjects = np.random.default_rng(3), 1500
+    serial = 0.85 ** np.abs(np.subtract.outer([0, 1, 5], [0, 1, 5]))
+    latent = rng.multivariate_normal(np.zeros(3), serial, n_subjects).ravel()
+    data = rows(n_subjects, [0, 1, 5])
+    data["y"] = {
+        "binomial": 1 * (latent > 0.5),
+        "ordinal": np.digitize(latent, [-0.5, 0.5]),
+        "poisson": stats.poisson.ppf(stats.norm.cdf(latent), 2),
+    }[family]
+    wide = data.y.to_numpy(float).reshape(-1, 3)
+    sample = np.corrcoef(wide.T)[[0, 1, 0], [1, 2, 2]]
+
+    def misfit(**arguments):
+        keys = {"groups": "id", "time": "t", "family": family}
+        result = jmcm.joint_model("y ~ t", data, **keys, **arguments).fit("ml")
+        _, observed, fitted = result.plot_covariance().axes[1].lines
+        covariances = result.plot_diagnostics().axes[4].lines[0].get_xdata()
+        plt.close("all")
+        assert_allclose(observed.get_ydata(), sample, atol=0.01)
+        assert_allclose(covariances, np.cov(wide.T)[np.tril_indices(3)], atol=0.02)
+        return np.abs(fitted.get_ydata() - sample).max()
+
+    assert misfit(structure="ar1") < 0.05
+    assert misfit(random="1") > 0.15
+
+
+def test_circles_say_if_censored_values_are_drawn():
+    data = rows(40, range(3))
+    data = data.assign(side=np.where(data.y < -1, "left", "none"), y=data.y.clip(-1))
+    keys = {"groups": "id", "time": "t", "structure": "ar1"}
+    result = jmcm.joint_model("y ~ t", data, censored="side", **keys).fit()
+    for ax in [*result.plot_covariance().axes[:2], *result.plot().axes[1:]]:
+        assert ax.texts[-1].get_text() == "censored values are drawn from the fit"
+    plt.close("all")

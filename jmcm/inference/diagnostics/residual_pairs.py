@@ -1,5 +1,8 @@
 """Sums over pairs of a subject's residuals, by lag and by time, for the diagnostic plots."""
 
+from collections.abc import Callable, Iterable
+from functools import partial
+
 import numpy as np
 
 from jmcm.core.batch import Batch
@@ -9,6 +12,7 @@ from jmcm.core.ragged import count_pairs
 from jmcm.design.pairs import MOST_ROWS_A_SUBJECT
 from jmcm.inference.diagnostics.sample_covariance import bin_values
 from jmcm.solvers.block_cholesky import BlockCholesky
+from jmcm.structures.cholesky import Cholesky
 from jmcm.structures.tangents import lower_half
 from jmcm.typing import Array
 
@@ -31,26 +35,47 @@ def correlation_by_lag(panel: Panel, resid: Array) -> tuple[Array, Array, Array]
     return centres, products / np.sqrt(of_later * of_earlier), counts
 
 
-def binned_covariances(
-    panel: Panel, block_cholesky: BlockCholesky, resid: Array
-) -> tuple[Array, Array]:
-    """Average rⱼrₖ and its fitted value over the subjects seen at each two times."""
+def sample_covariances(panel: Panel, samples: Array) -> Array:
+    """Average rⱼrₖ over the subjects seen at each two times, and over samples of residuals."""
+
+    def products(batch: Batch, in_bin: Array) -> Array:
+        own = np.concatenate([batch.gather(each) for each in samples], axis=2)
+        return _over_pairs(own.mT @ in_bin, in_bin, np.sum(own**2, axis=2))
+
+    parts = ((batch, partial(products, batch)) for batch in panel.batches)
+    return _by_times(panel, parts) / len(samples)
+
+
+def fitted_covariances(panel: Panel, block_cholesky: BlockCholesky) -> Array:
+    """Average the fitted covariances over the same pairs."""
+
+    def covariances(batch: Batch, cholesky: Cholesky, in_bin: Array) -> Array:
+        coloured = cholesky.colour_transposed(in_bin)
+        return batch.n_sharing * _over_pairs(coloured, in_bin, cholesky.variances())
+
+    parts = ((b, partial(covariances, b, cholesky)) for b, cholesky in block_cholesky)
+    return _by_times(panel, parts)
+
+
+def _by_times(
+    panel: Panel, parts: Iterable[tuple[Batch, Callable[[Array], Array]]]
+) -> Array:
+    """Average over the pairs in each two bins of time, leaving out those with few pairs.
+
+    Each batch comes with a function that sums its pairs, given the indicators of its bins.
+    """
     n_distinct = len(np.unique(panel.time))
     centres, cell = bin_values(
         panel.time, _N_BINS if n_distinct <= _N_BINS else _N_BINS // 2
     )
-    sums = np.zeros((3, len(centres), len(centres)))
-    for batch, cholesky in block_cholesky:
-        own, n_sharing = batch.gather(resid), batch.n_sharing
+    counts, totals = np.zeros((2, len(centres), len(centres)))
+    for batch, total in parts:
         in_bin = np.eye(len(centres))[cell[batch.rows[:, :, 0]]] * batch.is_row
-        counted, coloured = in_bin.sum(axis=1), cholesky.colour_transposed(in_bin)
-        sums += [
-            n_sharing * _over_pairs(counted, in_bin, batch.is_row[:, :, 0]),
-            _over_pairs(own.mT @ in_bin, in_bin, np.sum(own**2, axis=2)),
-            n_sharing * _over_pairs(coloured, in_bin, cholesky.variances()),
-        ]
-    counts, sample, modelled = sums[:, sums[0] >= min(_FEWEST_PAIRS, sums[0].max())]
-    return sample / counts, modelled / counts
+        counted = _over_pairs(in_bin.sum(axis=1), in_bin, batch.is_row[:, :, 0])
+        counts += batch.n_sharing * counted
+        totals += total(in_bin)
+    is_kept = counts >= min(_FEWEST_PAIRS, counts.max())
+    return totals[is_kept] / counts[is_kept]
 
 
 def _reach(panel: Panel) -> int:

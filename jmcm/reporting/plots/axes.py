@@ -235,15 +235,14 @@ def name_held(ax: "Axes", held: Mapping[Hashable, object], y: float = 0.98) -> N
         write_in_corner(ax, f"at {', '.join(values)}", y)
 
 
-def write_in_corner(ax: "Axes", text: str, y: float = 0.98) -> None:
-    """Write a remark in small type at the right of a panel, at the top or the bottom."""
+def write_in_corner(ax: "Axes", text: str, y: float = 0.98, x: float = 0.98) -> None:
+    """Write a remark in small type in a corner of a panel, by default the top right."""
     ax.text(
-        0.98,
+        x,
         y,
         textwrap.fill(plain(text), _REMARK_WIDTH),
         transform=ax.transAxes,
-        ha="right",
+        ha="right" if x > 0.5 else "left",
         va="top" if y > 0.5 else "bottom",
         fontsize="small",
-        bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1},
     )

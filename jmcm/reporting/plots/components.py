@@ -51,6 +51,7 @@ from jmcm.reporting.plots.observed import (
     draw_responses,
     level_codes,
     levels_of,
+    name_drawn_values,
     observed_moments,
 )
 from jmcm.reporting.plots.surfaces import Surfaces
@@ -172,6 +173,7 @@ def _variance_panel(estimates: Estimates, ax: "Axes", style: Style) -> None:
             if sample := observed_moments(estimates, level):
                 table = sample[0]
                 draw_sample(ax, table["time"], table["log_variance"], level.colour)
+        name_drawn_values(ax, estimates)
     finish_curves(ax, factor, lines)
     title = "Dispersion" if estimates.is_latent else _title(estimates, "variance")
     ax.set(ylabel=wrapped(estimates.variance_meaning), title=title)
@@ -190,6 +192,7 @@ def _dependence_panel(
             for level in levels_of(estimates.rows("A plot")[0], factor, lines):
                 if sample := observed_moments(estimates, level):
                     draw_sample(ax, sample[1]["lag"], sample[1]["value"], level.colour)
+            name_drawn_values(ax, estimates)
     if not np.any(ax.dataLim.intervaly):  # as under independence
         ax.set_ylim(-1, 1)
     finish_curves(ax, factor, lines)
@@ -394,6 +397,8 @@ def _draw_dependence(
         values, is_factor = axis_values(
             design.spec.components.get("dependence"), LAG, lags
         )
+        if not np.ptp(lags):
+            values, is_factor = lags[:1], True
         return _draw_curves(
             estimates,
             ax,

@@ -19,6 +19,7 @@ from jmcm.reporting.plots.axes import (
     tick_like,
     time_label,
 )
+from jmcm.reporting.plots.observed import name_drawn_values
 from jmcm.typing import Array, AxesLike
 
 if TYPE_CHECKING:
@@ -34,25 +35,24 @@ def plot_covariance(estimates: Estimates, axes: AxesLike, by: Hashable) -> "Figu
     """Draw them against time and lag and, on a schedule, as heat maps."""
     design, (visits, panel) = estimates.design, estimates.rows("A plot")
     levels, codes = subject_levels(visits, by)
-    each = [Moments.of(estimates, codes == code) for code in range(len(levels))]
+    moments_of = Moments.of_discrete if estimates.is_latent else Moments.of
+    each = [moments_of(estimates, codes == code) for code in range(len(levels))]
     matrices = each[0].matrices if by is None else None
     figure, axes = get_axes(axes, 2 if matrices is None else 4, least=2)
-    latent = "latent " * estimates.is_latent
     _draw_levels(axes[0], [(m.times, m.sd) for m in each], levels, by)
     set_time_axis(axes[0], design, panel.time)
     axes[0].set(
-        ylabel=plain(f"{latent}standard deviation of {estimates.response_name}"),
+        ylabel=plain(f"standard deviation of {estimates.outcome_name}"),
         title="Spread",
     )
     axes[0].set_ylim(0, 1.15 * max(np.nanmax(m.sd) for m in each))
     axes[1].axhline(0, color="0.6", linewidth=0.8)
     lines = _draw_levels(axes[1], [(m.lags, m.correlation) for m in each], levels, by)
     tick_like(axes[1], np.concatenate([m.lags for m in each]))
-    axes[1].set(
-        xlabel=lag_label(design), ylabel=f"{latent}correlation", title="Correlation"
-    )
+    axes[1].set(xlabel=lag_label(design), ylabel="correlation", title="Correlation")
     for ax in axes[:2]:
         add_legend(ax, lines, _legend_title(by))
+        name_drawn_values(ax, estimates)
     if matrices is not None and design.grid is not None:
         labels = design.grid.labels
         places = np.arange(len(labels))[:: -(-len(labels) // _MOST_LABELS)]
@@ -63,7 +63,7 @@ def plot_covariance(estimates: Estimates, axes: AxesLike, by: Hashable) -> "Figu
             axes[2:], matrices, ("Observed", "Fitted"), strict=False
         ):
             image = ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1)
-            ax.figure.colorbar(image, ax=ax, label=f"{latent}correlation")
+            ax.figure.colorbar(image, ax=ax, label="correlation")
             ax.set_xticks(places, names, rotation=90 * (max(map(len, names)) > 3))
             ax.set_yticks(places, names)
             name = (

@@ -9,13 +9,14 @@ from scipy import special
 from jmcm.core.panel import Panel
 from jmcm.inference.diagnostics.each_response import each_response, given_earlier_visits
 from jmcm.inference.diagnostics.residual_pairs import (
-    binned_covariances,
     correlation_by_lag,
+    fitted_covariances,
+    sample_covariances,
 )
 from jmcm.inference.diagnostics.sample_covariance import bin_values
 from jmcm.inference.estimates import Estimates
 from jmcm.observations.traits import Feature
-from jmcm.prediction.latent_noise import with_latent_noise
+from jmcm.prediction.simulation import simulated_residuals
 from jmcm.prediction.subjects import subject_weights
 from jmcm.reporting.plots.axes import (
     draw_points,
@@ -27,7 +28,7 @@ from jmcm.reporting.plots.axes import (
     tick_like,
     time_label,
 )
-from jmcm.reporting.plots.observed import Stratum, draw_responses
+from jmcm.reporting.plots.observed import Stratum, draw_responses, name_drawn_values
 from jmcm.typing import Array, AxesLike
 
 if TYPE_CHECKING:
@@ -48,8 +49,7 @@ def plot_diagnostics(estimates: Estimates, axes: AxesLike) -> "Figure":
     figure, axes = get_axes(axes, 5 + has_t, least=5)
     if has_t and len(axes) > 5:
         _draw_weights(axes[5], subject_weights(estimates))
-    fitted, resid = predictor.mean(panel), predictor.residuals(panel)
-    normalized = predictor.normalized_residuals(panel)
+    fitted, normalized = predictor.mean(panel), predictor.normalized_residuals(panel)
 
     against = {
         "time": (panel.time, time_label(estimates.design)),
@@ -91,18 +91,35 @@ def plot_diagnostics(estimates: Estimates, axes: AxesLike) -> "Figure":
         ylabel="correlation",
         title="Residual correlation",
     )
-    factors = predictor.block_cholesky(with_latent_noise(estimates, panel.each_alone()))
-    sample, modelled = binned_covariances(panel, factors, resid)
-    has_covariance = nu > 2
-    modelled *= predictor.inflation if has_covariance else 1.0
-    draw_sample(axes[4], sample, modelled)
-    axes[4].axline((modelled.mean(),) * 2, slope=1, **_GUIDE)
-    axes[4].set(
+    _draw_covariances(axes[4], estimates, panel)
+    return figure
+
+
+def _draw_covariances(ax: "Axes", estimates: Estimates, panel: Panel) -> None:
+    """Draw the fitted covariances against the sample's, for each two bins of time."""
+    predictor = estimates.predictor
+    has_covariance = predictor.nu > 2
+    if estimates.is_latent:
+        sample, modelled = (
+            sample_covariances(panel.each_alone(), each)
+            for each in simulated_residuals(predictor, panel)
+        )
+    else:
+        sample = sample_covariances(
+            panel.each_alone(), predictor.residuals(panel)[None]
+        )
+        modelled = fitted_covariances(
+            panel, predictor.block_cholesky(panel.each_alone())
+        )
+        modelled *= predictor.inflation if has_covariance else 1.0
+    draw_sample(ax, sample, modelled)
+    name_drawn_values(ax, estimates)
+    ax.axline((modelled.mean(),) * 2, slope=1, **_GUIDE)
+    ax.set(
         xlabel="sample covariance",
         ylabel="fitted covariance" if has_covariance else "fitted scale",
-        title="Latent covariance" if estimates.is_latent else "Covariance",
+        title="Covariance",
     )
-    return figure
 
 
 def _plot_each_response(estimates: Estimates, axes: AxesLike) -> "Figure":

@@ -17,7 +17,7 @@ from jmcm.inference.diagnostics.sample_covariance import (
 )
 from jmcm.inference.estimates import Estimates
 from jmcm.prediction.moments import Moments
-from jmcm.reporting.plots.axes import draw_points, draw_sample
+from jmcm.reporting.plots.axes import draw_points, draw_sample, write_in_corner
 from jmcm.typing import Array
 
 if TYPE_CHECKING:
@@ -89,6 +89,13 @@ def draw_censored(
                 markersize=5,
                 label="censored",
             )
+
+
+def name_drawn_values(ax: "Axes", estimates: Estimates) -> None:
+    """Say if the circles rest on draws of censored values, which pull them towards the fit."""
+    stats = estimates.design.stats
+    if stats.n_left + stats.n_right:
+        write_in_corner(ax, "censored values are drawn from the fit", y=0.02, x=0.02)
 
 
 def observed_moments(

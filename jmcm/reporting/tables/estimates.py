@@ -10,7 +10,7 @@ from jmcm.inference.diagnostics.remark import Remark
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.scale import Scale
 from jmcm.inference.means.estimation import Combinations
-from jmcm.inference.means.scales import TOTALS, ratio_names
+from jmcm.inference.means.scales import SD, TOTALS, ratio_names
 from jmcm.observations.margins.links import link_name
 from jmcm.reporting.tables.layout import TextTable, fixed, number, pvalue
 
@@ -89,11 +89,7 @@ def means_notes(means: Combinations) -> list[str | Remark]:
             )
         )
     if means.component in TOTALS:
-        notes.append(
-            "The values include any random effects. If the other visits matter, they are like "
-            "those of the fitted subjects. Other factors are averaged on the scale of "
-            + ("the logarithm." if means.component == "sd" else "Fisher's z.")
-        )
+        notes += _on_totals(means)
     if means.held:
         notes.append(
             Remark(
@@ -123,6 +119,20 @@ def means_notes(means: Combinations) -> list[str | Remark]:
     if means.size_warning:
         notes.append(_size_remark(means.size_warning, estimates))
     return notes
+
+
+def _on_totals(means: Combinations) -> list[str]:
+    """Say what a total includes, and on which scale any averages are taken."""
+    spec = means.estimates.spec
+    sentences = []
+    if spec.description.has_effects:
+        sentences.append("The values include the random effects.")
+    if "dependence" in spec.components and spec.schedule is None:
+        sentences.append(
+            "A subject's other visits are like those of the fitted subjects."
+        )
+    scale = "the logarithm" if means.component == SD else "Fisher's z"
+    return [*sentences, f"Any average is taken on the scale of {scale}."]
 
 
 def _size_remark(warning: str, estimates: Estimates) -> Remark:

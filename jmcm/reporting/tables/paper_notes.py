@@ -53,6 +53,10 @@ def on_parentheses(fits: Fits, show: str, stars: bool) -> list[str]:
             notes.append(
                 "Thresholds, and parameters that cannot be negative, are not tested."
             )
+        if any(fit.structure.dependence_meaning == "angle" for fit in fits.values()):
+            notes.append(
+                "No dependence is an angle of π/2, but the tests are against 0."
+            )
     return notes
 
 
@@ -80,9 +84,8 @@ def on_scales(
     def of_dependence(fit: Estimates) -> str:
         kind = "latent " if fit.is_latent else ""
         reach = " of the previous visit" if fit.spec.description.most_steps == 1 else ""
-        return (
-            f"{kind}{fit.structure.dependence_meaning}{reach} ({fit.structure.title})"
-        )
+        meaning, title = fit.structure.dependence_meaning, fit.structure.title
+        return f"{kind}{meaning}{reach}" + f" ({title})" * (title not in meaning)
 
     def described(
         block: str, describe: Callable[[Estimates], str], fit: Estimates
@@ -157,18 +160,20 @@ def on_warnings(fits: Fits, has_intervals: bool) -> list[str]:
     rules = [
         rule for rule in RULES if rule.category is not None and rule.is_for_readers
     ]
+    warned: dict[str, list[str]] = {}
+    noted: dict[str, list[str]] = {}
+    for name, fit in fits.items():
+        for remark in [*list_remarks(fit, rules), *after_selection(fit)]:
+            if remark.is_for_readers:
+                warned.setdefault(remark.statement, []).append(name)
+        on_errors = _on_standard_errors(fit) if has_intervals else []
+        for remark in [*shared_by_responses(fit), *on_errors]:
+            noted.setdefault(remark.statement, []).append(name)
+    if len(fits) == 1:
+        return [*(f"Warning: {text}" for text in warned), *noted]
     return [
-        f"Warning{f' for {name}' if len(fits) > 1 else ''}: {remark.statement}"
-        for name, fit in fits.items()
-        for remark in [*list_remarks(fit, rules), *after_selection(fit)]
-        if remark.is_for_readers
-    ] + [
-        f"{f'In {name}: ' if len(fits) > 1 else ''}{remark.statement}"
-        for name, fit in fits.items()
-        for remark in [
-            *shared_by_responses(fit),
-            *(_on_standard_errors(fit) if has_intervals else []),
-        ]
+        *(f"Warning for {_joined(names)}: {text}" for text, names in warned.items()),
+        *(f"In {_joined(names)}: {text}" for text, names in noted.items()),
     ]
 
 
