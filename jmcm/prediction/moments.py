@@ -59,10 +59,7 @@ class ResidualPairs:
         variance *= predictor.sd(panel) ** 2 * np.nan_to_num(
             predictor.inflation, posinf=1
         )
-        resid = (
-            predictor.residuals if estimates.is_latent else predictor.raw_residuals
-        )(panel)
-        return cls(rows, panel.time, resid, variance, *pairs)
+        return cls(rows, panel.time, predictor.raw_residuals(panel), variance, *pairs)
 
 
 @dataclass(frozen=True)

@@ -153,7 +153,6 @@ def table(
             *paper_notes.on_parentheses(estimates, show, stars),
             *on_curves,
             *paper_notes.on_scales(estimates, blocks, ratios, labeller),
-            *paper_notes.on_levels(estimates, blocks, labeller),
             *paper_notes.on_coding(estimates, blocks, labeller),
             *notes,
         ]

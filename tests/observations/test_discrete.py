@@ -154,11 +154,13 @@ def test_a_vanishing_dispersion_leaves_the_standard_errors_of_a_copula():
     assert_allclose(copula.bse[:3], poisson.bse[:3], rtol=0.01)
 
 
-def test_the_latent_vectors_of_a_mixed_model_have_its_covariance():
+def test_the_responses_of_a_mixed_model_have_its_covariance():
     result = latent_model("mixed binomial", latent_trial(400, missed=0)).fit()
-    (ax,) = (ax for ax in result.plot_diagnostics().axes if "Latent" in ax.get_title())
+    (ax,) = (
+        ax for ax in result.plot_diagnostics().axes if ax.get_title() == "Covariance"
+    )
     points = max((line.get_xydata() for line in ax.lines), key=len)
-    assert_allclose(*points.T, atol=0.6)
+    assert_allclose(*points.T, atol=0.03)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jmcm
+from jmcm.exceptions import SmallSampleWarning
 
 
 def rows(n_subjects, times):
@@ -104,7 +105,11 @@ def test_a_table_says_if_the_covariance_fits_badly(tmp_path):
 def test_a_table_names_the_levels_and_the_groups_of_its_random_effects():
     data = with_covariates().assign(site=lambda data: data.id // 5)
     nested = jmcm.joint_model("y ~ t + (1 | site/id)", data).fit()
-    assert "is each id, and the cluster is the site" in notes_of(nested.table())
+    sites = jmcm.joint_model("y ~ t + (1 | site)", data).fit()
+    cells = jmcm.table([sites, nested], components="random").to_frame()
+    assert list(cells.index.get_level_values("row")[:3]) == [
+        f"{owner}: SD of Intercept" for owner in ("site", "site × id", "site")
+    ]
     grouped = jmcm.joint_model("y ~ t + (t | gr(id, by=arm))", data).fit()
     assert list(
         grouped.table(components="random").to_frame().loc["Random effects"].index[:4]
@@ -164,3 +169,26 @@ def test_circles_say_if_censored_values_are_drawn():
     for ax in [*result.plot_covariance().axes[:2], *result.plot().axes[1:]]:
         assert ax.texts[-1].get_text() == "censored values are drawn from the fit"
     plt.close("all")
+
+
+def test_a_correlation_beside_random_effects_is_called_residual():
+    result = jmcm.joint_model(
+        "mvbind(y, other) ~ t + (1 | id)", with_covariates()
+    ).fit()
+    assert "Dependence: correlation of the residuals" in str(result.summary())
+    assert "Residual correlation of y and other" in str(result.table())
+
+
+@pytest.mark.parametrize("cov_type", ["robust", "bias_reduced"])
+def test_a_latent_correlation_from_few_subjects_is_not_promised_a_correction(cov_type):
+    data = with_covariates().query("id < 20")
+    data["count"] = np.random.default_rng(1).poisson(np.exp(1 + data.y / 2))
+    model = jmcm.joint_model("count ~ arm + sex + (1 | id)", data, family="poisson")
+    result = model.fit(cov_type=cov_type)
+    with pytest.warns(SmallSampleWarning, match="bootstrap|No cov_type") as caught:
+        means = result.marginal_means("arm", component="correlation")
+        notes = notes_of(means)
+    assert "%" not in str(caught[0].message)
+    assert "a mean count that is averaged over the fitted rows' sex" in notes
+    rates = result.marginal_means("arm").response_scale(population=True)
+    assert "taken on the model's scale, and then transformed back" in notes_of(rates)

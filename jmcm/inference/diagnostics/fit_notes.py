@@ -291,7 +291,12 @@ def carried_by_few(estimates: Estimates) -> Iterator[Remark]:
         f"A few {estimates.design.unit}s carry the robust standard errors of "
         f"{listing(names, 4)} (in effect as few as {counts.min():.0f}), so these are too "
         "small.",
-        "Use cov_type='bias_reduced'.",
+        "Use cov_type='bias_reduced'"
+        + (
+            "."
+            if estimates.problem.model.is_direct
+            else ", or for the covariance bootstrap()."
+        ),
     )
 
 

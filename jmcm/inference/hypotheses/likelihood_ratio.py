@@ -30,13 +30,15 @@ def check_comparable(fits: Sequence[Estimates]) -> None:
             counts = " and ".join(
                 f"{f.n_rows} rows of {f.n_subjects} subjects" for f in stats
             )
-            advice = "Fit both to the same rows, dropping those with a missing value in either."
             if stats[0].n_rows == stats[1].n_rows:
-                advice = (
-                    "Give both the same groups=. A term such as (1 | centre) can stay."
+                raise ValueError(
+                    "The fits are not comparable by BIC, which counts the subjects: they used "
+                    f"{counts}. Give both the same groups=. A term such as (1 | centre) can "
+                    "stay."
                 )
             raise ValueError(
-                f"The likelihoods are not comparable: the fits used {counts}. {advice}"
+                f"The likelihoods are not comparable: the fits used {counts}. Fit both to the "
+                "same rows, dropping those with a missing value in either."
             )
         if not _is_same_response(first, other):
             raise ValueError(
@@ -45,8 +47,9 @@ def check_comparable(fits: Sequence[Estimates]) -> None:
             )
         if first.problem.has_likelihood != other.problem.has_likelihood:
             raise ValueError(
-                "A fit with a likelihood is not comparable with one that has none, as with a "
-                "non-Gaussian family or dropout=. Compare them with jmcm.cross_validate."
+                "A fit with a likelihood is not comparable with one that has none, such as a "
+                "GEE with a non-Gaussian family or dropout weights. Compare them with "
+                "jmcm.cross_validate."
             )
         if first.problem.has_likelihood and first.is_latent != other.is_latent:
             raise ValueError(

@@ -49,10 +49,12 @@ def size_warning(
         return None
     if text := _few_for_a_variance(estimates, tests):
         return text
-    if estimates.uncertainty.use_t:
-        return None
     labels = [label for label, each in tests.items() for _ in each]
     listed = [contrasts for each in tests.values() for contrasts in each]
+    if text := _uncorrected(estimates, labels, listed):
+        return text
+    if estimates.uncertainty.use_t:
+        return None
     sizes = true_sizes(estimates, listed)
     liberal = set(compress(labels, sizes > _TOLERATED))
     if not liberal:
@@ -62,16 +64,43 @@ def size_warning(
     is_trial = estimates.method.is_restricted and estimates.structure.owns_variances
     stats, unit = estimates.design.stats, estimates.design.unit
     corrected = "kenward_roger" if is_trial else "bias_reduced"
-    remedy = f"Refit with cov_type={corrected!r}, which holds the level."
-    is_of_covariance = _is_of_covariance(
-        estimates.solution, listed[sizes.argmax()]
-    ).all()
-    if is_of_covariance and not estimates.problem.model.is_direct:
-        remedy = "Use bootstrap(), since no cov_type corrects this model's covariance."
+    rate = f"about {sizes.max():.0%} of true null hypotheses at the 5% level"
+    outside = np.delete(listed[sizes.argmax()], location_of(estimates.solution), axis=1)
+    if outside.any() and not estimates.problem.model.is_direct:
+        rate = "too often"  # as the estimate of the size is rough
     return (
         f"With {stats.n_units} {unit}s and cov_type={estimates.cov_type!r}, "
-        f"{worst} would reject about {sizes.max():.0%} of true null hypotheses at the 5% "
-        f"level{rest}. Intervals are too short as well. {remedy}"
+        f"{worst} would reject {rate}{rest}. Intervals are too short as well. Refit with "
+        f"cov_type={corrected!r}, which holds the level."
+    )
+
+
+def _uncorrected(
+    estimates: Estimates, labels: Sequence[str], tests: Sequence[Array]
+) -> str | None:
+    """Warn of few units for a test that rests on an integrated likelihood's covariance.
+
+    The estimate of the size is too rough there to be quoted.
+    """
+    solution = estimates.solution
+    if estimates.problem.model.is_direct:
+        return None
+    root, places = model_root(solution), location_of(solution)
+    chosen = [
+        k
+        for k, contrasts in enumerate(tests)
+        if np.linalg.norm(np.delete(contrasts, places, 1) @ np.delete(root, places, 0))
+        > np.linalg.norm(contrasts[:, places] @ root[places])
+    ]
+    if not chosen:
+        return None
+    sizes = true_sizes(estimates, [tests[k] for k in chosen])
+    if sizes.max() <= _TOLERATED:
+        return None
+    return (
+        f"With {estimates.design.stats.n_units} {estimates.design.unit}s, "
+        f"{labels[chosen[sizes.argmax()]]} would reject too often, and intervals are too "
+        "short. Use bootstrap(), since no cov_type corrects this model's covariance."
     )
 
 

@@ -64,7 +64,7 @@ class Scale:
         if self.breaks_at_zero:  # only the estimate's side of zero belongs to the link
             side = np.copysign(1.0, linear)[:, None]
             ends = side * np.maximum(side * ends, 0.0)
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", over="ignore"):
             return np.clip(np.sort(self.function(ends), axis=1), *self.limits)
 
 

@@ -42,6 +42,7 @@ from jmcm.inference.means.scales import (
     MEASURES,
     SD,
     TOTALS,
+    is_curved,
     linear_scale,
     measure_scale,
     ratio_scale,
@@ -384,6 +385,19 @@ class Combinations:
             self.grid.held_in_tests if self.has_tests and is_linear else self.grid.held
         )
 
+    @property
+    def averages_before_transforming(self) -> bool:
+        """Whether the values are transformed averages, which differ from averages of values."""
+        if self.component in TOTALS or self.slope is not None:
+            return False
+        n_means, n_rows = self.grid.averages.shape
+        is_mapped = self.differences is not None or (
+            self.is_transformed and not self.is_contrast
+        )
+        return (
+            is_mapped and n_rows > n_means and is_curved(self.estimates, self.component)
+        )
+
     @cached_property
     def linear(self) -> Array:
         """The combinations before any back-transformation; NaN if not estimable."""
@@ -446,9 +460,10 @@ class Combinations:
             np.unique(np.linspace(0, len(rows) - 1, _MOST_ASSESSED).astype(int))
         ]
         contrasts = self.matrix[rows] @ value_contrasts(*self._rows)
-        return size_warning(
-            self.estimates, {"this table's tests": list(contrasts[:, None])}
+        label = (
+            "this table's tests" if self.has_tests else "tests of this table's values"
         )
+        return size_warning(self.estimates, {label: list(contrasts[:, None])})
 
     @cached_property
     def by_response(self) -> dict[Hashable, tuple[Scale, str]]:

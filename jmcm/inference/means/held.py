@@ -11,11 +11,15 @@ from jmcm.formula.scope import Variable
 
 
 def describe_held(
-    values: Mapping[Hashable, pd.Index], by_response: Sequence[Hashable], weights: str
+    values: Mapping[Hashable, pd.Index],
+    by_response: Sequence[Hashable],
+    weights: str,
+    scale: str = "",
 ) -> str:
     """Say which variables are held at one value, and which are averaged over.
 
-    Those in `by_response` are held at each response's own mean.
+    Those in `by_response` are held at each response's own mean. Any average is
+    taken on `scale`.
     """
     held = [
         f"{name} at its mean for the response"
@@ -27,6 +31,7 @@ def describe_held(
     if averaged := [str(name) for name, own in values.items() if len(own) > 1]:
         kind = "equally weighted" if weights == "equal" else "weighted"
         held.append(f"the {kind} average over {' and '.join(averaged)}")
+        held[-1] += f" (on the scale of {scale})" * bool(scale)
     return ", ".join(held)
 
 

@@ -1,5 +1,6 @@
 """The scales on which marginal means and their contrasts are reported, and their names."""
 
+import ast
 from dataclasses import replace
 
 import numpy as np
@@ -80,6 +81,21 @@ def response_scale(estimates: Estimates, component: str) -> tuple[Scale, str, st
     )
     kind = "Geometric means" if is_geometric else "Back-transformed means"
     return scale.then(transform.inverse, transform.inverse_deriv), kind, transform.name
+
+
+def is_curved(estimates: Estimates, component: str) -> bool:
+    """Return True if a component's linear predictor is not on the response's scale."""
+    if component != "mean":
+        return component == "variance"
+    responses = estimates.spec.description.responses
+    expressions = (
+        responses.expressions
+        if responses
+        else [estimates.spec.description.mean.response]
+    )
+    return estimates.problem.model.link is not None or any(
+        each is not None and not isinstance(each.tree, ast.Name) for each in expressions
+    )
 
 
 def ratio_names(estimates: Estimates) -> dict[str, str]:

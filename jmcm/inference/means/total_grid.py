@@ -122,11 +122,22 @@ def total_grid(
     }
     if time in others and not is_kept.all():
         others[f"each {time} that has a visit so much later"] = others.pop(time)
+    scale = "Fisher's z" if component == CORRELATION else "the logarithm"
     held = [
         *(f"{name} at its mean for the time" for name in moving),
-        describe_held(others, by_response, weights if categories else "equal"),
+        describe_held(others, by_response, weights if categories else "equal", scale),
     ]
-    return stacked[is_kept], averages[:, is_kept], labels, ", ".join(filter(None, held))
+    mean_columns = spec.description.mean.columns if uses_mean else []
+    if absent := [str(name) for name in mean_columns if name not in frame]:
+        held.append(
+            f"a mean count that is averaged over the fitted rows' {' and '.join(absent)}"
+        )
+    return (
+        stacked[is_kept],
+        averages[:, is_kept],
+        labels,
+        ", and ".join(filter(None, held)),
+    )
 
 
 def _stand_ins_for_time(

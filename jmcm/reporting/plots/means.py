@@ -1,6 +1,6 @@
 """Marginal means and contrasts, drawn with their intervals."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 
 _SPREAD = 0.25  # of the distance between ticks, over which a tick's points are spread
+_MOST_CHARACTERS = 50  # that fit side by side along the axis
 _MOST_TICKS = 12  # beyond this many values of a numeric variable, a curve gets a band
 
 
@@ -85,7 +86,10 @@ def _draw(
         null = scale.function(np.zeros(len(values)))[0]
         ax.axhline(null, color="0.6", linewidth=0.8)
     if not is_curve:
-        ax.set_xticks(places, list(map(plain, ticks)))
+        names_at_ticks = list(map(plain, ticks))
+        is_crowded = len(ticks) * max(map(len, names_at_ticks)) > _MOST_CHARACTERS
+        slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if is_crowded else {}
+        ax.set_xticks(places, names_at_ticks, **slant)
     else:
         grid = means.estimates.design.grid if along == time else None
         tick_like(ax, places if grid is None else grid.times)
@@ -94,8 +98,12 @@ def _draw(
     kind, _, quantity = title.partition(": ")
     quantity += f", for {means.exposure}" * bool(means.exposure)
     ax.set(xlabel=plain(along), ylabel=plain(quantity), title=plain(kind))
-    if means.held:
-        ax.margins(y=0.2)
-        write_in_corner(ax, f"for {means.held}")
+    conditions = [means.held] if means.held else []
+    if means.estimates.is_subject_specific and means.component == "mean":
+        whom = "the population" if means.is_population else "random effects of 0"
+        conditions.insert(0, whom)
+    if conditions:
+        ax.margins(y=0.25)
+        write_in_corner(ax, f"for {', '.join(conditions)}")
     if labels.shape[1]:
         add_legend(ax, lines, ", ".join(map(str, labels.columns)))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jmcm.data.frames import plain_columns
 from jmcm.design.components.component import Component
 from jmcm.design.multivariate.columns import split_column
 from jmcm.formula.transforms.spline import Spline
@@ -57,8 +58,11 @@ def gather_rows(
     Without a `labeller`, the rows have the parameters' own names, and splines are left out.
     """
     rows: dict[Label, dict[int, Coefficient | Smooth]] = {}
+    owners = _owners(fits, block, labeller) if labeller else {}
     for column, (fit, frame) in enumerate(zip(fits, frames, strict=True)):
         for label, name, entry in _entries(fit, frame, block, labeller):
+            if labeller and column in owners and name not in labeller.names:
+                label = Label(f"{owners[column]}: {label.text}")
             # Two parameters of one fit never share a row, whatever the user calls them.
             if column in rows.get(label, ()):
                 label = Label(f"{label.text} ({name})")
@@ -75,6 +79,24 @@ def gather_rows(
     return [
         (text(label), rows[label]) for label in sorted(rows, key=lambda k: k != first)
     ]
+
+
+def _owners(
+    fits: Sequence[Estimates], block: str, labeller: Labeller
+) -> dict[int, str]:
+    """Name what has each fit's random effects, if the table has effects of several kinds."""
+    owners: dict[str, dict[int, str]] = {"random": {}, "cluster": {}}
+    for column, fit in enumerate(fits):
+        description = fit.spec.description
+        for kind, key in (
+            ("random", description.groups),
+            ("cluster", description.clusters),
+        ):
+            if fit.problem.model.widths.get(kind):
+                names = map(labeller.of_variable, plain_columns([key]))
+                owners[kind][column] = " × ".join(names)
+    kinds = {name for each in owners.values() for name in each.values()}
+    return owners.get(block, {}) if len(kinds) > 1 else {}
 
 
 def _entries(
@@ -135,7 +157,11 @@ def _labels(fit: Estimates, block: str, labeller: Labeller) -> list[Label]:
         return labeller.of_columns(fit.spec.components[block])
     effects = fit.problem.model.blocks[block]
     if not isinstance(effects, RandomEffects):
-        return [Label(labeller.of_parameter(name)) for name in effects.param_names]
+        is_residual = fit.describes_residuals(block)
+        return [
+            Label(labeller.of_parameter(name, is_residual))
+            for name in effects.param_names
+        ]
     learnt = fit.spec.random if block == "random" else fit.spec.cluster_random
     known, description = {}, fit.spec.description
     groupings = description.random.by if description.random else ()

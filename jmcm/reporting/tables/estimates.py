@@ -10,7 +10,7 @@ from jmcm.inference.diagnostics.remark import Remark
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.scale import Scale
 from jmcm.inference.means.estimation import Combinations
-from jmcm.inference.means.scales import SD, TOTALS, ratio_names
+from jmcm.inference.means.scales import TOTALS, ratio_names
 from jmcm.observations.margins.links import link_name
 from jmcm.reporting.tables.layout import TextTable, fixed, number, pvalue
 
@@ -96,6 +96,10 @@ def means_notes(means: Combinations) -> list[str | Remark]:
                 f"The values are for {means.held}.", "Use at= to choose other values."
             )
         )
+    if means.averages_before_transforming:
+        notes.append(
+            "The average is taken on the model's scale, and then transformed back."
+        )
     if means.exposure:
         notes.append(
             Remark(
@@ -122,7 +126,7 @@ def means_notes(means: Combinations) -> list[str | Remark]:
 
 
 def _on_totals(means: Combinations) -> list[str]:
-    """Say what a total includes, and on which scale any averages are taken."""
+    """Say what a total includes."""
     spec = means.estimates.spec
     sentences = []
     if spec.description.has_effects:
@@ -131,8 +135,7 @@ def _on_totals(means: Combinations) -> list[str]:
         sentences.append(
             "A subject's other visits are like those of the fitted subjects."
         )
-    scale = "the logarithm" if means.component == SD else "Fisher's z"
-    return [*sentences, f"Any average is taken on the scale of {scale}."]
+    return sentences
 
 
 def _size_remark(warning: str, estimates: Estimates) -> Remark:

@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from jmcm.data.frames import plain_columns
 from jmcm.formula.transforms.polynomial import Polynomial
 from jmcm.inference.diagnostics.fit_notes import (
     after_selection,
@@ -24,7 +23,8 @@ from jmcm.reporting.tables.labels import Labeller
 Fits = Mapping[str, Estimates]
 
 ON_CURVES = (
-    "A curve shows its degrees of freedom (df) and any test that it has no effect."
+    "A curve shows its effective degrees of freedom (df), and any test that it has no effect, "
+    "which may have more degrees of freedom."
 )
 
 
@@ -103,23 +103,6 @@ def on_scales(
         if block in scales
         and (text := by_fit(fits, partial(described, block, scales[block])))
     ]
-
-
-def on_levels(fits: Fits, blocks: Sequence[str], labeller: Labeller) -> list[str]:
-    """Name the columns of the subjects and the clusters, if both have random effects."""
-
-    def describe(fit: Estimates) -> str | None:
-        description = fit.spec.description
-        if fit.spec.cluster_random is None:
-            return None
-        subject, cluster = (
-            labeller.of_variable(plain_columns([key])[-1])
-            for key in (description.groups, description.clusters)
-        )
-        return f"each {subject}, and the cluster is the {cluster}"
-
-    text = by_fit(fits, describe) if "cluster" in blocks else ""
-    return [f"A subject is {text}."] if text else []
 
 
 def on_coding(fits: Fits, blocks: Sequence[str], labeller: Labeller) -> list[str]:

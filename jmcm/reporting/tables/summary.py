@@ -120,6 +120,7 @@ def _description(estimates: Estimates, title: str | None) -> TextTable:
         structure.has_formula or structure.plain.owns_variances
     ):
         entries["Structure"] += ", times a correlation of the responses"
+        entries["Structure"] += "' residuals" * design.spec.description.has_effects
     for variable in design.spec.groups:
         entries["Structure"] += f", for each {variable}"
     if design.spec.schedule is not None:
@@ -231,13 +232,12 @@ def _heading(estimates: Estimates, component: str, is_ratio: bool) -> str:
         return estimates.observation.block_title
     if component in _HEADINGS:
         return _HEADINGS[component]
+    whose = " of the residuals" * estimates.describes_residuals(component)
     if component == "variance":
-        return f"Variance: {estimates.variance_meaning}"
+        return f"Variance: {estimates.variance_meaning}{whose}"
     if component == "dependence":
-        return (
-            "Dependence: "
-            f"{'latent ' * estimates.is_latent}{estimates.structure.dependence_meaning}"
-        )
+        kind = "latent " * estimates.is_latent
+        return f"Dependence: {kind}{estimates.structure.dependence_meaning}{whose}"
     name = estimates.outcome_name if is_ratio else estimates.response_name
     return _mean_heading(estimates, name, is_ratio)
 
@@ -301,10 +301,9 @@ def _coefficients(
         ] * has_test
         rows.append(row + [number(limit, sd) for limit in limits[place]])
     if component == "variance" and _is_constant_variance(estimates):
-        sd, ends = (
-            np.exp(estimates.values[part.start] / 2),
-            np.exp(limits[part.start] / 2),
-        )
+        sd = np.exp(estimates.values[part.start] / 2)
+        with np.errstate(over="ignore"):
+            ends = np.exp(limits[part.start] / 2)
         error = sd * estimates.sd[part.start] / 2
         blanks = [""] * (has_df + 2 * has_test)
         rows.append(
