@@ -18,6 +18,7 @@ from jmcm.data.frames import (
 from jmcm.data.model_frame import RESPONSE, ModelFrame
 from jmcm.data.subject_means import add_subject_means
 from jmcm.design.multivariate.stacking import Responses
+from jmcm.exceptions import FitError
 from jmcm.formula.parsing import Formula, as_code
 from jmcm.formula.random_terms import RandomTerms
 from jmcm.formula.scope import FIRST, PAIR_VARIABLES, SIDES, Scope
@@ -190,6 +191,11 @@ class ModelDescription:
                 f"structure={structure!r} has its own variance for each visit, so it "
                 "takes no variance formula. Leave it out; dependence='arm' gives each "
                 "arm a whole matrix."
+            )
+        if self.time == RowOrder():
+            raise FitError(
+                f"structure={structure!r} needs time=, the column that says when each "
+                "visit was."
             )
         groups = self.dependence.columns if self.dependence else []
         visit, *by = (f"C({as_code(name)})" for name in [self.time, *groups])

@@ -12,7 +12,7 @@ from jmcm.core.panel import Panel
 from jmcm.core.stacks import gram
 from jmcm.data.columns import as_column
 from jmcm.data.encodings import as_text, decoded
-from jmcm.data.frames import as_frame
+from jmcm.data.frames import RowOrder, as_frame
 from jmcm.data.model_frame import RESPONSE, WHICH
 from jmcm.data.visits import Visits
 from jmcm.design.attendance import new_panel
@@ -214,6 +214,9 @@ def _at_times(estimates: Estimates, at: pd.DataFrame, times: Array) -> FittedMat
     table = read_rows(spec, frame, list(frame))
     if not table.kept.all():
         raise ValueError(f"Some of {listing(names)} have no value at some visits.")
+    if spec.scale.name == RowOrder():  # which is not read from a frame
+        numbers = {RowOrder(): times.repeat(spec.n_responses)}
+        table = replace(table, columns=table.columns | numbers)
     panel = new_panel(spec, Visits.of(table, spec.scale.name, allow_ties=True))
     noise = LatentNoise.of_rows(estimates)
     if noise is not None and noise.source:

@@ -59,7 +59,10 @@ class ResidualPairs:
         variance *= predictor.sd(panel) ** 2 * np.nan_to_num(
             predictor.inflation, posinf=1
         )
-        return cls(rows, panel.time, predictor.raw_residuals(panel), variance, *pairs)
+        residuals = (
+            predictor.residuals if estimates.is_latent else predictor.raw_residuals
+        )
+        return cls(rows, panel.time, residuals(panel), variance, *pairs)
 
 
 @dataclass(frozen=True)

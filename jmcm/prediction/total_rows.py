@@ -169,14 +169,23 @@ def covariates_of_totals(design: Design) -> list[Hashable]:
 
 
 def warn_of_distant_donors(design: Design, times: Array, distances: Array) -> None:
-    """Warn if no fitted subject has visits near some of the times."""
+    """Warn if no fitted subject has visits near the times or, if visits are shared, at them."""
     is_distant = distances > design.stats.typical_lag * (1 + _ROUNDING)
+    place, effect = (
+        "near",
+        "The formulas are extrapolated there, so the answer may be far off.",
+    )
+    if not is_distant.any() and design.grid is not None:
+        is_distant, place = distances > design.stats.typical_lag * _ROUNDING, "at"
+        effect = (
+            "The other visits are stretched from those of the nearest times, so a curve can "
+            "jump between the visits."
+        )
     if is_distant.any():
         example = " and ".join(f"{time:.4g}" for time in times[is_distant][0])
         warnings.warn(
-            f"No fitted subject has visits near {design.spec.scale.name} = {example} "
-            f"({is_distant.sum()} such rows). The formulas are extrapolated there, so the "
-            "answer may be far off.",
+            f"No fitted subject has visits {place} {design.spec.scale.name} = {example} "
+            f"({is_distant.sum()} such rows). {effect}",
             EstimationWarning,
             stacklevel=caller_level(),
         )
@@ -287,7 +296,12 @@ def _lags(design: Design, table: ModelFrame, earlier: Array) -> Array:
         known, lags = design.all_known, table.columns.get("lag")
         if spec.labels and lags is not None and (lags == 0).all():
             return lags
-        if spec.labels or lags is not None or known.by_visit or known.unknown:
+        if spec.labels and lags is None:
+            raise ValueError(
+                "Give lag 0, as in at={'lag': 0}, for the correlation of two responses in one "
+                "row. For that of two rows, use get_covariance(times=[1, 2])."
+            )
+        if spec.labels or lags is not None or known.by_visit or design.time_courses:
             raise ValueError(
                 "A correlation at a lag needs the times of the visits, and this model has no "
                 "time=. Fit it again with time=, or name a subject in correlation()."

@@ -378,6 +378,7 @@ class InferenceMethods(ParameterResults):
         Without unit i the estimates move by about −(A − Aᵢ)⁻¹sᵢ, where sᵢ and Aᵢ are that
         unit's score and information, and A is the whole information. An integrated likelihood
         has the observed information, and subtracts Aᵢ only for the mean and any thresholds.
+        A normal fit's step also allows for the information between the mean and the covariance.
         """
         return Influence(self._estimates)
 

@@ -186,9 +186,11 @@ class ReportMethods(ParameterResults):
     ) -> "Figure":
         """Draw the response's standard deviation and correlation, fitted beside observed.
 
-        For a discrete response they are those of y − μ, and not of the latent vector. Under a
-        likelihood the fitted ones then come from seeded simulations. A censored value is
-        replaced by a draw from the fit, which pulls the observed values towards the fitted.
+        The standard deviations are those of y − μ, and the correlations are those of the same
+        residuals divided by their fitted standard deviations. Under a discrete likelihood both
+        are of y − μ itself, and not of the latent vector, and the fitted ones come from seeded
+        simulations. A censored value is replaced by a draw from the fit, which pulls the
+        observed values towards the fitted ones.
 
         Parameters
         ----------

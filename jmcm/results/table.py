@@ -147,7 +147,13 @@ def table(
             if any(
                 isinstance(each, Smooth) for _, row in rows for each in row.values()
             ):
-                on_curves = [paper_notes.ON_CURVES]
+                is_centred = any(
+                    f.solution.ending.smoothing is not None for f in columns
+                )
+                on_curves = [
+                    paper_notes.ON_CURVES,
+                    *[paper_notes.ON_CENTRING] * is_centred,
+                ]
     if sections:
         notes = [
             *paper_notes.on_parentheses(estimates, show, stars),

@@ -88,7 +88,8 @@ def test_every_observation_model(kind):
 def test_donors_are_stretched_onto_the_times_asked_for(structure):
     # Every subject has the same visits, so the donor is known.
     result = build(balanced(size=6), "y ~ t", structure).fit()
-    found = result.predict({"t": 2.2, "lag": 1.6}, component="correlation")
+    with pytest.warns(EstimationWarning, match="can jump between the visits"):
+        found = result.predict({"t": 2.2, "lag": 1.6}, component="correlation")
     expected = result.correlation(times=[0, 1.1, 2.2, 3.0, 3.8])
     assert found.item() == pytest.approx(expected.loc[2.2, 3.8])
 

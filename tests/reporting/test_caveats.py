@@ -192,3 +192,24 @@ def test_a_latent_correlation_from_few_subjects_is_not_promised_a_correction(cov
     assert "a mean count that is averaged over the fitted rows' sex" in notes
     rates = result.marginal_means("arm").response_scale(population=True)
     assert "taken on the model's scale, and then transformed back" in notes_of(rates)
+
+
+def test_the_effect_of_a_factor_beside_its_curves_is_called_an_average():
+    data = with_covariates().assign(t=np.random.default_rng(4).uniform(0, 3, 180))
+    data["y"] += np.where(data.arm == "drug", data.t**2, 0)
+    result = jmcm.joint_model("y ~ arm + ps(t, by=arm, k=6) + (1 | id)", data).fit()
+    placebo, drug = (result.predict(data.assign(arm=a)) for a in ("placebo", "drug"))
+    assert_allclose(result.params["mean.arm[T.placebo]"], np.mean(placebo - drug))
+    assert_allclose(result.params["mean.Intercept"], drug.mean())
+    assert "arm: placebo, averaged over t" in str(result.table())
+    assert "The intercept is averaged over" in notes_of(result.table())
+    assert "mean.arm is an average over the fitted values of t" in notes_of(
+        result.summary()
+    )
+
+
+def test_the_dependence_of_groups_has_their_colours():
+    arguments = {"groups": "id", "structure": "gzt", "dependence": "arm"}
+    figure = jmcm.joint_model("y ~ arm", with_covariates(), **arguments).fit().plot()
+    plt.close(figure)
+    assert [line.get_label() for line in figure.axes[2].lines] == ["drug", "placebo"]

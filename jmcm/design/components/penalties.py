@@ -6,6 +6,7 @@ import numpy as np
 
 from jmcm.formula.expression import Expression
 from jmcm.formula.parsing import Formula
+from jmcm.formula.transforms.smooth import Smooth
 from jmcm.typing import Array
 
 
@@ -61,6 +62,21 @@ def _curves(expression: Expression, columns: Array) -> list[tuple[str, Array]]:
         return [("", columns)]
     labels = [f"[{level}]" for level in levels]
     return list(zip(labels, np.split(columns, len(levels)), strict=True))
+
+
+def averaged_factors(formula: Formula) -> dict[str, list[str]]:
+    """Find the factors that have centred curves, by ``by=``, and those curves' variables.
+
+    The coefficient of such a factor is its effect averaged over the variables.
+    """
+    found: dict[str, list[str]] = {}
+    for curve in formula.expressions.values():
+        if isinstance(curve.transform, Smooth) and curve.transform.envelope is None:
+            for name, factor in formula.expressions.items():
+                if factor.variables and factor.variables == curve.variables_of("by"):
+                    along = [*found.get(name, ()), *curve.arguments]
+                    found[name] = list(dict.fromkeys(along))
+    return found
 
 
 def decay_penalties(

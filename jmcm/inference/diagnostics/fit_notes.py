@@ -7,6 +7,7 @@ import numpy as np
 
 from jmcm.arguments import listing
 from jmcm.data.frames import RowOrder
+from jmcm.design.components.penalties import averaged_factors
 from jmcm.design.multivariate.columns import shared_terms
 from jmcm.design.timing import has_distinct_times
 from jmcm.inference.diagnostics.advice import advice_for, takes_gaps
@@ -23,11 +24,13 @@ from jmcm.inference.smoothing import smoothing_names
 from jmcm.inference.standard_errors.uncertainty import effective_units
 from jmcm.observations.traits import Feature, UnsupportedError
 from jmcm.solvers.likelihood.risk import has_narrow_maxima
+from jmcm.solvers.likelihood.start import Start, sum_of_squares
 from jmcm.structures.correlation.ar1 import AR1
 
 _FEW_SUBJECTS = 50
 _FEW_EFFECTIVE = 12
 _MANY_SKIPPING = 0.15
+_FAR_WORSE = 2.0  # as a ratio of the residuals' mean squares
 
 
 def on_boundary(estimates: Estimates) -> Iterator[Remark]:
@@ -127,6 +130,30 @@ def other_maxima(estimates: Estimates) -> Iterator[Remark]:
         )
 
 
+def strays_from_data(estimates: Estimates) -> Iterator[Remark]:
+    """Say if the fitted mean is far worse than least squares with the same terms."""
+    problem, solution = estimates.problem, estimates.solution
+    n_rows, n_mean = problem.stats.n_rows, problem.model.widths["mean"]
+    is_plain = problem.model.is_direct and estimates.observation.is_continuous
+    if solution.failure or solution.curves or not is_plain or n_rows <= n_mean:
+        return
+    # A curve that the user smooths heavily is meant to miss the data, as is a robust or a
+    # weighted fit.
+    is_fixed = solution.ending.smoothing is not None and not solution.ending.criterion
+    if is_fixed or problem.features & {Feature.T, Feature.DROPOUT}:
+        return
+    squares = sum_of_squares(problem, solution.predictor.block("mean"))[0]
+    # Under a link the start only approaches least squares, so the ratio is a lower bound.
+    least = Start.of(problem).resid_variance * n_rows
+    if squares / n_rows > _FAR_WORSE * least / (n_rows - n_mean):
+        yield Remark(
+            "The fitted mean is far from the data: its squared residuals are at least "
+            f"{squares // least:.0f} times those of least squares.",
+            "The covariance may have absorbed a mean that is too simple, so look at plot() "
+            "and try a more flexible one.",
+        )
+
+
 def missed_visits(estimates: Estimates) -> Iterator[Remark]:
     """Say what missed visits do to the fitted covariance."""
     design = estimates.design
@@ -181,6 +208,13 @@ def penalized_terms(estimates: Estimates) -> Iterator[Remark]:
     """Describe the penalties, and their effect on tests."""
     if (is_held := estimates.solution.ending.is_held) is not None:
         yield Remark("Tests of penalized terms are approximate.")
+        for name, learnt in estimates.spec.components.items():
+            for factor, along in averaged_factors(learnt.formula).items():
+                yield Remark(
+                    f"Each curve is centred, so {name}.{factor} is an average over the fitted "
+                    f"values of {' and '.join(along)}.",
+                    "For the effect at one value, use marginal_means with at=.",
+                )
         if held := list(compress(smoothing_names(estimates.design), is_held)):
             yield Remark(
                 f"The smoothing of {listing(held)} is held above the criterion's choice, at "
@@ -258,7 +292,11 @@ def few_units(estimates: Estimates) -> Iterator[Remark]:
         and not estimates.problem.features & {Feature.LINK, Feature.T, Feature.INDIRECT}
         and not design.stats.n_clusters
     )
-    if has_reml:
+    if design.stats.n_units <= estimates.edf:  # which is too few for any sandwich
+        remedy = (
+            "method='reml' with cov_type='naive'" if has_reml else "a smaller model"
+        )
+    elif has_reml:
         remedy = "cov_type='bias_reduced', or method='reml' with cov_type='naive'"
     else:
         remedy = "cov_type='bias_reduced'"
@@ -324,7 +362,8 @@ def failed_checks(estimates: Estimates) -> Iterator[Remark]:
         own = next((p for p in parts if worst == f"{p.label}: {OUTLIERS}"), parts[0])
         advice = advice_for(estimates, own).tails()
     can_search = estimates.spec.scale.name != RowOrder() and not estimates.spec.labels
-    search = ", and jmcm.select_covariance" if can_search else ""
+    is_news = can_search and "select_covariance" not in advice
+    search = ", and jmcm.select_covariance" if is_news else ""
     yield Remark(
         f"The covariance model fits badly ({'; '.join(gross)}).",
         f"Advice: {advice}. See check(){search}.",

@@ -100,7 +100,8 @@ def _uncorrected(
     return (
         f"With {estimates.design.stats.n_units} {estimates.design.unit}s, "
         f"{labels[chosen[sizes.argmax()]]} would reject too often, and intervals are too "
-        "short. Use bootstrap(), since no cov_type corrects this model's covariance."
+        "short, because they rest on the variances and correlations. Use bootstrap(), since no "
+        "cov_type corrects those in this model."
     )
 
 

@@ -1,7 +1,7 @@
 """Axes to draw on, their labels and legends. matplotlib is imported only when needed."""
 
 import textwrap
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,13 +23,14 @@ _PANEL_SIZE = (4.2, 3.6)  # inches
 _SMALL_PANEL = 2.0  # inches
 _BELOW_THE_LABEL = 0.48  # inches
 _MOST_TICKS = 12
+_MOST_CHARACTERS = 45  # that fit side by side along an axis
 _LABEL_WIDTH = 30  # the characters that fit beside a panel with a legend under it
 _REMARK_WIDTH = 45  # the characters of small type that fit across a panel
 # The structures' own names for their dependence, where an axis needs more words.
 _DEPENDENCE_LABELS = {
     "rescaled moving-average coefficient": "moving-average coefficient (standardized)",
     "atanh of partial autocorrelation": "partial autocorrelation (Fisher's z)",
-    "generalized z": "correlation (generalized Fisher's z)",
+    "generalized z": "generalized z (of the matrix logarithm)",
     "angle": "angle in radians (smaller is more correlated)",
 }
 _SHORT_STUDY = 7  # days
@@ -114,6 +115,14 @@ def set_categories(ax: "Axes", names: Sequence[Hashable], label: Hashable) -> No
     ax.set(xlim=(-0.5, len(names) - 0.5), xlabel=plain(label))
 
 
+def name_ticks(ax: "Axes", places: ArrayLike, names: Iterable[Hashable]) -> None:
+    """Name some places along the x axis, at a slant if the names would overlap."""
+    texts = list(map(plain, names))
+    is_crowded = len(texts) * (1 + max(map(len, texts))) > _MOST_CHARACTERS
+    slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if is_crowded else {}
+    ax.set_xticks(places, texts, **slant)
+
+
 def add_legend(ax: "Axes", lines: Sequence["Artist"], title: Hashable = None) -> None:
     """Name some lines in a legend that covers no data."""
     from matplotlib.transforms import ScaledTranslation
@@ -151,7 +160,7 @@ def set_time_axis(ax: "Axes", design: Design, times: Array) -> None:
     scale = design.spec.scale
     ax.set_xlabel(time_label(design))
     if scale.labels and (scale.is_nominal or len(scale.labels) <= _MOST_TICKS):
-        ax.set_xticks(range(1, len(scale.labels) + 1), list(map(plain, scale.labels)))
+        name_ticks(ax, range(1, len(scale.labels) + 1), scale.labels)
         ax.set_xlabel(plain(scale.name))
     else:
         tick_like(ax, times)

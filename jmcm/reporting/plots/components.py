@@ -424,18 +424,18 @@ def _draw_dependence(
 
 
 def _splitting_column(estimates: Estimates, by: Hashable) -> Hashable:
-    """Name a column of the subject by which the dependence differs: `by`, or the groups'."""
+    """Name a column of the subject by which the dependence differs: `by`, or else the first."""
     spec, visits = estimates.spec, estimates.rows("A plot")[0]
-    name = next(iter(spec.groups)).name if by is None and spec.groups else by
     formula = spec.description.dependence
-    if (
-        formula is None
-        or name not in formula.columns
-        or name not in visits.table.columns
-    ):
-        return None
-    is_few = len(pd.unique(visits.table.columns[name])) <= MOST_CHOSEN
-    return name if is_few and not len(visits.changes_in(name)) else None
+    for name in formula.columns if formula else []:
+        if (
+            by in (None, name)
+            and name in visits.table.columns
+            and len(pd.unique(visits.table.columns[name])) <= MOST_CHOSEN
+            and not len(visits.changes_in(name))
+        ):
+            return name
+    return None
 
 
 def _draw_pairs(

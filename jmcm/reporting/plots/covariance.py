@@ -18,6 +18,7 @@ from jmcm.reporting.plots.axes import (
     set_time_axis,
     tick_like,
     time_label,
+    wrapped,
 )
 from jmcm.reporting.plots.observed import name_drawn_values
 from jmcm.typing import Array, AxesLike
@@ -49,7 +50,12 @@ def plot_covariance(estimates: Estimates, axes: AxesLike, by: Hashable) -> "Figu
     axes[1].axhline(0, color="0.6", linewidth=0.8)
     lines = _draw_levels(axes[1], [(m.lags, m.correlation) for m in each], levels, by)
     tick_like(axes[1], np.concatenate([m.lags for m in each]))
-    axes[1].set(xlabel=lag_label(design), ylabel="correlation", title="Correlation")
+    kind = "standardized " * (not estimates.is_latent)
+    axes[1].set(
+        xlabel=lag_label(design),
+        ylabel=wrapped(f"correlation of {kind}residuals"),
+        title="Correlation",
+    )
     for ax in axes[:2]:
         add_legend(ax, lines, _legend_title(by))
         name_drawn_values(ax, estimates)

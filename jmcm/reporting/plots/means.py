@@ -1,6 +1,6 @@
 """Marginal means and contrasts, drawn with their intervals."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,10 @@ from jmcm.reporting.plots.axes import (
     add_legend,
     draw_band,
     get_axes,
+    name_ticks,
     plain,
     tick_like,
+    wrapped,
     write_in_corner,
 )
 from jmcm.typing import Array, AxesLike
@@ -24,7 +26,6 @@ if TYPE_CHECKING:
 
 
 _SPREAD = 0.25  # of the distance between ticks, over which a tick's points are spread
-_MOST_CHARACTERS = 50  # that fit side by side along the axis
 _MOST_TICKS = 12  # beyond this many values of a numeric variable, a curve gets a band
 
 
@@ -86,10 +87,7 @@ def _draw(
         null = scale.function(np.zeros(len(values)))[0]
         ax.axhline(null, color="0.6", linewidth=0.8)
     if not is_curve:
-        names_at_ticks = list(map(plain, ticks))
-        is_crowded = len(ticks) * max(map(len, names_at_ticks)) > _MOST_CHARACTERS
-        slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if is_crowded else {}
-        ax.set_xticks(places, names_at_ticks, **slant)
+        name_ticks(ax, places, ticks)
     else:
         grid = means.estimates.design.grid if along == time else None
         tick_like(ax, places if grid is None else grid.times)
@@ -97,7 +95,7 @@ def _draw(
         ax.set_xlim(-0.5, len(ticks) - 0.5)
     kind, _, quantity = title.partition(": ")
     quantity += f", for {means.exposure}" * bool(means.exposure)
-    ax.set(xlabel=plain(along), ylabel=plain(quantity), title=plain(kind))
+    ax.set(xlabel=plain(along), ylabel=wrapped(plain(quantity)), title=plain(kind))
     conditions = [means.held] if means.held else []
     if means.estimates.is_subject_specific and means.component == "mean":
         whom = "the population" if means.is_population else "random effects of 0"

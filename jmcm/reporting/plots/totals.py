@@ -13,6 +13,7 @@ from jmcm.data.model_frame import RESPONSE
 from jmcm.formula.scope import Variable
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.means.scales import CORRELATION, SD, total_scale
+from jmcm.prediction.latent_noise import LatentNoise
 from jmcm.prediction.moments import Moments, ResidualPairs
 from jmcm.prediction.total_rows import covariates_of_totals
 from jmcm.prediction.totals import Totals
@@ -60,7 +61,8 @@ class TotalPanels:
         design, description = estimates.design, estimates.spec.description
         names = covariates_of_totals(design)
         self.course = None
-        if estimates.is_latent:  # whose noise may depend on the mean
+        noise = LatentNoise.of_rows(estimates)
+        if noise is not None and noise.source:  # which depends on the mean
             mean = design.spec.components["mean"]
             self.course = course_in_time(mean, self.visits, description.time, style.by)
             names = names + description.mean.columns
@@ -232,6 +234,8 @@ class TotalPanels:
             else:
                 own = fit.correlation[is_own[fit.rows][fit.later]]
                 x, y = np.zeros(1), own.mean(keepdims=True)
+            if fit is not None:
+                x = x + 0.25 * (code - (len(self.levels) - 1) / 2) / len(self.levels)
             lines += ax.plot(x, y, "o-", markersize=4, label=plain(level))
         if fit is not None and component == SD:
             set_categories(ax, ["all rows"], "")

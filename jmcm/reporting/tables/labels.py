@@ -7,6 +7,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 from jmcm.design.components.component import Component
+from jmcm.design.components.penalties import averaged_factors
 from jmcm.design.multivariate.stacking import Responses
 from jmcm.formula.expression import Expression
 from jmcm.formula.transforms.polynomial import Polynomial
@@ -126,6 +127,9 @@ class Labeller:
             text = owner  # the formula has nothing else
         elif owner:
             text = f"{owner}: {text or self.of_variable('Intercept')}"
+        averaged = averaged_factors(component.formula)
+        if along := [each for name in suffixes for each in averaged.get(name, ())]:
+            text += f", averaged over {' and '.join(map(self.of_code, along))}"
         return Label(text, tuple(each for part in parts for each in part.references))
 
     def _of_owner(self, factor: str, level: str | None) -> str | None:

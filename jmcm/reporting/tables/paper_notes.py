@@ -12,6 +12,7 @@ from jmcm.inference.diagnostics.fit_notes import (
     failed_checks,
     few_units,
     shared_by_responses,
+    strays_from_data,
 )
 from jmcm.inference.diagnostics.remark import Remark
 from jmcm.inference.diagnostics.rules import RULES, list_remarks
@@ -25,6 +26,9 @@ Fits = Mapping[str, Estimates]
 ON_CURVES = (
     "A curve shows its effective degrees of freedom (df), and any test that it has no effect, "
     "which may have more degrees of freedom."
+)
+ON_CENTRING = (
+    "The intercept is averaged over the fitted rows' values of each penalized curve."
 )
 
 
@@ -47,11 +51,15 @@ def on_parentheses(fits: Fits, show: str, stars: bool) -> list[str]:
     notes = [
         f"Fitted by {methods}. In parentheses are {source}standard errors ({errors})."
     ]
+    if any(fit.on_boundary.any() for fit in fits.values()):
+        notes.append("The other standard errors take a value on the boundary as known.")
     if stars:
         notes.append("* p < 0.05, ** p < 0.01, *** p < 0.001.")
         if not all(fit.has_z_test.all() for fit in fits.values()):
+            is_ordinal = any(fit.observation.is_ordinal for fit in fits.values())
+            untested = "Thresholds, and parameters" if is_ordinal else "Parameters"
             notes.append(
-                "Thresholds, and parameters that cannot be negative, are not tested."
+                f"{untested} that cannot be negative{',' * is_ordinal} are not tested."
             )
         if any(fit.structure.dependence_meaning == "angle" for fit in fits.values()):
             notes.append(
@@ -72,7 +80,9 @@ def on_scales(
         if id(fit) in ratios:
             name += f", as {ratios[id(fit)].lower()}"
             if not fit.spec.description.is_ordinal:
-                name += " (the intercept, or any levels that replace it, are baselines)"
+                name += (
+                    " (the intercept, or any levels that replace it, are not ratios)"
+                )
         elif link is not None:
             name += f", with the {link_name(link)} link"
         return name + (", for a given subject" if fit.is_subject_specific else "")
@@ -85,7 +95,8 @@ def on_scales(
         kind = "latent " if fit.is_latent else ""
         reach = " of the previous visit" if fit.spec.description.most_steps == 1 else ""
         meaning, title = fit.structure.dependence_meaning, fit.structure.title
-        return f"{kind}{meaning}{reach}" + f" ({title})" * (title not in meaning)
+        is_other = title not in meaning and meaning not in title
+        return f"{kind}{meaning}{reach}" + f" ({title})" * is_other
 
     def described(
         block: str, describe: Callable[[Estimates], str], fit: Estimates
@@ -161,8 +172,9 @@ def on_warnings(fits: Fits, has_intervals: bool) -> list[str]:
 
 
 def _on_standard_errors(fit: Estimates) -> list[Remark]:
-    """Say if the units are few, or few in effect, and if the covariance fits badly."""
-    rules = [rule for rule in RULES if rule.find in (carried_by_few, failed_checks)]
+    """Say if the units are few, or few in effect, and if the model fits badly."""
+    found_in_rows = strays_from_data, carried_by_few, failed_checks
+    rules = [rule for rule in RULES if rule.find in found_in_rows]
     return [*few_units(fit), *list_remarks(fit, rules)]
 
 

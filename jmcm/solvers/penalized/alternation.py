@@ -13,9 +13,11 @@ from jmcm.core.batch import COMPONENTS
 from jmcm.core.qr import independent
 from jmcm.core.symmetric import square_root
 from jmcm.exceptions import FitError
+from jmcm.observations.direct import Normal
 from jmcm.observations.integration.base import Integrated
+from jmcm.observations.traits import Feature
 from jmcm.solvers.likelihood.ml import Integration, given_resolution
-from jmcm.solvers.likelihood.start import Start
+from jmcm.solvers.likelihood.start import Start, sum_of_squares
 from jmcm.solvers.penalized.fits import Fits, IntegratedFits
 from jmcm.solvers.penalized.tuning import CRITERIA, Tuner, total_penalty
 from jmcm.solvers.problem import Problem
@@ -32,6 +34,10 @@ _SETTLED = 1e-5  # the squared move of the fit, in standard errors
 _UNMOVED = 1e-5  # the relative change of the smoothing in a round
 
 _ROUNDING = 1e-24  # a column's information, as a share of its formula's largest
+
+# A second run is made if the squared residuals are this many times those of least squares,
+# and is kept if it gains this much in log marginal likelihood.
+_FAR_FROM_DATA, _CLEAR_GAIN = 1.25, 1.0
 
 _SPIKE = np.log(100)  # a log variance this far below the median
 _ADVICE = "a smaller k, or fixed values in smoothing=."
@@ -58,15 +64,63 @@ def fit_penalized(
         )
     resolution = given_resolution(problem, nodes=nodes, points=points)
     start = Start.of(problem)
-    if not isinstance(observation, Integrated):
-        return _alternate(Fits(problem, start), controls, criterion, smoothing)
-    with progress("likelihood evaluations") as bar, np.errstate(all="ignore"):
-        fits = IntegratedFits(Integration(problem, start, resolution, bar.update))
-        return _alternate(fits, controls, criterion, smoothing)
+
+    def run(is_mean_rough: bool) -> Solution:
+        given = controls, criterion, smoothing, is_mean_rough
+        if not isinstance(observation, Integrated):
+            return _alternate(Fits(problem, start), *given)
+        with progress("likelihood evaluations") as bar, np.errstate(all="ignore"):
+            integration = Integration(problem, start, resolution, bar.update)
+            return _alternate(IntegratedFits(integration), *given)
+
+    first = run(is_mean_rough=False)
+    if not _may_have_absorbed_mean(first, start, smoothing):
+        return first
+    second = run(is_mean_rough=True)
+    if second.failure:
+        return first
+    is_better = first.failure or _evidence(second) - _evidence(first) > _CLEAR_GAIN
+    return second if is_better else first
+
+
+def _may_have_absorbed_mean(
+    solution: Solution, start: Start, smoothing: Array | None
+) -> bool:
+    """Return True if the mean's smoothing was chosen, and the curve is far from the data.
+
+    Smoothing starts heavy. The covariance can then absorb the curve, and leave no sign of it.
+    """
+    problem, model = solution.problem, solution.problem.model
+    is_chosen = problem.penalties[:, model.slices["mean"]].any(axis=1)
+    if smoothing is not None:
+        is_chosen &= np.isnan(smoothing)
+    if not is_chosen.any() or not (model.is_direct or model.observation.is_continuous):
+        return False
+    if model.link is not None and Feature.QUASI not in problem.features:
+        return True  # as its start is too rough to judge by
+    if not model.is_direct:
+        problem = replace(problem, model=replace(model, observation=Normal()))
+    squares = sum_of_squares(problem, solution.params[model.slices["mean"]])[0]
+    return not squares <= _FAR_FROM_DATA * start.resid_variance * problem.stats.n_rows
+
+
+def _evidence(solution: Solution) -> float:
+    """Return Laplace's approximation of the log marginal likelihood, up to a constant."""
+    penalty, free = solution.penalty, solution.is_free
+    curvature = solution.score_sums.information + np.diag(penalty)
+    log_det = np.linalg.slogdet(curvature[np.ix_(free, free)])[1]
+    log_prior = (
+        np.log(penalty[free & (penalty > 0)]).sum() - penalty @ solution.params**2
+    )
+    return float(solution.llf + (log_prior - log_det) / 2)
 
 
 def _alternate(
-    fits: Fits, controls: Controls, criterion: str, smoothing: Array | None
+    fits: Fits,
+    controls: Controls,
+    criterion: str,
+    smoothing: Array | None,
+    is_mean_rough: bool,
 ) -> Solution:
     problem, start = fits.problem, fits.start
     penalties = problem.penalties.copy()
@@ -79,7 +133,9 @@ def _alternate(
     penalties[:, at_zero] = 0.0
     is_chosen = np.isnan(given) & penalties.any(axis=1)
     tuner = Tuner(problem, criterion, penalties, is_chosen, at_zero)
-    smoothing = tuner.first(np.where(np.isnan(given), np.inf, given), information)
+    smoothing = tuner.first(
+        np.where(np.isnan(given), np.inf, given), information, is_mean_rough
+    )
 
     advice = "Try " + "criterion='reml', " * (criterion != "reml") + _ADVICE
     rounds = Rounds(_MOST_ROUNDS)

@@ -56,11 +56,16 @@ class Tuner:
             and not self.penalties[:, -1].any()
         )
 
-    def first(self, smoothing: Array, information: Array) -> Array:
-        """Start from heavy smoothing."""
-        smoothing = smoothing.copy()
-        heavy = landmarks(self.penalties[self.is_chosen], information)[2]
-        smoothing[self.is_chosen] = np.exp(heavy)
+    def first(self, smoothing: Array, information: Array, is_mean_rough: bool) -> Array:
+        """Start from heavy smoothing or, for a rough mean, from light smoothing of it."""
+        smoothing, chosen = smoothing.copy(), self.penalties[self.is_chosen]
+        _, light, heavy, _ = landmarks(chosen, information)
+        is_light = (
+            chosen[:, self.problem.model.slices["mean"]].any(axis=1) & is_mean_rough
+        )
+        smoothing[self.is_chosen] = np.exp(
+            np.where(is_light, light - _LARGEST_FALL, heavy)
+        )
         return smoothing
 
     def improve(

@@ -1,0 +1,38 @@
+"""Covariances of rows that have no time, such as the pupils of a school."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jmcm
+
+
+def pupils():
+    rng, school = np.random.default_rng(0), np.arange(40).repeat(6)
+    level, slope = rng.standard_normal((2, 40))[:, school]
+    x, noise, other = rng.standard_normal((3, 240))
+    y = level + 0.7 * slope * x + noise
+    return pd.DataFrame({"school": school, "x": x, "y": y, "z": level + other})
+
+
+def test_the_intraclass_correlation_at_a_value_of_a_covariate():
+    result = jmcm.joint_model("y ~ x + (x | school)", pupils(), variance="x").fit()
+    at = np.array([1, 0.5])
+    between = at @ result.cov_re.to_numpy() @ at
+    within = np.exp(at @ result.params.filter(like="variance."))
+    found = result.marginal_means("x", at={"x": 0.5}, component="correlation")
+    assert_allclose(found.estimate, between / (between + within))
+
+
+def test_several_responses_have_the_covariance_of_a_named_subject():
+    result = jmcm.joint_model("mvbind(y, z) ~ x + (1 | school)", pupils()).fit()
+    assert_allclose(result.covariance(), result.covariance(3))
+    assert_allclose(result.covariance(times=[1, 2]), result.covariance(3).iloc[:4, :4])
+    with pytest.raises(ValueError, match="Give lag 0"):
+        result.marginal_means("response", component="correlation")
+
+
+def test_an_unstructured_covariance_asks_for_the_time():
+    with pytest.raises(ValueError, match="needs time="):
+        jmcm.joint_model("y ~ x", pupils(), groups="school", structure="unstructured")
