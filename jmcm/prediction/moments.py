@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from jmcm.core.memory import check_request
 from jmcm.core.panel import Panel
@@ -126,7 +127,12 @@ class Moments:
         later, earlier = later[is_pair], earlier[is_pair]
 
         def correlations(cell: Array, size: int) -> Array:
-            return np.array([_pooled(cell, size, s, later, earlier) for s in samples])
+            found = np.array([_pooled(cell, size, s, later, earlier) for s in samples])
+            # Where the response is constant, its residuals vary only by their fitted means.
+            for side in later, earlier:
+                cells = pd.Series(panel.response[side]).groupby(cell).nunique()
+                found[:, cells.index[cells == 1]] = np.nan
+            return found
 
         squares = np.array([np.mean(each[:, is_used] ** 2, axis=0) for each in samples])
         pairs = panel.time[later], panel.time[earlier]

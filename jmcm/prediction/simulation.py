@@ -21,8 +21,8 @@ from jmcm.design.response import as_labels, with_trials
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array, Data, Seed
 
-# A check draws about this many responses, in 10 to 200 samples.
-_N_DRAWN, _FEWEST_SAMPLES, _MOST_SAMPLES = 400_000, 10, 200
+# A check draws about this many responses, in 10 to 1,000 samples.
+_N_DRAWN, _FEWEST_SAMPLES, _MOST_SAMPLES = 400_000, 10, 1000
 
 
 def simulate(

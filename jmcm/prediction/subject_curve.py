@@ -76,8 +76,8 @@ class SubjectCurve:
             and spec.cluster_random is None
         ):
             warnings.warn(
-                "None of the subjects to predict has a row in given=, so each gets the "
-                f"population's curve. Check the values of {spec.description.groups!r}.",
+                "None of the subjects to predict has a row in given=, so each gets "
+                f"effects of zero. Check the values of {spec.description.groups!r}.",
                 SpecificationWarning,
                 stacklevel=caller_level(),
             )

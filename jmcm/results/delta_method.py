@@ -11,8 +11,8 @@ from jmcm.reporting.tables.layout import Report
 class DeltaMethodResults:
     """Functions of the parameters. Made by `JointResults.delta_method`."""
 
-    def __init__(self, estimates: EstimateSet, cov_type: str) -> None:
-        self._estimates, self._cov_type = estimates, cov_type
+    def __init__(self, estimates: EstimateSet, errors: str) -> None:
+        self._estimates, self._errors = estimates, errors
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -52,5 +52,5 @@ class DeltaMethodResults:
                 "A value has no standard error if it depends on a parameter that has none, "
                 "or if the function has no derivative at the estimates."
             )
-        title = f"Delta method, with {self._cov_type} standard errors"
+        title = f"Delta method, with {self._errors} standard errors"
         return Report([estimates_table(frame, alpha, title)], notes)

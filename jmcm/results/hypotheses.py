@@ -60,7 +60,7 @@ class InferenceMethods(ParameterResults):
         [1.51]
         """
         return DeltaMethodResults(
-            delta_method(self._estimates, function), self.cov_type
+            delta_method(self._estimates, function), self._estimates.estimator.title
         )
 
     def t_test(

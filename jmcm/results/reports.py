@@ -163,7 +163,8 @@ class ReportMethods(ParameterResults):
     ) -> "Figure":
         """Draw the subjects' predicted effects and intervals, ranked by the first effect.
 
-        Under ``gr(id, by=arm)``, each arm has a colour.
+        The intervals take the parameters as known, as lme4's do, so with few subjects they
+        are much too short. Under ``gr(id, by=arm)``, each arm has a colour.
 
         Parameters
         ----------
@@ -189,7 +190,8 @@ class ReportMethods(ParameterResults):
         The standard deviations are those of y − μ, and the correlations are those of the same
         residuals divided by their fitted standard deviations. Under a discrete likelihood both
         are of y − μ itself, and not of the latent vector, and the fitted ones come from seeded
-        simulations. A censored value is replaced by a draw from the fit, which pulls the
+        simulations; a correlation is left out where the response does not vary.
+        A censored value is replaced by a draw from the fit, which pulls the
         observed values towards the fitted ones.
 
         Parameters

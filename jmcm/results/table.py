@@ -95,7 +95,8 @@ def table(
         link makes them so.
     statistics : sequence of str, optional
         Numeric attributes of a result, such as ``"aic"`` or ``"bic_per_subject"``. The default
-        is the numbers of subjects and rows, and ``llf`` and ``bic`` where they can be compared.
+        is the numbers of any clusters, of subjects and of rows, and ``llf`` and ``bic``
+        where they can be compared.
     layout : {"columns", "rows"}
         With ``"rows"``, each fit has a row with its structure, its number of parameters and its
         statistics, and no coefficients.
@@ -121,6 +122,7 @@ def table(
     estimates = {name: estimates_of(result) for name, result in results.items()}
     blocks, labeller = _blocks(components), _labeller(labels, estimates.values())
     shown, notes = _statistics(results, statistics, digits)
+    notes += paper_notes.on_units(estimates, labeller)
     notes += paper_notes.on_warnings(estimates, has_intervals=layout != "rows")
     if layout == "rows":
         return _by_rows(results, shown, notes)
@@ -256,6 +258,7 @@ def _statistics(
     """Return each statistic's cells by its label, and any notes on them."""
     fits = {name: estimates_of(result) for name, result in results.items()}
     obstacle, notes = _why_not_comparable(list(fits.values())), []
+    is_default = names is None
     if names is None:
         names = ["n_subjects", "nobs"]
         if not any(fit.problem.has_likelihood for fit in fits.values()):
@@ -268,6 +271,9 @@ def _statistics(
     is_stacked = any(fit.spec.labels for fit in fits.values())
     titles = _STATISTICS | ({"nobs": "Values of the responses"} if is_stacked else {})
     shown = {titles.get(n, n): _statistic(results.values(), n, digits) for n in names}
+    clusters = [fit.design.stats.n_clusters for fit in fits.values()]
+    if is_default and any(clusters):
+        shown = {"Clusters": [str(count or "") for count in clusters]} | shown
     if _CRITERIA.keys() & set(names):
         if obstacle:
             notes.append(

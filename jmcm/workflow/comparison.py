@@ -11,6 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from jmcm.arguments import check_choice
 from jmcm.core.batch import COMPONENTS
 from jmcm.data.portable import PortableTables
+from jmcm.inference.diagnostics.rules import RULES, list_remarks
 from jmcm.inference.hypotheses.likelihood_ratio import (
     below_nested,
     check_comparable,
@@ -28,6 +29,13 @@ _WITHOUT_LIKELIHOOD = {
     "pseudo_aic": "Pseudo-AIC",
     "pseudo_bic": "Pseudo-BIC",
 }
+
+# A fit that did not converge has a note of its own.
+_CAVEATS = [
+    rule
+    for rule in RULES
+    if rule.is_for_readers and rule.category not in (None, ConvergenceWarning)
+]
 
 
 class Comparison(PortableTables, Report):
@@ -97,6 +105,11 @@ class Comparison(PortableTables, Report):
             f"Warning: {n} did not converge."
             for n, f in results.items()
             if not f.converged
+        ]
+        notes += [
+            f"Warning for {name}: {remark.statement}"
+            for name, fit in results.items()
+            for remark in list_remarks(estimates_of(fit), _CAVEATS)
         ]
         notes += [f"Warning: {text}" for text in _below_nested(results)]
         table = TextTable(

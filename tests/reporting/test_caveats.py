@@ -1,5 +1,7 @@
 """What a figure or a table says of the values that it holds fixed, or cannot vouch for."""
 
+from dataclasses import replace
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -9,6 +11,8 @@ from scipy import stats
 
 import jmcm
 from jmcm.exceptions import SmallSampleWarning
+from jmcm.inference.diagnostics.rules import find_warnings
+from jmcm.results.parameters import estimates_of
 
 
 def rows(n_subjects, times):
@@ -213,3 +217,57 @@ def test_the_dependence_of_groups_has_their_colours():
     figure = jmcm.joint_model("y ~ arm", with_covariates(), **arguments).fit().plot()
     plt.close(figure)
     assert [line.get_label() for line in figure.axes[2].lines] == ["drug", "placebo"]
+
+
+def test_a_table_repeats_the_notes_of_the_summary_and_counts_the_units():
+    data = with_covariates().assign(site=lambda d: d.id // 5, twice=lambda d: 2 * d.age)
+    data.loc[:2, "y"] = np.nan
+    result = jmcm.joint_model(
+        "y ~ age + twice + (1 | site/id)", data, aliased="drop"
+    ).fit()
+    notes = notes_of(result.table())
+    assert "Dropped from the mean as aliased: 'twice'" in notes
+    assert "A subject is each combination of site and id." in notes
+    assert "Left out as incomplete: 3 rows." in notes
+    assert result.table().to_frame().loc[("Fit", "Clusters"), "Estimate"] == "12"
+
+
+def test_a_held_curve_of_the_mean_is_a_warning():
+    result = jmcm.joint_model("y ~ ps(other) + (1 | id)", with_covariates()).fit()
+    estimates = estimates_of(result)
+    held = replace(
+        estimates, solution=estimates.solution.ended(is_held=np.ones(1, bool))
+    )
+    (warning,) = find_warnings(held)
+    assert "The mean may be much too smooth" in str(warning)
+
+
+def test_visits_without_events_have_no_correlation():
+    data = rows(60, range(4))
+    data["event"] = 1 * (data.y > 0) * (data.t < 2)
+    data.loc[0, "event"] = 1
+    model = jmcm.joint_model("event ~ t + (1 | id)", data, time="t", family="binomial")
+    observed = (
+        model.fit().plot_covariance().axes[2].images[0].get_array().filled(np.nan)
+    )
+    plt.close("all")
+    assert np.isfinite(observed[1, 0])
+    assert np.isnan(observed[3, :3]).all()
+
+
+def test_the_first_visit_is_drawn_beside_a_copy_of_the_time():
+    data = rows(60, range(5)).assign(centred=lambda data: data.t - 2.0)
+    keys = {"groups": "id", "time": "t", "variance": "first + centred"}
+    result = jmcm.joint_model("y ~ t", data, **keys).fit()
+    lines = result.plot().axes[1].lines
+    plt.close("all")
+    (point,) = (line.get_xydata()[0] for line in lines if len(line.get_xdata()) == 1)
+    assert_allclose(
+        point, [0, np.log(result.predict(data[:5], component="variance")[0])]
+    )
+
+
+def test_a_function_that_ignores_the_parameters_is_refused():
+    result = jmcm.joint_model("y ~ t + (1 | id)", rows(20, range(3))).fit()
+    with pytest.raises(ValueError, match="does not change with the parameters"):
+        result.delta_method(lambda params: result.params.iloc[0])

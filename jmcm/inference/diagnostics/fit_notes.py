@@ -184,16 +184,21 @@ def missed_visits(estimates: Estimates) -> Iterator[Remark]:
             )
 
 
+def working_criteria(estimates: Estimates) -> Iterator[Remark]:
+    """Say how to read the criteria of a fit by estimating equations."""
+    if estimates.is_by_equations:
+        yield Remark(
+            "There is no likelihood. The pseudo-BIC is that of a normal with the fitted "
+            "moments."
+            if np.isnan(estimates.llf)
+            else "The log-likelihood, AIC and BIC are Gaussian working values."
+        )
+
+
 def estimating_equations(estimates: Estimates) -> Iterator[Remark]:
-    """Say how to read the criteria and errors of a fit without a likelihood."""
-    if not estimates.is_by_equations:
+    """Say how to read the covariance and the errors of a fit without a likelihood."""
+    if not estimates.is_by_equations or not np.isnan(estimates.llf):
         return
-    if not np.isnan(estimates.llf):
-        yield Remark("The log-likelihood, AIC and BIC are Gaussian working values.")
-        return
-    yield Remark(
-        "There is no likelihood. The pseudo-BIC is that of a normal with the fitted moments."
-    )
     if Feature.DROPOUT in estimates.problem.features:
         yield Remark(
             "The covariance is a working one, fitted to the attended rows without weights."
@@ -204,18 +209,24 @@ def estimating_equations(estimates: Estimates) -> Iterator[Remark]:
         )
 
 
-def penalized_terms(estimates: Estimates) -> Iterator[Remark]:
-    """Describe the penalties, and their effect on tests."""
-    if (is_held := estimates.solution.ending.is_held) is not None:
-        yield Remark("Tests of penalized terms are approximate.")
-        for name, learnt in estimates.spec.components.items():
-            for factor, along in averaged_factors(learnt.formula).items():
+def centred_curves(estimates: Estimates) -> Iterator[Remark]:
+    """Say what the coefficient of a factor means beside its own curves."""
+    for name, learnt in estimates.spec.components.items():
+        for factor, along in averaged_factors(learnt.formula).items():
+            if factor in learnt.terms:
                 yield Remark(
                     f"Each curve is centred, so {name}.{factor} is an average over the fitted "
                     f"values of {' and '.join(along)}.",
                     "For the effect at one value, use marginal_means with at=.",
                 )
-        if held := list(compress(smoothing_names(estimates.design), is_held)):
+
+
+def penalized_terms(estimates: Estimates) -> Iterator[Remark]:
+    """Describe the penalties, and their effect on tests."""
+    if (is_held := estimates.solution.ending.is_held) is not None:
+        yield Remark("Tests of penalized terms are approximate.")
+        names = compress(smoothing_names(estimates.design), is_held)
+        if held := [name for name in names if not name.startswith("mean.")]:
             yield Remark(
                 f"The smoothing of {listing(held)} is held above the criterion's choice, at "
                 "which the fit has no maximum: a variance collapses where the rows are few."

@@ -23,6 +23,7 @@ from jmcm.inference.diagnostics.advice import (
 from jmcm.inference.diagnostics.censored_cells import censored_cells
 from jmcm.inference.diagnostics.remark import Remark
 from jmcm.inference.estimates import Estimates
+from jmcm.inference.smoothing import smoothing_names
 from jmcm.observations.integration.base import Integrated
 from jmcm.observations.registry import MARGINS
 from jmcm.solvers.likelihood.identification import ON_ABSORBED_EFFECTS, absorbed_effects
@@ -187,6 +188,20 @@ def close_maximum(estimates: Estimates) -> Iterator[Remark]:
         "try a more flexible mean. Random effects can also compete with a formula for the "
         "dependence.",
     )
+
+
+def held_mean(estimates: Estimates) -> Iterator[Remark]:
+    """Warn if a curve of the mean is smoother than its criterion asks."""
+    if (is_held := estimates.solution.ending.is_held) is None:
+        return
+    names = compress(smoothing_names(estimates.design), is_held)
+    if held := [name for name in names if name.startswith("mean.")]:
+        yield Remark(
+            f"The smoothing of {listing(held)} is held above the criterion's choice, at which "
+            "the fit has no maximum. The mean may be much too smooth, and the other estimates "
+            "and BIC depend on that.",
+            "Simplify the covariance, or try smaller values in smoothing=.",
+        )
 
 
 def rough_integration(estimates: Estimates) -> Iterator[Remark]:

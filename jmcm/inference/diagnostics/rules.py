@@ -42,6 +42,7 @@ RULES = (
     Rule(fit_warnings.separated_dropout, EstimationWarning, is_for_readers=True),
     Rule(fit_warnings.dominant_weights, EstimationWarning, is_for_readers=True),
     Rule(fit_warnings.close_maximum, SpecificationWarning, is_for_readers=True),
+    Rule(fit_warnings.held_mean, EstimationWarning, is_for_readers=True),
     Rule(fit_warnings.rough_integration, EstimationWarning, is_for_readers=True),
     Rule(fit_warnings.wholly_censored, SpecificationWarning, is_for_readers=True),
     Rule(fit_warnings.absorbed_variance, SpecificationWarning, is_for_readers=True),
@@ -60,8 +61,10 @@ RULES = (
     Rule(fit_notes.other_maxima, None, is_for_readers=False),
     Rule(fit_notes.strays_from_data, None, is_for_readers=True),
     Rule(fit_notes.missed_visits, None, is_for_readers=True),
+    Rule(fit_notes.working_criteria, None, is_for_readers=True),
     Rule(fit_notes.estimating_equations, None, is_for_readers=True),
     Rule(fit_notes.penalized_terms, None, is_for_readers=True),
+    Rule(fit_notes.centred_curves, None, is_for_readers=True),
     Rule(fit_notes.kernels, None, is_for_readers=True),
     Rule(fit_notes.degrees_of_freedom, None, is_for_readers=True),
     Rule(fit_notes.few_units, None, is_for_readers=True),
@@ -111,11 +114,10 @@ def to_findings(
 def _saved(findings: Findings, rules: list[Rule]) -> list[Remark]:
     """Recall what some rules found in a fit that was saved without its rows.
 
-    Before format 4 a remark is one whole text, and its rule is unknown. Such a warning is
-    recalled by its class, and such a note only when all the rules are asked for.
+    Before format 4 a remark is one whole text, and only the class of its rule is known.
     """
     by_name = {rule.name: rule for rule in rules}
-    classes = {rule.category.__name__: rule.category for rule in rules if rule.category}
+    classes = {r.category.__name__ if r.category else "": r.category for r in rules}
     parts, remarks = findings.remark_parts or {}, []
     for kind, text in [*findings.warning_texts, *(("", n) for n in findings.notes)]:
         if text in parts:
@@ -125,6 +127,6 @@ def _saved(findings: Findings, rules: list[Rule]) -> list[Remark]:
                 remarks.append(
                     remark._replace(is_for_readers=rule.is_for_readers, rule=name)
                 )
-        elif kind in classes or len(rules) == len(RULES):
-            remarks.append(Remark(text, category=classes.get(kind)))
+        elif kind in classes:
+            remarks.append(Remark(text, category=classes[kind]))
     return remarks

@@ -60,6 +60,11 @@ def delta_method(
             slopes = _derivative(along, value, max(0.1 * sd, 1e-4 * abs(value)))
             has_no_error |= np.isnan(slopes)
             contrasts += np.outer(np.nan_to_num(slopes), estimates.jacobian[place])
+    if not (contrasts.any() or has_no_error.any()):
+        raise ValueError(
+            "The function's value does not change with the parameters that it is given, so it "
+            "has no standard error. Compute it from its argument, and not from the result."
+        )
     uncertainty = estimates.uncertainty
     sd = np.where(has_no_error, np.nan, uncertainty.sd(contrasts))
     return EstimateSet(

@@ -36,6 +36,7 @@ from jmcm.typing import Array
 
 _NOMINAL, _TOLERATED = 0.05, 0.078
 _FEW_FOR_A_VARIANCE = 7.5
+_FEW_UNCORRECTED = 50
 _STEP = 0.02  # in standard errors; it is long, since it is a difference of differences
 # With more units, model-based tests hold their level, and the differences would be slow.
 _MOST_DIFFERENCED = 150
@@ -49,11 +50,20 @@ def size_warning(
         return None
     if text := _few_for_a_variance(estimates, tests):
         return text
-    labels = [label for label, each in tests.items() for _ in each]
-    listed = [contrasts for each in tests.values() for contrasts in each]
-    if text := _uncorrected(estimates, labels, listed):
-        return text
-    if estimates.uncertainty.use_t:
+    labels, listed = [], []
+    for label, each in tests.items():
+        for contrasts in each:
+            if not _is_uncorrected(estimates, contrasts):
+                labels.append(label)
+                listed.append(contrasts)
+            elif estimates.design.stats.n_units < _FEW_UNCORRECTED:
+                return (
+                    f"With {estimates.design.stats.n_units} {estimates.design.unit}s, {label} "
+                    "may reject too often and intervals be too short, because they rest on "
+                    "the variances and correlations. Use bootstrap(), since no cov_type "
+                    "corrects those in this model."
+                )
+    if estimates.uncertainty.use_t or not listed:
         return None
     sizes = true_sizes(estimates, listed)
     liberal = set(compress(labels, sizes > _TOLERATED))
@@ -75,33 +85,17 @@ def size_warning(
     )
 
 
-def _uncorrected(
-    estimates: Estimates, labels: Sequence[str], tests: Sequence[Array]
-) -> str | None:
-    """Warn of few units for a test that rests on an integrated likelihood's covariance.
+def _is_uncorrected(estimates: Estimates, contrasts: Array) -> bool:
+    """Return True if a test rests mainly on an integrated likelihood's covariance.
 
-    The estimate of the size is too rough there to be quoted.
+    The size of such a test cannot be estimated, as each unit's information is too rough.
     """
-    solution = estimates.solution
     if estimates.problem.model.is_direct:
-        return None
-    root, places = model_root(solution), location_of(solution)
-    chosen = [
-        k
-        for k, contrasts in enumerate(tests)
-        if np.linalg.norm(np.delete(contrasts, places, 1) @ np.delete(root, places, 0))
-        > np.linalg.norm(contrasts[:, places] @ root[places])
-    ]
-    if not chosen:
-        return None
-    sizes = true_sizes(estimates, [tests[k] for k in chosen])
-    if sizes.max() <= _TOLERATED:
-        return None
-    return (
-        f"With {estimates.design.stats.n_units} {estimates.design.unit}s, "
-        f"{labels[chosen[sizes.argmax()]]} would reject too often, and intervals are too "
-        "short, because they rest on the variances and correlations. Use bootstrap(), since no "
-        "cov_type corrects those in this model."
+        return False
+    root, places = model_root(estimates.solution), location_of(estimates.solution)
+    of_rest = np.delete(contrasts, places, 1) @ np.delete(root, places, 0)
+    return bool(
+        np.linalg.norm(of_rest) > np.linalg.norm(contrasts[:, places] @ root[places])
     )
 
 
@@ -125,7 +119,8 @@ def _few_for_a_variance(
         return None
     return (
         f"In effect only {counts.min():.0f} {unit}s inform {labelled[counts.argmin()][0]}, so "
-        "intervals are far too short and p-values too small. No cov_type corrects that "
+        "intervals are too short, perhaps by far, and p-values too small. No cov_type "
+        "corrects that "
         "for a variance or a correlation. If groups have their own, let them share one."
     )
 

@@ -121,7 +121,9 @@ def total_grid(
         if name not in [*shown, *response_keys(spec)]
     }
     if time in others and not is_kept.all():
-        others[f"each {time} that has a visit so much later"] = others.pop(time)
+        others[f"the values of {time} that have a visit so much later"] = others.pop(
+            time
+        )
     scale = "Fisher's z" if component == CORRELATION else "the logarithm"
     held = [
         *(f"{name} at its mean for the time" for name in moving),

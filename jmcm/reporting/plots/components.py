@@ -29,7 +29,6 @@ from jmcm.prediction.components import (
 from jmcm.prediction.derived import Derived, is_derived
 from jmcm.reporting.plots.axes import (
     dependence_label,
-    draw_sample,
     get_axes,
     lag_label,
     name_held,
@@ -38,6 +37,7 @@ from jmcm.reporting.plots.axes import (
     set_time_axis,
     tick_like,
     wrapped,
+    write_in_corner,
 )
 from jmcm.reporting.plots.companions import course_in_time, with_subject_mean
 from jmcm.reporting.plots.curves import Style, draw_curves, finish_curves
@@ -48,11 +48,10 @@ from jmcm.reporting.plots.grids import (
     typical_rows,
 )
 from jmcm.reporting.plots.observed import (
+    draw_regressogram,
     draw_responses,
     level_codes,
     levels_of,
-    name_drawn_values,
-    observed_moments,
 )
 from jmcm.reporting.plots.surfaces import Surfaces
 from jmcm.reporting.plots.totals import TotalPanels, total_components
@@ -169,11 +168,7 @@ def _variance_panel(estimates: Estimates, ax: "Axes", style: Style) -> None:
     if name == description.time and not (
         estimates.is_latent or description.has_effects or style.response
     ):
-        for level in levels_of(visits, factor, lines):
-            if sample := observed_moments(estimates, level):
-                table = sample[0]
-                draw_sample(ax, table["time"], table["log_variance"], level.colour)
-        name_drawn_values(ax, estimates)
+        draw_regressogram(ax, estimates, levels_of(visits, factor, lines), "variance")
     finish_curves(ax, factor, lines)
     title = "Dispersion" if estimates.is_latent else _title(estimates, "variance")
     ax.set(ylabel=wrapped(estimates.variance_meaning), title=title)
@@ -189,10 +184,8 @@ def _dependence_panel(
         factor, lines = _draw_dependence(estimates, ax, kind, style)
         ax.set_xlabel(lag_label(estimates.design))
         if not (estimates.spec.description.has_effects or estimates.is_latent):
-            for level in levels_of(estimates.rows("A plot")[0], factor, lines):
-                if sample := observed_moments(estimates, level):
-                    draw_sample(ax, sample[1]["lag"], sample[1]["value"], level.colour)
-            name_drawn_values(ax, estimates)
+            levels = levels_of(estimates.rows("A plot")[0], factor, lines)
+            draw_regressogram(ax, estimates, levels, "dependence")
     if not np.any(ax.dataLim.intervaly):  # as under independence
         ax.set_ylim(-1, 1)
     finish_curves(ax, factor, lines)
@@ -254,7 +247,8 @@ def _axis_column(estimates: Estimates, component: str) -> Hashable:
     if time in learnt.formula.columns or not continuous:
         return time
     course = course_in_time(learnt, estimates.rows("A plot")[0], time)
-    return time if course and course.has_factor else continuous[0]
+    is_by_visit = course and (course.has_factor or FIRST in learnt.formula.variables)
+    return time if is_by_visit else continuous[0]
 
 
 def _only_centres(learnt: Component, name: Hashable) -> bool:
@@ -300,6 +294,8 @@ def _draw_rows(
             )
         moving[FIRST.name] = (values == values.min()) & is_time
         is_point |= moving[FIRST.name]
+        remark = "the line is for visits after a subject's first"
+        write_in_corner(ax, remark, y=0.08, x=0.02)
     drawn = _draw_curves(estimates, ax, component, values, moving, is_point, style)
     if is_time:
         set_time_axis(ax, design, observed)

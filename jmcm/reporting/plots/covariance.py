@@ -19,6 +19,7 @@ from jmcm.reporting.plots.axes import (
     tick_like,
     time_label,
     wrapped,
+    write_in_corner,
 )
 from jmcm.reporting.plots.observed import name_drawn_values
 from jmcm.typing import Array, AxesLike
@@ -59,6 +60,8 @@ def plot_covariance(estimates: Estimates, axes: AxesLike, by: Hashable) -> "Figu
     for ax in axes[:2]:
         add_legend(ax, lines, _legend_title(by))
         name_drawn_values(ax, estimates)
+        if estimates.is_latent:
+            write_in_corner(ax, "fitted values are simulated", y=0.02)
     if matrices is not None and design.grid is not None:
         labels = design.grid.labels
         places = np.arange(len(labels))[:: -(-len(labels) // _MOST_LABELS)]

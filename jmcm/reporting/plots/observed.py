@@ -91,11 +91,36 @@ def draw_censored(
             )
 
 
-def name_drawn_values(ax: "Axes", estimates: Estimates) -> None:
-    """Say if the circles rest on draws of censored values, which pull them towards the fit."""
+def name_drawn_values(
+    ax: "Axes", estimates: Estimates, remarks: Sequence[str] = ()
+) -> None:
+    """Add to some remarks on the circles that draws of censored values pull them to the fit."""
     stats = estimates.design.stats
     if stats.n_left + stats.n_right:
-        write_in_corner(ax, "censored values are drawn from the fit", y=0.02, x=0.02)
+        remarks = [*remarks, "censored values are drawn from the fit"]
+    if remarks:
+        write_in_corner(ax, "; ".join(remarks), y=0.02, x=0.02)
+
+
+def draw_regressogram(
+    ax: "Axes", estimates: Estimates, levels: Sequence[Stratum], component: str
+) -> None:
+    """Draw each level's sample values of the variance or the dependence."""
+    time, binned = estimates.rows("A plot")[1].time, []
+    for level in levels:
+        if sample := observed_moments(estimates, level):
+            on_rows, on_pairs = sample
+            if component == "variance":
+                draw_sample(ax, on_rows["time"], on_rows["log_variance"], level.colour)
+            else:
+                draw_sample(ax, on_pairs["lag"], on_pairs["value"], level.colour)
+            if len(on_rows) < len(np.unique(time[level.rows])):
+                binned.append(level.label)
+    remarks = []
+    if binned:
+        whose = f" of {', '.join(binned)}" if len(binned) < len(levels) else ""
+        remarks.append(f"the circles{whose} are for bins of time")
+    name_drawn_values(ax, estimates, remarks)
 
 
 def observed_moments(

@@ -144,7 +144,8 @@ def plot_effects(estimates: Estimates, alpha: float, axes: AxesLike) -> "Figure"
             add_legend(ax, lines, factor)
         ax.set(
             title=plain(name),
-            xlabel=f"predicted effect, with {1 - alpha:.0%} interval",
+            xlabel=f"predicted effect, with {1 - alpha:.0%} interval\n"
+            "(as if the parameters were known)",
             ylabel=plain(
                 means.index.name if is_named else f"rank of {means.index.name}"
             ),

@@ -128,7 +128,8 @@ class Labeller:
         elif owner:
             text = f"{owner}: {text or self.of_variable('Intercept')}"
         averaged = averaged_factors(component.formula)
-        if along := [each for name in suffixes for each in averaged.get(name, ())]:
+        if suffixes and suffixes.keys() <= averaged.keys():
+            along = dict.fromkeys(each for name in suffixes for each in averaged[name])
             text += f", averaged over {' and '.join(map(self.of_code, along))}"
         return Label(text, tuple(each for part in parts for each in part.references))
 

@@ -5,16 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from jmcm.data.frames import SeveralColumns
 from jmcm.formula.transforms.polynomial import Polynomial
-from jmcm.inference.diagnostics.fit_notes import (
-    after_selection,
-    carried_by_few,
-    failed_checks,
-    few_units,
-    shared_by_responses,
-    strays_from_data,
-)
-from jmcm.inference.diagnostics.remark import Remark
+from jmcm.inference.diagnostics import fit_notes
 from jmcm.inference.diagnostics.rules import RULES, list_remarks
 from jmcm.inference.estimates import Estimates
 from jmcm.observations.margins.links import link_name
@@ -29,6 +22,21 @@ ON_CURVES = (
 )
 ON_CENTRING = (
     "The intercept is averaged over the fitted rows' values of each penalized curve."
+)
+
+
+# The rules whose notes a table gives in words of its own, and those about standard errors.
+_REWORDED = (
+    fit_notes.on_boundary,
+    fit_notes.working_criteria,
+    fit_notes.centred_curves,
+)
+_ON_ERRORS = (
+    fit_notes.not_estimable,
+    fit_notes.fixed_exactly,
+    fit_notes.degrees_of_freedom,
+    fit_notes.few_units,
+    fit_notes.carried_by_few,
 )
 
 
@@ -150,19 +158,19 @@ def on_coding(fits: Fits, blocks: Sequence[str], labeller: Labeller) -> list[str
 
 
 def on_warnings(fits: Fits, has_intervals: bool) -> list[str]:
-    """Repeat the fits' warnings that matter to a reader, without their advice."""
+    """Repeat the fits' warnings and notes that matter to a reader, without their advice."""
+    left_out = _REWORDED if has_intervals else (*_REWORDED, *_ON_ERRORS)
     rules = [
-        rule for rule in RULES if rule.category is not None and rule.is_for_readers
+        rule for rule in RULES if rule.is_for_readers and rule.find not in left_out
     ]
     warned: dict[str, list[str]] = {}
     noted: dict[str, list[str]] = {}
     for name, fit in fits.items():
-        for remark in [*list_remarks(fit, rules), *after_selection(fit)]:
-            if remark.is_for_readers:
-                warned.setdefault(remark.statement, []).append(name)
-        on_errors = _on_standard_errors(fit) if has_intervals else []
-        for remark in [*shared_by_responses(fit), *on_errors]:
-            noted.setdefault(remark.statement, []).append(name)
+        for remark in list_remarks(fit, rules):
+            is_warning = remark.category or remark.rule == "after_selection"
+            (warned if is_warning else noted).setdefault(remark.statement, []).append(
+                name
+            )
     if len(fits) == 1:
         return [*(f"Warning: {text}" for text in warned), *noted]
     return [
@@ -171,11 +179,26 @@ def on_warnings(fits: Fits, has_intervals: bool) -> list[str]:
     ]
 
 
-def _on_standard_errors(fit: Estimates) -> list[Remark]:
-    """Say if the units are few, or few in effect, and if the model fits badly."""
-    found_in_rows = strays_from_data, carried_by_few, failed_checks
-    rules = [rule for rule in RULES if rule.find in found_in_rows]
-    return [*few_units(fit), *list_remarks(fit, rules)]
+def on_units(fits: Fits, labeller: Labeller) -> list[str]:
+    """Say what is counted as a subject, if no one column names it, and what was dropped."""
+
+    def subject(fit: Estimates) -> str | None:
+        if not isinstance(groups := fit.spec.description.groups, SeveralColumns):
+            return None
+        return f"each combination of {_joined(list(map(labeller.of_variable, groups)))}"
+
+    def dropped(fit: Estimates) -> str | None:
+        count, kind = fit.design.n_dropped, "value" if fit.spec.labels else "row"
+        return f"{count:,} {kind}{'s' * (count > 1)}" if count else None
+
+    return [
+        f"{opening} {text}."
+        for opening, describe in (
+            ("A subject is", subject),
+            ("Left out as incomplete:", dropped),
+        )
+        if (text := by_fit(fits, describe))
+    ]
 
 
 def _kind_of_errors(fit: Estimates) -> str:
