@@ -22,6 +22,10 @@ def rows(n_subjects, times):
     return data
 
 
+def remarks_of(ax):
+    return " ".join(" ".join(each.get_xlabel() for each in ax.child_axes).split())
+
+
 def test_a_latent_total_names_the_covariates_that_it_holds():
     data = rows(40, range(4))
     data["count"] = np.random.default_rng(1).poisson(np.exp(data.y / 2))
@@ -29,9 +33,7 @@ def test_a_latent_total_names_the_covariates_that_it_holds():
     data["year"] = np.where(data.id < 25, "early", "late")
     model = jmcm.joint_model("count ~ year + x + (1 | id)", data, family="poisson")
     figure = model.fit().plot()
-    assert [text.get_text() for text in figure.axes[-1].texts] == [
-        "at year = early, x = 0"
-    ]
+    assert remarks_of(figure.axes[-1]) == "at year = early, x = 0"
     plt.close(figure)
 
 
@@ -92,8 +94,8 @@ def test_marginal_means_name_the_values_on_which_they_depend():
     assert "are for t = 1." in notes_of(jmcm.pool([means.contrast()] * 2))
 
     (of_means,), (of_mean, *_) = means.plot().axes, result.plot().axes
-    assert of_means.texts[0].get_text().startswith("for t = 1, age = 41.5, the")
-    assert of_mean.texts[0].get_text() == "at age = 41.5, sex = f"
+    assert remarks_of(of_means).startswith("for t = 1, age = 41.5, the")
+    assert remarks_of(of_mean) == "at age = 41.5, sex = f"
     plt.close("all")
 
 
@@ -171,7 +173,7 @@ def test_circles_say_if_censored_values_are_drawn():
     keys = {"groups": "id", "time": "t", "structure": "ar1"}
     result = jmcm.joint_model("y ~ t", data, censored="side", **keys).fit()
     for ax in [*result.plot_covariance().axes[:2], *result.plot().axes[1:]]:
-        assert ax.texts[-1].get_text() == "censored values are drawn from the fit"
+        assert remarks_of(ax) == "censored values are drawn from the fit"
     plt.close("all")
 
 

@@ -63,7 +63,8 @@ def not_estimable_note(estimates: Estimates) -> str:
 def fixed_exactly(estimates: Estimates) -> Iterator[Remark]:
     """Name the parameters that the model leaves no freedom."""
     is_exact = (estimates.sd == 0) & ~estimates.problem.penalties.any(axis=0)
-    if exact := list(compress(estimates.parametrization.names, is_exact)):
+    exact = list(compress(estimates.parametrization.names, is_exact))
+    if exact and not estimates.solution.failure:
         yield Remark(
             f"The model fixes {listing(exact, 4)} exactly, as a saturated binary model fixes "
             "its dispersion, so there is no standard error and no test."

@@ -25,7 +25,8 @@ _BELOW_THE_LABEL = 0.48  # inches
 _MOST_TICKS = 12
 _MOST_CHARACTERS = 45  # that fit side by side along an axis
 _LABEL_WIDTH = 30  # the characters that fit beside a panel with a legend under it
-_REMARK_WIDTH = 45  # the characters of small type that fit across a panel
+_REMARKS = "remarks"
+_REMARK_WIDTH = 48  # the characters of small type that fit across a panel
 # The structures' own names for their dependence, where an axis needs more words.
 _DEPENDENCE_LABELS = {
     "rescaled moving-average coefficient": "moving-average coefficient (standardized)",
@@ -231,8 +232,8 @@ def draw_sample(
     )[0]
 
 
-def name_held(ax: "Axes", held: Mapping[Hashable, object], y: float = 0.98) -> None:
-    """Say in a corner at which values a curve holds the other covariates."""
+def name_held(ax: "Axes", held: Mapping[Hashable, object]) -> None:
+    """Say at which values a curve holds the other covariates."""
     # A centred column has rounding error in place of a mean of 0.
     values = [
         f"{name} = {round(value, 12) + 0:.4g}"
@@ -241,17 +242,16 @@ def name_held(ax: "Axes", held: Mapping[Hashable, object], y: float = 0.98) -> N
         for name, value in held.items()
     ]
     if values:
-        write_in_corner(ax, f"at {', '.join(values)}", y)
+        add_remark(ax, f"at {', '.join(values)}")
 
 
-def write_in_corner(ax: "Axes", text: str, y: float = 0.98, x: float = 0.98) -> None:
-    """Write a remark in small type in a corner of a panel, by default the top right."""
-    ax.text(
-        x,
-        y,
-        textwrap.fill(plain(text), _REMARK_WIDTH),
-        transform=ax.transAxes,
-        ha="right" if x > 0.5 else "left",
-        va="top" if y > 0.5 else "bottom",
-        fontsize="small",
-    )
+def add_remark(ax: "Axes", text: str) -> None:
+    """Write a remark in small type between a panel and its title, after any others."""
+    # As the label of an axis at the top, it makes matplotlib move the title out of its way.
+    top = next((each for each in ax.child_axes if each.get_label() == _REMARKS), None)
+    if top is None:
+        top = ax.secondary_xaxis("top", label=_REMARKS)
+        top.set_xticks([])
+        top.spines["top"].set_visible(False)
+    lines = [top.get_xlabel(), textwrap.fill(plain(text), _REMARK_WIDTH)]
+    top.set_xlabel("\n".join(lines).strip(), fontsize="small")

@@ -28,6 +28,7 @@ from jmcm.prediction.components import (
 )
 from jmcm.prediction.derived import Derived, is_derived
 from jmcm.reporting.plots.axes import (
+    add_remark,
     dependence_label,
     get_axes,
     lag_label,
@@ -37,7 +38,6 @@ from jmcm.reporting.plots.axes import (
     set_time_axis,
     tick_like,
     wrapped,
-    write_in_corner,
 )
 from jmcm.reporting.plots.companions import course_in_time, with_subject_mean
 from jmcm.reporting.plots.curves import Style, draw_curves, finish_curves
@@ -294,8 +294,7 @@ def _draw_rows(
             )
         moving[FIRST.name] = (values == values.min()) & is_time
         is_point |= moving[FIRST.name]
-        remark = "the line is for visits after a subject's first"
-        write_in_corner(ax, remark, y=0.08, x=0.02)
+        add_remark(ax, "the line is for visits after the first")
     drawn = _draw_curves(estimates, ax, component, values, moving, is_point, style)
     if is_time:
         set_time_axis(ax, design, observed)

@@ -11,6 +11,7 @@ from jmcm.inference.estimates import Estimates
 from jmcm.prediction.moments import Moments
 from jmcm.reporting.plots.axes import (
     add_legend,
+    add_remark,
     draw_sample,
     get_axes,
     lag_label,
@@ -19,7 +20,6 @@ from jmcm.reporting.plots.axes import (
     tick_like,
     time_label,
     wrapped,
-    write_in_corner,
 )
 from jmcm.reporting.plots.observed import name_drawn_values
 from jmcm.typing import Array, AxesLike
@@ -61,7 +61,7 @@ def plot_covariance(estimates: Estimates, axes: AxesLike, by: Hashable) -> "Figu
         add_legend(ax, lines, _legend_title(by))
         name_drawn_values(ax, estimates)
         if estimates.is_latent:
-            write_in_corner(ax, "fitted values are simulated", y=0.02)
+            add_remark(ax, "fitted values are simulated")
     if matrices is not None and design.grid is not None:
         labels = design.grid.labels
         places = np.arange(len(labels))[:: -(-len(labels) // _MOST_LABELS)]
@@ -72,6 +72,9 @@ def plot_covariance(estimates: Estimates, axes: AxesLike, by: Hashable) -> "Figu
             axes[2:], matrices, ("Observed", "Fitted"), strict=False
         ):
             image = ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1)
+            ax.set_facecolor(
+                "0.7"
+            )  # or a missing value would look like a correlation of 0
             ax.figure.colorbar(image, ax=ax, label="correlation")
             ax.set_xticks(places, names, rotation=90 * (max(map(len, names)) > 3))
             ax.set_yticks(places, names)

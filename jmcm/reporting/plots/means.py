@@ -10,13 +10,13 @@ from jmcm.inference.means.by_response import OF_PAIRS, response_level
 from jmcm.inference.means.estimation import Combinations
 from jmcm.reporting.plots.axes import (
     add_legend,
+    add_remark,
     draw_band,
     get_axes,
     name_ticks,
     plain,
     tick_like,
     wrapped,
-    write_in_corner,
 )
 from jmcm.typing import Array, AxesLike
 
@@ -101,7 +101,6 @@ def _draw(
         whom = "the population" if means.is_population else "random effects of 0"
         conditions.insert(0, whom)
     if conditions:
-        ax.margins(y=0.25)
-        write_in_corner(ax, f"for {', '.join(conditions)}")
+        add_remark(ax, f"for {', '.join(conditions)}")
     if labels.shape[1]:
         add_legend(ax, lines, ", ".join(map(str, labels.columns)))

@@ -17,7 +17,7 @@ from jmcm.inference.diagnostics.sample_covariance import (
 )
 from jmcm.inference.estimates import Estimates
 from jmcm.prediction.moments import Moments
-from jmcm.reporting.plots.axes import draw_points, draw_sample, write_in_corner
+from jmcm.reporting.plots.axes import add_remark, draw_points, draw_sample
 from jmcm.typing import Array
 
 if TYPE_CHECKING:
@@ -91,15 +91,11 @@ def draw_censored(
             )
 
 
-def name_drawn_values(
-    ax: "Axes", estimates: Estimates, remarks: Sequence[str] = ()
-) -> None:
-    """Add to some remarks on the circles that draws of censored values pull them to the fit."""
+def name_drawn_values(ax: "Axes", estimates: Estimates) -> None:
+    """Say if the circles rest on draws of censored values, which pull them towards the fit."""
     stats = estimates.design.stats
     if stats.n_left + stats.n_right:
-        remarks = [*remarks, "censored values are drawn from the fit"]
-    if remarks:
-        write_in_corner(ax, "; ".join(remarks), y=0.02, x=0.02)
+        add_remark(ax, "censored values are drawn from the fit")
 
 
 def draw_regressogram(
@@ -116,11 +112,10 @@ def draw_regressogram(
                 draw_sample(ax, on_pairs["lag"], on_pairs["value"], level.colour)
             if len(on_rows) < len(np.unique(time[level.rows])):
                 binned.append(level.label)
-    remarks = []
     if binned:
         whose = f" of {', '.join(binned)}" if len(binned) < len(levels) else ""
-        remarks.append(f"the circles{whose} are for bins of time")
-    name_drawn_values(ax, estimates, remarks)
+        add_remark(ax, f"the circles{whose} are for bins of time")
+    name_drawn_values(ax, estimates)
 
 
 def observed_moments(
