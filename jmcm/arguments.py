@@ -3,7 +3,7 @@
 import html
 import inspect
 import sys
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from difflib import get_close_matches
 from importlib import import_module
 from numbers import Integral
@@ -21,6 +21,11 @@ Name = TypeVar("Name")
 def quote(value: object) -> str:
     """Show a value as the user would type it."""
     return repr(value.item() if isinstance(value, np.generic) else value)
+
+
+def joined(names: Sequence[str]) -> str:
+    """Join some names as a sentence does: "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def listing(values: Iterable[object], most: int | None = 8) -> str:

@@ -110,7 +110,7 @@ def joint_model(
         where ``previous`` is the last response seen. The mean is then fitted by weighted GEE.
     clusters : str, list of str or array_like, optional
         The independent unit, such as a centre or a litter, if it is larger than the subject.
-        Robust standard errors, tests and resampling then count clusters.
+        Robust standard errors, the tests that use them, and resampling then count clusters.
     cluster_random : str, optional
         The cluster's random effects, as in ``"1"``. The mean formula may hold them instead,
         as ``(1 | centre)`` or ``(1 | centre/patient)``. A discrete response takes only an

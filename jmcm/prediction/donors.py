@@ -124,7 +124,14 @@ def visits_about_pairs(design: Design, pairs: Array, with_later: bool) -> Histor
     choose = (
         partial(_nearest_pairs, n_wanted) if design.grid is None else _at_nearest_pair
     )
-    weights, chosen, distances = choose(time[rows], counts[owner[rows[:, 0]]], pairs)
+    # A pair beyond the last visit borrows from one with its lag, and so its visits between.
+    overhang = np.clip(
+        np.minimum(pairs[:, 1] - time.max(), pairs[:, 0] - time.min()), 0, None
+    )
+    weights, chosen, distances = choose(
+        time[rows], counts[owner[rows[:, 0]]], pairs - overhang[:, None]
+    )
+    distances = distances + overhang
 
     first, second = rows[chosen.ravel()].T
     wanted, origin = pairs.repeat(weights.shape[1], axis=0), time.min()

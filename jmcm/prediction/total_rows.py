@@ -168,8 +168,11 @@ def covariates_of_totals(design: Design) -> list[Hashable]:
     return [*known.constant, *known.by_visit, *known.unknown]
 
 
-def warn_of_distant_donors(design: Design, times: Array, distances: Array) -> None:
-    """Warn if no fitted subject has visits near the times or, if visits are shared, at them."""
+def warn_of_distant_donors(design: Design, times: Array, distances: Array) -> str:
+    """Warn if nobody was seen near the times or, if visits are shared, at them.
+
+    Returns the warning's text, which is empty if there is none.
+    """
     is_distant = distances > design.stats.typical_lag * (1 + _ROUNDING)
     place, effect = (
         "near",
@@ -181,14 +184,15 @@ def warn_of_distant_donors(design: Design, times: Array, distances: Array) -> No
             "The other visits are stretched from those of the nearest times, so a curve can "
             "jump between the visits."
         )
-    if is_distant.any():
-        example = " and ".join(f"{time:.4g}" for time in times[is_distant][0])
-        warnings.warn(
-            f"No fitted subject has visits {place} {design.spec.scale.name} = {example} "
-            f"({is_distant.sum()} such rows). {effect}",
-            EstimationWarning,
-            stacklevel=caller_level(),
-        )
+    if not is_distant.any():
+        return ""
+    example = " and ".join(f"{time:.4g}" for time in times[is_distant][0])
+    text = (
+        f"No fitted subject has visits {place} {design.spec.scale.name} = {example} "
+        f"({is_distant.sum()} such rows). {effect}"
+    )
+    warnings.warn(text, EstimationWarning, stacklevel=caller_level())
+    return text
 
 
 def _read_with_responses(
@@ -231,7 +235,8 @@ def _with_idle_columns(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
     ]
     idle = set(spec.description.dependence.columns) - {*used, *column_names(frame)}
     frame = frame.copy(deep=False)
-    for name in idle - {spec.scale.name, *design.time_courses}:
+    following = design.time_courses if spec.scale.name != RowOrder() else ()
+    for name in idle - {spec.scale.name, *following}:
         summary = design.column_summary(name)
         frame[name] = (
             summary.mean if summary.counts is None else summary.counts.index[0]

@@ -58,6 +58,8 @@ class Totals:
     noise : LatentNoise, optional
     is_linear : bool
         Whether the values are reported on that scale, and not as they are.
+    warning : str
+        What was said of times at which nobody was seen.
     """
 
     estimates: Estimates
@@ -69,6 +71,7 @@ class Totals:
     averages: sparse.csr_array
     noise: LatentNoise | None
     is_linear: bool = False
+    warning: str = ""
 
     @classmethod
     def of(
@@ -94,7 +97,7 @@ class Totals:
                 "None of the rows has a value in every column that is needed."
             )
         weights, history, others, distances = _histories(estimates, rows.times)
-        warn_of_distant_donors(design, rows.times, distances)
+        warning = warn_of_distant_donors(design, rows.times, distances)
 
         # Each set of other visits that has any weight becomes a subject.
         (used,) = np.nonzero(weights.ravel())
@@ -126,6 +129,7 @@ class Totals:
                 estimates, rows.table, request[visits.subject], visits.time
             ),
             linear,
+            warning,
         )
 
     @property
@@ -223,9 +227,12 @@ def total_means(
     frame, averages, index, held = total_grid(
         estimates.design, component, shown, at, weights, uses_mean
     )
-    _, covariates, rows = Totals.of(estimates, frame, component).expansion()
+    totals = Totals.of(estimates, frame, component)
+    _, covariates, rows = totals.expansion()
     averages = sparse.csr_array(averages @ rows)
-    grid = ReferenceGrid(covariates, None, averages, index, held=held)
+    grid = ReferenceGrid(
+        covariates, None, averages, index, held=held, warning=totals.warning
+    )
     return Combinations(
         estimates, component, grid, averages, index, n_by, is_transformed=True
     )

@@ -52,5 +52,5 @@ class DeltaMethodResults:
                 "A value has no standard error if it depends on a parameter that has none, "
                 "or if the function has no derivative at the estimates."
             )
-        title = f"Delta method, with {self._errors} standard errors"
-        return Report([estimates_table(frame, alpha, title)], notes)
+        table = estimates_table(frame, alpha, "Delta method")
+        return Report([table], [f"Standard errors: {self._errors}.", *notes])

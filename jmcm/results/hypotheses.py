@@ -60,7 +60,8 @@ class InferenceMethods(ParameterResults):
         [1.51]
         """
         return DeltaMethodResults(
-            delta_method(self._estimates, function), self._estimates.estimator.title
+            delta_method(self._estimates, function),
+            self._estimates.estimator.describe(self._estimates.problem),
         )
 
     def t_test(
@@ -175,7 +176,8 @@ class InferenceMethods(ParameterResults):
             score statistic has mean ``df`` under the null hypothesis. With several responses,
             a term such as ``mean.response:arm`` is tested over all of them. Under a formula
             structure, a further row ``dependence.response[a -> b]`` tests all the coefficients
-            by which an earlier ``a`` predicts a later ``b``.
+            by which an earlier ``a`` predicts a later ``b``. Under ``"unstructured"``, the
+            variance's row tests whether the variance is the same at every visit.
 
         Notes
         -----

@@ -38,10 +38,13 @@ class Influence(PortableTables):
 
     @property
     def _caption(self) -> str:
-        return f"The most influential of {len(self._table)} {self._unit}s"
+        return f"The most influential of {len(self._table)} {self._unit}s, by either distance"
 
     def _largest(self) -> pd.DataFrame:
-        return self._table.nlargest(10, "cooks_d").iloc[:, :2]
+        distances = self._table.iloc[:, :2]
+        return distances.iloc[
+            np.argsort(-distances.max(axis=1).to_numpy(), stable=True)[:10]
+        ]
 
     def summary_frame(self) -> pd.DataFrame:
         """Tabulate the measures, with a row for each subject or cluster.
@@ -51,8 +54,9 @@ class Influence(PortableTables):
         DataFrame
             ``cooks_d`` and ``cooks_d_covariance`` are Cook's distances for the parameters
             of the mean and of the covariance. Each ``dfb_<name>`` is the estimate minus the
-            estimate without that subject, in standard errors. It is NaN if that subject alone
-            determines the parameter, and the distances then measure the other changes.
+            estimate without that subject, in the fit's own standard errors. It is NaN if
+            that subject alone determines the parameter, and the distances then measure the
+            other changes.
         """
         return self._table.copy()
 

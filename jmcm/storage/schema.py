@@ -56,7 +56,7 @@ FIELDS = {
     "satterthwaite": "mean_root slopes",
     "kenward-roger": "mean_root slopes",
     "reference grid": "covariates unconditioned averages index exposure columns "
-    "held held_in_tests",
+    "held held_in_tests warning",
     "covariates": "linear kernel offset",
     "findings": "term_tests warnings notes qic remark_parts",
 }

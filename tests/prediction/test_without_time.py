@@ -36,3 +36,14 @@ def test_several_responses_have_the_covariance_of_a_named_subject():
 def test_an_unstructured_covariance_asks_for_the_time():
     with pytest.raises(ValueError, match="needs time="):
         jmcm.joint_model("y ~ x", pupils(), groups="school", structure="unstructured")
+
+
+def test_a_standard_deviation_ignores_a_column_of_the_dependence_alone():
+    data = pupils().assign(
+        side=np.tile(list("llrrrr"), 40), when=np.tile(list("ab"), 120)
+    )
+    keys = {"structure": "gzt", "variance": "when", "dependence": "same(side)"}
+    result = jmcm.joint_model("y ~ when", data, groups="school", **keys).fit()
+    expected = np.sqrt(result.predict({"when": ["a", "b"]}, component="variance"))
+    assert_allclose(result.marginal_means("when", component="sd").estimate, expected)
+    assert_allclose(result.predict({"when": ["a", "b"]}, component="sd"), expected)

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import jmcm
 from jmcm.exceptions import SmallSampleWarning
@@ -95,7 +96,10 @@ def test_marginal_means_name_the_values_on_which_they_depend():
 
     (of_means,), (of_mean, *_) = means.plot().axes, result.plot().axes
     assert remarks_of(of_means).startswith("for t = 1, age = 41.5, the")
-    assert remarks_of(of_mean) == "at age = 41.5, sex = f"
+    assert (
+        remarks_of(of_mean)
+        == "fitted at age = 41.5, sex = f; any data are of all values"
+    )
     plt.close("all")
 
 
@@ -273,3 +277,48 @@ def test_a_function_that_ignores_the_parameters_is_refused():
     result = jmcm.joint_model("y ~ t + (1 | id)", rows(20, range(3))).fit()
     with pytest.raises(ValueError, match="does not change with the parameters"):
         result.delta_method(lambda params: result.params.iloc[0])
+
+
+def test_a_correlation_beyond_the_last_visit_keeps_its_lag_and_is_marked():
+    keys = {
+        "groups": "id",
+        "time": "t",
+        "structure": "pac",
+        "dependence": "I(step == 1)",
+    }
+    result = jmcm.joint_model("y ~ t", rows(60, range(7)), **keys).fit()
+    at = {"t": range(7), "lag": 3}
+    with pytest.warns(EstimationWarning, match="No fitted subject"):
+        means = result.marginal_means("t", at=at, component="correlation")
+    assert_allclose(means.estimate, result.correlation().iloc[0, 3])
+    assert "Warning: No fitted subject has visits near" in notes_of(means)
+
+
+def test_a_dependence_on_a_copy_of_the_time_is_drawn_for_the_fitted_pairs():
+    data = rows(40, [0, 0, 1, 1]).assign(side=list("lr") * 80)
+    data["when"] = np.where(data.t, "post", "pre")
+    keys = {"structure": "gzt", "dependence": "same(side) + same(when)"}
+    result = jmcm.joint_model("y ~ t", data, groups="id", time="t", **keys).fit()
+    (line,) = result.plot().axes[2].lines
+    plt.close("all")
+    neither, side, when = result.params.filter(like="dependence.")
+    expected = [(0, neither + when), (1, neither), (1, neither + side)]
+    assert_allclose(line.get_xydata(), sorted(expected))
+
+
+def test_a_curve_of_all_groups_has_no_group_s_colour():
+    figure = (
+        jmcm.joint_model("y ~ arm * t + (1 | id)", with_covariates(), time="t")
+        .fit()
+        .plot()
+    )
+    plt.close(figure)
+    assert {line.get_color() for line in figure.axes[3].lines} == {"0.25"}
+
+
+def test_a_table_counts_the_censored_values():
+    data = rows(40, range(3))
+    data = data.assign(side=np.where(data.y < -1, "left", "none"), y=data.y.clip(-1))
+    result = jmcm.joint_model("y ~ t + (1 | id)", data, censored="side").fit()
+    count = np.sum(data.side == "left")
+    assert f"Censored values: {count} on the left." in notes_of(result.table())

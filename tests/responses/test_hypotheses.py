@@ -167,4 +167,4 @@ def test_type_2_allows_a_visit_that_lacks_a_response():
     data = wide().assign(b=lambda d: d["b"].where(d["t"] != 2))
     result = fit(data, structure="unstructured", options=NAIVE)
     table = result.wald_test_terms(typ=2).table
-    assert table.loc["variance.response:C(t)", "df_constraint"] == 7
+    assert table.loc["variance.response:C(t)", "df_constraint"] == 5

@@ -216,7 +216,10 @@ def _zeros(estimates: Estimates, panel: Panel) -> Check:
         return _not_made("no count is 0")
     excess, sd, df = excess_zeros(estimates, panel)
     if df < _LEAST_DF or not sd:
-        return _not_made(f"the {estimates.design.unit}s are too few for the parameters")
+        return _not_made(
+            f"the {estimates.design.unit}s are too few for the parameters. It needs "
+            "several more of them than parameters, so check a smaller model"
+        )
     t, is_large = excess / sd, bool(excess > _GROSS_ZEROS * len(panel.time))
     return Check(t, special.stdtr(df, -t), is_large)
 

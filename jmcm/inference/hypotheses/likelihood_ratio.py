@@ -1,10 +1,13 @@
 """Whether likelihoods may be compared, and the likelihood-ratio test."""
 
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
 from scipy import special
+from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
+from jmcm.arguments import caller_level
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses.nesting import (
     are_stacked_alike,
@@ -131,6 +134,15 @@ def likelihood_ratio_test(
         raise ValueError(
             "There is no likelihood-ratio test. "
             f"{below_nested('This fit', 'the restricted one')}"
+        )
+    has_clusters = full.design.stats.n_clusters or restricted.design.stats.n_clusters
+    if has_clusters and full.spec.cluster_random is None:
+        warnings.warn(
+            "This likelihood-ratio test ignores the clusters, because the model has no random "
+            "effect of them, so its p-value may be far too small. Use test_terms or "
+            "wald_test, which count clusters, or add cluster_random='1' to both fits.",
+            InvalidTestWarning,
+            stacklevel=caller_level(),
         )
     statistic = statistic if statistic > 1e-6 else 0.0
     pvalue = special.chdtrc(df, statistic)

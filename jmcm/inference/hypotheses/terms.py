@@ -15,7 +15,7 @@ from jmcm.data.model_frame import RESPONSE
 from jmcm.design.components.component import Component
 from jmcm.formula.coding import Values, code_terms
 from jmcm.formula.parsing import Term
-from jmcm.formula.scope import RESPONSE_PAIR
+from jmcm.formula.scope import RESPONSE_PAIR, Variable
 from jmcm.inference.estimates import Estimates
 from jmcm.typing import Array
 
@@ -47,7 +47,9 @@ def term_contrasts(estimates: Estimates, term: str, typ: int | None = None) -> A
     )
     terms = component.layout.coding.terms
     own = [each for each in terms if (":".join(each) or "Intercept") == label]
-    if label in component.smooth_terms or not own:
+    if name == "variance" and (rows := _equal_at_visits(estimates, label)) is not None:
+        rows = rows @ component.conditioner
+    elif label in component.smooth_terms or not own:
         rows = component.conditioner[component.columns_of(label)]
     elif typ == 2:
         root = estimates.uncertainty.model_root[part]
@@ -57,6 +59,31 @@ def term_contrasts(estimates: Estimates, term: str, typ: int | None = None) -> A
     contrasts = np.zeros((len(rows), len(estimates.values)))
     contrasts[:, part] = rows
     return contrasts
+
+
+def _equal_at_visits(estimates: Estimates, term: str) -> Array | None:
+    """Contrast the visits, if a term holds an unstructured covariance's log variances.
+
+    That the coefficients are zero would mean that every variance is 1.
+    """
+    spec, learnt = estimates.spec, estimates.spec.components["variance"]
+    if not spec.requirements.owns_variances or len(learnt.formula.terms) > 1:
+        return None
+    (visit,) = (
+        code
+        for code, each in learnt.formula.expressions.items()
+        if each.variables == [Variable(spec.scale.name)]
+    )
+    labels = [f"{visit}[{level}]" for level in learnt.layout.coding.levels[visit]]
+    first: dict[str, int] = {}
+    identity, rows = np.eye(len(learnt.names)), []
+    for column in learnt.columns_of(term):
+        name = learnt.names[column]
+        # Each group and each response has its own variance under the hypothesis.
+        owner = name.replace(max((x for x in labels if x in name), key=len), "")
+        if first.setdefault(owner, column) != column:
+            rows.append(identity[column] - identity[first[owner]])
+    return np.reshape(rows, (-1, len(identity)))
 
 
 def cross_lag_contrasts(estimates: Estimates) -> dict[str, tuple[Array, Array]]:

@@ -117,8 +117,10 @@ def _few_for_a_variance(
     counts = effective_units(solution, np.array([row for _, row in labelled]))
     if counts.min() >= _FEW_FOR_A_VARIANCE:
         return None
+    count = round(counts.min())
+    few = f"{count} {unit}s inform" if count > 1 else f"one {unit} informs"
     return (
-        f"In effect only {counts.min():.0f} {unit}s inform {labelled[counts.argmin()][0]}, so "
+        f"In effect only {few} {labelled[counts.argmin()][0]}, so "
         "intervals are too short, perhaps by far, and p-values too small. No cov_type "
         "corrects that "
         "for a variance or a correlation. If groups have their own, let them share one."

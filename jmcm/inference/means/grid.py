@@ -52,6 +52,8 @@ class ReferenceGrid:
         What is done with the other variables that do not label the means.
     held_in_tests : str
         The same, for those variables alone that do not cancel from contrasts and slopes.
+    warning : str
+        What a table must repeat about these rows.
     """
 
     covariates: Covariates
@@ -62,6 +64,7 @@ class ReferenceGrid:
     columns: Mapping[Hashable, pd.Series] | None = None
     held: str = ""
     held_in_tests: str = ""
+    warning: str = ""
 
 
 def reference_grid(

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 
 import pandas as pd
 
-from jmcm.arguments import quote
+from jmcm.arguments import joined, quote
 from jmcm.formula.parsing import Formula
 from jmcm.formula.scope import Variable
 
@@ -30,7 +30,7 @@ def describe_held(
     ]
     if averaged := [str(name) for name, own in values.items() if len(own) > 1]:
         kind = "equally weighted" if weights == "equal" else "weighted"
-        held.append(f"the {kind} average over {' and '.join(averaged)}")
+        held.append(f"the {kind} average over {joined(averaged)}")
         held[-1] += f" (on the scale of {scale})" * bool(scale)
     return ", ".join(held)
 

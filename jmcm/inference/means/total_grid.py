@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from jmcm.arguments import check_choice, listing, unknown
+from jmcm.arguments import check_choice, joined, listing, unknown
 from jmcm.data.frames import RowOrder
 from jmcm.data.known_covariates import KnownCovariates
 from jmcm.data.time_courses import GroupedCourse, TimeCourse
@@ -40,7 +40,9 @@ def total_grid(
     With `uses_mean`, the covariates of the mean may be named too.
     """
     check_choice("value of weights", weights, ("equal", "proportional"))
-    spec, known, courses = design.spec, design.all_known, design.time_courses
+    spec, known = design.spec, design.all_known
+    # Without a time, a column that follows the order of the rows is a covariate like any other.
+    courses = design.time_courses if spec.scale.name != RowOrder() else {}
     covariates = [*known.constant, *known.by_visit, *known.unknown]
     named = [name for name in [*shown, *at] if name not in response_keys(spec)]
     stand_ins = _stand_ins_for_time(design, named, covariates)
@@ -91,12 +93,9 @@ def total_grid(
     moving = [
         name for name in courses if name not in frame and courses[name].has_offsets
     ]
-    for name in [name for name in courses if name not in frame]:
-        if time == RowOrder():
-            frame[name] = default_values(design, Variable(name), False, False)[0]
-        elif name in moving:
-            table = read_rows(spec, frame, [time, *known.constant])
-            frame[name] = courses[name].at(table.times(time), table.columns)
+    for name in moving:
+        table = read_rows(spec, frame, [time, *known.constant])
+        frame[name] = courses[name].at(table.times(time), table.columns)
     shares = np.ones(len(frame))
     if weights == "proportional" and categories:
         table = read_rows(spec, frame, [variable.name for variable in categories])
@@ -132,7 +131,7 @@ def total_grid(
     mean_columns = spec.description.mean.columns if uses_mean else []
     if absent := [str(name) for name in mean_columns if name not in frame]:
         held.append(
-            f"a mean count that is averaged over the fitted rows' {' and '.join(absent)}"
+            f"a mean count that is averaged over the fitted rows' {joined(absent)}"
         )
     return (
         stacked[is_kept],

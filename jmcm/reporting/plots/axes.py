@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 _PANEL_SIZE = (4.2, 3.6)  # inches
 
 _SMALL_PANEL = 2.0  # inches
-_BELOW_THE_LABEL = 0.48  # inches
+_BELOW_THE_LABEL, _LINE_HEIGHT = 0.48, 0.17  # inches
 _MOST_TICKS = 12
 _MOST_CHARACTERS = 45  # that fit side by side along an axis
 _LABEL_WIDTH = 30  # the characters that fit beside a panel with a legend under it
@@ -141,7 +141,8 @@ def add_legend(ax: "Axes", lines: Sequence["Artist"], title: Hashable = None) ->
     # A layout engine makes room under the axes. Without one, the room is made inside them.
     is_below = figure.get_layout_engine() is not None
     if is_below:
-        drop = ScaledTranslation(0, -_BELOW_THE_LABEL, figure.dpi_scale_trans)
+        below = _BELOW_THE_LABEL + _LINE_HEIGHT * ax.get_xlabel().count("\n")
+        drop = ScaledTranslation(0, -below, figure.dpi_scale_trans)
         style |= {"bbox_to_anchor": (0.5, 0), "bbox_transform": ax.transAxes + drop}
     legend = ax.legend(lines, [" "] * len(lines), **style)
     # Left to itself, matplotlib would hide a name that starts with an underscore.
@@ -232,8 +233,8 @@ def draw_sample(
     )[0]
 
 
-def name_held(ax: "Axes", held: Mapping[Hashable, object]) -> None:
-    """Say at which values a curve holds the other covariates."""
+def name_held(ax: "Axes", held: Mapping[Hashable, object], has_data: bool) -> None:
+    """Say at which values a curve holds the other covariates, as any data do not."""
     # A centred column has rounding error in place of a mean of 0.
     values = [
         f"{name} = {round(value, 12) + 0:.4g}"
@@ -242,7 +243,10 @@ def name_held(ax: "Axes", held: Mapping[Hashable, object]) -> None:
         for name, value in held.items()
     ]
     if values:
-        add_remark(ax, f"at {', '.join(values)}")
+        text = f"at {', '.join(values)}"
+        add_remark(
+            ax, f"fitted {text}; any data are of all values" if has_data else text
+        )
 
 
 def add_remark(ax: "Axes", text: str) -> None:

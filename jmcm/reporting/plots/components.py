@@ -40,7 +40,12 @@ from jmcm.reporting.plots.axes import (
     wrapped,
 )
 from jmcm.reporting.plots.companions import course_in_time, with_subject_mean
-from jmcm.reporting.plots.curves import Style, draw_curves, finish_curves
+from jmcm.reporting.plots.curves import (
+    Style,
+    draw_curves,
+    finish_curves,
+    grey_shared_curves,
+)
 from jmcm.reporting.plots.grids import (
     MOST_CHOSEN,
     axis_values,
@@ -83,7 +88,8 @@ def plot_components(
     least = 2 + has_variance
     count = least - 1 + (surfaces.n_panels if surfaces else 1)
     # Any spare axes of the user's may be meant for something else.
-    totals = total_components(estimates) if axes is None else []
+    is_new = axes is None
+    totals = total_components(estimates) if is_new else []
     figure, axes = get_axes(axes, count + len(totals), least)
     if totals:
         panels = TotalPanels(estimates, style)
@@ -104,7 +110,7 @@ def plot_components(
         surfaces.draw(last, title)
     else:
         _dependence_panel(estimates, last[0], kind, style)
-    return figure
+    return grey_shared_curves(figure) if is_new else figure
 
 
 def _plot_responses(estimates: Estimates, axes: AxesLike, style: Style) -> "Figure":
@@ -119,7 +125,7 @@ def _plot_responses(estimates: Estimates, axes: AxesLike, style: Style) -> "Figu
     )
     has_time = estimates.spec.scale.name != RowOrder()
     pairs = list(combinations(labels, 2)) if has_time else []
-    least = 2 * len(labels)
+    least, is_new = 2 * len(labels), axes is None
     figure, axes = get_axes(axes, least + len(pairs), least, n_columns=2)
     for code, label in enumerate(labels):
         own = style._replace(
@@ -134,7 +140,7 @@ def _plot_responses(estimates: Estimates, axes: AxesLike, style: Style) -> "Figu
     totals = TotalPanels(estimates, style)
     for ax, pair in zip(axes[least:], pairs, strict=False):
         totals.draw_cross_correlation(ax, *pair)
-    return figure
+    return grey_shared_curves(figure) if is_new else figure
 
 
 def _mean_panel(estimates: Estimates, ax: "Axes", style: Style) -> None:
@@ -320,7 +326,7 @@ def _draw_levels(
         values = style.values(_band(estimates, component, rows, {}))
         lines += draw_curves(ax, np.array([k]), {label: values}, np.ones(1, dtype=bool))
     held = held_values(levels, [factor, *(style.response or ())])
-    name_held(ax, held)
+    name_held(ax, held, _has_data(estimates, component))
     everyone = "" if held else "all rows"
     set_categories(ax, [label or everyone for label in levels], factor or "")
     return factor, lines
@@ -344,8 +350,17 @@ def _draw_curves(
         label: style.values(_band(estimates, component, rows, moving))
         for label, rows in curves.items()
     }
-    name_held(ax, held_values(curves, [factor, *moving, *(style.response or ())]))
+    held = held_values(curves, [factor, *moving, *(style.response or ())])
+    name_held(ax, held, _has_data(estimates, component))
     return factor, draw_curves(ax, x, values, is_point)
+
+
+def _has_data(estimates: Estimates, component: str) -> bool:
+    """Return True if responses or sample values may be drawn beside a component."""
+    spec = estimates.spec
+    return component == "mean" or not (
+        estimates.is_latent or spec.description.has_effects or spec.labels
+    )
 
 
 def _band(
@@ -468,11 +483,14 @@ def _dependence_kind(estimates: Estimates) -> str:
     }
     by_visit = {Variable(name, "pair") for name in (*BY_POSITION, "pair", FIRST.name)}
     spec = design.spec
+    following = design.time_courses.keys() - {spec.scale.name}
     if (
         spec.description.pair_columns
         or spec.groups
         or spec.scale.is_nominal
         or variables & by_visit
+        # A column that follows the time cannot be held at one value as the lag grows.
+        or any(v.role in SIDES and v.name in following for v in variables)
     ):
         return "points"
     if component is None or not variables & placing:

@@ -12,7 +12,10 @@ from jmcm.typing import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
+
+_SHARED = "0.25"  # the colour of a curve that belongs to every group
 
 
 class Style(NamedTuple):
@@ -41,7 +44,7 @@ def draw_curves(
         np.allclose(each, first, rtol=1e-9, atol=0, equal_nan=True) for each in others
     )
     if is_shared:
-        (shared,) = ax.plot(x, first[:, 0], color="0.25", zorder=3)
+        (shared,) = ax.plot(x, first[:, 0], color=_SHARED, zorder=3)
         draw_band(ax, x, first[:, 1:], shared)
     for k, (label, values) in enumerate(curves.items()):
         y, limits = values[:, 0], values[:, 1:]
@@ -69,3 +72,18 @@ def finish_curves(ax: "Axes", factor: Hashable, lines: list["Line2D"]) -> None:
         ax.margins(y=0.4)
     if len(lines) > 1:
         add_legend(ax, lines, factor)
+
+
+def grey_shared_curves(figure: "Figure") -> "Figure":
+    """Where some panels name groups by colour, turn the other panels' curves grey."""
+    from matplotlib.colors import to_rgb
+
+    if any(ax.get_legend() for ax in figure.axes):
+        for ax in [ax for ax in figure.axes if not ax.get_legend()]:
+            for line in ax.lines:
+                if to_rgb(line.get_color()) == to_rgb("C0"):
+                    line.set_color(_SHARED)
+            for shading in ax.collections:
+                if shading.get_array() is None:  # and so is no heat map
+                    shading.set_color(_SHARED)
+    return figure

@@ -43,7 +43,8 @@ def plot_means(means: Combinations, limits: Array, axes: AxesLike) -> "Figure":
     for code, (label, ax) in enumerate(zip(responses, panels, strict=False)):
         own = codes == code
         rows = labels[own].drop(columns=[level])
-        described = means.by_response.get(label, (means.scale, means.title))
+        title = means.title.replace(means.estimates.response_name, str(label))
+        described = means.by_response.get(label, (means.scale, title))
         _draw(ax, means, rows, means.values[own], limits[own], described)
         ax.set_title(f"{ax.get_title()}: {plain(labels[level][own].iloc[0])}")
     return figure
@@ -100,6 +101,8 @@ def _draw(
     if means.estimates.is_subject_specific and means.component == "mean":
         whom = "the population" if means.is_population else "random effects of 0"
         conditions.insert(0, whom)
+    if means.grid.warning:
+        conditions.append("some times at which nobody was seen")
     if conditions:
         add_remark(ax, f"for {', '.join(conditions)}")
     if labels.shape[1]:

@@ -60,7 +60,7 @@ def plot_fitted_subjects(
             lines += ax.plot(
                 panel.time[rows], values[rows], style, marker=marker, label=label
             )
-        title = f"{visits.table.labels.name} {visits.table.labels[subject]}"
+        title = f"{visits.table.labels.name} {_as_text(visits.table.labels[subject])}"
         ax.set_title(plain(textwrap.fill(title, _LABEL_WIDTH)), size="medium")
         set_time_axis(ax, estimates.design, panel.time)
         ax.set_ylabel(plain(estimates.outcome_name))
@@ -75,6 +75,11 @@ def plot_fitted_subjects(
     else:
         add_legend(panels[0], lines)
     return figure
+
+
+def _as_text(label: Hashable) -> str:
+    """Write a label of several columns as their name is written, with colons."""
+    return ":".join(map(str, label)) if isinstance(label, tuple) else str(label)
 
 
 def chosen_subjects(labels: pd.Index, subjects: object) -> Array:
@@ -151,7 +156,11 @@ def plot_effects(estimates: Estimates, alpha: float, axes: AxesLike) -> "Figure"
             ),
         )
         if is_named:
-            ax.set_yticks(ranks, list(map(plain, means.index[order])), size="x-small")
+            ax.set_yticks(
+                ranks,
+                [plain(_as_text(label)) for label in means.index[order]],
+                size="x-small",
+            )
     return figure
 
 

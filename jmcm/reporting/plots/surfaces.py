@@ -75,7 +75,7 @@ class Surfaces:
         for ax, level, surface in zip(axes, levels, surfaces, strict=False):
             named = title + f", {self.factor} = {level}" * (self.factor is not None)
             self._heat_map(ax, surface, named, meaning, vmin=low, vmax=high)
-            name_held(ax, self.held)
+            name_held(ax, self.held, has_data=False)
         if self.term is not None and len(axes) > _N_PARTS:
             self._draw_parts(axes[1:], self.rows[levels[0]], self.term)
 

@@ -281,7 +281,10 @@ class TotalPanels:
                 band = Totals.of(self.estimates, rows, component).with_errors()
             curves[str(level)] = self.style.values(band)
         drawn = {self.factor, *moving, *self.estimates.design.time_courses}
-        name_held(ax, {name: held[name] for name in held if name not in drawn})
+        has_data = not (self.estimates.is_latent or self.estimates.spec.labels)
+        name_held(
+            ax, {name: held[name] for name in held if name not in drawn}, has_data
+        )
         is_point = len(x) == 1 or self.estimates.spec.scale.is_nominal
         return draw_curves(ax, x, curves, np.full(len(x), is_point))
 

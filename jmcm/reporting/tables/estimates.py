@@ -120,6 +120,8 @@ def means_notes(means: Combinations) -> list[str | Remark]:
             else "it needs a combination of values that the data do not have"
         )
         notes.append(f"NaN marks what is not estimable, because {cause}.")
+    if means.grid.warning:
+        notes.append(f"Warning: {means.grid.warning}")
     if means.size_warning:
         notes.append(_size_remark(means.size_warning, estimates))
     return notes

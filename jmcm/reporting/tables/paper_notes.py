@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from jmcm.arguments import joined
 from jmcm.data.frames import SeveralColumns
 from jmcm.formula.transforms.polynomial import Polynomial
 from jmcm.inference.diagnostics import fit_notes
@@ -48,7 +49,7 @@ def by_fit(fits: Fits, describe: Callable[[Estimates], str | None]) -> str:
             groups.setdefault(text, []).append(name)
     if len(groups) == 1 and sum(map(len, groups.values())) == len(fits):
         return next(iter(groups))
-    return "; ".join(f"{text} in {_joined(names)}" for text, names in groups.items())
+    return "; ".join(f"{text} in {joined(names)}" for text, names in groups.items())
 
 
 def on_parentheses(fits: Fits, show: str, stars: bool) -> list[str]:
@@ -84,7 +85,7 @@ def on_scales(
     def of_mean(fit: Estimates) -> str:
         name, link = labeller.of_code(fit.outcome_name), fit.problem.model.link
         if (responses := fit.spec.description.responses) and responses.is_wide:
-            name = _joined([labeller.of_code(str(each)) for each in responses.labels])
+            name = joined([labeller.of_code(str(each)) for each in responses.labels])
         if id(fit) in ratios:
             name += f", as {ratios[id(fit)].lower()}"
             if not fit.spec.description.is_ordinal:
@@ -103,7 +104,9 @@ def on_scales(
         kind = "latent " if fit.is_latent else ""
         reach = " of the previous visit" if fit.spec.description.most_steps == 1 else ""
         meaning, title = fit.structure.dependence_meaning, fit.structure.title
+        # Under independence, only several responses have a correlation.
         is_other = title not in meaning and meaning not in title
+        is_other &= fit.structure.name != "independence"
         return f"{kind}{meaning}{reach}" + f" ({title})" * is_other
 
     def described(
@@ -174,28 +177,40 @@ def on_warnings(fits: Fits, has_intervals: bool) -> list[str]:
     if len(fits) == 1:
         return [*(f"Warning: {text}" for text in warned), *noted]
     return [
-        *(f"Warning for {_joined(names)}: {text}" for text, names in warned.items()),
-        *(f"In {_joined(names)}: {text}" for text, names in noted.items()),
+        *(f"Warning for {joined(names)}: {text}" for text, names in warned.items()),
+        *(f"In {joined(names)}: {text}" for text, names in noted.items()),
     ]
 
 
 def on_units(fits: Fits, labeller: Labeller) -> list[str]:
-    """Say what is counted as a subject, if no one column names it, and what was dropped."""
+    """Say what is counted as a subject, and how rows were dropped, censored or weighted."""
 
     def subject(fit: Estimates) -> str | None:
         if not isinstance(groups := fit.spec.description.groups, SeveralColumns):
             return None
-        return f"each combination of {_joined(list(map(labeller.of_variable, groups)))}"
+        return f"each combination of {joined(list(map(labeller.of_variable, groups)))}"
 
     def dropped(fit: Estimates) -> str | None:
         count, kind = fit.design.n_dropped, "value" if fit.spec.labels else "row"
         return f"{count:,} {kind}{'s' * (count > 1)}" if count else None
+
+    def censored(fit: Estimates) -> str | None:
+        sides = {"left": fit.design.stats.n_left, "right": fit.design.stats.n_right}
+        counts = [f"{n:,} on the {side}" for side, n in sides.items() if n]
+        return joined(counts) if counts else None
+
+    def weights(fit: Estimates) -> str | None:
+        column = fit.spec.description.weights
+        is_given = column is not None and not fit.spec.description.has_trials
+        return labeller.of_variable(column) if is_given else None
 
     return [
         f"{opening} {text}."
         for opening, describe in (
             ("A subject is", subject),
             ("Left out as incomplete:", dropped),
+            ("Censored values:", censored),
+            ("Weights:", weights),
         )
         if (text := by_fit(fits, describe))
     ]
@@ -214,7 +229,3 @@ def _are_alike(one: Polynomial, other: Polynomial) -> bool:
         np.allclose(one.origin + one.centres[0], other.origin + other.centres[0])
         and np.allclose(one.scales[:degree], other.scales[:degree])
     )
-
-
-def _joined(names: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
