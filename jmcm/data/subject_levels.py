@@ -23,8 +23,9 @@ def subject_levels(visits: Visits, by: Hashable) -> tuple[tuple[Hashable, ...], 
     columns = visits.table.columns
     if not pd.api.types.is_hashable(by) or by not in columns:
         raise ValueError(
-            f"by={by!r} is not one of the columns that the model uses, which are "
-            f"{listing(columns)}. Put it in one of the formulas."
+            f"by={by!r} is not one of the columns that the model uses as a covariate, which "
+            f"are {listing(columns)}. Put it in one of the formulas. The columns that name the "
+            "subjects and the clusters do not count."
         )
     if len(changes := visits.changes_in(by)):
         raise ValueError(

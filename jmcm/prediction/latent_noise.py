@@ -47,7 +47,7 @@ class LatentNoise:
             return None
         if not _depends_on_mean(estimates):
             return cls(_any_means)
-        return cls(_own_means, "at the subject's rows")
+        return cls(Predictor.population_mean, "at the subject's rows")
 
     @classmethod
     def at_rows(
@@ -115,12 +115,8 @@ def _population_means(predictor: Predictor, mean: Covariates, effects: Array) ->
     return predictor.expected(linear, predictor.effects_sd(effects))[:, 0]
 
 
-def _own_means(predictor: Predictor, panel: Panel) -> Array:
-    return _population_means(predictor, panel.mean, panel.effects_design)
-
-
 def _total_of_means(predictor: Predictor, panel: Panel) -> float:
-    return float(_own_means(predictor, panel).sum())
+    return float(predictor.population_mean(panel).sum())
 
 
 def _overall_means(design: Design, predictor: Predictor, panel: Panel) -> Array:

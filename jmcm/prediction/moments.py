@@ -1,7 +1,8 @@
 """The standard deviations and correlations of the response, fitted beside observed.
 
 Fitted values are averaged over the same rows and pairs as the observed ones, so the two are
-comparable under any structure, and with random effects.
+comparable under any structure, and with random effects. The observed ones are taken about the
+residuals' mean at each time, so that a bias of the fitted mean does not enter them.
 """
 
 from collections.abc import Callable
@@ -16,7 +17,7 @@ from jmcm.core.panel import Panel
 from jmcm.core.ragged import count_pairs, list_pairs
 from jmcm.core.triangular import diagonal
 from jmcm.design.design import Design
-from jmcm.inference.diagnostics.sample_covariance import bin_values
+from jmcm.inference.diagnostics.sample_covariance import bin_values, centred
 from jmcm.inference.estimates import Estimates
 from jmcm.prediction.latent_noise import with_latent_noise
 from jmcm.prediction.simulation import simulated_residuals
@@ -92,52 +93,55 @@ class Moments:
         is_used = np.ones(len(fit.time), bool) if is_used is None else is_used[fit.rows]
         is_pair = is_used[fit.later] & is_used[fit.earlier]
         later, earlier = fit.later[is_pair], fit.earlier[is_pair]
-        standardized = fit.resid / np.sqrt(fit.variance)
+        cell = np.zeros(len(fit.time), dtype=int)
+        cell[is_used] = 1 + _binned(fit.time[is_used])[1]
+        standardized = centred(fit.resid / np.sqrt(fit.variance), cell)
 
         def correlations(cell: Array, size: int) -> Array:
-            observed = _pooled(cell, size, standardized[None], later, earlier)
+            observed = _pooled(cell, size, standardized, later, earlier)
             with np.errstate(invalid="ignore"):
                 totals = np.bincount(cell, fit.correlation[is_pair], size)
                 return np.array([observed, totals / np.bincount(cell, None, size)])
 
-        squares = np.array([fit.resid**2, fit.variance])
+        def variances(cell: Array) -> Array:
+            fitted = np.bincount(cell, fit.variance[is_used]) / np.bincount(cell)
+            return np.array([_variances(fit.resid[is_used], cell), fitted])
+
         pairs = fit.time[later], fit.time[earlier]
         return cls._in_cells(
-            estimates.design,
-            fit.time[is_used],
-            squares[:, is_used],
-            pairs,
-            correlations,
+            estimates.design, fit.time[is_used], variances, pairs, correlations
         )
 
     @classmethod
     def of_discrete(cls, estimates: Estimates, is_used: Array) -> Self:
-        """Compare a discrete response's own moments with those of samples from the fit.
+        """Compare a discrete response's own moments with the medians of samples from the fit.
 
         Its latent vector would not do: that is drawn under the fit, and so agrees with any fit.
         """
         whole = estimates.rows("A plot")[1]
         rows, panel = _thinned(whole, "A plot", every_subject=False)
-        samples = [
-            each[:, rows] for each in simulated_residuals(estimates.predictor, whole)
-        ]
-        is_used = is_used[rows]
+        drawn = simulated_residuals(estimates.predictor, whole)
+        is_used, by_time = is_used[rows], np.zeros(len(rows), dtype=int)
+        by_time[is_used] = 1 + _binned(panel.time[is_used])[1]
+        samples = [[centred(each, by_time) for each in kind[:, rows]] for kind in drawn]
         later, earlier = list_pairs(panel.starts, panel.sizes)
         is_pair = is_used[later] & is_used[earlier]
         later, earlier = later[is_pair], earlier[is_pair]
 
         def correlations(cell: Array, size: int) -> Array:
-            found = np.array([_pooled(cell, size, s, later, earlier) for s in samples])
+            found = _medians(samples, lambda s: _pooled(cell, size, s, later, earlier))
             # Where the response is constant, its residuals vary only by their fitted means.
             for side in later, earlier:
                 cells = pd.Series(panel.response[side]).groupby(cell).nunique()
                 found[:, cells.index[cells == 1]] = np.nan
             return found
 
-        squares = np.array([np.mean(each[:, is_used] ** 2, axis=0) for each in samples])
+        def variances(cell: Array) -> Array:
+            return _medians(samples, lambda each: _variances(each[is_used], cell))
+
         pairs = panel.time[later], panel.time[earlier]
         return cls._in_cells(
-            estimates.design, panel.time[is_used], squares, pairs, correlations
+            estimates.design, panel.time[is_used], variances, pairs, correlations
         )
 
     @classmethod
@@ -145,16 +149,17 @@ class Moments:
         cls,
         design: Design,
         time: Array,
-        squares: Array,
+        variances: Callable[[Array], Array],
         pairs: tuple[Array, Array],
         correlations: Callable[[Array, int], Array],
     ) -> Self:
-        """Pool the rows' `squares` by time, and the pairs by their lag and by their two times.
+        """Pool the rows by time, and the pairs by their lag and by their two times.
 
-        `correlations` takes each pair's cell and the number of cells.
+        `variances` takes each row's cell, and `correlations` each pair's cell and the
+        number of cells.
         """
         times, cell = _binned(time)
-        sd = np.sqrt([np.bincount(cell, each) / np.bincount(cell) for each in squares])
+        sd = np.sqrt(variances(cell))
         later, earlier = pairs
         lags, cell = _binned(np.round(later - earlier, 9))
         grid, matrices = design.grid, None
@@ -203,12 +208,27 @@ def _binned(values: Array) -> tuple[Array, Array]:
     )
 
 
+def _medians(samples: list[list[Array]], statistic: Callable[[Array], Array]) -> Array:
+    """Take the median of a statistic over each kind of sample, where it is defined.
+
+    A mean would be ruled by a few samples of skewed counts.
+    """
+    return np.array([pd.DataFrame(map(statistic, kind)).median() for kind in samples])
+
+
+def _variances(values: Array, cell: Array) -> Array:
+    """Return the mean square about each cell's mean, which is NaN for a single value."""
+    counts = np.bincount(cell)
+    squares = np.bincount(cell, centred(values, cell) ** 2)
+    return squares / np.where(counts > 1, counts, np.nan)
+
+
 def _pooled(
-    cell: Array, size: int, samples: Array, later: Array, earlier: Array
+    cell: Array, size: int, resid: Array, later: Array, earlier: Array
 ) -> Array:
-    """Correlate the pairs of each cell about zero, over all of some samples of residuals."""
+    """Correlate the pairs of each cell, given residuals that are centred at each time."""
     products, *squares = (
-        np.bincount(cell, sum(each[one] * each[other] for each in samples), size)
+        np.bincount(cell, resid[one] * resid[other], size)
         for one, other in ((later, earlier), (later, later), (earlier, earlier))
     )
     with np.errstate(invalid="ignore", divide="ignore"):

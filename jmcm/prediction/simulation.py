@@ -21,8 +21,8 @@ from jmcm.design.response import as_labels, with_trials
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array, Data, Seed
 
-# A check draws about this many responses, in 10 to 1,000 samples.
-_N_DRAWN, _FEWEST_SAMPLES, _MOST_SAMPLES = 400_000, 10, 1000
+# A check draws about this many responses, in 10 to 400 samples.
+_N_DRAWN, _FEWEST_SAMPLES, _MOST_SAMPLES = 400_000, 10, 400
 
 
 def simulate(
@@ -42,13 +42,10 @@ def simulated_residuals(predictor: Predictor, panel: Panel) -> tuple[Array, Arra
 
     Each of the two arrays has a row for each sample, so the first has one.
     """
-    n_rows, model = len(panel.time), predictor.model
+    n_rows = len(panel.time)
     count = int(np.clip(_N_DRAWN // n_rows, _FEWEST_SAMPLES, _MOST_SAMPLES))
     check_request(5 * n_rows * count, "a plot", "Plot a fit to fewer subjects.")
-    sd = None
-    if model.random is not None or model.cluster is not None:
-        sd = predictor.effects_sd(panel.effects_design)
-    mean = predictor.expected(predictor.linear("mean", panel.mean), sd)[:, 0]
+    mean = predictor.population_mean(panel)
     drawn = predictor.draw(panel, np.random.default_rng(0), count)
     return panel.response[None] - mean, drawn - mean
 

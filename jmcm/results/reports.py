@@ -104,7 +104,9 @@ class ReportMethods(ParameterResults):
     ) -> "Figure":
         """Draw the fitted components with bands, over the data or the sample values.
 
-        Variables that are not drawn are held at their mean, or at their commonest level.
+        Variables that are not drawn are held at their mean, or at their commonest level. The
+        circles are the regressogram of the residuals. If a panel says that they are for bins of
+        time, their level can differ from the curve's, and only their shape should be compared.
 
         With random effects, the variance and the dependence are those of the residuals, and two
         more panels follow: the total standard deviation, and the total correlation of the usual
@@ -187,12 +189,14 @@ class ReportMethods(ParameterResults):
     ) -> "Figure":
         """Draw the response's standard deviation and correlation, fitted beside observed.
 
-        The standard deviations are those of y − μ, and the correlations are those of the same
-        residuals divided by their fitted standard deviations. Under a discrete likelihood both
-        are of y − μ itself, and not of the latent vector, and the fitted ones come from seeded
-        simulations; a correlation is left out where the response does not vary.
-        A censored value is replaced by a draw from the fit, which pulls the
-        observed values towards the fitted ones.
+        The observed values are sample statistics of y − μ, about its mean at each time, so they
+        do not show a bias of the fitted mean. For the correlations, each residual is first
+        divided by its fitted standard deviation.
+
+        Under a discrete likelihood both are of y − μ itself, and not of the latent vector. The
+        fitted ones are then their medians in seeded samples from the fit, and a correlation is
+        left out where the response does not vary. A censored value is replaced by a draw from
+        the fit, which pulls the observed values towards the fitted ones.
 
         Parameters
         ----------

@@ -110,6 +110,12 @@ class Predictor:
         """Return the mean and any probabilities, averaged over an effect with an `sd`."""
         return self.model.observation.expected(self.model.link, linear, self.own, sd)
 
+    def population_mean(self, panel: Panel) -> Array:
+        """Return each row's expected response, averaged over any effects inside the link."""
+        has_effects = self.model.random is not None or self.model.cluster is not None
+        sd = self.effects_sd(panel.effects_design) if has_effects else None
+        return self.expected(self.linear("mean", panel.mean), sd)[:, 0]
+
     def effects_sd(self, design: Array) -> Array:
         """Return the standard deviation that the random effects give some rows.
 

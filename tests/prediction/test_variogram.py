@@ -75,8 +75,7 @@ def test_each_level_is_drawn_from_its_own_subjects():
     data, keys = balanced(size=4), {"groups": "id", "time": "t"}
     result, own = fit(data), data.arm == "b"
     drawn = result.plot_covariance(by="arm").axes[0].lines[3].get_ydata()
-    squares = (data.y - result.fittedvalues)[own] ** 2
-    assert_allclose(drawn, np.sqrt(squares.groupby(data.t).mean()))
+    assert_allclose(drawn, result.resid[own].groupby(data.t).std(ddof=0))
     drawn = result.plot_variogram(by="arm").axes[0].lines[3].get_ydata()
     assert_allclose(drawn, result.variogram(by="arm").loc["b", "observed"])
     sample = jmcm.regressogram(data, "y", by="arm", **keys)

@@ -322,3 +322,24 @@ def test_a_table_counts_the_censored_values():
     result = jmcm.joint_model("y ~ t + (1 | id)", data, censored="side").fit()
     count = np.sum(data.side == "left")
     assert f"Censored values: {count} on the left." in notes_of(result.table())
+
+
+def test_observed_moments_do_not_include_the_bias_of_the_mean():
+    data = rows(50, range(3))
+    data["y"] += 2.0 * (data.t == 1)
+    wide = data.y.to_numpy().reshape(-1, 3)
+    result = jmcm.joint_model("y ~ t + (1 | id)", data, time="t").fit()
+    spread, _, observed, *_ = result.plot_covariance().axes
+    covariances = result.plot_diagnostics().axes[4].lines[0].get_xdata()
+    plt.close("all")
+    assert_allclose(spread.lines[0].get_ydata(), wide.std(axis=0))
+    assert_allclose(observed.images[0].get_array(), np.corrcoef(wide.T))
+    assert_allclose(covariances, np.cov(wide.T, ddof=0)[np.tril_indices(3)])
+
+
+def test_a_population_mean_far_above_the_counts_is_noted():
+    data = rows(80, range(3))
+    data["count"] = np.random.default_rng(0).poisson(np.where(data.id % 2, 10, 0))
+    result = jmcm.joint_model("count ~ t + (1 | id)", data, family="poisson").fit()
+    ratio = result.predict(data, population=True).mean() / data["count"].mean()
+    assert f"mean is {ratio:.3g} times the mean count" in notes_of(result.table())

@@ -14,7 +14,8 @@ def points(ax):
 def test_correlations_and_covariances_are_those_of_the_pairs():
     data = with_gaps()
     result = fit(data, "y ~ t + x", "ar1")
-    rows = data.assign(raw=result.resid, white=result.resid_normalized)
+    centred = result.resid - result.resid.groupby(data.t).transform("mean")
+    rows = data.assign(raw=centred, white=result.resid_normalized)
     pairs = rows.merge(rows, on="id", suffixes=("", "_before")).query("t >= t_before")
     axes = result.plot_diagnostics().axes
 

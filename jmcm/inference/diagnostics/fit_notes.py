@@ -1,11 +1,13 @@
 """The notes under a summary. `rules.py` gives each function here its place."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import compress
 
 import numpy as np
 
 from jmcm.arguments import listing
+from jmcm.core.panel import Panel
 from jmcm.data.frames import RowOrder
 from jmcm.design.components.penalties import averaged_factors
 from jmcm.design.multivariate.columns import shared_terms
@@ -25,12 +27,13 @@ from jmcm.inference.standard_errors.uncertainty import effective_units
 from jmcm.observations.traits import Feature, UnsupportedError
 from jmcm.solvers.likelihood.risk import has_narrow_maxima
 from jmcm.solvers.likelihood.start import Start, sum_of_squares
+from jmcm.solvers.solution import Predictor
 from jmcm.structures.correlation.ar1 import AR1
 
 _FEW_SUBJECTS = 50
 _FEW_EFFECTIVE = 12
 _MANY_SKIPPING = 0.15
-_FAR_WORSE = 2.0  # as a ratio of the residuals' mean squares
+_FAR_WORSE = 2.0  # as a ratio of the residuals' mean squares, or of the mean counts
 
 
 def on_boundary(estimates: Estimates) -> Iterator[Remark]:
@@ -152,6 +155,22 @@ def strays_from_data(estimates: Estimates) -> Iterator[Remark]:
             f"{squares // least:.0f} times those of least squares.",
             "The covariance may have absorbed a mean that is too simple, so look at plot() "
             "and try a more flexible one.",
+        )
+
+
+def skewed_counts(estimates: Estimates) -> Iterator[Remark]:
+    """Say if a mixed model's population mean is far from the mean count."""
+    observation = estimates.observation
+    is_count = not (observation.is_binomial or observation.is_ordinal)
+    if not (observation.has_effects_in_link and is_count) or estimates.solution.failure:
+        return
+    totals = estimates.design.panels.collect(partial(_total_count, estimates.predictor))
+    ratio = sum(totals) / estimates.design.stats.response_sum
+    if ratio > _FAR_WORSE:
+        yield Remark(
+            f"The fitted population mean is {ratio:.3g} times the mean count, as the normal "
+            "random effects have too long a tail.",
+            "For rates in the population, use a copula or a GEE.",
         )
 
 
@@ -380,3 +399,7 @@ def failed_checks(estimates: Estimates) -> Iterator[Remark]:
         f"The covariance model fits badly ({'; '.join(gross)}).",
         f"Advice: {advice}. See check(){search}.",
     )
+
+
+def _total_count(predictor: Predictor, panel: Panel) -> float:
+    return float(predictor.population_mean(panel).sum())

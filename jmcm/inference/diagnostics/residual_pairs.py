@@ -10,7 +10,7 @@ from jmcm.core.memory import Demand
 from jmcm.core.panel import Panel
 from jmcm.core.ragged import count_pairs
 from jmcm.design.pairs import MOST_ROWS_A_SUBJECT
-from jmcm.inference.diagnostics.sample_covariance import bin_values
+from jmcm.inference.diagnostics.sample_covariance import bin_values, centred
 from jmcm.solvers.block_cholesky import BlockCholesky
 from jmcm.structures.cholesky import Cholesky
 from jmcm.structures.tangents import lower_half
@@ -35,15 +35,15 @@ def correlation_by_lag(panel: Panel, resid: Array) -> tuple[Array, Array, Array]
     return centres, products / np.sqrt(of_later * of_earlier), counts
 
 
-def sample_covariances(panel: Panel, samples: Array) -> Array:
-    """Average rⱼrₖ over the subjects seen at each two times, and over samples of residuals."""
+def sample_covariances(panel: Panel, resid: Array) -> Array:
+    """Return the covariances of the residuals of the subjects seen at each two times."""
+    resid = centred(resid, _time_bins(panel))
 
     def products(batch: Batch, in_bin: Array) -> Array:
-        own = np.concatenate([batch.gather(each) for each in samples], axis=2)
+        own = batch.gather(resid)
         return _over_pairs(own.mT @ in_bin, in_bin, np.sum(own**2, axis=2))
 
-    parts = ((batch, partial(products, batch)) for batch in panel.batches)
-    return _by_times(panel, parts) / len(samples)
+    return _by_times(panel, ((each, partial(products, each)) for each in panel.batches))
 
 
 def fitted_covariances(panel: Panel, block_cholesky: BlockCholesky) -> Array:
@@ -64,18 +64,21 @@ def _by_times(
 
     Each batch comes with a function that sums its pairs, given the indicators of its bins.
     """
-    n_distinct = len(np.unique(panel.time))
-    centres, cell = bin_values(
-        panel.time, _N_BINS if n_distinct <= _N_BINS else _N_BINS // 2
-    )
-    counts, totals = np.zeros((2, len(centres), len(centres)))
+    cell = _time_bins(panel)
+    n_bins = cell.max() + 1
+    counts, totals = np.zeros((2, n_bins, n_bins))
     for batch, total in parts:
-        in_bin = np.eye(len(centres))[cell[batch.rows[:, :, 0]]] * batch.is_row
+        in_bin = np.eye(n_bins)[cell[batch.rows[:, :, 0]]] * batch.is_row
         counted = _over_pairs(in_bin.sum(axis=1), in_bin, batch.is_row[:, :, 0])
         counts += batch.n_sharing * counted
         totals += total(in_bin)
     is_kept = counts >= min(_FEWEST_PAIRS, counts.max())
     return totals[is_kept] / counts[is_kept]
+
+
+def _time_bins(panel: Panel) -> Array:
+    is_few = len(np.unique(panel.time)) <= _N_BINS
+    return bin_values(panel.time, _N_BINS if is_few else _N_BINS // 2)[1]
 
 
 def _reach(panel: Panel) -> int:

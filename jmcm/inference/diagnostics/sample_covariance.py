@@ -109,6 +109,11 @@ def bin_values(values: Array, n_bins: int) -> tuple[Array, Array]:
     return np.bincount(cell, values) / np.bincount(cell), cell
 
 
+def centred(values: Array, cell: Array) -> Array:
+    """Subtract from each value the mean of its cell."""
+    return values - (np.bincount(cell, values) / np.maximum(np.bincount(cell), 1))[cell]
+
+
 def _complete(wide: Array) -> Array:
     """Estimate a covariance from incomplete rows by EM.
 

@@ -19,6 +19,7 @@ from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses import wald
 from jmcm.inference.hypotheses.sign_flips import flip_cumulants, flip_sums, upper_tail
 from jmcm.inference.hypotheses.terms import cross_lag_contrasts, term_contrasts
+from jmcm.inference.standard_errors.uncertainty import location_of
 from jmcm.solvers.equations import Equations
 from jmcm.solvers.units import Contributions, by_subject, by_unit, sum_over_units
 from jmcm.typing import Array
@@ -61,7 +62,8 @@ class _Hypothesis(NamedTuple):
     weights : ndarray
         The model-based variances of those.
     others : ndarray
-        A root of the model-based covariance of the other terms, without this one.
+        A root of the model-based covariance of the other terms that absorb some of the scores,
+        without this one.
     is_first_order : bool
         Whether the scores at the null hypothesis are extrapolated from the estimate.
     """
@@ -176,8 +178,10 @@ def _score_tests(
             cumulants = np.array([1, 2, 8]) * np.sum(weights[:, None] ** [1, 2, 3], 0)
         else:
             # Fitting the other terms shrinks the scores, as it does residuals.
-            kept = max(1 - absorbed / weights[weights > _SLIGHT].sum(), 1e-8)
-            cumulants = flip_cumulants(*moments) / kept ** np.arange(1, 4)
+            kept = 1 - absorbed / weights[weights > _SLIGHT].sum()
+            if kept <= 0 and not estimates.problem.model.is_direct:
+                continue  # the observed information is too rough to say how much is left
+            cumulants = flip_cumulants(*moments) / max(kept, 1e-8) ** np.arange(1, 4)
         if not cumulants[0] > _ROUNDING * weights.sum():
             continue  # every unit's score is zero by construction
         tests[term] = TermTest(
@@ -198,7 +202,10 @@ def _hypothesis(
     is_part: bool = False,
 ) -> _Hypothesis:
     solution = estimates.solution
-    free = np.flatnonzero(solution.is_free)
+    model, free = estimates.problem.model, np.flatnonzero(solution.is_free)
+    if model.observation.has_unit_variances and places[0] < model.widths["mean"]:
+        # A copula's mean is nearly orthogonal to the rest, and their observed link is noise.
+        free = np.intersect1d(free, location_of(solution))
     contrasts = contrasts[:, free]
     contrasts = contrasts[contrasts.any(axis=1)]
     basis = (
@@ -212,7 +219,6 @@ def _hypothesis(
     root = others @ inverse_root(others.T @ information @ others)
     efficient = tested - root @ (root.T @ information @ tested)
     step = efficient @ (tested.T @ solution.params)
-    model = estimates.problem.model
     if model.is_direct:  # the mean and the covariance are orthogonal
         n_mean = model.widths["mean"]
         step[slice(n_mean, None) if places[0] < n_mean else slice(n_mean)] = 0.0
@@ -226,6 +232,12 @@ def _hypothesis(
         is_first_order = bool(
             is_mean or (is_dispersion and not model.observation.is_continuous)
         )
+        if is_mean:
+            # A unit's observed information about the covariance is mostly noise, which would
+            # pass for a share of the scores that the covariance absorbs.
+            outside = np.delete(others, location_of(solution), axis=0)
+            others = others[:, np.abs(outside).sum(axis=0) < _ROUNDING]
+            root = others @ inverse_root(others.T @ information @ others)
 
     roughness = np.zeros(len(penalty))
     for weights in estimates.problem.penalties:

@@ -185,8 +185,10 @@ def _check_names(
     for name in names:
         if name in description.mean.columns and name not in choices:
             raise ValueError(
-                f"The covariance of this model does not depend on {name!r}. To compare its "
-                "values, add it to the variance or the dependence formula."
+                f"The covariance of this model does not depend on {name!r}. For its one "
+                "value, name the time or the lag instead. To compare groups, fit a model with "
+                f"{name!r} in its variance or dependence formula, which for a discrete "
+                "response is a copula or a GEE."
             )
         if name not in choices:
             raise unknown(f"variable of the {component}", name, choices)

@@ -61,7 +61,7 @@ def plot_covariance(estimates: Estimates, axes: AxesLike, by: Hashable) -> "Figu
         add_legend(ax, lines, _legend_title(by))
         name_drawn_values(ax, estimates)
         if estimates.is_latent:
-            add_remark(ax, "fitted values are simulated")
+            add_remark(ax, "fitted: the medians of simulated samples")
     if matrices is not None and design.grid is not None:
         labels = design.grid.labels
         places = np.arange(len(labels))[:: -(-len(labels) // _MOST_LABELS)]

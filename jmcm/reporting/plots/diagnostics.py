@@ -38,6 +38,9 @@ if TYPE_CHECKING:
 _N_BINS = 20
 _GUIDE: dict[str, Any] = {"color": "C3", "linewidth": 1}
 _N_NAMED = 3
+_N_SAMPLES = (
+    40  # of a discrete response, whose median covariances stand for the fitted ones
+)
 
 
 def plot_diagnostics(estimates: Estimates, axes: AxesLike) -> "Figure":
@@ -99,18 +102,17 @@ def _draw_covariances(ax: "Axes", estimates: Estimates, panel: Panel) -> None:
     """Draw the fitted covariances against the sample's, for each two bins of time."""
     predictor = estimates.predictor
     has_covariance = predictor.nu > 2
+    alone = panel.each_alone()
     if estimates.is_latent:
         sample, modelled = (
-            sample_covariances(panel.each_alone(), each)
-            for each in simulated_residuals(predictor, panel)
+            np.median(
+                [sample_covariances(alone, each) for each in kind[:_N_SAMPLES]], 0
+            )
+            for kind in simulated_residuals(predictor, panel)
         )
     else:
-        sample = sample_covariances(
-            panel.each_alone(), predictor.residuals(panel)[None]
-        )
-        modelled = fitted_covariances(
-            panel, predictor.block_cholesky(panel.each_alone())
-        )
+        sample = sample_covariances(alone, predictor.residuals(panel))
+        modelled = fitted_covariances(panel, predictor.block_cholesky(alone))
         modelled *= predictor.inflation if has_covariance else 1.0
     draw_sample(ax, sample, modelled)
     name_drawn_values(ax, estimates)
@@ -211,7 +213,7 @@ def plot_influence(table: pd.DataFrame, unit: str, axes: AxesLike) -> "Figure":
     ):
         values = table[column].to_numpy()
         ax.vlines(places, 0, values, linewidth=1, rasterized=len(table) > 5000)
-        for k in np.argsort(-values)[:_N_NAMED]:
+        for k in np.argsort(-values)[: min(_N_NAMED, np.count_nonzero(values))]:
             ax.annotate(
                 plain(table.index[k]),
                 (places[k], values[k]),
@@ -224,7 +226,7 @@ def plot_influence(table: pd.DataFrame, unit: str, axes: AxesLike) -> "Figure":
             xlabel=f"{unit}s, in order of their labels",
             ylabel="Cook's distance",
             title=f"Influence on the {part}",
-            ylim=(0, 1.1 * values.max()),
+            ylim=(0, 1.1 * values.max() or 1),
         )
         tick_like(ax, places)
     return figure

@@ -114,7 +114,9 @@ def draw_regressogram(
                 binned.append(level.label)
     if binned:
         whose = f" of {', '.join(binned)}" if len(binned) < len(levels) else ""
-        add_remark(ax, f"the circles{whose} are for bins of time")
+        add_remark(
+            ax, f"the circles{whose} are for bins of time, and show only the shape"
+        )
     name_drawn_values(ax, estimates)
 
 

@@ -210,7 +210,7 @@ class TotalPanels:
 
     def _name_of(self, time: float) -> str:
         scale = self.estimates.spec.scale
-        shown = scale.labels[int(time) - 1] if scale.labels else f"{time:.3g}"
+        shown = scale.labels[int(time) - 1] if scale.labels else f"{time:.4g}"
         return f"{'day' if scale.origin else scale.name} = {shown}"
 
     def _averages(self, ax: "Axes", component: str) -> list["Line2D"]:

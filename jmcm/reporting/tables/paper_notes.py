@@ -94,7 +94,10 @@ def on_scales(
                 )
         elif link is not None:
             name += f", with the {link_name(link)} link"
-        return name + (", for a given subject" if fit.is_subject_specific else "")
+        if fit.is_subject_specific:
+            return f"{name}, for a given subject"
+        is_contrasted = any(other.is_subject_specific for other in fits.values())
+        return name + ", averaged over the population" * is_contrasted
 
     def of_variance(fit: Estimates) -> str:
         is_t = Feature.T in fit.problem.features
@@ -178,7 +181,10 @@ def on_warnings(fits: Fits, has_intervals: bool) -> list[str]:
         return [*(f"Warning: {text}" for text in warned), *noted]
     return [
         *(f"Warning for {joined(names)}: {text}" for text, names in warned.items()),
-        *(f"In {joined(names)}: {text}" for text, names in noted.items()),
+        *(
+            text if len(names) == len(fits) else f"In {joined(names)}: {text}"
+            for text, names in noted.items()
+        ),
     ]
 
 

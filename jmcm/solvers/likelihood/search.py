@@ -32,6 +32,10 @@ FAILURES = {
         "model reproduces some responses exactly: it has more parameters than the "
         "subjects support. Simplify the variance or the dependence."
     ),
+    "singular copula": (
+        "the latent correlation tends to a singular matrix, so the likelihood has no maximum. "
+        "The subjects are too few for this model. Simplify the mean or the dependence."
+    ),
     "maxiter": (
         "the iteration limit was reached. Raise maxiter or, if the subjects are few for "
         "the parameters, simplify the variance or the dependence."
@@ -127,7 +131,8 @@ def conclude(
         if block.is_degenerate(params[part], problem.stats) and _is_singular(
             problem, start, params
         ):
-            status = "unbounded"
+            is_copula = problem.model.observation.has_unit_variances
+            status = "singular copula" if is_copula else "unbounded"
     box = start.searches(problem)[-1]
     is_free &= (box.lower < params) & (params < box.upper)
 
