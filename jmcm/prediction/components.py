@@ -12,7 +12,7 @@ from scipy import sparse
 from jmcm.arguments import frame_as_html
 from jmcm.core.panel import Covariates
 from jmcm.core.ragged import list_pairs
-from jmcm.data.frames import has_columns
+from jmcm.data.frames import column_names, has_columns
 from jmcm.data.model_frame import RESPONSE
 from jmcm.data.portable import PortableTables
 from jmcm.data.visits import Visits
@@ -28,11 +28,14 @@ from jmcm.design.newdata import (
 )
 from jmcm.design.pairs import Patterns, response_pairs
 from jmcm.design.spec import ModelSpec
+from jmcm.formula.parsing import spelling
+from jmcm.formula.scope import Variable
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.band_degrees import band_inputs
 from jmcm.inference.intervals.combinations import combination_errors
 from jmcm.inference.intervals.estimate_set import Errors, EstimateSet
 from jmcm.inference.intervals.scale import Scale
+from jmcm.inference.means.grid import default_values
 from jmcm.typing import Array, Data
 
 _MOST_PICKLED = 2000  # the predictions whose covariance a pickle keeps
@@ -213,6 +216,8 @@ def find_targets(
         targets = _new_pairs(design, frame_for(design.spec, component, data))
     else:
         frame = frame_for(design.spec, component, data)
+        if term is not None:
+            frame = _with_other_terms(design, component, term, frame)
         inputs, table = read_inputs(design.spec, component, frame)
         covariates = design.spec.components[component].covariates(inputs)
         targets = Targets(covariates, frame.index, table.kept)
@@ -222,6 +227,29 @@ def find_targets(
         raise ValueError("A parametric correlation has no terms. Leave out term=.")
     isolated = design.spec.components[component].isolate(targets.covariates, term)
     return Targets(isolated, targets.index, targets.kept)
+
+
+def _with_other_terms(
+    design: Design, component: str, term: str, frame: pd.DataFrame
+) -> pd.DataFrame:
+    """Fill in any columns that only the other terms need, whose values then play no part."""
+    learnt = design.spec.components[component]
+    own = [
+        each
+        for each in learnt.formula.terms
+        if spelling(":".join(each)) == spelling(term)
+    ]
+    if not own:
+        return frame
+    needed = {
+        v.name for code in own[0] for v in learnt.formula.expressions[code].variables
+    }
+    frame = frame.copy(deep=False)
+    for name in set(learnt.formula.columns) - needed - set(column_names(frame)):
+        variable = Variable(name)
+        is_category = design.is_category(component, variable)
+        frame[name] = default_values(design, variable, is_category, False)[0]
+    return frame
 
 
 def predict(

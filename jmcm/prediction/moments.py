@@ -217,10 +217,10 @@ def _medians(samples: list[list[Array]], statistic: Callable[[Array], Array]) ->
 
 
 def _variances(values: Array, cell: Array) -> Array:
-    """Return the mean square about each cell's mean, which is NaN for a single value."""
+    """Return the sample variance in each cell, which is NaN for a single value."""
     counts = np.bincount(cell)
     squares = np.bincount(cell, centred(values, cell) ** 2)
-    return squares / np.where(counts > 1, counts, np.nan)
+    return squares / np.where(counts > 1, counts - 1, np.nan)
 
 
 def _pooled(

@@ -303,8 +303,8 @@ def _lags(design: Design, table: ModelFrame, earlier: Array) -> Array:
             return lags
         if spec.labels and lags is None:
             raise ValueError(
-                "Give lag 0, as in at={'lag': 0}, for the correlation of two responses in one "
-                "row. For that of two rows, use get_covariance(times=[1, 2])."
+                "Give lag 0, as a column or in at=, for the correlation of two responses in "
+                "one row. For that of two rows, use get_covariance(times=[1, 2])."
             )
         if spec.labels or lags is not None or known.by_visit or design.time_courses:
             raise ValueError(

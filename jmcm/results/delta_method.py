@@ -3,6 +3,7 @@
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
+from jmcm.inference.diagnostics.remark import Remark
 from jmcm.inference.intervals.estimate_set import EstimateSet
 from jmcm.reporting.tables.estimates import estimates_table
 from jmcm.reporting.tables.layout import Report
@@ -11,8 +12,8 @@ from jmcm.reporting.tables.layout import Report
 class DeltaMethodResults:
     """Functions of the parameters. Made by `JointResults.delta_method`."""
 
-    def __init__(self, estimates: EstimateSet, errors: str) -> None:
-        self._estimates, self._errors = estimates, errors
+    def __init__(self, estimates: EstimateSet, on_errors: list[str | Remark]) -> None:
+        self._estimates, self._on_errors = estimates, on_errors
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -53,4 +54,4 @@ class DeltaMethodResults:
                 "or if the function has no derivative at the estimates."
             )
         table = estimates_table(frame, alpha, "Delta method")
-        return Report([table], [f"Standard errors: {self._errors}.", *notes])
+        return Report([table], [*self._on_errors, *notes])

@@ -17,6 +17,7 @@ from jmcm.inference.hypotheses.true_size import warn_of_size
 from jmcm.inference.means.estimation import Combinations
 from jmcm.inference.means.scales import TOTALS
 from jmcm.prediction.totals import total_means
+from jmcm.reporting.tables.estimates import size_remark
 from jmcm.resampling.bootstrap import BootstrapResults, bootstrap
 from jmcm.results.delta_method import DeltaMethodResults
 from jmcm.results.influence import Influence
@@ -59,10 +60,12 @@ class InferenceMethods(ParameterResults):
         >>> years.summary_frame()["estimate"].round(2).tolist()
         [1.51]
         """
-        return DeltaMethodResults(
-            delta_method(self._estimates, function),
-            self._estimates.estimator.describe(self._estimates.problem),
-        )
+        estimates = self._estimates
+        found, warning = delta_method(estimates, function)
+        warn_of_size(warning)
+        notes = [f"Standard errors: {estimates.estimator.describe(estimates.problem)}."]
+        caveats = [size_remark(warning, estimates)] if warning else []
+        return DeltaMethodResults(found, [*notes, *caveats])
 
     def t_test(
         self, r_matrix: Hypotheses, *, use_t: bool | None = None

@@ -95,6 +95,11 @@ class Comparison(PortableTables, Report):
                 "The coefficients of a mixed model are subject-specific, and the others "
                 "are population-averaged."
             )
+        has_covariance = {"variance", "dependence"} & set(components)
+        if has_covariance and self.table["structure"].nunique() > 1:
+            notes.append(
+                "The variance and the dependence mean what each structure defines."
+            )
         if not has_likelihood:
             notes.append(
                 "There is no likelihood. The fit with the least pseudo-BIC is preferred."

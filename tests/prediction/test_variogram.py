@@ -3,7 +3,6 @@
 from itertools import combinations
 
 import matplotlib.pyplot as plt
-import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -75,7 +74,7 @@ def test_each_level_is_drawn_from_its_own_subjects():
     data, keys = balanced(size=4), {"groups": "id", "time": "t"}
     result, own = fit(data), data.arm == "b"
     drawn = result.plot_covariance(by="arm").axes[0].lines[3].get_ydata()
-    assert_allclose(drawn, result.resid[own].groupby(data.t).std(ddof=0))
+    assert_allclose(drawn, result.resid[own].groupby(data.t).std())
     drawn = result.plot_variogram(by="arm").axes[0].lines[3].get_ydata()
     assert_allclose(drawn, result.variogram(by="arm").loc["b", "observed"])
     sample = jmcm.regressogram(data, "y", by="arm", **keys)

@@ -332,7 +332,7 @@ def test_observed_moments_do_not_include_the_bias_of_the_mean():
     spread, _, observed, *_ = result.plot_covariance().axes
     covariances = result.plot_diagnostics().axes[4].lines[0].get_xdata()
     plt.close("all")
-    assert_allclose(spread.lines[0].get_ydata(), wide.std(axis=0))
+    assert_allclose(spread.lines[0].get_ydata(), wide.std(axis=0, ddof=1))
     assert_allclose(observed.images[0].get_array(), np.corrcoef(wide.T))
     assert_allclose(covariances, np.cov(wide.T, ddof=0)[np.tril_indices(3)])
 
@@ -343,3 +343,37 @@ def test_a_population_mean_far_above_the_counts_is_noted():
     result = jmcm.joint_model("count ~ t + (1 | id)", data, family="poisson").fit()
     ratio = result.predict(data, population=True).mean() / data["count"].mean()
     assert f"mean is {ratio:.3g} times the mean count" in notes_of(result.table())
+
+
+def test_a_comparison_of_two_small_groups_carries_their_warning():
+    data = with_covariates().query("id < 12")
+    model = jmcm.joint_model("y ~ t + (1 | gr(id, by=arm))", data)
+    result = model.fit("reml", cov_type="bias_reduced")
+    with pytest.warns(SmallSampleWarning, match="In effect only 6 subjects"):
+        contrast = result.marginal_means("arm", component="sd").contrast()
+    assert "In effect only 6 subjects" in notes_of(contrast)
+    assert "fewer than 8 subjects inform 'random.sd(arm[" in notes_of(result.table())
+    with pytest.warns(SmallSampleWarning, match="In effect only 6 subjects"):
+        found = result.delta_method(lambda params: params.iloc[-1] ** 2)
+    assert "In effect only 6 subjects" in notes_of(found)
+
+
+def test_a_weak_check_says_so_and_a_boundary_has_no_note_on_its_error():
+    data = rows(80, range(3))
+    data["count"] = np.random.default_rng(0).binomial(3, 0.3, len(data))
+    poisson, negative_binomial = (
+        jmcm.joint_model("count ~ t + (1 | id)", data, family=family).fit()
+        for family in ("poisson", "negative_binomial")
+    )
+    assert "little power" in poisson.check().loc["overdispersion", "note"]
+    assert "variance.Intercept" in negative_binomial.on_boundary
+    assert "A few subjects carry" not in notes_of(negative_binomial.summary())
+
+
+def test_one_term_needs_only_its_own_columns():
+    data = with_covariates()
+    result = jmcm.joint_model("y ~ arm * t + ps(other) + (1 | id)", data).fit()
+    alone, whole = (
+        result.predict(x, term="ps(other)") for x in (data[["other"]], data)
+    )
+    assert_allclose(alone, whole)

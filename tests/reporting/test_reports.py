@@ -34,7 +34,7 @@ def test_the_covariance_plot_holds_the_observed_and_the_fitted_values():
     result = fit(data, "y ~ C(t)", "hpc")
     spread, _, observed, fitted = result.plot_covariance().axes[:4]
     wide = result.resid.to_numpy().reshape(-1, 4)
-    assert_allclose(spread.lines[0].get_ydata(), np.sqrt(np.mean(wide**2, axis=0)))
+    assert_allclose(spread.lines[0].get_ydata(), wide.std(axis=0, ddof=1))
     assert_allclose(spread.lines[1].get_ydata(), np.sqrt(np.diag(result.covariance())))
     assert_allclose(observed.images[0].get_array(), np.corrcoef(wide.T), atol=1e-6)
     assert_allclose(fitted.images[0].get_array(), result.correlation())

@@ -44,6 +44,11 @@ _MOST_LEVELS = 12
 DROPOUT = "dropout"
 OUTLIERS = "outlying subjects"
 _ZEROS = "excess zeros"
+_SMALL_COUNT = 5
+_ON_SMALL_COUNTS = (
+    "With small counts this test has little power. Compare the fit with a negative "
+    "binomial one."
+)
 
 
 class Check(NamedTuple):
@@ -57,6 +62,8 @@ class Check(NamedTuple):
     matters: bool = True
     #: Why the check was not made, or does not matter.
     note: str = ""
+    #: Why a large p-value says little.
+    on_power: str = ""
 
     @property
     def is_gross(self) -> bool:
@@ -81,7 +88,7 @@ def check_table(estimates: Estimates) -> pd.DataFrame:
         if np.isnan(check.pvalue):
             note = note or _TOO_FEW.note
         elif flagged or check.pvalue >= _USUAL_LEVEL:
-            note = ""
+            note = "" if flagged else check.on_power
         elif check.matters:
             note = f"Not flagged: with this many checks, p must be below {level:.2g}."
         advice = check.advise() if flagged else ""
@@ -198,11 +205,15 @@ def _of_margin(
     if observation.is_ordinal or (observation.is_binomial and panel.weights is None):
         return {}
     is_large = bool(np.mean(resid**2) > _GROSS_DISPERSION)
+    is_weak = observation.name == "poisson" and bool(
+        np.median(panel.response) < _SMALL_COUNT
+    )
     checks = {
         "overdispersion": Check(
             *_one_sided(panel.sum_by_unit(resid**2 - 1)),
             is_large,
             advice.overdispersion,
+            on_power=_ON_SMALL_COUNTS * is_weak,
         )
     }
     if observation.name in ("poisson", "negative_binomial"):

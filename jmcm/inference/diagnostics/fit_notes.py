@@ -22,6 +22,7 @@ from jmcm.inference.diagnostics.checks import (
 from jmcm.inference.diagnostics.each_response import each_response
 from jmcm.inference.diagnostics.remark import Remark
 from jmcm.inference.estimates import Estimates
+from jmcm.inference.hypotheses.true_size import FEW_FOR_A_VARIANCE
 from jmcm.inference.smoothing import smoothing_names
 from jmcm.inference.standard_errors.uncertainty import effective_units
 from jmcm.observations.traits import Feature, UnsupportedError
@@ -350,6 +351,7 @@ def carried_by_few(estimates: Estimates) -> Iterator[Remark]:
         ],
         dtype=int,
     )
+    shown = shown[estimates.sd[shown] > 0]
     counts = effective_units(estimates.solution, estimates.jacobian[shown])
     # Where all the subjects are few, `few_units` has said so.
     is_few = counts < min(_FEW_EFFECTIVE, estimates.design.stats.n_units / 2)
@@ -358,8 +360,8 @@ def carried_by_few(estimates: Estimates) -> Iterator[Remark]:
     names = [estimates.parametrization.names[place] for place in shown[is_few]]
     yield Remark(
         f"A few {estimates.design.unit}s carry the robust standard errors of "
-        f"{listing(names, 4)} (in effect as few as {counts.min():.0f}), so these are too "
-        "small.",
+        f"{listing(names, 4)} (in effect as few as {max(counts.min(), 1):.0f}), so these "
+        "are too small.",
         "Use cov_type='bias_reduced'"
         + (
             "."
@@ -367,6 +369,28 @@ def carried_by_few(estimates: Estimates) -> Iterator[Remark]:
             else ", or for the covariance bootstrap()."
         ),
     )
+
+
+def small_groups(estimates: Estimates) -> Iterator[Remark]:
+    """Name the parameters of the covariance that too few units inform for any sandwich."""
+    model = estimates.problem.model
+    is_sandwich = not estimates.estimator.is_model_based
+    # An integrated likelihood's information for each unit is too rough to count them by.
+    if not (is_sandwich and model.is_direct) or estimates.solution.failure:
+        return
+    is_shown = (estimates.sd > 0) & ~estimates.problem.penalties.any(axis=0)
+    is_shown[estimates.parametrization.slice_of("mean")] = False
+    places = np.flatnonzero(is_shown)
+    if not len(places):
+        return
+    counts = effective_units(estimates.solution, estimates.jacobian[places])
+    is_few = counts < FEW_FOR_A_VARIANCE
+    if names := [estimates.parametrization.names[k] for k in places[is_few]]:
+        yield Remark(
+            f"In effect fewer than 8 {estimates.design.unit}s inform {listing(names, 4)}, so "
+            "those intervals are too short, perhaps by far.",
+            "To compare the covariances of small groups, use compare_lr_test.",
+        )
 
 
 def failed_checks(estimates: Estimates) -> Iterator[Remark]:

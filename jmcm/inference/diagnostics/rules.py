@@ -70,6 +70,7 @@ RULES = (
     Rule(fit_notes.degrees_of_freedom, None, is_for_readers=True),
     Rule(fit_notes.few_units, None, is_for_readers=True),
     Rule(fit_notes.carried_by_few, None, is_for_readers=True),
+    Rule(fit_notes.small_groups, None, is_for_readers=True),
     Rule(fit_notes.failed_checks, None, is_for_readers=True),
 )
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jmcm.arguments import listing
 from jmcm.inference.estimates import Estimates
+from jmcm.inference.hypotheses.true_size import size_warning
 from jmcm.inference.intervals.estimate_set import Errors, EstimateSet
 from jmcm.typing import Array
 
@@ -21,8 +22,8 @@ _LARGE_NU = 100.0  # stands for an infinite ν, to see whether a function depend
 
 def delta_method(
     estimates: Estimates, function: Callable[[pd.Series], Any]
-) -> EstimateSet:
-    """Evaluate a function at the estimates, with its first-order standard errors."""
+) -> tuple[EstimateSet, str | None]:
+    """Evaluate a function with its first-order standard errors, and any warning on those."""
     if not callable(function):
         raise TypeError(
             "delta_method takes a function of the parameters, such as "
@@ -67,9 +68,10 @@ def delta_method(
         )
     uncertainty = estimates.uncertainty
     sd = np.where(has_no_error, np.nan, uncertainty.sd(contrasts))
-    return EstimateSet(
-        found.index, centre, Errors.of(sd, uncertainty.degrees(contrasts))
-    )
+    errors = Errors.of(sd, uncertainty.degrees(contrasts))
+    tests = {"a test of these values": list(contrasts[sd > 0, None])}
+    warning = size_warning(estimates, tests) if (sd > 0).any() else None
+    return EstimateSet(found.index, centre, errors), warning
 
 
 def _as_series(returned: object) -> pd.Series:

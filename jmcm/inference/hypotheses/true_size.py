@@ -35,7 +35,7 @@ from jmcm.solvers.units import Contributions, by_subject, sum_over_units
 from jmcm.typing import Array
 
 _NOMINAL, _TOLERATED = 0.05, 0.078
-_FEW_FOR_A_VARIANCE = 7.5
+FEW_FOR_A_VARIANCE = 7.5
 _FEW_UNCORRECTED = 50
 _STEP = 0.02  # in standard errors; it is long, since it is a difference of differences
 # With more units, model-based tests hold their level, and the differences would be slow.
@@ -48,7 +48,7 @@ def size_warning(
     """Describe the tests that reject too often, if any do. Each is a matrix of contrasts."""
     if estimates.solution.failure:
         return None
-    if text := _few_for_a_variance(estimates, tests):
+    if text := few_for_a_variance(estimates, tests):
         return text
     labels, listed = [], []
     for label, each in tests.items():
@@ -75,13 +75,15 @@ def size_warning(
     stats, unit = estimates.design.stats, estimates.design.unit
     corrected = "kenward_roger" if is_trial else "bias_reduced"
     rate = f"about {sizes.max():.0%} of true null hypotheses at the 5% level"
+    effect = "holds the level"
     outside = np.delete(listed[sizes.argmax()], location_of(estimates.solution), axis=1)
     if outside.any() and not estimates.problem.model.is_direct:
-        rate = "too often"  # as the estimate of the size is rough
+        # The estimate of the size is then rough, and the correction is partial.
+        rate, effect = "too often", "corrects the share of the mean"
     return (
         f"With {stats.n_units} {unit}s and cov_type={estimates.cov_type!r}, "
         f"{worst} would reject {rate}{rest}. Intervals are too short as well. Refit with "
-        f"cov_type={corrected!r}, which holds the level."
+        f"cov_type={corrected!r}, which {effect}."
     )
 
 
@@ -99,7 +101,7 @@ def _is_uncorrected(estimates: Estimates, contrasts: Array) -> bool:
     )
 
 
-def _few_for_a_variance(
+def few_for_a_variance(
     estimates: Estimates, tests: Mapping[str, Sequence[Array]]
 ) -> str | None:
     """Warn if a few units carry a contrast of the covariance, which no correction can mend."""
@@ -115,7 +117,7 @@ def _few_for_a_variance(
     if not labelled:
         return None
     counts = effective_units(solution, np.array([row for _, row in labelled]))
-    if counts.min() >= _FEW_FOR_A_VARIANCE:
+    if counts.min() >= FEW_FOR_A_VARIANCE:
         return None
     count = round(counts.min())
     few = f"{count} {unit}s inform" if count > 1 else f"one {unit} informs"

@@ -14,7 +14,7 @@ from jmcm.core.memory import check_request
 from jmcm.core.panel import Covariates
 from jmcm.data.labels import with_classes
 from jmcm.inference.estimates import Estimates
-from jmcm.inference.hypotheses.true_size import size_warning
+from jmcm.inference.hypotheses.true_size import few_for_a_variance, size_warning
 from jmcm.inference.intervals.band_degrees import band_degrees
 from jmcm.inference.intervals.combinations import (
     ALL,
@@ -459,7 +459,17 @@ class Combinations:
         rows = rows[
             np.unique(np.linspace(0, len(rows) - 1, _MOST_ASSESSED).astype(int))
         ]
-        contrasts = self.matrix[rows] @ value_contrasts(*self._rows)
+        of_values = value_contrasts(*self._rows)
+        contrasts = self.matrix[rows] @ of_values
+        if self.origin is not None and not self.estimates.solution.failure:
+            # Two small groups make a contrast seem to have twice as many subjects as each has.
+            means, weights = self.origin
+            compared = np.nan_to_num(
+                means[np.unique(weights[rows].indices)] @ of_values
+            )
+            tests = {"a value that this table compares": list(compared[:, None])}
+            if text := few_for_a_variance(self.estimates, tests):
+                return text
         label = (
             "this table's tests" if self.has_tests else "tests of this table's values"
         )

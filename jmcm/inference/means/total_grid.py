@@ -120,9 +120,7 @@ def total_grid(
         if name not in [*shown, *response_keys(spec)]
     }
     if time in others and not is_kept.all():
-        others[f"the values of {time} that have a visit so much later"] = others.pop(
-            time
-        )
+        others[f"the values of {time} that leave room for the lag"] = others.pop(time)
     scale = "Fisher's z" if component == CORRELATION else "the logarithm"
     held = [
         *(f"{name} at its mean for the time" for name in moving),
@@ -185,8 +183,8 @@ def _check_names(
     for name in names:
         if name in description.mean.columns and name not in choices:
             raise ValueError(
-                f"The covariance of this model does not depend on {name!r}. For its one "
-                "value, name the time or the lag instead. To compare groups, fit a model with "
+                f"The covariance of this model does not depend on {name!r}, and "
+                "get_covariance() gives its values. To compare groups, fit a model with "
                 f"{name!r} in its variance or dependence formula, which for a discrete "
                 "response is a copula or a GEE."
             )

@@ -1,6 +1,7 @@
 """The response's standard deviation, correlation and variogram, fitted beside observed."""
 
 from collections.abc import Hashable, Sequence
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -131,8 +132,12 @@ def _draw_levels(
         ((x, (observed, fitted)),) = curves
         return [draw_sample(ax, x, observed), *ax.plot(x, fitted, ".-", label="fitted")]
     lines = []
+    # Lines that coincide can be told apart by their dashes.
+    styles = cycle(["-", "--", ":", "-."])
     for (x, (observed, fitted)), level in zip(curves, levels, strict=True):
-        lines += ax.plot(x, fitted, ".-", label=plain(level))
+        lines += ax.plot(
+            x, fitted, marker=".", linestyle=next(styles), label=plain(level)
+        )
         draw_sample(ax, x, observed, lines[-1].get_color())
     return lines
 

@@ -145,8 +145,6 @@ def plot_effects(estimates: Estimates, alpha: float, axes: AxesLike) -> "Figure"
                 markersize=3 if is_named else 1.5,
                 label=plain(label),
             )
-        if factor:
-            add_legend(ax, lines, factor)
         ax.set(
             title=plain(name),
             xlabel=f"predicted effect, with {1 - alpha:.0%} interval\n"
@@ -155,6 +153,8 @@ def plot_effects(estimates: Estimates, alpha: float, axes: AxesLike) -> "Figure"
                 means.index.name if is_named else f"rank of {means.index.name}"
             ),
         )
+        if factor:
+            add_legend(ax, lines, factor)
         if is_named:
             ax.set_yticks(
                 ranks,

@@ -123,7 +123,7 @@ def means_notes(means: Combinations) -> list[str | Remark]:
     if means.grid.warning:
         notes.append(f"Warning: {means.grid.warning}")
     if means.size_warning:
-        notes.append(_size_remark(means.size_warning, estimates))
+        notes.append(size_remark(means.size_warning, estimates))
     return notes
 
 
@@ -140,7 +140,7 @@ def _on_totals(means: Combinations) -> list[str]:
     return sentences
 
 
-def _size_remark(warning: str, estimates: Estimates) -> Remark:
+def size_remark(warning: str, estimates: Estimates) -> Remark:
     """Set apart the advice in a `size_warning`, which is its last sentence."""
     statement, _, advice = f"Warning: {warning}".rpartition(". ")
     in_words = statement.replace(

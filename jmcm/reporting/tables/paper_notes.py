@@ -38,6 +38,7 @@ _ON_ERRORS = (
     fit_notes.degrees_of_freedom,
     fit_notes.few_units,
     fit_notes.carried_by_few,
+    fit_notes.small_groups,
 )
 
 
