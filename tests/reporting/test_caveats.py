@@ -1,62 +1,18 @@
-"""What a figure or a table says of the values that it holds fixed, or cannot vouch for."""
+"""What a table says of the values that it holds fixed, or cannot vouch for."""
 
 from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import jmcm
 from jmcm.exceptions import SmallSampleWarning
 from jmcm.inference.diagnostics.rules import find_warnings
 from jmcm.results.parameters import estimates_of
-
-
-def rows(n_subjects, times):
-    rng, subject = np.random.default_rng(0), np.arange(n_subjects).repeat(len(times))
-    data = pd.DataFrame({"id": subject, "t": np.tile(times, n_subjects)})
-    data["y"] = rng.normal(size=n_subjects)[subject] + rng.normal(size=len(data))
-    return data
-
-
-def remarks_of(ax):
-    return " ".join(" ".join(each.get_xlabel() for each in ax.child_axes).split())
-
-
-def test_a_latent_total_names_the_covariates_that_it_holds():
-    data = rows(40, range(4))
-    data["count"] = np.random.default_rng(1).poisson(np.exp(data.y / 2))
-    data["x"] = (data.id - data.id.mean()) / 7
-    data["year"] = np.where(data.id < 25, "early", "late")
-    model = jmcm.joint_model("count ~ year + x + (1 | id)", data, family="poisson")
-    figure = model.fit().plot()
-    assert remarks_of(figure.axes[-1]) == "at year = early, x = 0"
-    plt.close(figure)
-
-
-def test_tied_times_have_no_sample_values_beside_a_dependence_formula():
-    def n_circles(times):
-        figure = (
-            jmcm.joint_model(
-                "y ~ t",
-                rows(40, times),
-                dependence="lag",
-                groups="id",
-                time="t",
-                structure="gzt",
-            )
-            .fit()
-            .plot()
-        )
-        plt.close(figure)
-        return sum(line.get_linestyle() == "None" for line in figure.axes[2].lines)
-
-    assert n_circles([0, 1, 2]) == 1
-    assert n_circles([0, 0, 1, 1, 2, 2]) == 0
+from tests.reporting.caveats import notes_of, remarks_of, rows, with_covariates
 
 
 def test_a_table_says_if_a_few_subjects_carry_its_standard_errors(tmp_path):
@@ -65,20 +21,6 @@ def test_a_table_says_if_a_few_subjects_carry_its_standard_errors(tmp_path):
     assert "A few subjects carry" in " ".join(str(result.table()).split())
     result.save(tmp_path / "fit.jmcm", data=False)
     assert str(jmcm.load(tmp_path / "fit.jmcm").table()) == str(result.table())
-
-
-def with_covariates():
-    data = rows(60, range(3))
-    return data.assign(
-        arm=np.where(data.id % 2, "drug", "placebo"),
-        sex=np.where(data.id % 3, "f", "m"),
-        age=40.0 + data.id % 4,
-        other=np.random.default_rng(2).normal(size=len(data)),
-    )
-
-
-def notes_of(table):
-    return " ".join(str(table).rpartition("=====")[2].split())
 
 
 def test_marginal_means_name_the_values_on_which_they_depend():
@@ -130,57 +72,6 @@ def test_a_table_names_the_levels_and_the_groups_of_its_random_effects():
     ]
 
 
-def test_a_cross_correlation_leaves_out_the_lags_that_no_subject_has():
-    data = with_covariates()
-    data.loc[data.t == 1, "other"] = np.nan
-    result = jmcm.joint_model(
-        "mvbind(y, other) ~ t", data, groups="id", time="t", structure="unstructured"
-    ).fit()
-    figure = result.plot()
-    lags, values = figure.axes[-1].lines[-1].get_data()
-    plt.close(figure)
-    assert list(lags) == [-2, -1, 0, 2]
-    assert np.isfinite(values).all()
-
-
-@pytest.mark.parametrize("family", ["binomial", "ordinal", "poisson"])
-def test_observed_moments_of_a_discrete_response_do_not_follow_the_fit(family):
-    rng, n_subjects = np.random.default_rng(3), 1500
-    serial = 0.85 ** np.abs(np.subtract.outer([0, 1, 5], [0, 1, 5]))
-    latent = rng.multivariate_normal(np.zeros(3), serial, n_subjects).ravel()
-    data = rows(n_subjects, [0, 1, 5])
-    data["y"] = {
-        "binomial": 1 * (latent > 0.5),
-        "ordinal": np.digitize(latent, [-0.5, 0.5]),
-        "poisson": stats.poisson.ppf(stats.norm.cdf(latent), 2),
-    }[family]
-    wide = data.y.to_numpy(float).reshape(-1, 3)
-    sample = np.corrcoef(wide.T)[[0, 1, 0], [1, 2, 2]]
-
-    def misfit(**arguments):
-        keys = {"groups": "id", "time": "t", "family": family}
-        result = jmcm.joint_model("y ~ t", data, **keys, **arguments).fit("ml")
-        _, observed, fitted = result.plot_covariance().axes[1].lines
-        covariances = result.plot_diagnostics().axes[4].lines[0].get_xdata()
-        plt.close("all")
-        assert_allclose(observed.get_ydata(), sample, atol=0.01)
-        assert_allclose(covariances, np.cov(wide.T)[np.tril_indices(3)], atol=0.02)
-        return np.abs(fitted.get_ydata() - sample).max()
-
-    assert misfit(structure="ar1") < 0.05
-    assert misfit(random="1") > 0.15
-
-
-def test_circles_say_if_censored_values_are_drawn():
-    data = rows(40, range(3))
-    data = data.assign(side=np.where(data.y < -1, "left", "none"), y=data.y.clip(-1))
-    keys = {"groups": "id", "time": "t", "structure": "ar1"}
-    result = jmcm.joint_model("y ~ t", data, censored="side", **keys).fit()
-    for ax in [*result.plot_covariance().axes[:2], *result.plot().axes[1:]]:
-        assert remarks_of(ax) == "censored values are drawn from the fit"
-    plt.close("all")
-
-
 def test_a_correlation_beside_random_effects_is_called_residual():
     result = jmcm.joint_model(
         "mvbind(y, other) ~ t + (1 | id)", with_covariates()
@@ -218,13 +109,6 @@ def test_the_effect_of_a_factor_beside_its_curves_is_called_an_average():
     )
 
 
-def test_the_dependence_of_groups_has_their_colours():
-    arguments = {"groups": "id", "structure": "gzt", "dependence": "arm"}
-    figure = jmcm.joint_model("y ~ arm", with_covariates(), **arguments).fit().plot()
-    plt.close(figure)
-    assert [line.get_label() for line in figure.axes[2].lines] == ["drug", "placebo"]
-
-
 def test_a_table_repeats_the_notes_of_the_summary_and_counts_the_units():
     data = with_covariates().assign(site=lambda d: d.id // 5, twice=lambda d: 2 * d.age)
     data.loc[:2, "y"] = np.nan
@@ -248,31 +132,6 @@ def test_a_held_curve_of_the_mean_is_a_warning():
     assert "The mean may be much too smooth" in str(warning)
 
 
-def test_visits_without_events_have_no_correlation():
-    data = rows(60, range(4))
-    data["event"] = 1 * (data.y > 0) * (data.t < 2)
-    data.loc[0, "event"] = 1
-    model = jmcm.joint_model("event ~ t + (1 | id)", data, time="t", family="binomial")
-    observed = (
-        model.fit().plot_covariance().axes[2].images[0].get_array().filled(np.nan)
-    )
-    plt.close("all")
-    assert np.isfinite(observed[1, 0])
-    assert np.isnan(observed[3, :3]).all()
-
-
-def test_the_first_visit_is_drawn_beside_a_copy_of_the_time():
-    data = rows(60, range(5)).assign(centred=lambda data: data.t - 2.0)
-    keys = {"groups": "id", "time": "t", "variance": "first + centred"}
-    result = jmcm.joint_model("y ~ t", data, **keys).fit()
-    lines = result.plot().axes[1].lines
-    plt.close("all")
-    (point,) = (line.get_xydata()[0] for line in lines if len(line.get_xdata()) == 1)
-    assert_allclose(
-        point, [0, np.log(result.predict(data[:5], component="variance")[0])]
-    )
-
-
 def test_a_function_that_ignores_the_parameters_is_refused():
     result = jmcm.joint_model("y ~ t + (1 | id)", rows(20, range(3))).fit()
     with pytest.raises(ValueError, match="does not change with the parameters"):
@@ -294,47 +153,12 @@ def test_a_correlation_beyond_the_last_visit_keeps_its_lag_and_is_marked():
     assert "Warning: No fitted subject has visits near" in notes_of(means)
 
 
-def test_a_dependence_on_a_copy_of_the_time_is_drawn_for_the_fitted_pairs():
-    data = rows(40, [0, 0, 1, 1]).assign(side=list("lr") * 80)
-    data["when"] = np.where(data.t, "post", "pre")
-    keys = {"structure": "gzt", "dependence": "same(side) + same(when)"}
-    result = jmcm.joint_model("y ~ t", data, groups="id", time="t", **keys).fit()
-    (line,) = result.plot().axes[2].lines
-    plt.close("all")
-    neither, side, when = result.params.filter(like="dependence.")
-    expected = [(0, neither + when), (1, neither), (1, neither + side)]
-    assert_allclose(line.get_xydata(), sorted(expected))
-
-
-def test_a_curve_of_all_groups_has_no_group_s_colour():
-    figure = (
-        jmcm.joint_model("y ~ arm * t + (1 | id)", with_covariates(), time="t")
-        .fit()
-        .plot()
-    )
-    plt.close(figure)
-    assert {line.get_color() for line in figure.axes[3].lines} == {"0.25"}
-
-
 def test_a_table_counts_the_censored_values():
     data = rows(40, range(3))
     data = data.assign(side=np.where(data.y < -1, "left", "none"), y=data.y.clip(-1))
     result = jmcm.joint_model("y ~ t + (1 | id)", data, censored="side").fit()
     count = np.sum(data.side == "left")
     assert f"Censored values: {count} on the left." in notes_of(result.table())
-
-
-def test_observed_moments_do_not_include_the_bias_of_the_mean():
-    data = rows(50, range(3))
-    data["y"] += 2.0 * (data.t == 1)
-    wide = data.y.to_numpy().reshape(-1, 3)
-    result = jmcm.joint_model("y ~ t + (1 | id)", data, time="t").fit()
-    spread, _, observed, *_ = result.plot_covariance().axes
-    covariances = result.plot_diagnostics().axes[4].lines[0].get_xdata()
-    plt.close("all")
-    assert_allclose(spread.lines[0].get_ydata(), wide.std(axis=0, ddof=1))
-    assert_allclose(observed.images[0].get_array(), np.corrcoef(wide.T))
-    assert_allclose(covariances, np.cov(wide.T, ddof=0)[np.tril_indices(3)])
 
 
 def test_a_population_mean_far_above_the_counts_is_noted():

@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import (
     SpecificationWarning,
 )
 
-from jmcm.inference.diagnostics import fit_notes, fit_warnings
+from jmcm.inference.diagnostics import error_notes, fit_notes, fit_warnings
 from jmcm.inference.diagnostics.remark import Remark
 from jmcm.inference.estimates import Estimates, Findings
 
@@ -53,8 +53,8 @@ RULES = (
     Rule(fit_warnings.dependence_out_of_range, EstimationWarning, is_for_readers=True),
     Rule(fit_notes.after_selection, None, is_for_readers=True),
     Rule(fit_notes.on_boundary, None, is_for_readers=True),
-    Rule(fit_notes.not_estimable, None, is_for_readers=True),
-    Rule(fit_notes.fixed_exactly, None, is_for_readers=True),
+    Rule(error_notes.not_estimable, None, is_for_readers=True),
+    Rule(error_notes.fixed_exactly, None, is_for_readers=True),
     Rule(fit_notes.rho_at_zero, None, is_for_readers=False),
     Rule(fit_notes.aliased_columns, None, is_for_readers=True),
     Rule(fit_notes.shared_by_responses, None, is_for_readers=True),
@@ -67,10 +67,10 @@ RULES = (
     Rule(fit_notes.penalized_terms, None, is_for_readers=True),
     Rule(fit_notes.centred_curves, None, is_for_readers=True),
     Rule(fit_notes.kernels, None, is_for_readers=True),
-    Rule(fit_notes.degrees_of_freedom, None, is_for_readers=True),
-    Rule(fit_notes.few_units, None, is_for_readers=True),
-    Rule(fit_notes.carried_by_few, None, is_for_readers=True),
-    Rule(fit_notes.small_groups, None, is_for_readers=True),
+    Rule(error_notes.degrees_of_freedom, None, is_for_readers=True),
+    Rule(error_notes.few_units, None, is_for_readers=True),
+    Rule(error_notes.carried_by_few, None, is_for_readers=True),
+    Rule(error_notes.small_groups, None, is_for_readers=True),
     Rule(fit_notes.failed_checks, None, is_for_readers=True),
 )
 

@@ -124,8 +124,8 @@ def few_for_a_variance(
     return (
         f"In effect only {few} {labelled[counts.argmin()][0]}, so "
         "intervals are too short, perhaps by far, and p-values too small. No cov_type "
-        "corrects that "
-        "for a variance or a correlation. If groups have their own, let them share one."
+        "corrects that for a variance or a correlation. If groups have their own, let them "
+        "share one."
     )
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jmcm.inference.diagnostics.fit_notes import not_estimable_note
+from jmcm.inference.diagnostics.error_notes import not_estimable_note
 from jmcm.inference.diagnostics.remark import Remark
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.scale import Scale

@@ -8,7 +8,7 @@ import numpy as np
 from jmcm.arguments import joined
 from jmcm.data.frames import SeveralColumns
 from jmcm.formula.transforms.polynomial import Polynomial
-from jmcm.inference.diagnostics import fit_notes
+from jmcm.inference.diagnostics import error_notes, fit_notes
 from jmcm.inference.diagnostics.rules import RULES, list_remarks
 from jmcm.inference.estimates import Estimates
 from jmcm.observations.margins.links import link_name
@@ -33,12 +33,12 @@ _REWORDED = (
     fit_notes.centred_curves,
 )
 _ON_ERRORS = (
-    fit_notes.not_estimable,
-    fit_notes.fixed_exactly,
-    fit_notes.degrees_of_freedom,
-    fit_notes.few_units,
-    fit_notes.carried_by_few,
-    fit_notes.small_groups,
+    error_notes.not_estimable,
+    error_notes.fixed_exactly,
+    error_notes.degrees_of_freedom,
+    error_notes.few_units,
+    error_notes.carried_by_few,
+    error_notes.small_groups,
 )
 
 

@@ -1,0 +1,148 @@
+"""The notes on a fit's standard errors. `rules.py` gives each function here its place."""
+
+from collections.abc import Iterator
+from itertools import compress
+
+import numpy as np
+
+from jmcm.arguments import listing
+from jmcm.inference.diagnostics.remark import Remark
+from jmcm.inference.estimates import Estimates
+from jmcm.inference.hypotheses.true_size import FEW_FOR_A_VARIANCE
+from jmcm.inference.standard_errors.uncertainty import effective_units
+from jmcm.observations.traits import Feature
+
+_FEW_SUBJECTS = 50
+_FEW_EFFECTIVE = 12
+
+
+def not_estimable(estimates: Estimates) -> Iterator[Remark]:
+    """Explain any standard errors that are not estimable."""
+    if estimates.uncertainty.has_inestimable and estimates.solution.ending.flat is None:
+        yield Remark(not_estimable_note(estimates))
+
+
+def not_estimable_note(estimates: Estimates) -> str:
+    """Explain the standard errors that are missing."""
+    if estimates.solution.ending.flat is not None:
+        return (
+            "A value has no standard error if it involves an estimate that is infinite."
+        )
+    return (
+        f"A value has no standard error if it involves what one {estimates.design.unit} alone "
+        f"determines, such as that {estimates.design.unit}'s own effect."
+    )
+
+
+def fixed_exactly(estimates: Estimates) -> Iterator[Remark]:
+    """Name the parameters that the model leaves no freedom."""
+    is_exact = (estimates.sd == 0) & ~estimates.problem.penalties.any(axis=0)
+    exact = list(compress(estimates.parametrization.names, is_exact))
+    if exact and not estimates.solution.failure:
+        yield Remark(
+            f"The model fixes {listing(exact, 4)} exactly, as a saturated binary model fixes "
+            "its dispersion, so there is no standard error and no test."
+        )
+
+
+def degrees_of_freedom(estimates: Estimates) -> Iterator[Remark]:
+    """Name the reference distribution of the tests, unless it is the normal."""
+    uncertainty = estimates.uncertainty
+    if uncertainty.satterthwaite is not None:
+        whose = (
+            "Kenward-Roger"
+            if estimates.cov_type == "kenward_roger"
+            else "Satterthwaite"
+        )
+        yield Remark(f"The mean's tests use {whose} degrees of freedom.")
+    elif uncertainty.use_t:
+        yield Remark(
+            f"Tests use t and F distributions, on {uncertainty.df:g} degrees of freedom."
+        )
+    if (
+        errors := estimates.estimator.describe(estimates.problem)
+    ) != estimates.estimator.title:
+        yield Remark(
+            f"The standard errors are {errors}, where they may still be too small.",
+            "Use bootstrap() for the variances and correlations.",
+        )
+
+
+def few_units(estimates: Estimates) -> Iterator[Remark]:
+    """Say that large-sample intervals are too short with few units."""
+    uncertainty, design = estimates.uncertainty, estimates.design
+    is_corrected = uncertainty.satterthwaite is not None or uncertainty.use_t
+    if is_corrected or design.stats.n_units >= _FEW_SUBJECTS:
+        return
+    has_reml = (
+        estimates.method.has_ratio_test
+        and not estimates.problem.features & {Feature.LINK, Feature.T, Feature.INDIRECT}
+        and not design.stats.n_clusters
+    )
+    if design.stats.n_units <= estimates.edf:  # which is too few for any sandwich
+        remedy = (
+            "method='reml' with cov_type='naive'" if has_reml else "a smaller model"
+        )
+    elif has_reml:
+        remedy = "cov_type='bias_reduced', or method='reml' with cov_type='naive'"
+    else:
+        remedy = "cov_type='bias_reduced'"
+    yield Remark(
+        f"With few {design.unit}s these intervals tend to be too short.",
+        f"Consider {remedy}.",
+    )
+
+
+def carried_by_few(estimates: Estimates) -> Iterator[Remark]:
+    """Name the robust standard errors that rest on a few units."""
+    if estimates.cov_type != "robust" or estimates.solution.failure:
+        return
+    shown = np.array(
+        [
+            estimates.parametrization.slice_of(name).start + column
+            for name, learnt in estimates.spec.components.items()
+            for column, term in enumerate(learnt.terms)
+            if term not in learnt.smooth_terms
+        ],
+        dtype=int,
+    )
+    shown = shown[estimates.sd[shown] > 0]
+    counts = effective_units(estimates.solution, estimates.jacobian[shown])
+    # Where all the subjects are few, `few_units` has said so.
+    is_few = counts < min(_FEW_EFFECTIVE, estimates.design.stats.n_units / 2)
+    if not is_few.any():
+        return
+    names = [estimates.parametrization.names[place] for place in shown[is_few]]
+    yield Remark(
+        f"A few {estimates.design.unit}s carry the robust standard errors of "
+        f"{listing(names, 4)} (in effect as few as {max(counts.min(), 1):.0f}), so these "
+        "are too small.",
+        "Use cov_type='bias_reduced'"
+        + (
+            "."
+            if estimates.problem.model.is_direct
+            else ", or for the covariance bootstrap()."
+        ),
+    )
+
+
+def small_groups(estimates: Estimates) -> Iterator[Remark]:
+    """Name the parameters of the covariance that too few units inform for any sandwich."""
+    model = estimates.problem.model
+    is_sandwich = not estimates.estimator.is_model_based
+    # An integrated likelihood's information for each unit is too rough to count them by.
+    if not (is_sandwich and model.is_direct) or estimates.solution.failure:
+        return
+    is_shown = (estimates.sd > 0) & ~estimates.problem.penalties.any(axis=0)
+    is_shown[estimates.parametrization.slice_of("mean")] = False
+    places = np.flatnonzero(is_shown)
+    if not len(places):
+        return
+    counts = effective_units(estimates.solution, estimates.jacobian[places])
+    is_few = counts < FEW_FOR_A_VARIANCE
+    if names := [estimates.parametrization.names[k] for k in places[is_few]]:
+        yield Remark(
+            f"In effect fewer than 8 {estimates.design.unit}s inform {listing(names, 4)}, so "
+            "those intervals are too short, perhaps by far.",
+            "To compare the covariances of small groups, use compare_lr_test.",
+        )

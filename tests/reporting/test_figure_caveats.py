@@ -1,0 +1,160 @@
+"""A figure draws what its labels suggest, and says what it holds fixed or simulates."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jmcm
+from tests.reporting.caveats import remarks_of, rows, with_covariates
+
+
+def test_a_latent_total_names_the_covariates_that_it_holds():
+    data = rows(40, range(4))
+    data["count"] = np.random.default_rng(1).poisson(np.exp(data.y / 2))
+    data["x"] = (data.id - data.id.mean()) / 7
+    data["year"] = np.where(data.id < 25, "early", "late")
+    model = jmcm.joint_model("count ~ year + x + (1 | id)", data, family="poisson")
+    figure = model.fit().plot()
+    assert remarks_of(figure.axes[-1]) == "at year = early, x = 0"
+    plt.close(figure)
+
+
+def test_tied_times_have_no_sample_values_beside_a_dependence_formula():
+    def n_circles(times):
+        figure = (
+            jmcm.joint_model(
+                "y ~ t",
+                rows(40, times),
+                dependence="lag",
+                groups="id",
+                time="t",
+                structure="gzt",
+            )
+            .fit()
+            .plot()
+        )
+        plt.close(figure)
+        return sum(line.get_linestyle() == "None" for line in figure.axes[2].lines)
+
+    assert n_circles([0, 1, 2]) == 1
+    assert n_circles([0, 0, 1, 1, 2, 2]) == 0
+
+
+def test_a_cross_correlation_leaves_out_the_lags_that_no_subject_has():
+    data = with_covariates()
+    data.loc[data.t == 1, "other"] = np.nan
+    result = jmcm.joint_model(
+        "mvbind(y, other) ~ t", data, groups="id", time="t", structure="unstructured"
+    ).fit()
+    figure = result.plot()
+    lags, values = figure.axes[-1].lines[-1].get_data()
+    plt.close(figure)
+    assert list(lags) == [-2, -1, 0, 2]
+    assert np.isfinite(values).all()
+
+
+@pytest.mark.parametrize("family", ["binomial", "ordinal", "poisson"])
+def test_observed_moments_of_a_discrete_response_do_not_follow_the_fit(family):
+    rng, n_subjects = np.random.default_rng(3), 1500
+    serial = 0.85 ** np.abs(np.subtract.outer([0, 1, 5], [0, 1, 5]))
+    latent = rng.multivariate_normal(np.zeros(3), serial, n_subjects).ravel()
+    data = rows(n_subjects, [0, 1, 5])
+    data["y"] = {
+        "binomial": 1 * (latent > 0.5),
+        "ordinal": np.digitize(latent, [-0.5, 0.5]),
+        "poisson": stats.poisson.ppf(stats.norm.cdf(latent), 2),
+    }[family]
+    wide = data.y.to_numpy(float).reshape(-1, 3)
+    sample = np.corrcoef(wide.T)[[0, 1, 0], [1, 2, 2]]
+
+    def misfit(**arguments):
+        keys = {"groups": "id", "time": "t", "family": family}
+        result = jmcm.joint_model("y ~ t", data, **keys, **arguments).fit("ml")
+        _, observed, fitted = result.plot_covariance().axes[1].lines
+        covariances = result.plot_diagnostics().axes[4].lines[0].get_xdata()
+        plt.close("all")
+        assert_allclose(observed.get_ydata(), sample, atol=0.01)
+        assert_allclose(covariances, np.cov(wide.T)[np.tril_indices(3)], atol=0.02)
+        return np.abs(fitted.get_ydata() - sample).max()
+
+    assert misfit(structure="ar1") < 0.05
+    assert misfit(random="1") > 0.15
+
+
+def test_circles_say_if_censored_values_are_drawn():
+    data = rows(40, range(3))
+    data = data.assign(side=np.where(data.y < -1, "left", "none"), y=data.y.clip(-1))
+    keys = {"groups": "id", "time": "t", "structure": "ar1"}
+    result = jmcm.joint_model("y ~ t", data, censored="side", **keys).fit()
+    for ax in [*result.plot_covariance().axes[:2], *result.plot().axes[1:]]:
+        assert remarks_of(ax) == "censored values are drawn from the fit"
+    plt.close("all")
+
+
+def test_the_dependence_of_groups_has_their_colours():
+    arguments = {"groups": "id", "structure": "gzt", "dependence": "arm"}
+    figure = jmcm.joint_model("y ~ arm", with_covariates(), **arguments).fit().plot()
+    plt.close(figure)
+    assert [line.get_label() for line in figure.axes[2].lines] == ["drug", "placebo"]
+
+
+def test_visits_without_events_have_no_correlation():
+    data = rows(60, range(4))
+    data["event"] = 1 * (data.y > 0) * (data.t < 2)
+    data.loc[0, "event"] = 1
+    model = jmcm.joint_model("event ~ t + (1 | id)", data, time="t", family="binomial")
+    observed = (
+        model.fit().plot_covariance().axes[2].images[0].get_array().filled(np.nan)
+    )
+    plt.close("all")
+    assert np.isfinite(observed[1, 0])
+    assert np.isnan(observed[3, :3]).all()
+
+
+def test_the_first_visit_is_drawn_beside_a_copy_of_the_time():
+    data = rows(60, range(5)).assign(centred=lambda data: data.t - 2.0)
+    keys = {"groups": "id", "time": "t", "variance": "first + centred"}
+    result = jmcm.joint_model("y ~ t", data, **keys).fit()
+    lines = result.plot().axes[1].lines
+    plt.close("all")
+    (point,) = (line.get_xydata()[0] for line in lines if len(line.get_xdata()) == 1)
+    assert_allclose(
+        point, [0, np.log(result.predict(data[:5], component="variance")[0])]
+    )
+
+
+def test_a_dependence_on_a_copy_of_the_time_is_drawn_for_the_fitted_pairs():
+    data = rows(40, [0, 0, 1, 1]).assign(side=list("lr") * 80)
+    data["when"] = np.where(data.t, "post", "pre")
+    keys = {"structure": "gzt", "dependence": "same(side) + same(when)"}
+    result = jmcm.joint_model("y ~ t", data, groups="id", time="t", **keys).fit()
+    (line,) = result.plot().axes[2].lines
+    plt.close("all")
+    neither, side, when = result.params.filter(like="dependence.")
+    expected = [(0, neither + when), (1, neither), (1, neither + side)]
+    assert_allclose(line.get_xydata(), sorted(expected))
+
+
+def test_a_curve_of_all_groups_has_no_group_s_colour():
+    figure = (
+        jmcm.joint_model("y ~ arm * t + (1 | id)", with_covariates(), time="t")
+        .fit()
+        .plot()
+    )
+    plt.close(figure)
+    assert {line.get_color() for line in figure.axes[3].lines} == {"0.25"}
+
+
+def test_observed_moments_do_not_include_the_bias_of_the_mean():
+    data = rows(50, range(3))
+    data["y"] += 2.0 * (data.t == 1)
+    wide = data.y.to_numpy().reshape(-1, 3)
+    result = jmcm.joint_model("y ~ t + (1 | id)", data, time="t").fit()
+    spread, _, observed, *_ = result.plot_covariance().axes
+    covariances = result.plot_diagnostics().axes[4].lines[0].get_xdata()
+    plt.close("all")
+    assert_allclose(spread.lines[0].get_ydata(), wide.std(axis=0, ddof=1))
+    assert_allclose(observed.images[0].get_array(), np.corrcoef(wide.T))
+    assert_allclose(covariances, np.cov(wide.T, ddof=0)[np.tril_indices(3)])
