@@ -147,7 +147,7 @@ class TotalRows:
         """Return a covariate at some visits: on its course in time, or else as it was given."""
         course, given = self.design.time_courses.get(name), self.table.columns.get(name)
         columns = {key: column[request] for key, column in self.table.columns.items()}
-        if course is None:
+        if course is None or self.design.spec.scale.name == RowOrder():
             values = columns[name]
         elif given is None:
             values = course.at(times, columns)
@@ -298,7 +298,7 @@ def _earlier_times(design: Design, table: ModelFrame, is_pair: bool) -> Array:
 def _lags(design: Design, table: ModelFrame, earlier: Array) -> Array:
     spec = design.spec
     if spec.scale.name == RowOrder():
-        known, lags = design.all_known, table.columns.get("lag")
+        lags = table.columns.get("lag")
         if spec.labels and lags is not None and (lags == 0).all():
             return lags
         if spec.labels and lags is None:
@@ -306,7 +306,7 @@ def _lags(design: Design, table: ModelFrame, earlier: Array) -> Array:
                 "Give lag 0, as a column or in at=, for the correlation of two responses in "
                 "one row. For that of two rows, use get_covariance(times=[1, 2])."
             )
-        if spec.labels or lags is not None or known.by_visit or design.time_courses:
+        if lags is not None:
             raise ValueError(
                 "A correlation at a lag needs the times of the visits, and this model has no "
                 "time=. Fit it again with time=, or name a subject in correlation()."

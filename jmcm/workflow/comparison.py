@@ -11,6 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from jmcm.arguments import check_choice
 from jmcm.core.batch import COMPONENTS
 from jmcm.data.portable import PortableTables
+from jmcm.inference.diagnostics.error_notes import has_rare_events
 from jmcm.inference.diagnostics.rules import RULES, list_remarks
 from jmcm.inference.hypotheses.likelihood_ratio import (
     below_nested,
@@ -104,6 +105,10 @@ class Comparison(PortableTables, Report):
             notes.append(
                 "There is no likelihood. The fit with the least pseudo-BIC is preferred."
             )
+            if any(has_rare_events(estimates_of(fit)) for fit in fits):
+                notes.append(
+                    "With events this rare, it cannot compare different means."
+                )
         elif any(estimates_of(fit).method.has_working_likelihood for fit in fits):
             notes.append("For GEE the log-likelihood, AIC and BIC are working values.")
         notes += [

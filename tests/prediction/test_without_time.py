@@ -47,3 +47,12 @@ def test_a_standard_deviation_ignores_a_column_of_the_dependence_alone():
     expected = np.sqrt(result.predict({"when": ["a", "b"]}, component="variance"))
     assert_allclose(result.marginal_means("when", component="sd").estimate, expected)
     assert_allclose(result.predict({"when": ["a", "b"]}, component="sd"), expected)
+
+
+def test_both_rows_take_the_level_of_a_column_that_follows_their_order():
+    data = pupils().assign(item=np.tile(list("abcdef"), 40))
+    result = jmcm.joint_model("y ~ x + (1 | school)", data, variance="item").fit()
+    between = result.cov_re.iloc[0, 0]
+    within = result.predict({"item": list("abcdef")}, component="variance")
+    found = result.marginal_means("item", component="correlation")
+    assert_allclose(found.estimate, between / (between + within))

@@ -40,7 +40,7 @@ def test_marginal_means_name_the_values_on_which_they_depend():
     assert remarks_of(of_means).startswith("for t = 1, age = 41.5, the")
     assert (
         remarks_of(of_mean)
-        == "fitted at age = 41.5, sex = f; any data are of all values"
+        == "fitted at age = 41.5, sex = f; any points are from all rows"
     )
     plt.close("all")
 

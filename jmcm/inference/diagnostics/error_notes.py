@@ -14,6 +14,7 @@ from jmcm.observations.traits import Feature
 
 _FEW_SUBJECTS = 50
 _FEW_EFFECTIVE = 12
+_RARE = 0.15  # events in a row
 
 
 def not_estimable(estimates: Estimates) -> Iterator[Remark]:
@@ -146,3 +147,25 @@ def small_groups(estimates: Estimates) -> Iterator[Remark]:
             "those intervals are too short, perhaps by far.",
             "To compare the covariances of small groups, use compare_lr_test.",
         )
+
+
+def rare_events(estimates: Estimates) -> Iterator[Remark]:
+    """Say what rare events do to a GEE's Gaussian equations for the covariance."""
+    if has_rare_events(estimates):
+        yield Remark(
+            "With events this rare, the intervals of a GEE's dispersion and dependence are too "
+            "short, and its pseudo-BIC cannot compare means.",
+            "Use bootstrap() for those intervals, and test_terms() for the mean.",
+        )
+
+
+def has_rare_events(estimates: Estimates) -> bool:
+    """Return True for a GEE of a binary response or a count with rare events."""
+    observation, stats = estimates.observation, estimates.design.stats
+    is_count = observation.name in ("poisson", "negative_binomial")
+    if Feature.QUASI not in estimates.problem.features:
+        return False
+    mean = stats.response_sum / stats.n_rows
+    if observation.is_binomial and not estimates.spec.description.has_trials:
+        return bool(min(mean, 1 - mean) < _RARE)
+    return bool(is_count and mean < _RARE)

@@ -71,6 +71,7 @@ RULES = (
     Rule(error_notes.few_units, None, is_for_readers=True),
     Rule(error_notes.carried_by_few, None, is_for_readers=True),
     Rule(error_notes.small_groups, None, is_for_readers=True),
+    Rule(error_notes.rare_events, None, is_for_readers=True),
     Rule(fit_notes.failed_checks, None, is_for_readers=True),
 )
 

@@ -106,7 +106,9 @@ def few_for_a_variance(
 ) -> str | None:
     """Warn if a few units carry a contrast of the covariance, which no correction can mend."""
     solution, unit = estimates.solution, estimates.design.unit
-    if isinstance(estimates.design.panels, NoPartitions):
+    # An integrated likelihood's information for each unit is too rough to count them by.
+    is_direct = estimates.problem.model.is_direct
+    if isinstance(estimates.design.panels, NoPartitions) or not is_direct:
         return None
     labelled = [
         (label, row)

@@ -1,6 +1,7 @@
 """The path of a selection of terms, and the choice of a point on it."""
 
 import math
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,11 +11,13 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from jmcm.arguments import check_choice, folded, listing
+from jmcm.arguments import caller_level, check_choice, folded, listing
 from jmcm.design.multivariate.stacking import several_responses_error
 from jmcm.exceptions import FIT_FAILURES, FitError
 from jmcm.inference.criteria import Measures, criterion, measures
+from jmcm.inference.diagnostics.error_notes import has_rare_events
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.standard_errors.registry import get_estimator
 from jmcm.model.call import write_call
@@ -69,6 +72,19 @@ def select_terms(
     estimator = get_estimator(folded(cov_type))
     search = _Search.of(model, candidates, method, PENALTIES[folded(penalty)])
     estimator.check(search.full.procedure.method, model.problem)
+    has_mean_terms = any(each.name.startswith("mean.") for each in candidates)
+    if (
+        by.startswith("pseudo")
+        and has_mean_terms
+        and alpha is None
+        and has_rare_events(search.full)
+    ):
+        warnings.warn(
+            "With events this rare the pseudo-BIC keeps many false terms of the mean. Select "
+            "them by a likelihood, with method='ml'.",
+            EstimationWarning,
+            stacklevel=caller_level(),
+        )
 
     alphas = (
         search.quadratic.alphas(search.kind) if alpha is None else np.array([alpha])
@@ -270,7 +286,8 @@ def _choose(
     """Return each point of the path, the measures of its refit, and the place of the best.
 
     Only the best point is iterated to the true maximum. If that selects other terms, the
-    choice is made again. The places of all such points are returned last.
+    choice is made again. The places of all such points are returned last. The largest of the
+    `alphas` may be raised.
     """
     scores: dict[frozenset[Candidate], Measures] = {}
     exact: list[int] = []
@@ -290,4 +307,10 @@ def _choose(
         # The ends of a run of equal selections are where a term is about to enter or leave.
         place = best[len(best) // 2]
         points[place] = search.exact(alphas[place])
+        # The largest α must remove every term, or the path would lose the model with none.
+        for _ in range(_MOST_ATTEMPTS if place == 0 and len(alphas) > 1 else 0):
+            if not points[0].sizes.any():
+                break
+            alphas[0] *= 2
+            points[0] = search.exact(alphas[0])
         exact.append(place)

@@ -245,7 +245,7 @@ def name_held(ax: "Axes", held: Mapping[Hashable, object], has_data: bool) -> No
     if values:
         text = f"at {', '.join(values)}"
         add_remark(
-            ax, f"fitted {text}; any data are of all values" if has_data else text
+            ax, f"fitted {text}; any points are from all rows" if has_data else text
         )
 
 

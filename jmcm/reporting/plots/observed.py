@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.typing import ColorType
 
 _MOST_DISTINCT, _N_BINS = 20, 10
+_FEWEST_BINS = 4  # of a regressogram, below which its circles have no shape to show
 
 
 class Stratum(NamedTuple):
@@ -106,11 +107,14 @@ def draw_regressogram(
     for level in levels:
         if sample := observed_moments(estimates, level):
             on_rows, on_pairs = sample
+            is_binned = len(on_rows) < len(np.unique(time[level.rows]))
+            if is_binned and len(on_rows) < _FEWEST_BINS:
+                continue
             if component == "variance":
                 draw_sample(ax, on_rows["time"], on_rows["log_variance"], level.colour)
             else:
                 draw_sample(ax, on_pairs["lag"], on_pairs["value"], level.colour)
-            if len(on_rows) < len(np.unique(time[level.rows])):
+            if is_binned:
                 binned.append(level.label)
     if binned:
         whose = f" of {', '.join(binned)}" if len(binned) < len(levels) else ""
