@@ -91,7 +91,9 @@ def split_by(grouping: str) -> tuple[str, str | None]:
             "gr() takes the subject and one category, without quotes, as in "
             f"(1 | gr(id, by=arm)); got {grouping.strip()}."
         )
-    return inside[: commas[0]], by[1].strip()
+    # by= is always taken as a category, so saying so changes nothing.
+    marked = re.fullmatch(r"(?:C|factor)\(\s*([\w.]+)\s*\)", by[1].strip())
+    return inside[: commas[0]], marked[1] if marked else by[1].strip()
 
 
 def with_by(groups: Hashable, by: str | None) -> str:

@@ -421,6 +421,9 @@ class JointModel:
         The path is that of the quadratic approximation to ℓ about the full fit (Wang and Leng,
         2007), which at the chosen α is iterated to the true maximum. GEE has no ℓ, so its
         estimates are those of the approximation. Its J inverts the robust covariance.
+        Smoothing parameters, and any parameter on its boundary, are held as in the full fit.
+        Otherwise a variance could return as the terms shrink, and the path would jump over
+        good selections. The refits hold nothing.
 
         References
         ----------

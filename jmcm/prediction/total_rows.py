@@ -264,7 +264,7 @@ def _check_courses(design: Design, table: ModelFrame, times: Array) -> None:
             raise ValueError(
                 f"{name!r} follows the time. At {design.spec.scale.name} = {times[row]:.4g} it "
                 f"is {quote(expected[row])} in the fitted data, and not {quote(given[row])}. "
-                "Give only one of the two."
+                "Name the time alone or, to choose both, fit the model without time=."
             )
 
 

@@ -47,6 +47,8 @@ class Path(PortableTables):
     #: Whether a penalized term is part of an interaction.
     has_interactions: bool
     call: str | None
+    #: The parameters on their boundary in the full fit, which the shrunken estimates keep.
+    held: tuple[str, ...] = ()
 
 
 class RegularizedResults:
@@ -72,7 +74,10 @@ class RegularizedResults:
 
     @property
     def params(self) -> pd.Series:
-        """The shrunken estimates of the full model, with exact zeros for the removed terms."""
+        """The shrunken estimates of the full model, with exact zeros for the removed terms.
+
+        A parameter that is on its boundary in the full fit is held there.
+        """
         return self._path.params.copy()
 
     @property
@@ -189,6 +194,11 @@ class RegularizedResults:
         notes: list[str | Remark] = []
         if not path.converged:
             notes.append("The search for the shrunken estimates did not converge.")
+        if path.held:
+            notes.append(
+                f"The shrunken estimates keep {', '.join(path.held)} on the boundary, as in "
+                "the full fit. The refits do not."
+            )
         always = [t for t in in_refit if t not in path.terms and "Intercept" not in t]
         if always:
             notes.append(f"Not penalized, and in the model too: {', '.join(always)}.")

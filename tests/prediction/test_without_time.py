@@ -56,3 +56,12 @@ def test_both_rows_take_the_level_of_a_column_that_follows_their_order():
     within = result.predict({"item": list("abcdef")}, component="variance")
     found = result.marginal_means("item", component="correlation")
     assert_allclose(found.estimate, between / (between + within))
+
+
+def test_the_groups_of_random_effects_may_be_marked_as_categories():
+    data = pupils().assign(kind=lambda data: data.school % 2)
+    plain, marked = (
+        jmcm.joint_model(f"y ~ x + (1 | gr(school, by={by}))", data).fit()
+        for by in ("kind", "C(kind)")
+    )
+    assert marked.params.equals(plain.params)

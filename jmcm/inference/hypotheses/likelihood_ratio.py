@@ -35,9 +35,9 @@ def check_comparable(fits: Sequence[Estimates]) -> None:
             )
             if stats[0].n_rows == stats[1].n_rows:
                 raise ValueError(
-                    "The fits are not comparable by BIC, which counts the subjects: they used "
-                    f"{counts}. Give both the same groups=. A term such as (1 | centre) can "
-                    "stay."
+                    "The fits are not comparable, as they define a subject differently: "
+                    f"they used {counts}. Give both the same groups=. A term such as "
+                    "(1 | centre) can stay."
                 )
             raise ValueError(
                 f"The likelihoods are not comparable: the fits used {counts}. Fit both to the "

@@ -391,8 +391,10 @@ class Combinations:
         if self.component in TOTALS or self.slope is not None:
             return False
         n_means, n_rows = self.grid.averages.shape
-        is_mapped = self.differences is not None or (
-            self.is_transformed and not self.is_contrast
+        is_mapped = (
+            self.differences is not None
+            or self.expected is not None
+            or (self.is_transformed and not self.is_contrast)
         )
         return (
             is_mapped and n_rows > n_means and is_curved(self.estimates, self.component)

@@ -125,6 +125,7 @@ def select_terms(
         terms={name: model.parametrization.terms[name] for name in names},
         has_interactions=has_interactions(model, candidates),
         call=write_call(selected, options, unread),
+        held=tuple(compress(model.parametrization.names, search.full.on_boundary)),
     )
     return path, refit
 

@@ -19,6 +19,7 @@ from jmcm.observations.traits import Feature
 from jmcm.prediction.simulation import simulated_residuals
 from jmcm.prediction.subjects import subject_weights
 from jmcm.reporting.plots.axes import (
+    add_remark,
     draw_points,
     draw_sample,
     get_axes,
@@ -116,6 +117,8 @@ def _draw_covariances(ax: "Axes", estimates: Estimates, panel: Panel) -> None:
         modelled *= predictor.inflation if has_covariance else 1.0
     draw_sample(ax, sample, modelled)
     name_drawn_values(ax, estimates)
+    if estimates.is_latent:
+        add_remark(ax, "fitted: the medians of simulated samples")
     ax.axline((modelled.mean(),) * 2, slope=1, **_GUIDE)
     ax.set(
         xlabel="sample covariance",

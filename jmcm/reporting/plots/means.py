@@ -105,5 +105,7 @@ def _draw(
         conditions.append("some times at which nobody was seen")
     if conditions:
         add_remark(ax, f"for {', '.join(conditions)}")
+    if means.averages_before_transforming:
+        add_remark(ax, "averaged on the model's scale")
     if labels.shape[1]:
         add_legend(ax, lines, ", ".join(map(str, labels.columns)))
