@@ -45,7 +45,7 @@ def test_a_gee_with_rare_events_says_what_it_cannot_do():
 def test_a_variance_that_is_held_at_zero_is_named():
     rng, subject = np.random.default_rng(2), np.arange(40).repeat(5)
     x, noise = rng.standard_normal(40)[subject], rng.standard_normal((40, 5))
-    y = x + (noise - noise.mean(axis=1, keepdims=True)).ravel()
+    y = x + (noise - 0.7 * noise.mean(axis=1, keepdims=True)).ravel()
     model = jmcm.joint_model("y ~ x + (1 | id)", {"id": subject, "x": x, "y": y})
     selection = model.fit_regularized(alpha=10)
     assert selection.params["random.sd(Intercept)"] == 0
