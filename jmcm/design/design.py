@@ -224,7 +224,7 @@ class Design:
         """What the subjects of `n_skipping` do, for a message."""
         if self.spec.requirements.is_order_free:
             return "lack a visit or repeat one"
-        return "skip a visit and return"
+        return "start late, or skip a visit and return"
 
     @property
     def is_marginal(self) -> bool:

@@ -343,7 +343,9 @@ def _decimals(rows: list[Row]) -> int:
     entries = [e for _, row in rows for e in row.values() if isinstance(e, Coefficient)]
     sizes = [entry.std_err for entry in entries if 0 < entry.std_err < math.inf]
     sizes = sizes or [
-        abs(e.estimate) / 10 for e in entries if 0 < abs(e.estimate) < math.inf
+        abs(e.estimate) / 10
+        for e in entries
+        if 0 < abs(e.estimate) < math.inf and e.std_err != 0
     ]
     return int(
         np.clip(1 - math.floor(math.log10(min(sizes, default=0.1))), 0, _MOST_DIGITS)
@@ -363,7 +365,9 @@ def _cell(
             )
         return text
     marks = "*" * sum(entry.pvalue < level for level in _STARS) if stars else ""
-    if math.isnan(entry.std_err):
+    if entry.std_err == 0:
+        inside = "fixed"
+    elif math.isnan(entry.std_err):
         inside = "boundary" if entry.is_on_boundary else "not estimable"
     elif show == "se":
         inside = _rounded(entry.std_err, decimals)

@@ -7,6 +7,10 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
 import jmcm
+from jmcm.inference.hypotheses.null_fit import null_fit
+from jmcm.inference.hypotheses.term_tests import _needs_null_fit
+from jmcm.inference.hypotheses.terms import term_contrasts
+from jmcm.results.parameters import estimates_of
 
 KEYS = {"groups": "id", "time": "t"}
 
@@ -59,3 +63,20 @@ def test_a_likelihood_ratio_warns_if_it_ignores_clusters():
     with pytest.warns(InvalidTestWarning, match="ignores the clusters"):
         assert_allclose(pvalue(clusters="site"), pvalue())
     assert 0 < pvalue(clusters="site", cluster_random="1") < 1
+
+
+def test_a_poorly_determined_variance_is_tested_at_its_null_fit():
+    data = trial(np.random.default_rng(3), 60).query("t < 2")
+    data["y"] *= np.where((data.arm == "drug") & (data.t == 1), 1.5, 1)
+    full, restricted = (
+        jmcm.joint_model("y ~ t + (1 | id)", data, variance=variance).fit()
+        for variance in ("arm * t", "arm + t")
+    )
+    estimates = estimates_of(full)
+    null = null_fit(estimates.solution, term_contrasts(estimates, "variance.arm:t"))
+    found = pd.Series(
+        estimates.parametrization.report(null.params)[0], full.params.index
+    )
+    assert_allclose(found[restricted.params.index], restricted.params, atol=1e-3)
+    assert _needs_null_fit(estimates, "variance.arm:t")
+    assert 0 < full.test_terms().pvalue["variance.arm:t"] < 1

@@ -201,3 +201,23 @@ def test_one_term_needs_only_its_own_columns():
         result.predict(x, term="ps(other)") for x in (data[["other"]], data)
     )
     assert_allclose(alone, whole)
+
+
+def test_a_lag_is_averaged_over_the_pairs_of_visits_that_have_it():
+    keys = {"groups": "id", "time": "t", "variance": "C(t)", "dependence": "lag"}
+    result = jmcm.joint_model("y ~ t", rows(60, [0, 30, 80]), **keys).fit()
+    means = result.marginal_means(
+        "lag", at={"lag": [30, 50, 80]}, component="correlation"
+    )
+    assert_allclose(
+        means.estimate, result.correlation().to_numpy()[[0, 1, 0], [1, 2, 2]]
+    )
+
+
+def test_a_parameter_that_the_model_fixes_is_called_fixed():
+    data = with_covariates().assign(event=lambda data: 1 * (data.y > 0))
+    result = jmcm.joint_model("event ~ arm", data, groups="id", family="binomial").fit()
+    assert (
+        result.table().to_frame().loc[("Variance", "Intercept"), "Estimate"]
+        == "0.00 (fixed)"
+    )

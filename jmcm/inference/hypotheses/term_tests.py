@@ -8,6 +8,7 @@ were random (Hemerik, Goeman and Finos, 2020), matched in three cumulants.
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -17,9 +18,10 @@ from jmcm.core.batch import Batch
 from jmcm.core.symmetric import absolute_value, inverse_root
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses import wald
+from jmcm.inference.hypotheses.null_fit import null_fit
 from jmcm.inference.hypotheses.sign_flips import flip_cumulants, flip_sums, upper_tail
 from jmcm.inference.hypotheses.terms import cross_lag_contrasts, term_contrasts
-from jmcm.inference.standard_errors.uncertainty import location_of
+from jmcm.inference.standard_errors.uncertainty import location_of, model_root
 from jmcm.solvers.equations import Equations
 from jmcm.solvers.units import Contributions, by_subject, by_unit, sum_over_units
 from jmcm.typing import Array
@@ -33,6 +35,10 @@ _SLIGHT = 0.1  # a weight too small to be worth a pass over the data
 _UNSMOOTHED = 1e-3  # a penalty, as a share of the information
 
 _ROUNDING = 1e-10
+
+_POORLY_DETERMINED = (
+    2.0  # the factor by which random effects raise a log variance's variance
+)
 
 
 class TermTest(NamedTuple):
@@ -99,10 +105,15 @@ def term_tests(estimates: Estimates, terms: Sequence[str]) -> dict[str, TermTest
         if can_go and (is_penalized or not is_naive) and not solution.failure:
             if contrasts is None:
                 contrasts = term_contrasts(estimates, term)
-            hypotheses[term] = _hypothesis(
-                estimates, contrasts, places, solution.penalty
-            )
             tests[term] = _NO_TEST
+            if is_penalized or not _needs_null_fit(estimates, term):
+                hypotheses[term] = _hypothesis(
+                    estimates, contrasts, places, solution.penalty
+                )
+            elif null := null_fit(solution, contrasts):
+                at_null = replace(estimates, solution=null)
+                hypothesis = _hypothesis(at_null, contrasts, places, solution.penalty)
+                tests |= _score_tests(at_null, {term: hypothesis})
         else:
             test = (
                 wald.term_test(estimates, term)
@@ -113,6 +124,22 @@ def term_tests(estimates: Estimates, terms: Sequence[str]) -> dict[str, TermTest
             statistic, kind = (test.f, "Wald F") if is_f else (test.chi2, "Wald chi2")
             tests[term] = TermTest(statistic, test.rank, test.df, test.pvalue, kind)
     return tests | _score_tests(estimates, hypotheses)
+
+
+def _needs_null_fit(estimates: Estimates, term: str) -> bool:
+    """Return True for a term of the variance, if random effects leave that poorly determined.
+
+    The likelihood is then too far from quadratic for one step to reach the null fit.
+    """
+    model, solution = estimates.problem.model, estimates.solution
+    has_effects = model.random is not None and model.is_direct and not solution.curves
+    if not (has_effects and term.startswith("variance.")):
+        return False
+    # Without the effects, each conditioned coefficient would have a variance of 2 / rows.
+    variances = np.sum(model_root(solution)[model.slices["variance"]] ** 2, axis=1)
+    return bool(
+        variances.max() * estimates.design.stats.n_rows / 2 > _POORLY_DETERMINED
+    )
 
 
 def surface_tests(

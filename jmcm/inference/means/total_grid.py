@@ -120,7 +120,9 @@ def total_grid(
         if name not in [*shown, *response_keys(spec)]
     }
     if time in others and not is_kept.all():
-        others[f"the values of {time} that leave room for the lag"] = others.pop(time)
+        others[
+            f"the values of {time} that have a visit at the lag or, if none has, room for it"
+        ] = others.pop(time)
     scale = "Fisher's z" if component == CORRELATION else "the logarithm"
     held = [
         *(f"{name} at its mean for the time" for name in moving),
@@ -206,7 +208,7 @@ def _times(design: Design, is_shown: bool) -> pd.Index:
 
 
 def _is_inside(design: Design, rows: pd.DataFrame) -> Array:
-    """Mark the rows whose later time is a planned visit or, without a plan, within the data."""
+    """Mark the rows whose later time is a visit or, if none at its lag is, within the data."""
     spec, scale, grid = design.spec, design.spec.scale, design.grid
     table = read_rows(spec, rows, [scale.name, "lag"])
     lags = table.columns["lag"]
@@ -217,4 +219,9 @@ def _is_inside(design: Design, rows: pd.DataFrame) -> Array:
         return np.ones(len(later), dtype=bool)
     if scale.is_nominal or spec.schedule is not None:
         return grid.find(later) >= 0
-    return (grid.find(later) >= 0) | (later < grid.times[-1])
+    # A lag that separates some two visits is averaged over those, and any other where it fits.
+    is_visit = grid.find(later) >= 0
+    has_pairs = (
+        pd.Series(is_visit).groupby(np.asarray(lags)).transform("any").to_numpy()
+    )
+    return np.where(has_pairs, is_visit, later < grid.times[-1])

@@ -37,6 +37,8 @@ def draw_curves(
 ) -> list["Line2D"]:
     """Draw each curve with a band, and the values marked by `is_point` with error bars."""
     gap = np.diff(x).min(initial=np.ptp(x) or 1.0) if is_point.all() else np.ptp(x) / 15
+    if len(x) == 1:  # or else the panel would be only as wide as the points are apart
+        ax.update_datalim([(x[0] - 0.5, 0), (x[0] + 0.5, 0)], updatey=False)
     lines, (first, *others) = [], curves.values()
     # Equal curves would hide each other, and seem to be the last group's alone.
     is_shared = bool(others) and not is_point.any()

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jmcm.inference.diagnostics.error_notes import not_estimable_note
+from jmcm.inference.diagnostics.fit_notes import on_boundary
 from jmcm.inference.diagnostics.remark import Remark
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.scale import Scale
@@ -120,6 +121,8 @@ def means_notes(means: Combinations) -> list[str | Remark]:
             else "it needs a combination of values that the data do not have"
         )
         notes.append(f"NaN marks what is not estimable, because {cause}.")
+    if means.component != "mean":
+        notes += on_boundary(estimates)
     if means.grid.warning:
         notes.append(f"Warning: {means.grid.warning}")
     if means.size_warning:
