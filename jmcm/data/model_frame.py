@@ -179,6 +179,7 @@ def two_clusters_error(
     both = json.dumps(list(map(str, dict.fromkeys(plain_columns([clusters, groups])))))
     return ValueError(
         f"Subject {quote(subject)} is in more than one cluster: {clusters} = {listing(found)}. "
-        f"If the subjects' labels restart in each cluster, write groups={both}. Otherwise "
+        f"If the subjects' labels restart in each cluster, write groups={both}. If "
+        f"{clusters} lies within {groups}, make it the subject instead. Otherwise "
         f"{groups} and {clusters} are crossed, and crossed effects are not supported."
     )

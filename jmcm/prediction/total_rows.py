@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from jmcm.arguments import caller_level, listing, quote
-from jmcm.data.frames import RowOrder, column_names
+from jmcm.data.frames import RowOrder, column_names, plain_columns
 from jmcm.data.model_frame import RESPONSE, WHICH, ModelFrame
 from jmcm.data.visits import Visits
 from jmcm.design.design import Design
@@ -54,6 +54,7 @@ class TotalRows:
         spec, is_pair = design.spec, component == CORRELATION
         if is_pair:
             _check_pairs_stand_alone(design)
+            _check_one_subject(spec, frame)
         elif not has_innovations:
             frame = _with_idle_columns(design, frame)
         given, names = column_names(frame), covariates_of_totals(design)
@@ -206,6 +207,18 @@ def _read_with_responses(
     return table, np.column_stack(
         np.divmod(codes, spec.n_responses) if is_pair else [codes]
     )
+
+
+def _check_one_subject(spec: ModelSpec, frame: pd.DataFrame) -> None:
+    """Refuse a later value of a column that names the subject or the cluster."""
+    keys = [spec.description.groups, spec.description.clusters]
+    for name in plain_columns(key for key in keys if key is not None):
+        if f"later({name})" in column_names(frame):
+            raise ValueError(
+                f"A correlation is that of two rows of one subject, and {name!r} helps to say "
+                f"who the subject is. Leave out later({name}). For two subjects of one "
+                "cluster, give delta_method the cluster's share of the variance."
+            )
 
 
 def _check_pairs_stand_alone(design: Design) -> None:

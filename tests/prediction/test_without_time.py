@@ -65,3 +65,16 @@ def test_the_groups_of_random_effects_may_be_marked_as_categories():
         for by in ("kind", "C(kind)")
     )
     assert marked.params.equals(plain.params)
+
+
+def test_a_correlation_cannot_leave_its_subject():
+    data = pupils().assign(room=np.tile(list("aabbcc"), 40))
+    result = jmcm.joint_model("y ~ room + (1 | school/room)", data).fit()
+    for name in ("room", "school"):
+        rows = {
+            "room": ["a"],
+            "school": [1],
+            f"later({name})": data[name].tail(1).values,
+        }
+        with pytest.raises(ValueError, match="two rows of one subject"):
+            result.predict(rows, component="correlation")

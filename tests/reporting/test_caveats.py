@@ -221,3 +221,12 @@ def test_a_parameter_that_the_model_fixes_is_called_fixed():
         result.table().to_frame().loc[("Variance", "Intercept"), "Estimate"]
         == "0.00 (fixed)"
     )
+
+
+@pytest.mark.parametrize("cov_type", ["robust", "bias_reduced"])
+def test_no_sandwich_is_promised_for_two_exposed_subjects(cov_type):
+    data = rows(16, range(6)).assign(exposed=lambda data: 1 * (data.id < 2))
+    result = jmcm.joint_model("y ~ exposed + (1 | id)", data).fit(cov_type=cov_type)
+    assert "A few subjects carry" in notes_of(result.table())
+    with pytest.warns(SmallSampleWarning, match="under any sandwich.*kenward_roger"):
+        result.t_test("mean.exposed = 0")

@@ -8,7 +8,11 @@ import numpy as np
 from jmcm.arguments import listing
 from jmcm.inference.diagnostics.remark import Remark
 from jmcm.inference.estimates import Estimates
-from jmcm.inference.hypotheses.true_size import FEW_FOR_A_VARIANCE
+from jmcm.inference.hypotheses.true_size import (
+    FEW_FOR_A_CORRECTION,
+    FEW_FOR_A_VARIANCE,
+    model_based_advice,
+)
 from jmcm.inference.standard_errors.uncertainty import effective_units
 from jmcm.observations.traits import Feature
 
@@ -96,7 +100,12 @@ def few_units(estimates: Estimates) -> Iterator[Remark]:
 
 def carried_by_few(estimates: Estimates) -> Iterator[Remark]:
     """Name the robust standard errors that rest on a few units."""
-    if estimates.cov_type != "robust" or estimates.solution.failure:
+    is_plain, is_direct = (
+        estimates.cov_type == "robust",
+        estimates.problem.model.is_direct,
+    )
+    is_corrected = estimates.cov_type == "bias_reduced" and is_direct
+    if not (is_plain or is_corrected) or estimates.solution.failure:
         return
     shown = np.array(
         [
@@ -110,20 +119,22 @@ def carried_by_few(estimates: Estimates) -> Iterator[Remark]:
     shown = shown[estimates.sd[shown] > 0]
     counts = effective_units(estimates.solution, estimates.jacobian[shown])
     # Where all the subjects are few, `few_units` has said so.
-    is_few = counts < min(_FEW_EFFECTIVE, estimates.design.stats.n_units / 2)
+    least = _FEW_EFFECTIVE if is_plain else FEW_FOR_A_CORRECTION
+    is_few = counts < min(least, estimates.design.stats.n_units / 2)
     if not is_few.any():
         return
     names = [estimates.parametrization.names[place] for place in shown[is_few]]
+    if not is_direct:
+        advice = "Use cov_type='bias_reduced', or for the covariance bootstrap()."
+    elif counts.min() < FEW_FOR_A_CORRECTION:
+        advice = model_based_advice(estimates)
+    else:
+        advice = "Use cov_type='bias_reduced'."
     yield Remark(
-        f"A few {estimates.design.unit}s carry the robust standard errors of "
-        f"{listing(names, 4)} (in effect as few as {max(counts.min(), 1):.0f}), so these "
+        f"A few {estimates.design.unit}s carry the {estimates.estimator.title} standard errors "
+        f"of {listing(names, 4)} (in effect as few as {max(counts.min(), 1):.0f}), so these "
         "are too small.",
-        "Use cov_type='bias_reduced'"
-        + (
-            "."
-            if estimates.problem.model.is_direct
-            else ", or for the covariance bootstrap()."
-        ),
+        advice,
     )
 
 

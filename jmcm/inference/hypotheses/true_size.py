@@ -27,6 +27,7 @@ from jmcm.inference.standard_errors.uncertainty import (
     location_of,
     model_root,
 )
+from jmcm.observations.traits import Feature
 from jmcm.solvers.equations import Equations
 from jmcm.solvers.likelihood.observed import gradient_changes
 from jmcm.solvers.likelihood.reml import RestrictedEquations
@@ -37,6 +38,7 @@ from jmcm.typing import Array
 _NOMINAL, _TOLERATED = 0.05, 0.078
 FEW_FOR_A_VARIANCE = 7.5
 _FEW_UNCORRECTED = 50
+FEW_FOR_A_CORRECTION = 4.0  # effective units, below which no sandwich holds the level
 _STEP = 0.02  # in standard errors; it is long, since it is a difference of differences
 # With more units, model-based tests hold their level, and the differences would be slow.
 _MOST_DIFFERENCED = 150
@@ -63,6 +65,8 @@ def size_warning(
                     "the variances and correlations. Use bootstrap(), since no cov_type "
                     "corrects those in this model."
                 )
+    if text := _few_for_a_sandwich(estimates, labels, listed):
+        return text
     if estimates.uncertainty.use_t or not listed:
         return None
     sizes = true_sizes(estimates, listed)
@@ -85,6 +89,40 @@ def size_warning(
         f"{worst} would reject {rate}{rest}. Intervals are too short as well. Refit with "
         f"cov_type={corrected!r}, which {effect}."
     )
+
+
+def _few_for_a_sandwich(
+    estimates: Estimates, labels: Sequence[str], tests: Sequence[Array]
+) -> str | None:
+    """Warn if so few units carry a contrast that a corrected sandwich is too small as well."""
+    design, model = estimates.design, estimates.problem.model
+    if estimates.estimator.is_model_based or not model.is_direct:
+        return None
+    rows = [
+        (label, row) for label, each in zip(labels, tests, strict=True) for row in each
+    ]
+    # The degrees of freedom allow for units that are few in all.
+    least = min(FEW_FOR_A_CORRECTION, design.stats.n_units / 2)
+    if not rows or isinstance(design.panels, NoPartitions):
+        return None
+    counts = effective_units(estimates.solution, np.array([row for _, row in rows]))
+    if counts.min() >= least:
+        return None
+    return (
+        f"As in effect only {counts.min():.0f} of the {design.stats.n_units} {design.unit}s "
+        f"carry the estimate, {rows[counts.argmin()][0]} would reject too often under any "
+        f"sandwich, and intervals are too short. {model_based_advice(estimates)}"
+    )
+
+
+def model_based_advice(estimates: Estimates) -> str:
+    """Say which model-based standard errors to use where no sandwich will do."""
+    features = estimates.problem.features
+    if Feature.DROPOUT in features:
+        return "Use a likelihood fit with cov_type='naive'."
+    if features & {Feature.LINK, Feature.T} or not estimates.method.has_ratio_test:
+        return "If the covariance fits, use cov_type='naive'."
+    return "If the covariance fits, use method='reml' with cov_type='kenward_roger'."
 
 
 def _is_uncorrected(estimates: Estimates, contrasts: Array) -> bool:
