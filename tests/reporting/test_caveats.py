@@ -230,3 +230,13 @@ def test_no_sandwich_is_promised_for_two_exposed_subjects(cov_type):
     assert "A few subjects carry" in notes_of(result.table())
     with pytest.warns(SmallSampleWarning, match="under any sandwich.*kenward_roger"):
         result.t_test("mean.exposed = 0")
+
+
+def test_responses_that_are_separated_within_subjects_are_warned_of():
+    data = rows(85, range(4))
+    count = np.random.default_rng(0).choice(5, 85, p=[0.45, 0.2, 0.09, 0.09, 0.17])
+    data["event"] = 1 * (data.t < count[data.id])
+    model = jmcm.joint_model("event ~ t + (1 | id)", data, family="binomial")
+    with pytest.warns(Warning) as caught:
+        model.fit()
+    assert any("separated within subjects" in str(each.message) for each in caught)

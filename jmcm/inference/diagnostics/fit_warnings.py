@@ -28,6 +28,7 @@ from jmcm.observations.integration.base import Integrated
 from jmcm.observations.registry import MARGINS
 from jmcm.solvers.likelihood.identification import ON_ABSORBED_EFFECTS, absorbed_effects
 from jmcm.solvers.problem import dependence_range
+from jmcm.solvers.solution import Predictor
 from jmcm.structures.correlation.base import DecayingCorrelation, ParametricCorrelation
 from jmcm.typing import Array
 
@@ -36,6 +37,7 @@ _CLOSE_MAXIMUM = 2.0  # a gap in log-likelihood
 _LARGE_WEIGHT, _LEAST_EFFECTIVE_SHARE = 50, 0.4
 
 _LARGE_INTEGRATION_ERROR = 0.1
+_VAST_EFFECTS = 30  # their variance, as a multiple of that of the latent noise
 _MOST_UNMATCHED = 0.03  # as a share of the subjects who left
 
 
@@ -216,6 +218,26 @@ def rough_integration(estimates: Estimates) -> Iterator[Remark]:
         )
 
 
+def separated_within_subjects(estimates: Estimates) -> Iterator[Remark]:
+    """Warn of random effects so large that the response has almost no noise of its own."""
+    observation, predictor = estimates.observation, estimates.predictor
+    has_classes = observation.is_binomial or observation.is_ordinal
+    if (
+        not (observation.has_effects_in_link and has_classes)
+        or estimates.solution.failure
+    ):
+        return
+    sd = min(estimates.design.panels.collect(partial(_typical_effect, predictor)))
+    noise = observation.noise_variance(np.ones(1), np.zeros(1)).item()
+    if sd**2 > _VAST_EFFECTS * noise and not _degeneracy(estimates):
+        yield Remark(
+            f"The random effects have a standard deviation of {sd:.3g}, so the responses are "
+            "nearly separated within subjects. The likelihood may have no finite maximum, and "
+            "the estimates and their intervals may mean nothing.",
+            "Use a GEE, or drop a term that orders each subject's responses.",
+        )
+
+
 def wholly_censored(estimates: Estimates) -> Iterator[Remark]:
     """Warn of a cell of the design in which every row is censored."""
     design = estimates.design
@@ -340,6 +362,10 @@ def dependence_out_of_range(estimates: Estimates) -> Iterator[Remark]:
         span = dependence_range(design.panels, solution.predictor.block("dependence"))
         if text := estimates.structure.warning(*span):
             yield Remark(text)
+
+
+def _typical_effect(predictor: Predictor, panel: Panel) -> float:
+    return float(np.median(predictor.effects_sd(panel.effects_design)))
 
 
 def _count_not_binary(n_responses: int, panel: Panel) -> Array:

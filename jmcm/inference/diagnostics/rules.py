@@ -44,6 +44,9 @@ RULES = (
     Rule(fit_warnings.close_maximum, SpecificationWarning, is_for_readers=True),
     Rule(fit_warnings.held_mean, EstimationWarning, is_for_readers=True),
     Rule(fit_warnings.rough_integration, EstimationWarning, is_for_readers=True),
+    Rule(
+        fit_warnings.separated_within_subjects, EstimationWarning, is_for_readers=True
+    ),
     Rule(fit_warnings.wholly_censored, SpecificationWarning, is_for_readers=True),
     Rule(fit_warnings.absorbed_variance, SpecificationWarning, is_for_readers=True),
     Rule(fit_warnings.bare_labels, SpecificationWarning, is_for_readers=False),

@@ -19,7 +19,7 @@ Fits = Mapping[str, Estimates]
 
 ON_CURVES = (
     "A curve shows its effective degrees of freedom (df), and any test that it has no effect, "
-    "which may have more degrees of freedom."
+    "which has degrees of freedom of its own."
 )
 ON_CENTRING = (
     "The intercept is averaged over the fitted rows' values of each penalized curve."

@@ -34,7 +34,8 @@ FAILURES = {
     ),
     "singular copula": (
         "the latent correlation tends to a singular matrix, so the likelihood has no maximum. "
-        "The subjects are too few for this model. Simplify the mean or the dependence."
+        "The subjects are too few for this model, or a term orders each subject's responses "
+        "perfectly. Simplify the mean or the dependence."
     ),
     "maxiter": (
         "the iteration limit was reached. Raise maxiter or, if the subjects are few for "
