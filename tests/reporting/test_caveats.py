@@ -240,3 +240,11 @@ def test_responses_that_are_separated_within_subjects_are_warned_of():
     with pytest.warns(Warning) as caught:
         model.fit()
     assert any("separated within subjects" in str(each.message) for each in caught)
+
+
+def test_two_exposed_subjects_are_noted_in_a_mixed_model_for_counts():
+    data = rows(20, range(2)).assign(exposed=lambda data: 1 * (data.id < 2))
+    data["count"] = np.random.default_rng(0).poisson(np.exp(2 + data.y / 2))
+    model = jmcm.joint_model("count ~ exposed + (1 | id)", data, family="poisson")
+    notes = notes_of(model.fit(cov_type="bias_reduced").summary())
+    assert "carry the bias-reduced standard errors of 'mean.exposed'" in notes

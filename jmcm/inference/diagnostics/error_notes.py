@@ -104,7 +104,7 @@ def carried_by_few(estimates: Estimates) -> Iterator[Remark]:
         estimates.cov_type == "robust",
         estimates.problem.model.is_direct,
     )
-    is_corrected = estimates.cov_type == "bias_reduced" and is_direct
+    is_corrected = estimates.cov_type == "bias_reduced"
     if not (is_plain or is_corrected) or estimates.solution.failure:
         return
     shown = np.array(
@@ -113,6 +113,7 @@ def carried_by_few(estimates: Estimates) -> Iterator[Remark]:
             for name, learnt in estimates.spec.components.items()
             for column, term in enumerate(learnt.terms)
             if term not in learnt.smooth_terms
+            and (is_plain or is_direct or name == "mean")
         ],
         dtype=int,
     )
@@ -124,10 +125,10 @@ def carried_by_few(estimates: Estimates) -> Iterator[Remark]:
     if not is_few.any():
         return
     names = [estimates.parametrization.names[place] for place in shown[is_few]]
-    if not is_direct:
-        advice = "Use cov_type='bias_reduced', or for the covariance bootstrap()."
-    elif counts.min() < FEW_FOR_A_CORRECTION:
+    if counts.min() < FEW_FOR_A_CORRECTION:
         advice = model_based_advice(estimates)
+    elif not is_direct:
+        advice = "Use cov_type='bias_reduced', or for the covariance bootstrap()."
     else:
         advice = "Use cov_type='bias_reduced'."
     yield Remark(

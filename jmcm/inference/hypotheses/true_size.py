@@ -120,7 +120,10 @@ def model_based_advice(estimates: Estimates) -> str:
     features = estimates.problem.features
     if Feature.DROPOUT in features:
         return "Use a likelihood fit with cov_type='naive'."
-    if features & {Feature.LINK, Feature.T} or not estimates.method.has_ratio_test:
+    if (
+        features & {Feature.LINK, Feature.T, Feature.INDIRECT}
+        or not estimates.method.has_ratio_test
+    ):
         return "If the covariance fits, use cov_type='naive'."
     return "If the covariance fits, use method='reml' with cov_type='kenward_roger'."
 
