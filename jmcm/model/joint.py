@@ -440,14 +440,15 @@ class JointModel:
         --------
         >>> import jmcm
         >>> model = jmcm.joint_model(
-        ...     "sqrt(cd4) ~ time + age + packs",
-        ...     jmcm.datasets.load_cd4(),
-        ...     variance="age + packs",
-        ...     groups="id",
-        ...     time="time",
+        ...     "protein ~ diet + week",
+        ...     jmcm.datasets.load_milk(),
+        ...     variance="diet + week",
+        ...     dependence="lag + diet",
+        ...     groups="cow",
+        ...     time="week",
         ... )
-        >>> model.fit_regularized(keep=["mean.time"]).selected
-        ['mean.packs', 'variance.packs', 'dependence.poly(lag, 3)']
+        >>> model.fit_regularized().selected
+        ['mean.diet', 'mean.week', 'variance.week', 'dependence.diet', 'dependence.lag']
         """
         path, refit = select_terms(
             self._compiled, penalty, alpha, keep, by, method, cov_type, n_jobs

@@ -108,10 +108,10 @@ def table(
     Examples
     --------
     >>> import jmcm
-    >>> cattle = jmcm.datasets.load_cattle()
-    >>> fit = jmcm.joint_model("weight ~ day", cattle, groups="id", time="day").fit()
-    >>> jmcm.table(fit, components="mean").to_frame().loc[("Mean", "day"), "Estimate"]
-    '0.869 (0.020)'
+    >>> milk = jmcm.datasets.load_milk()
+    >>> fit = jmcm.joint_model("protein ~ week", milk, groups="cow", time="week").fit()
+    >>> jmcm.table(fit, components="mean").to_frame().loc[("Mean", "week"), "Estimate"]
+    '-0.0250 (0.0030)'
     """
     results = named_results(fits, "table")
     check_choice("value of show", show, ("se", "ci"))
