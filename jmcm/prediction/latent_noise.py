@@ -115,16 +115,12 @@ def _population_means(predictor: Predictor, mean: Covariates, effects: Array) ->
     return predictor.expected(linear, predictor.effects_sd(effects))[:, 0]
 
 
-def _total_of_means(predictor: Predictor, panel: Panel) -> float:
-    return float(predictor.population_mean(panel).sum())
-
-
 def _overall_means(design: Design, predictor: Predictor, panel: Panel) -> Array:
     if not design.panels.pieces:
         design.panels.only(
             "Without the mean's covariates in at=, a covariance of counts"
         )
-    totals = design.panels.collect(partial(_total_of_means, predictor))
+    totals = design.panels.collect(predictor.total_of_means)
     return np.full(len(panel.time), sum(totals) / design.stats.n_rows)
 
 

@@ -93,9 +93,8 @@ class Moments:
         is_used = np.ones(len(fit.time), bool) if is_used is None else is_used[fit.rows]
         is_pair = is_used[fit.later] & is_used[fit.earlier]
         later, earlier = fit.later[is_pair], fit.earlier[is_pair]
-        cell = np.zeros(len(fit.time), dtype=int)
-        cell[is_used] = 1 + _binned(fit.time[is_used])[1]
-        standardized = centred(fit.resid / np.sqrt(fit.variance), cell)
+        by_time = _time_cells(fit.time, is_used)
+        standardized = centred(fit.resid / np.sqrt(fit.variance), by_time)
 
         def correlations(cell: Array, size: int) -> Array:
             observed = _pooled(cell, size, standardized, later, earlier)
@@ -121,8 +120,8 @@ class Moments:
         whole = estimates.rows("A plot")[1]
         rows, panel = _thinned(whole, "A plot", every_subject=False)
         drawn = simulated_residuals(estimates.predictor, whole)
-        is_used, by_time = is_used[rows], np.zeros(len(rows), dtype=int)
-        by_time[is_used] = 1 + _binned(panel.time[is_used])[1]
+        is_used = is_used[rows]
+        by_time = _time_cells(panel.time, is_used)
         samples = [[centred(each, by_time) for each in kind[:, rows]] for kind in drawn]
         later, earlier = list_pairs(panel.starts, panel.sizes)
         is_pair = is_used[later] & is_used[earlier]
@@ -206,6 +205,13 @@ def _binned(values: Array) -> tuple[Array, Array]:
     return bin_values(
         values, _MOST_DISTINCT if len(np.unique(values)) <= _MOST_DISTINCT else _N_BINS
     )
+
+
+def _time_cells(time: Array, is_used: Array) -> Array:
+    """Number the bins of the used rows' times from 1, and put the other rows in cell 0."""
+    cell = np.zeros(len(time), dtype=int)
+    cell[is_used] = 1 + _binned(time[is_used])[1]
+    return cell
 
 
 def _medians(samples: list[list[Array]], statistic: Callable[[Array], Array]) -> Array:

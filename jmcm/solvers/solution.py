@@ -116,6 +116,10 @@ class Predictor:
         sd = self.effects_sd(panel.effects_design) if has_effects else None
         return self.expected(self.linear("mean", panel.mean), sd)[:, 0]
 
+    def total_of_means(self, panel: Panel) -> float:
+        """Sum `population_mean` over a panel's rows."""
+        return float(self.population_mean(panel).sum())
+
     def effects_sd(self, design: Array) -> Array:
         """Return the standard deviation that the random effects give some rows.
 

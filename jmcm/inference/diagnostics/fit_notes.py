@@ -1,13 +1,11 @@
 """The notes on a fit and its model. `rules.py` gives each function here its place."""
 
 from collections.abc import Iterator
-from functools import partial
 from itertools import compress
 
 import numpy as np
 
 from jmcm.arguments import listing
-from jmcm.core.panel import Panel
 from jmcm.data.frames import RowOrder
 from jmcm.design.components.penalties import averaged_factors
 from jmcm.design.multivariate.columns import shared_terms
@@ -26,7 +24,6 @@ from jmcm.inference.smoothing import smoothing_names
 from jmcm.observations.traits import Feature, UnsupportedError
 from jmcm.solvers.likelihood.risk import has_narrow_maxima
 from jmcm.solvers.likelihood.start import Start, sum_of_squares
-from jmcm.solvers.solution import Predictor
 from jmcm.structures.correlation.ar1 import AR1
 
 _MANY_SKIPPING = 0.15
@@ -132,7 +129,7 @@ def skewed_counts(estimates: Estimates) -> Iterator[Remark]:
     is_count = not (observation.is_binomial or observation.is_ordinal)
     if not (observation.has_effects_in_link and is_count) or estimates.solution.failure:
         return
-    totals = estimates.design.panels.collect(partial(_total_count, estimates.predictor))
+    totals = estimates.design.panels.collect(estimates.predictor.total_of_means)
     ratio = sum(totals) / estimates.design.stats.response_sum
     if ratio > _FAR_WORSE:
         yield Remark(
@@ -287,7 +284,3 @@ def failed_checks(estimates: Estimates) -> Iterator[Remark]:
         f"The covariance model fits badly ({'; '.join(gross)}).",
         f"Advice: {advice}. See check(){search}.",
     )
-
-
-def _total_count(predictor: Predictor, panel: Panel) -> float:
-    return float(predictor.population_mean(panel).sum())

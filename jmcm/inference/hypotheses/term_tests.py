@@ -36,9 +36,8 @@ _UNSMOOTHED = 1e-3  # a penalty, as a share of the information
 
 _ROUNDING = 1e-10
 
-_POORLY_DETERMINED = (
-    2.0  # the factor by which random effects raise a log variance's variance
-)
+# The factor by which random effects raise the sampling variance of a log variance.
+_POORLY_DETERMINED = 2.0
 
 
 class TermTest(NamedTuple):

@@ -73,9 +73,8 @@ def plot_covariance(estimates: Estimates, axes: AxesLike, by: Hashable) -> "Figu
             axes[2:], matrices, ("Observed", "Fitted"), strict=False
         ):
             image = ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1)
-            ax.set_facecolor(
-                "0.7"
-            )  # or a missing value would look like a correlation of 0
+            # On white, a missing value would look like a correlation of 0.
+            ax.set_facecolor("0.7")
             ax.figure.colorbar(image, ax=ax, label="correlation")
             ax.set_xticks(places, names, rotation=90 * (max(map(len, names)) > 3))
             ax.set_yticks(places, names)

@@ -39,9 +39,8 @@ if TYPE_CHECKING:
 _N_BINS = 20
 _GUIDE: dict[str, Any] = {"color": "C3", "linewidth": 1}
 _N_NAMED = 3
-_N_SAMPLES = (
-    40  # of a discrete response, whose median covariances stand for the fitted ones
-)
+# The samples of a discrete response whose median covariances stand for the fitted ones.
+_N_SAMPLES = 40
 
 
 def plot_diagnostics(estimates: Estimates, axes: AxesLike) -> "Figure":
