@@ -23,6 +23,25 @@ def quote(value: object) -> str:
     return repr(value.item() if isinstance(value, np.generic) else value)
 
 
+def held_number(value: float) -> str:
+    """Show the value at which a variable is held."""
+    # A centred column has rounding error in place of a mean of 0.
+    return f"{round(value, 12) + 0:.4g}"
+
+
+def level_texts(levels: Iterable[object]) -> list[str]:
+    """Write some labels, rounding long numbers unless that would make two alike."""
+    levels = list(levels)
+    exact = list(map(str, levels))
+    rounded = [
+        str(float(f"{level:.5g}"))
+        if isinstance(level, float) and len(text) > 10
+        else text
+        for level, text in zip(levels, exact, strict=True)
+    ]
+    return rounded if len(set(rounded)) == len(set(exact)) else exact
+
+
 def joined(names: Sequence[str]) -> str:
     """Join some names as a sentence does: "a, b and c"."""
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

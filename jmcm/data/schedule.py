@@ -18,7 +18,8 @@ from jmcm.data.visits import Visits
 from jmcm.exceptions import FitError
 from jmcm.typing import Array, Column, ScheduleLike
 
-_RESOLUTION = 1e-8  # times nearer than this share of the range are one visit
+# Times nearer than this share of the range are equal, as files often keep only seven digits.
+_RESOLUTION = 1e-6
 _MOST_LISTED = 100_000  # an iterator may be endless
 
 
@@ -99,6 +100,16 @@ class Schedule:
         before = np.full(len(places), -1)
         before[visits.follows] = places[visits.follows - 1]
         return len(np.unique(visits.subject[places - before > 1]))
+
+
+def merge_lags(lags: Array) -> Array:
+    """Give one value to lags that differ only because the times were rounded."""
+    distinct, cell = np.unique(lags, return_inverse=True)
+    tolerance = _RESOLUTION * distinct.max(initial=0.0)
+    is_first = np.diff(distinct, prepend=-np.inf) > tolerance
+    first = distinct[is_first][np.cumsum(is_first) - 1]
+    # In continuous time, lags can be so dense that a run of near ones spans a real difference.
+    return np.where(distinct - first <= tolerance, first, distinct)[cell]
 
 
 def reusable(schedule: ScheduleLike) -> ScheduleLike:

@@ -12,7 +12,7 @@ from jmcm.arguments import quote
 from jmcm.core.panel import Panel
 from jmcm.core.partitions import Partitions
 from jmcm.core.stats import PanelStats
-from jmcm.data.frames import Unconverted
+from jmcm.data.frames import RowOrder, Unconverted
 from jmcm.data.known_covariates import KnownCovariates
 from jmcm.data.schedule import Schedule, distinct_times
 from jmcm.data.time_courses import GroupedCourse, TimeCourse, learn_course
@@ -210,6 +210,9 @@ class Design:
     ) -> dict[Hashable, TimeCourse | GroupedCourse]:
         """Find which of some columns are functions of the time, perhaps within groups."""
         courses: dict[Hashable, TimeCourse | GroupedCourse] = {}
+        # Without a time, a column that follows the rows' order is a covariate like any other.
+        if self.spec.scale.name == RowOrder():
+            return courses
         for name, (places, values) in known.by_visit.items():
             assert known.grid is not None
             courses[name] = TimeCourse.of_visits(known.grid.times[places], values)

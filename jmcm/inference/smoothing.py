@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,14 @@ def smoothing_names(design: Design) -> list[str]:
         for name, component in components
         for p in component.penalties
     ]
+
+
+def held_smoothing(estimates: Estimates) -> list[str]:
+    """Name the penalties that are held above the criterion's choice."""
+    is_held = estimates.solution.ending.is_held
+    if is_held is None:
+        return []
+    return list(compress(smoothing_names(estimates.design), is_held))
 
 
 def read_smoothing(given: Params, design: Design) -> Array:

@@ -16,11 +16,11 @@ from jmcm.core.memory import check_request
 from jmcm.core.panel import Panel
 from jmcm.core.ragged import count_pairs, list_pairs
 from jmcm.core.triangular import diagonal
+from jmcm.data.schedule import merge_lags
 from jmcm.design.design import Design
 from jmcm.inference.diagnostics.sample_covariance import bin_values, centred
 from jmcm.inference.estimates import Estimates
 from jmcm.prediction.latent_noise import with_latent_noise
-from jmcm.prediction.simulation import simulated_residuals
 from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array
 
@@ -112,14 +112,17 @@ class Moments:
         )
 
     @classmethod
-    def of_discrete(cls, estimates: Estimates, is_used: Array) -> Self:
+    def of_discrete(
+        cls, estimates: Estimates, drawn: tuple[Array, Array], is_used: Array
+    ) -> Self:
         """Compare a discrete response's own moments with the medians of samples from the fit.
 
         Its latent vector would not do: that is drawn under the fit, and so agrees with any fit.
+        `drawn` comes from `simulated_residuals`.
         """
-        whole = estimates.rows("A plot")[1]
-        rows, panel = _thinned(whole, "A plot", every_subject=False)
-        drawn = simulated_residuals(estimates.predictor, whole)
+        rows, panel = _thinned(
+            estimates.rows("A plot")[1], "A plot", every_subject=False
+        )
         is_used = is_used[rows]
         by_time = _time_cells(panel.time, is_used)
         samples = [[centred(each, by_time) for each in kind[:, rows]] for kind in drawn]
@@ -160,7 +163,7 @@ class Moments:
         times, cell = _binned(time)
         sd = np.sqrt(variances(cell))
         later, earlier = pairs
-        lags, cell = _binned(np.round(later - earlier, 9))
+        lags, cell = _binned(merge_lags(later - earlier))
         grid, matrices = design.grid, None
         if grid is not None and 1 < (size := len(grid.times)) <= _MOST_VISITS:
             cells = grid.places(later) * size + grid.places(earlier)

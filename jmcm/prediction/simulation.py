@@ -37,13 +37,15 @@ def simulate(
     return Unstacker.of(design, data).as_columns(draws)
 
 
-def simulated_residuals(predictor: Predictor, panel: Panel) -> tuple[Array, Array]:
+def simulated_residuals(
+    predictor: Predictor, panel: Panel, most: int = _MOST_SAMPLES
+) -> tuple[Array, Array]:
     """Subtract the population's mean from a discrete response, and from seeded draws of it.
 
     Each of the two arrays has a row for each sample, so the first has one.
     """
     n_rows = len(panel.time)
-    count = int(np.clip(_N_DRAWN // n_rows, _FEWEST_SAMPLES, _MOST_SAMPLES))
+    count = int(np.clip(_N_DRAWN // n_rows, _FEWEST_SAMPLES, most))
     check_request(5 * n_rows * count, "a plot", "Plot a fit to fewer subjects.")
     mean = predictor.population_mean(panel)
     drawn = predictor.draw(panel, np.random.default_rng(0), count)

@@ -8,6 +8,7 @@ from jmcm.data.visits import Visits
 from jmcm.design.components.random_effects import list_effects, subject_levels
 from jmcm.design.multivariate.unstacking import Unstacker
 from jmcm.inference.estimates import Estimates
+from jmcm.structures.wrappers.random_effects import RandomEffects
 from jmcm.typing import Array
 
 
@@ -64,14 +65,10 @@ def random_effects(estimates: Estimates) -> tuple[pd.DataFrame, pd.DataFrame]:
     visits, panel = estimates.rows("random_effects")
     effects, labels = estimates.problem.model.random, visits.table.labels
     assert effects is not None
-    means, covariances = estimates.predictor.effects(panel)
-    change = effects.conditioner
-    variances = np.maximum(diagonal(change @ covariances @ change.T), 0.0)
-    centres, sd = (
-        _of_own_levels(estimates, visits, pd.DataFrame(values, labels, effects.names))
-        for values in (means @ change.T, np.sqrt(variances))
+    means, sd = _as_frames(effects, labels, *estimates.predictor.effects(panel))
+    return _of_own_levels(estimates, visits, means), _of_own_levels(
+        estimates, visits, sd
     )
-    return centres, sd
 
 
 def _of_own_levels(
@@ -93,14 +90,23 @@ def _of_own_levels(
     return pd.DataFrame(merged, frame.index)
 
 
-def cluster_effects(estimates: Estimates) -> pd.DataFrame:
-    """Return the conditional means of the clusters' effects."""
-    (visits, panel), predictor = estimates.rows("cluster_effects"), estimates.predictor
-    effects = predictor.model.cluster
+def cluster_effects(estimates: Estimates) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the conditional means and standard deviations of the clusters' effects."""
+    visits, panel = estimates.rows("cluster_effects")
+    effects, labels = estimates.problem.model.cluster, visits.table.cluster_labels
     assert effects is not None
-    means = predictor.cluster_effects(panel)[0]
-    return pd.DataFrame(
-        means @ effects.conditioner.T, visits.table.cluster_labels, effects.names
+    return _as_frames(effects, labels, *estimates.predictor.cluster_effects(panel))
+
+
+def _as_frames(
+    effects: RandomEffects, labels: pd.Index | None, means: Array, covariances: Array
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Convert predicted effects from the conditioned basis, and give their SDs."""
+    change = effects.conditioner
+    variances = np.maximum(diagonal(change @ covariances @ change.T), 0.0)
+    return (
+        pd.DataFrame(means @ change.T, labels, effects.names),
+        pd.DataFrame(np.sqrt(variances), labels, effects.names),
     )
 
 

@@ -148,7 +148,7 @@ class TotalRows:
         """Return a covariate at some visits: on its course in time, or else as it was given."""
         course, given = self.design.time_courses.get(name), self.table.columns.get(name)
         columns = {key: column[request] for key, column in self.table.columns.items()}
-        if course is None or self.design.spec.scale.name == RowOrder():
+        if course is None:
             values = columns[name]
         elif given is None:
             values = course.at(times, columns)
@@ -227,8 +227,7 @@ def _check_pairs_stand_alone(design: Design) -> None:
     for name in set(design.all_known.unknown + list(design.all_known.by_visit)):
         sides = {v.role for v in spec.pair_variables if v.name == name}
         is_relative = sides >= set(SIDES) or (sides and spec.requirements.is_order_free)
-        has_course = spec.scale.name != RowOrder() and name in design.time_courses
-        if is_relative and not has_course:
+        if is_relative and name not in design.time_courses:
             raise ValueError(
                 f"The correlation of two rows depends on the values of {name!r} in all the "
                 "subject's other rows, so no one value stands for a pair. Name a subject in "
@@ -248,8 +247,7 @@ def _with_idle_columns(design: Design, frame: pd.DataFrame) -> pd.DataFrame:
     ]
     idle = set(spec.description.dependence.columns) - {*used, *column_names(frame)}
     frame = frame.copy(deep=False)
-    following = design.time_courses if spec.scale.name != RowOrder() else ()
-    for name in idle - {spec.scale.name, *following}:
+    for name in idle - {spec.scale.name, *design.time_courses}:
         summary = design.column_summary(name)
         frame[name] = (
             summary.mean if summary.counts is None else summary.counts.index[0]
@@ -286,13 +284,9 @@ def _earlier_times(design: Design, table: ModelFrame, is_pair: bool) -> Array:
     spec, time = design.spec, design.spec.scale.name
     if time in table.columns:
         return table.times(time)
-    courses = design.time_courses
     if time == RowOrder():
-        if absent := [name for name in courses if name not in table.columns]:
-            raise ValueError(
-                f"The covariance depends on {listing(absent)}. Give its values."
-            )
         return np.ones(len(table))
+    courses = design.time_courses
     for name in courses.keys() & table.columns.keys():
         if (times := courses[name].times_of(table.columns[name])) is not None:
             return times

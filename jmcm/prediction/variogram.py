@@ -8,6 +8,7 @@ import pandas as pd
 
 from jmcm.arguments import check_count
 from jmcm.data.model_frame import RESPONSE
+from jmcm.data.schedule import merge_lags
 from jmcm.data.subject_levels import subject_levels
 from jmcm.design.timing import warn_without_time
 from jmcm.inference.diagnostics.sample_covariance import bin_values
@@ -91,7 +92,7 @@ def _check_has_variogram(estimates: Estimates) -> None:
 def _bin_of(lags: Array, bins: Bins) -> Array:
     """Return the bin of each lag, or −1 if it is outside the edges."""
     longest = lags.max() or 1.0
-    shares = np.round(lags / longest, 9)  # lags that differ only by rounding are equal
+    shares = np.round(merge_lags(lags) / longest, 9)  # so that a lag can equal an edge
     if bins is None:
         is_few = len(np.unique(shares)) <= _MOST_DISTINCT
         return bin_values(shares, _MOST_DISTINCT if is_few else _N_BINS)[1]

@@ -5,10 +5,11 @@ from collections.abc import Hashable, Sequence
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
+from jmcm.inference.diagnostics.remark import Remark
 from jmcm.inference.intervals.estimate_set import EstimateSet
 from jmcm.prediction.covariance_errors import covariance_estimates
 from jmcm.prediction.covariances import fitted_matrix, inflation, to_correlation
-from jmcm.reporting.tables.estimates import estimates_table
+from jmcm.reporting.tables.estimates import covariance_notes, estimates_table
 from jmcm.reporting.tables.layout import Report
 from jmcm.results.parameters import ParameterResults
 from jmcm.typing import Data, Vector
@@ -17,9 +18,11 @@ from jmcm.typing import Data, Vector
 class CovarianceResults:
     """Standard deviations and correlations. Made by `JointResults.get_covariance`."""
 
-    _notes: Sequence[str] = ()  # pickles of earlier releases have none
+    _notes: Sequence[str | Remark] = ()  # pickles of earlier releases have none
 
-    def __init__(self, effects: list[EstimateSet], notes: Sequence[str] = ()) -> None:
+    def __init__(
+        self, effects: list[EstimateSet], notes: Sequence[str | Remark] = ()
+    ) -> None:
         self._effects = effects
         self._notes = notes
 
@@ -160,7 +163,8 @@ class CovarianceMethods(ParameterResults):
         [2.51, 2.51, 0.68]
         """
         matrix = fitted_matrix(self._estimates, subject, at, times)
-        notes = matrix.noise.notes if matrix.noise else []
+        notes = covariance_notes(self._estimates)
+        notes += matrix.noise.notes if matrix.noise else []
         return CovarianceResults(covariance_estimates(self._estimates, matrix), notes)
 
     def _scale_matrix(

@@ -8,6 +8,8 @@ import pandas as pd
 from jmcm.arguments import check_choice
 from jmcm.core.batch import COMPONENTS
 from jmcm.inference.diagnostics.checks import check_table
+from jmcm.inference.diagnostics.fit_warnings import no_convergence
+from jmcm.inference.diagnostics.remark import Remark
 from jmcm.inference.hypotheses import wald
 from jmcm.inference.hypotheses.delta_method import delta_method
 from jmcm.inference.hypotheses.likelihood_ratio import likelihood_ratio_test
@@ -17,7 +19,7 @@ from jmcm.inference.hypotheses.true_size import warn_of_size
 from jmcm.inference.means.estimation import Combinations
 from jmcm.inference.means.scales import TOTALS
 from jmcm.prediction.totals import total_means
-from jmcm.reporting.tables.estimates import size_remark
+from jmcm.reporting.tables.estimates import errors_note, notes_of, size_remark
 from jmcm.resampling.bootstrap import BootstrapResults, bootstrap
 from jmcm.results.delta_method import DeltaMethodResults
 from jmcm.results.influence import Influence
@@ -63,9 +65,13 @@ class InferenceMethods(ParameterResults):
         estimates = self._estimates
         found, warning = delta_method(estimates, function)
         warn_of_size(warning)
-        notes = [f"Standard errors: {estimates.estimator.describe(estimates.problem)}."]
-        caveats = [size_remark(warning, estimates)] if warning else []
-        return DeltaMethodResults(found, [*notes, *caveats])
+        notes: list[str | Remark] = [
+            *notes_of(estimates, no_convergence),
+            errors_note(estimates, is_of_mean=False),
+        ]
+        if warning:
+            notes.append(size_remark(warning, estimates))
+        return DeltaMethodResults(found, notes)
 
     def t_test(
         self, r_matrix: Hypotheses, *, use_t: bool | None = None

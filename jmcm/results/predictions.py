@@ -58,7 +58,7 @@ class PredictionMethods(ParameterResults):
     def cluster_effects(self) -> pd.DataFrame:
         """Each cluster's predicted effects: their means, given its subjects' responses."""
         self._effects("cluster")
-        return subjects.cluster_effects(self._estimates)
+        return subjects.cluster_effects(self._estimates)[0]
 
     @cached_property
     def resid_normalized(self) -> FloatSeries:

@@ -14,6 +14,7 @@ from jmcm.reporting.plots.path import plot_path
 from jmcm.reporting.tables.layout import Report, number
 from jmcm.reporting.tables.text_table import TextTable
 from jmcm.results.joint_results import JointResults
+from jmcm.results.parameters import estimates_of
 from jmcm.typing import Array, AxesLike
 
 if TYPE_CHECKING:
@@ -82,7 +83,7 @@ class RegularizedResults:
 
     @property
     def alpha(self) -> float:
-        """The strength of the penalty."""
+        """The strength of the penalty: the middle one, if several select the best model."""
         return float(self._path.table["alpha"].iloc[self._path.place])
 
     @property
@@ -200,6 +201,8 @@ class RegularizedResults:
                 "the full fit. The refits do not."
             )
         always = [t for t in in_refit if t not in path.terms and "Intercept" not in t]
+        effects = estimates_of(self._refit).spec.description.effects
+        always += [formula.text for formula in effects]
         if always:
             notes.append(f"Not penalized, and in the model too: {', '.join(always)}.")
         unselected = [term for term in path.terms if term not in self.selected]

@@ -166,7 +166,8 @@ class ReportMethods(ParameterResults):
         """Draw the subjects' predicted effects and intervals, ranked by the first effect.
 
         The intervals take the parameters as known, as lme4's do, so with few subjects they
-        are much too short. Under ``gr(id, by=arm)``, each arm has a colour.
+        are much too short. Under ``gr(id, by=arm)``, each arm has a colour. A new figure
+        also has a panel for each effect of any clusters.
 
         Parameters
         ----------

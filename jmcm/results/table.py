@@ -1,7 +1,8 @@
 """The table of a paper, for one fit or several."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
@@ -54,6 +55,7 @@ _CRITERIA = {
 _STATISTICS = _COUNTS | _CRITERIA | {"edf": "Parameters"}
 _STARS = (0.05, 0.01, 0.001)
 _MOST_DIGITS = 15
+_TINY_RATIO = 0.1
 _ALPHA = 0.05
 
 
@@ -84,7 +86,8 @@ def table(
         Whether the parentheses hold standard errors or 95% confidence intervals.
     digits : int, optional
         The number of decimals, also of the statistics that are not counts. By default a block
-        has enough for two significant digits of its smallest standard error.
+        has enough for two significant digits of its smallest standard error, and a tiny ratio
+        has two significant digits of its own.
     labels : dict, optional
         New names: for a variable wherever it occurs, as in ``{"packs": "Packs a day"}``, or for
         a whole parameter, as in ``{"mean.arm[T.drug]": "Treatment"}``.
@@ -134,17 +137,8 @@ def table(
     on_curves: list[str] = []
     for block in blocks:
         if rows := gather_rows(columns, frames, block, labeller):
-            decimals = _decimals(rows) if digits is None else digits
-            cells = [
-                [
-                    label,
-                    *(
-                        _cell(row.get(k), decimals, show, stars)
-                        for k in range(len(columns))
-                    ),
-                ]
-                for label, row in rows
-            ]
+            are_ratios = [block == "mean" and id(fit) in ratios for fit in columns]
+            cells = _cells(rows, are_ratios, digits, show, stars)
             sections.append(TextTable(cells, aligns, title=_TITLES[block]))
             if any(
                 isinstance(each, Smooth) for _, row in rows for each in row.values()
@@ -338,9 +332,33 @@ def _covariance_model(fit: Estimates) -> str:
     return " + ".join([fit.structure.name, *effects, *scale])
 
 
-def _decimals(rows: list[Row]) -> int:
-    """Return the decimals that show two digits of a block's smallest standard error."""
-    entries = [e for _, row in rows for e in row.values() if isinstance(e, Coefficient)]
+def _cells(
+    rows: list[Row], are_ratios: list[bool], digits: int | None, show: str, stars: bool
+) -> list[list[str]]:
+    """Write a block's rows, given which of the fits show ratios in it."""
+    # A tiny ratio, such as the odds at the intercept, would give its decimals to all the rest.
+    entries = [
+        entry
+        for _, row in rows
+        for k, entry in row.items()
+        if isinstance(entry, Coefficient)
+        and not (are_ratios[k] and entry.estimate < _TINY_RATIO)
+    ]
+    decimals = _decimals(entries) if digits is None else digits
+    plain = partial(_rounded, decimals=decimals)
+    as_ratio = partial(_rounded_ratio, decimals=decimals) if digits is None else plain
+    writers = [as_ratio if is_ratio else plain for is_ratio in are_ratios]
+    return [
+        [
+            label,
+            *(_cell(row.get(k), write, show, stars) for k, write in enumerate(writers)),
+        ]
+        for label, row in rows
+    ]
+
+
+def _decimals(entries: list[Coefficient]) -> int:
+    """Return the decimals that show two digits of the smallest standard error."""
     sizes = [entry.std_err for entry in entries if 0 < entry.std_err < math.inf]
     sizes = sizes or [
         abs(e.estimate) / 10
@@ -353,7 +371,10 @@ def _decimals(rows: list[Row]) -> int:
 
 
 def _cell(
-    entry: Coefficient | Smooth | None, decimals: int, show: str, stars: bool
+    entry: Coefficient | Smooth | None,
+    write: Callable[[float], str],
+    show: str,
+    stars: bool,
 ) -> str:
     if entry is None:
         return ""
@@ -370,10 +391,17 @@ def _cell(
     elif math.isnan(entry.std_err):
         inside = "boundary" if entry.is_on_boundary else "not estimable"
     elif show == "se":
-        inside = _rounded(entry.std_err, decimals)
+        inside = write(entry.std_err)
     else:
-        inside = f"{_rounded(entry.ci_lower, decimals)}, {_rounded(entry.ci_upper, decimals)}"
-    return f"{_rounded(entry.estimate, decimals)}{marks} ({inside})"
+        inside = f"{write(entry.ci_lower)}, {write(entry.ci_upper)}"
+    return f"{write(entry.estimate)}{marks} ({inside})"
+
+
+def _rounded_ratio(value: float, decimals: int) -> str:
+    """Give a small ratio two significant digits, since no ratio is zero."""
+    if not 0 < value < 10.0 ** (1 - decimals):
+        return _rounded(value, decimals)
+    return f"{value:#.2g}"
 
 
 def _rounded(value: float, decimals: int) -> str:

@@ -31,7 +31,7 @@ def test_the_event_follows_the_reference_level_and_is_named(response, event):
     assert_allclose(means.response_scale().estimate, shares)
     for table in (means.response_scale(), means.contrast().response_scale()):
         assert f"status = {event}" in str(table)
-        assert table.plot().axes[0].get_ylabel() == f"status = {event}"
+        assert table.plot().axes[0].get_ylabel().splitlines()[0] == f"status = {event}"
 
 
 def test_rates_name_their_exposure():

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import jmcm
+from jmcm.data.schedule import merge_lags
 from jmcm.exceptions import SmallSampleWarning
 from jmcm.inference.diagnostics.rules import find_warnings
 from jmcm.results.parameters import estimates_of
@@ -248,3 +249,40 @@ def test_two_exposed_subjects_are_noted_in_a_mixed_model_for_counts():
     model = jmcm.joint_model("count ~ exposed + (1 | id)", data, family="poisson")
     notes = notes_of(model.fit(cov_type="bias_reduced").summary())
     assert "carry the bias-reduced standard errors of 'mean.exposed'" in notes
+
+
+def test_lags_that_differ_by_rounding_are_one_lag():
+    data = rows(40, np.round(np.arange(1, 6) / 3, 7))
+    result = jmcm.joint_model("y ~ t", data, groups="id", time="t").fit()
+    assert result.variogram()["pairs"].tolist() == [160, 120, 80, 40]
+    exact = jmcm.joint_model(
+        "y ~ t", rows(40, np.arange(1, 6) / 3), groups="id", time="t"
+    ).fit()
+    found, expected = (
+        each.marginal_means("lag", component="correlation", at={"lag": [1 / 3, 2 / 3]})
+        for each in (result, exact)
+    )
+    assert_allclose(found.estimate, expected.estimate, atol=1e-5)
+    assert "0.33333 " in str(found)
+
+
+def test_dense_lags_are_not_merged_into_one():
+    lags = np.linspace(0, 1, 3_000_001)
+    assert np.abs(merge_lags(lags) - lags).max() <= 1e-6
+
+
+def test_a_table_of_the_covariance_repeats_the_caveats_of_its_errors():
+    result = jmcm.joint_model("y ~ t + (1 | id)", rows(12, range(3)), time="t").fit()
+    assert "With few subjects" in notes_of(result.get_covariance())
+    corrected = result.model.fit("reml", cov_type="kenward_roger")
+    assert "model-based for the covariance" in notes_of(corrected.get_covariance())
+
+
+def test_a_tiny_ratio_keeps_two_digits_and_leaves_the_others_short():
+    data = with_covariates()
+    data["count"] = np.random.default_rng(1).poisson(np.exp(0.3 * (data.age - 40)))
+    result = jmcm.joint_model("count ~ age", data, groups="id", family="poisson").fit()
+    cells = result.table(eform=True, show="ci").to_frame().loc["Mean", "Estimate"]
+    ratios = np.exp(result.mean_params)
+    assert cells["age"].startswith(f"{ratios['age']:.3f} (")
+    assert cells["Intercept"].startswith(f"{ratios['Intercept']:.1e} (")

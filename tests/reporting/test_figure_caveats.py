@@ -158,3 +158,20 @@ def test_observed_moments_do_not_include_the_bias_of_the_mean():
     assert_allclose(spread.lines[0].get_ydata(), wide.std(axis=0, ddof=1))
     assert_allclose(observed.images[0].get_array(), np.corrcoef(wide.T))
     assert_allclose(covariances, np.cov(wide.T, ddof=0)[np.tril_indices(3)])
+
+
+def test_the_effects_of_clusters_are_drawn_after_those_of_subjects():
+    data = rows(40, range(3)).assign(centre=lambda data: data.id // 5)
+    data["y"] += data.centre % 3
+    result = jmcm.joint_model("y ~ t + (1 | centre) + (1 | id)", data).fit("reml")
+    figure = result.plot_random_effects()
+    drawn = figure.axes[1].lines[-1].get_xdata()
+    assert_allclose(drawn, np.sort(result.cluster_effects["Intercept"]))
+    plt.close(figure)
+
+
+def test_several_responses_without_a_time_are_not_drawn_against_the_row_number():
+    formula = "mvbind(y, other) ~ arm + (1 | id)"
+    figure = jmcm.joint_model(formula, with_covariates()).fit().plot()
+    assert {ax.get_xlabel() for ax in figure.axes} <= {"arm", ""}
+    plt.close(figure)

@@ -115,7 +115,7 @@ def test_a_table_has_readable_rows():
     assert table.as_latex().isascii()
     both = jmcm.table([fitted("ar1"), fitted("effects")]).to_frame().index
     assert ("Dependence", "Correlation of a and log(b)") in both
-    assert ("Random effects", "SD of Intercept (a)") in both
+    assert ("Random effects", "SD of a: Intercept") in both
 
 
 def test_the_correlations_belong_to_the_dependence():

@@ -13,6 +13,7 @@ import scipy
 from numpy.testing import assert_allclose
 
 import jmcm
+from jmcm.inference.diagnostics.rules import RULES
 from tests.storage.make_files import (
     FOLDER,
     analyses,
@@ -207,3 +208,18 @@ def test_new_pickles_name_neither_syntax_trees_nor_inner_classes():
     assert_allclose(
         again[1].band(component="variance"), boot.band(component="variance")
     )
+
+
+def test_the_rules_keep_the_names_under_which_format_4_saves_their_remarks():
+    saved = """
+    no_convergence degenerate_data ambiguous_operators unsound_errors
+    binary_response lost_dropout_terms separated_dropout dominant_weights
+    close_maximum held_mean rough_integration separated_within_subjects
+    wholly_censored absorbed_variance bare_labels lost_digits not_a_covariance
+    pairs_with_gaps dependence_out_of_range after_selection on_boundary
+    not_estimable fixed_exactly rho_at_zero aliased_columns shared_by_responses
+    other_maxima strays_from_data skewed_counts missed_visits working_criteria
+    estimating_equations penalized_terms centred_curves kernels degrees_of_freedom
+    few_units carried_by_few small_groups rare_events failed_checks
+    """
+    assert set(saved.split()) <= {rule.name for rule in RULES}

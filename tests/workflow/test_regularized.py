@@ -164,9 +164,9 @@ def test_what_stands_for_the_intercept_is_not_penalized():
 def test_the_figure_draws_the_path():
     result = model().fit_regularized()
     upper, lower = result.plot_path().axes
-    assert sorted(each.get_text() for each in upper.get_legend().texts) == sorted(
-        result.selected
-    )
+    named = [each.get_text() for each in upper.get_legend().texts]
+    assert named[: len(result.selected)] == result.selected
+    assert "mean.noise (not selected)" in named
     assert_allclose(lower.lines[0].get_ydata(), result.path["bic"][:-1])
     assert "ignore the selection" in result.refit().table().as_markdown()
 

@@ -12,6 +12,7 @@ from jmcm.inference.hypotheses.true_size import (
     FEW_FOR_A_CORRECTION,
     FEW_FOR_A_VARIANCE,
     model_based_advice,
+    takes_reml,
 )
 from jmcm.inference.standard_errors.uncertainty import effective_units
 from jmcm.observations.traits import Feature
@@ -64,11 +65,11 @@ def degrees_of_freedom(estimates: Estimates) -> Iterator[Remark]:
         yield Remark(
             f"Tests use t and F distributions, on {uncertainty.df:g} degrees of freedom."
         )
-    if (
-        errors := estimates.estimator.describe(estimates.problem)
-    ) != estimates.estimator.title:
+    estimator = estimates.estimator
+    if estimator.describe(estimates.problem) != estimator.title:
         yield Remark(
-            f"The standard errors are {errors}, where they may still be too small.",
+            f"The covariance's standard errors are not {estimator.title}, and may be too "
+            "small.",
             "Use bootstrap() for the variances and correlations.",
         )
 
@@ -79,11 +80,7 @@ def few_units(estimates: Estimates) -> Iterator[Remark]:
     is_corrected = uncertainty.satterthwaite is not None or uncertainty.use_t
     if is_corrected or design.stats.n_units >= _FEW_SUBJECTS:
         return
-    has_reml = (
-        estimates.method.has_ratio_test
-        and not estimates.problem.features & {Feature.LINK, Feature.T, Feature.INDIRECT}
-        and not design.stats.n_clusters
-    )
+    has_reml = takes_reml(estimates)
     if design.stats.n_units <= estimates.edf:  # which is too few for any sandwich
         remedy = (
             "method='reml' with cov_type='naive'" if has_reml else "a smaller model"

@@ -20,7 +20,7 @@ from jmcm.inference.diagnostics.checks import (
 from jmcm.inference.diagnostics.each_response import each_response
 from jmcm.inference.diagnostics.remark import Remark
 from jmcm.inference.estimates import Estimates
-from jmcm.inference.smoothing import smoothing_names
+from jmcm.inference.smoothing import held_smoothing
 from jmcm.observations.traits import Feature, UnsupportedError
 from jmcm.solvers.likelihood.risk import has_narrow_maxima
 from jmcm.solvers.likelihood.start import Start, sum_of_squares
@@ -208,14 +208,15 @@ def centred_curves(estimates: Estimates) -> Iterator[Remark]:
 
 def penalized_terms(estimates: Estimates) -> Iterator[Remark]:
     """Describe the penalties, and their effect on tests."""
-    if (is_held := estimates.solution.ending.is_held) is not None:
+    if estimates.solution.ending.is_held is not None:
         yield Remark("Tests of penalized terms are approximate.")
-        names = compress(smoothing_names(estimates.design), is_held)
-        if held := [name for name in names if not name.startswith("mean.")]:
-            yield Remark(
-                f"The smoothing of {listing(held)} is held above the criterion's choice, at "
-                "which the fit has no maximum: a variance collapses where the rows are few."
-            )
+    if held := [
+        name for name in held_smoothing(estimates) if not name.startswith("mean.")
+    ]:
+        yield Remark(
+            f"The smoothing of {listing(held)} is held above the criterion's choice, at "
+            "which the fit has no maximum: a variance collapses where the rows are few."
+        )
     for (component, term), orders in estimates.spec.difference_orders.items():
         if set(orders) != {2}:
             yield Remark(f"{component}.{term} has difference order {listing(orders)}.")

@@ -23,7 +23,7 @@ from jmcm.inference.diagnostics.advice import (
 from jmcm.inference.diagnostics.censored_cells import censored_cells
 from jmcm.inference.diagnostics.remark import Remark
 from jmcm.inference.estimates import Estimates
-from jmcm.inference.smoothing import smoothing_names
+from jmcm.inference.smoothing import held_smoothing
 from jmcm.observations.integration.base import Integrated
 from jmcm.observations.registry import MARGINS
 from jmcm.solvers.likelihood.identification import ON_ABSORBED_EFFECTS, absorbed_effects
@@ -194,10 +194,7 @@ def close_maximum(estimates: Estimates) -> Iterator[Remark]:
 
 def held_mean(estimates: Estimates) -> Iterator[Remark]:
     """Warn if a curve of the mean is smoother than its criterion asks."""
-    if (is_held := estimates.solution.ending.is_held) is None:
-        return
-    names = compress(smoothing_names(estimates.design), is_held)
-    if held := [name for name in names if name.startswith("mean.")]:
+    if held := [name for name in held_smoothing(estimates) if name.startswith("mean.")]:
         yield Remark(
             f"The smoothing of {listing(held)} is held above the criterion's choice, at which "
             "the fit has no maximum. The mean may be much too smooth, and the other estimates "
@@ -212,7 +209,7 @@ def rough_integration(estimates: Estimates) -> Iterator[Remark]:
     error = ending.integration_error
     if isinstance(observation, Integrated) and not error <= _LARGE_INTEGRATION_ERROR:
         yield Remark(
-            f"The log-likelihood is integrated only to within {error:.2g}, with "
+            f"The log-likelihood is integrated only to within about {error:.2g}, with "
             f"{observation.option}={ending.resolution}.",
             f"Before you compare fits, raise it in fit({observation.option}=...).",
         )

@@ -4,9 +4,9 @@ import numpy as np
 from scipy import special
 
 from jmcm.inference.diagnostics.each_response import ResponseRows
+from jmcm.inference.diagnostics.sample_covariance import centred
 from jmcm.inference.estimates import Estimates
 from jmcm.observations.traits import Feature
-from jmcm.typing import Array
 
 _FEWEST_LEAVING = 5
 
@@ -26,12 +26,8 @@ def leaving_test(estimates: Estimates, own: ResponseRows) -> tuple[float, float]
     is_last = (whole.position == last[whole.subject])[own.rows].astype(float)
     is_last[visits.follows - 1] = 0.0  # since tied rows share a place on a schedule
     counts = np.maximum(np.bincount(visit), 1)
-
-    def centred(values: Array) -> Array:
-        return values - (np.bincount(visit, values) / counts)[visit]
-
-    leaves = centred(is_last)
-    resid = centred(estimates.predictor.residuals(stacked)[own.rows])
+    leaves = centred(is_last, visit)
+    resid = centred(estimates.predictor.residuals(stacked)[own.rows], visit)
     if np.count_nonzero(leaves > 0) < _FEWEST_LEAVING:
         return None
     # The variance of the sum when leaving is assigned at random within each visit.

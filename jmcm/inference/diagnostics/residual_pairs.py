@@ -9,6 +9,7 @@ from jmcm.core.batch import Batch
 from jmcm.core.memory import Demand
 from jmcm.core.panel import Panel
 from jmcm.core.ragged import count_pairs
+from jmcm.data.schedule import merge_lags
 from jmcm.design.pairs import MOST_ROWS_A_SUBJECT
 from jmcm.inference.diagnostics.sample_covariance import bin_values, centred
 from jmcm.solvers.block_cholesky import BlockCholesky
@@ -28,7 +29,7 @@ _PAIR_BYTES = 120  # at the peak, while the lags are binned
 def correlation_by_lag(panel: Panel, resid: Array) -> tuple[Array, Array, Array]:
     """Return the centres of some bins of lags, the correlation in each, and its pairs."""
     lags, *totals = _pool_pairs(panel, resid)
-    centres, cell = bin_values(lags, _N_BINS)
+    centres, cell = bin_values(merge_lags(lags), _N_BINS)
     counts, products, of_later, of_earlier = (
         np.bincount(cell, total) for total in totals
     )

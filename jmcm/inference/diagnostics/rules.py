@@ -28,7 +28,10 @@ class Rule(NamedTuple):
 
     @property
     def name(self) -> str:
-        """The name under which a fit without rows saves this rule's remarks."""
+        """The name under which a fit without rows saves this rule's remarks.
+
+        It is part of the saved format, so a test lists the names that must stay.
+        """
         return self.find.__name__
 
 

@@ -95,37 +95,63 @@ def _few_for_a_sandwich(
     estimates: Estimates, labels: Sequence[str], tests: Sequence[Array]
 ) -> str | None:
     """Warn if so few units carry a contrast that a corrected sandwich is too small as well."""
-    design, model = estimates.design, estimates.problem.model
-    if estimates.estimator.is_model_based or not model.is_direct:
+    design = estimates.design
+    if estimates.estimator.is_model_based:
         return None
     rows = [
         (label, row) for label, each in zip(labels, tests, strict=True) for row in each
     ]
+    count, label = _fewest_units(estimates, rows)
     # The degrees of freedom allow for units that are few in all.
-    least = min(FEW_FOR_A_CORRECTION, design.stats.n_units / 2)
-    if not rows or isinstance(design.panels, NoPartitions):
-        return None
-    counts = effective_units(estimates.solution, np.array([row for _, row in rows]))
-    if counts.min() >= least:
+    if count >= min(FEW_FOR_A_CORRECTION, design.stats.n_units / 2):
         return None
     return (
-        f"As in effect only {counts.min():.0f} of the {design.stats.n_units} {design.unit}s "
-        f"carry the estimate, {rows[counts.argmin()][0]} would reject too often under any "
+        f"As in effect only {count:.0f} of the {design.stats.n_units} {design.unit}s "
+        f"carry the estimate, {label} would reject too often under any "
         f"sandwich, and intervals are too short. {model_based_advice(estimates)}"
+    )
+
+
+def _fewest_units(
+    estimates: Estimates, contrasts: Sequence[tuple[str, Array]]
+) -> tuple[float, str]:
+    """Find which of some labelled contrasts has the fewest effective units, and how many.
+
+    The count is infinite where it is unknown: without the rows, and under an integrated
+    likelihood, whose information for each unit is too rough.
+    """
+    has_rows = not isinstance(estimates.design.panels, NoPartitions)
+    if not (contrasts and has_rows and estimates.problem.model.is_direct):
+        return np.inf, ""
+    labels, rows = zip(*contrasts, strict=True)
+    counts = effective_units(estimates.solution, np.array(rows))
+    return counts.min(), labels[counts.argmin()]
+
+
+def takes_reml(estimates: Estimates) -> bool:
+    """Return True if REML could fit the same model, and allow for any clusters."""
+    refusing = {Feature.LINK, Feature.T, Feature.INDIRECT}
+    ignores_clusters = (
+        estimates.design.stats.n_clusters and not estimates.spec.cluster_random
+    )
+    return bool(
+        estimates.method.has_ratio_test
+        and not estimates.problem.features & refusing
+        and not ignores_clusters
     )
 
 
 def model_based_advice(estimates: Estimates) -> str:
     """Say which model-based standard errors to use where no sandwich will do."""
-    features = estimates.problem.features
-    if Feature.DROPOUT in features:
+    if Feature.DROPOUT in estimates.problem.features:
         return "Use a likelihood fit with cov_type='naive'."
-    if (
-        features & {Feature.LINK, Feature.T, Feature.INDIRECT}
-        or not estimates.method.has_ratio_test
-    ):
-        return "If the covariance fits, use cov_type='naive'."
-    return "If the covariance fits, use method='reml' with cov_type='kenward_roger'."
+    if takes_reml(estimates):
+        return (
+            "If the covariance fits, use method='reml' with cov_type='kenward_roger'."
+        )
+    if estimates.design.stats.n_clusters and not estimates.spec.cluster_random:
+        return "Use cov_type='naive', in a model with a random effect of the cluster."
+    return "If the covariance fits, use cov_type='naive'."
 
 
 def _is_uncorrected(estimates: Estimates, contrasts: Array) -> bool:
@@ -147,25 +173,19 @@ def few_for_a_variance(
 ) -> str | None:
     """Warn if a few units carry a contrast of the covariance, which no correction can mend."""
     solution, unit = estimates.solution, estimates.design.unit
-    # An integrated likelihood's information for each unit is too rough to count them by.
-    is_direct = estimates.problem.model.is_direct
-    if isinstance(estimates.design.panels, NoPartitions) or not is_direct:
-        return None
     labelled = [
         (label, row)
         for label, each in tests.items()
         for contrasts in each
         for row in contrasts[_is_of_covariance(solution, contrasts)]
     ]
-    if not labelled:
+    fewest, label = _fewest_units(estimates, labelled)
+    if fewest >= FEW_FOR_A_VARIANCE:
         return None
-    counts = effective_units(solution, np.array([row for _, row in labelled]))
-    if counts.min() >= FEW_FOR_A_VARIANCE:
-        return None
-    count = round(counts.min())
+    count = round(fewest)
     few = f"{count} {unit}s inform" if count > 1 else f"one {unit} informs"
     return (
-        f"In effect only {few} {labelled[counts.argmin()][0]}, so "
+        f"In effect only {few} {label}, so "
         "intervals are too short, perhaps by far, and p-values too small. No cov_type "
         "corrects that for a variance or a correlation. If groups have their own, let them "
         "share one."

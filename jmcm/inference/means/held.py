@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 
 import pandas as pd
 
-from jmcm.arguments import joined, quote
+from jmcm.arguments import held_number, joined, quote
 from jmcm.formula.parsing import Formula
 from jmcm.formula.scope import Variable
 
@@ -59,7 +59,4 @@ def effect_modifiers(
 
 
 def _as_text(value: pd.Index) -> str:
-    if value.dtype.kind not in "fiu":
-        return quote(value[0])
-    # A centred column has rounding error in place of a mean of 0.
-    return f"{round(value[0], 12) + 0:.4g}"
+    return held_number(value[0]) if value.dtype.kind in "fiu" else quote(value[0])

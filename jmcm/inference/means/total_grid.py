@@ -40,9 +40,7 @@ def total_grid(
     With `uses_mean`, the covariates of the mean may be named too.
     """
     check_choice("value of weights", weights, ("equal", "proportional"))
-    spec, known = design.spec, design.all_known
-    # Without a time, a column that follows the order of the rows is a covariate like any other.
-    courses = design.time_courses if spec.scale.name != RowOrder() else {}
+    spec, known, courses = design.spec, design.all_known, design.time_courses
     covariates = [*known.constant, *known.by_visit, *known.unknown]
     named = [name for name in [*shown, *at] if name not in response_keys(spec)]
     stand_ins = _stand_ins_for_time(design, named, covariates)
@@ -149,7 +147,7 @@ def _stand_ins_for_time(
     names = [
         n for n in names if n in spec.description.mean.columns and n not in covariates
     ]
-    if not (names and design.visits.pieces) or spec.scale.name == RowOrder():
+    if not (names and design.visits.pieces):
         return {}
     known = KnownCovariates.of(design.visits, names, spec.scale, design.grid)
     return {

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jmcm.arguments import held_number, level_texts
 from jmcm.data.frames import RowOrder
 from jmcm.design.design import Design
 from jmcm.typing import Array, AxesLike
@@ -118,7 +119,7 @@ def set_categories(ax: "Axes", names: Sequence[Hashable], label: Hashable) -> No
 
 def name_ticks(ax: "Axes", places: ArrayLike, names: Iterable[Hashable]) -> None:
     """Name some places along the x axis, at a slant if the names would overlap."""
-    texts = list(map(plain, names))
+    texts = list(map(plain, level_texts(names)))
     is_crowded = len(texts) * (1 + max(map(len, texts))) > _MOST_CHARACTERS
     slant: dict[str, Any] = {"rotation": 45, "ha": "right"} if is_crowded else {}
     ax.set_xticks(places, texts, **slant)
@@ -235,11 +236,8 @@ def draw_sample(
 
 def name_held(ax: "Axes", held: Mapping[Hashable, object], has_data: bool) -> None:
     """Say at which values a curve holds the other covariates, as any data do not."""
-    # A centred column has rounding error in place of a mean of 0.
     values = [
-        f"{name} = {round(value, 12) + 0:.4g}"
-        if isinstance(value, float)
-        else f"{name} = {value}"
+        f"{name} = {held_number(value) if isinstance(value, float) else value}"
         for name, value in held.items()
     ]
     if values:

@@ -194,6 +194,8 @@ def _dependence_panel(
             draw_regressogram(ax, estimates, levels, "dependence")
     if not np.any(ax.dataLim.intervaly):  # as under independence
         ax.set_ylim(-1, 1)
+    if estimates.structure.name == "independence":
+        add_remark(ax, "the model fixes this at 0")
     finish_curves(ax, factor, lines)
     ax.set(
         ylabel=dependence_label(

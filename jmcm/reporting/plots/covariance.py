@@ -10,6 +10,7 @@ import pandas as pd
 from jmcm.data.subject_levels import subject_levels
 from jmcm.inference.estimates import Estimates
 from jmcm.prediction.moments import Moments
+from jmcm.prediction.simulation import simulated_residuals
 from jmcm.reporting.plots.axes import (
     add_legend,
     add_remark,
@@ -38,8 +39,12 @@ def plot_covariance(estimates: Estimates, axes: AxesLike, by: Hashable) -> "Figu
     """Draw them against time and lag and, on a schedule, as heat maps."""
     design, (visits, panel) = estimates.design, estimates.rows("A plot")
     levels, codes = subject_levels(visits, by)
-    moments_of = Moments.of_discrete if estimates.is_latent else Moments.of
-    each = [moments_of(estimates, codes == code) for code in range(len(levels))]
+    subsets = [codes == code for code in range(len(levels))]
+    if estimates.is_latent:
+        drawn = simulated_residuals(estimates.predictor, panel)
+        each = [Moments.of_discrete(estimates, drawn, rows) for rows in subsets]
+    else:
+        each = [Moments.of(estimates, rows) for rows in subsets]
     matrices = each[0].matrices if by is None else None
     figure, axes = get_axes(axes, 2 if matrices is None else 4, least=2)
     _draw_levels(axes[0], [(m.times, m.sd) for m in each], levels, by)

@@ -105,10 +105,8 @@ def _draw_covariances(ax: "Axes", estimates: Estimates, panel: Panel) -> None:
     alone = panel.each_alone()
     if estimates.is_latent:
         sample, modelled = (
-            np.median(
-                [sample_covariances(alone, each) for each in kind[:_N_SAMPLES]], 0
-            )
-            for kind in simulated_residuals(predictor, panel)
+            np.median([sample_covariances(alone, each) for each in kind], 0)
+            for kind in simulated_residuals(predictor, panel, _N_SAMPLES)
         )
     else:
         sample = sample_covariances(alone, predictor.residuals(panel))

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from jmcm.arguments import level_texts
 from jmcm.inference.intervals.scale import Scale
 from jmcm.inference.means.by_response import OF_PAIRS, response_level
 from jmcm.inference.means.estimation import Combinations
@@ -68,9 +69,9 @@ def _draw(
     is_numeric = ticks.dtype.kind in "fiu"
     is_curve = is_numeric and len(ticks) > _MOST_TICKS
     places = ticks.to_numpy(float) if is_numeric else np.arange(len(ticks))
-    curves, names = pd.factorize(
-        np.array([", ".join(map(str, r)) for r in labels.to_numpy()])
-    )
+    columns = {k: level_texts(own) for k, (_, own) in enumerate(labels.items())}
+    texts = pd.DataFrame(columns, labels.index).to_numpy()
+    curves, names = pd.factorize(np.array([", ".join(row) for row in texts]))
     step = (
         _SPREAD * np.diff(np.sort(places)).min(initial=np.ptp(places) or 1) / len(names)
     )
@@ -96,6 +97,8 @@ def _draw(
         ax.set_xlim(-0.5, len(ticks) - 0.5)
     kind, _, quantity = title.partition(": ")
     quantity += f", for {means.exposure}" * bool(means.exposure)
+    if means.is_contrast or means.slope is not None:
+        quantity += f" ({kind[0].lower()}{kind[1:]})"
     ax.set(xlabel=plain(along), ylabel=wrapped(plain(quantity)), title=plain(kind))
     conditions = [means.held] if means.held else []
     if means.estimates.is_subject_specific and means.component == "mean":

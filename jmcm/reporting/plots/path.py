@@ -11,11 +11,10 @@ from jmcm.typing import Array, AxesLike
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_NAMED = 20
+_MOST_NAMED, _N_COLOURS = 20, 10
 _LINE_STYLES = ("-", "--")
-_SHOWN_ABOVE_BEST = (
-    60  # units of the criterion, beyond which the differences do not matter
-)
+# Units of the criterion, beyond which the differences do not matter.
+_SHOWN_ABOVE_BEST = 60
 
 
 def plot_path(
@@ -40,19 +39,24 @@ def plot_path(
     figure, (upper, *others) = get_axes(axes, 2, 1)
     is_shown = alphas > 0
     x = alphas[is_shown]
-    named = sizes[selected].iloc[place].nlargest(_MOST_NAMED).index
-    upper.plot(x, sizes.drop(columns=named)[is_shown], color="0.7", linewidth=0.8)
+    named = list(sizes[selected].iloc[place].nlargest(_MOST_NAMED).index)
+    if sizes.shape[1] <= _N_COLOURS:
+        named += [name for name in sizes if name not in named]
     for k, name in enumerate(named):
-        style = {"color": f"C{k % 10}", "linestyle": _LINE_STYLES[k // 10]}
-        upper.plot(x, sizes[name][is_shown], label=plain(name), **style)  # type: ignore[arg-type]
-    if len(named):
-        upper.legend(
-            title="selected",
-            frameon=False,
-            fontsize="small",
-            loc="upper left",
-            bbox_to_anchor=(1, 1),
+        is_selected = name in selected
+        upper.plot(
+            x,
+            sizes[name][is_shown],
+            color=f"C{k % _N_COLOURS}",
+            linestyle=_LINE_STYLES[k // _N_COLOURS] if is_selected else ":",
+            label=plain(name if is_selected else f"{name} (not selected)"),
         )
+    rest = sizes.drop(columns=named)
+    for line in upper.plot(x, rest[is_shown], color="0.7", linewidth=0.8)[:1]:
+        line.set_label("other terms" if set(rest) & set(selected) else "not selected")
+    upper.legend(
+        frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1)
+    )
     # A square root keeps the small terms, on which the choice turns, in sight.
     upper.set_yscale(
         "function", functions=(lambda y: np.sqrt(np.maximum(y, 0)), np.square)

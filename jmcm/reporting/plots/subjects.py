@@ -13,7 +13,7 @@ from jmcm.data.encodings import as_text
 from jmcm.design.components.random_effects import subject_levels
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.largest_t import critical_value
-from jmcm.prediction.subjects import conditional_means, random_effects
+from jmcm.prediction.subjects import cluster_effects, conditional_means, random_effects
 from jmcm.reporting.plots.axes import (
     add_legend,
     draw_sample,
@@ -22,9 +22,11 @@ from jmcm.reporting.plots.axes import (
     set_time_axis,
 )
 from jmcm.reporting.plots.observed import draw_censored
+from jmcm.reporting.plots.unordered import is_unordered
 from jmcm.typing import Array, AxesLike
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _USUAL_PANELS, _MOST_PANELS = 12, 48
@@ -56,10 +58,9 @@ def plot_fitted_subjects(
                 ax, panel.time[rows], panel.response[rows], panel.status[rows]
             )
         for (label, values), style in zip(curves.items(), ("-", "--"), strict=False):
-            marker = "_" if len(rows) == 1 else None
-            lines += ax.plot(
-                panel.time[rows], values[rows], style, marker=marker, label=label
-            )
+            if len(rows) == 1 or is_unordered(estimates):
+                style = "_"  # a mark at each row, since a line would suggest an order
+            lines += ax.plot(panel.time[rows], values[rows], style, label=label)
         title = f"{visits.table.labels.name} {_as_text(visits.table.labels[subject])}"
         ax.set_title(plain(textwrap.fill(title, _LABEL_WIDTH)), size="medium")
         set_time_axis(ax, estimates.design, panel.time)
@@ -109,15 +110,33 @@ def chosen_subjects(labels: pd.Index, subjects: object) -> Array:
 
 
 def plot_effects(estimates: Estimates, alpha: float, axes: AxesLike) -> "Figure":
-    """Draw each predicted effect with its interval, with the subjects ranked by the first."""
+    """Draw each predicted effect of the subjects, and then those of any clusters."""
     means, sd = random_effects(estimates)
-    factor, groups = _groups_of_effects(estimates)
+    count = means.shape[1]
+    clusters = estimates.problem.model.cluster
+    # Any spare axes of the user's may be meant for something else.
+    n_more = len(clusters.names) if clusters is not None and axes is None else 0
+    figure, panels = get_axes(axes, count + n_more)
+    _draw_effects(panels, means, sd, alpha, *_groups_of_effects(estimates))
+    if n_more:
+        means, sd = cluster_effects(estimates)
+        everyone = {"": np.ones(len(means), dtype=bool)}
+        _draw_effects(panels[count:], means, sd, alpha, None, everyone)
+    return figure
+
+
+def _draw_effects(
+    panels: list["Axes"],
+    means: pd.DataFrame,
+    sd: pd.DataFrame,
+    alpha: float,
+    factor: str | None,
+    groups: dict[str, Array],
+) -> None:
+    """Draw each effect with its interval, with the units ranked by the first."""
     quantile = critical_value(alpha, np.inf)
-    order, ranks = (
-        np.argsort(means.iloc[:, 0].to_numpy(), kind="stable"),
-        np.arange(len(means)) + 1,
-    )
-    figure, panels = get_axes(axes, means.shape[1])
+    order = np.argsort(means.iloc[:, 0].to_numpy(), kind="stable")
+    ranks = np.arange(len(means)) + 1
     is_named = len(means) <= _MOST_NAMED
     for ax, name in zip(panels, means.columns, strict=False):
         values, margin = (
@@ -161,7 +180,6 @@ def plot_effects(estimates: Estimates, alpha: float, axes: AxesLike) -> "Figure"
                 [plain(_as_text(label)) for label in means.index[order]],
                 size="x-small",
             )
-    return figure
 
 
 def _groups_of_effects(estimates: Estimates) -> tuple[str | None, dict[str, Array]]:

@@ -32,7 +32,7 @@ def is_unordered(estimates: Estimates) -> bool:
         for variable in formula.variables
     )
     is_timeless = spec.scale.name == RowOrder()
-    return is_timeless and estimates.structure.allows_ties and not uses_order
+    return is_timeless and estimates.structure.plain.allows_ties and not uses_order
 
 
 def draw_kinds_of_pairs(

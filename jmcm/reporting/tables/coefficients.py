@@ -1,7 +1,7 @@
 """The coefficients of several fits, gathered into rows that the fits share."""
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -165,15 +165,13 @@ def _labels(fit: Estimates, block: str, labeller: Labeller) -> list[Label]:
     learnt = fit.spec.random if block == "random" else fit.spec.cluster_random
     known, description = {}, fit.spec.description
     groupings = description.random.by if description.random else ()
-    levels: list[Hashable] = [*groupings]
-    levels += description.responses.keys if description.responses else []
     if learnt is not None:
         texts = (label.text for label in labeller.of_columns(learnt))
         known = dict(zip(learnt.names, texts, strict=True))
     names = [known.get(name, name) for name in effects.names]
     for k, term in enumerate(learnt.terms if learnt else []):
-        # An intercept of one response or one group would otherwise bear only that name.
-        if term in levels and not names[k].endswith("Intercept"):
+        # An intercept of one group would otherwise bear only that name.
+        if term in groupings and not names[k].endswith("Intercept"):
             names[k] = f"Intercept ({names[k]})"
         elif any(term.startswith(f"{by}:") for by in groupings):
             group, _, effect = names[k].partition(" × ")

@@ -1,17 +1,21 @@
 """Tables of estimates with their tests and intervals: marginal means and their like."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from jmcm.inference.diagnostics.error_notes import not_estimable_note
-from jmcm.inference.diagnostics.fit_notes import on_boundary
+from jmcm.arguments import level_texts
+from jmcm.data.frames import RowOrder
+from jmcm.inference.diagnostics import error_notes, fit_notes, fit_warnings
 from jmcm.inference.diagnostics.remark import Remark
+from jmcm.inference.diagnostics.rules import RULES, list_remarks
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.scale import Scale
 from jmcm.inference.means.estimation import Combinations
 from jmcm.inference.means.scales import TOTALS, ratio_names
+from jmcm.inference.standard_errors.kenward_roger import KenwardRogerEstimator
 from jmcm.observations.margins.links import link_name
 from jmcm.reporting.tables.layout import TextTable, fixed, number, pvalue
 
@@ -46,12 +50,11 @@ def estimates_table(
     frame: pd.DataFrame, alpha: float, title: str, has_tests: bool = True
 ) -> TextTable:
     """Lay out a frame from `EstimateSet.frame`."""
-    has_df, labels = (
-        bool(np.isfinite(frame["df"]).any()),
-        frame.index.to_frame().astype(object),
-    )
+    has_df = bool(np.isfinite(frame["df"]).any())
+    levels = map(frame.index.get_level_values, range(frame.index.nlevels))
+    labels = zip(*map(level_texts, levels), strict=True)
     rows = []
-    for label, row in zip(labels.to_numpy(), frame.to_dict("records"), strict=True):
+    for label, row in zip(labels, frame.to_dict("records"), strict=True):
         error = row["std_err"]
         cells = [number(row["estimate"], error) or "NaN", number(error)]
         if has_df:
@@ -59,7 +62,7 @@ def estimates_table(
         if has_tests:
             cells += [fixed(row["statistic"], 2), pvalue(row["pvalue"])]
         cells += [number(row[end], error) for end in ("ci_lower", "ci_upper")]
-        rows.append([*map(str, label), *cells])
+        rows.append([*label, *cells])
     letter = "t" if has_df else "z"
     headers = ["estimate", "std err", *["df"] * has_df]
     headers += [letter, f"P>|{letter}|"] * has_tests
@@ -70,13 +73,49 @@ def estimates_table(
     )
 
 
+def notes_of(
+    estimates: Estimates, *finders: Callable[[Estimates], Iterable[Remark]]
+) -> list[Remark]:
+    """Repeat under another table what some of the rules say under the summary."""
+    rules = [rule for rule in RULES if rule.find in finders]
+    return [remark.as_note for remark in list_remarks(estimates, rules)]
+
+
+def errors_note(estimates: Estimates, *, is_of_mean: bool) -> str:
+    """Name the standard errors of some values, which may be of the mean alone."""
+    kind = estimates.estimator.describe(estimates.problem)
+    if isinstance(estimates.estimator, KenwardRogerEstimator) and not is_of_mean:
+        kind += " for the mean, and model-based for the covariance"
+    return f"Standard errors: {kind}."
+
+
+def covariance_notes(estimates: Estimates) -> list[str | Remark]:
+    """List the remarks under a table of standard deviations and correlations."""
+    numbering = []
+    if estimates.spec.scale.name == RowOrder():
+        numbering.append(
+            "The model has no time, so earlier and later number a subject's rows."
+        )
+    return [
+        *notes_of(estimates, fit_warnings.no_convergence, fit_warnings.unsound_errors),
+        *numbering,
+        errors_note(estimates, is_of_mean=False),
+        "The intervals are formed on the scales of the logarithm and of Fisher's z, so they "
+        "can differ from those of the model's parameters.",
+        *notes_of(
+            estimates,
+            fit_notes.on_boundary,
+            error_notes.few_units,
+            error_notes.small_groups,
+        ),
+    ]
+
+
 def means_notes(means: Combinations) -> list[str | Remark]:
     """List the remarks under a table of marginal means."""
     estimates = means.estimates
-    notes: list[str | Remark] = []
-    if failure := estimates.solution.failure:
-        notes.append(Remark("Warning: The fit did not converge.", failure, joint=": "))
-    errors = f"Standard errors: {estimates.estimator.describe(estimates.problem)}."
+    notes: list[str | Remark] = [*notes_of(estimates, fit_warnings.no_convergence)]
+    errors = errors_note(estimates, is_of_mean=means.component == "mean")
     if means.adjust and means.family_size > 1:
         errors += f" Adjusted for families of {means.family_size}: {means.adjust}."
     notes.append(errors)
@@ -111,7 +150,7 @@ def means_notes(means: Combinations) -> list[str | Remark]:
     if (
         np.isnan(means.errors.sd) & ~np.isnan(means.linear)
     ).any() and estimates.uncertainty.has_inestimable:
-        notes.append(not_estimable_note(estimates))
+        notes.append(error_notes.not_estimable_note(estimates))
     if np.isnan(means.linear).any():
         cells = estimates.design.empty_cells if means.component == "mean" else []
         more = f", and {len(cells) - 3} more" * (len(cells) > 3)
@@ -122,7 +161,7 @@ def means_notes(means: Combinations) -> list[str | Remark]:
         )
         notes.append(f"NaN marks what is not estimable, because {cause}.")
     if means.component != "mean":
-        notes += on_boundary(estimates)
+        notes += fit_notes.on_boundary(estimates)
     if means.grid.warning:
         notes.append(f"Warning: {means.grid.warning}")
     if means.size_warning:

@@ -123,8 +123,9 @@ class Labeller:
             else:
                 parts.append(self._of_factor(component, name, suffix))
         text = " × ".join(part.text for part in parts)
-        if owner and component.formula.terms == (tuple(suffixes),) and not text:
-            text = owner  # the formula has nothing else
+        is_alone = component.formula.terms == (tuple(suffixes),) and not text
+        if is_alone and "→" in owner:
+            text = owner  # a cross-lag, which is no intercept of anything
         elif owner:
             text = f"{owner}: {text or self.of_variable('Intercept')}"
         averaged = averaged_factors(component.formula)

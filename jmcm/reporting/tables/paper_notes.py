@@ -174,7 +174,9 @@ def on_warnings(fits: Fits, has_intervals: bool) -> list[str]:
     noted: dict[str, list[str]] = {}
     for name, fit in fits.items():
         for remark in list_remarks(fit, rules):
-            is_warning = remark.category or remark.rule == "after_selection"
+            is_warning = (
+                remark.category or remark.rule == fit_notes.after_selection.__name__
+            )
             (warned if is_warning else noted).setdefault(remark.statement, []).append(
                 name
             )

@@ -90,6 +90,7 @@ def summarize(
         tables,
         [remark.as_note for remark in remarks if remark.category is not None]
         + _on_terms(estimates, tests)
+        + _on_score_tests(tests)
         + [remark for remark in remarks if remark.category is None],
     )
 
@@ -174,8 +175,8 @@ def _description(estimates: Estimates, title: str | None) -> TextTable:
             "the coefficients are subject-specific, and not population-averaged"
         )
     entries["Method"] = estimates.method_title
-    if ending.integration_error:
-        entries["Method"] += f", integrated to within {ending.integration_error:.1g}"
+    if error := ending.integration_error:
+        entries["Method"] += f", integrated to within about {error:.1g}"
     if (
         (working := ending.variance_working)
         and estimates.method_title == estimates.method.title
@@ -359,6 +360,14 @@ def _on_terms(estimates: Estimates, tests: Mapping[str, TermTest]) -> list[Remar
             "tested at the other variable's reference level.",
             "For Type III use wald_test_terms(typ=3).",
         )
+    ]
+
+
+def _on_score_tests(tests: Mapping[str, TermTest]) -> list[Remark]:
+    if not any(test.test.endswith("score") for test in tests.values()):
+        return []
+    return [
+        Remark("The P of a score test is not from a chi-squared with the df shown.")
     ]
 
 
