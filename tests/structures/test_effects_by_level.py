@@ -100,7 +100,8 @@ def test_it_combines_with_other_choices(arguments, options, bar, tmp_path):
     )
     assert full.converged and full.compare_lr_test(common)[2] == 4 - len(bar)
     assert "gr(id, by=arm)" in str(full.summary())
-    assert len(full.plot_random_effects().axes) == 2
+    has_clusters = "cluster.sd(Intercept)" in full.params
+    assert len(full.plot_random_effects().axes) == 2 + has_clusters
     spread = full.simulate(n_draws=20, rng=0).var(axis=1).groupby(data["arm"]).mean()
     assert spread[1] > 1.5 * spread[0]
     rows = {"data": data[4:5], "given": data[:4]}
