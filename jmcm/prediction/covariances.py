@@ -1,12 +1,15 @@
 """Fitted covariances: of one subject, on the schedule, and at any times."""
 
+import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from jmcm.arguments import listing, unknown
+from jmcm.arguments import caller_level, listing, unknown
 from jmcm.core.memory import check_request
 from jmcm.core.panel import Panel
 from jmcm.core.stacks import gram
@@ -16,6 +19,7 @@ from jmcm.data.frames import RowOrder, as_frame
 from jmcm.data.model_frame import RESPONSE, WHICH
 from jmcm.data.visits import Visits
 from jmcm.design.attendance import new_panel
+from jmcm.design.design import Design
 from jmcm.design.newdata import read_rows
 from jmcm.design.spec import ModelSpec
 from jmcm.design.timing import warn_without_time
@@ -82,16 +86,19 @@ def fitted_matrix(
             )
         return _of_subject(estimates, subject)
     frame = as_frame({} if at is None else at)
-    if at is not None and len(frame) != 1:
-        raise ValueError("at must be a dict of single values, or a frame with one row.")
+    listed = None if times is None else _read_times(estimates, times)
+    if at is not None and len(frame) not in (1, 1 if listed is None else len(listed)):
+        raise ValueError(
+            "at must be a dict of single values, or a frame with one row. With times=, it "
+            "may also have a value for each time."
+        )
     if by_visit := [n for n in estimates.design.all_known.by_visit if n not in frame]:
         warn_without_time(
             estimates.spec.scale.name,
             f"A covariance that depends on {listing(by_visit)}",
         )
-    if times is None:
+    if listed is None:
         return _on_schedule(estimates, frame)
-    listed = _read_times(estimates, times)
     warn_of_long_lags(estimates.design, np.ptp(listed), "The covariance", "it")
     warn_of_sparse_visits(estimates.design, listed)
     return _at_times(estimates, frame, listed)
@@ -192,18 +199,8 @@ def _at_times(estimates: Estimates, at: pd.DataFrame, times: Array) -> FittedMat
     )
     labels = spec.scale.to_labels(times)
     names = [*known.constant, *known.by_visit, *known.unknown]
-    absent = [name for name in names if name not in at and name not in known.by_visit]
-    if absent:
-        raise ValueError(
-            f"The covariance depends on {listing(absent)}. Give values, as in "
-            f"at={{{absent[0]!r}: ...}}, or name a subject."
-        )
-    rows = {name: at[name].array.repeat(len(times)) for name in names if name in at}
-    for name, (seen, values) in known.by_visit.items():
-        assert known.grid is not None
-        rows.setdefault(
-            name, pd.Series(values, seen).reindex(known.grid.find(times)).array
-        )
+    rows = _covariates_at(estimates.design, at, times)
+    source = np.resize(np.arange(max(len(at), 1)), len(times))
     if (weights := spec.description.weights) is not None:
         rows.setdefault(weights, np.resize(at.get(weights, 1.0), len(times)))
     rows[spec.scale.name] = labels if spec.scale.is_nominal else times
@@ -224,8 +221,46 @@ def _at_times(estimates: Estimates, at: pd.DataFrame, times: Array) -> FittedMat
         given = read_rows(spec, at, named)
         if not given.kept.all():
             raise ValueError("at= must have no missing value.")
-        noise = LatentNoise.at_rows(estimates, given, np.zeros(len(times), int), times)
+        noise = LatentNoise.at_rows(estimates, given, source, times)
     return FittedMatrix(panel, labels, labels, noise=noise)
+
+
+def _covariates_at(
+    design: Design, at: pd.DataFrame, times: Array
+) -> dict[Hashable, Any]:
+    """Give each covariate of the covariance a value at each time, from `at` or its course."""
+    known = design.all_known
+    courses = design.time_courses if design.panels.is_local or not known.unknown else {}
+    following = [name for name in known.unknown if name in courses]
+    derived = [name for name in following if not courses[name].has_offsets]
+    names = [*known.constant, *known.by_visit, *known.unknown]
+    if absent := [n for n in names if n not in [*at, *known.by_visit, *derived]]:
+        raise ValueError(
+            f"The covariance depends on {listing(absent)}. Give values, as in "
+            f"at={{{absent[0]!r}: ...}}, or name a subject."
+        )
+    if changing := [name for name in known.constant if at[name].nunique() > 1]:
+        raise ValueError(f"A subject has only one value of {listing(changing)}.")
+    rows: dict[Hashable, Any] = {
+        name: at[name].array.repeat(len(times) // len(at))
+        for name in names
+        if name in at
+    }
+    for name, (seen, values) in known.by_visit.items():
+        assert known.grid is not None
+        rows.setdefault(
+            name, pd.Series(values, seen).reindex(known.grid.find(times)).array
+        )
+    for name in derived:
+        rows.setdefault(name, courses[name].at(times, rows))
+    if len(at) < len(times) and (held := [name for name in courses if name in at]):
+        warnings.warn(
+            f"In the data {listing(held)} follows the time, but at= holds it at one value at "
+            "all the times. Give times=, and a value in at= for each of them.",
+            SpecificationWarning,
+            stacklevel=caller_level(),
+        )
+    return rows
 
 
 def _of_subject(estimates: Estimates, subject: Hashable) -> FittedMatrix:

@@ -22,6 +22,7 @@ from jmcm.typing import Array, Column
 
 _FAR_OUTSIDE = 0.5  # of the range of the fitted times
 _ROUNDING = 1e-8
+DISTANT_WORDS = "No fitted subject has visits"
 _AGREEING = 0.1  # of a column's standard deviation
 
 
@@ -189,7 +190,7 @@ def warn_of_distant_donors(design: Design, times: Array, distances: Array) -> st
         return ""
     example = " and ".join(f"{time:.4g}" for time in times[is_distant][0])
     text = (
-        f"No fitted subject has visits {place} {design.spec.scale.name} = {example} "
+        f"{DISTANT_WORDS} {place} {design.spec.scale.name} = {example} "
         f"({is_distant.sum()} such rows). {effect}"
     )
     warnings.warn(text, EstimationWarning, stacklevel=caller_level())

@@ -4,15 +4,19 @@ They include any random effects, cluster effects, t tails and random scale, and 
 same under every structure. Each describes a subject who is seen as often as the fitted ones.
 """
 
+import warnings
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import combinations_with_replacement
 from typing import Self
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
+from jmcm.arguments import caller_level
 from jmcm.core.memory import check_request
 from jmcm.core.panel import Covariates, Panel
 from jmcm.design.attendance import new_panel
@@ -41,6 +45,12 @@ from jmcm.solvers.solution import Predictor
 from jmcm.typing import Array, Data
 
 _NEARLY_ONE = 1 - 1e-15
+# Standard errors of the donors' average: of a correlation, and of a variance over its value.
+_UNSTEADY = {CORRELATION: 0.05, SD: 0.1}
+UNSTEADY_WORDS = (
+    "The values depend on a subject's other visits, and the fitted subjects who were seen "
+    "near these times differ widely in those."
+)
 
 
 @dataclass(frozen=True)
@@ -59,7 +69,7 @@ class Totals:
     is_linear : bool
         Whether the values are reported on that scale, and not as they are.
     warning : str
-        What was said of times at which nobody was seen.
+        What was said of the donors: that they are far from the times, or disagree.
     """
 
     estimates: Estimates
@@ -117,7 +127,7 @@ class Totals:
         is_needed = ~(is_single & (role == 1))
         subject, times, role = subject[is_needed], times[is_needed], role[is_needed]
         visits = rows.as_subjects(request[subject], subject, times, role)
-        return cls(
+        totals = cls(
             estimates,
             component,
             rows,
@@ -131,6 +141,32 @@ class Totals:
             linear,
             warning,
         )
+        if design.grid is None and weights.shape[1] > 1:
+            both = f"{warning} {totals._warn_if_unsteady()}"
+            return replace(totals, warning=both.strip())
+        return totals
+
+    def _warn_if_unsteady(self) -> str:
+        """Warn if the donors disagree so much that others would give another answer."""
+        covariances = self._covariances(self.estimates.predictor)
+        shares = self.averages.tocoo()
+        means = covariances @ self.averages.T
+        scale = np.sqrt(means[0] * means[-1])[shares.row]
+        # The middle row is the covariance of a pair, or else the one variance.
+        middle = len(means) // 2
+        deviations = (
+            covariances[middle, shares.col] - means[middle, shares.row]
+        ) / scale
+        errors = np.sqrt(np.bincount(shares.row, (shares.data * deviations) ** 2))
+        is_unsteady = errors > _UNSTEADY[self.component]
+        if not is_unsteady.any():
+            return ""
+        text = (
+            f"{UNSTEADY_WORDS} The intervals do not allow for that ({is_unsteady.sum()} such "
+            "rows)."
+        )
+        warnings.warn(text, EstimationWarning, stacklevel=caller_level())
+        return text
 
     @property
     def scale(self) -> Scale:
@@ -144,20 +180,21 @@ class Totals:
     def targets(self) -> Targets:
         return Targets(self.panel.mean, self.index, self.rows.table.kept)
 
-    def linear(self, predictor: Predictor) -> Array:
-        """Average the made-up subjects' covariances, and transform them."""
+    def _covariances(self, predictor: Predictor) -> Array:
+        """Return each made-up subject's variance, or its two with their covariance between."""
         panel = self.noise.attach(predictor, self.panel) if self.noise else self.panel
         roots = predictor.block_cholesky(panel).apply(
             lambda cholesky, values: cholesky.colour_transposed(values), self.marks
         )
+        products = [a * b for a, b in combinations_with_replacement(roots, 2)]
+        return np.add.reduceat(products, panel.starts, axis=1)
 
-        def covariance(one: Array, other: Array) -> Array:
-            return self.averages @ np.add.reduceat(one * other, panel.starts)
-
-        variances = [covariance(root, root) for root in roots]
+    def linear(self, predictor: Predictor) -> Array:
+        """Average the made-up subjects' covariances, and transform them."""
+        means = self._covariances(predictor) @ self.averages.T
         if self.component == SD:
-            return np.log(variances[0] * predictor.inflation) / 2
-        correlation = covariance(*roots) / np.sqrt(np.prod(variances, axis=0))
+            return np.log(means[0] * predictor.inflation) / 2
+        correlation = means[1] / np.sqrt(means[0] * means[2])
         return np.arctanh(np.clip(correlation, -_NEARLY_ONE, _NEARLY_ONE))
 
     def values(self, predictor: Predictor) -> Array:

@@ -85,8 +85,10 @@ class CovarianceMethods(ParameterResults):
         ----------
         subject : hashable, optional
             A value of the ``groups`` column.
-        at : dict or one-row DataFrame, optional
-            Without a subject: the covariates on which the covariance depends.
+        at : dict or DataFrame, optional
+            Without a subject: the covariates on which the covariance depends. A single value
+            is held at all the visits. With `times`, a covariate may have a value for each. One
+            that the time fixes, such as a centred age, need not be given.
         times : sequence, optional
             Without a subject: the times at which a new subject is seen, in order. A fit with
             a schedule takes only its planned visits.

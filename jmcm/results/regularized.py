@@ -8,9 +8,11 @@ import pandas as pd
 
 from jmcm.arguments import frame_as_html
 from jmcm.data.portable import PortableTables
+from jmcm.inference.diagnostics.fit_notes import failed_checks
 from jmcm.inference.diagnostics.remark import Remark
 from jmcm.reporting.plots.axes import one_axes
 from jmcm.reporting.plots.path import plot_path
+from jmcm.reporting.tables.estimates import notes_of
 from jmcm.reporting.tables.layout import Report, number
 from jmcm.reporting.tables.text_table import TextTable
 from jmcm.results.joint_results import JointResults
@@ -225,5 +227,6 @@ class RegularizedResults:
         )
         return [
             *notes,
+            *notes_of(estimates_of(self._refit), failed_checks),
             Remark(statement, "refit() gives those that ignore the selection."),
         ]

@@ -230,7 +230,7 @@ class ReportMethods(ParameterResults):
         bins : int or sequence of float, optional
             The number of bins, which hold equal shares of the pairs, or their edges. A bin
             includes its upper edge, and the first its lower one too. By default up to 20
-            distinct lags are each a bin, and more are put in 15 bins.
+            distinct lags are each a bin, and more are cut at quantiles into at most 15.
         by : str, optional
             A column of the model that is constant within subjects. Its levels share the bins.
 
@@ -275,7 +275,7 @@ class ReportMethods(ParameterResults):
         bins : int or sequence of float, optional
             The number of bins, which hold equal shares of the pairs, or their edges. A bin
             includes its upper edge, and the first its lower one too. By default up to 20
-            distinct lags are each a bin, and more are put in 15 bins.
+            distinct lags are each a bin, and more are cut at quantiles into at most 15.
         by : str, optional
             A column of the model that is constant within subjects. Its levels share the bins.
         ax, axes : Axes, optional

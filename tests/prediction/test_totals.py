@@ -94,6 +94,7 @@ def test_donors_are_stretched_onto_the_times_asked_for(structure):
     assert found.item() == pytest.approx(expected.loc[2.2, 3.8])
 
 
+@pytest.mark.filterwarnings("ignore:The values depend on a subject's other visits")
 def test_a_row_owes_nothing_to_the_other_rows_or_to_labels():
     data = irregular(150)
     rows = pd.DataFrame({"t": [0.5, 1, np.nan, 2], "lag": [1, 2, 1, 0.5]}, list("abcd"))

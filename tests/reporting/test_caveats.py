@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from statsmodels.tools.sm_exceptions import EstimationWarning
+from statsmodels.tools.sm_exceptions import EstimationWarning, SpecificationWarning
 
 import jmcm
 from jmcm.data.schedule import merge_lags
@@ -286,3 +286,95 @@ def test_a_tiny_ratio_keeps_two_digits_and_leaves_the_others_short():
     ratios = np.exp(result.mean_params)
     assert cells["age"].startswith(f"{ratios['age']:.3f} (")
     assert cells["Intercept"].startswith(f"{ratios['Intercept']:.1e} (")
+
+
+def irregular(n_subjects=60):
+    data = rows(n_subjects, [8.0, 10, 12, 14])
+    data["t"] += np.random.default_rng(3).uniform(size=len(data))
+    data["y"] += (data.id % 5 - 2) * (data.t - 8) / 4
+    return data.assign(since=data.t - 8, age=data.t + data.id % 7)
+
+
+def test_a_matrix_moves_a_covariate_that_follows_the_time():
+    named, written = (
+        jmcm.joint_model(f"y ~ t + ({slope} | id)", irregular(), time="t").fit()
+        for slope in ("since", "I(t - 8)")
+    )
+    expected = written.covariance(times=[8, 11, 14])
+    assert_allclose(named.covariance(times=[8, 11, 14]), expected, rtol=1e-5)
+    listed = named.covariance(times=[8, 11, 14], at={"since": [0, 3, 6]})
+    assert_allclose(listed, expected, rtol=1e-5)
+    with pytest.warns(SpecificationWarning, match="'since' follows the time"):
+        named.covariance(times=[8, 11, 14], at={"since": 0})
+
+
+def test_a_matrix_takes_the_age_at_each_time():
+    result = jmcm.joint_model(
+        "y ~ t + (1 | id)", irregular(), time="t", variance="age"
+    ).fit()
+    with pytest.raises(ValueError, match="depends on 'age'"):
+        result.covariance(times=[8, 14])
+    found = result.covariance(times=[8, 14], at={"age": [10, 16]})
+    noise = np.exp(result.variance_params @ np.array([[1, 1], [10, 16]]))
+    assert_allclose(found, result.cov_re.iloc[0, 0] + np.diag(noise))
+
+
+def test_an_intraclass_correlation_has_no_negative_limit():
+    data = with_covariates().assign(y=lambda data: data.other + 0.25 * data.y)
+    mixed = jmcm.joint_model("y ~ 1 + (1 | id)", data, time="t").fit()
+    free = jmcm.joint_model(
+        "y ~ 1", data, groups="id", time="t", structure="exchangeable"
+    )
+    held, plain = (
+        each.get_covariance().summary_frame().iloc[-1] for each in (mixed, free.fit())
+    )
+    assert plain["ci_lower"] < 0 == held["ci_lower"]
+    assert_allclose(held["ci_upper"], plain["ci_upper"], rtol=1e-3)
+
+
+def test_totals_say_if_they_rest_on_the_tails_of_a_t():
+    model = jmcm.joint_model(
+        "y ~ t", with_covariates(), groups="id", time="t", dist="t", nu=3
+    )
+    sd = model.fit().marginal_means("t", component="sd")
+    assert "fitted t, with nu = 3." in notes_of(sd)
+    figure = sd.plot()
+    assert "of a t with ν = 3" in remarks_of(figure.axes[0])
+    plt.close(figure)
+
+
+def test_a_total_warns_if_its_donors_disagree():
+    def correlation(data):
+        result = jmcm.joint_model(
+            "y ~ 1", data, groups="id", time="t", dependence="0 + I(1.0 * (step == 1))"
+        ).fit()
+        return result.predict({"t": 0.1, "lag": 9.0}, component="correlation")
+
+    data = rows(60, np.arange(10.0))
+    data["t"] += np.random.default_rng(3).uniform(0, 0.2, len(data))
+    data["y"] += data.id % 5
+    assert correlation(data).item() > 0
+    with pytest.warns(EstimationWarning, match="depend on a subject's other visits"):
+        correlation(data[(data.id % 2 == 0) | (data.t < 1) | (data.t > 9)])
+
+
+def test_heavy_tails_do_not_pass_for_a_wrong_correlation():
+    rng, data = np.random.default_rng(0), rows(500, range(8))
+    names, flags = ["correlation of neighbours", "correlation within subjects"], []
+    for _ in range(20):
+        data["y"] = rng.normal(size=500)[data.id] + rng.standard_t(3, len(data))
+        model = jmcm.joint_model(
+            "y ~ t", data, groups="id", time="t", structure="exchangeable"
+        )
+        flags.append(model.fit().check().loc[names, "flagged"].any())
+    assert sum(flags) <= 2
+    wrong = jmcm.joint_model(
+        "y ~ t", data, groups="id", time="t", structure="independence"
+    )
+    assert wrong.fit().check().loc[names, "flagged"].all()
+
+
+def test_a_column_named_first_does_not_hide_the_default_variance():
+    data = with_covariates().assign(first=0)
+    with pytest.raises(ValueError, match="column 'first' would hide"):
+        jmcm.joint_model("mvbind(y, other) ~ t", data, groups="id", time="t")

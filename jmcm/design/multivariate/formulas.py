@@ -10,7 +10,7 @@ from jmcm.exceptions import FitError
 from jmcm.formula.expression import Expression
 from jmcm.formula.parsing import Formula, Term
 from jmcm.formula.random_terms import RandomTerms, argument_terms, at_the_bar
-from jmcm.formula.scope import RESPONSE_PAIR, Scope
+from jmcm.formula.scope import FIRST, RESPONSE_PAIR, Scope
 from jmcm.formula.transforms.kernel import Kernel
 
 
@@ -30,7 +30,13 @@ def expand(
     _check_features(description)
     variance, dependence = description.variance, description.dependence
     if has_formula and not has_variance:
-        variance = Formula.parse("first", Scope([], {}), "variance")
+        if FIRST.name in scope.columns:
+            raise FitError(
+                "By default, several responses have variance='first', for a subject's first "
+                "visit, and the data's column 'first' would hide that. Rename the column, or "
+                "give variance=."
+            )
+        variance = Formula.parse("first", scope, "variance")
     if has_formula:
         given = dependence or Formula.parse("1", scope, "dependence")
         dependence = _repeated(given, responses, scope, "dependence")

@@ -64,7 +64,11 @@ class Advice:
     def variance_in_time(self) -> str:
         scale, formula = self.spec.scale, self.spec.description.variance
         times, codes = np.unique(self.panel.time, return_inverse=True)
-        if scale.labels is None and scale.name not in formula.columns:
+        # The formula may have the time under another name, as when it is centred.
+        lacks_time = scale.name not in formula.columns and _adds_all(
+            self.panel.variance.linear, self.panel.time[:, None]
+        )
+        if scale.labels is None and lacks_time:
             return self.variance(self.time, self.panel.time[:, None])
         if scale.labels is not None or len(times) < 4:
             return self.variance(f"C({self.time})", np.eye(len(times))[codes, 1:])

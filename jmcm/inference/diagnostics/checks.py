@@ -1,7 +1,8 @@
 """Checks of the covariance model, on the normalized residuals.
 
-The checks of variance and correlation use ranks or ratios within subjects, so that heavy
-tails do not trigger them. Their standard errors come from the spread between subjects.
+The checks of variance use ranks, and those of correlation use ratios within subjects, so that
+subjects with a large spread do not rule them. Their standard errors come from the spread
+between subjects.
 """
 
 from collections.abc import Callable, Iterator
@@ -33,7 +34,7 @@ from jmcm.typing import Array
 
 _LEVEL = 0.03  # for all the checks together, with room for their approximations
 _USUAL_LEVEL = 0.05  # below which a reader expects a flag
-_GROSS_LEVEL = 1e-3
+_GROSS_LEVEL, _CONFIRMING = 1e-3, 0.01
 # Sizes beyond which a failure is gross: a ratio of variances, a correlation, a kurtosis.
 _GROSS_RATIO, _GROSS_CORRELATION, _GROSS_KURTOSIS = 2.5, 0.2, 6.0
 _GROSS_DISPERSION = 1.3
@@ -166,10 +167,30 @@ def _of_response(
     if not is_normal:
         return checks
     checks["heavy tails"] = _tails(resid)._replace(advise=advice.tails)
+    if checks["heavy tails"].pvalue < _CONFIRMING:
+        plain = {"correlation within subjects": _all_pairs(panel, resid)}
+        if has_order:
+            found = _neighbours(visits, panel, resid, with_neighbour, is_normal=False)
+            plain["correlation of neighbours"] = found
+        checks |= {name: _confirmed(checks[name], each) for name, each in plain.items()}
     found, worst = _outliers(panel, resid)
     advise = partial(advice.outlier, visits.table.labels[worst])
     checks[OUTLIERS] = found._replace(advise=advise)
     return checks
+
+
+def _confirmed(check: Check, plain: Check) -> Check:
+    """Let a test of ratios stand only if that of the plain products agrees.
+
+    Ratios within subjects respond to skewed or heavy-tailed noise too, and products do not.
+    """
+    if not (check.pvalue < _USUAL_LEVEL and plain.pvalue > _CONFIRMING):
+        return check
+    return check._replace(
+        matters=False,
+        note="Not flagged: heavy tails can set off this test. One of the residuals' plain "
+        f"products, which they do not, has p = {plain.pvalue:.2g}.",
+    )
 
 
 def _in_neutral_order(estimates: Estimates) -> Estimates:

@@ -127,8 +127,9 @@ def likelihood_ratio_test(
     if df < 1 or not is_nested(full, restricted):
         raise ValueError(
             "The restricted model must be nested in this one, with fewer parameters and "
-            "none that it leaves undetermined. Call compare_lr_test on the larger model, "
-            "or use jmcm.compare for AIC and BIC."
+            "none that it leaves undetermined. Call compare_lr_test on the larger model. "
+            "If it is nested by several changes of structure, test one change at a time. "
+            "Otherwise use jmcm.compare for AIC and BIC."
         )
     if statistic < -2 * _slack(full, restricted):
         raise ValueError(

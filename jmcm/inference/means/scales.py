@@ -11,10 +11,14 @@ from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.scale import Scale
 from jmcm.observations.margins.links import link_name
 from jmcm.observations.traits import Feature
+from jmcm.structures.correlation.base import DecayingCorrelation
+from jmcm.structures.correlation.independence import Independence
 from jmcm.typing import Array
 
 #: The components that describe the covariance of the responses themselves.
 TOTALS = SD, CORRELATION = "sd", "correlation"
+#: The degrees of freedom up to which a t's sample variance is far from its true one.
+HEAVY_TAILS = 4.0
 MEASURES = ("difference", "ratio", "odds_ratio")
 
 
@@ -35,9 +39,21 @@ def total_scale(estimates: Estimates, component: str) -> tuple[Scale, str]:
         name = f"{name} of the Pearson residuals"
     else:
         name = f"latent {name}"
-    return (
-        Scale(np.exp, np.exp) if component == SD else Scale(np.tanh, tanh_slope)
-    ), name
+    if component == SD:
+        return Scale(np.exp, np.exp), name
+    least = 0.0 if _is_never_negative(estimates) else -1.0
+    return Scale(np.tanh, tanh_slope, (least, 1.0)), name
+
+
+def _is_never_negative(estimates: Estimates) -> bool:
+    """Return True if the model allows no two responses a negative correlation."""
+    description = estimates.spec.description
+    levels = filter(None, [description.random, description.cluster_random])
+    has_slopes = any(set(each.formula.columns) - set(each.by) for each in levels)
+    is_decaying = isinstance(
+        estimates.structure.plain, DecayingCorrelation | Independence
+    )
+    return is_decaying and not (has_slopes or estimates.spec.labels)
 
 
 def linear_scale(estimates: Estimates, component: str) -> tuple[Scale, str]:

@@ -36,6 +36,9 @@ _DEPENDENCE_LABELS = {
     "angle": "angle in radians (smaller is more correlated)",
 }
 _SHORT_STUDY = 7  # days
+ON_UNSTEADY_TOTALS = (
+    "varies with the subjects' other visits, which the intervals take as fixed"
+)
 
 
 def get_axes(

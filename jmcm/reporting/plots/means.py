@@ -9,7 +9,11 @@ from jmcm.arguments import level_texts
 from jmcm.inference.intervals.scale import Scale
 from jmcm.inference.means.by_response import OF_PAIRS, response_level
 from jmcm.inference.means.estimation import Combinations
+from jmcm.inference.means.scales import TOTALS
+from jmcm.prediction.total_rows import DISTANT_WORDS
+from jmcm.prediction.totals import UNSTEADY_WORDS
 from jmcm.reporting.plots.axes import (
+    ON_UNSTEADY_TOTALS,
     add_legend,
     add_remark,
     draw_band,
@@ -19,6 +23,7 @@ from jmcm.reporting.plots.axes import (
     tick_like,
     wrapped,
 )
+from jmcm.reporting.plots.observed import name_heavy_tails
 from jmcm.typing import Array, AxesLike
 
 if TYPE_CHECKING:
@@ -104,10 +109,14 @@ def _draw(
     if means.estimates.is_subject_specific and means.component == "mean":
         whom = "the population" if means.is_population else "random effects of 0"
         conditions.insert(0, whom)
-    if means.grid.warning:
+    if means.grid.warning.startswith(DISTANT_WORDS):
         conditions.append("some times at which nobody was seen")
     if conditions:
         add_remark(ax, f"for {', '.join(conditions)}")
+    if means.component in TOTALS:
+        name_heavy_tails(ax, means.estimates)
+    if UNSTEADY_WORDS in means.grid.warning:
+        add_remark(ax, ON_UNSTEADY_TOTALS)
     if means.averages_before_transforming:
         add_remark(ax, "averaged on the model's scale")
     if labels.shape[1]:

@@ -16,6 +16,7 @@ from jmcm.inference.diagnostics.sample_covariance import (
     sample_values,
 )
 from jmcm.inference.estimates import Estimates
+from jmcm.inference.means.scales import HEAVY_TAILS
 from jmcm.prediction.moments import Moments
 from jmcm.reporting.plots.axes import add_remark, draw_points, draw_sample
 from jmcm.typing import Array
@@ -97,6 +98,12 @@ def name_drawn_values(ax: "Axes", estimates: Estimates) -> None:
     stats = estimates.design.stats
     if stats.n_left + stats.n_right:
         add_remark(ax, "censored values are drawn from the fit")
+
+
+def name_heavy_tails(ax: "Axes", estimates: Estimates) -> None:
+    """Say if a total owes much to the tails of a t."""
+    if (nu := estimates.predictor.nu) <= HEAVY_TAILS:
+        add_remark(ax, f"of a t with ν = {nu:.3g}, whose tails go beyond the data")
 
 
 def draw_regressogram(

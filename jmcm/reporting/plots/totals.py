@@ -15,9 +15,11 @@ from jmcm.inference.estimates import Estimates
 from jmcm.inference.means.scales import CORRELATION, SD, total_scale
 from jmcm.prediction.latent_noise import LatentNoise
 from jmcm.prediction.moments import Moments, ResidualPairs
-from jmcm.prediction.total_rows import covariates_of_totals
-from jmcm.prediction.totals import Totals
+from jmcm.prediction.total_rows import DISTANT_WORDS, covariates_of_totals
+from jmcm.prediction.totals import UNSTEADY_WORDS, Totals
 from jmcm.reporting.plots.axes import (
+    ON_UNSTEADY_TOTALS,
+    add_remark,
     draw_sample,
     lag_label,
     name_held,
@@ -30,7 +32,12 @@ from jmcm.reporting.plots.axes import (
 from jmcm.reporting.plots.companions import course_in_time
 from jmcm.reporting.plots.curves import Style, draw_curves, finish_curves
 from jmcm.reporting.plots.grids import MOST_CURVES
-from jmcm.reporting.plots.observed import fitted_moments, level_codes, levels_of
+from jmcm.reporting.plots.observed import (
+    fitted_moments,
+    level_codes,
+    levels_of,
+    name_heavy_tails,
+)
 from jmcm.reporting.plots.unordered import is_unordered
 from jmcm.typing import Array
 
@@ -106,6 +113,7 @@ class TotalPanels:
             ax.set_ylim(0, 1.05 * high)
         else:
             ax.set_ylim(min(low, 0), 1)
+        name_heavy_tails(ax, self.estimates)
         finish_curves(ax, self.factor, lines)
 
     def draw_cross_correlation(self, ax: "Axes", a: Hashable, b: Hashable) -> None:
@@ -267,7 +275,7 @@ class TotalPanels:
             else float(column.mean())
             for name, column in self.columns.items()
         }
-        curves = {}
+        curves, is_unsteady = {}, False
         for level in self.levels:
             own = {} if self.factor is None else {self.factor: level}
             rows = pd.DataFrame(held | moving | own, index=range(len(x)))
@@ -277,9 +285,13 @@ class TotalPanels:
                     rows[name] = course.at(times, columns)
             with warnings.catch_warnings():
                 # These times were not the user's choice, and lie among the fitted ones.
-                warnings.filterwarnings("ignore", "No fitted subj", EstimationWarning)
-                band = Totals.of(self.estimates, rows, component).with_errors()
-            curves[str(level)] = self.style.values(band)
+                warnings.filterwarnings("ignore", DISTANT_WORDS, EstimationWarning)
+                warnings.filterwarnings("ignore", UNSTEADY_WORDS, EstimationWarning)
+                totals = Totals.of(self.estimates, rows, component)
+            curves[str(level)] = self.style.values(totals.with_errors())
+            is_unsteady |= UNSTEADY_WORDS in totals.warning
+        if is_unsteady:
+            add_remark(ax, ON_UNSTEADY_TOTALS)
         drawn = {self.factor, *moving, *self.estimates.design.time_courses}
         has_data = not (self.estimates.is_latent or self.estimates.spec.labels)
         name_held(

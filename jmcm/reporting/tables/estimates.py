@@ -14,10 +14,10 @@ from jmcm.inference.diagnostics.rules import RULES, list_remarks
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.scale import Scale
 from jmcm.inference.means.estimation import Combinations
-from jmcm.inference.means.scales import TOTALS, ratio_names
+from jmcm.inference.means.scales import HEAVY_TAILS, TOTALS, ratio_names
 from jmcm.inference.standard_errors.kenward_roger import KenwardRogerEstimator
 from jmcm.observations.margins.links import link_name
-from jmcm.reporting.tables.layout import TextTable, fixed, number, pvalue
+from jmcm.reporting.tables.layout import TextTable, fixed, limit, number, pvalue
 
 
 def parameter_frame(fit: Estimates, alpha: float, eform: bool) -> pd.DataFrame:
@@ -61,7 +61,9 @@ def estimates_table(
             cells.append(fixed(row["df"], 1))
         if has_tests:
             cells += [fixed(row["statistic"], 2), pvalue(row["pvalue"])]
-        cells += [number(row[end], error) for end in ("ci_lower", "ci_upper")]
+        cells += [
+            limit(row[end], row["estimate"], error) for end in ("ci_lower", "ci_upper")
+        ]
         rows.append([*label, *cells])
     letter = "t" if has_df else "z"
     headers = ["estimate", "std err", *["df"] * has_df]
@@ -89,6 +91,16 @@ def errors_note(estimates: Estimates, *, is_of_mean: bool) -> str:
     return f"Standard errors: {kind}."
 
 
+def _on_heavy_tails(estimates: Estimates) -> list[str]:
+    nu = estimates.predictor.nu
+    if nu > HEAVY_TAILS:
+        return []
+    return [
+        f"The values are those of the fitted t, with nu = {nu:.3g}. Much of its variance lies "
+        "in tails that the data hardly reach, so the sample's values can be far from these."
+    ]
+
+
 def covariance_notes(estimates: Estimates) -> list[str | Remark]:
     """List the remarks under a table of standard deviations and correlations."""
     numbering = []
@@ -99,6 +111,7 @@ def covariance_notes(estimates: Estimates) -> list[str | Remark]:
     return [
         *notes_of(estimates, fit_warnings.no_convergence, fit_warnings.unsound_errors),
         *numbering,
+        *_on_heavy_tails(estimates),
         errors_note(estimates, is_of_mean=False),
         "The intervals are formed on the scales of the logarithm and of Fisher's z, so they "
         "can differ from those of the model's parameters.",
@@ -144,7 +157,7 @@ def means_notes(means: Combinations) -> list[str | Remark]:
         notes.append(
             Remark(
                 f"The values are for an exposure of {means.exposure}.",
-                "The offset's variable is held at its mean, unless at= gives another value.",
+                "By default the offset's variable is held at its mean; at= sets it.",
             )
         )
     if (
@@ -172,7 +185,7 @@ def means_notes(means: Combinations) -> list[str | Remark]:
 def _on_totals(means: Combinations) -> list[str]:
     """Say what a total includes."""
     spec = means.estimates.spec
-    sentences = []
+    sentences = _on_heavy_tails(means.estimates)
     if spec.description.has_effects:
         sentences.append("The values include the random effects.")
     if "dependence" in spec.components and spec.schedule is None:

@@ -20,6 +20,7 @@ __all__ = [
     "TextTable",
     "_EscapingTable",
     "fixed",
+    "limit",
     "number",
     "pvalue",
 ]
@@ -121,6 +122,11 @@ def number(value: float, error: float = math.nan) -> str:
     if -4 <= magnitude < 6:
         return f"{value:.{max(digits - 1 - magnitude, 0)}f}"
     return f"{value:.{digits - 1}e}"
+
+
+def limit(value: float, estimate: float, error: float) -> str:
+    """Show a confidence limit, with few digits if it is far from the estimate."""
+    return number(value, max(error, abs(value - estimate) / 10))
 
 
 def fixed(value: float, decimals: int) -> str:

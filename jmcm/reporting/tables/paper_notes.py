@@ -73,7 +73,7 @@ def on_parentheses(fits: Fits, show: str, stars: bool) -> list[str]:
             )
         if any(fit.structure.dependence_meaning == "angle" for fit in fits.values()):
             notes.append(
-                "No dependence is an angle of π/2, but the tests are against 0."
+                "An angle of π/2 means no dependence, but angles are tested against 0."
             )
     return notes
 

@@ -22,7 +22,15 @@ from jmcm.observations.margins.links import link_name
 from jmcm.observations.traits import Feature
 from jmcm.prediction.covariances import covariances_by_group, to_correlation
 from jmcm.reporting.tables.estimates import parameter_frame, ratio_name
-from jmcm.reporting.tables.layout import WIDTH, Report, TextTable, fixed, number, pvalue
+from jmcm.reporting.tables.layout import (
+    WIDTH,
+    Report,
+    TextTable,
+    fixed,
+    limit,
+    number,
+    pvalue,
+)
 from jmcm.structures.visits.separable import Separable
 from jmcm.typing import Array
 
@@ -292,15 +300,15 @@ def _coefficients(
         if learnt and learnt.terms[column] in learnt.smooth_terms:
             continue
         place = part.start + column
-        sd = frame["std_err"].iloc[place]
-        row = [name, number(frame["estimate"].iloc[place], sd)]
+        value, sd = frame["estimate"].iloc[place], frame["std_err"].iloc[place]
+        row = [name, number(value, sd)]
         row.append("boundary" if estimates.on_boundary[place] else number(sd))
         row += [fixed(estimates.degrees[place], 1)] * has_df
         row += [
             fixed(estimates.estimate_set.statistics[place], 2),
             pvalue(estimates.estimate_set.pvalues[place]),
         ] * has_test
-        rows.append(row + [number(limit, sd) for limit in limits[place]])
+        rows.append(row + [limit(end, value, sd) for end in limits[place]])
     if component == "variance" and _is_constant_variance(estimates):
         sd = np.exp(estimates.values[part.start] / 2)
         with np.errstate(over="ignore"):
@@ -313,7 +321,7 @@ def _coefficients(
                 number(sd, error),
                 number(error),
                 *blanks,
-                *(number(end, error) for end in ends),
+                *(limit(end, sd, error) for end in ends),
             ]
         )
     letter = "t" if use_t else "z"
