@@ -96,8 +96,10 @@ class Moments:
         by_time = _time_cells(fit.time, is_used)
         standardized = centred(fit.resid / np.sqrt(fit.variance), by_time)
 
-        def correlations(cell: Array, size: int) -> Array:
-            observed = _pooled(cell, size, standardized, later, earlier)
+        def correlations(cell: Array, size: int, kind: Array) -> Array:
+            observed = _pooled(
+                cell, size, kind, standardized[later], standardized[earlier]
+            )
             with np.errstate(invalid="ignore"):
                 totals = np.bincount(cell, fit.correlation[is_pair], size)
                 return np.array([observed, totals / np.bincount(cell, None, size)])
@@ -130,8 +132,10 @@ class Moments:
         is_pair = is_used[later] & is_used[earlier]
         later, earlier = later[is_pair], earlier[is_pair]
 
-        def correlations(cell: Array, size: int) -> Array:
-            found = _medians(samples, lambda s: _pooled(cell, size, s, later, earlier))
+        def correlations(cell: Array, size: int, kind: Array) -> Array:
+            found = _medians(
+                samples, lambda s: _pooled(cell, size, kind, s[later], s[earlier])
+            )
             # Where the response is constant, its residuals vary only by their fitted means.
             for side in later, earlier:
                 cells = pd.Series(panel.response[side]).groupby(cell).nunique()
@@ -153,23 +157,23 @@ class Moments:
         time: Array,
         variances: Callable[[Array], Array],
         pairs: tuple[Array, Array],
-        correlations: Callable[[Array, int], Array],
+        correlations: Callable[[Array, int, Array], Array],
     ) -> Self:
         """Pool the rows by time, and the pairs by their lag and by their two times.
 
-        `variances` takes each row's cell, and `correlations` each pair's cell and the
-        number of cells.
+        `variances` takes each row's cell, and `correlations` each pair's cell, the
+        number of cells, and the kind within which each pair is centred.
         """
         times, cell = _binned(time)
         sd = np.sqrt(variances(cell))
         later, earlier = pairs
         lags, cell = _binned(merge_lags(later - earlier))
-        grid, matrices = design.grid, None
+        grid, kind, matrices = design.grid, cell, None
         if grid is not None and 1 < (size := len(grid.times)) <= _MOST_VISITS:
-            cells = grid.places(later) * size + grid.places(earlier)
-            lower = correlations(cells, size**2).reshape(2, size, size)
+            kind = grid.places(later) * size + grid.places(earlier)
+            lower = correlations(kind, size**2, kind).reshape(2, size, size)
             matrices = np.where(np.eye(size, dtype=bool), 1.0, np.fmax(lower, lower.mT))
-        return cls(times, sd, lags, correlations(cell, len(lags)), matrices)
+        return cls(times, sd, lags, correlations(cell, len(lags), kind), matrices)
 
 
 def _thinned(panel: Panel, purpose: str, every_subject: bool) -> tuple[Array, Panel]:
@@ -232,13 +236,15 @@ def _variances(values: Array, cell: Array) -> Array:
     return squares / np.where(counts > 1, counts - 1, np.nan)
 
 
-def _pooled(
-    cell: Array, size: int, resid: Array, later: Array, earlier: Array
-) -> Array:
-    """Correlate the pairs of each cell, given residuals that are centred at each time."""
+def _pooled(cell: Array, size: int, kind: Array, later: Array, earlier: Array) -> Array:
+    """Correlate the two residuals of the pairs in each cell.
+
+    Those of a kind are centred on their own, since subjects who stay may differ from the rest.
+    """
+    later, earlier = centred(later, kind), centred(earlier, kind)
     products, *squares = (
-        np.bincount(cell, resid[one] * resid[other], size)
-        for one, other in ((later, earlier), (later, later), (earlier, earlier))
+        np.bincount(cell, each, size)
+        for each in (later * earlier, later**2, earlier**2)
     )
     with np.errstate(invalid="ignore", divide="ignore"):
         correlations = products / np.sqrt(squares[0] * squares[1])

@@ -96,6 +96,11 @@ class TotalRows:
     @classmethod
     def of_fit(cls, design: Design, component: str) -> Self:
         """Return the fitted rows, each of which has a standard deviation."""
+        if component == CORRELATION and design.spec.scale.name == RowOrder():
+            raise ValueError(
+                "A correlation belongs to a pair of rows. For that of any two, as an "
+                "intraclass correlation is, use get_covariance(times=[1, 2])."
+            )
         if component == CORRELATION:
             raise ValueError(
                 "A correlation belongs to a pair of visits. Give rows with the earlier time "

@@ -8,6 +8,7 @@ import pandas as pd
 from jmcm.arguments import check_choice
 from jmcm.core.batch import COMPONENTS
 from jmcm.inference.diagnostics.checks import check_table
+from jmcm.inference.diagnostics.fit_notes import after_selection
 from jmcm.inference.diagnostics.fit_warnings import no_convergence
 from jmcm.inference.diagnostics.remark import Remark
 from jmcm.inference.hypotheses import wald
@@ -66,7 +67,7 @@ class InferenceMethods(ParameterResults):
         found, warning = delta_method(estimates, function)
         warn_of_size(warning)
         notes: list[str | Remark] = [
-            *notes_of(estimates, no_convergence),
+            *notes_of(estimates, no_convergence, after_selection),
             errors_note(estimates, is_of_mean=False),
         ]
         if warning:
@@ -186,7 +187,8 @@ class InferenceMethods(ParameterResults):
             a term such as ``mean.response:arm`` is tested over all of them. Under a formula
             structure, a further row ``dependence.response[a -> b]`` tests all the coefficients
             by which an earlier ``a`` predicts a later ``b``. Under ``"unstructured"``, the
-            variance's row tests whether the variance is the same at every visit.
+            variance's row tests whether the variance is the same at every visit. The ``test``
+            is "none" where the data say nothing about a term.
 
         Notes
         -----

@@ -220,6 +220,11 @@ class RegularizedResults:
                     "It does not if the main effects are in keep.",
                 )
             )
+        if path.criterion:
+            notes.append(
+                f"Only the models on the path were compared, so other terms may give a lower "
+                f"{_CRITERIA[path.criterion]}."
+            )
         if n_failed := int((~path.table["converged"]).sum()):
             notes.append(f"At {n_failed} values of alpha the refit failed.")
         statement = (

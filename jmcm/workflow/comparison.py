@@ -8,7 +8,7 @@ from typing import cast
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from jmcm.arguments import check_choice
+from jmcm.arguments import check_choice, joined
 from jmcm.core.batch import COMPONENTS
 from jmcm.data.portable import PortableTables
 from jmcm.inference.diagnostics.error_notes import has_rare_events
@@ -100,6 +100,16 @@ class Comparison(PortableTables, Report):
         if has_covariance and self.table["structure"].nunique() > 1:
             notes.append(
                 "The variance and the dependence mean what each structure defines."
+            )
+        mixed = [
+            name
+            for name, fit in results.items()
+            if estimates_of(fit).describes_residuals("variance")
+        ]
+        if has_covariance and 0 < len(mixed) < len(fits):
+            notes.append(
+                f"In {joined(mixed)}, the variance and the dependence are those of the "
+                "residuals, without the random effects."
             )
         if not has_likelihood:
             notes.append(
@@ -198,5 +208,6 @@ def _coefficient_rows(fits: Sequence[JointResults], block: str) -> list[list[str
             assert isinstance(entry, Coefficient)
             values[column] = number(entry.estimate, entry.std_err)
             errors[column] = f"({number(entry.std_err) or 'boundary'})"
-        rows += [[name, *values], ["", *errors]]
+        label = f"{name} of innovations" if block == "innovations" else name
+        rows += [[label, *values], ["", *errors]]
     return rows

@@ -104,7 +104,8 @@ def regressogram(
 
     Balanced data give the exact decomposition, of the covariance with divisor n − 1.
     For other data the covariance is estimated by EM, at the distinct times if they are
-    few and otherwise in bins of time.
+    few and otherwise in bins of time. It is shrunk by one imaginary subject, who keeps it
+    positive definite.
 
     Parameters
     ----------

@@ -378,3 +378,23 @@ def test_a_column_named_first_does_not_hide_the_default_variance():
     data = with_covariates().assign(first=0)
     with pytest.raises(ValueError, match="column 'first' would hide"):
         jmcm.joint_model("mvbind(y, other) ~ t", data, groups="id", time="t")
+
+
+def test_a_correlation_on_its_boundary_has_no_standard_error():
+    data = with_covariates()
+    data["y"] = data.other - 0.5 * data.groupby("id").other.transform("mean")
+    result = jmcm.joint_model("y ~ 1 + (1 | id)", data, time="t").fit()
+    found = result.get_prediction({"t": 0, "lag": 1}, component="correlation")
+    assert found.predicted_mean.item() == 0
+    assert found.summary_frame().iloc[0, 1:].isna().all()
+    errors = result.get_covariance(times=[0, 1]).summary_frame()["std_err"]
+    assert errors.isna().tolist() == [False, False, True]
+
+
+def test_a_comparison_says_whose_covariance_is_that_of_the_residuals():
+    keys = {"data": with_covariates(), "groups": "id", "time": "t", "structure": "ar1"}
+    fits = {
+        "plain": jmcm.joint_model("y ~ t", **keys).fit(),
+        "mixed": jmcm.joint_model("y ~ t + (1 | id)", **keys).fit(),
+    }
+    assert "In mixed, the variance and the dependence" in notes_of(jmcm.compare(fits))

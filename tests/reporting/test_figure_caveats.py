@@ -175,3 +175,31 @@ def test_several_responses_without_a_time_are_not_drawn_against_the_row_number()
     figure = jmcm.joint_model(formula, with_covariates()).fit().plot()
     assert {ax.get_xlabel() for ax in figure.axes} <= {"arm", ""}
     plt.close(figure)
+
+
+def tracking(n_subjects=140):
+    data = rows(n_subjects, range(5))
+    level = np.random.default_rng(5).normal(size=n_subjects)[data.id]
+    return data.assign(level=level, y=level + 0.07 * data.y)
+
+
+def test_one_missing_row_hardly_changes_the_regressogram_of_a_high_correlation():
+    whole, lacking = (
+        jmcm.regressogram(data, "y", groups="id", time="t")
+        for data in (tracking(), tracking()[1:])
+    )
+    assert_allclose(
+        lacking.variance["log_variance"], whole.variance["log_variance"], atol=0.03
+    )
+    assert_allclose(lacking.dependence["value"], whole.dependence["value"], atol=0.03)
+
+
+def test_observed_correlations_are_those_of_the_subjects_seen_at_both_visits():
+    data = tracking().query("t < 4 or level > 0.5")
+    result = jmcm.joint_model(
+        "y ~ 1", data, groups="id", time="t", structure="ar1"
+    ).fit()
+    figure = result.plot_covariance()
+    expected = data.pivot(index="id", columns="t", values="y").corr()
+    assert_allclose(figure.axes[2].images[0].get_array(), expected)
+    plt.close(figure)

@@ -150,7 +150,7 @@ def missed_visits(estimates: Estimates) -> Iterator[Remark]:
     if not design.is_marginal and design.n_skipping >= _MANY_SKIPPING * n_subjects:
         yield Remark(
             f"{design.n_skipping} of {n_subjects} subjects {design.skipping_words}, so this "
-            "fit describes no one covariance.",
+            "fit need not describe one covariance for them all.",
             "With schedule=True it would." if takes_gaps(estimates) else "",
         )
     elif spec.requirements.owns_variances:

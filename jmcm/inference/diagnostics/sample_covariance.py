@@ -14,7 +14,7 @@ from jmcm.typing import Array
 _MOST_TIMES = 30  # unbalanced data with more are binned
 _DEFAULT_BINS = 8
 _FEWEST_TOGETHER = 3
-_EM_STEPS = 500
+_EM_STEPS, _REFINEMENTS = 500, 3
 
 
 @dataclass(frozen=True)
@@ -115,25 +115,35 @@ def centred(values: Array, cell: Array) -> Array:
 
 
 def _complete(wide: Array) -> Array:
-    """Estimate a covariance from incomplete rows by EM.
+    """Estimate a covariance from incomplete rows.
 
-    One imaginary subject with uncorrelated visits keeps it positive definite.
+    One imaginary subject with uncorrelated visits keeps it positive definite. Its variances
+    are those of each visit given the others, since the visits' own would swamp the innovations
+    of a high correlation. They come from a cruder estimate, which starts from the visits' own.
     """
-    n_subjects = len(wide)
-    mean, prior = np.nanmean(wide, axis=0), np.diag(np.nanvar(wide, axis=0))
-    if not prior.diagonal().all():
+    variances = np.nanvar(wide, axis=0)
+    if not variances.all():
         raise _singular()
+    covariance = np.diag(variances)
+    for _ in range(_REFINEMENTS):
+        covariance = _by_em(wide, covariance)
+    return covariance
+
+
+def _by_em(wide: Array, covariance: Array) -> Array:
+    """Run EM from a covariance, whose conditional variances the imaginary subject has."""
+    n_subjects, mean = len(wide), np.nanmean(wide, axis=0)
+    prior = np.diag(1 / np.linalg.inv(covariance).diagonal())
     is_seen = ~np.isnan(wide)
     masks, pattern, counts = np.unique(
         is_seen, axis=0, return_inverse=True, return_counts=True
     )
     both = masks[:, :, None] & masks[:, None, :]
-    covariance = prior
     for _ in range(_EM_STEPS):
         inverse = np.linalg.inv(np.where(both, covariance, prior)) * both
         regression = covariance @ inverse
-        centred = np.where(is_seen, wide - mean, 0.0)
-        filled = np.einsum("ijk,ik->ij", regression[pattern.ravel()], centred)
+        resid = np.where(is_seen, wide - mean, 0.0)
+        filled = np.einsum("ijk,ik->ij", regression[pattern.ravel()], resid)
         unseen = np.tensordot(counts, covariance - regression @ covariance, axes=1)
         mean = mean + filled.mean(axis=0)
         filled -= filled.mean(axis=0)

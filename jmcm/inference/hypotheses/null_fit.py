@@ -12,6 +12,7 @@ from jmcm.typing import Array
 
 _MOST_STEPS = 200
 _TOL = 1e-8  # of the squared step, in standard errors
+_REGROWTH = 1.2
 _LONGEST = 1.0  # a step, in the conditioned parameters of the covariance
 
 
@@ -24,6 +25,7 @@ def null_fit(solution: Solution, contrasts: Array) -> Solution | None:
     box = Start.of(problem).searches(problem)[-1]
     is_bounded = np.isfinite(box.lower) | np.isfinite(box.upper)
     params = solution.params - np.linalg.pinv(contrasts) @ contrasts @ solution.params
+    step, slope, share = np.zeros(len(params)), 0.0, 1.0
     for _ in range(_MOST_STEPS):
         try:
             with np.errstate(all="ignore"):
@@ -41,9 +43,11 @@ def null_fit(solution: Solution, contrasts: Array) -> Solution | None:
         whitened = root.T @ score
         if whitened @ whitened < _TOL:
             return replace(solution, params=params, score_sums=sums, is_free=is_free)
+        # Where the expected information is too small, whole steps would swing to and fro.
+        has_overshot = score @ step < -slope / 2
+        share = share / 2 if has_overshot else min(_REGROWTH * share, 1.0)
         step = root @ whitened
-        longest = np.abs(step[model.widths["mean"] :]).max()
-        params = np.clip(
-            params + step / max(longest / _LONGEST, 1), box.lower, box.upper
-        )
+        step *= share / max(np.abs(step[model.widths["mean"] :]).max() / _LONGEST, 1)
+        slope = score @ step
+        params = np.clip(params + step, box.lower, box.upper)
     return None

@@ -113,16 +113,22 @@ def term_tests(estimates: Estimates, terms: Sequence[str]) -> dict[str, TermTest
                 at_null = replace(estimates, solution=null)
                 hypothesis = _hypothesis(at_null, contrasts, places, solution.penalty)
                 tests |= _score_tests(at_null, {term: hypothesis})
+            else:
+                tests[term] = _wald_test(estimates, term, contrasts)
         else:
-            test = (
-                wald.term_test(estimates, term)
-                if contrasts is None
-                else wald.contrast_test(estimates, contrasts)
-            )
-            is_f = np.isfinite(test.df)
-            statistic, kind = (test.f, "Wald F") if is_f else (test.chi2, "Wald chi2")
-            tests[term] = TermTest(statistic, test.rank, test.df, test.pvalue, kind)
+            tests[term] = _wald_test(estimates, term, contrasts)
     return tests | _score_tests(estimates, hypotheses)
+
+
+def _wald_test(estimates: Estimates, term: str, contrasts: Array | None) -> TermTest:
+    test = (
+        wald.term_test(estimates, term)
+        if contrasts is None
+        else wald.contrast_test(estimates, contrasts)
+    )
+    is_f = np.isfinite(test.df)
+    statistic, kind = (test.f, "Wald F") if is_f else (test.chi2, "Wald chi2")
+    return TermTest(statistic, test.rank, test.df, test.pvalue, kind)
 
 
 def _needs_null_fit(estimates: Estimates, term: str) -> bool:

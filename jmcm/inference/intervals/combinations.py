@@ -28,6 +28,9 @@ def combination_errors(
         return _kernel_errors(estimates, component, at, combinations)
     contrasts = combinations @ value_contrasts(estimates, component, at)
     sd = estimates.uncertainty.sd(contrasts)
+    if component == ALL and estimates.on_boundary.any():
+        # A correlation that only parameters on their boundary move is not thereby certain.
+        sd[~contrasts[:, estimates.solution.is_free].any(axis=1)] = np.nan
     errors = Errors.of(sd, estimates.uncertainty.degrees(contrasts))
     if component == "mean" or (wider := estimates.less_smooth) is None:
         return errors

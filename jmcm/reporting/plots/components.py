@@ -255,8 +255,10 @@ def _axis_column(estimates: Estimates, component: str) -> Hashable:
     if time in learnt.formula.columns or not continuous:
         return time
     course = course_in_time(learnt, estimates.rows("A plot")[0], time)
-    is_by_visit = course and (course.has_factor or FIRST in learnt.formula.variables)
-    return time if is_by_visit else continuous[0]
+    if course is None:
+        return continuous[0]
+    is_by_visit = course.has_factor or FIRST in learnt.formula.variables
+    return time if is_by_visit or continuous[0] not in course.columns else continuous[0]
 
 
 def _only_centres(learnt: Component, name: Hashable) -> bool:

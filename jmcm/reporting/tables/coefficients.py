@@ -179,5 +179,12 @@ def _labels(fit: Estimates, block: str, labeller: Labeller) -> list[Label]:
     pairs = zip(*effects.below, strict=True)
     return [
         *(Label(f"SD of {name}") for name in names),
-        *(Label(f"Correlation of {names[k]} and {names[j]}") for j, k in pairs),
+        *(Label(f"Correlation of {_both(names[k], names[j])}") for j, k in pairs),
     ]
+
+
+def _both(one: str, other: str) -> str:
+    """Join the names of two effects, saying only once which group they belong to."""
+    effect, bracket, group = one.rpartition(" (")
+    is_shared = bracket and ": " in group and other.endswith(bracket + group)
+    return f"{effect if is_shared else one} and {other}"

@@ -117,6 +117,7 @@ def covariance_notes(estimates: Estimates) -> list[str | Remark]:
         "can differ from those of the model's parameters.",
         *notes_of(
             estimates,
+            fit_notes.after_selection,
             fit_notes.on_boundary,
             error_notes.few_units,
             error_notes.small_groups,
@@ -175,6 +176,9 @@ def means_notes(means: Combinations) -> list[str | Remark]:
         notes.append(f"NaN marks what is not estimable, because {cause}.")
     if means.component != "mean":
         notes += fit_notes.on_boundary(estimates)
+    notes += notes_of(estimates, fit_notes.after_selection)
+    if means.component in TOTALS:
+        notes += notes_of(estimates, fit_notes.failed_checks)
     if means.grid.warning:
         notes.append(f"Warning: {means.grid.warning}")
     if means.size_warning:

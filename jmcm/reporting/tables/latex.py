@@ -26,6 +26,7 @@ _LEAST_WIDTH_WITH_TEXT = (
 _EM_OF_SIZE = {10: 10.0, 9: 9.25, 8: 8.5}  # in points: small type is relatively wider
 _LEAST_GAP, _USUAL_GAP = 1.0, 2.0
 _WRAPPED_WIDTH = 11.0  # text is not wrapped to less than this
+_MOST_TIED_ROWS = 20  # a table of so many rows is not broken across pages
 _MOST_TIED_NOTES = 6  # so many notes stay on the page of the last row
 _NUMBER = re.compile(rf"[(\[<>]?[{MINUS}+]?\.?\d[\d.,e{MINUS}+ ()\[\]*%]*")
 _BEFORE_POINT = re.compile(r"\D*?(?=\.\d)|\D*\d+(?:,\d{3})*")
@@ -281,6 +282,7 @@ def _longtable(
     yield from [caption] * bool(caption)
     yield from [r"\toprule" if is_first else r"\midrule", *head, r"\endfirsthead"]
     yield from [r"\toprule", *head, r"\endhead"]
+    is_short = sum(len(block.rows) for block in grid.blocks) <= _MOST_TIED_ROWS
     for place, block in enumerate(grid.blocks):
         yield from [r"\addlinespace"] * bool(place)
         if block.title:
@@ -288,9 +290,9 @@ def _longtable(
         for k, row in enumerate(block.rows, start=1):
             if k < len(block.rows):
                 # A row without a label, such as one of standard errors, belongs to the last.
-                is_tied = bool(row[0]) and not block.rows[k][0]
+                is_tied = is_short or (bool(row[0]) and not block.rows[k][0])
             else:
-                is_tied = bool(notes) and place == len(grid.blocks) - 1
+                is_tied = bool(notes) if place == len(grid.blocks) - 1 else is_short
             yield line(row) + r" \\" + "*" * is_tied
     if notes is not None:
         # The page may not break between the last row, the rule and the first note.
