@@ -150,6 +150,11 @@ class Estimates:
         return f"{name} = {(outcomes or (0, 1))[1]}"
 
     @property
+    def is_censored(self) -> bool:
+        """Whether any response is known only to lie beyond a limit."""
+        return self.design.stats.n_left + self.design.stats.n_right > 0
+
+    @property
     def variance_name(self) -> str:
         """The quantity whose logarithm the variance formula models."""
         if not self._has_dispersion:

@@ -129,7 +129,8 @@ class ResponseModel:
             raise FitError(
                 f"The {self.structure.name} correlation is not positive definite "
                 f"for these visits (a subject with {batch.rows.shape[1]} rows, or tied "
-                "times), or is unknown for two that no fitted subject had together. "
+                "times), or is unknown for two that no fitted subject had together, as when "
+                "one of several responses was never measured at a visit. "
                 "Check its parameters, or use fewer visits."
             ) from error
         return cholesky

@@ -74,8 +74,7 @@ def _check_has_variogram(estimates: Estimates) -> None:
             "model's is that of a latent normal vector. Use plot_covariance(), which is on "
             "that scale, or fit by GEE."
         )
-    stats = estimates.design.stats
-    if stats.n_left + stats.n_right:
+    if estimates.is_censored:
         raise ValueError(
             "A variogram needs the residuals y - mu, and those of censored responses are "
             "unknown. Use plot_covariance(), which draws them from beyond their limits."

@@ -8,9 +8,9 @@ import pandas as pd
 from jmcm.arguments import check_choice
 from jmcm.core.batch import COMPONENTS
 from jmcm.inference.diagnostics.checks import check_table
-from jmcm.inference.diagnostics.fit_notes import after_selection
 from jmcm.inference.diagnostics.fit_warnings import no_convergence
 from jmcm.inference.diagnostics.remark import Remark
+from jmcm.inference.diagnostics.rules import notes_of
 from jmcm.inference.hypotheses import wald
 from jmcm.inference.hypotheses.delta_method import delta_method
 from jmcm.inference.hypotheses.likelihood_ratio import likelihood_ratio_test
@@ -20,7 +20,7 @@ from jmcm.inference.hypotheses.true_size import warn_of_size
 from jmcm.inference.means.estimation import Combinations
 from jmcm.inference.means.scales import TOTALS
 from jmcm.prediction.totals import total_means
-from jmcm.reporting.tables.estimates import errors_note, notes_of, size_remark
+from jmcm.reporting.tables.estimates import ON_MEANING, errors_note, size_remark
 from jmcm.resampling.bootstrap import BootstrapResults, bootstrap
 from jmcm.results.delta_method import DeltaMethodResults
 from jmcm.results.influence import Influence
@@ -67,7 +67,7 @@ class InferenceMethods(ParameterResults):
         found, warning = delta_method(estimates, function)
         warn_of_size(warning)
         notes: list[str | Remark] = [
-            *notes_of(estimates, no_convergence, after_selection),
+            *notes_of(estimates, no_convergence, *ON_MEANING),
             errors_note(estimates, is_of_mean=False),
         ]
         if warning:
@@ -334,14 +334,12 @@ class InferenceMethods(ParameterResults):
         Examples
         --------
         >>> import jmcm
-        >>> children = jmcm.datasets.load_orthodont()
-        >>> formula = "distance ~ age + (1 | child)"
-        >>> result = jmcm.joint_model(formula, children, time="age").fit()
-        >>> formula = "distance ~ age + (age | child)"
-        >>> slopes = jmcm.joint_model(formula, children, time="age").fit()
-        >>> statistic, pvalue, df = slopes.compare_lr_test(result)
-        >>> print(f"{statistic:.2f} on {df} df, p = {pvalue:.3f}")
-        4.18 on 2 df, p = 0.082
+        >>> keys = {"data": jmcm.datasets.load_milk(), "groups": "cow", "time": "week"}
+        >>> plain = jmcm.joint_model("protein ~ C(week)", structure="ar1", **keys).fit()
+        >>> noisy = jmcm.joint_model("protein ~ C(week)", structure="arma11", **keys).fit()
+        >>> statistic, pvalue, df = noisy.compare_lr_test(plain)
+        >>> print(f"{statistic:.1f} on {df} df, p = {pvalue:.0e}")
+        87.7 on 1 df, p = 4e-21
         """
         return likelihood_ratio_test(self._estimates, estimates_of(restricted))
 

@@ -200,11 +200,7 @@ class MarginalMeans:
         -------
         Figure
         """
-        return plot_means(
-            self._source,
-            self._source.estimate_set.intervals(alpha, simultaneous),
-            one_axes(ax, axes),
-        )
+        return plot_means(self._source, alpha, simultaneous, one_axes(ax, axes))
 
 
 def combinations_of(means: MarginalMeans) -> Combinations:

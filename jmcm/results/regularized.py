@@ -10,9 +10,9 @@ from jmcm.arguments import frame_as_html
 from jmcm.data.portable import PortableTables
 from jmcm.inference.diagnostics.fit_notes import failed_checks
 from jmcm.inference.diagnostics.remark import Remark
+from jmcm.inference.diagnostics.rules import notes_of
 from jmcm.reporting.plots.axes import one_axes
 from jmcm.reporting.plots.path import plot_path
-from jmcm.reporting.tables.estimates import notes_of
 from jmcm.reporting.tables.layout import Report, number
 from jmcm.reporting.tables.text_table import TextTable
 from jmcm.results.joint_results import JointResults

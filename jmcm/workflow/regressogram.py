@@ -41,7 +41,8 @@ class Regressogram(PortableTables):
     Attributes
     ----------
     variance : DataFrame
-        For each ``time``, the ``log_variance`` and the number ``n`` of subjects.
+        For each ``time``, the ``log_variance`` and the number ``n`` of subjects. After k
+        earlier times, an innovation variance is too small by about the share k / n.
     dependence : DataFrame
         For each pair of times ``later`` and ``earlier``, its ``lag``, ``mid``, ``value``
         and ``n``. A pair that fewer than three subjects have is left out.

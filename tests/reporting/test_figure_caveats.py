@@ -203,3 +203,11 @@ def test_observed_correlations_are_those_of_the_subjects_seen_at_both_visits():
     expected = data.pivot(index="id", columns="t", values="y").corr()
     assert_allclose(figure.axes[2].images[0].get_array(), expected)
     plt.close(figure)
+
+
+@pytest.mark.parametrize(("n_subjects", "is_said"), [(20, True), (80, False)])
+def test_a_plot_says_if_few_subjects_bias_the_sample_innovations(n_subjects, is_said):
+    data = rows(n_subjects, range(8))
+    figure = jmcm.joint_model("y ~ t", data, groups="id", time="t").fit().plot()
+    assert ("biased low" in remarks_of(figure.axes[1])) == is_said
+    plt.close(figure)

@@ -179,6 +179,7 @@ def test_spellings(orthodont):
     assert "mean.young | girl[T.True]" in fitted("age + (young | girl)").params
 
 
+@pytest.mark.filterwarnings("ignore:The residuals have a kurtosis")
 def test_likelihood_ratios_on_the_boundary(orthodont):
     none, one, two, both = (
         jmcm.joint_model(

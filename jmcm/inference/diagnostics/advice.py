@@ -84,7 +84,7 @@ class Advice:
         if not self.estimates.observation.is_continuous:
             return "choose another family, or add the mean's covariates to the variance"
         if not is_plain or low < 0 or self.estimates.problem.model.link is not None:
-            return "add the covariates of the mean to the variance formula"
+            return self.by_covariates()
         assert mean.response is not None
         function, right = (
             "log" if low > 0 else "sqrt",
@@ -95,6 +95,10 @@ class Advice:
         return (
             '"' + f"{function}({mean.response.name}) ~ {right}".replace('"', "'") + '"'
         )
+
+    def by_covariates(self) -> str:
+        """Advise on a variance that follows the mean, where no transformation would help."""
+        return "add the covariates of the mean to the variance formula"
 
     def by_category(self, name: Hashable, indicators: Array) -> str:
         is_constant = not len(self.visits.changes_in(name))

@@ -38,13 +38,16 @@ _GROSS_LEVEL, _CONFIRMING = 1e-3, 0.01
 # Sizes beyond which a failure is gross: a ratio of variances, a correlation, a kurtosis.
 _GROSS_RATIO, _GROSS_CORRELATION, _GROSS_KURTOSIS = 2.5, 0.2, 6.0
 _GROSS_DISPERSION = 1.3
+_MISLEADING_KURTOSIS = (
+    4.0  # at which a 5% likelihood-ratio test of a variance has size 11%
+)
 _GROSS_ZEROS = 0.05  # the share of the rows that are zeros in excess
 _LEAST_DF = 3
 _MOST_LEVELS = 12
 #: The name of the check of dropout, which is no check of the covariance.
 DROPOUT = "dropout"
 OUTLIERS = "outlying subjects"
-_ZEROS = "excess zeros"
+_ZEROS, _BY_MEAN = "excess zeros", "variance by fitted mean"
 _SMALL_COUNT = 5
 _ON_SMALL_COUNTS = (
     "With small counts this test has little power. Compare the fit with a negative "
@@ -147,6 +150,9 @@ def _of_response(
         for name, columns, advise in _variance_trends(estimates, advice, has_order)
         if not estimates.is_latent
     }
+    if _BY_MEAN in checks and is_normal and _falls_with_mean(estimates, panel, spread):
+        # A logarithm or a square root would make that worse.
+        checks[_BY_MEAN] = checks[_BY_MEAN]._replace(advise=advice.by_covariates)
     if has_order:
         found = _neighbours(visits, panel, resid, with_neighbour, is_normal)
         checks["correlation of neighbours"] = found._replace(advise=advice.neighbours)
@@ -177,6 +183,24 @@ def _of_response(
     advise = partial(advice.outlier, visits.table.labels[worst])
     checks[OUTLIERS] = found._replace(advise=advise)
     return checks
+
+
+def _falls_with_mean(estimates: Estimates, panel: Panel, spread: Array) -> bool:
+    ranks = average_ranks(estimates.predictor.mean(panel).astype("f4"))
+    return bool((ranks - ranks.mean()) @ spread < 0)
+
+
+def heavy_kurtosis(estimates: Estimates) -> float | None:
+    """Return the residuals' kurtosis, if it is enough to mislead tests of the covariance."""
+    resid = _residuals(estimates)[0]
+    if not _tails(resid).pvalue < _GROSS_LEVEL:
+        return None
+    return kurtosis if (kurtosis := _kurtosis(resid)) > _MISLEADING_KURTOSIS else None
+
+
+def _kurtosis(resid: Array) -> float:
+    centred = resid - resid.mean()
+    return float(np.mean(centred**4) / np.mean(centred**2) ** 2)
 
 
 def _confirmed(check: Check, plain: Check) -> Check:
@@ -275,7 +299,7 @@ def _variance_trends(
             advice.variance_in_time,
         )
     means = average_ranks(estimates.predictor.mean(panel).astype("f4"))
-    yield "variance by fitted mean", means[:, None], advice.by_mean
+    yield _BY_MEAN, means[:, None], advice.by_mean
     description = design.spec.description
     for name in dict.fromkeys(description.without_labels(description.mean.columns)):
         codes, levels = pd.factorize(visits.table.columns[name][visits.order])
@@ -421,10 +445,10 @@ def _one_sided(scores: Array) -> tuple[float, float]:
 
 def _tails(resid: Array) -> Check:
     """Test for excess kurtosis, by the transformation of Anscombe and Glynn (1983)."""
-    n, centred = len(resid), resid - resid.mean()
-    if n < 20 or not centred.any():
+    n = len(resid)
+    if n < 20 or not np.ptp(resid):
         return _TOO_FEW
-    kurtosis = np.mean(centred**4) / np.mean(centred**2) ** 2
+    kurtosis = _kurtosis(resid)
     variance = 24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5))
     standardized = (kurtosis - 3 * (n - 1) / (n + 1)) / np.sqrt(variance)
     skewness = 6 * (n**2 - 5 * n + 2) / ((n + 7) * (n + 9))

@@ -1,12 +1,15 @@
 """The notes on a fit and its model. `rules.py` gives each function here its place."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import compress
 
 import numpy as np
 
 from jmcm.arguments import listing
 from jmcm.data.frames import RowOrder
+from jmcm.data.schedule import Schedule
+from jmcm.data.visits import Visits
 from jmcm.design.components.penalties import averaged_factors
 from jmcm.design.multivariate.columns import shared_terms
 from jmcm.design.timing import has_distinct_times
@@ -25,6 +28,7 @@ from jmcm.observations.traits import Feature, UnsupportedError
 from jmcm.solvers.likelihood.risk import has_narrow_maxima
 from jmcm.solvers.likelihood.start import Start, sum_of_squares
 from jmcm.structures.correlation.ar1 import AR1
+from jmcm.typing import Array
 
 _MANY_SKIPPING = 0.15
 _FAR_WORSE = 2.0  # as a ratio of the residuals' mean squares, or of the mean counts
@@ -167,6 +171,45 @@ def missed_visits(estimates: Estimates) -> Iterator[Remark]:
             yield Remark(
                 f"No {who} attends both of {listing(apart, 4)}, so that covariance is NaN."
             )
+
+
+def unseen_responses(estimates: Estimates) -> Iterator[Remark]:
+    """Name the visits at which one of several responses was never measured."""
+    design, spec, grid = estimates.design, estimates.spec, estimates.design.grid
+    if (
+        not spec.labels
+        or grid is None
+        or spec.requirements.pair_variable == "stacked cell"
+    ):
+        return
+    count = partial(_count_at_visits, grid, spec.n_responses)
+    counts = np.sum(design.visits.collect(count), axis=0)
+    cells = [
+        f"{spec.labels[code]} at {spec.scale.name} = {grid.labels[place]}"
+        for place, code in np.argwhere(
+            (counts == 0) & counts.any(axis=1, keepdims=True)
+        )
+    ]
+    if cells:
+        yield Remark(
+            f"No subject has {listing(cells, 4)}, so any value there rests on the model's form."
+        )
+
+
+def _count_at_visits(grid: Schedule, n_responses: int, visits: Visits) -> Array:
+    cell = grid.places(visits.time) * n_responses + visits.which
+    return np.bincount(cell, minlength=len(grid.times) * n_responses).reshape(
+        -1, n_responses
+    )
+
+
+def before_censoring(estimates: Estimates) -> Iterator[Remark]:
+    """Say that a censored fit describes values that can lie beyond the limits."""
+    if estimates.is_censored:
+        yield Remark(
+            "The estimates describe the response before censoring, which can lie beyond the "
+            "limits."
+        )
 
 
 def working_criteria(estimates: Estimates) -> Iterator[Remark]:

@@ -238,7 +238,7 @@ def separated_within_subjects(estimates: Estimates) -> Iterator[Remark]:
 def wholly_censored(estimates: Estimates) -> Iterator[Remark]:
     """Warn of a cell of the design in which every row is censored."""
     design = estimates.design
-    if not design.stats.n_left + design.stats.n_right:
+    if not estimates.is_censored:
         return
     cells = censored_cells(design) if design.panels.is_local else []
     mean = estimates.parametrization.slice_of("mean")
@@ -385,8 +385,7 @@ def _instead_of_weights(estimates: Estimates) -> str:
 def _degeneracy(estimates: Estimates) -> str | None:
     """Describe anything in the responses that leaves every likelihood without a maximum."""
     design = estimates.design
-    is_censored = design.stats.n_left + design.stats.n_right > 0
-    if estimates.observation.is_continuous and not is_censored:
+    if estimates.observation.is_continuous and not estimates.is_censored:
         names = [f"the response {quote(label)}" for label in design.spec.labels]
         causes = (
             describe(design, code, name)

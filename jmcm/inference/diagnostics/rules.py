@@ -68,6 +68,8 @@ RULES = (
     Rule(fit_notes.strays_from_data, None, is_for_readers=True),
     Rule(fit_notes.skewed_counts, None, is_for_readers=True),
     Rule(fit_notes.missed_visits, None, is_for_readers=True),
+    Rule(fit_notes.unseen_responses, None, is_for_readers=True),
+    Rule(fit_notes.before_censoring, None, is_for_readers=True),
     Rule(fit_notes.working_criteria, None, is_for_readers=True),
     Rule(fit_notes.estimating_equations, None, is_for_readers=True),
     Rule(fit_notes.penalized_terms, None, is_for_readers=True),
@@ -104,6 +106,14 @@ def list_remarks(estimates: Estimates, rules: Iterable[Rule] = RULES) -> list[Re
         for rule in rules
         for remark in rule.find(estimates)
     ]
+
+
+def notes_of(
+    estimates: Estimates, *finders: Callable[[Estimates], Iterable[Remark]]
+) -> list[Remark]:
+    """Repeat beside other values what some of the rules say under the summary."""
+    rules = [rule for rule in RULES if rule.find in finders]
+    return [remark.as_note for remark in list_remarks(estimates, rules)]
 
 
 def to_findings(

@@ -14,6 +14,7 @@ from jmcm.typing import Array
 _MOST_TIMES = 30  # unbalanced data with more are binned
 _DEFAULT_BINS = 8
 _FEWEST_TOGETHER = 3
+_NOTABLE_BIAS = 0.25
 _EM_STEPS, _REFINEMENTS = 500, 3
 
 
@@ -98,6 +99,15 @@ def sample_values(
         "n": sample.counts[later, earlier],
     }
     return pd.DataFrame(on_rows), pd.DataFrame(on_pairs)
+
+
+def has_low_innovations(on_rows: pd.DataFrame, structure: Structure) -> bool:
+    """Return True if the regressions on earlier times take much of the sample's variance.
+
+    With k earlier times and n subjects, they take about k / n of an innovation's.
+    """
+    shares = np.arange(len(on_rows)) / on_rows["n"].to_numpy()
+    return structure.has_innovations and bool(shares.max() > _NOTABLE_BIAS)
 
 
 def bin_values(values: Array, n_bins: int) -> tuple[Array, Array]:

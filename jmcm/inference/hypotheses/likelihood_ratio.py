@@ -8,6 +8,7 @@ from scipy import special
 from statsmodels.tools.sm_exceptions import InvalidTestWarning
 
 from jmcm.arguments import caller_level
+from jmcm.inference.diagnostics.checks import heavy_kurtosis
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses.nesting import (
     are_stacked_alike,
@@ -15,6 +16,7 @@ from jmcm.inference.hypotheses.nesting import (
     is_on_boundary,
     spans,
 )
+from jmcm.observations.traits import Feature
 from jmcm.typing import Array
 
 
@@ -145,12 +147,34 @@ def likelihood_ratio_test(
             InvalidTestWarning,
             stacklevel=caller_level(),
         )
+    _warn_of_heavy_tails(full, restricted)
     statistic = statistic if statistic > 1e-6 else 0.0
     pvalue = special.chdtrc(df, statistic)
     if is_on_boundary(full, restricted):
         with_one_fewer = special.chdtrc(df - 1, statistic) if df > 1 else statistic == 0
         pvalue = (pvalue + with_one_fewer) / 2
     return statistic, float(pvalue), df
+
+
+def _warn_of_heavy_tails(full: Estimates, restricted: Estimates) -> None:
+    """Warn if the fits differ in their covariance, whose test rests on the kurtosis."""
+    full_size, restricted_size = (
+        len(fit.values) - fit.problem.model.widths["mean"] for fit in (full, restricted)
+    )
+    is_known = full.observation.is_continuous and full.design.panels.is_local
+    if not is_known or full_size == restricted_size:
+        return
+    is_same_family = (Feature.T in full.problem.features) == (
+        Feature.T in restricted.problem.features
+    )
+    if is_same_family and (kurtosis := heavy_kurtosis(full)):
+        warnings.warn(
+            f"The residuals have a kurtosis of {kurtosis:.3g}, against the model's 3, so this "
+            "likelihood-ratio test of the covariance may give far too small a p-value. Use "
+            "test_terms, wald_test or a contrast, with robust standard errors.",
+            InvalidTestWarning,
+            stacklevel=caller_level(),
+        )
 
 
 def _slack(*fits: Estimates) -> float:

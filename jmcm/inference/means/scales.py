@@ -35,6 +35,7 @@ def total_scale(estimates: Estimates, component: str) -> tuple[Scale, str]:
     name = "standard deviation" if component == SD else "correlation"
     if estimates.observation.has_response_covariance:
         name = f"{name} of {estimates.response_name}"
+        name += " before censoring" * estimates.is_censored
     elif Feature.QUASI in estimates.problem.features:
         name = f"{name} of the Pearson residuals"
     else:

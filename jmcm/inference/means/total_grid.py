@@ -118,9 +118,7 @@ def total_grid(
         if name not in [*shown, *response_keys(spec)]
     }
     if time in others and not is_kept.all():
-        others[
-            f"the values of {time} that have a visit at the lag or, if none has, room for it"
-        ] = others.pop(time)
+        others[f"the values of {time} that the lag allows"] = others.pop(time)
     scale = "Fisher's z" if component == CORRELATION else "the logarithm"
     held = [
         *(f"{name} at its mean for the time" for name in moving),

@@ -35,7 +35,9 @@ _DEPENDENCE_LABELS = {
     "generalized z": "generalized z (of the matrix logarithm)",
     "angle": "angle in radians (smaller is more correlated)",
 }
+_USUAL_ALPHA = 0.05
 _SHORT_STUDY = 7  # days
+ON_LOW_INNOVATIONS = "late circles are biased low, as subjects are few"
 ON_UNSTEADY_TOTALS = (
     "varies with the subjects' other visits, which the intervals take as fixed"
 )
@@ -247,6 +249,14 @@ def name_held(ax: "Axes", held: Mapping[Hashable, object], has_data: bool) -> No
         text = f"at {', '.join(values)}"
         add_remark(
             ax, f"fitted {text}; any points are from all rows" if has_data else text
+        )
+
+
+def name_level(ax: "Axes", alpha: float, simultaneous: bool) -> None:
+    """Say what a panel's intervals are, unless they are the usual pointwise 95% ones."""
+    if simultaneous or alpha != _USUAL_ALPHA:
+        add_remark(
+            ax, f"{'simultaneous ' * simultaneous}{100 * (1 - alpha):g}% intervals"
         )
 
 

@@ -157,7 +157,7 @@ def _mean_panel(estimates: Estimates, ax: "Axes", style: Style) -> None:
                 rows=level.rows & (visits.which == style.response[WHICH])
             )
         draw_responses(ax, estimates, x, level)
-    finish_curves(ax, factor, lines)
+    finish_curves(ax, factor, lines, style)
     description = estimates.spec.description
     kind = (
         "probability of " * description.is_binomial
@@ -175,7 +175,7 @@ def _variance_panel(estimates: Estimates, ax: "Axes", style: Style) -> None:
         estimates.is_latent or description.has_effects or style.response
     ):
         draw_regressogram(ax, estimates, levels_of(visits, factor, lines), "variance")
-    finish_curves(ax, factor, lines)
+    finish_curves(ax, factor, lines, style)
     title = "Dispersion" if estimates.is_latent else _title(estimates, "variance")
     ax.set(ylabel=wrapped(estimates.variance_meaning), title=title)
 
@@ -196,7 +196,7 @@ def _dependence_panel(
         ax.set_ylim(-1, 1)
     if estimates.structure.name == "independence":
         add_remark(ax, "the model fixes this at 0")
-    finish_curves(ax, factor, lines)
+    finish_curves(ax, factor, lines, style)
     ax.set(
         ylabel=dependence_label(
             estimates.structure.sample_meaning, estimates.is_latent

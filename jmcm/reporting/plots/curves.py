@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jmcm.prediction.components import PredictionResults
-from jmcm.reporting.plots.axes import add_legend, draw_band, plain
+from jmcm.reporting.plots.axes import add_legend, draw_band, name_level, plain
 from jmcm.typing import Array
 
 if TYPE_CHECKING:
@@ -64,8 +64,11 @@ def draw_curves(
     return lines
 
 
-def finish_curves(ax: "Axes", factor: Hashable, lines: list["Line2D"]) -> None:
+def finish_curves(
+    ax: "Axes", factor: Hashable, lines: list["Line2D"], style: Style
+) -> None:
     """Put the curves above the data, and name them if there are several."""
+    name_level(ax, style.alpha, style.simultaneous)
     for line in lines:
         line.remove()
         ax.add_line(line)

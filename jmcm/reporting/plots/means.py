@@ -18,12 +18,13 @@ from jmcm.reporting.plots.axes import (
     add_remark,
     draw_band,
     get_axes,
+    name_level,
     name_ticks,
     plain,
     tick_like,
     wrapped,
 )
-from jmcm.reporting.plots.observed import name_heavy_tails
+from jmcm.reporting.plots.observed import qualify_totals
 from jmcm.typing import Array, AxesLike
 
 if TYPE_CHECKING:
@@ -35,14 +36,18 @@ _SPREAD = 0.25  # of the distance between ticks, over which a tick's points are 
 _MOST_TICKS = 12  # beyond this many values of a numeric variable, a curve gets a band
 
 
-def plot_means(means: Combinations, limits: Array, axes: AxesLike) -> "Figure":
+def plot_means(
+    means: Combinations, alpha: float, simultaneous: bool, axes: AxesLike
+) -> "Figure":
     """Draw the estimates and their limits, with a panel for each of several responses."""
+    limits = means.estimate_set.intervals(alpha, simultaneous)
     labels = means.printed_index.to_frame(index=False)
     level = response_level(means.estimates.spec, means.index)
     # Responses have their own units, but their correlations do not.
     if level not in means.index.names[: means.n_by] or means.component in OF_PAIRS:
         figure, (ax, *_) = get_axes(axes, 1, width=1.25)
         _draw(ax, means, labels, means.values, limits, (means.scale, means.title))
+        name_level(ax, alpha, simultaneous)
         return figure
     codes, responses = pd.factorize(means.index.to_frame(index=False)[level])
     figure, panels = get_axes(axes, len(responses), width=1.25)
@@ -52,6 +57,7 @@ def plot_means(means: Combinations, limits: Array, axes: AxesLike) -> "Figure":
         title = means.title.replace(means.estimates.response_name, str(label))
         described = means.by_response.get(label, (means.scale, title))
         _draw(ax, means, rows, means.values[own], limits[own], described)
+        name_level(ax, alpha, simultaneous)
         ax.set_title(f"{ax.get_title()}: {plain(labels[level][own].iloc[0])}")
     return figure
 
@@ -114,7 +120,9 @@ def _draw(
     if conditions:
         add_remark(ax, f"for {', '.join(conditions)}")
     if means.component in TOTALS:
-        name_heavy_tails(ax, means.estimates)
+        qualify_totals(ax, means.estimates)
+    elif means.estimates.is_censored:
+        add_remark(ax, "before censoring")
     if UNSTEADY_WORDS in means.grid.warning:
         add_remark(ax, ON_UNSTEADY_TOTALS)
     if means.averages_before_transforming:

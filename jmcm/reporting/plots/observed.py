@@ -10,15 +10,23 @@ import pandas as pd
 from jmcm.core.batch import LEFT, RIGHT
 from jmcm.data.levels import Categories, Levels, encode, merge_levels
 from jmcm.data.visits import Visits
+from jmcm.inference.diagnostics.fit_notes import unseen_responses
+from jmcm.inference.diagnostics.rules import notes_of
 from jmcm.inference.diagnostics.sample_covariance import (
     SampleCovariance,
     bin_values,
+    has_low_innovations,
     sample_values,
 )
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.means.scales import HEAVY_TAILS
 from jmcm.prediction.moments import Moments
-from jmcm.reporting.plots.axes import add_remark, draw_points, draw_sample
+from jmcm.reporting.plots.axes import (
+    ON_LOW_INNOVATIONS,
+    add_remark,
+    draw_points,
+    draw_sample,
+)
 from jmcm.typing import Array
 
 if TYPE_CHECKING:
@@ -95,13 +103,14 @@ def draw_censored(
 
 def name_drawn_values(ax: "Axes", estimates: Estimates) -> None:
     """Say if the circles rest on draws of censored values, which pull them towards the fit."""
-    stats = estimates.design.stats
-    if stats.n_left + stats.n_right:
+    if estimates.is_censored:
         add_remark(ax, "censored values are drawn from the fit")
 
 
-def name_heavy_tails(ax: "Axes", estimates: Estimates) -> None:
-    """Say if a total owes much to the tails of a t."""
+def qualify_totals(ax: "Axes", estimates: Estimates) -> None:
+    """Say if some totals owe much to what was not seen: a response, or the tails of a t."""
+    for remark in notes_of(estimates, unseen_responses):
+        add_remark(ax, remark.statement)
     if (nu := estimates.predictor.nu) <= HEAVY_TAILS:
         add_remark(ax, f"of a t with ν = {nu:.3g}, whose tails go beyond the data")
 
@@ -110,7 +119,7 @@ def draw_regressogram(
     ax: "Axes", estimates: Estimates, levels: Sequence[Stratum], component: str
 ) -> None:
     """Draw each level's sample values of the variance or the dependence."""
-    time, binned = estimates.rows("A plot")[1].time, []
+    time, binned, is_biased = estimates.rows("A plot")[1].time, [], False
     for level in levels:
         if sample := observed_moments(estimates, level):
             on_rows, on_pairs = sample
@@ -119,10 +128,13 @@ def draw_regressogram(
                 continue
             if component == "variance":
                 draw_sample(ax, on_rows["time"], on_rows["log_variance"], level.colour)
+                is_biased |= has_low_innovations(on_rows, estimates.structure)
             else:
                 draw_sample(ax, on_pairs["lag"], on_pairs["value"], level.colour)
             if is_binned:
                 binned.append(level.label)
+    if is_biased:
+        add_remark(ax, ON_LOW_INNOVATIONS)
     if binned:
         whose = f" of {', '.join(binned)}" if len(binned) < len(levels) else ""
         add_remark(

@@ -36,7 +36,7 @@ from jmcm.reporting.plots.observed import (
     fitted_moments,
     level_codes,
     levels_of,
-    name_heavy_tails,
+    qualify_totals,
 )
 from jmcm.reporting.plots.unordered import is_unordered
 from jmcm.typing import Array
@@ -113,8 +113,8 @@ class TotalPanels:
             ax.set_ylim(0, 1.05 * high)
         else:
             ax.set_ylim(min(low, 0), 1)
-        name_heavy_tails(ax, self.estimates)
-        finish_curves(ax, self.factor, lines)
+        qualify_totals(ax, self.estimates)
+        finish_curves(ax, self.factor, lines, self.style)
 
     def draw_cross_correlation(self, ax: "Axes", a: Hashable, b: Hashable) -> None:
         """Draw two responses' correlation against the time by which b follows a.
@@ -142,7 +142,8 @@ class TotalPanels:
             ylabel=plain(f"correlation\n(the earlier at {self._name_of(start)})"),
             title=plain(f"Cross-correlation of\n{a} and {b}"),
         )
-        finish_curves(ax, self.factor, lines)
+        qualify_totals(ax, self.estimates)
+        finish_curves(ax, self.factor, lines, self.style)
 
     def _are_seen_together(
         self, a: Hashable, b: Hashable, start: float, signed: Array

@@ -14,6 +14,7 @@ from jmcm.design.multivariate.columns import split_column
 from jmcm.formula.transforms.spline import Spline
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.hypotheses.term_tests import term_tests
+from jmcm.observations.traits import Feature
 from jmcm.reporting.tables.labels import Label, Labeller
 from jmcm.structures.wrappers.random_effects import RandomEffects
 
@@ -177,8 +178,9 @@ def _labels(fit: Estimates, block: str, labeller: Labeller) -> list[Label]:
             group, _, effect = names[k].partition(" × ")
             names[k] = f"{effect or 'Intercept'} ({group})"
     pairs = zip(*effects.below, strict=True)
+    spread = "Scale" if Feature.T in fit.problem.features else "SD"
     return [
-        *(Label(f"SD of {name}") for name in names),
+        *(Label(f"{spread} of {name}") for name in names),
         *(Label(f"Correlation of {_both(names[k], names[j])}") for j, k in pairs),
     ]
 

@@ -1,6 +1,5 @@
 """Tables of estimates with their tests and intervals: marginal means and their like."""
 
-from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +9,7 @@ from jmcm.arguments import level_texts
 from jmcm.data.frames import RowOrder
 from jmcm.inference.diagnostics import error_notes, fit_notes, fit_warnings
 from jmcm.inference.diagnostics.remark import Remark
-from jmcm.inference.diagnostics.rules import RULES, list_remarks
+from jmcm.inference.diagnostics.rules import notes_of
 from jmcm.inference.estimates import Estimates
 from jmcm.inference.intervals.scale import Scale
 from jmcm.inference.means.estimation import Combinations
@@ -18,6 +17,13 @@ from jmcm.inference.means.scales import HEAVY_TAILS, TOTALS, ratio_names
 from jmcm.inference.standard_errors.kenward_roger import KenwardRogerEstimator
 from jmcm.observations.margins.links import link_name
 from jmcm.reporting.tables.layout import TextTable, fixed, limit, number, pvalue
+
+#: The notes that bear on every value that is derived from a fit.
+ON_MEANING = (
+    fit_notes.after_selection,
+    fit_notes.unseen_responses,
+    fit_notes.before_censoring,
+)
 
 
 def parameter_frame(fit: Estimates, alpha: float, eform: bool) -> pd.DataFrame:
@@ -75,14 +81,6 @@ def estimates_table(
     )
 
 
-def notes_of(
-    estimates: Estimates, *finders: Callable[[Estimates], Iterable[Remark]]
-) -> list[Remark]:
-    """Repeat under another table what some of the rules say under the summary."""
-    rules = [rule for rule in RULES if rule.find in finders]
-    return [remark.as_note for remark in list_remarks(estimates, rules)]
-
-
 def errors_note(estimates: Estimates, *, is_of_mean: bool) -> str:
     """Name the standard errors of some values, which may be of the mean alone."""
     kind = estimates.estimator.describe(estimates.problem)
@@ -117,7 +115,7 @@ def covariance_notes(estimates: Estimates) -> list[str | Remark]:
         "can differ from those of the model's parameters.",
         *notes_of(
             estimates,
-            fit_notes.after_selection,
+            *ON_MEANING,
             fit_notes.on_boundary,
             error_notes.few_units,
             error_notes.small_groups,
@@ -176,7 +174,7 @@ def means_notes(means: Combinations) -> list[str | Remark]:
         notes.append(f"NaN marks what is not estimable, because {cause}.")
     if means.component != "mean":
         notes += fit_notes.on_boundary(estimates)
-    notes += notes_of(estimates, fit_notes.after_selection)
+    notes += notes_of(estimates, *ON_MEANING)
     if means.component in TOTALS:
         notes += notes_of(estimates, fit_notes.failed_checks)
     if means.grid.warning:
@@ -190,8 +188,8 @@ def _on_totals(means: Combinations) -> list[str]:
     """Say what a total includes."""
     spec = means.estimates.spec
     sentences = _on_heavy_tails(means.estimates)
-    if spec.description.has_effects:
-        sentences.append("The values include the random effects.")
+    effects = ", and include the random effects" * spec.description.has_effects
+    sentences.append(f"The values are about the fitted mean{effects}.")
     if "dependence" in spec.components and spec.schedule is None:
         sentences.append(
             "A subject's other visits are like those of the fitted subjects."

@@ -122,9 +122,21 @@ def on_scales(
             " of the residuals" if fit.describes_residuals(block) else ""
         )
 
-    scales = {"mean": of_mean, "variance": of_variance, "dependence": of_dependence}
+    def of_effects(fit: Estimates) -> str:
+        if Feature.T not in fit.problem.features:
+            return ""
+        return (
+            f"scales of a t with {fit.predictor.nu:.3g} df, which are less than its SDs"
+        )
+
+    scales = {
+        "mean": of_mean,
+        "variance": of_variance,
+        "dependence": of_dependence,
+        "random": of_effects,
+    }
     return [
-        f"{block.capitalize()}: {text}."
+        f"{'Random effects' if block == 'random' else block.capitalize()}: {text}."
         for block in blocks
         if block in scales
         and (text := by_fit(fits, partial(described, block, scales[block])))

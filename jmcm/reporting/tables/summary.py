@@ -98,7 +98,7 @@ def summarize(
         tables,
         [remark.as_note for remark in remarks if remark.category is not None]
         + _on_terms(estimates, tests)
-        + _on_score_tests(tests)
+        + _on_kinds_of_tests(tests)
         + [remark for remark in remarks if remark.category is None],
     )
 
@@ -350,17 +350,13 @@ def _sd_label(estimates: Estimates) -> str:
 
 def _on_terms(estimates: Estimates, tests: Mapping[str, TermTest]) -> list[Remark]:
     """Say that a main effect's test is not of Type III, where the two differ."""
-    terms = [
-        set(term)
-        for term in estimates.spec.components["mean"].layout.coding.terms
-        if term
-    ]
-    tested = [
-        set(name.removeprefix("mean.").split(":"))
+    if not any(
+        set(name.partition(".")[2].split(":")) < set(term)
+        for component, learnt in estimates.spec.components.items()
         for name in tests
-        if name.startswith("mean.")
-    ]
-    if not any(each < term for each in tested for term in terms):
+        if name.startswith(f"{component}.")
+        for term in learnt.layout.coding.terms
+    ):
         return []
     return [
         Remark(
@@ -371,12 +367,20 @@ def _on_terms(estimates: Estimates, tests: Mapping[str, TermTest]) -> list[Remar
     ]
 
 
-def _on_score_tests(tests: Mapping[str, TermTest]) -> list[Remark]:
-    if not any(test.test.endswith("score") for test in tests.values()):
-        return []
-    return [
-        Remark("The P of a score test is not from a chi-squared with the df shown.")
-    ]
+def _on_kinds_of_tests(tests: Mapping[str, TermTest]) -> list[Remark]:
+    kinds, notes = {test.test for test in tests.values()}, []
+    if kinds & {"score", "robust score"}:
+        notes.append(
+            Remark("The P of a score test is not from a chi-squared with the df shown.")
+        )
+    if "none" in kinds:
+        notes.append(
+            Remark(
+                "A term has no test if the data cannot estimate it, as with an empty cell.",
+                "wald_test can test the coefficients that are shown.",
+            )
+        )
+    return notes
 
 
 def _dropout_table(names: list[str], values: Array, errors: Array) -> TextTable:

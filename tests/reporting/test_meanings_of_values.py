@@ -1,0 +1,71 @@
+"""A derived value says what it is of, and a test says when it cannot be trusted."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from statsmodels.tools.sm_exceptions import InvalidTestWarning
+
+import jmcm
+from tests.reporting.caveats import notes_of, remarks_of, rows, with_covariates
+
+KEYS = {"groups": "id", "time": "t"}
+
+
+def test_the_values_of_a_censored_fit_are_said_to_be_before_censoring():
+    data = with_covariates()
+    data = data.assign(side=data.y < -1, y=data.y.clip(lower=-1))
+    result = jmcm.joint_model("y ~ arm + (1 | id)", data, censored="side").fit()
+    means = result.marginal_means("arm")
+    for table in means, result.get_covariance(), result.table(), result.summary():
+        assert "before censoring" in notes_of(table)
+    figure = means.plot(simultaneous=True)
+    assert remarks_of(figure.axes[0]) == "before censoring simultaneous 95% intervals"
+    plt.close(figure)
+
+
+def test_totals_name_a_response_that_nobody_has_at_a_visit():
+    data = with_covariates()
+    data["other"] = data.other.where(data.t < 2)
+    result = jmcm.joint_model("mvbind(y, other) ~ t", data, **KEYS).fit()
+    for table in result.marginal_means("t", component="sd"), result.get_covariance():
+        assert "No subject has 'other at t = 2" in notes_of(table)
+
+
+def test_a_table_does_not_call_the_scale_of_a_t_a_standard_deviation():
+    model = jmcm.joint_model("y ~ t + (1 | id)", with_covariates(), dist="t", nu=3)
+    table = model.fit().table(components="random")
+    assert ("Random effects", "Scale of Intercept") in table.to_frame().index
+    assert "scales of a t with 3 df" in notes_of(table)
+
+
+def test_a_ratio_test_of_the_covariance_warns_of_heavy_tails():
+    data = rows(200, range(4)).assign(arm=lambda data: data.id % 2)
+    data["y"] += 2 * np.random.default_rng(1).standard_t(3, len(data))
+    plain, by_mean, by_variance = (
+        jmcm.joint_model(mean, data, variance=variance, structure="ar1", **KEYS).fit()
+        for mean, variance in [("y ~ 1", "1"), ("y ~ arm", "1"), ("y ~ 1", "arm")]
+    )
+    assert by_mean.compare_lr_test(plain)[2] == 1
+    with pytest.warns(InvalidTestWarning, match="kurtosis"):
+        by_variance.compare_lr_test(plain)
+
+
+@pytest.mark.parametrize(
+    ("slope", "advice"), [(3, "log(y)"), (-3, "add the covariates")]
+)
+def test_a_logarithm_is_advised_only_if_the_variance_rises_with_the_mean(slope, advice):
+    data, rng = rows(200, range(4)), np.random.default_rng(0)
+    data["x"] = rng.uniform(-0.5, 0.5, len(data))
+    data["y"] = 50 + 40 * data.x + rng.normal(size=len(data)) * (2.5 + slope * data.x)
+    result = jmcm.joint_model(
+        "y ~ x", data, groups="id", structure="independence"
+    ).fit()
+    assert advice in result.check().loc["variance by fitted mean", "advice"]
+
+
+def test_a_term_of_the_variance_in_an_interaction_is_said_not_to_be_of_type_three():
+    data = rows(90, range(3)).assign(arm=lambda data: data.id % 3)
+    model = jmcm.joint_model(
+        "y ~ t", data, variance="C(arm) * t", structure="ar1", **KEYS
+    )
+    assert "not Type III" in notes_of(model.fit().summary())
