@@ -95,6 +95,11 @@ class Moments:
         later, earlier = fit.later[is_pair], fit.earlier[is_pair]
         by_time = _time_cells(fit.time, is_used)
         standardized = centred(fit.resid / np.sqrt(fit.variance), by_time)
+        # A misfit of the variance must not give some times more weight than others.
+        spread = np.sqrt(np.nan_to_num(_variances(standardized, by_time)))[by_time]
+        standardized = np.divide(
+            standardized, spread, out=standardized, where=spread > 0
+        )
 
         def correlations(cell: Array, size: int, kind: Array) -> Array:
             observed = _pooled(

@@ -193,7 +193,7 @@ class ReportMethods(ParameterResults):
         The observed values are sample statistics of y − μ, about its mean at each time, so they
         do not show a bias of the fitted mean. For the correlations, each residual is first
         divided by its fitted standard deviation. The correlation of two visits is Pearson's,
-        for the subjects who were seen at both.
+        for the subjects who were seen at both. More than 30 times or lags are put in 15 bins.
 
         Under a discrete likelihood both are of y − μ itself, and not of the latent vector. The
         fitted ones are then their medians in seeded samples from the fit, and a correlation is

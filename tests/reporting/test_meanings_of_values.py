@@ -3,7 +3,11 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from statsmodels.tools.sm_exceptions import InvalidTestWarning
+from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import (
+    InvalidTestWarning,
+    SpecificationWarning,
+)
 
 import jmcm
 from tests.reporting.caveats import notes_of, remarks_of, rows, with_covariates
@@ -69,3 +73,39 @@ def test_a_term_of_the_variance_in_an_interaction_is_said_not_to_be_of_type_thre
         "y ~ t", data, variance="C(arm) * t", structure="ar1", **KEYS
     )
     assert "not Type III" in notes_of(model.fit().summary())
+
+
+def test_marginal_means_warn_if_they_hold_a_copy_of_the_time():
+    data = rows(60, range(6)).assign(centred=lambda data: data.t - 2.5)
+    data["late"] = data.t > 2
+    result = jmcm.joint_model("y ~ centred + I(t**2)", data, **KEYS).fit()
+    with pytest.warns(SpecificationWarning, match="'centred' follows 't'"):
+        means = result.marginal_means("t")
+    assert "'centred' follows 't'" in notes_of(means.contrast())
+    stepped = jmcm.joint_model("y ~ t + late", data, **KEYS).fit()
+    assert "follows" not in notes_of(stepped.marginal_means("t"))
+
+
+def test_a_factor_beside_its_splines_is_said_to_be_the_effect_at_the_least_value():
+    data = rows(60, range(2, 8)).assign(arm=lambda data: data.id % 2 == 0)
+    result = jmcm.joint_model("y ~ arm * spline(t, knots=1)", data, **KEYS).fit()
+    assert "mean.arm is the effect at the least t, 2," in notes_of(result.table())
+    contrast = result.marginal_means("arm", at={"t": 2}).contrast()
+    assert contrast.estimate.item() == pytest.approx(result.params["mean.arm[T.True]"])
+
+
+def test_subjects_own_effects_leave_a_copula_the_corrected_errors_of_a_gee():
+    data = rows(14, range(20))
+    data["count"] = np.random.default_rng(1).poisson(np.exp(np.sin(data.t / 3)))
+    model = jmcm.joint_model(
+        "count ~ 0 + C(id) + spline(t)",
+        data,
+        family="poisson",
+        structure="independence",
+        **KEYS,
+    )
+    found, expected = (
+        model.fit(method, cov_type="bias_reduced").bse.filter(like="spline")
+        for method in ("ml", "gee")
+    )
+    assert_allclose(found, expected, rtol=1e-3)

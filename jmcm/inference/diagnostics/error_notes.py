@@ -14,7 +14,7 @@ from jmcm.inference.hypotheses.true_size import (
     model_based_advice,
     takes_reml,
 )
-from jmcm.inference.standard_errors.uncertainty import effective_units
+from jmcm.inference.standard_errors.uncertainty import effective_units, location_of
 from jmcm.observations.traits import Feature
 
 _FEW_SUBJECTS = 50
@@ -66,7 +66,8 @@ def degrees_of_freedom(estimates: Estimates) -> Iterator[Remark]:
             f"Tests use t and F distributions, on {uncertainty.df:g} degrees of freedom."
         )
     estimator = estimates.estimator
-    if estimator.describe(estimates.problem) != estimator.title:
+    has_covariance = len(estimates.values) > len(location_of(estimates.solution))
+    if has_covariance and estimator.describe(estimates.problem) != estimator.title:
         yield Remark(
             f"The covariance's standard errors are not {estimator.title}, and may be too "
             "small.",

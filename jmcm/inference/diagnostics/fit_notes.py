@@ -13,6 +13,7 @@ from jmcm.data.visits import Visits
 from jmcm.design.components.penalties import averaged_factors
 from jmcm.design.multivariate.columns import shared_terms
 from jmcm.design.timing import has_distinct_times
+from jmcm.formula.transforms.spline import Spline
 from jmcm.inference.diagnostics.advice import advice_for, takes_gaps
 from jmcm.inference.diagnostics.checks import (
     DROPOUT,
@@ -37,9 +38,14 @@ _FAR_WORSE = 2.0  # as a ratio of the residuals' mean squares, or of the mean co
 def on_boundary(estimates: Estimates) -> Iterator[Remark]:
     """Name the estimates that are on the boundary of the parameter space."""
     if names := list(compress(estimates.parametrization.names, estimates.on_boundary)):
+        is_singular = any(
+            name.startswith(("random.corr", "cluster.corr")) for name in names
+        )
         yield Remark(
             "On the boundary of the parameter space, or undetermined there: "
-            f"{', '.join(names)}. The other standard errors take these as known."
+            f"{', '.join(names)}. "
+            + "The covariance of the random effects is singular. " * is_singular
+            + "The other standard errors hold the fit on that boundary."
         )
 
 
@@ -247,6 +253,26 @@ def centred_curves(estimates: Estimates) -> Iterator[Remark]:
                     f"values of {' and '.join(along)}.",
                     "For the effect at one value, use marginal_means with at=.",
                 )
+
+
+def beside_splines(estimates: Estimates) -> Iterator[Remark]:
+    """Say where a term has its coefficients, if it also interacts with a regression spline."""
+    for name, learnt in estimates.spec.components.items():
+        formula = learnt.formula
+        for term in formula.terms:
+            for code in term:
+                spline, rest = (
+                    formula.expressions[code],
+                    tuple(f for f in term if f != code),
+                )
+                if spline.kind is Spline and rest and rest in formula.terms:
+                    assert isinstance(spline.transform, Spline)
+                    yield Remark(
+                        f"{name}.{':'.join(rest)} is the effect at the least "
+                        f"{spline.arguments[0]}, {spline.transform.low:.4g}, where the spline "
+                        "is 0.",
+                        "For the effect at another value, use marginal_means with at=.",
+                    )
 
 
 def penalized_terms(estimates: Estimates) -> Iterator[Remark]:

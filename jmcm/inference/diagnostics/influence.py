@@ -47,7 +47,7 @@ def deletions(estimates: Estimates) -> Deletions:
     is_location = np.isin(np.arange(len(solution.params)), location_of(solution))
     of_mean, of_rest = (
         np.sum((steps @ _row_space(leverage.root[part])) ** 2, axis=1)
-        / max(estimates.freedom[part].sum(), 1)
+        / max(estimates.freedom[part & solution.is_free].sum(), 1)
         for part in (is_location, ~is_location)
     )
     return Deletions(of_mean, of_rest, np.where(is_lost, np.nan, steps @ reported.T))

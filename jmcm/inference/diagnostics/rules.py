@@ -74,6 +74,7 @@ RULES = (
     Rule(fit_notes.estimating_equations, None, is_for_readers=True),
     Rule(fit_notes.penalized_terms, None, is_for_readers=True),
     Rule(fit_notes.centred_curves, None, is_for_readers=True),
+    Rule(fit_notes.beside_splines, None, is_for_readers=True),
     Rule(fit_notes.kernels, None, is_for_readers=True),
     Rule(error_notes.degrees_of_freedom, None, is_for_readers=True),
     Rule(error_notes.few_units, None, is_for_readers=True),

@@ -21,7 +21,11 @@ from jmcm.design.summaries import FEW_VALUES
 from jmcm.formula.expression import Inputs
 from jmcm.formula.scope import FIRST, SIDES, Variable
 from jmcm.inference.means.by_response import response_keys, stack_grid
-from jmcm.inference.means.held import describe_held, effect_modifiers
+from jmcm.inference.means.held import (
+    describe_held,
+    effect_modifiers,
+    warn_of_held_copies,
+)
 from jmcm.inference.means.slopes import differentiate
 from jmcm.typing import Array
 
@@ -147,6 +151,7 @@ def reference_grid(
             by_response,
             weights,
         ),
+        warn_of_held_copies(design, values, [*shown, slope], others),
     )
 
 

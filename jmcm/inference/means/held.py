@@ -1,11 +1,16 @@
 """Words for the values at which marginal means hold the variables that they do not show."""
 
 import ast
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 
 import pandas as pd
+from statsmodels.tools.sm_exceptions import SpecificationWarning
 
-from jmcm.arguments import held_number, joined, quote
+from jmcm.arguments import caller_level, held_number, joined, listing, quote
+from jmcm.data.known_covariates import KnownCovariates
+from jmcm.data.time_courses import TimeCourse
+from jmcm.design.design import Design
 from jmcm.formula.parsing import Formula
 from jmcm.formula.scope import Variable
 
@@ -33,6 +38,45 @@ def describe_held(
         held.append(f"the {kind} average over {joined(averaged)}")
         held[-1] += f" (on the scale of {scale})" * bool(scale)
     return ", ".join(held)
+
+
+def warn_of_held_copies(
+    design: Design,
+    values: Mapping[Hashable, pd.Index],
+    shown: Sequence[Hashable],
+    others: Mapping[Hashable, pd.Index],
+) -> str:
+    """Warn if the time moves while a column that restates it is held, or the reverse.
+
+    Returns the warning's text, which is empty if there is none.
+    """
+    time, columns = design.spec.scale.name, design.spec.description.all_columns
+    moving = [name for name in shown if name in values and name in columns]
+    held = [name for name in others if name in columns and name not in moving]
+    if not (moving and held and design.panels.is_local):
+        return ""
+    known = KnownCovariates.of(
+        design.visits, moving + held, design.spec.scale, design.grid
+    )
+    courses = design.courses_among(known)
+    # A step, such as a period, leaves the time free to move within it.
+    copies = [time] + [
+        name
+        for name, course in courses.items()
+        if isinstance(course, TimeCourse) and course.times_of(course.values) is not None
+    ]
+    moving, held = (
+        [name for name in each if name in copies] for each in (moving, held)
+    )
+    if not (moving and held):
+        return ""
+    text = (
+        f"In the data {listing(held)} follows {moving[0]!r}, but here it does not move with "
+        "it, so these values leave out its share. Write it in the formula as a function of "
+        f"{moving[0]!r}."
+    )
+    warnings.warn(text, SpecificationWarning, stacklevel=caller_level())
+    return text
 
 
 def effect_modifiers(

@@ -65,6 +65,11 @@ def plot_covariance(estimates: Estimates, axes: AxesLike, by: Hashable) -> "Figu
     )
     for ax in axes[:2]:
         add_legend(ax, lines, _legend_title(by))
+        if all(
+            len(m.times) < len(np.unique(panel.time[rows]))
+            for m, rows in zip(each, subsets, strict=True)
+        ):
+            add_remark(ax, "in bins of time")
         name_drawn_values(ax, estimates)
         if estimates.is_latent:
             add_remark(ax, "fitted: the medians of simulated samples")

@@ -124,12 +124,16 @@ class TotalPanels:
         start, lags = self._from_first_visit()
         if self.estimates.design.grid is None and len(lags):
             # The correlation may jump at a lag of 0, and that must not look like a decay.
-            lags = np.append(lags[0] / 100, lags)
+            shortest = max(lags[0] / 100, self.estimates.design.stats.shortest_lag)
+            lags = np.append(shortest, lags[lags > shortest])
         signed = np.concatenate([-lags[::-1], [0.0], lags])
         signed = signed[self._are_seen_together(a, b, start, signed)]
         pairs = np.where(signed < 0, f"{b} -> {a}", f"{a} -> {b}")
         moving: dict[Hashable, Array] = {"lag": np.abs(signed), RESPONSE: pairs}
-        lines = self._draw(ax, CORRELATION, signed, moving, np.full(len(signed), start))
+        is_apart = (signed == 0) & (self.estimates.design.grid is None)
+        lines = self._draw(
+            ax, CORRELATION, signed, moving, np.full(len(signed), start), is_apart
+        )
         if self.estimates.design.grid is not None:
             # The lines only join the visits, between which the correlation may jump.
             for line in lines:
@@ -268,7 +272,9 @@ class TotalPanels:
         x: Array,
         moving: dict[Hashable, Array],
         times: Array | None = None,
+        is_apart: Array | bool = False,
     ) -> list["Line2D"]:
+        """Draw a total along x. Any values that are apart from the curve are points."""
         moving = moving if times is None else moving | self._at(times)
         held = {
             name: column.value_counts().index[0]
@@ -299,7 +305,7 @@ class TotalPanels:
             ax, {name: held[name] for name in held if name not in drawn}, has_data
         )
         is_point = len(x) == 1 or self.estimates.spec.scale.is_nominal
-        return draw_curves(ax, x, curves, np.full(len(x), is_point))
+        return draw_curves(ax, x, curves, np.full(len(x), is_point) | is_apart)
 
     def _times(self, low: float, high: float) -> Array:
         """Return the shared visits between two times, or else evenly spaced times."""

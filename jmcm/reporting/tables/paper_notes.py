@@ -62,7 +62,7 @@ def on_parentheses(fits: Fits, show: str, stars: bool) -> list[str]:
         f"Fitted by {methods}. In parentheses are {source}standard errors ({errors})."
     ]
     if any(fit.on_boundary.any() for fit in fits.values()):
-        notes.append("The other standard errors take a value on the boundary as known.")
+        notes.append("The other standard errors hold the fit on its boundary.")
     if stars:
         notes.append("* p < 0.05, ** p < 0.01, *** p < 0.001.")
         if not all(fit.has_z_test.all() for fit in fits.values()):

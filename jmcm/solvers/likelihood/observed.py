@@ -21,10 +21,10 @@ from jmcm.typing import Array
 _DIFFERENCE = 1e-4  # in standard errors
 _SHORT = 1e-5  # the same, where the gradient has all its digits
 _LONGEST_DIFFERENCE = 1e-3  # relative to a parameter's size, if that is above 1
-_ASYMMETRY, _MOST_PASSES = (
-    1e-3,
-    3,
-)  # the error that further differences are taken to meet
+# A subject's own effect has no score, so the outer products would make its step far too long.
+_LONGEST_FIRST_DIFFERENCE = 1e-5
+_ASYMMETRY = 1e-3  # the error that further differences are taken to meet
+_MOST_PASSES = 3
 _RIDGE = 1e-4  # with fewer subjects than parameters, their outer products are singular
 _LONG_RUN = 50  # evaluations, beyond those of one observed information
 _LONGEST_LOG_STEP = 5.0
@@ -152,7 +152,7 @@ class ObservedLikelihood(Likelihood):
         for k in inside:
             step = min(
                 _DIFFERENCE / np.sqrt(sums.information[k, k]),
-                _LONGEST_DIFFERENCE * max(abs(params[k]), 1.0),
+                _LONGEST_FIRST_DIFFERENCE * max(abs(params[k]), 1.0),
             )
             moved = params.copy()
             moved[k] += step if params[k] + step < self.box.upper[k] else -step
