@@ -13,6 +13,7 @@ from jmcm.data.visits import Visits
 from jmcm.typing import Array, Column
 
 _ROUNDING = 0.02  # of a column's spread within subjects, about its line in the time
+_WHOLE_YEARS = 0.15  # the same, for an age that is recorded in whole years
 # The mean square of a column's successive differences in time order, over its variance. It is
 # 2 for a column that owes nothing to the time.
 _SMOOTH = 0.03
@@ -49,7 +50,9 @@ class TimeCourse:
     def learn(cls, visits: Visits, name: Hashable) -> Self | None:
         """Return the course of a column that varies within subjects, if it has one."""
         column = visits.table.columns[name][visits.order]
-        if column.dtype.kind == "f" and (line := cls._as_line(visits, column)):
+        if column.dtype.kind == "f" and (
+            line := cls._as_line(visits, column, _ROUNDING)
+        ):
             return line
         order = np.argsort(visits.time, kind="stable")
         column = column[order]
@@ -63,10 +66,14 @@ class TimeCourse:
             and np.mean(np.diff(column) ** 2) < _SMOOTH * column.var()
         ):
             return cls(times, column[first])
-        return None
+        if column.dtype.kind != "f":
+            return None
+        return cls._as_line(
+            visits, visits.table.columns[name][visits.order], _WHOLE_YEARS
+        )
 
     @classmethod
-    def _as_line(cls, visits: Visits, column: Array) -> Self | None:
+    def _as_line(cls, visits: Visits, column: Array, noise: float) -> Self | None:
         def within(values: Array) -> Array:
             return (
                 values
@@ -78,7 +85,7 @@ class TimeCourse:
             return None
         slope = elapsed @ change / (elapsed @ elapsed)
         tolerance = _ROUNDING * change.std()
-        if np.std(change - slope * elapsed) > tolerance:
+        if np.std(change - slope * elapsed) > noise * change.std():
             return None
         offsets = column - slope * visits.time
         ends = np.array([visits.time.min(), visits.time.max()])

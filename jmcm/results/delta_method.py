@@ -47,7 +47,9 @@ class DeltaMethodResults:
         statsmodels.iolib.summary.Summary
         """
         frame = self.summary_frame(alpha)
-        notes = ["Each test is against zero. To test a ratio, take its logarithm."]
+        notes: list[str | Remark] = [
+            Remark("Each test is against zero.", "To test a ratio, take its logarithm.")
+        ]
         if frame["std_err"].isna().any():
             notes.append(
                 "A value has no standard error if it depends on a parameter that has none, "

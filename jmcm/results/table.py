@@ -92,7 +92,8 @@ def table(
         New names: for a variable wherever it occurs, as in ``{"packs": "Packs a day"}``, or for
         a whole parameter, as in ``{"mean.arm[T.drug]": "Treatment"}``.
     stars : bool, default False
-        Whether to mark p-values below 0.05, 0.01 and 0.001.
+        Whether to mark p-values below 0.05, 0.01 and 0.001. A correlation is tested on the
+        scale of its interval, which is Fisher's z.
     eform : bool, default False
         Whether to show the mean's coefficients as odds ratios or rate ratios, in each fit whose
         link makes them so.
@@ -133,6 +134,8 @@ def table(
     ratios = _ratios(estimates.values()) if eform else {}
     columns = list(estimates.values())
     frames = [parameter_frame(fit, _ALPHA, id(fit) in ratios) for fit in columns]
+    for fit, frame in zip(columns, frames, strict=True):
+        frame["pvalue"] = fit.estimate_set.interval_pvalues
     aligns, sections = "l" + "d" * len(columns), []
     on_curves: list[str] = []
     for block in blocks:
@@ -214,6 +217,7 @@ def _labeller(labels: Mapping[str, str] | None, fits: Iterable[Estimates]) -> La
         known += [
             v.name for f in [*formulas, *description.effects] for v in f.variables
         ]
+        known += [variable.name for variable in fit.spec.groups]
         known += [code for formula in formulas for code in formula.expressions]
         known += [*description.response_columns, *description.subject_means.values()]
         if responses := description.responses:

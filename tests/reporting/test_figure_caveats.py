@@ -89,7 +89,7 @@ def test_circles_say_if_censored_values_are_drawn():
     keys = {"groups": "id", "time": "t", "structure": "ar1"}
     result = jmcm.joint_model("y ~ t", data, censored="side", **keys).fit()
     for ax in [*result.plot_covariance().axes[:2], *result.plot().axes[1:]]:
-        assert remarks_of(ax) == "censored values are drawn from the fit"
+        assert remarks_of(ax).startswith("censored values are drawn from the fit")
     plt.close("all")
 
 

@@ -109,3 +109,46 @@ def test_subjects_own_effects_leave_a_copula_the_corrected_errors_of_a_gee():
         for method in ("ml", "gee")
     )
     assert_allclose(found, expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("depends", [True, False])
+def test_a_summary_says_if_dropout_makes_its_errors_too_small(depends):
+    data = with_covariates()
+    cause = (data.y if depends else data.other).groupby(data.id).transform("first")
+    result = jmcm.joint_model(
+        "y ~ t + (1 | id)", data[(data.t == 0) | (cause > -0.5)], time="t"
+    ).fit()
+    assert ("at late visits can be too small" in notes_of(result.summary())) == depends
+
+
+def test_the_stars_of_a_correlation_agree_with_its_interval():
+    data = rows(30, range(2))
+    data["y"] = np.random.default_rng(0).normal(size=60)
+    level, n_disagreeing = np.random.default_rng(1).normal(size=30)[data.id], 0
+    for size in np.linspace(0.4, 1.2, 60):
+        shifted = data.assign(y=data.y + size * level)
+        result = jmcm.joint_model(
+            "y ~ 1", shifted, structure="exchangeable", **KEYS
+        ).fit()
+        low, high = result.conf_int().loc["dependence.rho"]
+        cell = result.table(stars=True).to_frame().loc["Dependence"].iloc[0, 0]
+        assert ("*" in cell) == (low * high > 0)
+        disagrees = (result.pvalues["dependence.rho"] < 0.05) != (low * high > 0)
+        assert ("disagree" in notes_of(result.summary())) == disagrees
+        n_disagreeing += disagrees
+    assert n_disagreeing
+
+
+def test_an_age_in_whole_years_moves_with_the_time():
+    data, rng = rows(60, range(10)), np.random.default_rng(4)
+    exact = 20 + data.id / 3 + data.t
+    data["age"] = np.floor(exact + rng.uniform(0, 0.3, len(data)))
+    data["load"] = rng.normal(size=len(data))
+    result = jmcm.joint_model(
+        "y ~ t + (1 | id)", data, variance="age + load", time="t"
+    ).fit()
+    at = {"t": 0, "lag": 9, "load": 0}
+    means = result.marginal_means("age", component="correlation", at=at | {"age": [25]})
+    expected = result.correlation(times=[0, 9], at={"age": [25, 34], "load": 0})
+    assert means.estimate.item() == pytest.approx(expected.iloc[0, 1], abs=1e-3)
+    assert "load unchanged from visit to visit" in notes_of(means)

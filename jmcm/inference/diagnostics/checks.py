@@ -70,8 +70,13 @@ class Check(NamedTuple):
     on_power: str = ""
 
     @property
+    def is_marked(self) -> bool:
+        """Whether the departure is both large and certain."""
+        return self.is_large and self.pvalue < _GROSS_LEVEL
+
+    @property
     def is_gross(self) -> bool:
-        return self.matters and self.is_large and self.pvalue < _GROSS_LEVEL
+        return self.matters and self.is_marked
 
 
 def _not_made(reason: str) -> Check:

@@ -132,7 +132,7 @@ def carried_by_few(estimates: Estimates) -> Iterator[Remark]:
     yield Remark(
         f"A few {estimates.design.unit}s carry the {estimates.estimator.title} standard errors "
         f"of {listing(names, 4)} (in effect as few as {max(counts.min(), 1):.0f}), so these "
-        "are too small.",
+        "may be too small.",
         advice,
     )
 

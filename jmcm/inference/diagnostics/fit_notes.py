@@ -332,6 +332,21 @@ def failed_checks(estimates: Estimates) -> Iterator[Remark]:
         checks = check_covariance(estimates)
     except UnsupportedError:
         return
+    is_allowed_for = any(
+        kind_of(name) == DROPOUT and row.is_marked and not row.matters
+        for name, row in checks.items()
+    )
+    # The expected information holds only if leaving owes nothing to the responses.
+    if (
+        is_allowed_for
+        and estimates.problem.model.is_direct
+        and estimates.problem.dropout is None
+    ):
+        yield Remark(
+            "Leaving the study depends on earlier responses. The estimates allow for that, but "
+            "the standard errors at late visits can be too small.",
+            "Those of bootstrap() allow for it too.",
+        )
     gross = {name: row for name, row in checks.items() if row.is_gross}
     if leaving := [gross.pop(name) for name in list(gross) if kind_of(name) == DROPOUT]:
         yield Remark(

@@ -145,13 +145,12 @@ def model_based_advice(estimates: Estimates) -> str:
     """Say which model-based standard errors to use where no sandwich will do."""
     if Feature.DROPOUT in estimates.problem.features:
         return "Use a likelihood fit with cov_type='naive'."
-    if takes_reml(estimates):
-        return (
-            "If the covariance fits, use method='reml' with cov_type='kenward_roger'."
-        )
     if estimates.design.stats.n_clusters and not estimates.spec.cluster_random:
         return "Use cov_type='naive', in a model with a random effect of the cluster."
-    return "If the covariance fits, use cov_type='naive'."
+    remedy = "cov_type='naive'"
+    if takes_reml(estimates):
+        remedy = "method='reml' with cov_type='kenward_roger'"
+    return f"If check() finds no fault, use {remedy}, and otherwise cov_type='bias_reduced'."
 
 
 def _is_uncorrected(estimates: Estimates, contrasts: Array) -> bool:

@@ -106,6 +106,18 @@ class EstimateSet(PortableTables):
             )
         return pvalues
 
+    @cached_property
+    def interval_pvalues(self) -> Array:
+        """The p-values on the scales of the intervals, with which they then always agree."""
+        statistics = self.statistics.copy()
+        for k, scale in enumerate(self.interval_scales or []):
+            if np.isfinite(statistics[k]):
+                value = self.linear[k]
+                statistics[k] = scale.forward(value) / (
+                    scale.slope(value) * self.errors.sd[k]
+                )
+        return 2 * special.stdtr(self.errors.degrees, -np.abs(statistics))
+
     def intervals(self, alpha: float, simultaneous: bool = False) -> Array:
         """Return the (n, 2) confidence limits."""
         adjust, size = self.adjust, self.family_size

@@ -73,6 +73,8 @@ def _quantity(estimates: Estimates, component: str, variance: str) -> str:
     }[component]
     if component == "mean" and link is not None:
         name += f", {link_name(link)} link"
+    if component == "dependence" and estimates.is_latent:
+        name = f"latent {name}"
     if estimates.describes_residuals(component):
         name += " of the residuals"
     return name

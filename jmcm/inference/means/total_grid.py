@@ -124,6 +124,13 @@ def total_grid(
         *(f"{name} at its mean for the time" for name in moving),
         describe_held(others, by_response, weights if categories else "equal", scale),
     ]
+    unchanged = [
+        str(name)
+        for name in known.unknown
+        if name not in courses and f"later({name})" not in frame
+    ]
+    if unchanged and component == CORRELATION and time != RowOrder():
+        held.append(f"{joined(unchanged)} unchanged from visit to visit")
     mean_columns = spec.description.mean.columns if uses_mean else []
     if absent := [str(name) for name in mean_columns if name not in frame]:
         held.append(

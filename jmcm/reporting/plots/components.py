@@ -20,6 +20,7 @@ from jmcm.design.design import Design
 from jmcm.design.pairs import BY_POSITION, LAG
 from jmcm.formula.scope import FIRST, SIDES, Variable
 from jmcm.inference.estimates import Estimates
+from jmcm.observations.traits import Feature
 from jmcm.prediction.components import (
     PredictionResults,
     Targets,
@@ -176,6 +177,8 @@ def _variance_panel(estimates: Estimates, ax: "Axes", style: Style) -> None:
     ):
         draw_regressogram(ax, estimates, levels_of(visits, factor, lines), "variance")
     finish_curves(ax, factor, lines, style)
+    if Feature.T in estimates.problem.features:
+        add_remark(ax, "the squared scale of the t")
     title = "Dispersion" if estimates.is_latent else _title(estimates, "variance")
     ax.set(ylabel=wrapped(estimates.variance_meaning), title=title)
 
@@ -196,6 +199,8 @@ def _dependence_panel(
         ax.set_ylim(-1, 1)
     if estimates.structure.name == "independence":
         add_remark(ax, "the model fixes this at 0")
+    elif not estimates.structure.has_formula:
+        add_remark(ax, "symmetric intervals, unlike the summary's")
     finish_curves(ax, factor, lines, style)
     ax.set(
         ylabel=dependence_label(

@@ -16,6 +16,7 @@ from jmcm.inference.means.estimation import Combinations
 from jmcm.inference.means.scales import HEAVY_TAILS, TOTALS, ratio_names
 from jmcm.inference.standard_errors.kenward_roger import KenwardRogerEstimator
 from jmcm.observations.margins.links import link_name
+from jmcm.observations.traits import Feature
 from jmcm.reporting.tables.layout import TextTable, fixed, limit, number, pvalue
 
 #: The notes that bear on every value that is derived from a fit.
@@ -94,7 +95,7 @@ def _on_heavy_tails(estimates: Estimates) -> list[str]:
     if nu > HEAVY_TAILS:
         return []
     return [
-        f"The values are those of the fitted t, with nu = {nu:.3g}. Much of its variance lies "
+        f"The values are those of the fitted t, with nu = {nu:.3g}. Much of its spread lies "
         "in tails that the data hardly reach, so the sample's values can be far from these."
     ]
 
@@ -142,6 +143,13 @@ def means_notes(means: Combinations) -> list[str | Remark]:
         )
     if means.component in TOTALS:
         notes += _on_totals(means)
+    if means.component == "variance" and Feature.T in estimates.problem.features:
+        notes.append(
+            Remark(
+                "Under the t, this is the squared scale, which is less than the variance.",
+                'For the standard deviation, use component="sd".',
+            )
+        )
     if means.held:
         notes.append(
             Remark(

@@ -11,6 +11,7 @@ from jmcm.formula.transforms.polynomial import Polynomial
 from jmcm.inference.diagnostics import error_notes, fit_notes
 from jmcm.inference.diagnostics.rules import RULES, list_remarks
 from jmcm.inference.estimates import Estimates
+from jmcm.inference.standard_errors.kenward_roger import KenwardRogerEstimator
 from jmcm.observations.margins.links import link_name
 from jmcm.observations.traits import Feature
 from jmcm.reporting.tables.labels import Labeller
@@ -111,7 +112,9 @@ def on_scales(
         # Under independence, only several responses have a correlation.
         is_other = title not in meaning and meaning not in title
         is_other &= fit.structure.name != "independence"
-        return f"{kind}{meaning}{reach}" + f" ({title})" * is_other
+        groups = [labeller.of_variable(variable.name) for variable in fit.spec.groups]
+        text = f"{kind}{meaning}{reach}" + f" ({title})" * is_other
+        return f"{text}, for each {joined(groups)}" if groups else text
 
     def described(
         block: str, describe: Callable[[Estimates], str], fit: Estimates
@@ -238,6 +241,8 @@ def on_units(fits: Fits, labeller: Labeller) -> list[str]:
 
 
 def _kind_of_errors(fit: Estimates) -> str:
+    if isinstance(fit.estimator, KenwardRogerEstimator):
+        return f"{fit.estimator.title} for the mean, and model-based for the covariance"
     if fit.estimator.is_model_based:
         return fit.estimator.title.replace("naive", "model-based")
     n_clusters, title = fit.design.stats.n_clusters, fit.estimator.describe(fit.problem)

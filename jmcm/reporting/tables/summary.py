@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from jmcm.arguments import listing
 from jmcm.core.batch import COMPONENTS
 from jmcm.data.frames import SeveralColumns
 from jmcm.design.multivariate.columns import split_column
@@ -99,6 +100,7 @@ def summarize(
         [remark.as_note for remark in remarks if remark.category is not None]
         + _on_terms(estimates, tests)
         + _on_kinds_of_tests(tests)
+        + ([] if "dependence" in hidden else _on_correlations(estimates, alpha))
         + [remark for remark in remarks if remark.category is None],
     )
 
@@ -381,6 +383,20 @@ def _on_kinds_of_tests(tests: Mapping[str, TermTest]) -> list[Remark]:
             )
         )
     return notes
+
+
+def _on_correlations(estimates: Estimates, alpha: float) -> list[Remark]:
+    """Name the correlations whose test and interval disagree."""
+    found = estimates.estimate_set
+    differs = (found.pvalues < alpha) != (found.interval_pvalues < alpha)
+    if not differs.any():
+        return []
+    return [
+        Remark(
+            f"The test and the interval of {listing(found.index[differs], 4)} disagree. The "
+            "interval is formed on Fisher's z, and is the more accurate."
+        )
+    ]
 
 
 def _dropout_table(names: list[str], values: Array, errors: Array) -> TextTable:
