@@ -26,7 +26,8 @@ def quote(value: object) -> str:
 def held_number(value: float) -> str:
     """Show the value at which a variable is held."""
     # A centred column has rounding error in place of a mean of 0.
-    return f"{round(value, 12) + 0:.4g}"
+    digits = 6 if abs(value) >= 1000 else 4  # so that 1979.5 is not 1980
+    return f"{round(value, 12) + 0:.{digits}g}"
 
 
 def level_texts(levels: Iterable[object]) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from jmcm.arguments import caller_level, listing, quote
+from jmcm.arguments import caller_level, held_number, listing, quote
 from jmcm.data.frames import RowOrder, column_names, plain_columns
 from jmcm.data.model_frame import RESPONSE, WHICH, ModelFrame
 from jmcm.data.visits import Visits
@@ -193,7 +193,7 @@ def warn_of_distant_donors(design: Design, times: Array, distances: Array) -> st
         )
     if not is_distant.any():
         return ""
-    example = " and ".join(f"{time:.4g}" for time in times[is_distant][0])
+    example = " and ".join(map(held_number, times[is_distant][0]))
     text = (
         f"{DISTANT_WORDS} {place} {design.spec.scale.name} = {example} "
         f"({is_distant.sum()} such rows). {effect}"

@@ -42,7 +42,7 @@ class JointResults(
         Their standard errors are NaN.
     llf, aic, bic : float
         With the 2π constant. BIC takes the number of subjects as the sample size. They are NaN
-        for a non-Gaussian family and with ``dropout=``, which have no likelihood.
+        for the GEE of a non-Gaussian family and with ``dropout=``, which have no likelihood.
     llf_no_constant, bic_per_subject : float
         The log-likelihood and BIC on the scale that the literature and R's jmcm use.
     integration_error : float

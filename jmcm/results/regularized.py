@@ -132,6 +132,7 @@ class RegularizedResults:
             ["Terms:", f"{len(self.selected)} of {len(path.terms)} selected"],
             ["Subjects:", str(self._refit.n_subjects)],
             ["Rows used:", str(self._refit.nobs)],
+            ["Rows dropped:", str(self._refit.n_dropped)],
         ]
         in_refit = self._refit.edf_by_term.keys()
         rows = [

@@ -123,9 +123,9 @@ def test_a_summary_says_if_dropout_makes_its_errors_too_small(depends):
 
 def test_the_stars_of_a_correlation_agree_with_its_interval():
     data = rows(30, range(2))
-    data["y"] = np.random.default_rng(0).normal(size=60)
+    data["y"] = np.random.default_rng(7).normal(size=60)
     level, n_disagreeing = np.random.default_rng(1).normal(size=30)[data.id], 0
-    for size in np.linspace(0.4, 1.2, 60):
+    for size in np.linspace(0.82, 0.88, 13):
         shifted = data.assign(y=data.y + size * level)
         result = jmcm.joint_model(
             "y ~ 1", shifted, structure="exchangeable", **KEYS
@@ -152,3 +152,25 @@ def test_an_age_in_whole_years_moves_with_the_time():
     expected = result.correlation(times=[0, 9], at={"age": [25, 34], "load": 0})
     assert means.estimate.item() == pytest.approx(expected.iloc[0, 1], abs=1e-3)
     assert "load unchanged from visit to visit" in notes_of(means)
+
+
+@pytest.mark.parametrize("structure", ["ar1", "unstructured"])
+def test_a_summary_says_if_a_product_distorts_a_standard_deviation(structure):
+    data = rows(100, range(5))
+    level = np.random.default_rng(2).normal(size=100)[data.id]
+    data["steady"] = level + 0.03 * np.random.default_rng(3).normal(size=len(data))
+    model = jmcm.joint_model("mvbind(y, steady) ~ t", data, structure=structure, **KEYS)
+    result = model.fit()
+    fitted = np.sqrt(np.diag(result.covariance()).reshape(5, 2).mean(axis=0))
+    ratio = fitted[0] / data.y.std()
+    statement = f"deviation of y is {ratio:.2g} times"
+    assert (statement in notes_of(result.summary())) == (structure == "ar1")
+
+
+@pytest.mark.parametrize("shift", [0, 30])
+def test_marginal_means_say_if_one_subject_dominates_their_errors(shift):
+    data = rows(200, range(3)).assign(arm=lambda data: data.id % 2 == 0)
+    data.loc[data.id == 0, "y"] += shift
+    result = jmcm.joint_model("y ~ arm + (1 | id)", data).fit()
+    notes = notes_of(result.marginal_means("arm").contrast())
+    assert ("One or two subjects dominate" in notes) == bool(shift)

@@ -32,6 +32,7 @@ from jmcm.structures.correlation.ar1 import AR1
 from jmcm.typing import Array
 
 _MANY_SKIPPING = 0.15
+_FAR_SPREAD = 1.6  # a ratio of standard deviations
 _FAR_WORSE = 2.0  # as a ratio of the residuals' mean squares, or of the mean counts
 
 
@@ -103,8 +104,8 @@ def other_maxima(estimates: Estimates) -> Iterator[Remark]:
         )
     elif estimates.method.can_search(problem) and has_narrow_maxima(problem.model):
         yield Remark(
-            "With random slopes beside a dependence formula, the likelihood can have narrow "
-            "maxima that the search misses.",
+            "With several random effects beside a formula structure, the likelihood can have "
+            "narrow maxima that the search misses.",
             "fit(starts=200) searches more widely.",
         )
 
@@ -131,6 +132,35 @@ def strays_from_data(estimates: Estimates) -> Iterator[Remark]:
             "The covariance may have absorbed a mean that is too simple, so look at plot() "
             "and try a more flexible one.",
         )
+
+
+def strays_in_spread(estimates: Estimates) -> Iterator[Remark]:
+    """Say if a response's fitted standard deviation is far from that of its residuals."""
+    problem, design = estimates.problem, estimates.design
+    is_normal = problem.model.is_direct and estimates.observation.is_continuous
+    if not is_normal or Feature.T in problem.features or estimates.solution.failure:
+        return
+    # A mean with many terms for its subjects leaves smaller residuals than the model's.
+    if not design.panels.is_local or 2 * design.n_between > design.stats.n_units:
+        return
+    panel, predictor = estimates.rows("A summary")[1], estimates.predictor
+    variance = np.empty(len(panel.time))
+    for batch, cholesky in predictor.block_cholesky(panel.each_alone()):
+        batch.scatter(
+            np.broadcast_to(cholesky.variances()[..., None], batch.rows.shape), variance
+        )
+    which = np.zeros(len(variance), int) if panel.which is None else panel.which
+    fitted = np.bincount(which, variance * predictor.sd(panel) ** 2)
+    ratios = np.sqrt(fitted / np.bincount(which, predictor.raw_residuals(panel) ** 2))
+    for name, ratio in zip(
+        estimates.spec.labels or [estimates.response_name], ratios, strict=True
+    ):
+        if abs(np.log(ratio)) > np.log(_FAR_SPREAD):
+            yield Remark(
+                f"The fitted standard deviation of {name} is {ratio:.2g} times that of its "
+                "residuals, so the fitted covariance does not describe these data.",
+                "Try a more flexible structure.",
+            )
 
 
 def skewed_counts(estimates: Estimates) -> Iterator[Remark]:

@@ -66,6 +66,7 @@ RULES = (
     Rule(fit_notes.shared_by_responses, None, is_for_readers=True),
     Rule(fit_notes.other_maxima, None, is_for_readers=False),
     Rule(fit_notes.strays_from_data, None, is_for_readers=True),
+    Rule(fit_notes.strays_in_spread, None, is_for_readers=True),
     Rule(fit_notes.skewed_counts, None, is_for_readers=True),
     Rule(fit_notes.missed_visits, None, is_for_readers=True),
     Rule(fit_notes.unseen_responses, None, is_for_readers=True),

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
+from jmcm.arguments import held_number
 from jmcm.data.frames import RowOrder
 from jmcm.data.model_frame import RESPONSE
 from jmcm.formula.scope import Variable
@@ -223,7 +224,7 @@ class TotalPanels:
 
     def _name_of(self, time: float) -> str:
         scale = self.estimates.spec.scale
-        shown = scale.labels[int(time) - 1] if scale.labels else f"{time:.4g}"
+        shown = scale.labels[int(time) - 1] if scale.labels else held_number(time)
         return f"{'day' if scale.origin else scale.name} = {shown}"
 
     def _averages(self, ax: "Axes", component: str) -> list["Line2D"]:

@@ -19,6 +19,7 @@ from jmcm.observations.margins.links import link_name
 from jmcm.observations.traits import Feature
 from jmcm.reporting.tables.layout import TextTable, fixed, limit, number, pvalue
 
+_MANY_UNITS, _FEW_DEGREES = 20, 4.0
 #: The notes that bear on every value that is derived from a fit.
 ON_MEANING = (
     fit_notes.after_selection,
@@ -118,6 +119,7 @@ def covariance_notes(estimates: Estimates) -> list[str | Remark]:
             estimates,
             *ON_MEANING,
             fit_notes.on_boundary,
+            fit_notes.strays_in_spread,
             error_notes.few_units,
             error_notes.small_groups,
         ),
@@ -127,7 +129,9 @@ def covariance_notes(estimates: Estimates) -> list[str | Remark]:
 def means_notes(means: Combinations) -> list[str | Remark]:
     """List the remarks under a table of marginal means."""
     estimates = means.estimates
-    notes: list[str | Remark] = [*notes_of(estimates, fit_warnings.no_convergence)]
+    notes: list[str | Remark] = [
+        *notes_of(estimates, fit_warnings.no_convergence, fit_warnings.unsound_errors)
+    ]
     errors = errors_note(estimates, is_of_mean=means.component == "mean")
     if means.adjust and means.family_size > 1:
         errors += f" Adjusted for families of {means.family_size}: {means.adjust}."
@@ -184,12 +188,32 @@ def means_notes(means: Combinations) -> list[str | Remark]:
         notes += fit_notes.on_boundary(estimates)
     notes += notes_of(estimates, *ON_MEANING)
     if means.component in TOTALS:
-        notes += notes_of(estimates, fit_notes.failed_checks)
+        notes += notes_of(
+            estimates, fit_notes.strays_in_spread, fit_notes.failed_checks
+        )
     if means.grid.warning:
         notes.append(f"Warning: {means.grid.warning}")
     if means.size_warning:
         notes.append(size_remark(means.size_warning, estimates))
+    elif estimates.design.panels.is_local and not estimates.solution.failure:
+        notes += _on_dominant_units(means)
     return notes
+
+
+def _on_dominant_units(means: Combinations) -> list[Remark]:
+    """Say if the observed scores leave a sandwich far fewer degrees of freedom than usual."""
+    design, band_degrees = means.estimates.design, means.estimate_set.band_degrees
+    if band_degrees is None or design.stats.n_units < _MANY_UNITS:
+        return []
+    if (df := band_degrees()) >= _FEW_DEGREES:
+        return []
+    return [
+        Remark(
+            f"One or two {design.unit}s dominate a standard error here, which then has about "
+            f"{df:.1f} degrees of freedom, so its interval may be too short.",
+            "See get_influence(). Simultaneous intervals allow for this.",
+        )
+    ]
 
 
 def _on_totals(means: Combinations) -> list[str]:

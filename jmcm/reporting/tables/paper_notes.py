@@ -63,7 +63,9 @@ def on_parentheses(fits: Fits, show: str, stars: bool) -> list[str]:
         f"Fitted by {methods}. In parentheses are {source}standard errors ({errors})."
     ]
     if any(fit.on_boundary.any() for fit in fits.values()):
-        notes.append("The other standard errors hold the fit on its boundary.")
+        notes.append(
+            "Where an estimate is on a boundary, the standard errors hold it there."
+        )
     if stars:
         notes.append("* p < 0.05, ** p < 0.01, *** p < 0.001.")
         if not all(fit.has_z_test.all() for fit in fits.values()):
@@ -72,6 +74,12 @@ def on_parentheses(fits: Fits, show: str, stars: bool) -> list[str]:
             notes.append(
                 f"{untested} that cannot be negative{',' * is_ordinal} are not tested."
             )
+        if any(
+            name.startswith(("random.corr", "cluster.corr"))
+            for fit in fits.values()
+            for name in fit.parametrization.names
+        ):
+            notes.append("Correlations of random effects are not tested.")
         if any(fit.structure.dependence_meaning == "angle" for fit in fits.values()):
             notes.append(
                 "An angle of π/2 means no dependence, but angles are tested against 0."
@@ -113,8 +121,8 @@ def on_scales(
         is_other = title not in meaning and meaning not in title
         is_other &= fit.structure.name != "independence"
         groups = [labeller.of_variable(variable.name) for variable in fit.spec.groups]
-        text = f"{kind}{meaning}{reach}" + f" ({title})" * is_other
-        return f"{text}, for each {joined(groups)}" if groups else text
+        whose = f"for each {joined(groups)}, the " if groups else ""
+        return f"{whose}{kind}{meaning}{reach}" + f" ({title})" * is_other
 
     def described(
         block: str, describe: Callable[[Estimates], str], fit: Estimates
