@@ -174,3 +174,23 @@ def test_marginal_means_say_if_one_subject_dominates_their_errors(shift):
     result = jmcm.joint_model("y ~ arm + (1 | id)", data).fit()
     notes = notes_of(result.marginal_means("arm").contrast())
     assert ("One or two subjects dominate" in notes) == bool(shift)
+
+
+def test_two_lags_are_an_autoregression_only_if_the_second_visit_has_its_own():
+    data = rows(60, range(5))
+    data["other"] = np.random.default_rng(2).normal(size=len(data))
+    lags = "0 + I(1 * (step == 1)) + I(1 * (step == 2))"
+    shared, apart = (
+        jmcm.joint_model("mvbind(y, other) ~ C(t)", data, dependence=text, **KEYS).fit()
+        for text in (lags, f"{lags} + I(1 * (step == 1) * first)")
+    )
+    assert "The second visit has one earlier" in notes_of(shared.table())
+    assert "second visit" not in notes_of(apart.table())
+    wide = data[["y", "other"]].to_numpy().reshape(60, 5, 2)
+    wide = wide - wide.mean(axis=0)
+    earlier = np.concatenate([wide[:, 1:-1], wide[:, :-2]], axis=2).reshape(-1, 4)
+    expected = np.linalg.lstsq(earlier, wide[:, 2:, 0].ravel())[0]
+    found = apart.params.filter(regex=r"-> y\]").drop(
+        apart.params.filter(like="first").index, errors="ignore"
+    )
+    assert_allclose(found, expected, atol=1e-5)

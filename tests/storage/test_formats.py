@@ -222,5 +222,6 @@ def test_the_rules_keep_the_names_under_which_format_4_saves_their_remarks():
     estimating_equations penalized_terms centred_curves kernels degrees_of_freedom
     few_units carried_by_few small_groups rare_events failed_checks
     unseen_responses before_censoring beside_splines strays_in_spread
+    shared_with_second_visit
     """
     assert set(saved.split()) <= {rule.name for rule in RULES}

@@ -48,6 +48,9 @@ _MOST_LEVELS = 12
 DROPOUT = "dropout"
 OUTLIERS = "outlying subjects"
 _ZEROS, _BY_MEAN = "excess zeros", "variance by fitted mean"
+_ON_DRAWN_RESIDUALS = (
+    "For a discrete response this test has little power. Look at plot_covariance()."
+)
 _SMALL_COUNT = 5
 _ON_SMALL_COUNTS = (
     "With small counts this test has little power. Compare the fit with a negative "
@@ -172,6 +175,8 @@ def _of_response(
             "Not flagged: this fit allows for leaving that depends on observed responses.",
         )
     if estimates.is_latent:
+        for name in [name for name in checks if name.startswith("correlation")]:
+            checks[name] = checks[name]._replace(on_power=_ON_DRAWN_RESIDUALS)
         return checks | _of_margin(estimates, resid, LatentAdvice(estimates, own))
     if estimates.observation.name == "poisson":
         checks[_ZEROS] = _not_made("GEE gives a count of 0 no probability")

@@ -13,6 +13,7 @@ from jmcm.data.visits import Visits
 from jmcm.design.components.penalties import averaged_factors
 from jmcm.design.multivariate.columns import shared_terms
 from jmcm.design.timing import has_distinct_times
+from jmcm.formula.scope import FIRST
 from jmcm.formula.transforms.spline import Spline
 from jmcm.inference.diagnostics.advice import advice_for, takes_gaps
 from jmcm.inference.diagnostics.checks import (
@@ -90,6 +91,20 @@ def shared_by_responses(estimates: Estimates) -> Iterator[Remark]:
             f"The responses share the coefficients of {listing(names)}, so this fit depends "
             "on their units.",
             "A formula that does not name response gives each its own.",
+        )
+
+
+def shared_with_second_visit(estimates: Estimates) -> Iterator[Remark]:
+    """Say that cross-lags on several visits are not those of a vector autoregression."""
+    spec, learnt = estimates.spec, estimates.spec.components.get("dependence")
+    if not spec.labels or learnt is None or spec.description.most_steps:
+        return
+    names = {variable.name for variable in learnt.formula.variables}
+    if "step" in names and not names & {FIRST.name, "pair", spec.scale.name}:
+        yield Remark(
+            "The second visit has one earlier visit, but shares the coefficients of later "
+            "visits, which have more. If several lags matter, that can distort them all.",
+            "Give it its own, with a term such as I(1 * (step == 1) * first).",
         )
 
 

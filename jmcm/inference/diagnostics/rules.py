@@ -64,6 +64,7 @@ RULES = (
     Rule(fit_notes.rho_at_zero, None, is_for_readers=False),
     Rule(fit_notes.aliased_columns, None, is_for_readers=True),
     Rule(fit_notes.shared_by_responses, None, is_for_readers=True),
+    Rule(fit_notes.shared_with_second_visit, None, is_for_readers=True),
     Rule(fit_notes.other_maxima, None, is_for_readers=False),
     Rule(fit_notes.strays_from_data, None, is_for_readers=True),
     Rule(fit_notes.strays_in_spread, None, is_for_readers=True),

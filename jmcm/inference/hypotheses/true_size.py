@@ -84,6 +84,8 @@ def size_warning(
     if outside.any() and not estimates.problem.model.is_direct:
         # The estimate of the size is then rough, and the correction is partial.
         rate, effect = "too often", "corrects the share of the mean"
+    elif outside.any():
+        effect = "comes nearer to the level"
     return (
         f"With {stats.n_units} {unit}s and cov_type={estimates.cov_type!r}, "
         f"{worst} would reject {rate}{rest}. Intervals are too short as well. Refit with "
