@@ -194,3 +194,14 @@ def test_two_lags_are_an_autoregression_only_if_the_second_visit_has_its_own():
         apart.params.filter(like="first").index, errors="ignore"
     )
     assert_allclose(found, expected, atol=1e-5)
+
+
+def test_a_correlation_without_a_time_says_that_both_rows_share_a_level():
+    data = rows(60, range(4)).assign(
+        kind=lambda data: np.where(data.t % 2, "odd", "even"),
+        arm=lambda data: np.where(data.id % 2, "drug", "placebo"),
+    )
+    data["y"] += (data.t % 2) * (data.id % 5)
+    result = jmcm.joint_model("y ~ kind + (kind | id)", data, variance="arm").fit()
+    means = result.marginal_means("arm", component="correlation")
+    assert "kind the same in both rows" in notes_of(means)

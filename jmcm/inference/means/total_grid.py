@@ -126,11 +126,16 @@ def total_grid(
     ]
     unchanged = [
         str(name)
-        for name in known.unknown
+        for name in [*known.by_visit, *known.unknown]
         if name not in courses and f"later({name})" not in frame
     ]
-    if unchanged and component == CORRELATION and time != RowOrder():
-        held.append(f"{joined(unchanged)} unchanged from visit to visit")
+    if unchanged and component == CORRELATION:
+        how = (
+            "the same in both rows"
+            if time == RowOrder()
+            else "unchanged from visit to visit"
+        )
+        held.append(f"{joined(unchanged)} {how}")
     mean_columns = spec.description.mean.columns if uses_mean else []
     if absent := [str(name) for name in mean_columns if name not in frame]:
         held.append(
