@@ -211,3 +211,23 @@ def test_a_plot_says_if_few_subjects_bias_the_sample_innovations(n_subjects, is_
     figure = jmcm.joint_model("y ~ t", data, groups="id", time="t").fit().plot()
     assert ("biased low" in remarks_of(figure.axes[1])) == is_said
     plt.close(figure)
+
+
+def test_the_second_of_two_visits_has_its_fitted_variance_drawn():
+    model = jmcm.joint_model(
+        "y ~ t",
+        rows(40, [0, 5]),
+        variance="first",
+        dependence="1",
+        groups="id",
+        time="t",
+    )
+    result = model.fit()
+    figure = result.plot()
+    (points,) = (
+        line
+        for line in figure.axes[1].lines
+        if line.get_marker() == "o" and line.get_label() != "observed"
+    )
+    assert_allclose(points.get_ydata(), np.cumsum(result.variance_params)[::-1])
+    plt.close(figure)

@@ -77,9 +77,14 @@ def _by_times(
     return totals[is_kept] / counts[is_kept]
 
 
+def has_binned_times(panel: Panel) -> bool:
+    """Return True if the times are too many for a covariance of each two."""
+    return len(np.unique(panel.time)) > _N_BINS
+
+
 def _time_bins(panel: Panel) -> Array:
-    is_few = len(np.unique(panel.time)) <= _N_BINS
-    return bin_values(panel.time, _N_BINS if is_few else _N_BINS // 2)[1]
+    n_bins = _N_BINS // 2 if has_binned_times(panel) else _N_BINS
+    return bin_values(panel.time, n_bins)[1]
 
 
 def _reach(panel: Panel) -> int:

@@ -183,7 +183,7 @@ def tick_like(ax: "Axes", values: ArrayLike) -> None:
         ax.xaxis.set_major_locator(
             MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True, min_n_ticks=1)
         )
-        is_few = 2 < len(distinct) <= 7
+        is_few = 2 <= len(distinct) <= 7
         if is_few and len(np.unique(np.diff(distinct))) == 1:
             ax.set_xticks(distinct)
 

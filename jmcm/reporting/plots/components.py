@@ -303,13 +303,18 @@ def _draw_rows(
     is_point = np.full(len(values), is_factor)
     if component == "variance" and FIRST in design.spec.description.variance.variables:
         # The curve starts at the second visit.
-        if is_time and not course and 1 < len(distinct) < len(values):
+        has_line = not is_time or len(distinct) > 2
+        if not (has_line or course):
+            moving[name], values = design.spec.scale.to_column(distinct), distinct
+            is_point = np.ones(len(values), dtype=bool)
+        elif is_time and not course and len(distinct) < len(values):
             moving[name] = values = np.append(
                 distinct[0], np.linspace(distinct[1], distinct[-1], len(values) - 1)
             )
         moving[FIRST.name] = (values == values.min()) & is_time
         is_point |= moving[FIRST.name]
-        add_remark(ax, "the line is for visits after the first")
+        if has_line:
+            add_remark(ax, "the line is for visits after the first")
     drawn = _draw_curves(estimates, ax, component, values, moving, is_point, style)
     if is_time:
         set_time_axis(ax, design, observed)

@@ -11,6 +11,7 @@ from jmcm.inference.diagnostics.each_response import each_response, given_earlie
 from jmcm.inference.diagnostics.residual_pairs import (
     correlation_by_lag,
     fitted_covariances,
+    has_binned_times,
     sample_covariances,
 )
 from jmcm.inference.diagnostics.sample_covariance import bin_values
@@ -113,6 +114,8 @@ def _draw_covariances(ax: "Axes", estimates: Estimates, panel: Panel) -> None:
         modelled = fitted_covariances(panel, predictor.block_cholesky(alone))
         modelled *= predictor.inflation if has_covariance else 1.0
     draw_sample(ax, sample, modelled)
+    if has_binned_times(panel):
+        add_remark(ax, "each averages the pairs of rows in two bins of time")
     name_drawn_values(ax, estimates)
     if estimates.is_latent:
         add_remark(ax, "fitted: the medians of simulated samples")
