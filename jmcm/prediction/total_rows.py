@@ -98,8 +98,8 @@ class TotalRows:
         """Return the fitted rows, each of which has a standard deviation."""
         if component == CORRELATION and design.spec.scale.name == RowOrder():
             raise ValueError(
-                "A correlation belongs to a pair of rows. For that of any two, as an "
-                "intraclass correlation is, use get_covariance(times=[1, 2])."
+                "A correlation belongs to a pair of rows. Give one row of data, as in "
+                "predict(data[:1], component='correlation'), for that of any two."
             )
         if component == CORRELATION:
             raise ValueError(

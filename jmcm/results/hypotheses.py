@@ -188,7 +188,7 @@ class InferenceMethods(ParameterResults):
             structure, a further row ``dependence.response[a -> b]`` tests all the coefficients
             by which an earlier ``a`` predicts a later ``b``. Under ``"unstructured"``, the
             variance's row tests whether the variance is the same at every visit. The ``test``
-            is "none" where the data say nothing about a term.
+            is "none" where the data say nothing about a term, or a curve nearly separates them.
 
         Notes
         -----

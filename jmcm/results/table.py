@@ -93,7 +93,8 @@ def table(
         a whole parameter, as in ``{"mean.arm[T.drug]": "Treatment"}``.
     stars : bool, default False
         Whether to mark p-values below 0.05, 0.01 and 0.001. A correlation is tested on the
-        scale of its interval, which is Fisher's z. Random effects are not tested.
+        scale of its interval, which maps its range onto the line. Random effects are not
+        tested.
     eform : bool, default False
         Whether to show the mean's coefficients as odds ratios or rate ratios, in each fit whose
         link makes them so.

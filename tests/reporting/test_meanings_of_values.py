@@ -10,6 +10,8 @@ from statsmodels.tools.sm_exceptions import (
 )
 
 import jmcm
+from jmcm.inference.hypotheses.term_tests import _has_broken_down
+from jmcm.results.parameters import estimates_of
 from tests.reporting.caveats import notes_of, remarks_of, rows, with_covariates
 
 KEYS = {"groups": "id", "time": "t"}
@@ -205,3 +207,12 @@ def test_a_correlation_without_a_time_says_that_both_rows_share_a_level():
     result = jmcm.joint_model("y ~ kind + (kind | id)", data, variance="arm").fit()
     means = result.marginal_means("arm", component="correlation")
     assert "kind the same in both rows" in notes_of(means)
+
+
+def test_a_robust_test_is_withheld_only_where_it_has_broken_down():
+    data = rows(50, range(8))
+    data["event"] = 1 * (data.y + 0.5 * (data.t - 3.5) > 0)
+    result = jmcm.joint_model("event ~ ps(t) + (1 | id)", data, family="binomial").fit()
+    assert result.test_terms().loc["mean.ps(t)", "pvalue"] < 1e-4
+    assert _has_broken_down(estimates_of(result), robust=0.03, model_based=1e-8)
+    assert not _has_broken_down(estimates_of(result), robust=0.03, model_based=0.003)

@@ -111,7 +111,7 @@ def test_a_table_has_readable_rows():
         "log(bilirubin): Intercept",
     ]
     assert ("Dependence", "a → log(bilirubin)") in rows
-    assert ("Innovations", "Correlation of a and log(bilirubin)") in rows
+    assert ("Innovations", "Innovation correlation of a and log(bilirubin)") in rows
     assert table.as_latex().isascii()
     both = jmcm.table([fitted("ar1"), fitted("effects")]).to_frame().index
     assert ("Dependence", "Correlation of a and log(b)") in both

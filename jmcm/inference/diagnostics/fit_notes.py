@@ -324,16 +324,6 @@ def penalized_terms(estimates: Estimates) -> Iterator[Remark]:
     """Describe the penalties, and their effect on tests."""
     if estimates.solution.ending.is_held is not None:
         yield Remark("Tests of penalized terms are approximate.")
-        has_classes = (
-            estimates.observation.is_binomial or estimates.observation.is_ordinal
-        )
-        is_mixed = has_classes and estimates.is_subject_specific
-        if is_mixed and not estimates.estimator.is_model_based:
-            yield Remark(
-                "The robust test of a curve that nearly separates the responses can give far "
-                "too large a p-value.",
-                "Compare it with that under cov_type='naive'.",
-            )
     if held := [
         name for name in held_smoothing(estimates) if not name.startswith("mean.")
     ]:

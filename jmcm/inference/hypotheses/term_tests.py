@@ -36,6 +36,8 @@ _UNSMOOTHED = 1e-3  # a penalty, as a share of the information
 
 _ROUNDING = 1e-10
 
+_OVERWHELMING, _UNCONVINCING = 1e-4, 0.01  # p-values
+
 # The factor by which random effects raise the sampling variance of a log variance.
 _POORLY_DETERMINED = 2.0
 
@@ -206,8 +208,9 @@ def _score_tests(
     for k, (term, hypothesis) in enumerate(hypotheses.items()):
         score, *moments, absorbed = sums[6 * k : 6 * k + 6]
         statistic, weights = float(score @ score), hypothesis.weights
+        modelled = np.array([1, 2, 8]) * np.sum(weights[:, None] ** [1, 2, 3], 0)
         if is_naive:
-            cumulants = np.array([1, 2, 8]) * np.sum(weights[:, None] ** [1, 2, 3], 0)
+            cumulants = modelled
         else:
             # Fitting the other terms shrinks the scores, as it does residuals.
             kept = 1 - absorbed / weights[weights > _SLIGHT].sum()
@@ -216,14 +219,28 @@ def _score_tests(
             cumulants = flip_cumulants(*moments) / max(kept, 1e-8) ** np.arange(1, 4)
         if not cumulants[0] > _ROUNDING * weights.sum():
             continue  # every unit's score is zero by construction
+        pvalue = upper_tail(statistic, *cumulants)
+        if _has_broken_down(estimates, pvalue, upper_tail(statistic, *modelled)):
+            continue
         tests[term] = TermTest(
             statistic * weights.sum() / cumulants[0],
             weights.sum(),
             np.inf,
-            upper_tail(statistic, *cumulants),
+            pvalue,
             "score" if is_naive else "robust score",
         )
     return tests
+
+
+def _has_broken_down(estimates: Estimates, robust: float, model_based: float) -> bool:
+    """Return True if a robust test of classes misses what is overwhelming under the model.
+
+    If a curve nearly separates the responses, the scores cannot be extrapolated to the null.
+    """
+    observation = estimates.observation
+    has_classes = observation.is_binomial or observation.is_ordinal
+    is_mixed = has_classes and estimates.is_subject_specific
+    return bool(is_mixed and model_based < _OVERWHELMING and robust > _UNCONVINCING)
 
 
 def _hypothesis(

@@ -545,6 +545,10 @@ def shown_variables(
     shown = [*outer, *(factor if isinstance(factor, list) else [factor])]
     if at is not None and not isinstance(at, Mapping):
         raise ValueError("at must be a dict, such as {'age': [8, 14]}.")
+    if not shown:
+        raise ValueError(
+            "Marginal means need a variable to go by. For one value, use get_prediction()."
+        )
     if len(set(shown)) < len(shown):
         raise ValueError(
             f"factor and by must be different variables; got {listing(shown)}."

@@ -194,7 +194,7 @@ def _check_names(
         if name in description.mean.columns and name not in choices:
             raise ValueError(
                 f"The covariance of this model does not depend on {name!r}, and "
-                "get_covariance() gives its values. To compare groups, fit a model with "
+                "get_prediction() gives its values. To compare groups, fit a model with "
                 f"{name!r} in its variance or dependence formula, which for a discrete "
                 "response is a copula or a GEE."
             )

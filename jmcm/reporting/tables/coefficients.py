@@ -158,10 +158,12 @@ def _labels(fit: Estimates, block: str, labeller: Labeller) -> list[Label]:
         return labeller.of_columns(fit.spec.components[block])
     effects = fit.problem.model.blocks[block]
     if not isinstance(effects, RandomEffects):
-        is_residual = fit.describes_residuals(block)
+        kind = (
+            "Residual correlation" if fit.describes_residuals(block) else "Correlation"
+        )
+        kind = "Innovation correlation" if block == "innovations" else kind
         return [
-            Label(labeller.of_parameter(name, is_residual))
-            for name in effects.param_names
+            Label(labeller.of_parameter(name, kind)) for name in effects.param_names
         ]
     learnt = fit.spec.random if block == "random" else fit.spec.cluster_random
     known, description = {}, fit.spec.description

@@ -90,11 +90,10 @@ class Labeller:
     def of_variable(self, name: Hashable) -> str:
         return self.names.get(str(name), str(name))
 
-    def of_parameter(self, name: str, is_residual: bool) -> str:
+    def of_parameter(self, name: str, kind: str) -> str:
         """Label a parameter that has no formula, such as a correlation of two responses."""
         labels = self.responses.labels if self.responses else ()
         for a, b in combinations(labels, 2):
-            kind = "Residual correlation" if is_residual else "Correlation"
             pair = f"{kind} of {self._of_response(a)} and {self._of_response(b)}"
             for start, ending in (("corr", ""), ("first_corr", ", at the first visit")):
                 own = f"{start}({a}, {b})"

@@ -378,8 +378,9 @@ def _on_kinds_of_tests(tests: Mapping[str, TermTest]) -> list[Remark]:
     if "none" in kinds:
         notes.append(
             Remark(
-                "A term has no test if the data cannot estimate it, as with an empty cell.",
-                "wald_test can test the coefficients that are shown.",
+                "A term has no test if the data cannot estimate it, as with an empty cell, or "
+                "if it is a curve that nearly separates the responses.",
+                "Use wald_test for the coefficients shown, or cov_type='naive' for the curve.",
             )
         )
     return notes
@@ -394,7 +395,7 @@ def _on_correlations(estimates: Estimates, alpha: float) -> list[Remark]:
     return [
         Remark(
             f"The test and the interval of {listing(found.index[differs], 4)} disagree. The "
-            "interval is formed on Fisher's z, and is the more accurate."
+            "interval allows for a correlation's range, and is the more accurate."
         )
     ]
 
